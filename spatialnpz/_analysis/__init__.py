@@ -1,0 +1,1 @@
+"""Equilibria, characteristic roots, continuation, charts and periodic orbits."""

@@ -1,0 +1,45 @@
+"""The three ways in which the package says that something is wrong."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """A run file, table or argument is wrong. Nothing was written."""
+
+
+class ComputationError(RuntimeError):
+    """A computation failed or a check disagreed. `partial` is the dataset so far, or None."""
+
+    def __init__(self, message: str, partial: Any = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+class AccuracyWarning(UserWarning):
+    """A result was produced, but the solver cannot vouch for all of it."""
+
+
+class BadKey(InputError):
+    """A fault in one key of a run file. `Setup.blame` adds the file and the value."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(key, problem)
+        self.key = key
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.problem}"
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them."""
+    choices = list(known)
+    close = [choice for choice in choices if choice.casefold() == word.casefold()]
+    close = close or difflib.get_close_matches(word[:100], choices, n=1)
+    if close:
+        return f"Did you mean '{close[0]}'?"
+    if not choices:
+        return "None is declared."
+    return f"Choose from: {', '.join(choices[:30])}{', ...' if len(choices) > 30 else ''}."

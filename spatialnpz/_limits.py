@@ -1,0 +1,27 @@
+"""Bounds on input, far above real use, so that a slip is refused at once instead of exhausting the machine."""
+
+from ._errors import InputError
+
+RUN_FILE_BYTES = 16 * 2**20
+TABLE_BYTES = 64 * 2**20
+EXPRESSION_LENGTH = 10_000
+EXPRESSION_NESTING = 64
+MODEL_OPERATIONS = 20_000
+TABLE_ENTRIES = 1_000
+INHERITANCE_DEPTH = 16
+CELLS = 2**27
+RECORDS = 10**7
+SWEEP_POINTS = 10**6
+
+
+def require_memory(size: float, what: str, mend: str) -> None:
+    """Refuse, before allocating, `size` bytes that the machine does not have free."""
+    if size < 2**26:  # not worth a system call
+        return
+    import psutil
+
+    free = psutil.virtual_memory().available
+    if size > free:
+        raise InputError(
+            f"{what} needs {size / 1e9:.3g} GB of memory and {free / 1e9:.3g} GB is free. {mend}"
+        )

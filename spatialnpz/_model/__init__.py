@@ -1,0 +1,1 @@
+"""What a run file means: expressions, kernels, the domain, data tables and the built-in models."""

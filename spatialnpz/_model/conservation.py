@@ -1,0 +1,53 @@
+"""The check that the equations conserve each total that the run file declares."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._errors import BadKey
+from .calculus import derivative, directional_derivative, rounding_scale
+from .equations import Equations
+from .expressions import Evaluator, Expr, evaluate, symbol
+
+_TRIALS = 8
+
+
+def total_rate(equations: Equations, total: Expr) -> Expr:
+    """The time derivative of a total, leaving out diffusion, which moves nothing through the walls."""
+    rates = {field.name: field.rate for field in equations.fields}
+    rates |= {delay.pending: delay.source - symbol(delay.name) for delay in equations.delays}
+    rates |= {
+        stage.total: stage.births - symbol(stage.outflow) - stage.mortality * symbol(stage.total)
+        for stage in equations.stages
+    }
+    return directional_derivative(total, rates)
+
+
+def check_conserved(equations: Equations, parameters: Mapping[str, float], spatial: bool) -> None:
+    """Try random states, each with the totals' parameters set to the totals of that state."""
+    if not equations.conserved:
+        return
+    rates = {name: total_rate(equations, total) for name, total in equations.conserved.items()}
+    names = frozenset[str]().union(*(e.names for e in [*rates.values(), *equations.conserved.values()]))
+    random = np.random.default_rng(0)
+    values = {name: random.uniform(0.05, 1, _TRIALS) for name in sorted(names)} | dict(parameters)
+    for delay in equations.delays:
+        if delay.kernel(parameters).mean == 0 and delay.name in names:
+            values |= {delay.name: evaluate(delay.source, dict.fromkeys(delay.source.names, 0.5) | values)}
+            values |= {delay.pending: 0.0}
+    values |= {name: evaluate(total, values) for name, total in equations.conserved.items()}
+    for name, total in equations.conserved.items():
+        key, state = f"conserved.{name}", total.names - parameters.keys()
+        if not state:
+            raise BadKey(key, "has no field in it. Write the sum that stays constant.")
+        if spatial and any(derivative(total, part).names & state for part in state):
+            raise BadKey(
+                key, "diffusion conserves only sums with constant weights. Remove the total or the domain."
+            )
+        change, scale = Evaluator([rates[name], rounding_scale(rates[name])])(values)
+        if np.any(np.abs(change) > 1e-12 * scale):
+            raise BadKey(
+                key,
+                "the equations do not conserve this total. Check that every loss is a gain elsewhere, "
+                "and that it counts pending() of each delay and total() of each stage that holds matter.",
+            )

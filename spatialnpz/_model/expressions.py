@@ -1,0 +1,185 @@
+"""Expressions as a graph of shared nodes, and their evaluation with NumPy.
+
+Equal subexpressions are one object, so `is` compares them, chains of definitions do not multiply
+in size, and generated code computes each once. No walk recurses, so depth cannot overflow the stack.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "atan": np.arctan,
+    "min": np.minimum,
+    "max": np.maximum,
+    "step": lambda value: np.heaviside(value, 1.0),
+}
+_APPLY = OPERATORS | FUNCTIONS
+
+
+class Expr:
+    """A node: a "number", a "symbol", or an operator or function `op` applied to `args`."""
+
+    __slots__ = ("__weakref__", "args", "name", "names", "op", "value")
+    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the methods below
+
+    def __init__(self, op: str, args: tuple[Expr, ...] = (), value: float = 0.0, name: str = "") -> None:
+        self.op = op
+        self.args = args
+        self.value = value
+        self.name = name
+        self.names: frozenset[str] = frozenset([name] if name else []).union(*(arg.names for arg in args))
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return apply("+", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return apply("+", other, self)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return apply("-", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("-", other, self)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("*", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("*", other, self)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("/", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("/", other, self)
+
+    def __pow__(self, other: Expr | float) -> Expr:
+        return apply("^", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+
+_NODES: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+
+
+def _shared(op: str, args: tuple[Expr, ...] = (), value: float = 0.0, name: str = "") -> Expr:
+    key = (op, value, name, *map(id, args))
+    return _NODES.get(key) or _NODES.setdefault(key, Expr(op, args, value, name))
+
+
+def number(value: float) -> Expr:
+    return _shared("number", value=float(value) + 0.0)
+
+
+def symbol(name: str) -> Expr:
+    return _shared("symbol", name=name)
+
+
+ZERO = number(0)
+ONE = number(1)
+
+
+def apply(op: str, *operands: Expr | float) -> Expr:
+    """`op` of the operands, with constants folded and zeros and ones dropped."""
+    args = tuple(arg if isinstance(arg, Expr) else number(arg) for arg in operands)
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(_APPLY[op](*(np.float64(arg.value) for arg in args)))
+    left, right = args[0], args[-1]
+    if (op in ("+", "-") and right is ZERO) or (op in ("*", "/", "^") and right is ONE):
+        return left
+    if (op == "+" and left is ZERO) or (op == "*" and left is ONE):
+        return right
+    if (op in ("*", "/") and left is ZERO) or (op == "*" and right is ZERO):
+        return ZERO
+    if op == "-" and left is ZERO:
+        return -right
+    if op == "^" and right is ZERO:
+        return ONE
+    if op == "neg" and left.op == "neg":
+        return left.args[0]
+    return _shared(op, args)
+
+
+def walk(roots: Iterable[Expr]) -> list[Expr]:
+    """Every node under `roots` once, each after its arguments."""
+    done: dict[Expr, None] = {}
+    stack = list(roots)[::-1]
+    while stack:
+        waiting = [arg for arg in stack[-1].args if arg not in done]
+        if waiting:
+            stack += waiting[::-1]
+        else:
+            done[stack.pop()] = None
+    return list(done)
+
+
+def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
+    """`expression` with the named symbols replaced, all at once."""
+    new: dict[Expr, Expr] = {}
+    for node in walk([expression]):
+        if node.op == "symbol":
+            new[node] = replacements.get(node.name, node)
+        else:
+            new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
+    return new[expression]
+
+
+class Evaluator:
+    """Several expressions, prepared for repeated evaluation on numbers or arrays that broadcast."""
+
+    def __init__(self, expressions: Sequence[Expr]) -> None:
+        nodes = walk(expressions)
+        place = {node: index for index, node in enumerate(nodes)}
+        self._slots: list[Any] = [np.float64(node.value) for node in nodes]
+        self._symbols = [(place[node], node.name) for node in nodes if node.op == "symbol"]
+        self._steps = [
+            (place[node], _APPLY[node.op], place[node.args[0]], place[node.args[1]] if node.args[1:] else -1)
+            for node in nodes
+            if node.args
+        ]
+        self._results = [place[expression] for expression in expressions]
+
+    def __call__(self, values: Mapping[str, Any]) -> list[Any]:
+        """One result for each expression. Undefined operations give NaN or inf, silently."""
+        slots = self._slots.copy()
+        for index, name in self._symbols:
+            value = values[name]
+            slots[index] = np.float64(value) if isinstance(value, int | float) else value
+        with np.errstate(all="ignore"):
+            for index, function, left, right in self._steps:
+                slots[index] = function(slots[left]) if right < 0 else function(slots[left], slots[right])
+        return [slots[index] for index in self._results]
+
+
+def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:
+    if expression.op == "number":
+        return np.float64(expression.value)
+    return Evaluator([expression])(values)[0]

@@ -1,0 +1,193 @@
+"""Delay kernels: probability densities f(s) of the lag s, each given by its mean.
+
+A kernel's numbers may be arrays that broadcast, in `transform` and `survival_transform`, so that a
+chart evaluates a whole grid of kernels at once.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import BadKey
+
+# For each kernel, the keys of which it needs exactly one besides its mean.
+WIDTH_KEYS: dict[str, tuple[str, ...]] = {
+    "discrete": (),
+    "weak": (),
+    "strong": (),
+    "gamma": ("shape", "variance"),
+    "uniform": ("half_width", "variance"),
+    "tent": ("half_width", "variance"),
+    "table": (),
+}
+_SERIES_TERMS = 20
+
+
+class Kernel(ABC):
+    mean: Any
+
+    @abstractmethod
+    def transform(self, sigma: Any) -> Any:
+        """The Laplace transform ∫ f(s) exp(-sigma s) ds, for complex sigma."""
+
+    @abstractmethod
+    def survival_transform(self, sigma: Any) -> Any:
+        """(1 - transform) / sigma, the response of `pending`, without cancellation. At 0 it is the mean."""
+
+    @abstractmethod
+    def reach(self, tolerance: float) -> float:
+        """The lag beyond which less than `tolerance` of the weight lies."""
+
+
+def mean_decay(z: Any) -> Any:
+    """(1 - exp(-z)) / z, the mean of exp(-z s) over [0, 1]."""
+    tiny = np.abs(z) < 1e-100
+    safe = np.where(tiny, 1.0, z)
+    return np.where(tiny, 1.0, -np.expm1(-safe) / safe)
+
+
+@dataclass(frozen=True)
+class Discrete(Kernel):
+    mean: Any
+
+    def transform(self, sigma: Any) -> Any:
+        return np.exp(-sigma * self.mean)
+
+    def survival_transform(self, sigma: Any) -> Any:
+        return self.mean * mean_decay(sigma * self.mean)
+
+    def reach(self, tolerance: float) -> float:
+        return float(self.mean)
+
+
+@dataclass(frozen=True)
+class Gamma(Kernel):
+    """Its transform has a pole (whole shape) or a branch point at sigma = -rate."""
+
+    mean: Any
+    shape: Any
+
+    @property
+    def rate(self) -> Any:
+        return self.shape / self.mean
+
+    def _log_ratio(self, sigma: Any) -> Any:
+        """log(1 + z) / z at z = sigma / rate. Dividing by the rounded z keeps small z accurate."""
+        shifted = 1 + sigma * self.mean / self.shape
+        safe = np.where(shifted == 1, 2.0, shifted)
+        return np.where(shifted == 1, 1.0, np.log(safe) / (safe - 1))
+
+    def transform(self, sigma: Any) -> Any:
+        return np.exp(-sigma * self.mean * self._log_ratio(sigma))
+
+    def survival_transform(self, sigma: Any) -> Any:
+        lag = self.mean * self._log_ratio(sigma)
+        return lag * mean_decay(sigma * lag)
+
+    def reach(self, tolerance: float) -> float:
+        from scipy.special import gammainccinv
+
+        return float(gammainccinv(self.shape, tolerance) / self.rate)
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseLinear(Kernel):
+    """Uniform, tent and table kernels.
+
+    Piece i runs from lags[i] to lags[i + 1] and holds the weight masses[i]; its density is that of a
+    flat piece times 1 + tilts[i] ξ, with ξ from -1 to 1. A piece may have no width.
+    """
+
+    mean: Any
+    lags: tuple[Any, ...]
+    masses: tuple[float, ...]
+    tilts: tuple[float, ...]
+
+    @classmethod
+    def through(cls, lags: np.ndarray, weights: np.ndarray) -> PiecewiseLinear:
+        """The normalised density through the given points."""
+        sums = weights[1:] + weights[:-1]
+        masses = sums * np.diff(lags) / np.sum(sums * np.diff(lags))
+        tilts = np.diff(weights) / np.where(sums > 0, sums, 1)
+        mean = np.sum(masses * (lags[:-1] + np.diff(lags) * (0.5 + tilts / 6)))
+        return cls(float(mean), tuple(lags.tolist()), tuple(masses.tolist()), tuple(tilts.tolist()))
+
+    def transform(self, sigma: Any) -> Any:
+        total: Any = 0.0
+        for start, end, mass, tilt in zip(self.lags, self.lags[1:], self.masses, self.tilts, strict=False):
+            z = sigma * (end - start)
+            total = total + mass * np.exp(-sigma * start) * ((1 + tilt) * _phi(1, z) - 2 * tilt * _phi(2, z))
+        return total
+
+    def survival_transform(self, sigma: Any) -> Any:
+        total: Any = 0.0
+        for start, end, mass, tilt in zip(self.lags, self.lags[1:], self.masses, self.tilts, strict=False):
+            z = sigma * (end - start)
+            inside = (end - start) * ((1 + tilt) * _phi(2, z) - 2 * tilt * _phi(3, z))
+            total = total + mass * (start * mean_decay(sigma * start) + np.exp(-sigma * start) * inside)
+        return total
+
+    def reach(self, tolerance: float) -> float:
+        return float(self.lags[-1])
+
+
+def _phi(order: int, z: Any) -> Any:
+    """Σ (-z)^n / (n + order)!"""
+    if order == 1:
+        return mean_decay(z)
+    small = np.abs(z) < 1
+    near, far = np.where(small, z, 0.0), np.where(small, 1.0, z)
+    series: Any = 0.0
+    for term in reversed(range(_SERIES_TERMS)):
+        series = 1 / math.factorial(term + order) - near * series
+    return np.where(small, series, (1 / math.factorial(order - 1) - _phi(order - 1, far)) / far)
+
+
+def make_kernel(kind: str, numbers: Mapping[str, Any]) -> Kernel:
+    """The kernel of a run file's keys. A mean of 0 gives `Discrete(0)`, which is no delay."""
+    mean = numbers["mean"]
+    if kind == "discrete" or not np.any(mean) or not np.any(numbers.get("variance", 1)):
+        return Discrete(mean)
+    if kind in ("weak", "strong"):
+        return Gamma(mean, 1.0 if kind == "weak" else 2.0)
+    if kind == "gamma":
+        return Gamma(mean, numbers["shape"] if "shape" in numbers else mean**2 / numbers["variance"])
+    width = _half_width(kind, numbers)
+    if not np.any(width):
+        return Discrete(mean)
+    if kind == "uniform":
+        return PiecewiseLinear(mean, (mean - width, mean + width), (1.0,), (0.0,))
+    return PiecewiseLinear(mean, (mean - width, mean, mean + width), (0.5, 0.5), (1.0, -1.0))
+
+
+def _half_width(kind: str, numbers: Mapping[str, Any]) -> Any:
+    if "half_width" in numbers:
+        return numbers["half_width"]
+    return np.sqrt(numbers["variance"] * (3 if kind == "uniform" else 6))
+
+
+def reaches_future(kind: str, numbers: Mapping[str, Any]) -> Any:
+    """Whether the kernel puts weight on negative lags, elementwise."""
+    if kind not in ("uniform", "tent"):
+        return numbers["mean"] < 0
+    return (numbers["mean"] != 0) & (_half_width(kind, numbers) > numbers["mean"] * (1 + 1e-14))
+
+
+def check_kernel(key: str, kind: str, numbers: Mapping[str, float]) -> None:
+    for name, value in numbers.items():
+        if value < 0 or (name == "shape" and value == 0):
+            raise BadKey(
+                f"{key}.{name}", f"is {value:g}, but must be {'above' if value == 0 else 'at least'} 0."
+            )
+    if reaches_future(kind, numbers):
+        raise BadKey(
+            f"{key}.{'half_width' if 'half_width' in numbers else 'variance'}",
+            f"a half_width of {_half_width(kind, numbers):g} about a mean of {numbers['mean']:g} reaches "
+            "into the future. Narrow the kernel or raise its mean.",
+        )

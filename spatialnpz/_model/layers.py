@@ -1,0 +1,201 @@
+"""From a run file, its ancestors and its overrides to one document that remembers where each key came from."""
+
+import os
+import reprlib
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from .. import _limits
+from .._errors import BadKey, InputError, suggestion
+from . import catalog
+from .kernels import WIDTH_KEYS
+from .schema import Document, validate
+from .text import read_toml
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_FILE_KEYS = {"file", "encoding", "decimal"}
+_KERNEL_KEYS = {"mean", "shape", "variance", "half_width", "lags", "weights"} | _FILE_KEYS
+# Setting a key of one group withdraws the inherited keys of the others.
+_RIVALS = {
+    "delays": [[{"shape"}, {"variance"}, {"half_width"}], [_FILE_KEYS, {"lags", "weights"}]],
+    "data": [[_FILE_KEYS | {"column", "coordinate"}, {"points", "values"}]],
+}
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 120
+
+
+@dataclass(frozen=True)
+class Layers:
+    """A merged document, and for each dotted key the file that set it last."""
+
+    name: str
+    label: str
+    document: Document = field(default_factory=dict)
+    origins: Mapping[str, str] = field(default_factory=dict)
+    added: frozenset[str] = frozenset()  # parameters and definitions that the base model does not have
+
+    def under(self, layer: Mapping[str, Any], label: str, folder: Path) -> "Layers":
+        """These layers with one more on top, whose file names are relative to `folder`."""
+        with Layers(self.name, label, dict(layer)).blame():
+            checked = validate(layer)
+        checked.pop("model", None)
+        for section in ("data", "delays"):
+            for entry in checked.get(section, {}).values():
+                if "file" in entry:
+                    entry["file"] = os.path.join(folder, os.path.expanduser(entry["file"]))
+        new = {
+            f"{section}.{name}"
+            for section in ("parameters", "definitions")
+            for name in checked.get(section, {})
+            if self.document and name not in self.document.get(section, {})
+        }
+        origins = {**self.origins, **dict.fromkeys(_dotted_keys(checked), label)}
+        return Layers(self.name, self.label, _merge(self.document, checked, ()), origins, self.added | new)
+
+    def overridden(self, overrides: Mapping[str, Any]) -> "Layers":
+        label = f"{self.label} (overridden)"
+        layer: Document = {}
+        for key, value in overrides.items():
+            *tables, last = self._path(str(key), value, label)
+            place = layer
+            for table in tables:
+                inner = place.get(table, {})
+                if not isinstance(inner, Mapping):
+                    raise InputError(
+                        f"{label}: {key} clashes with the value set for {table}. Set one of them."
+                    )
+                place[table] = place = dict(inner)
+            place[last] = value
+        if "model" in layer:
+            raise InputError(f"{label}: model cannot be overridden. Name the other model as the run.")
+        return self.under(layer, label, Path.cwd())
+
+    def _path(self, key: str, value: Any, label: str) -> list[str]:
+        parameters = self.document.get("parameters", {})
+        if key in parameters:
+            return ["parameters", key]
+        if "." in key or key in ("title", "reference", "model") or isinstance(value, Mapping):
+            return key.split(".")
+        known = [*_dotted_keys(self.document), "time.end", "time.save_every", "solver.rtol", "solver.form"]
+        dotted = [path for path in known if path.endswith(f".{key}")]
+        hint = f"Did you mean '{dotted[0]}'?" if dotted else suggestion(key, parameters)
+        raise InputError(f"{label}: {key} = {_BRIEF.repr(value)}: there is no such parameter. {hint}")
+
+    def lookup(self, key: str) -> Any:
+        value: Any = self.document
+        for part in key.split("."):
+            value = value.get(part) if isinstance(value, Mapping) else None
+        return value
+
+    @contextmanager
+    def blame(self) -> Iterator[None]:
+        """Report a `BadKey` raised inside with its file and its value."""
+        try:
+            yield
+        except BadKey as fault:
+            value = self.lookup(fault.key)
+            if isinstance(value, Mapping):
+                value = value.get("value")
+            shown = "" if value is None or hasattr(value, "shape") else f" = {_BRIEF.repr(value)}"
+            origin = self.origins.get(fault.key, self.label)
+            if origin != self.label and not origin.startswith(f"{self.label} ("):
+                origin = f"{self.label} (from {origin})"
+            raise InputError(f"{origin}: {fault.key}{shown}: {fault.problem}") from None
+
+
+def _dotted_keys(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        yield prefix + key
+        if isinstance(value, Mapping):
+            yield from _dotted_keys(value, f"{prefix}{key}.")
+
+
+def _merge(base: Document, layer: Document, path: tuple[str, ...]) -> Document:
+    withdrawn: set[str] = set()
+    if len(path) == 2:
+        for groups in _RIVALS.get(path[0], []):
+            if any(group & layer.keys() for group in groups):
+                withdrawn.update(*(group for group in groups if not group & layer.keys()))
+        if path[0] == "delays" and "kernel" in layer:
+            withdrawn |= _KERNEL_KEYS - kernel_keys(layer["kernel"])
+    merged = {key: value for key, value in base.items() if key not in withdrawn}
+    for key, value in layer.items():
+        merged[key] = _merge(merged.get(key, {}), value, (*path, key)) if isinstance(value, dict) else value
+    return merged
+
+
+def kernel_keys(kind: str) -> set[str]:
+    return _FILE_KEYS | {"lags", "weights"} if kind == "table" else {"mean", *WIDTH_KEYS[kind]}
+
+
+def read_layers(source: Any) -> Layers:
+    """Read a built-in's name, a run file, an output file, a dataset or a dict, with all its ancestors."""
+    if hasattr(source, "attrs"):
+        name, label, folder = "run", "the dataset", Path.cwd()
+        layer = _stored_document(source.attrs, label)
+    elif isinstance(source, Mapping):
+        name, label, folder, layer = "run", "the dict", Path.cwd(), dict(source)
+    elif isinstance(source, str | os.PathLike):
+        path, label = _locate(os.fspath(source), Path(), "")
+        name, folder, layer = path.stem, path.parent, _read(path, label)
+    else:
+        raise InputError(f"A run is a built-in's name, a path or a dict, not {_BRIEF.repr(source)}.")
+    chain = [(layer, label, folder)]
+    while "model" in layer:
+        if not isinstance(layer["model"], str):
+            raise InputError(f"{label}: model must be a built-in's name or a path, in quotes.")
+        path, label = _locate(layer["model"], folder, f"{label}: model: ")
+        if len(chain) > _limits.INHERITANCE_DEPTH:
+            raise InputError(
+                f"{chain[0][1]}: model = {chain[0][0]['model']!r}: files inherit in a circle, or more than "
+                f"{_limits.INHERITANCE_DEPTH} deep. End the chain with a built-in or a file without `model`."
+            )
+        layer, folder = _read(path, label), path.parent
+        chain.append((layer, label, folder))
+    layers = Layers(name, chain[0][1])
+    for layer, label, folder in reversed(chain):
+        # What an ancestor adds may rightly fall out of use in its descendants.
+        layers = Layers(name, layers.label, layers.document, layers.origins).under(
+            layer, label, folder.absolute()
+        )
+    return layers
+
+
+def _locate(name: str, folder: Path, context: str) -> tuple[Path, str]:
+    if name in catalog.names():
+        return catalog.path(name), name
+    path = folder / os.path.expanduser(name) if "\0" not in name else folder
+    if not os.path.isfile(path):
+        raise InputError(
+            f"{context}{_BRIEF.repr(name)} is neither a file nor a built-in model. "
+            + suggestion(name, catalog.names())
+        )
+    return path, str(path)
+
+
+def _read(path: Path, label: str) -> Document:
+    try:
+        with path.open("rb") as file:
+            is_output = file.read(8) == _HDF5_SIGNATURE
+        if not is_output:
+            return read_toml(path, label)
+        import h5py
+
+        with h5py.File(path, "r", locking=False) as stored:
+            return _stored_document(stored.attrs, label)
+    except OSError as error:
+        raise InputError(f"{label} cannot be read: {error.strerror or error}.") from None
+
+
+def _stored_document(attributes: Mapping[str, Any], label: str) -> Document:
+    text = attributes.get("run_file")
+    try:
+        return tomllib.loads(text.decode() if isinstance(text, bytes) else text or "=")
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(
+            f"{label} has no readable run_file attribute, so spatialnpz did not write it."
+        ) from None

@@ -1,0 +1,189 @@
+"""The keys that a run file may have, and the type of each."""
+
+import math
+import numbers
+import unicodedata
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._errors import BadKey, suggestion
+from .kernels import WIDTH_KEYS
+from .parser import NAME
+
+Document = dict[str, Any]
+Check = Callable[[str, Any], Any]
+
+
+def _text(key: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise BadKey(key, "must be text in quotes.")
+    if any(char == "\0" or "\ud800" <= char <= "\udfff" for char in value):
+        raise BadKey(key, "holds a character that is not text. Remove it.")
+    return value
+
+
+def _formula(key: str, value: Any) -> str | float:
+    if isinstance(value, str):
+        return _text(key, value)
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise BadKey(key, "must be a number, or an expression in quotes.")
+    if (
+        not -1.7e308
+        < float(value if isinstance(value, float) or abs(value) < 10**308 else math.inf)
+        < 1.7e308
+    ):
+        raise BadKey(key, "must be a finite number.")
+    return int(value) if isinstance(value, numbers.Integral) and abs(int(value)) < 2**63 else float(value)
+
+
+def _formulas(key: str, value: Any) -> Any:
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        return [_formula(key, item) for item in value]
+    return _formula(key, value)
+
+
+def _array(key: str, value: Any) -> np.ndarray:
+    if hasattr(value, "dims") and set(value.dims) <= set("xyz"):
+        value = value.transpose(*sorted(value.dims, reverse=True))
+        missing = [
+            axis for axis in "xyz"[: "xyz".index(max(value.dims, default="x"))] if axis not in value.dims
+        ]
+        value = value.expand_dims(missing).transpose(*sorted([*value.dims, *missing], reverse=True))
+    try:
+        array = np.array(value)
+    except ValueError:
+        raise BadKey(key, "must have rows of equal length.") from None
+    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all():
+        raise BadKey(key, "must hold finite numbers only.")
+    return array.astype(float)
+
+
+def _start(key: str, value: Any) -> Any:
+    is_array = isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+    return _array(key, value) if is_array else _formula(key, value)
+
+
+def _column(key: str, value: Any) -> Any:
+    return value if isinstance(value, int) and not isinstance(value, bool) else _text(key, value)
+
+
+def _coordinate(key: str, value: Any) -> Any:
+    return _formulas(key, value) if isinstance(value, list | tuple) else _column(key, value)
+
+
+def _choice(*options: str) -> Check:
+    def check(key: str, value: Any) -> str:
+        if _text(key, value) not in options:
+            raise BadKey(key, f"is not an option. {suggestion(value, options)}")
+        return str(value)
+
+    return check
+
+
+def _entries(key: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise BadKey(key, f"must be a table, such as [{key}].")
+    if len(value) > _limits.TABLE_ENTRIES:
+        raise BadKey(key, f"may have at most {_limits.TABLE_ENTRIES} entries.")
+    return value
+
+
+def _table(**checks: Check) -> Check:
+    def check(key: str, value: Any) -> Document:
+        prefix = f"{key}." if key else ""
+        for name in _entries(key, value):
+            if name not in checks:
+                raise BadKey(prefix + name, f"unknown key. {suggestion(name, checks)}")
+        return {name: checks[name](prefix + name, item) for name, item in value.items()}
+
+    return check
+
+
+def _named(entry: Check) -> Check:
+    def check(key: str, value: Any) -> Document:
+        for name in _entries(key, value):
+            if not NAME.fullmatch(name) or len(name) > 100 or unicodedata.normalize("NFC", name) != name:
+                raise BadKey(f"{key}.{name}", "a name is a letter, then up to 99 letters, digits or _.")
+        return {name: entry(f"{key}.{name}", item) for name, item in value.items()}
+
+    return check
+
+
+_LABELS = {"units": _text, "description": _text, "standard_name": _text}
+_FILE = {"file": _text, "encoding": _text, "decimal": _choice(".", ",")}
+
+
+def _parameter(key: str, value: Any) -> Document:
+    return (
+        _table(value=_formula, **_LABELS)(key, value)
+        if isinstance(value, Mapping)
+        else {"value": _formula(key, value)}
+    )
+
+
+_RUN_FILE = _table(
+    model=_text,
+    title=_text,
+    reference=_text,
+    parameters=_named(_parameter),
+    definitions=_named(_formula),
+    fields=_named(_table(rate=_formula, diffusivity=_formula, **_LABELS)),
+    delays=_named(
+        _table(
+            of=_formula,
+            kernel=_choice(*WIDTH_KEYS),
+            mean=_formula,
+            shape=_formula,
+            variance=_formula,
+            half_width=_formula,
+            diffusivity=_formula,
+            lags=_array,
+            weights=_array,
+            **_FILE,
+            **_LABELS,
+        )
+    ),
+    stages=_named(
+        _table(
+            births=_formula, speed=_formula, mortality=_formula, maturity=_formula, cells=_formula, **_LABELS
+        )
+    ),
+    conserved=_named(_formula),
+    data=_named(
+        _table(
+            column=_column,
+            coordinate=_coordinate,
+            along=_choice("t", "x", "y", "z", "s"),
+            interpolation=_choice("linear", "cubic", "step"),
+            period=_formula,
+            points=_array,
+            values=_array,
+            **_FILE,
+            **_LABELS,
+        )
+    ),
+    domain=_table(length=_formulas, cells=_formulas, units=_text),
+    initial=_named(_start),
+    history=_named(_start),
+    equilibrium=_named(_formula),
+    time=_table(end=_formula, save_every=_formula, save_from=_formula),
+    solver=_table(
+        rtol=_formula,
+        atol=_formula,
+        max_step=_formula,
+        form=_choice("auto", "kernel", "auxiliary"),
+        seed=_formula,
+        threads=_formula,
+        checkpoint_seconds=_formula,
+    ),
+)
+
+
+def validate(layer: Mapping[str, Any]) -> Document:
+    """A checked copy of one file's contents, with every parameter as a table."""
+    return dict(_RUN_FILE("", layer))

@@ -1,0 +1,1 @@
+"""The compiled core: stepper, stored past, memories and code generation."""

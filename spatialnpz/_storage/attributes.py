@@ -1,0 +1,47 @@
+"""The global attributes that every dataset carries."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._errors import AccuracyWarning
+from .._model.problem import Problem
+from .._version import __version__
+
+FORMAT_VERSION = 1
+COMPLETE = "complete"
+# xarray reads "day" as a plain number, where it would turn "days" into a timedelta.
+TIME_LABELS = {"units": "day", "long_name": "time"}
+
+
+def global_attributes(
+    problem: Problem, command: str, status: str = COMPLETE, doubts: Sequence[str] = (), **details: Any
+) -> dict[str, Any]:
+    """`doubts` are the accuracy warnings of the computation, and `details` its statistics."""
+    attributes = {
+        "Conventions": "CF-1.11",
+        "title": problem.document.get("title", problem.name),
+        "references": problem.document.get("reference", ""),
+        "command": command,
+        "status": status,
+        "warnings": "\n".join(doubts),
+        "spatialnpz_version": __version__,
+        "format_version": FORMAT_VERSION,
+        "run_file": problem.run_file,
+        **details,
+    }
+    # HDF5 keeps some upper-case attribute names for itself.
+    taken = {*attributes, "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "coordinates"}
+    return attributes | {
+        f"parameter_{name}" if name in taken else name: value for name, value in problem.parameters.items()
+    }
+
+
+def warn(doubts: Sequence[str]) -> None:
+    """Raise each doubt as an `AccuracyWarning` that points at the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("spatialnpz."):
+        level, frame = level + 1, frame.f_back
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=level)
