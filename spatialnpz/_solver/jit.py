@@ -1,0 +1,89 @@
+"""Compilation with numba, cached in a per-user folder that is keyed by the package's own source.
+
+numba notices edits only to the file of the function that it caches, and would otherwise write
+beside the installed package.
+"""
+
+import hashlib
+import importlib.util
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numba
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# Fused multiply-add and reordered sums, but none of the flags that would hide a NaN.
+_FAST = {"contract", "reassoc", "nsz"}
+_lock = threading.RLock()
+
+
+def compiled(function: Function) -> Function:
+    """For functions that only compiled code calls. They cannot allocate, so they count no references."""
+    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(_nrt=False, **options)(function)  # type: ignore[no-any-return]
+
+
+def vectorised(function: Function) -> Function:
+    """As `compiled`, for loops whose sums may be reordered."""
+    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(_nrt=False, fastmath=_FAST, **options)(function)  # type: ignore[no-any-return]
+
+
+@cache
+def cache_folder() -> Path:
+    """SPATIALNPZ_CACHE or the user's cache; a temporary folder if that cannot be written."""
+    digest = hashlib.sha256(f"{numba.__version__} {sys.implementation.cache_tag}".encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    root = Path(os.environ.get("SPATIALNPZ_CACHE") or platformdirs.user_cache_path("spatialnpz"))
+    folder = root / digest.hexdigest()[:16]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return Path(_scratch().name)
+    return folder
+
+
+@cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="spatialnpz-")
+
+
+@contextmanager
+def caching() -> Iterator[None]:
+    """Functions decorated inside with `cache=True` keep their machine code in `cache_folder()`."""
+    with _lock:
+        usual = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(cache_folder())
+        try:
+            yield
+        finally:
+            numba.config.CACHE_DIR = usual
+
+
+@cache
+def generated_module(source: str) -> ModuleType:
+    """Import generated source through a file named by its hash, since numba caches only code in files."""
+    name = f"spatialnpz_generated_{hashlib.sha256(source.encode()).hexdigest()[:24]}"
+    path = cache_folder() / f"{name}.py"
+    if not path.exists() or path.read_bytes() != source.encode():
+        descriptor, draft = tempfile.mkstemp(dir=path.parent)
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(source.encode())
+        os.replace(draft, path)
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    with caching():
+        spec.loader.exec_module(module)
+    return module
