@@ -11,6 +11,9 @@ from .._version import __version__
 
 FORMAT_VERSION = 1
 COMPLETE = "complete"
+RUNNING = "running"
+INTERRUPTED = "interrupted"
+FAILED = "failed: "  # followed by the reason
 # xarray reads "day" as a plain number, where it would turn "days" into a timedelta.
 TIME_LABELS = {"units": "day", "long_name": "time"}
 

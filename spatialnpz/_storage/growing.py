@@ -1,0 +1,198 @@
+"""An output file that grows by checkpoints.
+
+HDF5 is not safe against a crash, nor for a reader, while a file is open for writing. So all writing
+goes to a hidden draft, and a checkpoint closes the draft and renames it over the output: the
+output is always a whole file. The copy that it displaces becomes the next draft, once it has
+been given what it lacks, which keeps the cost in proportion to the data.
+"""
+
+import math
+import os
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from .._errors import ComputationError
+from .attributes import COMPLETE
+from .datasets import stored
+from .destination import Destination
+from .files import draft_path, try_lock
+from .hdf import DraftFile, write_attributes
+from .layout import Layout
+from .stopping import Stop
+
+_CHUNK_VALUES = 2**15
+_COPY_BYTES = 2**22
+_REUSE_FROM_BYTES = 2**25  # a smaller file is copied afresh in a few milliseconds
+_FIRST_CHECKPOINT_SECONDS = 1.0
+_WORK_PER_CHECKPOINT = 4  # compute for at least this many times as long as a checkpoint takes
+
+Index = tuple[int | slice, ...]
+
+
+class GrowingFile:
+    """Use as a context manager, which removes the draft and turns a disk error into a `ComputationError`."""
+
+    def __init__(self, place: Destination, layout: Layout, stop: Stop, checkpoint_seconds: float) -> None:
+        self._place, self._layout, self._stop, self._seconds = place, layout, stop, checkpoint_seconds
+        self._draft: DraftFile | None = None
+        self._file: h5py.File | None = None
+        self._spare = draft_path(place.path)
+        self._written: list[tuple[str, Index]] = []  # since the last checkpoint
+        self._checkpoints = 0
+        self._began = time.monotonic()
+        self._due = self._began + min(checkpoint_seconds, _FIRST_CHECKPOINT_SECONDS)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: TracebackType | None) -> None:
+        self._close()
+        if self._draft:
+            self._draft.discard()
+        self._spare.unlink(missing_ok=True)
+        self._stop.advice = self._place.advice()
+        if isinstance(error, OSError):
+            raise ComputationError(
+                f"{self._place.path} could not be written: {error.strerror or error}. {self._stop.advice}"
+            ) from None
+
+    @property
+    def file(self) -> h5py.File:
+        """The draft."""
+        assert self._file is not None
+        return self._file
+
+    def begin(self, unlimited: str | None = None) -> None:
+        """Make the draft: empty, or a copy of the file to be resumed. `unlimited` is a dimension that grows."""
+        self._draft = DraftFile(draft_path(self._place.path))
+        if self._place.resuming:
+            self._copy_checkpoint()
+        else:
+            _create(self._draft, self._layout, unlimited)
+        self._open()
+
+    def write(self, name: str, index: Index, values: Any) -> None:
+        assert self._draft
+        self.file[name][index] = values
+        self._draft.check()
+        self._written.append((name, index))
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def checkpoint(self, attributes: Mapping[str, Any]) -> None:
+        """Make the draft the output, and go on in another."""
+        start = time.monotonic()
+        target = self._place.unfinished
+        # A file that was there before this process is never written in: it may have other names.
+        if self._checkpoints and os.path.isfile(target) and target.stat().st_size >= _REUSE_FROM_BYTES:
+            with suppress(OSError):  # not every file system has links
+                os.link(target, self._spare)
+        self._publish(attributes, target)
+        self._checkpoints += 1
+        if self._spare_is_free():
+            self._catch_up()
+        else:
+            self._spare.unlink(missing_ok=True)
+            self._draft = DraftFile(draft_path(self._place.path))
+            self._copy_checkpoint()
+            self._open()
+        self._written.clear()
+        now = time.monotonic()
+        # Early checkpoints come sooner, so that there is something to look at.
+        wait = min(self._seconds, now - self._began)
+        self._due = now + max(wait, _WORK_PER_CHECKPOINT * (now - start))
+
+    def finish(self, attributes: Mapping[str, Any]) -> Path:
+        """The last checkpoint. Only a complete result takes the place of an old file."""
+        self._publish(attributes, self._place.unfinished)
+        if attributes["status"] != COMPLETE:
+            return self._place.unfinished
+        os.replace(self._place.unfinished, self._place.path)
+        self._place.unfinished = self._place.path
+        return self._place.path
+
+    def _open(self) -> None:
+        assert self._draft
+        self._draft.check()
+        self._file = h5py.File(self._draft, "r+", rdcc_nbytes=0)
+
+    def _close(self) -> None:
+        file, self._file = self._file, None
+        if file is not None:
+            file.close()
+
+    def _publish(self, attributes: Mapping[str, Any], target: Path) -> None:
+        assert self._draft
+        write_attributes(self.file, attributes)
+        self._close()
+        self._draft.seal()
+        os.replace(self._draft.path, target)
+
+    def _give_way(self) -> None:
+        """Copying can take long, and the checkpoint just made is the latest, so a stop need not wait."""
+        assert self._draft
+        self._draft.check()
+        if self._stop.requested:
+            raise KeyboardInterrupt
+
+    def _copy_checkpoint(self) -> None:
+        assert self._draft
+        with self._place.unfinished.open("rb") as source:
+            while block := source.read(_COPY_BYTES):
+                self._draft.write(block)
+                self._give_way()
+
+    def _spare_is_free(self) -> bool:
+        """Whether the displaced copy exists, has no other name and has no reader."""
+        if not self._spare.exists():
+            return False
+        with self._spare.open("r+b") as file:
+            return os.fstat(file.fileno()).st_nlink == 1 and try_lock(file.fileno()) is not False
+
+    def _catch_up(self) -> None:
+        self._draft, self._spare = DraftFile(self._spare), draft_path(self._place.path)
+        self._open()
+        with stored(self._place.unfinished) as latest:
+            for name, index in self._written:
+                if self.file[name].shape != latest[name].shape:
+                    self.file[name].resize(latest[name].shape)
+                self.file[name][index] = latest[name][index]
+                self._give_way()
+
+
+def _create(draft: DraftFile, layout: Layout, unlimited: str | None) -> None:
+    with h5netcdf.File(draft, "w") as file:
+        file.dimensions = {dim: None if dim == unlimited else size for dim, size in layout.sizes.items()}
+        for name, (values, labels) in layout.coordinates.items():
+            if name == unlimited:
+                variable = file.create_variable(name, (name,), float, chunks=_chunks((name,), layout.sizes))
+            else:
+                variable = file.create_variable(name, (name,), data=values)
+            variable.attrs.update(labels)
+        for name, (dims, labels) in layout.variables.items():
+            if name in layout.texts:
+                variable = file.create_variable(name, dims, h5py.string_dtype())
+            else:
+                chunks = _chunks(dims, layout.sizes)
+                variable = file.create_variable(name, dims, float, fillvalue=np.nan, chunks=chunks)
+            variable.attrs.update(labels)
+
+
+def _chunks(dims: tuple[str, ...], sizes: Mapping[str, int]) -> tuple[int, ...]:
+    """Runs of consecutive values, in equal parts so that little of the last is empty."""
+    room, chunks = _CHUNK_VALUES, []
+    for dim in reversed(dims):
+        size = max(sizes[dim], 1)
+        chunks.append(math.ceil(size / math.ceil(size / room)))
+        room = max(room // size, 1)
+    return tuple(reversed(chunks))

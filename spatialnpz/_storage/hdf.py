@@ -1,0 +1,94 @@
+"""HDF5 files that are being written under a hidden name."""
+
+import io
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+
+class DraftFile(io.FileIO):
+    """A file that keeps write errors from HDF5, which cannot close a file after one and may crash.
+
+    `check` raises the error instead, and the draft is then thrown away.
+    """
+
+    error: OSError | None = None
+
+    def __init__(self, path: Path) -> None:
+        path.touch()
+        super().__init__(path, "r+")
+        self.path = path
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        if rest:
+            self._unwritten.append((self.tell(), bytes(rest)))
+            self.seek(len(rest), os.SEEK_CUR)
+        return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        """HDF5 must read back what it believes it wrote, and zeros past the end."""
+        view, start = memoryview(buffer).cast("B"), self.tell()
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        for offset, data in self._unwritten:
+            low, high = max(start, offset), min(start + len(view), offset + len(data))
+            if low < high:
+                view[low - start : high - start] = data[low - offset : high - offset]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error.with_traceback(None)
+            return size or 0
+
+    def check(self) -> None:
+        if self.error:
+            raise self.error
+
+    def seal(self) -> None:
+        """Close, with everything on the disk, so that a power cut after the renaming loses nothing."""
+        self.check()
+        os.fsync(self.fileno())
+        self.close()
+
+    def discard(self) -> None:
+        self.close()
+        self.path.unlink(missing_ok=True)
+
+
+def read_attributes(owner: h5py.HLObject) -> dict[str, Any]:
+    """Attributes as plain Python values, without HDF5's and NetCDF's own."""
+    own = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", "_FillValue")
+    names = [name for name in owner.attrs if name not in own and not name.startswith("_Netcdf4")]
+    return {name: _plain(owner.attrs[name]) for name in names}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, h5py.Empty):
+        return ""
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def write_attributes(owner: h5py.HLObject, attributes: Mapping[str, Any]) -> None:
+    """Change in place where possible: HDF5 lets an object have attributes created only 65535 times."""
+    stored = read_attributes(owner)
+    for name, value in attributes.items():
+        if type(stored.get(name)) is not type(_plain(value)):
+            owner.attrs[name] = value
+        elif stored[name] != value:
+            owner.attrs.modify(name, value)

@@ -1,0 +1,76 @@
+"""A simulation's records, gathered in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _limits
+from .._errors import BadKey
+from .._model.problem import Problem
+from .attributes import COMPLETE, FAILED, global_attributes
+from .layout import Layout
+
+if TYPE_CHECKING:
+    from .._solver.simulation import Simulation
+
+SAVE_LESS = "Raise time.save_every or time.save_from, or lower domain.cells."
+
+
+def saved_times(problem: Problem) -> np.ndarray:
+    with problem.blame():
+        if problem.timing is None:
+            raise BadKey("time.end", "is missing. Say how many days to simulate.")
+    return problem.timing.saved_times()
+
+
+def least_bytes(problem: Problem, records: int) -> int:
+    """The size of the fields and named delays, known without building a solver."""
+    equations = problem.equations
+    variables = len(equations.fields) + sum(delay.named for delay in equations.delays)
+    return 8 * records * variables * problem.domain.size
+
+
+def start(problem: Problem, times: np.ndarray, state: dict[str, np.ndarray] | None = None) -> Simulation:
+    from .._solver.simulation import Simulation
+
+    return Simulation(problem, times, state)
+
+
+def start_in_memory(problem: Problem) -> tuple[Simulation, Layout]:
+    times = saved_times(problem)
+    what, mend = f"{problem.layers.label}: the result", f"Write it to a file instead. {SAVE_LESS}"
+    _limits.require_memory(least_bytes(problem, len(times)), what, mend)
+    simulation = start(problem, times)
+    layout = Layout.of_run(simulation)
+    _limits.require_memory(layout.nbytes, what, mend)
+    return simulation, layout
+
+
+def is_over(simulation: Simulation) -> bool:
+    return bool(simulation.done or simulation.failure)
+
+
+def fraction_done(simulation: Simulation) -> float:
+    return float(simulation.time / simulation.times[-1]) if simulation.times[-1] else 1.0
+
+
+def gather(simulation: Simulation, layout: Layout, report: Callable[[float], None]) -> dict[str, np.ndarray]:
+    """Run to the end or to a failure, and return each variable's records with their times."""
+    values = {name: np.empty(layout.shape(name)) for name in layout.variables}
+    while not is_over(simulation):
+        first = simulation.saved
+        for name, records in simulation.advance().items():
+            values[name][first : first + len(records)] = records
+        report(fraction_done(simulation))
+    return {name: whole[: simulation.saved] for name, whole in (values | {"time": simulation.times}).items()}
+
+
+def final_status(simulation: Simulation) -> str:
+    return FAILED + simulation.failure if simulation.failure else COMPLETE
+
+
+def run_attributes(problem: Problem, simulation: Simulation, status: str) -> dict[str, Any]:
+    return global_attributes(problem, "run", status, simulation.doubts(), **simulation.statistics())

@@ -1,0 +1,111 @@
+"""A simulation's records, streamed to a file with checkpoints."""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._errors import ComputationError, InputError
+from .._model.problem import Problem
+from .._progress import progress
+from . import records
+from .attributes import COMPLETE, FAILED, INTERRUPTED, RUNNING, warn
+from .checkpoint import changed, read_state, resumable, write_state
+from .datasets import open_output, stored
+from .destination import Destination, destination
+from .files import Output
+from .growing import GrowingFile
+from .hdf import read_attributes
+from .layout import Layout
+from .stopping import Stop, deferred_stop
+
+if TYPE_CHECKING:
+    from .._solver.simulation import Simulation
+
+
+class _Checkpoint(NamedTuple):
+    problem: Problem  # to carry on with
+    state: dict[str, np.ndarray]
+    status: str
+    doubts: list[str]
+    extended: bool  # whether time.end is now later
+
+
+def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> Path:
+    times = records.saved_times(problem)
+    # Ctrl-C is put off only once there is something to save, and is delivered after the claim ends.
+    with ExitStack() as outer, destination(output, force, resume) as place:
+        checkpoint = place.recall(lambda path: _read_checkpoint(problem, path))
+        if checkpoint and not checkpoint.extended and checkpoint.status == COMPLETE:
+            os.replace(place.unfinished, place.path)
+            warn(checkpoint.doubts)
+            return place.path
+        if checkpoint and checkpoint.status.startswith(FAILED):
+            raise _failure(checkpoint.status.removeprefix(FAILED), place.unfinished)
+        if checkpoint:
+            problem, times = checkpoint.problem, records.saved_times(checkpoint.problem)
+        place.require_room(records.least_bytes(problem, len(times)), records.SAVE_LESS)
+        simulation = records.start(problem, times, checkpoint.state if checkpoint else None)
+        del checkpoint
+        layout = Layout.of_run(simulation)
+        place.require_room(layout.nbytes, records.SAVE_LESS)
+        path = _stream(problem, simulation, layout, place, outer.enter_context(deferred_stop()))
+    warn(simulation.doubts())
+    if simulation.failure:
+        raise _failure(simulation.failure, path)
+    return path
+
+
+def _read_checkpoint(problem: Problem, path: Path) -> _Checkpoint:
+    with stored(path) as file:
+        problem, earlier = resumable(problem, file, path, "run")
+        old, new = (float(records.saved_times(each)[-1]) for each in (earlier, problem))
+        if new < old:
+            raise changed(path, "time.end", old, new)
+        attributes = read_attributes(file)
+        status, doubts = attributes["status"], attributes["warnings"].splitlines()
+        return _Checkpoint(problem, read_state(file, path), status, doubts, new > old)
+
+
+def _failure(reason: str, path: Path) -> ComputationError:
+    return ComputationError(f"{reason} What was saved before that is in {path}.", open_output(path))
+
+
+def _stream(problem: Problem, simulation: Simulation, layout: Layout, place: Destination, stop: Stop) -> Path:
+    with (
+        GrowingFile(place, layout, stop, problem.solver.checkpoint_seconds) as growing,
+        progress(problem.name) as report,
+    ):
+        growing.begin(unlimited="time")
+        if len(growing.file["time"]) < simulation.saved:
+            raise InputError(f"{place.unfinished} has lost records, so it cannot be resumed.")
+        # An earlier end that lay between two saved times is dropped.
+        _resize(growing, layout, simulation.saved)
+        while not records.is_over(simulation) and not stop.requested:
+            if growing.due:
+                write_state(growing.file, simulation.state())
+                growing.checkpoint(records.run_attributes(problem, simulation, RUNNING))
+            _append(growing, layout, simulation)
+            report(records.fraction_done(simulation))
+        write_state(growing.file, simulation.state())
+        status = records.final_status(simulation) if records.is_over(simulation) else INTERRUPTED
+        return growing.finish(records.run_attributes(problem, simulation, status))
+
+
+def _resize(growing: GrowingFile, layout: Layout, count: int) -> None:
+    for name in ("time", *layout.variables):
+        growing.file[name].resize(count, axis=0)
+
+
+def _append(growing: GrowingFile, layout: Layout, simulation: Simulation) -> None:
+    first = simulation.saved
+    batch = simulation.advance()
+    if simulation.saved > first:
+        span = slice(first, simulation.saved)
+        _resize(growing, layout, simulation.saved)
+        for name, values in (batch | {"time": simulation.times[span]}).items():
+            growing.write(name, (span,), values)
