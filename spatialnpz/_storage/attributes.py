@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from .._errors import AccuracyWarning
@@ -19,9 +19,18 @@ TIME_LABELS = {"units": "day", "long_name": "time"}
 
 
 def global_attributes(
-    problem: Problem, command: str, status: str = COMPLETE, doubts: Sequence[str] = (), **details: Any
+    problem: Problem,
+    command: str,
+    status: str = COMPLETE,
+    doubts: Sequence[str] = (),
+    *,
+    without: Collection[str] = (),
+    **details: Any,
 ) -> dict[str, Any]:
-    """`doubts` are the accuracy warnings of the computation, and `details` its statistics."""
+    """`doubts` are the accuracy warnings of the computation, and `details` its statistics.
+
+    The parameters in `without` have no one value in this dataset, and are left out.
+    """
     attributes = {
         "Conventions": "CF-1.11",
         "title": problem.document.get("title", problem.name),
@@ -37,7 +46,9 @@ def global_attributes(
     # HDF5 keeps some upper-case attribute names for itself.
     taken = {*attributes, "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "coordinates"}
     return attributes | {
-        f"parameter_{name}" if name in taken else name: value for name, value in problem.parameters.items()
+        f"parameter_{name}" if name in taken else name: value
+        for name, value in problem.parameters.items()
+        if name not in without
     }
 
 

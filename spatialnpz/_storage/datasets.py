@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +15,7 @@ import numpy as np
 from .._errors import ComputationError, InputError
 from .attributes import FORMAT_VERSION, RUNNING
 from .files import Output, check_output, claimed, draft_path, output_path, try_lock
-from .hdf import DraftFile, read_attributes
+from .hdf import DraftFile, PinnedFile, read_attributes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,25 +43,12 @@ def write_dataset(data: xr.Dataset, output: Output, force: bool = False) -> Path
     return path
 
 
-class _Reader(io.FileIO):
-    """Goes on reading the same file when another takes its name, and holds none of HDF5's locks."""
-
-    def __deepcopy__(self, memo: Any) -> _Reader:
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return io.BytesIO, (os.pread(self.fileno(), os.fstat(self.fileno()).st_size, 0),)
-
-    def __del__(self) -> None:
-        self.close()
-
-
-def _checked_reader(output: Output) -> _Reader:
+def _checked_reader(output: Output) -> PinnedFile:
     path = output_path(output)
     if not os.path.isfile(path):
         raise InputError(f"{output}: there is no such file.")
     try:
-        reader = _Reader(path)
+        reader = PinnedFile(path)
     except OSError as error:
         raise InputError(f"{output} cannot be read: {error.strerror}.") from None
     try:

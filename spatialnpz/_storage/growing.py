@@ -20,11 +20,10 @@ import h5py
 import numpy as np
 
 from .._errors import ComputationError
-from .attributes import COMPLETE
 from .datasets import stored
 from .destination import Destination
 from .files import draft_path, try_lock
-from .hdf import DraftFile, write_attributes
+from .hdf import DraftFile, fingerprint, write_attributes
 from .layout import Layout
 from .stopping import Stop
 
@@ -46,7 +45,7 @@ class GrowingFile:
         self._file: h5py.File | None = None
         self._spare = draft_path(place.path)
         self._written: list[tuple[str, Index]] = []  # since the last checkpoint
-        self._checkpoints = 0
+        self._published_as: tuple[int, ...] | None = None
         self._began = time.monotonic()
         self._due = self._began + min(checkpoint_seconds, _FIRST_CHECKPOINT_SECONDS)
 
@@ -71,7 +70,7 @@ class GrowingFile:
         return self._file
 
     def begin(self, unlimited: str | None = None) -> None:
-        """Make the draft: empty, or a copy of the file to be resumed. `unlimited` is a dimension that grows."""
+        """Make the draft: empty, or a copy of the file to be resumed. The dimension `unlimited` grows."""
         self._draft = DraftFile(draft_path(self._place.path))
         if self._place.resuming:
             self._copy_checkpoint()
@@ -89,16 +88,20 @@ class GrowingFile:
     def due(self) -> bool:
         return time.monotonic() >= self._due
 
+    @property
+    def has_news(self) -> bool:
+        return bool(self._written)
+
     def checkpoint(self, attributes: Mapping[str, Any]) -> None:
         """Make the draft the output, and go on in another."""
         start = time.monotonic()
         target = self._place.unfinished
-        # A file that was there before this process is never written in: it may have other names.
-        if self._checkpoints and os.path.isfile(target) and target.stat().st_size >= _REUSE_FROM_BYTES:
-            with suppress(OSError):  # not every file system has links
+        with suppress(OSError):  # there may be no checkpoint yet, and not every file system has links
+            last = target.stat()
+            if fingerprint(last) == self._published_as and last.st_size >= _REUSE_FROM_BYTES:
                 os.link(target, self._spare)
         self._publish(attributes, target)
-        self._checkpoints += 1
+        self._published_as = fingerprint(target.stat())
         if self._spare_is_free():
             self._catch_up()
         else:
@@ -112,10 +115,10 @@ class GrowingFile:
         wait = min(self._seconds, now - self._began)
         self._due = now + max(wait, _WORK_PER_CHECKPOINT * (now - start))
 
-    def finish(self, attributes: Mapping[str, Any]) -> Path:
-        """The last checkpoint. Only a complete result takes the place of an old file."""
+    def finish(self, attributes: Mapping[str, Any], good: bool) -> Path:
+        """The last checkpoint. Only a `good` result takes the place of an old file."""
         self._publish(attributes, self._place.unfinished)
-        if attributes["status"] != COMPLETE:
+        if not good:
             return self._place.unfinished
         os.replace(self._place.unfinished, self._place.path)
         self._place.unfinished = self._place.path

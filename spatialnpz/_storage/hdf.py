@@ -1,4 +1,4 @@
-"""HDF5 files that are being written under a hidden name."""
+"""The files under HDF5, for writing and for reading, and its attributes."""
 
 import io
 import os
@@ -67,6 +67,56 @@ class DraftFile(io.FileIO):
     def discard(self) -> None:
         self.close()
         self.path.unlink(missing_ok=True)
+
+
+def fingerprint(stat: os.stat_result) -> tuple[int, int, int]:
+    """Differs once a file has been replaced or written to."""
+    return stat.st_ino, stat.st_size, stat.st_mtime_ns
+
+
+class PinnedFile(io.RawIOBase):
+    """Goes on reading the same file when another takes its name, and holds none of HDF5's locks."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = io.FileIO(path)
+        self._opened_as = fingerprint(os.fstat(self.fileno()))
+        self._position = 0  # the descriptor's own would be shared with forked processes
+
+    def fileno(self) -> int:
+        return self._file.fileno()
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, os.fstat(self.fileno()).st_size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        if fingerprint(os.fstat(self.fileno())) != self._opened_as:
+            raise OSError(f"{self._file.name} has been written over since it was opened. Open it again.")
+        if hasattr(os, "preadv"):
+            count = os.preadv(self.fileno(), [buffer], self._position)
+        else:
+            self._file.seek(self._position)
+            count = self._file.readinto(buffer) or 0
+        self._position += count
+        return count
+
+    def close(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+        super().close()
+
+    def __deepcopy__(self, memo: Any) -> "PinnedFile":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self.seek(0)
+        return io.BytesIO, (self.readall(),)
 
 
 def read_attributes(owner: h5py.HLObject) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._errors import InputError
 from .attributes import TIME_LABELS
 
 if TYPE_CHECKING:
@@ -17,6 +18,14 @@ if TYPE_CHECKING:
     from .._solver.simulation import Simulation
 
 Labels = Mapping[str, Any]
+
+
+def unused_name(name: str, taken: set[str]) -> str:
+    """`name`, with underscores added until it is not in `taken`, to which it is then added."""
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
 
 
 @dataclass(frozen=True)
@@ -28,9 +37,18 @@ class Layout:
 
     @classmethod
     def of_run(cls, simulation: Simulation) -> Layout:
-        coordinates = {"time": (simulation.times, TIME_LABELS), **simulation.coordinates}
+        if "time" in simulation.variables:
+            raise InputError("A field, delay or total is named time, as the saved times are. Rename it.")
+        # A model may have a field named x. The field keeps its name, and the coordinate gives way.
+        taken = set(simulation.variables)
+        axes = {name: unused_name(name, taken) for name in simulation.coordinates}
+        coordinates: dict[str, tuple[np.ndarray, Labels]] = {"time": (simulation.times, TIME_LABELS)}
+        coordinates |= {axes[name]: entry for name, entry in simulation.coordinates.items()}
         sizes = {name: len(values) for name, (values, _) in coordinates.items()}
-        variables = {name: (("time", *dims), labels) for name, (dims, labels) in simulation.variables.items()}
+        variables = {
+            name: (("time", *(axes[dim] for dim in dims)), labels)
+            for name, (dims, labels) in simulation.variables.items()
+        }
         return cls(sizes, coordinates, variables)
 
     def shape(self, name: str) -> tuple[int, ...]:

@@ -93,7 +93,7 @@ def _stream(problem: Problem, simulation: Simulation, layout: Layout, place: Des
             report(records.fraction_done(simulation))
         write_state(growing.file, simulation.state())
         status = records.final_status(simulation) if records.is_over(simulation) else INTERRUPTED
-        return growing.finish(records.run_attributes(problem, simulation, status))
+        return growing.finish(records.run_attributes(problem, simulation, status), good=status == COMPLETE)
 
 
 def _resize(growing: GrowingFile, layout: Layout, count: int) -> None:

@@ -1,0 +1,60 @@
+"""Workers of a dask.distributed cluster. Problems and results travel in messages, not in files."""
+
+import time
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from .._errors import InputError
+from .._version import __version__
+from .point import Outcome, run_point
+
+CONNECT_SECONDS = 10
+_RECOUNT_SECONDS = 2
+_LEAST_CAPACITY = 16  # queued work is what makes an adaptive cluster grow
+
+
+class ClusterWorkers:
+    def __init__(self, packed: bytes, client: Any, most: int | None) -> None:
+        self._client, self._most = client, most
+        # As a task's result it is sent once and, unlike scattered data, survives the loss of a worker.
+        self._packed = client.submit(bytes, packed, pure=False)
+        self.executor = client.get_executor(pure=False)
+        self._threads, self._counted = 0, -float("inf")
+
+    def capacity(self) -> int:
+        if time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+        return self._most or max(3 * self._threads, _LEAST_CAPACITY)
+
+    def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]:
+        return self.executor.submit(run_point, self._packed, overrides, __version__)  # type: ignore[no-any-return]
+
+
+def _connect(scheduler: Any, stack: ExitStack) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask. Install spatialnpz with its [cluster] extra.") from None
+    if isinstance(scheduler, Client):
+        if scheduler.status != "running" or scheduler.asynchronous:
+            raise InputError("scheduler: the Dask client is closed or asynchronous. Give an open, plain one.")
+        return scheduler
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise InputError(f"scheduler = {scheduler!r}: give an address, as tcp://HOST:PORT, or a Dask client.")
+    try:
+        return stack.enter_context(Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"scheduler = {scheduler!r}: no Dask scheduler answers there ({error}). "
+            "Start one with `dask scheduler`, and give the address that it prints."
+        ) from None
+
+
+@contextmanager
+def cluster_workers(packed: bytes, scheduler: Any, jobs: int | None) -> Iterator[ClusterWorkers]:
+    with ExitStack() as stack:
+        workers = ClusterWorkers(packed, _connect(scheduler, stack), jobs)
+        stack.callback(workers.executor.shutdown, wait=False)  # cancels what is left
+        yield workers

@@ -1,0 +1,64 @@
+"""One run of a sweep: what a worker does, here or on another machine."""
+
+import pickle
+from collections.abc import Mapping
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from .._errors import ComputationError, InputError
+from .._model.problem import Problem
+from .._storage import records
+from .._storage.attributes import FAILED
+from .._version import __version__
+
+PENDING = "pending"
+LOST = "lost: "  # followed by the reason, which lay with the worker, so that resuming tries again
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str
+    doubts: list[str] = field(default_factory=list)
+    values: dict[str, np.ndarray] = field(default_factory=dict)  # up to the failure, if there was one
+    coordinates: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+class Workers(Protocol):
+    def capacity(self) -> int:
+        """How many points to have under way, so that no worker waits and few results do."""
+
+    def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]: ...
+
+
+def pack(problem: Problem) -> bytes:
+    """The whole problem with its tables, so that a worker needs no file."""
+    return pickle.dumps(problem)
+
+
+@lru_cache(maxsize=1)
+def _unpack(packed: bytes) -> Problem:
+    return pickle.loads(packed)  # type: ignore[no-any-return]
+
+
+def at_point(problem: Problem, overrides: Mapping[str, float]) -> Problem:
+    # The workers fill the cores between them.
+    return problem.overridden({**overrides, "solver.threads": 1})
+
+
+def run_point(packed: bytes, overrides: Mapping[str, float], version: str = __version__) -> Outcome:
+    if version != __version__:
+        return Outcome(f"{LOST}the worker has spatialnpz {__version__}. Install {version} there.")
+    try:
+        simulation, layout = records.start_in_memory(at_point(_unpack(packed), overrides))
+        values = records.gather(simulation, layout, lambda fraction: None)
+        del values["time"]
+        coordinates = {name: points for name, (points, _) in layout.coordinates.items()}
+        return Outcome(records.final_status(simulation), simulation.doubts(), values, coordinates)
+    except (InputError, ComputationError) as error:
+        return Outcome(f"{FAILED}{error}")
+    except Exception as error:  # whatever it is, it must spoil no other point
+        return Outcome(f"{LOST}{type(error).__name__}: {error}")

@@ -1,0 +1,176 @@
+"""Many runs over a grid, gathered in one dataset."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _limits
+from .._errors import ComputationError, InputError
+from .._model.problem import Problem
+from .._model.setup import Source, problem_of
+from .._model.vary import Vary, read_grid
+from .._progress import progress
+from .._storage import records
+from .._storage.attributes import COMPLETE, INTERRUPTED, RUNNING, warn
+from .._storage.datasets import open_output
+from .._storage.destination import Destination, destination
+from .._storage.files import Output
+from .._storage.growing import GrowingFile, Index
+from .._storage.stopping import Stop, deferred_stop
+from .cluster import cluster_workers
+from .local import local_workers, usable_cores
+from .plan import Plan, Point, check_keys
+from .point import LOST, Outcome, Workers, pack
+from .results import Results, Write
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_POLL_SECONDS = 0.1
+_CHECKPOINT_SECONDS = 1.0
+_WORKER_BYTES = 150e6  # Python with numba and the solver
+_SWEEP_LESS = f"Vary fewer values. {records.SAVE_LESS}"
+
+
+def sweep(
+    setup: Source,
+    vary: Vary,
+    output: Output | None = None,
+    *,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    force: bool = False,
+    resume: bool = False,
+) -> xr.Dataset:
+    """Run every combination of the values in `vary`, with one leading dimension for each key.
+
+    The runs go to `jobs` local processes (by default one a core), or to the Dask cluster at
+    `scheduler`, an address or a client. With `output`, results are written as they arrive;
+    `resume` computes only those that the file lacks, and `force` replaces an existing file.
+
+    A run that fails spoils no other: it is NaN from the failure on, and `point_status` gives the
+    reason. When all have been tried, `ComputationError` is raised, with the dataset as its `partial`.
+
+    >>> result = sweep("gourley-ruan", {"tau2": "6:10:9", "d2": [0.1, 0.2]})
+    >>> result.P.sel(tau2=9, d2=0.2)
+    """
+    problem = problem_of(setup)
+    grid = read_grid(problem, vary)
+    check_keys(grid)
+    if jobs is not None and (isinstance(jobs, bool) or not isinstance(jobs, Integral) or jobs < 1):
+        raise InputError(f"jobs = {jobs!r}: give a whole number, 1 or more.")
+    if resume and output is None:
+        raise InputError("resume carries on from a file. Give that file as the output.")
+    points = math.prod(map(len, grid.values()))
+    run_bytes = records.least_bytes(problem, len(records.saved_times(problem)))
+    with ExitStack() as signals, ExitStack() as stack:
+        place = None if output is None else stack.enter_context(destination(output, force, resume))
+        _require_room(problem, place, points * run_bytes)
+        workers = _start_workers(stack, problem, points, run_bytes, jobs, scheduler)
+        plan = Plan(problem, grid)
+        _require_room(problem, place, plan.layout.nbytes)
+        if place is None:
+            results, path = Results(plan), None
+            data = _in_memory(results, workers)
+        else:
+            results = place.recall(lambda path: Results.read(plan, path)) or Results(plan)
+            path = _to_file(results, workers, place, signals.enter_context(deferred_stop()))
+    data = open_output(path) if path else data
+    warn(results.doubts())
+    if failure := results.failure():
+        raise ComputationError(f"{failure} The results are in {path}." if path else failure, data)
+    return data
+
+
+def _require_room(problem: Problem, place: Destination | None, size: int) -> None:
+    if place:
+        place.require_room(size, _SWEEP_LESS)
+    else:
+        what = f"{problem.layers.label}: the sweep's result"
+        _limits.require_memory(size, what, f"Write it to a file instead. {_SWEEP_LESS}")
+
+
+def _start_workers(
+    stack: ExitStack, problem: Problem, points: int, run_bytes: int, jobs: int | None, scheduler: Any
+) -> Workers:
+    if scheduler is not None:
+        return stack.enter_context(cluster_workers(pack(problem), scheduler, jobs))
+    jobs = min(jobs or usable_cores(), points)
+    # A run's records are held by its worker, and two for each worker may wait here to be stored.
+    _limits.require_memory(
+        jobs * (_WORKER_BYTES + 3 * run_bytes),
+        f"{problem.layers.label}: a sweep with jobs = {jobs}",
+        f"Use fewer jobs. {records.SAVE_LESS}",
+    )
+    return stack.enter_context(local_workers(pack(problem), jobs))
+
+
+def _in_memory(results: Results, workers: Workers) -> xr.Dataset:
+    plan = results.plan
+    layout = plan.layout
+    values = {name: np.full(layout.shape(name), np.nan) for name in layout.variables.keys() - layout.texts}
+    values |= {plan.status: results.status, plan.warnings: results.warnings}
+
+    def write(name: str, index: Index, block: Any) -> None:
+        values[name][index] = block
+
+    for _ in _work(results, workers, write, Stop()):
+        pass
+    return layout.dataset(
+        values | {name: values[name].astype(str) for name in layout.texts}, results.attributes()
+    )
+
+
+def _to_file(results: Results, workers: Workers, place: Destination, stop: Stop) -> Path:
+    plan = results.plan
+    seconds = min(plan.problem.solver.checkpoint_seconds, _CHECKPOINT_SECONDS)
+    with GrowingFile(place, plan.layout, stop, seconds) as growing:
+        growing.begin()
+        if not place.resuming:
+            growing.write(plan.status, (), results.status)
+            growing.write(plan.warnings, (), results.warnings)
+        for _ in _work(results, workers, growing.write, stop):
+            if growing.due and growing.has_news:
+                growing.checkpoint(results.attributes(RUNNING))
+        missing = bool(results.missing())
+        attributes = results.attributes(INTERRUPTED if missing and stop.requested else None)
+        return growing.finish(attributes, good=not missing and COMPLETE in results.status)
+
+
+def _work(results: Results, workers: Workers, write: Write, stop: Stop) -> Iterator[None]:
+    """Keep the workers busy and store what they return, yielding at least every poll."""
+    plan = results.plan
+    waiting = results.missing()[::-1]
+    running: dict[Future[Outcome], Point] = {}
+    with progress(f"{plan.problem.name}, {plan.size} runs") as report:
+        while (waiting or running) and not stop.requested:
+            try:
+                while waiting and len(running) < workers.capacity():
+                    running[workers.submit(plan.overrides(waiting[-1]))] = waiting[-1]
+                    waiting.pop()
+            except Exception as error:  # the scheduler has gone; keep what there is
+                while waiting:
+                    results.add(waiting.pop(), _lost(error), write)
+            for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+                results.add(running.pop(future), _outcome(future), write)
+            report(1 - (len(waiting) + len(running)) / plan.size)
+            yield
+
+
+def _outcome(future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except Exception as error:  # Dask reports lost workers and schedulers in many ways
+        return _lost(error)
+
+
+def _lost(error: Exception) -> Outcome:
+    return Outcome(f"{LOST}{type(error).__name__}: {' '.join(str(error).split()) or 'the cluster has gone.'}")
