@@ -44,6 +44,31 @@ class Kernel(ABC):
     def reach(self, tolerance: float) -> float:
         """The lag beyond which less than `tolerance` of the weight lies."""
 
+    @abstractmethod
+    def onset(self, tolerance: float) -> float:
+        """A lag below which less than `tolerance` of the weight lies."""
+
+    @abstractmethod
+    def density(self, lag: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def survival(self, lag: np.ndarray) -> np.ndarray:
+        """The weight beyond each lag."""
+
+    @property
+    def corners(self) -> list[tuple[float, int]]:
+        """Each lag at which the kernel is not smooth, and how many times it smooths a jump that it carries."""
+        return []
+
+    @property
+    def spread(self) -> float:
+        """The length over which the density changes between corners, or 0 if it is straight there."""
+        return 0.0
+
+    def core_width(self, tolerance: float) -> float:
+        """If the density is singular at 0, a lag below which its shape does not matter."""
+        return math.inf
+
 
 def mean_decay(z: Any) -> Any:
     """(1 - exp(-z)) / z, the mean of exp(-z s) over [0, 1]."""
@@ -64,6 +89,19 @@ class Discrete(Kernel):
 
     def reach(self, tolerance: float) -> float:
         return float(self.mean)
+
+    def onset(self, tolerance: float) -> float:
+        return float(self.mean)
+
+    def density(self, lag: np.ndarray) -> np.ndarray:
+        return np.where(lag == self.mean, np.inf, 0.0)
+
+    def survival(self, lag: np.ndarray) -> np.ndarray:
+        return np.where(lag < self.mean, 1.0, 0.0)
+
+    @property
+    def corners(self) -> list[tuple[float, int]]:
+        return [(float(self.mean), 0)]
 
 
 @dataclass(frozen=True)
@@ -94,6 +132,35 @@ class Gamma(Kernel):
         from scipy.special import gammainccinv
 
         return float(gammainccinv(self.shape, tolerance) / self.rate)
+
+    def onset(self, tolerance: float) -> float:
+        from scipy.special import gammaincinv
+
+        return float(gammaincinv(self.shape, tolerance) / self.rate) if self.shape > 12 else 0.0
+
+    def density(self, lag: np.ndarray) -> np.ndarray:
+        """Written about the mean, where the large terms of a narrow kernel would otherwise cancel."""
+        p = self.shape
+        if p < 30:
+            at_mean = (p - 1) * math.log(p) - p - math.lgamma(p)
+        else:  # Stirling's series
+            at_mean = -math.log(2 * math.pi * p) / 2 - (1 / 12 - (1 / 360 - (1 / 1260 - p**-2 / 1680) / p**2) / p**2) / p
+        ratio = np.maximum(lag / self.mean, 1e-300)
+        return self.rate * np.exp(at_mean + (p - 1) * np.log(ratio) - p * (ratio - 1))  # type: ignore[no-any-return]
+
+    def survival(self, lag: np.ndarray) -> np.ndarray:
+        from scipy.special import gammaincc
+
+        return gammaincc(self.shape, self.rate * lag)  # type: ignore[no-any-return]
+
+    @property
+    def spread(self) -> float:
+        return float(self.mean / math.sqrt(self.shape))
+
+    def core_width(self, tolerance: float) -> float:
+        if self.shape == round(self.shape):
+            return math.inf
+        return float(min(self.mean, 1.0) * (1e-2 * tolerance) ** (1 / (self.shape + 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +202,31 @@ class PiecewiseLinear(Kernel):
 
     def reach(self, tolerance: float) -> float:
         return float(self.lags[-1])
+
+    def onset(self, tolerance: float) -> float:
+        return max(float(self.lags[0]), 0.0)
+
+    def _locate(self, lag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The piece of each lag, and the fraction of that piece below it."""
+        lags = np.array(self.lags)
+        piece = np.clip(np.searchsorted(lags, lag, side="right") - 1, 0, len(self.masses) - 1)
+        return piece, (lag - lags[piece]) / np.diff(lags)[piece]
+
+    def density(self, lag: np.ndarray) -> np.ndarray:
+        piece, part = self._locate(lag)
+        flat = np.take(self.masses, piece) / np.diff(self.lags)[piece]
+        return np.where((part >= 0) & (part <= 1), flat * (1 + np.take(self.tilts, piece) * (2 * part - 1)), 0.0)
+
+    def survival(self, lag: np.ndarray) -> np.ndarray:
+        piece, part = self._locate(lag)
+        part = np.clip(part, 0, 1)
+        later = np.append(np.cumsum(self.masses[::-1])[::-1], 0)[piece + 1]
+        return later + np.take(self.masses, piece) * (1 - part) * (1 + np.take(self.tilts, piece) * part)  # type: ignore[no-any-return]
+
+    @property
+    def corners(self) -> list[tuple[float, int]]:
+        jumps = (self.tilts[0] != 1, *[False] * (len(self.lags) - 2), self.tilts[-1] != -1)
+        return [(float(lag), 1 if jump else 2) for lag, jump in zip(self.lags, jumps, strict=True)]
 
 
 def _phi(order: int, z: Any) -> Any:

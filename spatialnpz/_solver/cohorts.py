@@ -1,0 +1,96 @@
+"""A stage along its characteristics.
+
+With G = ∫ speed and H = ∫ mortality, those of size s at time t were born at the time b when
+G(b) = G(t) - s, and ρ(t, s) = (births / speed)(b) exp(H(b) - H(t)). An initial size spectrum is
+stored as a past in which the speed was 1 and nobody died.
+"""
+
+import math
+
+import numpy as np
+
+from .jit import compiled
+from .layout import BIRTHS, EPSILON, GROWTH, HAZARD, NEWBORN, Track, Workspace
+from .past import column_value, seek, set_basis
+from .piecewise import gauss_rule
+
+_NODES = 6
+_GAUSS = np.array(gauss_rule(_NODES))
+
+
+@compiled
+def birth_time(track: Track, growth: float, last: int) -> float:
+    """When G was `growth`. Leaves the cursor and the basis there."""
+    point = seek(track, track.values, track.width, growth, last)
+    early, late = track.times[point - 1], track.times[point]
+    below = track.values[(point - 1) * track.width + GROWTH] - growth
+    above = track.values[point * track.width + GROWTH] - growth
+    if below >= 0 or above <= 0:
+        time = early if below >= 0 else late
+        set_basis(track, point, time)
+        return time  # type: ignore[no-any-return]
+    enough = 2 * EPSILON * (abs(growth) + track.lag)
+    time, miss, other, other_miss = early, below, late, above
+    for _ in range(80):  # the secant method, which bisects when it would leave the bracket
+        guess = time - miss * (time - other) / (miss - other_miss)
+        other, other_miss = time, miss
+        time = guess if early < guess < late else (early + late) / 2
+        set_basis(track, point, time)
+        miss = column_value(track, point, GROWTH) - growth
+        if abs(miss) <= enough or abs(time - other) <= 2 * EPSILON * abs(time):
+            break
+        if miss < 0:
+            early = time
+        else:
+            late = time
+    return time  # type: ignore[no-any-return]
+
+
+@compiled
+def density(track: Track, hazard: float) -> float:
+    """ρ of those born at the time that `birth_time` last found."""
+    point = track.cursor
+    return column_value(track, point, NEWBORN) * math.exp(column_value(track, point, HAZARD) - hazard)
+
+
+@compiled
+def maturing_growth(w: Workspace, track: Track, growth: float) -> float:
+    """G at the birth of those now maturing, kept on this side of the break points before and after."""
+    born = max(growth - track.lag, track.passed_mark)
+    return min(born, track.marks[track.next_break]) if track.next_break < w.log_count else born  # type: ignore[no-any-return]
+
+
+@compiled
+def _survivors(track: Track, point: int, start: float, end: float, hazard: float) -> float:
+    """∫ births exp(H - hazard) over part of one step."""
+    values, width = track.values, track.width
+    span = track.times[point] - track.times[point - 1]
+    deaths = abs(values[point * width + HAZARD] - values[(point - 1) * width + HAZARD]) * (end - start) / span
+    parts = 1 + int(min(deaths, 200.0))
+    length = (end - start) / parts
+    total = 0.0
+    for part in range(parts):
+        for node in range(_NODES):
+            set_basis(track, point, start + length * (part + _GAUSS[0, node]))
+            alive = math.exp(column_value(track, point, HAZARD) - hazard)
+            total += _GAUSS[1, node] * column_value(track, point, BIRTHS) * alive
+    return total * length
+
+
+@compiled
+def count_juveniles(track: Track, born: float, time: float, hazard: float, last: int) -> float:
+    """∫ ρ ds: all those born since `born`, the time that `birth_time` last found, who are still alive."""
+    total = 0.0
+    for point in range(track.cursor, last + 1):
+        start, end = max(track.times[point - 1], born), min(track.times[point], time)
+        if end <= start:
+            continue
+        if start > track.times[point - 1] or end < track.times[point]:
+            total += _survivors(track, point, start, end, hazard)
+            continue
+        then = track.values[point * track.width + HAZARD]
+        if not track.has_masses[point]:
+            track.masses[point] = _survivors(track, point, start, end, then)
+            track.has_masses[point] = 1
+        total += track.masses[point] * math.exp(then - hazard)
+    return total

@@ -1,0 +1,159 @@
+"""Error control, and the choice of step and order.
+
+Each row's error is measured against its own size, so that a population keeps its relative accuracy
+however far it falls. The estimate is that of the corrector one order below the one that is used.
+"""
+
+import math
+
+import numpy as np
+
+from .evaluation import ROUNDING_SCALES, call_rates
+from .jit import compiled
+from .layout import EPSILON, MAX_ORDER, Workspace
+from .loops import magnitude
+from .passes import measure_difference
+
+_AIM = 0.3  # of the tolerance
+_MEMORY = 0.6  # of a row's size from step to step, which carries it through a zero
+_FROM_NOTHING = 1e-10  # of the largest field: the size granted to a row that starts from zero
+UNDERFLOW = 1e-300
+
+
+def _moulton_constants() -> np.ndarray:
+    signed = [1.0]
+    for order in range(1, MAX_ORDER + 2):
+        signed.append(-sum(value / (order + 1 - index) for index, value in enumerate(signed)))
+    return np.abs(signed)
+
+
+_ERROR_CONSTANTS = _moulton_constants()
+
+
+@compiled
+def _row_sum(w: Workspace, column: int) -> float:
+    total = 0.0
+    for block in range(w.blocks):
+        total += w.sums[block][column]
+    return total
+
+
+@compiled
+def grant_floor(w: Workspace, row: int) -> None:
+    """Nothing can be relative to zero, so measure this row absolutely until it has grown."""
+    largest = 0.0
+    for field in range(w.fields):
+        largest = max(largest, w.size[field])
+    w.floor[row] = _FROM_NOTHING * (largest if largest else 1.0)
+
+
+@compiled
+def measure_noise(w: Workspace, time: float) -> None:
+    """The rounding error of each rate at the latest evaluation, below which no error can be driven."""
+    call_rates(w, time, ROUNDING_SCALES, w.extrapolated)
+    for row in range(w.rows):
+        if w.channel[row] >= w.links:
+            noise = 16 * EPSILON * magnitude(w.extrapolated[w.channel[row]], w.modes)
+            w.noise[row] = noise if noise < math.inf else 0.0
+
+
+@compiled
+def set_tolerances(w: Workspace) -> None:
+    step = w.trial_gaps[1]
+    for row in range(w.rows):
+        if w.size[row] == 0:
+            grant_floor(w, row)
+        size = w.fixed_size[row] or max(max(w.size[row], _row_sum(w, w.rows + row)), w.floor[row])
+        tolerance = w.rtol * max(size, UNDERFLOW) + w.atol
+        if row < w.states:
+            w.tolerance[row] = tolerance + w.noise[row] * w.gain[row] * w.weights[0][w.operator[row] * w.modes]
+        else:
+            # An error in the stored past acts only for as long as its step lasts.
+            w.tolerance[row] = (3 * tolerance + w.noise[row]) * max(w.typical_step / step, 1.0)
+
+
+@compiled
+def scaled_norm(w: Workspace) -> float:
+    """The largest summed row against its tolerance; infinite if any is not a number."""
+    largest = -1.0
+    for row in range(w.rows):
+        ratio = _row_sum(w, row) / w.tolerance[row]
+        if not ratio <= largest:
+            largest = ratio if ratio < math.inf else math.inf
+            w.worst = row
+            if largest == math.inf:
+                break
+    return largest
+
+
+@compiled
+def step_error(w: Workspace) -> float:
+    """The error of the trial step as a multiple of the tolerance."""
+    constant = 1 / (w.order + 1) * w.polynomials[w.order][w.order]
+    for m in range(w.order):
+        constant += (w.polynomials[w.order][m] - w.polynomials[w.order - 1][m]) / (m + 1)
+    return abs(constant) * scaled_norm(w)
+
+
+@compiled
+def note_sizes(w: Workspace) -> None:
+    for row in range(w.rows):
+        size = _row_sum(w, w.rows + row)
+        w.size[row] = max(size, _MEMORY * w.size[row]) if size else 0.0
+        if size > w.floor[row]:
+            w.floor[row] = 0.0
+
+
+@compiled
+def _growth(w: Workspace, order: int) -> float:
+    """By how much equal steps of this order could exceed the last step."""
+    for block in range(w.blocks):
+        measure_difference(w, block, order)
+    error = _ERROR_CONSTANTS[order] * scaled_norm(w)
+    for j in range(1, order + 1):
+        error *= j * w.gaps[1] / w.gaps[j]
+    return (_AIM / max(error, 1e-30)) ** (1 / (order + 1))  # type: ignore[no-any-return]
+
+
+@compiled
+def plan_next_step(w: Workspace, error: float) -> None:
+    """After an accepted step. New weights cost as much as a step on a grid, so changes are rationed there."""
+    order, step = w.order, w.gaps[1]
+    w.held_steps += 1
+    on_grid = w.modes > 1
+    if not w.ramping and error < 0.7 and w.held_steps < (order + 1 if on_grid else 2):
+        w.step = step
+        return
+    w.held_steps = 0
+    growth = _growth(w, order)
+    lower = _growth(w, order - 1) if order > 1 else 0.0
+    if w.ramping and (growth < 1.5 or lower > growth):
+        w.ramping = 0
+    if w.ramping:
+        w.order = min(order + 1, MAX_ORDER)
+        w.step = step * min(growth, 8.0 if order < 3 else 2.0)
+        return
+    if lower > growth:
+        w.order, growth = order - 1, lower
+    elif order < MAX_ORDER and w.depth > order + 1:
+        higher = _growth(w, order + 1)
+        if higher > growth:
+            w.order, growth = order + 1, higher
+    if on_grid and 0.95 < growth < 1.1 and error < 0.7:
+        growth = 1.0
+    w.step = step * max(min(growth, 4.0 if order < 3 else 2.0), 0.5)
+
+
+@compiled
+def plan_retry(w: Workspace, error: float) -> None:
+    """After a rejected step. Repeated failure means that the past is no guide, as after a jump."""
+    w.rejections += 1
+    w.failures += 1
+    w.held_steps = 0
+    shrink = (_AIM / error) ** (1 / (w.order + 1))
+    w.step = w.trial_gaps[1] * min(max(shrink, 0.05 if w.order == 1 else 0.25), 0.85 if w.failures == 1 else 0.5)
+    if w.failures > 2:
+        w.order = 1
+    elif w.failures == 2:
+        w.order = max(w.order - 1, 1)
+    w.ramping = w.order == 1

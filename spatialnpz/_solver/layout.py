@@ -1,0 +1,186 @@
+"""Everything that the compiled core reads and writes.
+
+A *state* is a row of cosine coefficients y with y' = -decay y + gain f, where f is its *channel*: a
+field's rate, a delay's source, or the state before it in a chain. A *track* stores the past of a
+delay's source or of a stage. An *input* is a row that the generated rate function reads.
+"""
+
+from .structs import Floats, Ints, Rows, Struct
+
+MAX_ORDER = 12
+STENCIL = MAX_ORDER + 1  # the most points that one piece of a track interpolates
+BLOCK = 256  # modes handled together, so that a pass over them stays in the first-level cache
+FAR_NODES = 5
+EPSILON = 2.0**-52
+
+# Why `advance` returned.
+FINISHED, PAUSED, CROWDED, NOT_FINITE, STEP_VANISHED = range(5)
+# Kinds of track.
+DISCRETE, DISTRIBUTED, STAGE = range(3)
+# The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
+GROWTH, HAZARD, NEWBORN, BIRTHS = range(4)
+
+
+class Weight(Struct):
+    """A function of the lag: on each piece a polynomial in ξ from -1 to 1."""
+
+    pieces: int
+    terms: int
+    edges: Floats
+    coefficients: Rows
+    smooth_until: Floats  # the first edge after each piece at which the function has a corner
+    widest: Floats  # the longest step that FAR_NODES integrate on each piece
+
+
+class Track(Struct):
+    """Stored points. Between points p - 1 and p the past is the polynomial through p's stencil."""
+
+    kind: int
+    width: int
+    count: int
+    capacity: int
+    times: Floats
+    values: Floats  # count x width
+    first: Ints  # each stencil's first point
+    length: Ints
+    scales: Floats  # count x STENCIL: the constant factors of the Lagrange polynomials
+    basis: Floats
+    cursor: int
+    channel: int
+    input: int
+    lag: float  # of a discrete delay; a stage's maturity; a distributed delay's reach
+    measured: int  # where in a record its pending amount or total goes, or -1
+    # Delays: the value is known + response * the newest point, which a step still corrects.
+    diffusive: int
+    decay: Floats
+    lag_damping: Floats
+    density: Weight
+    survival: Weight
+    known: Floats
+    response: Floats
+    sample: Floats
+    damping: Floats
+    forgotten: float  # the largest ratio of what has left the kernel's reach to what is in it
+    # Each finished step as FAR_NODES point masses and a fading factor, made when first needed.
+    mass_width: int
+    masses: Floats
+    has_masses: Ints
+    # Stages.
+    state: int  # that of GROWTH; HAZARD follows it
+    marks: Floats  # GROWTH at each logged break point
+    next_break: int
+    passed_mark: float
+    arriving: int
+    profile_cells: int
+    from_profile: int
+
+
+class TimeTable(Struct):
+    pieces: int
+    knots: Floats
+    coefficients: Rows
+    period: float
+    slot: int  # the constant that holds its value; its slope follows
+
+
+class Workspace(Struct):
+    # The grid.
+    modes: int
+    blocks: int
+    shape: Ints  # z, y, x
+    axes: Ints
+    axis_count: int
+    tail: Floats  # 1 for the highest modes
+    # The equations.
+    rate_function: int
+    constants: Floats
+    places: Ints  # the row of each input, then of each output, of the rate function
+    fields: int
+    states: int
+    rows: int  # error-controlled: the states, then the channels that only tracks use
+    channels: int
+    links: int  # the first channels, each a copy of a state; the rate function writes the others
+    inputs: int  # rows of `cells` to transform
+    outputs: int
+    channel: Ints
+    link: Ints  # the state that each state's channel copies, or -1
+    operator: Ints  # which stretch of `decay`
+    gain: Floats
+    target: Ints  # the input that each state adds to, or -1
+    share: Floats
+    opens: Ints  # 1 for the first state that adds to its input
+    operators: int
+    decay: Floats
+    track_count: int
+    tracks: list[Track]
+    table_count: int
+    tables: list[TimeTable]
+    # The step.
+    time: float
+    step: float
+    typical_step: float
+    order: int
+    last_order: int
+    depth: int  # valid differences
+    gaps: Floats  # from `time` back to each earlier point
+    differences: Rows  # modified divided differences: order x (channels * modes)
+    solution: Rows  # two halves: the present and the trial, which after a step is the past
+    present: int
+    trial: int
+    trial_time: float
+    trial_gaps: Floats
+    ratios: Floats
+    polynomials: Rows
+    weights: Rows  # order x (operators * modes); the last row is exp(-decay * step)
+    weighted_gaps: Floats
+    weighted_order: int
+    forcing: Rows
+    extrapolated: Rows
+    cells: Rows
+    scratch: Rows
+    sums: Rows  # blocks x 2 rows
+    # Error control.
+    rtol: float
+    atol: float
+    max_step: float
+    fixed_size: Floats
+    size: Floats
+    floor: Floats
+    noise: Floats
+    tolerance: Floats
+    worst: int
+    ramping: int
+    held_steps: int
+    failures: int
+    forced: int
+    cautious: int
+    # Break points.
+    at_break: int
+    next_stop: float
+    max_level: int
+    corner_count: int
+    corners: Floats
+    corner_levels: Ints
+    next_corner: int
+    log_count: int
+    log_capacity: int
+    log_times: Floats
+    log_levels: Ints  # the lowest derivative of the stored past that jumps
+    carriers: int
+    carrier_lags: Floats
+    carrier_smoothing: Ints
+    carrier_next: Ints
+    # Output.
+    save_count: int
+    save_times: Floats
+    saved: int
+    record_capacity: int
+    recorded: int
+    records: Rows  # the inputs on the grid, the mean of each state, then what the tracks measure
+    sampled: Floats
+    budget: int
+    steps: int
+    rejections: int
+    evaluations: int
+    roughest: Floats  # for each field: the largest share of the highest modes, when, and the latest share
+    floored: Floats  # for each field: when it first came within round-off of zero, and first fell below

@@ -1,0 +1,107 @@
+"""From the core's raw records to named, labelled variables."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import BadKey
+from .._model.expressions import Evaluator, evaluate, substitute
+from .assembly import Assembly
+from .prehistory import profile_cells
+from .rates import memory, memory_values
+from .start import ambient_values
+
+Labels = dict[str, str]
+
+
+class Recorder:
+    def __init__(self, assembly: Assembly) -> None:
+        self._assembly = assembly
+        self._problem = problem = assembly.problem
+        domain, equations = problem.domain, problem.equations
+        self.coordinates: dict[str, tuple[np.ndarray, Labels]] = {
+            axis: (domain.centres[axis], {"units": domain.units, "long_name": axis}) for axis in domain.dims
+        }
+        self.variables: dict[str, tuple[tuple[str, ...], Labels]] = {}
+        self._delays = [delay for delay in equations.delays if delay.named]
+        sizes = {stage.name: "s" if len(equations.stages) == 1 else f"{stage.name}_s" for stage in equations.stages}
+        for stage in equations.stages:
+            maturity = problem.value(stage.maturity)
+            points = np.linspace(0, maturity, profile_cells(problem, stage))
+            units = problem.labels(stage.maturity.name)["units"]
+            self.coordinates[sizes[stage.name]] = (points, {"units": units, "long_name": "size or maturity"})
+        for section, parts in (("fields", equations.fields), ("delays", self._delays)):
+            for part in parts:
+                self._declare(f"{section}.{part.name}", part.name, domain.dims, problem.labels(part.name))
+        for stage in equations.stages:
+            name, labels = stage.name, problem.labels(stage.name)
+            units = _product(labels["units"], self.coordinates[sizes[name]][1]["units"])
+            self._declare(f"stages.{name}", name, (sizes[name],), labels)
+            self._declare(f"stages.{name}", f"{name}_total", (), {"units": units, "long_name": f"total of {name}"})
+            self._declare(f"stages.{name}", f"{name}_delay", (), {"units": "day", "long_name": "age at maturity"})
+        for name in equations.conserved:
+            self._declare(f"conserved.{name}", name, (), problem.labels(name))
+        # For each stage: how far its counted total has strayed from its budget, and the largest total.
+        self.audit = np.zeros((len(sizes), 2))
+
+    def _declare(self, key: str, name: str, dims: tuple[str, ...], labels: Labels) -> None:
+        if name == "time" or name in self.coordinates or name in self.variables:
+            raise BadKey(key, f"the output already has something called {name}. Choose another name.")
+        self.variables[name] = (dims, labels)
+
+    def unpack(self, records: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
+        assembly, problem = self._assembly, self._problem
+        equations, cells = problem.equations, problem.domain.size
+        split = len(assembly.inputs) * cells
+        grids = records[:, :split].reshape(len(times), len(assembly.inputs), cells)
+        means = records[:, split:]
+        values: dict[str, Any] = {name: grids[:, row] for row, name in enumerate(assembly.inputs)}
+        out = {field.name: values[field.name] for field in equations.fields}
+        out |= {delay.name: self._known(values, times, delay.name) for delay in self._delays}
+        held: dict[str, Any] = dict.fromkeys(equations.memories, 0.0)
+        for form in assembly.starting.forms:
+            name = form.delay.name
+            if form.links:
+                first = assembly.first_state[name]
+                held[form.delay.pending] = (means[:, first : first + len(form.rates)] * form.residences).sum(axis=1)
+            elif not form.instant and assembly.tracks[name].measured >= 0:
+                held[form.delay.pending] = means[:, assembly.tracks[name].measured]
+        for stage, audit in zip(equations.stages, self.audit, strict=True):
+            name = stage.name
+            if track := assembly.tracks.get(name):
+                measures = means[:, track.measured : track.measured + 2 + track.profile_cells]
+                total, age, out[name] = measures[:, 0], measures[:, 1], measures[:, 2:]
+                audit[:] = np.fmax(audit, np.abs([total - values[stage.total][:, 0], total]).max(axis=1, initial=0))
+            else:
+                total = age = np.zeros(len(times))
+                out[name] = self._known(values, times, name).repeat(profile_cells(problem, stage), axis=1)
+            out[f"{name}_total"] = held[stage.total] = total
+            out[f"{name}_delay"] = age
+        if equations.conserved:
+            held |= problem.parameters | {field.name: values[field.name].mean(axis=1) for field in equations.fields}
+            out |= zip(equations.conserved, Evaluator(list(equations.conserved.values()))(held), strict=True)
+        return {
+            name: np.array(out[name]).reshape(len(times), *(len(self.coordinates[dim][0]) for dim in dims))
+            for name, (dims, _) in self.variables.items()
+        }
+
+    def _known(self, values: dict[str, Any], times: np.ndarray, name: str) -> np.ndarray:
+        """A delay's value; or, where there is no delay, its source or a stage's density of newborn."""
+        if memory(name) in values:
+            return values[memory(name)]  # type: ignore[no-any-return]
+        problem, equations = self._problem, self._problem.equations
+        stage = next((stage for stage in equations.stages if stage.name == name), None)
+        if stage:
+            expression = substitute(stage.births / stage.speed, memory_values(equations))
+        else:
+            expression = next(delay.source for delay in self._delays if delay.name == name)
+        known = ambient_values(problem, expression.names, t=times[:, None]) | self._assembly.switches | values
+        result = evaluate(expression, dict.fromkeys(expression.names, 0.0) | known)
+        return np.broadcast_to(result, (len(times), problem.domain.size))
+
+
+def _product(first: str, second: str) -> str:
+    """Units multiplied, with a last factor cancelled where that is plain."""
+    if "1" in (first, second):
+        return second if first == "1" else first
+    return first.removesuffix(f" {second}-1") if first.endswith(f" {second}-1") else f"{first} {second}"

@@ -1,0 +1,127 @@
+"""One run in progress: the only door to the compiled core."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._errors import BadKey, InputError
+from .._model.problem import Problem
+from . import diagnosis
+from .assembly import Assembly
+from .balance import StartingState
+from .layout import CROWDED, FINISHED, PAUSED
+from .records import Recorder
+from .snapshot import restore_snapshot, take_snapshot
+from .stepper import core
+from .tracks import make_room
+from .workspace import build_workspace, bytes_per_cell
+
+_SLICE_SECONDS = 0.1
+_STALL_WINDOW = 2_000_000  # attempts, over which the pace of a run is judged
+_HOPELESS = 1e11  # attempts still to go
+
+
+class Simulation:
+    def __init__(
+        self, problem: Problem, times: np.ndarray | None = None, state: Mapping[str, np.ndarray] | None = None
+    ) -> None:
+        """Start a run that records at `times`, or carry one on, bit for bit, from its `state`."""
+        equations = problem.equations
+        with problem.blame():
+            if times is None:
+                if problem.timing is None:
+                    raise BadKey("time.end", "is missing. Say in [time] for how many days to run.")
+                times = problem.timing.saved_times()
+            self.times = np.array(times, float)
+            self._require_memory(problem, len(equations.fields) + len(equations.delays))
+            self._assembly = Assembly(StartingState(problem))
+            self._require_memory(problem, len(self._assembly.states))
+            self._recorder = Recorder(self._assembly)
+            self._w = build_workspace(self._assembly, self.times)
+        self._advance = core()
+        self.coordinates = self._recorder.coordinates
+        self.variables = self._recorder.variables
+        self.failure: str | None = None
+        self._last_saved = -np.inf
+        self._budget = max(4, 4000 // (self._w.modes * self._w.rows))
+        if state is not None:
+            self._restore(state)
+        self._milestone = (self._w.steps + self._w.rejections, self.time)
+
+    @staticmethod
+    def _require_memory(problem: Problem, states: int) -> None:
+        size = problem.domain.size
+        _limits.require_memory(size * bytes_per_cell(states), f"A grid of {size} cells", "Lower domain.cells.")
+
+    def _restore(self, state: Mapping[str, np.ndarray]) -> None:
+        try:
+            restore_snapshot(self._w, state)
+            self._last_saved = float(np.asarray(state["last_saved"]).item())
+            self._recorder.audit[...] = np.reshape(state["audit"], self._recorder.audit.shape)
+        except (KeyError, ValueError) as error:
+            raise InputError(f"The checkpoint does not fit this run ({error}). Start afresh with --force.") from None
+        self._w.saved = int(np.searchsorted(self.times, self._last_saved, side="right"))
+
+    @property
+    def saved(self) -> int:
+        return self._w.saved
+
+    @property
+    def time(self) -> float:
+        return min(self._w.time, float(self.times[-1]))
+
+    @property
+    def done(self) -> bool:
+        return self.failure is not None or self._w.saved == len(self.times)
+
+    def advance(self) -> dict[str, np.ndarray]:
+        """The next records, possibly none. Returns after a short while, so that signals are answered."""
+        w = self._w
+        w.recorded = 0
+        deadline = time.perf_counter() + _SLICE_SECONDS
+        while not self.done and w.recorded < w.record_capacity and (began := time.perf_counter()) < deadline:
+            w.budget = self._budget
+            status = self._advance(w.address)
+            pace = (time.perf_counter() - began) / max(self._budget - w.budget, 1)
+            self._budget = max(1, min(4 * self._budget, int(_SLICE_SECONDS / 2 / (pace + 1e-9))))
+            if status == CROWDED:
+                self._make_room()
+            elif status not in (FINISHED, PAUSED):
+                self.failure = diagnosis.failure(w, self._assembly, status)
+        self._check_pace()
+        times = self.times[w.saved - w.recorded : w.saved]
+        self._last_saved = times[-1] if len(times) else self._last_saved
+        return self._recorder.unpack(w.records[: w.recorded], times)
+
+    def _make_room(self) -> None:
+        try:
+            make_room(self._w)
+        except InputError as error:
+            self.failure = f"At t = {self.time:.9g} the run is out of memory. {error}"
+
+    def _check_pace(self) -> None:
+        attempts, (earlier, then) = self._w.steps + self._w.rejections, self._milestone
+        if attempts - earlier >= _STALL_WINDOW and not self.done:
+            step = (self.time - then) / (attempts - earlier)
+            if self.times[-1] - self.time > _HOPELESS * step:
+                self.failure = (
+                    f"At t = {self.time:.9g} {diagnosis.culprit(self._w, self._assembly)[0]} holds the step at "
+                    f"{step:.2g}, so the run would never end. Its rate is very stiff, or switches back and forth."
+                )
+            self._milestone = (attempts, self.time)
+
+    def state(self) -> dict[str, np.ndarray]:
+        return take_snapshot(self._w) | {"last_saved": np.array(self._last_saved), "audit": self._recorder.audit.copy()}
+
+    def doubts(self) -> list[str]:
+        return diagnosis.doubts(self._w, self._assembly, self._recorder)
+
+    def statistics(self) -> dict[str, Any]:
+        w = self._w
+        statistics = {"solver_steps": w.steps, "solver_rejected_steps": w.rejections, "solver_evaluations": w.evaluations}
+        forms = [f"{form.delay.name}: {form.name}" for form in self._assembly.starting.forms if form.delay.named]
+        tail = {"spectral_tail": diagnosis.spectral_tail(w, self._assembly)[0]} if w.modes > 1 else {}
+        return statistics | {"solver_rtol": w.rtol, "solver_forms": ", ".join(forms)} | tail

@@ -1,0 +1,217 @@
+"""The time loop: an exponential Adams method of variable step and of order 2 to 13.
+
+A step predicts from the last `order` points, evaluates, corrects with the new point, and evaluates
+again. It starts afresh from order 1 at every break point.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numba
+
+from .breaks import next_mark, pass_breaks, resolution
+from .control import (
+    grant_floor,
+    measure_noise,
+    note_sizes,
+    plan_next_step,
+    plan_retry,
+    set_tolerances,
+    step_error,
+)
+from .evaluation import evaluate, store_point
+from .jit import caching, compiled
+from .layout import BLOCK, CROWDED, FINISHED, NOT_FINITE, PAUSED, STEP_VANISHED, Workspace
+from .loops import assign, magnitude
+from .passes import correct, deliver, predict, shift_differences, weigh
+from .past import is_crowded, open_point
+from .sampling import inspect, record
+from .structs import viewer
+from .weights import extend_basis
+
+_INSPECT_EVERY = 16
+_MOST_FORCED = 4
+_workspace_at = viewer(Workspace)
+
+
+@compiled
+def _close_points(w: Workspace) -> None:
+    for index in range(w.track_count):
+        store_point(w, w.tracks[index], w.forcing, w.present)
+        w.tracks[index].count += 1
+
+
+@compiled
+def _restart(w: Workspace) -> None:
+    """Take the rates just after the present time as the only point of the past."""
+    pass_breaks(w)
+    for state in range(w.states):
+        deliver(w, state, w.solution[w.present + state], 0, w.modes)
+        if w.link[state] >= 0:
+            assign(w.forcing[w.channel[state]], 1.0, w.solution[w.present + w.link[state]], w.modes)
+    for index in range(w.track_count):
+        open_point(w.tracks[index], w.time, 1)
+    after = w.time + 4 * resolution(w.time)
+    evaluate(w, after, w.forcing, w.present, True)
+    measure_noise(w, after)
+    _close_points(w)
+    assign(w.differences[0], 1.0, w.forcing[0], w.channels * w.modes)
+    for row in range(w.rows):
+        values = w.solution[w.present + row] if row < w.states else w.forcing[w.channel[row]]
+        w.size[row] = magnitude(values, w.modes)
+    w.depth = w.order = w.ramping = 1
+    w.failures = w.at_break = 0
+    w.step = math.sqrt(w.rtol) * w.typical_step
+
+
+@compiled
+def _predict_to(w: Workspace, time: float) -> None:
+    w.trial_time = time
+    step = time - w.time
+    gaps = w.trial_gaps
+    unchanged = w.order == w.weighted_order
+    for j in range(1, w.depth + 1):
+        gaps[j] = step + w.gaps[j - 1]
+        if j < w.depth:
+            w.ratios[j] = w.ratios[j - 1] * gaps[j] / w.gaps[j]
+        if j <= w.order:
+            extend_basis(w.polynomials, j, step / gaps[j], w.gaps[j - 1] / gaps[j])
+            unchanged &= gaps[j] == w.weighted_gaps[j]
+            w.weighted_gaps[j] = gaps[j]
+    if not unchanged:
+        w.weighted_order = w.order
+        for block in range((w.operators * w.modes + BLOCK - 1) // BLOCK):
+            weigh(w, block, w.scratch)
+    for block in range(w.blocks):
+        predict(w, block)
+
+
+@compiled
+def _plan_trial(w: Workspace) -> float:
+    """The time to step to: evenly up to the next stop."""
+    step = max(min(w.step, w.max_step), 8 * resolution(w.time))
+    remaining = w.next_stop - w.time
+    time = w.next_stop if remaining <= 1.05 * step else w.time + min(step, remaining / 2)
+    end = w.save_times[w.save_count - 1]
+    # Steps may pass the end, so that a longer run repeats a shorter one, unless the rates stop there.
+    return min(time, end) if w.cautious else time  # type: ignore[no-any-return]
+
+
+@compiled
+def _shortened_for_stages(w: Workspace) -> float:
+    """An earlier time if the predicted step carries a stage past a break point, or stops short of one it aimed at."""
+    step = w.trial_time - w.time
+    fraction = math.inf
+    for index in range(w.track_count):
+        track = w.tracks[index]
+        mark = next_mark(w, track)
+        if mark < math.inf:
+            now, then = w.solution[w.present + track.state][0], w.solution[w.trial + track.state][0]
+            track.arriving |= then >= mark
+            if track.arriving:
+                fraction = min(fraction, (mark - now) / (then - now))
+    if fraction == math.inf or abs(fraction - 1) * step <= resolution(w.time):
+        return w.trial_time
+    return w.time + max(step * min(fraction, 2.0), resolution(w.time))
+
+
+@compiled
+def _accept(w: Workspace, error: float) -> None:
+    w.last_order = w.order
+    w.depth = min(w.depth + 1, w.order + 2)
+    for block in range((w.channels * w.modes + BLOCK - 1) // BLOCK):
+        shift_differences(w, block)
+    assign(w.gaps, 1.0, w.trial_gaps, w.depth)
+    w.present, w.trial = w.trial, w.present
+    w.time = w.trial_time
+    w.typical_step = max(w.gaps[1], 0.95 * w.typical_step)
+    w.steps += 1
+    w.failures = w.cautious = 0
+    _close_points(w)
+    note_sizes(w)
+    if w.steps % _INSPECT_EVERY == 1:
+        inspect(w)
+        measure_noise(w, w.time)
+    w.at_break = w.time == w.next_stop or error > 1
+    for index in range(w.track_count):
+        track = w.tracks[index]
+        w.at_break |= track.arriving or next_mark(w, track) <= w.solution[w.present + track.state][0]
+    plan_next_step(w, error)
+
+
+@compiled
+def _attempt(w: Workspace) -> int:
+    """Try one step. Returns PAUSED unless the run cannot go on."""
+    time = _plan_trial(w)
+    for index in range(w.track_count):
+        w.tracks[index].arriving = 0
+    for _ in range(40):
+        _predict_to(w, time)
+        time = _shortened_for_stages(w)
+        if time == w.trial_time:
+            break
+    time = w.trial_time
+    for index in range(w.track_count):
+        track = w.tracks[index]
+        if track.arriving:  # of several stages, only the first to get there
+            mark = next_mark(w, track)
+            track.arriving = w.solution[w.trial + track.state][0] >= mark - w.rtol * track.lag
+        open_point(track, time, w.order + 1)
+    if time == w.next_stop:
+        time -= min(4 * resolution(time), w.trial_gaps[1] / 2)
+    evaluate(w, time, w.extrapolated, w.trial, True)
+    for block in range(w.blocks):
+        correct(w, block)
+    set_tolerances(w)
+    error = step_error(w)
+    # At a jump that no break point announced, the shortest step may still be too long.
+    shortest = w.trial_gaps[1] < 16 * resolution(w.time)
+    if error <= 1 or (shortest and error < math.inf and w.forced < _MOST_FORCED):
+        evaluate(w, time, w.forcing, w.trial, False)
+        finite = True
+        for row in range(w.rows - 1, -1, -1):
+            if not abs(w.forcing[w.channel[row]][0]) < math.inf:
+                finite, w.worst, error = False, row, math.inf
+        if finite:
+            if error > 1:
+                w.forced += 1
+                grant_floor(w, w.worst)
+            elif w.trial_gaps[1] > 1e4 * resolution(w.time):
+                w.forced = 0
+            _accept(w, error)
+            return PAUSED
+    if shortest:
+        return STEP_VANISHED if error < math.inf else NOT_FINITE
+    w.cautious |= error == math.inf
+    measure_noise(w, time)
+    plan_retry(w, error)
+    return PAUSED
+
+
+def _advance(address: int) -> int:
+    """Step and record until the run ends, fails, needs room, or has spent its budget of attempts."""
+    w = _workspace_at(address)
+    status = PAUSED
+    while status == PAUSED:
+        if w.saved == w.save_count:
+            return FINISHED
+        if w.budget <= 0 or w.recorded == w.record_capacity:
+            break
+        w.budget -= 1
+        if w.save_times[w.saved] <= w.time:
+            record(w)
+        elif is_crowded(w):
+            return CROWDED
+        else:
+            if w.at_break:
+                _restart(w)
+            status = _attempt(w)
+    return status
+
+
+@cache
+def core() -> Callable[[int], int]:
+    """The compiled time loop, which takes the address of a `Workspace`."""
+    with caching():
+        return numba.njit("int64(int64)", cache=True, nogil=True, _nrt=False, error_model="numpy")(_advance)  # type: ignore[no-any-return]

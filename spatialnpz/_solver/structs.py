@@ -1,0 +1,144 @@
+"""Structs that Python fills and compiled code reads and writes through one pointer.
+
+numba passes a named tuple by value, word by word, which would cost more than a whole step of a small
+model. A `Struct` subclass declares its fields by annotation. In compiled code its arrays are bare
+pointers: index them, or `skip` along them; they have no length and no bounds check.
+"""
+
+from typing import Annotated, Any, ClassVar, get_args, get_origin
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, models, register_model
+
+Floats = Annotated[np.ndarray, types.CPointer(types.float64)]
+Ints = Annotated[np.ndarray, types.CPointer(types.int64)]
+Rows = Annotated[np.ndarray, types.CPointer(types.CPointer(types.float64))]
+_WORD = ir.IntType(64)
+
+
+class _StructType(types.Type):
+    def __init__(self, name: str, fields: dict[str, Any]) -> None:
+        self.fields = fields
+        super().__init__(name)
+
+
+@register_model(_StructType)
+class _StructModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _StructType) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@infer_getattr
+class _StructAttribute(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, kind: _StructType, name: str) -> Any:
+        return kind.fields.get(name)
+
+
+def _slot(context: Any, builder: Any, kind: _StructType, struct: Any, name: str) -> Any:
+    word = builder.gep(struct, [_WORD(list(kind.fields).index(name))])
+    return builder.bitcast(word, context.get_value_type(kind.fields[name]).as_pointer())
+
+
+@lower_getattr_generic(_StructType)
+def _load(context: Any, builder: Any, kind: _StructType, struct: Any, name: str) -> Any:
+    return builder.load(_slot(context, builder, kind, struct, name))
+
+
+@lower_setattr_generic(_StructType)
+def _store(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    kind, given = signature.args
+    value = context.cast(builder, args[1], given, kind.fields[name])
+    builder.store(value, _slot(context, builder, kind, args[0], name))
+
+
+def address_of(array: np.ndarray) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+class _Field:
+    def __init__(self, index: int, annotation: Any) -> None:
+        self.index = index
+        self.annotation = annotation
+
+    def __get__(self, struct: "Struct", owner: type) -> Any:
+        if self.annotation is float:
+            return float(struct.reals[self.index])
+        return int(struct.words[self.index]) if self.annotation is int else struct.held[self.index][0]
+
+    def __set__(self, struct: "Struct", value: Any) -> None:
+        if self.annotation is float or self.annotation is int:
+            (struct.reals if self.annotation is float else struct.words)[self.index] = value
+            return
+        if isinstance(value, Struct):
+            target = value.words
+        elif get_origin(self.annotation) is list:
+            target = np.array([item.address for item in value], np.int64)
+        else:
+            target = value = np.ascontiguousarray(value, np.int64 if self.annotation is Ints else np.float64)
+            if self.annotation is Rows:
+                target = address_of(value) + 8 * value.shape[1] * np.arange(len(value))
+        struct.held[self.index] = (value, target)
+        struct.words[self.index] = address_of(target)
+
+
+class Struct:
+    numba_type: ClassVar[_StructType]
+
+    def __init_subclass__(cls) -> None:
+        fields = {}
+        for index, (name, annotation) in enumerate(cls.__annotations__.items()):
+            setattr(cls, name, _Field(index, annotation))
+            if get_origin(annotation) is list:
+                fields[name] = types.CPointer(get_args(annotation)[0].numba_type)
+            elif get_origin(annotation) is Annotated:
+                fields[name] = get_args(annotation)[1]
+            else:
+                fields[name] = {int: types.int64, float: types.float64}.get(annotation) or annotation.numba_type
+        cls.numba_type = _StructType(cls.__name__, fields)
+
+    def __init__(self, **values: Any) -> None:
+        self.words = np.zeros(len(self.numba_type.fields), np.int64)
+        self.reals = self.words.view(np.float64)
+        self.held: dict[int, tuple[Any, np.ndarray]] = {}  # keeps alive what the words point to
+        self.address = address_of(self.words)
+        self.fill(**values)
+
+    def fill(self, **values: Any) -> None:
+        for name, value in values.items():
+            vars(type(self))[name].__set__(self, value)
+
+
+def viewer(struct: type[Struct]) -> Any:
+    """A compiled function that takes a struct's address and gives the struct."""
+
+    @intrinsic
+    def view(context: Any, address: Any) -> Any:
+        return struct.numba_type(address), lambda _, builder, __, args: builder.inttoptr(args[0], _WORD.as_pointer())
+
+    return view
+
+
+@intrinsic
+def _skip(context: Any, pointer: Any, count: Any) -> Any:
+    return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def _call(context: Any, address: Any, arguments: Any) -> Any:
+    def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [builder.extract_value(args[1], index) for index in range(len(arguments))]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+        return target.get_dummy_value()
+
+    return types.none(address, arguments), generate
+
+
+skip: Any = _skip  # skip(pointer, count) is array[count:]
+call: Any = _call  # call(address, (arguments, ...)) calls a C function that returns nothing

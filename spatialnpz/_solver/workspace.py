@@ -1,0 +1,154 @@
+"""Allocating the workspace that an assembly describes."""
+
+import math
+
+import numpy as np
+
+from .._model.domain import Domain
+from .._model.expressions import Expr
+from .assembly import Assembly, Channel
+from .corners import find_corners
+from .layout import BLOCK, MAX_ORDER, STAGE, TimeTable, Workspace
+from .rates import channel_expressions, compile_rates, memory
+from .start import ambient_values, time_symbols
+from .tracks import set_log, stage_tracks
+from .weights import MOMENT_ROWS
+
+_RECORD_BYTES = 2**20
+_FORCED_MAX_STEP = 1.0  # day: a quiet system must not stride over a pulse of forcing
+_MOST_BREAKS = 400  # that the start may give rise to
+
+
+def bytes_per_cell(states: int) -> int:
+    """Differences, weights, two solutions and the buffers, for a model with this many states."""
+    return 8 * states * (2 * (MAX_ORDER + 2) + 10)
+
+
+def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
+    problem = assembly.problem
+    w = Workspace(rtol=problem.solver.rtol, atol=problem.solver.atol * math.sqrt(problem.domain.size))
+    _set_grid(w, problem.domain)
+    channels = _set_states(w, assembly)
+    _set_rates(w, assembly, channels)
+    _set_breaks(w, assembly, float(times[-1]))
+    forced = not problem.equations.names.isdisjoint(time_symbols(problem))
+    w.max_step = problem.solver.max_step or (_FORCED_MAX_STEP if forced else 1e100)
+    w.fill(order=1, depth=1, at_break=1, typical_step=min(0.1, w.max_step), trial=w.states)
+    w.fill(**{name: np.zeros(MAX_ORDER + 3) for name in ("gaps", "trial_gaps", "weighted_gaps")})
+    w.fill(**{name: np.zeros(w.rows) for name in ("size", "floor", "noise", "tolerance")})
+    record_size = w.inputs * w.modes + assembly.measures
+    capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
+    w.fill(
+        ratios=np.ones(MAX_ORDER + 3),
+        polynomials=np.eye(MAX_ORDER + 1),
+        differences=np.zeros((MAX_ORDER + 2, w.channels * w.modes)),
+        weights=np.zeros((MAX_ORDER + 2, w.operators * w.modes)),
+        scratch=np.zeros((MOMENT_ROWS + 2, BLOCK + 8)),
+        sums=np.zeros((w.blocks, 2 * w.rows)),
+        save_count=len(times),
+        save_times=times,
+        record_capacity=capacity,
+        records=np.zeros((capacity, record_size)),
+        sampled=np.zeros(w.states),
+        roughest=np.zeros((w.fields, 3)),
+        floored=np.full((w.fields, 2), np.inf),
+    )
+    return w
+
+
+def _set_grid(w: Workspace, domain: Domain) -> None:
+    shape = (1,) * (3 - len(domain.shape)) + domain.shape
+    axes = [index + 1 for index, count in enumerate(shape) if count > 1]
+    tail = np.zeros(domain.size, bool)
+    for axis, count in zip(domain.axes, domain.cells, strict=True):
+        tail |= domain.along(axis, np.arange(count) >= max(count - max(count // 10, 2), 1))
+    w.fill(modes=domain.size, blocks=-(-domain.size // BLOCK), shape=shape, axes=axes, axis_count=len(axes), tail=tail)
+
+
+def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
+    states, inputs = assembly.states, assembly.inputs
+    links = list(dict.fromkeys(state.channel for state in states if state.link >= 0))
+    rows = [state.channel for state in states] + assembly.stored
+    channels = list(dict.fromkeys(links + rows))
+    place = {channel: index for index, channel in enumerate(channels)}
+    kinds = [(state.diffusivity if w.modes > 1 else 0.0, state.decay) for state in states]
+    operators = {kind: index for index, kind in enumerate(dict.fromkeys(kinds))}
+    fed = [state.feeds for state in states]
+    squares = assembly.problem.domain.squared_wavenumbers
+    w.fill(
+        fields=len(assembly.problem.equations.fields),
+        states=len(states),
+        rows=len(rows),
+        channels=len(channels),
+        links=len(links),
+        inputs=len(inputs),
+        outputs=len(channels) - len(links),
+        channel=[place[channel] for channel in rows],
+        link=[state.link for state in states],
+        operator=[operators[kind] for kind in kinds],
+        gain=[state.gain for state in states],
+        target=[inputs.index(name) if name else -1 for name in fed],
+        share=[state.share for state in states],
+        opens=[fed.index(name) == index for index, name in enumerate(fed)],
+        operators=len(operators),
+        decay=np.array([diffusivity * squares + decay for diffusivity, decay in operators]),
+        fixed_size=[state.fixed_size for state in states] + [0.0] * len(assembly.stored),
+        solution=np.array([state.start for state in states] * 2),
+        track_count=len(assembly.tracks),
+        tracks=list(assembly.tracks.values()),
+    )
+    for name, track in assembly.tracks.items():
+        track.channel = place[name, "newborn" if track.kind == STAGE else "source"]
+    return channels
+
+
+def _set_rates(w: Workspace, assembly: Assembly, channels: list[Channel]) -> None:
+    problem, equations = assembly.problem, assembly.problem.equations
+    outputs: dict[Channel, Expr] = problem.remember("channels", lambda: channel_expressions(equations))
+    values = ambient_values(problem, equations.names) | assembly.switches
+    static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
+    on_grid = {*static, *(field.name for field in equations.fields), *equations.memories}
+    on_grid |= {memory(part.name) for part in (*equations.delays, *equations.stages)}
+    tables = {name: table for name, table in problem.tables.items() if table.along == "t"}
+    tables = {name: table for name, table in tables.items() if equations.names & {name, f"slope({name})"}}
+    function = compile_rates(tuple(outputs.values()), frozenset(on_grid), tuple(tables))
+    # After the transformed rows come a row of zeros and the fixed rows; after the channels, a spare row.
+    rows = [*assembly.inputs, "", *static]
+    cells = np.zeros((len(rows), w.modes))
+    for name in static:
+        cells[rows.index(name)] = values[name]
+    places = [rows.index(name if name in rows else "") for name in function.inputs]
+    places += [channels.index(key) if key in channels else len(channels) for key in outputs]
+    w.fill(
+        rate_function=function.address,
+        constants=[values.get(name, 0.0) for name in function.constants],
+        places=places,
+        cells=cells,
+        forcing=np.zeros((len(channels) + 1, w.modes)),
+        extrapolated=np.zeros((len(channels) + 1, w.modes)),
+        table_count=len(tables),
+        tables=[
+            TimeTable(pieces=len(t.coefficients), knots=t.knots, coefficients=t.coefficients, period=t.period, slot=2 * i)
+            for i, t in enumerate(tables.values())
+        ],
+    )
+
+
+def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
+    problem, start = assembly.problem, assembly.starting.start
+    dynamics = problem.equations.dynamics
+    ambient_values(problem, problem.equations.names, t=np.array([0, end]))  # refuses a table that is too short
+    corners, levels = find_corners(problem, dynamics, "t", 0, end)
+    w.fill(corner_count=len(corners) + 1, corners=np.append(0, corners), corner_levels=np.append(0, levels))
+    carriers = sorted(set(assembly.carriers))
+    w.fill(carriers=len(carriers), carrier_next=np.zeros(len(carriers)))
+    w.fill(carrier_lags=[lag for lag, _ in carriers], carrier_smoothing=[smoothing for _, smoothing in carriers])
+    count = len(carriers) + len(stage_tracks(w))
+    w.max_level = next((level for level in range(7, 2, -1) if math.comb(count + level, level) <= _MOST_BREAKS), 2)
+    delayed = [start.in_the_past(form.delay.source) for form in assembly.starting.forms if not form.links]
+    reach = max((lag for lag, _ in carriers), default=0.0)
+    earlier, levels = find_corners(problem, delayed, "t", -reach, 0)
+    earlier, levels = earlier[earlier < 0], levels[earlier < 0]
+    set_log(w, earlier, levels, [np.zeros(len(earlier))] * len(stage_tracks(w)))
+    for track in stage_tracks(w):
+        track.next_break = len(earlier)
