@@ -144,7 +144,10 @@ class Gamma(Kernel):
         if p < 30:
             at_mean = (p - 1) * math.log(p) - p - math.lgamma(p)
         else:  # Stirling's series
-            at_mean = -math.log(2 * math.pi * p) / 2 - (1 / 12 - (1 / 360 - (1 / 1260 - p**-2 / 1680) / p**2) / p**2) / p
+            at_mean = (
+                -math.log(2 * math.pi * p) / 2
+                - (1 / 12 - (1 / 360 - (1 / 1260 - p**-2 / 1680) / p**2) / p**2) / p
+            )
         ratio = np.maximum(lag / self.mean, 1e-300)
         return self.rate * np.exp(at_mean + (p - 1) * np.log(ratio) - p * (ratio - 1))  # type: ignore[no-any-return]
 
@@ -215,7 +218,9 @@ class PiecewiseLinear(Kernel):
     def density(self, lag: np.ndarray) -> np.ndarray:
         piece, part = self._locate(lag)
         flat = np.take(self.masses, piece) / np.diff(self.lags)[piece]
-        return np.where((part >= 0) & (part <= 1), flat * (1 + np.take(self.tilts, piece) * (2 * part - 1)), 0.0)
+        return np.where(
+            (part >= 0) & (part <= 1), flat * (1 + np.take(self.tilts, piece) * (2 * part - 1)), 0.0
+        )
 
     def survival(self, lag: np.ndarray) -> np.ndarray:
         piece, part = self._locate(lag)

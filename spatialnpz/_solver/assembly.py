@@ -59,14 +59,20 @@ class Assembly:
         for stage in problem.equations.stages:
             self.switches[instant(stage.name)] = stage not in starting.stages
             if stage.speed.names & outflows:
-                raise BadKey(f"stages.{stage.name}.speed", "may not depend on an outflow(), which depends on speed.")
+                raise BadKey(
+                    f"stages.{stage.name}.speed", "may not depend on an outflow(), which depends on speed."
+                )
             if stage in starting.stages:
                 self._add_stage(stage)
             elif stage.births.names & outflows:
-                raise BadKey(f"stages.{stage.name}.maturity", "must be above 0 where births use an outflow().")
+                raise BadKey(
+                    f"stages.{stage.name}.maturity", "must be above 0 where births use an outflow()."
+                )
         self.measures = len(self.states)
         for name, track in self.tracks.items():
-            if track.kind == STAGE or any(f"pending({name})" in e.names for e in problem.equations.conserved.values()):
+            if track.kind == STAGE or any(
+                f"pending({name})" in e.names for e in problem.equations.conserved.values()
+            ):
                 track.measured = self.measures
                 self.measures += 2 + track.profile_cells if track.kind == STAGE else 1
 
@@ -77,18 +83,26 @@ class Assembly:
         self.switches[relaxation(name)] = decay = decay if _STIFF_RATE < decay < math.inf else 0.0
         start = problem.domain.to_modes(self.starting.fields[name])
         self.inputs.append(name)
-        self.states.append(State(name, (name, "rate"), start, problem.value(field.diffusivity), decay, feeds=name))
+        self.states.append(
+            State(name, (name, "rate"), start, problem.value(field.diffusivity), decay, feeds=name)
+        )
 
     def _add_delay(self, form: Form) -> None:
         name, past = form.delay.name, self.starting.delay_pasts[form.delay.name]
         self.inputs.append(memory(name))
         if form.links:
             first = self.first_state[name] = len(self.states)
-            for index, (rate, share, start) in enumerate(zip(form.rates, form.shares, past.auxiliaries(), strict=True)):
+            for index, (rate, share, start) in enumerate(
+                zip(form.rates, form.shares, past.auxiliaries(), strict=True)
+            ):
                 place = min(index, form.links)
-                channel, link = ((name, f"link {place}"), first + place - 1) if index else ((name, "source"), -1)
+                channel, link = (
+                    ((name, f"link {place}"), first + place - 1) if index else ((name, "source"), -1)
+                )
                 feeds = memory(name) if share else ""
-                self.states.append(State(name, channel, start, form.diffusivity, rate, rate, link, feeds, share))
+                self.states.append(
+                    State(name, channel, start, form.diffusivity, rate, rate, link, feeds, share)
+                )
         else:
             self._add_delay_track(form)
         if form.delay.pending in self.problem.equations.names:
@@ -118,7 +132,9 @@ class Assembly:
     def _add_stage(self, stage: Stage) -> None:
         name, past = stage.name, self.starting.stage_pasts[stage.name]
         maturity = self.problem.value(stage.maturity)
-        track = Track(kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity, state=len(self.states))
+        track = Track(
+            kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity, state=len(self.states)
+        )
         track.fill(basis=np.zeros(STENCIL), passed_mark=-np.inf, from_profile=past.from_profile)
         track.profile_cells = profile_cells(self.problem, stage)
         set_points(track, first_points(past.points))

@@ -15,7 +15,9 @@ class StartingState:
         self.problem = problem
         self.start = start = Start(problem)
         equations = problem.equations
-        self.forms = [choose_form(problem, delay, start.is_constant(delay.source)) for delay in equations.delays]
+        self.forms = [
+            choose_form(problem, delay, start.is_constant(delay.source)) for delay in equations.delays
+        ]
         self.stages = [stage for stage in equations.stages if problem.value(stage.maturity) > 0]
         self.delay_pasts: dict[str, DelayPast] = {}
         self.stage_pasts: dict[str, StagePast] = {}
@@ -38,11 +40,17 @@ class StartingState:
         totals: list[str] = []
         for field in self.start.balanced:
             conserved = self.problem.equations.conserved
-            choices = [name for name, total in conserved.items() if field in total.names and name not in totals]
+            choices = [
+                name for name, total in conserved.items() if field in total.names and name not in totals
+            ]
             if not choices:
-                raise BadKey(f"initial.{field}", "needs a total of its own in [conserved] that it is part of.")
+                raise BadKey(
+                    f"initial.{field}", "needs a total of its own in [conserved] that it is part of."
+                )
             # A total that no other balanced field could serve goes first.
-            totals.append(min(choices, key=lambda name: len(conserved[name].names & set(self.start.balanced))))
+            totals.append(
+                min(choices, key=lambda name: len(conserved[name].names & set(self.start.balanced)))
+            )
         return totals
 
     def _moves(self, *expressions: Expr) -> bool:
@@ -93,7 +101,9 @@ class StartingState:
             slopes = [(excess(guess + nudge * unit[:, None]) - miss) / nudge for unit in np.eye(len(fields))]
             guess = guess - (np.linalg.pinv(np.transpose(slopes)) @ miss.T[:, :, None])[:, :, 0].T
         else:
-            raise BadKey(f"initial.{fields[0]}", f"no value makes up {totals[0]}. Give it a value of its own.")
+            raise BadKey(
+                f"initial.{fields[0]}", f"no value makes up {totals[0]}. Give it a value of its own."
+            )
         for name, total, row in zip(fields, totals, guess, strict=True):
             if row.min() < -1e-12 * scale:
                 raise BadKey(

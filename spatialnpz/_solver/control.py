@@ -66,7 +66,9 @@ def set_tolerances(w: Workspace) -> None:
         size = w.fixed_size[row] or max(max(w.size[row], _row_sum(w, w.rows + row)), w.floor[row])
         tolerance = w.rtol * max(size, UNDERFLOW) + w.atol
         if row < w.states:
-            w.tolerance[row] = tolerance + w.noise[row] * w.gain[row] * w.weights[0][w.operator[row] * w.modes]
+            w.tolerance[row] = (
+                tolerance + w.noise[row] * w.gain[row] * w.weights[0][w.operator[row] * w.modes]
+            )
         else:
             # An error in the stored past acts only for as long as its step lasts.
             w.tolerance[row] = (3 * tolerance + w.noise[row]) * max(w.typical_step / step, 1.0)
@@ -151,7 +153,9 @@ def plan_retry(w: Workspace, error: float) -> None:
     w.failures += 1
     w.held_steps = 0
     shrink = (_AIM / error) ** (1 / (w.order + 1))
-    w.step = w.trial_gaps[1] * min(max(shrink, 0.05 if w.order == 1 else 0.25), 0.85 if w.failures == 1 else 0.5)
+    w.step = w.trial_gaps[1] * min(
+        max(shrink, 0.05 if w.order == 1 else 0.25), 0.85 if w.failures == 1 else 0.5
+    )
     if w.failures > 2:
         w.order = 1
     elif w.failures == 2:

@@ -52,7 +52,9 @@ def doubts(w: Workspace, assembly: Assembly, recorder: Recorder) -> list[str]:
     problem = assembly.problem
     found = list(assembly.starting.doubts)
     share, name, time = spectral_tail(w, assembly)
-    coupled = any(state.diffusivity for state in assembly.states) or any(track.diffusive for track in w.tracks)
+    coupled = any(state.diffusivity for state in assembly.states) or any(
+        track.diffusive for track in w.tracks
+    )
     if coupled and share > max(1e-6, 10 * w.rtol):
         found.append(
             f"The grid is too coarse: at t = {time:.6g} the highest cosine modes hold {share:.1g} of {name}, and the "
@@ -60,7 +62,10 @@ def doubts(w: Workspace, assembly: Assembly, recorder: Recorder) -> list[str]:
         )
     for field, (touched, negative) in zip(problem.equations.fields, w.floored, strict=True):
         # A field whose rate vanishes with it cannot truly change sign.
-        trapped = substitute(field.rate, {field.name: ZERO}) is ZERO and assembly.starting.fields[field.name].min() >= 0
+        trapped = (
+            substitute(field.rate, {field.name: ZERO}) is ZERO
+            and assembly.starting.fields[field.name].min() >= 0
+        )
         time = min(touched, negative if trapped and w.modes > 1 else np.inf)
         if time < np.inf and w.modes > 1:
             found.append(

@@ -102,7 +102,10 @@ def _mixture(shape: float, tolerance: float) -> tuple[np.ndarray, np.ndarray] | 
     while basis.shape[1] <= 64:
         nodes, vectors = np.linalg.eigh(basis.T @ (means[:, None] * basis))
         nodes, weights = np.maximum(nodes, 1e-18), vectors[0] ** 2
-        error = np.abs((weights / (1 + nodes * z[:, None])).sum(axis=1) - (1 + z) ** -alpha) * np.abs(1 + z) ** -links
+        error = (
+            np.abs((weights / (1 + nodes * z[:, None])).sum(axis=1) - (1 + z) ** -alpha)
+            * np.abs(1 + z) ** -links
+        )
         if error.max() <= tolerance:
             return nodes, weights / weights.sum()
         direction = basis[:, -1] / (1 + means * abs(z[error.argmax()]))

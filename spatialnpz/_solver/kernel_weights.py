@@ -9,8 +9,9 @@ from .layout import Weight
 from .piecewise import NODES, fit
 
 
-
-def graded_edges(kernel: Kernel, start: float, reach: float, fastest_decay: float, tolerance: float) -> np.ndarray:
+def graded_edges(
+    kernel: Kernel, start: float, reach: float, fastest_decay: float, tolerance: float
+) -> np.ndarray:
     """The kernel's corners, and edges that double in lag from where it or exp(-decay s) is steepest."""
     shortest = min(kernel.core_width(tolerance), 2 / fastest_decay if fastest_decay else np.inf)
     doubling = shortest * 2.0 ** np.arange(max(np.log2(reach / min(shortest, reach)), 0))
@@ -37,7 +38,11 @@ def survival_weight(kernel: Kernel, reach: float, tolerance: float) -> Weight:
 
 
 def _weight(
-    kernel: Kernel, function: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, decay: float, tolerance: float
+    kernel: Kernel,
+    function: Callable[[np.ndarray], np.ndarray],
+    edges: np.ndarray,
+    decay: float,
+    tolerance: float,
 ) -> Weight:
     panels = fit(lambda lag: function(lag)[:, None], edges, max(tolerance, 1e-13))
     values = panels.values[:, :, 0]

@@ -66,7 +66,9 @@ class DelayPast:
                 edges = _first_edges(self._problem, [self._source], self.reach)
                 self._panels = fit(self._modes, edges, fit_tolerance(self._problem))
         except TooRough as fault:
-            raise BadKey(form.delay.key, f"in the past that it delays, {fault}. Mend [history] or [initial].") from None
+            raise BadKey(
+                form.delay.key, f"in the past that it delays, {fault}. Mend [history] or [initial]."
+            ) from None
 
     def _modes(self, times: np.ndarray) -> np.ndarray:
         return self._problem.domain.to_modes(self._start.evaluate([self._source], times)[0])
@@ -79,7 +81,9 @@ class DelayPast:
             return reach
         recent = np.abs(self._modes(-kernel.mean * np.linspace(1e-9, 1, 5))).max()
         while tolerance > 1e-250:
-            distant = np.abs(self._modes(-reach * np.linspace(0.8, 1, 5)) * np.exp(-self._decay * reach * 0.8)).max()
+            distant = np.abs(
+                self._modes(-reach * np.linspace(0.8, 1, 5)) * np.exp(-self._decay * reach * 0.8)
+            ).max()
             if not distant * tolerance > 100 * tail_tolerance(self._problem) * recent or not recent:
                 return reach
             tolerance *= 1e-3
@@ -106,7 +110,9 @@ class DelayPast:
         """Link p of a chain is the past under the gamma kernel of shape p."""
         form = self._form
         if self._panels:
-            return np.array([self._integral(Gamma(p / form.rate, p), False) for p in range(1, form.links + 1)])
+            return np.array(
+                [self._integral(Gamma(p / form.rate, p), False) for p in range(1, form.links + 1)]
+            )
         passed = form.rates[:, None] / (form.rates[:, None] + self._decay)
         chain = self._constant * np.cumprod(passed[: form.links], axis=0)
         return np.vstack([chain, chain[-1] * passed[form.links :]])
@@ -137,7 +143,9 @@ class StagePast:
             raise BadKey(self._key, 'is missing. Give a size spectrum in s, 0 for none, or "history".')
         self.from_profile = not isinstance(value, str)
         try:
-            self.points, self.total = self._of_history() if isinstance(value, str) else self._of_profile(value)
+            self.points, self.total = (
+                self._of_history() if isinstance(value, str) else self._of_profile(value)
+            )
         except TooRough as fault:
             raise BadKey(self._key, f"{fault}. Mend it, or the history that it comes from.") from None
 
@@ -189,7 +197,9 @@ class StagePast:
         span = self._maturity / (speed or 1) / 4
         for _ in range(100):
             span *= 1.25
-            panels = fit(columns, _first_edges(self._problem, rates, span), fit_tolerance(self._problem), False)
+            panels = fit(
+                columns, _first_edges(self._problem, rates, span), fit_tolerance(self._problem), False
+            )
             integrals = panels.antiderivative()
             if -integrals.values[0, 0, GROWTH] >= self._maturity:
                 return self._summed(panels, integrals)
@@ -198,7 +208,9 @@ class StagePast:
     def _summed(self, panels: Panels, integrals: Panels) -> tuple[Points, float]:
         from scipy.optimize import brentq
 
-        born = brentq(lambda t: integrals(np.array([t]))[0, GROWTH] + self._maturity, panels.edges[0], 0, xtol=1e-15)
+        born = brentq(
+            lambda t: integrals(np.array([t]))[0, GROWTH] + self._maturity, panels.edges[0], 0, xtol=1e-15
+        )
         times, weights = composite_rule(np.append(born, panels.edges[panels.edges > born]))
         total = weights @ (panels(times)[:, BIRTHS] * np.exp(integrals(times)[:, HAZARD]))
         values = np.concatenate([integrals.values[:, :, :2], panels.values[:, :, 2:]], axis=2)

@@ -57,7 +57,10 @@ def memory_values(equations: Equations) -> dict[str, Expr]:
         delay.name: symbol(instant(delay.name)) * delay.source + symbol(memory(delay.name))
         for delay in equations.delays
     }
-    maturing = {stage.outflow: substitute(stage.speed, values) * symbol(memory(stage.name)) for stage in equations.stages}
+    maturing = {
+        stage.outflow: substitute(stage.speed, values) * symbol(memory(stage.name))
+        for stage in equations.stages
+    }
     for stage in equations.stages:
         births = substitute(stage.births, values | maturing)
         values[stage.outflow] = symbol(instant(stage.name)) * births + maturing[stage.outflow]
@@ -70,7 +73,9 @@ def _undefined_below_zero(expression: Expr) -> Expr:
 
 def channel_expressions(equations: Equations) -> dict[tuple[str, str], Expr]:
     """What the function computes, by owner and role."""
-    outputs = {(f.name, "rate"): f.rate + symbol(relaxation(f.name)) * symbol(f.name) for f in equations.fields}
+    outputs = {
+        (f.name, "rate"): f.rate + symbol(relaxation(f.name)) * symbol(f.name) for f in equations.fields
+    }
     names = equations.names
     for delay in equations.delays:
         outputs[delay.name, "source"] = delay.source
@@ -81,7 +86,9 @@ def channel_expressions(equations: Equations) -> dict[tuple[str, str], Expr]:
         newborn = stage.births / apply("max", stage.speed, 1e-290)
         outputs[stage.name, "speed"] = stage.speed + _undefined_below_zero(stage.speed)
         outputs[stage.name, "mortality"] = stage.mortality
-        outputs[stage.name, "total"] = stage.births - symbol(stage.outflow) - stage.mortality * symbol(stage.total)
+        outputs[stage.name, "total"] = (
+            stage.births - symbol(stage.outflow) - stage.mortality * symbol(stage.total)
+        )
         outputs[stage.name, "newborn"] = newborn + _undefined_below_zero(1e200 - apply("abs", newborn))
         outputs[stage.name, "births"] = stage.births
     values = memory_values(equations)
@@ -96,7 +103,9 @@ class RateFunction:
 
 
 @lru_cache(maxsize=64)
-def compile_rates(outputs: tuple[Expr, ...], on_grid: frozenset[str], tables: tuple[str, ...]) -> RateFunction:
+def compile_rates(
+    outputs: tuple[Expr, ...], on_grid: frozenset[str], tables: tuple[str, ...]
+) -> RateFunction:
     """`on_grid` names the symbols that vary from cell to cell, and `tables` the data that vary in time."""
     names = sorted(frozenset[str]().union(*(output.names for output in outputs)) - {TIME})
     inputs = tuple(name for name in names if name in on_grid)

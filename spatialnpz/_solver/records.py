@@ -24,7 +24,9 @@ class Recorder:
         }
         self.variables: dict[str, tuple[tuple[str, ...], Labels]] = {}
         self._delays = [delay for delay in equations.delays if delay.named]
-        sizes = {stage.name: "s" if len(equations.stages) == 1 else f"{stage.name}_s" for stage in equations.stages}
+        sizes = {
+            stage.name: "s" if len(equations.stages) == 1 else f"{stage.name}_s" for stage in equations.stages
+        }
         for stage in equations.stages:
             maturity = problem.value(stage.maturity)
             points = np.linspace(0, maturity, profile_cells(problem, stage))
@@ -37,8 +39,12 @@ class Recorder:
             name, labels = stage.name, problem.labels(stage.name)
             units = _product(labels["units"], self.coordinates[sizes[name]][1]["units"])
             self._declare(f"stages.{name}", name, (sizes[name],), labels)
-            self._declare(f"stages.{name}", f"{name}_total", (), {"units": units, "long_name": f"total of {name}"})
-            self._declare(f"stages.{name}", f"{name}_delay", (), {"units": "day", "long_name": "age at maturity"})
+            self._declare(
+                f"stages.{name}", f"{name}_total", (), {"units": units, "long_name": f"total of {name}"}
+            )
+            self._declare(
+                f"stages.{name}", f"{name}_delay", (), {"units": "day", "long_name": "age at maturity"}
+            )
         for name in equations.conserved:
             self._declare(f"conserved.{name}", name, (), problem.labels(name))
         # For each stage: how far its counted total has strayed from its budget, and the largest total.
@@ -63,7 +69,9 @@ class Recorder:
             name = form.delay.name
             if form.links:
                 first = assembly.first_state[name]
-                held[form.delay.pending] = (means[:, first : first + len(form.rates)] * form.residences).sum(axis=1)
+                held[form.delay.pending] = (means[:, first : first + len(form.rates)] * form.residences).sum(
+                    axis=1
+                )
             elif not form.instant and assembly.tracks[name].measured >= 0:
                 held[form.delay.pending] = means[:, assembly.tracks[name].measured]
         for stage, audit in zip(equations.stages, self.audit, strict=True):
@@ -71,14 +79,18 @@ class Recorder:
             if track := assembly.tracks.get(name):
                 measures = means[:, track.measured : track.measured + 2 + track.profile_cells]
                 total, age, out[name] = measures[:, 0], measures[:, 1], measures[:, 2:]
-                audit[:] = np.fmax(audit, np.abs([total - values[stage.total][:, 0], total]).max(axis=1, initial=0))
+                audit[:] = np.fmax(
+                    audit, np.abs([total - values[stage.total][:, 0], total]).max(axis=1, initial=0)
+                )
             else:
                 total = age = np.zeros(len(times))
                 out[name] = self._known(values, times, name).repeat(profile_cells(problem, stage), axis=1)
             out[f"{name}_total"] = held[stage.total] = total
             out[f"{name}_delay"] = age
         if equations.conserved:
-            held |= problem.parameters | {field.name: values[field.name].mean(axis=1) for field in equations.fields}
+            held |= problem.parameters | {
+                field.name: values[field.name].mean(axis=1) for field in equations.fields
+            }
             out |= zip(equations.conserved, Evaluator(list(equations.conserved.values()))(held), strict=True)
         return {
             name: np.array(out[name]).reshape(len(times), *(len(self.coordinates[dim][0]) for dim in dims))

@@ -24,7 +24,9 @@ def _sample_block(w: Workspace, block: int, elapsed: float, scratch: Rows) -> No
     weight, values = scratch[MOMENT_ROWS], scratch[MOMENT_ROWS + 1]
     for state in range(w.states):
         if state == 0 or w.operator[state] != w.operator[state - 1]:
-            find_moments(scratch, skip(w.decay, w.operator[state] * w.modes + start), elapsed, w.last_order, count)
+            find_moments(
+                scratch, skip(w.decay, w.operator[state] * w.modes + start), elapsed, w.last_order, count
+            )
         fill(values, 0.0, count)
         for j in range(w.last_order, -1, -1):
             combine_moments(weight, scratch, w.polynomials[j], j, elapsed, count)

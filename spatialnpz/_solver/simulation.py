@@ -54,7 +54,9 @@ class Simulation:
     @staticmethod
     def _require_memory(problem: Problem, states: int) -> None:
         size = problem.domain.size
-        _limits.require_memory(size * bytes_per_cell(states), f"A grid of {size} cells", "Lower domain.cells.")
+        _limits.require_memory(
+            size * bytes_per_cell(states), f"A grid of {size} cells", "Lower domain.cells."
+        )
 
     def _restore(self, state: Mapping[str, np.ndarray]) -> None:
         try:
@@ -62,7 +64,9 @@ class Simulation:
             self._last_saved = float(np.asarray(state["last_saved"]).item())
             self._recorder.audit[...] = np.reshape(state["audit"], self._recorder.audit.shape)
         except (KeyError, ValueError) as error:
-            raise InputError(f"The checkpoint does not fit this run ({error}). Start afresh with --force.") from None
+            raise InputError(
+                f"The checkpoint does not fit this run ({error}). Start afresh with --force."
+            ) from None
         self._w.saved = int(np.searchsorted(self.times, self._last_saved, side="right"))
 
     @property
@@ -114,14 +118,23 @@ class Simulation:
             self._milestone = (attempts, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
-        return take_snapshot(self._w) | {"last_saved": np.array(self._last_saved), "audit": self._recorder.audit.copy()}
+        return take_snapshot(self._w) | {
+            "last_saved": np.array(self._last_saved),
+            "audit": self._recorder.audit.copy(),
+        }
 
     def doubts(self) -> list[str]:
         return diagnosis.doubts(self._w, self._assembly, self._recorder)
 
     def statistics(self) -> dict[str, Any]:
         w = self._w
-        statistics = {"solver_steps": w.steps, "solver_rejected_steps": w.rejections, "solver_evaluations": w.evaluations}
-        forms = [f"{form.delay.name}: {form.name}" for form in self._assembly.starting.forms if form.delay.named]
+        statistics = {
+            "solver_steps": w.steps,
+            "solver_rejected_steps": w.rejections,
+            "solver_evaluations": w.evaluations,
+        }
+        forms = [
+            f"{form.delay.name}: {form.name}" for form in self._assembly.starting.forms if form.delay.named
+        ]
         tail = {"spectral_tail": diagnosis.spectral_tail(w, self._assembly)[0]} if w.modes > 1 else {}
         return statistics | {"solver_rtol": w.rtol, "solver_forms": ", ".join(forms)} | tail

@@ -48,16 +48,21 @@ class Start:
             for name in order.static_order():
                 self.initial[name] = substitute(initial[name], self.initial)
         except CycleError as error:
-            raise BadKey(f"initial.{error.args[1][0]}", "depends on itself. Give it a value of its own.") from None
+            raise BadKey(
+                f"initial.{error.args[1][0]}", "depends on itself. Give it a value of its own."
+            ) from None
         self.past = self.initial | {
-            name: substitute(self._expression("history", name), self.initial) for name in problem.start.history
+            name: substitute(self._expression("history", name), self.initial)
+            for name in problem.start.history
         }
         self._fix_symbols([*self.initial.values(), *self.past.values()], problem.domain.size)
 
     def _expression(self, section: str, name: str) -> Expr:
         key, value = f"{section}.{name}", getattr(self.problem.start, section).get(name)
         if value is None:
-            raise BadKey(key, f"is missing. Give every field a starting value, such as {name} = 0.1 in [initial].")
+            raise BadKey(
+                key, f"is missing. Give every field a starting value, such as {name} = 0.1 in [initial]."
+            )
         if isinstance(value, Expr):
             return value
         if isinstance(value, str):
@@ -67,11 +72,15 @@ class Start:
             try:
                 self.fixed[key] = np.broadcast_to(value, shape or 1).ravel()
             except ValueError:
-                raise BadKey(key, f"has shape {value.shape}, but the grid has shape {shape}, as z, y, x.") from None
+                raise BadKey(
+                    key, f"has shape {value.shape}, but the grid has shape {shape}, as z, y, x."
+                ) from None
         return symbol(key)
 
     def _fix_symbols(self, expressions: Sequence[Expr], cells: int) -> None:
-        for name in frozenset[str]().union(*(expression.names for expression in expressions)) - self.fixed.keys():
+        for name in (
+            frozenset[str]().union(*(expression.names for expression in expressions)) - self.fixed.keys()
+        ):
             if name.startswith(NOISE):
                 seed = [self.problem.solver.seed, int(name.removeprefix(NOISE))]
                 self.fixed[name] = np.random.default_rng(seed).standard_normal(cells)
@@ -116,7 +125,9 @@ class Start:
         steady: Mapping[str, Expr] = {name: symbol(f"{name}@eq") for name in self.initial}
         if f"{stage.name}@eq" in value.names:
             if any(rate.names & self.problem.equations.memories for rate in stage.rates):
-                raise BadKey(f"initial.{stage.name}", "a stage that depends on delays or stages has no known _eq.")
+                raise BadKey(
+                    f"initial.{stage.name}", "a stage that depends on delays or stages has no known _eq."
+                )
             births, speed, mortality = (substitute(rate, steady) for rate in stage.rates)
             speed = apply("max", speed, 1e-290)
             profile = births / speed * apply("exp", -mortality * symbol(SIZE) / speed)

@@ -99,7 +99,9 @@ class Struct:
             elif get_origin(annotation) is Annotated:
                 fields[name] = get_args(annotation)[1]
             else:
-                fields[name] = {int: types.int64, float: types.float64}.get(annotation) or annotation.numba_type
+                fields[name] = {int: types.int64, float: types.float64}.get(
+                    annotation
+                ) or annotation.numba_type
         cls.numba_type = _StructType(cls.__name__, fields)
 
     def __init__(self, **values: Any) -> None:
@@ -119,7 +121,9 @@ def viewer(struct: type[Struct]) -> Any:
 
     @intrinsic
     def view(context: Any, address: Any) -> Any:
-        return struct.numba_type(address), lambda _, builder, __, args: builder.inttoptr(args[0], _WORD.as_pointer())
+        return struct.numba_type(address), lambda _, builder, __, args: builder.inttoptr(
+            args[0], _WORD.as_pointer()
+        )
 
     return view
 

@@ -73,7 +73,9 @@ def make_room(w: Workspace) -> None:
             set_points(track, reachable_points(w, track))
     stages, count = stage_tracks(w), w.log_count
     start = min([count, *w.carrier_next, *(track.next_break for track in stages)])
-    set_log(w, w.log_times[start:count], w.log_levels[start:count], [track.marks[start:count] for track in stages])
+    set_log(
+        w, w.log_times[start:count], w.log_levels[start:count], [track.marks[start:count] for track in stages]
+    )
     w.carrier_next -= start
     for track in stages:
         track.next_break -= start

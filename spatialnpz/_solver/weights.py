@@ -72,7 +72,9 @@ def find_moments(moments: Rows, decay: Floats, step: float, order: int, count: i
 
 
 @compiled
-def combine_moments(weight: Floats, moments: Rows, polynomial: Floats, j: int, step: float, count: int) -> None:
+def combine_moments(
+    weight: Floats, moments: Rows, polynomial: Floats, j: int, step: float, count: int
+) -> None:
     assign(weight, step * polynomial[j], moments[j], count)
     for m in range(j):
         accumulate(weight, step * polynomial[m], moments[m], count)

@@ -62,7 +62,14 @@ def _set_grid(w: Workspace, domain: Domain) -> None:
     tail = np.zeros(domain.size, bool)
     for axis, count in zip(domain.axes, domain.cells, strict=True):
         tail |= domain.along(axis, np.arange(count) >= max(count - max(count // 10, 2), 1))
-    w.fill(modes=domain.size, blocks=-(-domain.size // BLOCK), shape=shape, axes=axes, axis_count=len(axes), tail=tail)
+    w.fill(
+        modes=domain.size,
+        blocks=-(-domain.size // BLOCK),
+        shape=shape,
+        axes=axes,
+        axis_count=len(axes),
+        tail=tail,
+    )
 
 
 def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
@@ -128,7 +135,13 @@ def _set_rates(w: Workspace, assembly: Assembly, channels: list[Channel]) -> Non
         extrapolated=np.zeros((len(channels) + 1, w.modes)),
         table_count=len(tables),
         tables=[
-            TimeTable(pieces=len(t.coefficients), knots=t.knots, coefficients=t.coefficients, period=t.period, slot=2 * i)
+            TimeTable(
+                pieces=len(t.coefficients),
+                knots=t.knots,
+                coefficients=t.coefficients,
+                period=t.period,
+                slot=2 * i,
+            )
             for i, t in enumerate(tables.values())
         ],
     )
@@ -137,14 +150,20 @@ def _set_rates(w: Workspace, assembly: Assembly, channels: list[Channel]) -> Non
 def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
     problem, start = assembly.problem, assembly.starting.start
     dynamics = problem.equations.dynamics
-    ambient_values(problem, problem.equations.names, t=np.array([0, end]))  # refuses a table that is too short
+    ambient_values(
+        problem, problem.equations.names, t=np.array([0, end])
+    )  # refuses a table that is too short
     corners, levels = find_corners(problem, dynamics, "t", 0, end)
     w.fill(corner_count=len(corners) + 1, corners=np.append(0, corners), corner_levels=np.append(0, levels))
     carriers = sorted(set(assembly.carriers))
     w.fill(carriers=len(carriers), carrier_next=np.zeros(len(carriers)))
-    w.fill(carrier_lags=[lag for lag, _ in carriers], carrier_smoothing=[smoothing for _, smoothing in carriers])
+    w.fill(
+        carrier_lags=[lag for lag, _ in carriers], carrier_smoothing=[smoothing for _, smoothing in carriers]
+    )
     count = len(carriers) + len(stage_tracks(w))
-    w.max_level = next((level for level in range(7, 2, -1) if math.comb(count + level, level) <= _MOST_BREAKS), 2)
+    w.max_level = next(
+        (level for level in range(7, 2, -1) if math.comb(count + level, level) <= _MOST_BREAKS), 2
+    )
     delayed = [start.in_the_past(form.delay.source) for form in assembly.starting.forms if not form.links]
     reach = max((lag for lag, _ in carriers), default=0.0)
     earlier, levels = find_corners(problem, delayed, "t", -reach, 0)
