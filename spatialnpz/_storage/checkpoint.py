@@ -72,15 +72,16 @@ def resumable(problem: Problem, file: h5py.File, path: Path, command: str) -> tu
     attributes = read_attributes(file)
     if attributes.get("command") != command:
         raise InputError(f"{path} was written by {attributes.get('command')}, not {command}. {_START_AGAIN}")
-    earlier = problem_of(path)
-    if problem.timing and earlier.timing and "save_every" not in problem.document["time"]:
-        # The default interval follows time.end, but the file has its own already.
-        every = earlier.timing.save_every
-        if every != problem.timing.save_every:
-            problem = problem.overridden({"time.save_every": every})
+    earlier = problem_of(file)
+    may_change = _MAY_CHANGE
+    if problem.timing and earlier.timing and problem.timing.save_every != earlier.timing.save_every:
+        if earlier.timing.end == earlier.timing.save_from:  # one record, so no interval to keep
+            may_change = may_change | {"time.save_every"}
+        elif "save_every" not in problem.document["time"]:  # the default follows time.end
+            problem = problem.overridden({"time.save_every": earlier.timing.save_every})
     old, new = _settings(earlier), _settings(problem)
     for key in {**old, **new}:
-        if key not in _MAY_CHANGE and old.get(key) != new.get(key):
+        if key not in may_change and old.get(key) != new.get(key):
             raise changed(path, key.removeprefix("parameters."), old.get(key), new.get(key))
     return problem, earlier
 

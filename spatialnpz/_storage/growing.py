@@ -23,12 +23,12 @@ from .._errors import ComputationError
 from .datasets import stored
 from .destination import Destination
 from .files import draft_path, try_lock
-from .hdf import DraftFile, fingerprint, write_attributes
+from .hdf import DraftFile, write_attributes
 from .layout import Layout
 from .stopping import Stop
 
 _CHUNK_VALUES = 2**15
-_COPY_BYTES = 2**22
+_COPY_BYTES = 2**19
 _REUSE_FROM_BYTES = 2**25  # a smaller file is copied afresh in a few milliseconds
 _FIRST_CHECKPOINT_SECONDS = 1.0
 _WORK_PER_CHECKPOINT = 4  # compute for at least this many times as long as a checkpoint takes
@@ -98,10 +98,10 @@ class GrowingFile:
         target = self._place.unfinished
         with suppress(OSError):  # there may be no checkpoint yet, and not every file system has links
             last = target.stat()
-            if fingerprint(last) == self._published_as and last.st_size >= _REUSE_FROM_BYTES:
+            if _fingerprint(last) == self._published_as and last.st_size >= _REUSE_FROM_BYTES:
                 os.link(target, self._spare)
         self._publish(attributes, target)
-        self._published_as = fingerprint(target.stat())
+        self._published_as = _fingerprint(target.stat())
         if self._spare_is_free():
             self._catch_up()
         else:
@@ -171,6 +171,11 @@ class GrowingFile:
                     self.file[name].resize(latest[name].shape)
                 self.file[name][index] = latest[name][index]
                 self._give_way()
+
+
+def _fingerprint(stat: os.stat_result) -> tuple[int, int, int]:
+    """Differs once another program has replaced a file or written to it."""
+    return stat.st_ino, stat.st_size, stat.st_mtime_ns
 
 
 def _create(draft: DraftFile, layout: Layout, unlimited: str | None) -> None:

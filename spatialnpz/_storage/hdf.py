@@ -69,17 +69,14 @@ class DraftFile(io.FileIO):
         self.path.unlink(missing_ok=True)
 
 
-def fingerprint(stat: os.stat_result) -> tuple[int, int, int]:
-    """Differs once a file has been replaced or written to."""
-    return stat.st_ino, stat.st_size, stat.st_mtime_ns
-
-
 class PinnedFile(io.RawIOBase):
     """Goes on reading the same file when another takes its name, and holds none of HDF5's locks."""
 
+    mode = "rb"
+
     def __init__(self, path: Path) -> None:
         self._file = io.FileIO(path)
-        self._opened_as = fingerprint(os.fstat(self.fileno()))
+        self._size = os.fstat(self.fileno()).st_size
         self._position = 0  # the descriptor's own would be shared with forked processes
 
     def fileno(self) -> int:
@@ -92,11 +89,11 @@ class PinnedFile(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, os.fstat(self.fileno()).st_size)[whence]
+        self._position = offset + (0, self._position, self._size)[whence]
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        if fingerprint(os.fstat(self.fileno())) != self._opened_as:
+        if os.fstat(self.fileno()).st_size < self._size:  # HDF5 would read zeros
             raise OSError(f"{self._file.name} has been written over since it was opened. Open it again.")
         if hasattr(os, "preadv"):
             count = os.preadv(self.fileno(), [buffer], self._position)

@@ -32,7 +32,7 @@ def unused_name(name: str, taken: set[str]) -> str:
 class Layout:
     sizes: dict[str, int]
     coordinates: dict[str, tuple[np.ndarray, Labels]]  # each lies along the dimension of its own name
-    variables: dict[str, tuple[tuple[str, ...], Labels]]
+    variables: Mapping[str, tuple[tuple[str, ...], Labels]]
     texts: frozenset[str] = field(default_factory=frozenset)  # the variables that are not numbers
 
     @classmethod

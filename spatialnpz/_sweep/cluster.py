@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from .._errors import InputError
@@ -20,7 +20,7 @@ class ClusterWorkers:
         self._client, self._most = client, most
         # As a task's result it is sent once and, unlike scattered data, survives the loss of a worker.
         self._packed = client.submit(bytes, packed, pure=False)
-        self.executor = client.get_executor(pure=False)
+        self._executor = client.get_executor(pure=False)
         self._threads, self._counted = 0, -float("inf")
 
     def capacity(self) -> int:
@@ -29,7 +29,11 @@ class ClusterWorkers:
         return self._most or max(3 * self._threads, _LEAST_CAPACITY)
 
     def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]:
-        return self.executor.submit(run_point, self._packed, overrides, __version__)  # type: ignore[no-any-return]
+        return self._executor.submit(run_point, self._packed, overrides, __version__)  # type: ignore[no-any-return]
+
+    def cancel(self) -> None:
+        with suppress(OSError, RuntimeError):  # the cluster may have gone already
+            self._executor.shutdown(wait=False)
 
 
 def _connect(scheduler: Any, stack: ExitStack) -> Any:
@@ -56,5 +60,5 @@ def _connect(scheduler: Any, stack: ExitStack) -> Any:
 def cluster_workers(packed: bytes, scheduler: Any, jobs: int | None) -> Iterator[ClusterWorkers]:
     with ExitStack() as stack:
         workers = ClusterWorkers(packed, _connect(scheduler, stack), jobs)
-        stack.callback(workers.executor.shutdown, wait=False)  # cancels what is left
+        stack.callback(workers.cancel)
         yield workers
