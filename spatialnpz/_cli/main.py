@@ -1,0 +1,62 @@
+"""The command line's entry point: every outcome becomes a message and an exit status."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from .._errors import AccuracyWarning, ComputationError, InputError
+from .arguments import read_arguments
+from .commands import carry_out
+from .terminal import complain, tolerate_any_encoding
+
+DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    tolerate_any_encoding()
+    try:
+        with _plain_warnings(), _termination_as_interrupt():
+            carry_out(read_arguments(sys.argv[1:] if words is None else words))
+            sys.stdout.flush()
+    except InputError as error:
+        return _report(f"error: {error}", error, BAD_INPUT)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (ComputationError, OSError) as error:
+        return _report(f"error: {error}", error, FAILED)
+    except MemoryError as error:
+        return _report("error: the memory ran out. Use fewer cells, records or points.", error, FAILED)
+    except KeyboardInterrupt as error:
+        return _report("Interrupted.", error, INTERRUPTED)
+    return DONE
+
+
+def _report(message: str, error: BaseException, status: int) -> int:
+    complain("\n".join([message, *getattr(error, "__notes__", [])]))
+    return status
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", AccuracyWarning)
+        warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+        yield
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """A batch system's SIGTERM ends the work as tidily as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,76 @@
+"""A dataset in, a figure out."""
+
+from __future__ import annotations
+
+import os
+import reprlib
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from .._errors import InputError, suggestion
+from .style import plain
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure, FigureBase
+
+_COMMANDS = ("run", "sweep", "dispersion", "equilibria", "branch", "chart", "cycle")
+
+
+def plot(
+    data: xr.Dataset | str | os.PathLike[str], kind: str | None = None, *, figure: FigureBase | None = None
+) -> Figure:
+    """Draw a dataset that this package made, or the file that holds one.
+
+    `kind` picks another picture than the usual one for that dataset, such as "phase" for a run.
+    `figure` is a matplotlib figure or subfigure to draw into; without it the new figure needs no
+    screen. To draw part of a dataset, select it first.
+
+    >>> plot(result[["P"]].sel(time=slice(400, 500))).savefig("late.png")
+    >>> plot("gourley-ruan.nc", "phase", figure=matplotlib.pyplot.figure())
+    """
+    from matplotlib.figure import FigureBase
+
+    from .picture import Picture
+
+    if isinstance(data, str | os.PathLike):
+        from .._storage.datasets import open_output
+
+        data = open_output(data)
+    command = _command(data)
+    kinds = import_module(f"{__package__}.{command}").KINDS
+    if kind is not None and (not isinstance(kind, str) or kind not in kinds):
+        raise InputError(f"kind = {kind!r}: the plots of {command} are {', '.join(kinds)}. Choose one.")
+    if figure is not None and not isinstance(figure, FigureBase):
+        raise InputError(f"figure must be a matplotlib figure or subfigure, not {reprlib.repr(figure)}.")
+    target = Picture() if figure is None else figure
+    kinds[kind or next(iter(kinds))](data, target)
+    if not target.get_suptitle():
+        target.suptitle(_heading(data), fontsize="medium")
+    while target.figure is not target:
+        target = target.figure
+    return target  # type: ignore[return-value]
+
+
+def _command(data: xr.Dataset) -> str:
+    if not hasattr(data, "data_vars"):
+        raise InputError(
+            f"plot takes a dataset or its file, not a {type(data).__name__}. "
+            'For one variable, write plot(data[["P"]]).'
+        )
+    command = str(data.attrs.get("command", ""))
+    if not command:
+        raise InputError(
+            "The dataset has no `command` attribute: spatialnpz did not make it, or it was lost."
+        )
+    if command not in _COMMANDS:
+        raise InputError(f"command = {command!r}: no such dataset is known. {suggestion(command, _COMMANDS)}")
+    if command == "sweep" and not set(data.attrs["varied"].split()) & set(data.dims):
+        return "run"  # one point of a sweep
+    return command
+
+
+def _heading(data: xr.Dataset) -> str:
+    """The title, and the status of an unfinished result, so that its picture is not taken for a whole one."""
+    status = data.attrs.get("status", "complete")
+    return plain(data.attrs.get("title", ""), 80) + ("" if status == "complete" else f"\n{plain(status, 80)}")

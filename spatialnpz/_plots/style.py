@@ -1,0 +1,65 @@
+"""Labels and layout that all plots share. Users' text stays text: none of it is read as mathtext."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def plain(text: object, width: int = 90) -> str:
+    """`text` as matplotlib will print it literally, in at most two lines of `width`."""
+    printable = "".join(char if char.isprintable() else " " for char in str(text)[: 4 * width])
+    lines = textwrap.wrap(printable, width, max_lines=2, placeholder=" …")
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def units(spelling: object) -> str:
+    """UDUNITS as it is printed: "mmol m-3" is "mmol m⁻³", and "1" is nothing."""
+    text = "" if spelling in (None, "1") else str(spelling)
+    return re.sub(r"(?<=[^\W\d_])\^?(-?\d+)\b", lambda power: power[1].translate(_SUPERSCRIPTS), text)
+
+
+def label(variable: xr.DataArray | str, *, long: bool = False) -> str:
+    """An axis label: "P (mmol m⁻³)", or with `long`, the long_name in place of the name."""
+    if isinstance(variable, str):
+        return plain(variable)
+    name = variable.attrs.get("long_name", variable.name) if long else variable.name
+    unit = units(variable.attrs.get("units"))
+    return plain(f"{name} ({unit})" if unit else name, 45)
+
+
+def panels(figure: FigureBase, count: int, columns: int = 1, **options: Any) -> list[Axes]:
+    """`count` axes, filled row by row. A figure that `plot` made grows to hold them."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    resize(figure, max(7.5, 4.2 * columns), max(4.8, 0.6 + (2.0 if columns == 1 else 3.0) * rows))
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    for lowest in axes[max(count - columns, 0) : count]:
+        lowest.tick_params(labelbottom=True)
+    return axes[:count]
+
+
+def resize(figure: FigureBase, width: float, height: float) -> None:
+    """Set the size in inches of a figure that `plot` made. A user's own figure keeps its size."""
+    from .picture import Picture
+
+    if isinstance(figure, Picture):
+        figure.set_size_inches(width, height)
+
+
+def note(figure: FigureBase, text: str) -> None:
+    """Say why there is nothing to draw."""
+    axes = figure.subplots()
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, plain(text, 60), ha="center", va="center", transform=axes.transAxes)
