@@ -25,7 +25,7 @@ class Point:
 
 @dataclass
 class Path:
-    """It ends on a "bound", "closed" on its first point, "stopped" by the caller, or "stalled" for `reason`."""
+    """It ends on a "bound", "closed" on its start, "stopped" by the caller, or "stalled" for `reason`."""
 
     points: list[Point] = field(default_factory=list)
     end: Literal["bound", "closed", "stopped", "stalled"] = "stopped"
@@ -103,10 +103,11 @@ def correct(curve: Curve, guess: np.ndarray, direction: np.ndarray) -> Point | N
 
 def between(curve: Curve, first: Point, second: Point, fraction: float) -> Point | None:
     """The point of the curve a fraction of the way between two neighbours."""
-    chord = second.x - first.x
-    length = np.linalg.norm(chord / curve.scale(first.x))
-    bend = (1 - fraction) * (length * first.tangent - chord) - fraction * (length * second.tangent - chord)
-    return correct(curve, first.x + fraction * chord + fraction * (1 - fraction) * bend, chord)
+    chord, weights = second.x - first.x, curve.scale(first.x) ** -2.0
+    bend = math.sqrt(chord**2 @ weights) * ((1 - fraction) * first.tangent - fraction * second.tangent)
+    bend -= chord * (bend * chord @ weights) / (chord**2 @ weights)
+    guess = first.x + fraction * chord + fraction * (1 - fraction) * bend
+    return correct(curve, guess, chord * weights * curve.scale(guess) ** 2)
 
 
 def locate(curve: Curve, first: Point, second: Point, test: Callable[[Point], float]) -> Point | None:
