@@ -1,0 +1,143 @@
+"""How a memory answers an input exp(σt), with the bounds that let roots be counted.
+
+Every number may be an array over a batch of problems. σ broadcasts against it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._model.equations import Delay
+from .._model.kernels import Gamma, Kernel, PiecewiseLinear, make_kernel, mean_decay
+
+_NARROWEST_SHAPE = 1e15  # a gamma kernel of no variance, among others that have some
+_FORGOTTEN = 40.0  # exp(-40) is below rounding
+
+
+def taken(value: Any, index: Any) -> Any:
+    """Some members of a batch: `value` with every array inside it indexed."""
+    if isinstance(value, np.ndarray):
+        return value[index] if value.ndim else value
+    if isinstance(value, dict):
+        return {key: taken(item, index) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return tuple(taken(item, index) for item in value)
+    if is_dataclass(value) and not isinstance(value, type):
+        return type(value)(*(taken(getattr(value, field.name), index) for field in fields(value)))
+    return value
+
+
+def kernel_of(delay: Delay, parameters: Mapping[str, Any]) -> Kernel:
+    """The delay's kernel, where only some members of a batch may have no mean or no variance."""
+    with np.errstate(all="ignore"):
+        kernel = delay.measured or make_kernel(delay.kind, delay.kernel_numbers(parameters))
+    if isinstance(kernel, Gamma) and np.ndim(kernel.shape):
+        return replace(
+            kernel, shape=np.where(kernel.mean == 0, 1, np.minimum(kernel.shape, _NARROWEST_SHAPE))
+        )
+    if isinstance(kernel, PiecewiseLinear) and np.ndim(kernel.mean):
+        return replace(kernel, lags=tuple(np.where(kernel.mean == 0, 0.0, lag) for lag in kernel.lags))
+    return kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The delayed value: the kernel's transform at σ + shift."""
+
+    kernel: Kernel
+    shift: Any = 0.0
+
+    def __call__(self, sigma: Any) -> Any:
+        return self._transform(sigma + self.shift)
+
+    def _transform(self, z: Any) -> Any:
+        kernel = self.kernel
+        if isinstance(kernel, Gamma) and np.ndim(kernel.shape) == 0 and kernel.shape in range(1, 100):
+            return _whole_power(1 / (1 + z * (kernel.mean / kernel.shape)), int(kernel.shape))
+        return kernel.transform(z)
+
+    def bound(self, real: Any, imag: Any) -> Any:
+        """At least the modulus, wherever Re σ ≥ real and |Im σ| ≥ imag."""
+        kernel, real = self.kernel, real + self.shift
+        if isinstance(kernel, Gamma):
+            scale = kernel.mean / kernel.shape
+            return (np.maximum(1 + real * scale, 0) ** 2 + (imag * scale) ** 2) ** (-kernel.shape / 2)
+        return kernel.transform(real)
+
+    @cached_property
+    def singularity(self) -> Any:
+        """The pole or branch point on the real axis, or -inf."""
+        with np.errstate(divide="ignore"):
+            return -self.kernel.rate - self.shift if isinstance(self.kernel, Gamma) else -math.inf
+
+    @property
+    def order(self) -> Any:
+        """Of the singularity. Unless it is whole, that is a branch point."""
+        return self.kernel.shape if isinstance(self.kernel, Gamma) else 0.0
+
+    def turn_rate(self, sigma: Any) -> Any:
+        """How fast its phase can turn near σ, in radians per unit of σ."""
+        kernel = self.kernel
+        if isinstance(kernel, Gamma):
+            return kernel.shape / np.abs(sigma - self.singularity)
+        longest = kernel.lags[-1] if isinstance(kernel, PiecewiseLinear) else kernel.mean
+        return np.minimum(longest, _FORGOTTEN / np.maximum(np.real(sigma) + self.shift, 1e-300))
+
+
+class Pending(Response):
+    """What has entered and not yet left."""
+
+    def __call__(self, sigma: Any) -> Any:
+        z = sigma + self.shift
+        if np.all(np.abs(z) * self.kernel.mean > 1e-2):
+            return (1 - self._transform(z)) / z
+        return self.kernel.survival_transform(z)
+
+    def bound(self, real: Any, imag: Any) -> Any:
+        z = real + self.shift
+        falling = (1 + super().bound(real, imag)) / np.hypot(np.maximum(z, 0), imag)
+        return np.fmin(falling, np.where(real > self.singularity, self.kernel.survival_transform(z), np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure(Response):
+    """What a stage's total loses to a change in its mortality μ: ∫ exp(-μa) (1 - exp(-σa))/σ da over the delay."""
+
+    mortality: Any = 0.0
+
+    def __call__(self, sigma: Any) -> Any:
+        # The second divided difference of exp at 0, -a and -b, divided by the wider gap.
+        lag = self.kernel.mean
+        a, gap = self.mortality * lag, sigma * lag
+        b = a + gap
+        by_gap = (mean_decay(a) - mean_decay(b)) / gap
+        by_b = (mean_decay(a) - np.exp(-a) * mean_decay(gap)) / b
+        series, power, total = 0.5, 1.0, 1.0
+        for term in range(1, 12):
+            power = power * a
+            total = total * b + power
+            series = series + (-1) ** term * total / math.factorial(term + 2)
+        wide = np.where(np.abs(gap) > np.abs(b), by_gap, by_b)
+        return lag**2 * np.where(np.abs(a) + np.abs(b) < 0.2, series, wide)
+
+    def bound(self, real: Any, imag: Any) -> Any:
+        lag = self.kernel.mean
+        ends = lag * (mean_decay(self.mortality * lag) + mean_decay((self.mortality + real) * lag))
+        return np.fmin(self(real), ends / np.hypot(np.maximum(real, 0), imag))
+
+    def turn_rate(self, sigma: Any) -> Any:
+        return super().turn_rate(sigma + self.mortality)
+
+
+def _whole_power(base: Any, exponent: int) -> Any:
+    """By squaring, which is many times quicker than a complex power."""
+    result = base
+    for bit in bin(exponent)[3:]:
+        result = result * result * base if bit == "1" else result * result
+    return result
