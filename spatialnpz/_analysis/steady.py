@@ -6,7 +6,6 @@ parameter of the problem, and may be arrays that broadcast with the state's lead
 
 from __future__ import annotations
 
-
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -168,7 +167,8 @@ def _mean_decay(z: Expr) -> Expr:
     series = ONE
     for order in range(8, 1, -1):
         series = 1 - near * z * series / order
-    return near * series + (1 - near) * (1 - apply("exp", -z)) / (z + near)
+    # abs changes no value. It tells the search for equilibria that this is one positive factor.
+    return apply("abs", near * series + (1 - near) * (1 - apply("exp", -z)) / (z + near))
 
 
 def _steady_memories(equations: Equations) -> dict[str, Expr]:

@@ -1,0 +1,156 @@
+"""From a start to a steady state: a global iteration in logarithms, and Newton's method to finish.
+
+Each balance is split into gains and losses, and log(gains/losses) = 0 is solved for the logarithms
+of the living fields. That is nearly linear far from a solution, and the same in any units.
+States are (count, unknown), with extinct fields exactly 0, and parameters are numbers or (count,).
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from .._model.expressions import ZERO, Expr, apply, walk
+from .elimination import least_squares
+from .responses import taken
+from .steady import Parameters, Steady, partials, scales
+
+_NEVER_NEGATIVE = {"exp", "sqrt", "abs", "cosh", "step"}
+_NUDGE = 1e-6
+_NEAR = 1e-6  # in log(gains/losses): near enough for Newton's method
+_LOG_RANGE = 110.0
+
+
+@lru_cache(maxsize=64)
+def _split(balances: tuple[Expr, ...], unknowns: tuple[str, ...], signed: frozenset[str]) -> tuple[Expr, ...]:
+    """The gains of every balance, then the losses. Only the `signed` parameters can be negative."""
+    parts: dict[Expr, tuple[Expr, Expr]] = {}
+    for node in walk(balances):
+        (a, b), (c, d) = (parts[node.args[0]], parts[node.args[-1]]) if node.args else ((ZERO, ZERO),) * 2
+        if node.op == "symbol":
+            positive = node.name not in signed
+        else:
+            positive = node.op in _NEVER_NEGATIVE or (
+                node.op in ("+", "*", "/", "^", "min", "max", "tanh") and b is ZERO and d is ZERO
+            )
+        if positive:
+            parts[node] = node, ZERO
+        elif (
+            node.names.isdisjoint(unknowns)
+            or node.op not in ("+", "-", "neg", "*", "/")
+            or (node.op == "/" and d is not ZERO)
+        ):
+            parts[node] = apply("max", node, 0), apply("max", -node, 0)
+        elif node.op in ("+", "-"):
+            parts[node] = (a + c, b + d) if node.op == "+" else (a + d, b + c)
+        elif node.op == "*":
+            parts[node] = a * c + b * d, a * d + b * c
+        else:
+            parts[node] = (b, a) if node.op == "neg" else (a / c, b / c)
+    return tuple(parts[balance][side] for side in (0, 1) for balance in balances)
+
+
+class Flows:
+    """The gains and losses of a model's balances."""
+
+    def __init__(self, steady: Steady, parameters: Parameters) -> None:
+        self.steady = steady
+        signed = frozenset(name for name, value in parameters.items() if np.less(value, 0).any())
+        self._parts = _split(tuple(steady.balances), steady.names, signed)
+
+    def __call__(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """Each as (balance, ...)."""
+        both = np.moveaxis(self.steady.evaluate(self._parts, states, parameters), -1, 0)
+        return both[: len(both) // 2], both[len(both) // 2 :]
+
+    def _imbalance(self, logs: np.ndarray, living: np.ndarray, parameters: Parameters) -> np.ndarray:
+        """log(gains/losses) as (balance, 0, start), followed on the middle axis by its derivatives."""
+        size = len(logs)
+        nudges = np.exp(_NUDGE * np.eye(size, size + 1, 1))[:, :, None]
+        states = (np.exp(logs) * living)[:, None] * nudges
+        gains, losses = self(np.moveaxis(states, 0, -1), parameters)
+        ratio = np.log((gains + 1e-150) / (losses + 1e-150))
+        ratio[:, 1:] = (ratio[:, 1:] - ratio[:, :1]) / _NUDGE
+        return ratio  # type: ignore[no-any-return]
+
+    @np.errstate(all="ignore")
+    def descend(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """Levenberg-Marquardt from each start. Returns where each ends, and whether it is near a solution."""
+        living = states.T > 0
+        logs = np.log(np.where(living, states.T, 1))
+        ends, arrived = states.copy(), np.zeros(len(states), bool)
+        going, radius, idle = np.arange(len(states)), np.full(len(states), 4.0), np.zeros(len(states))
+        local = self._imbalance(logs, living, parameters)
+        cost = np.sum(local[:, 0] ** 2, axis=0)
+        for _ in range(60):
+            near = cost < _NEAR**2
+            keep = ~near & (idle < 4) & np.isfinite(cost)
+            if not keep.all():
+                ends[going[near]], arrived[going[near]] = (np.exp(logs) * living).T[near], True
+                going, logs, living, local, cost, radius, idle = (
+                    part[..., keep] for part in (going, logs, living, local, cost, radius, idle)
+                )
+                parameters = taken(parameters, keep)
+            if not len(going):
+                break
+            step = least_squares(local[:, 1:], -local[:, 0], 1e-14 + 1e-3 * np.minimum(cost, 1) / radius**2)
+            length = np.abs(step).max(axis=0)
+            trial = np.clip(logs + step * np.minimum(1, radius / length), -_LOG_RANGE, _LOG_RANGE)
+            there = self._imbalance(trial, living, parameters)
+            new_cost = np.sum(there[:, 0] ** 2, axis=0)
+            better = new_cost < cost
+            idle = np.where(new_cost < 0.9 * cost, 0, idle + 1)
+            radius = np.where(better, np.minimum(2 * radius, 16), np.minimum(radius, length) / 3)
+            logs, local = np.where(better, trial, logs), np.where(better, there, local)
+            cost = np.where(better, new_cost, cost)
+        return ends, arrived
+
+    def _per_capita(self, parameters: Parameters) -> np.ndarray:
+        """The unknowns whose own rate vanishes with them."""
+        size = len(self.steady.names)
+        gains, losses = self(
+            (1 - np.eye(size))[:, None] * np.linspace(0.6, 0.9, size), taken(parameters, [0])
+        )
+        return np.flatnonzero(np.diagonal((gains + losses)[:size, :, 0]) == 0)
+
+    def scaled_system(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """The balances (balance, count) and their Jacobian, for relative changes and relative to their terms."""
+        steady, balances = self.steady, tuple(self.steady.balances)
+        count = len(balances)
+        wanted = (*balances, *scales(balances), *partials(balances, steady.names))
+        values = steady.evaluate(wanted, states, parameters).T
+        weights = np.where(values[count : 2 * count] > 0, 1 / values[count : 2 * count], 0)
+        jacobian = values[2 * count :].reshape(count, len(steady.names), -1) * states.T
+        jacobian[:, states.T == 0] = 0
+        return values[:count] * weights, jacobian * weights[:, None]
+
+    @np.errstate(all="ignore")
+    def polish(
+        self, states: np.ndarray, parameters: Parameters, steps: int = 40
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's method, keeping extinct fields at 0. Returns the states, and which are solutions."""
+        states, solved, going = states.copy(), np.zeros(len(states), bool), np.arange(len(states))
+        own = self._per_capita(parameters) if len(states) else []
+        for _ in range(steps):
+            if not len(going):
+                break
+            miss, jacobian = self.scaled_system(states[going], taken(parameters, going))
+            # Rates per head, so that a rare species is not drawn to extinction.
+            jacobian[own, own] -= miss[own]
+            effects = np.sqrt(np.einsum("kib,kib->ib", jacobian, jacobian)) + 1e-300
+            sound = np.isfinite(effects).all(axis=0) & np.isfinite(miss).all(axis=0)
+            step = _newton_step(np.where(sound, jacobian / effects, 0), np.where(sound, -miss, 0))
+            worst = np.abs(miss).max(axis=0)
+            done = (worst < 1e-15) | ((np.abs(step / effects).max(axis=0) < 1e-9) & (worst < 1e-8))
+            states[going] *= 1 + np.where(worst < 1e-15, 0, step / effects).T
+            # A species so rare that no balance feels it is extinct, but for rounding.
+            felt = np.all((effects > 1e-14) | (effects < 1e-200), axis=0)
+            solved[going] = done & sound & felt
+            going = going[sound & ~done]
+        return states, solved
+
+
+def _newton_step(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if right.shape[1] > 64:
+        return least_squares(jacobian, right, 1e-14)
+    # Slower, but it does not square the condition number.
+    return np.einsum("bik,kb->ib", np.linalg.pinv(np.moveaxis(jacobian, -1, 0), 1e-13), right)  # type: ignore[no-any-return]
