@@ -1,10 +1,14 @@
-"""Bounds on input, far above real use, so that a slip is refused at once instead of exhausting the machine."""
+"""Bounds on input, far above real use, so that a slip is refused at once and exhausts no machine."""
 
 from ._errors import InputError
 
 RUN_FILE_BYTES = 16 * 2**20
 TABLE_BYTES = 64 * 2**20
+TABLE_ROWS = 10**6
+TABLE_LINE_LENGTH = 100_000
+KERNEL_ROWS = 10_000
 EXPRESSION_LENGTH = 10_000
+EXPRESSIONS_LENGTH = 200_000  # of all in a run together
 EXPRESSION_NESTING = 64
 MODEL_OPERATIONS = 20_000
 TABLE_ENTRIES = 1_000

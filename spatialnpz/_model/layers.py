@@ -1,8 +1,7 @@
-"""From a run file, its ancestors and its overrides to one document that remembers where each key came from."""
+"""From a run file, its ancestors and its overrides to one document that knows where each key came from."""
 
 import os
 import reprlib
-import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,17 +12,18 @@ from .. import _limits
 from .._errors import BadKey, InputError, suggestion
 from . import catalog
 from .kernels import WIDTH_KEYS
-from .schema import Document, validate
-from .text import read_toml
+from .parser import NAME, tokens
+from .schema import FILE_KEYS, HOMES, Document, validate
+from .text import parse_toml, read_toml
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_FILE_KEYS = {"file", "encoding", "decimal"}
-_KERNEL_KEYS = {"mean", "shape", "variance", "half_width", "lags", "weights"} | _FILE_KEYS
+_KERNEL_KEYS = {"mean", "shape", "variance", "half_width", "lags", "weights"} | FILE_KEYS
 # Setting a key of one group withdraws the inherited keys of the others.
 _RIVALS = {
-    "delays": [[{"shape"}, {"variance"}, {"half_width"}], [_FILE_KEYS, {"lags", "weights"}]],
-    "data": [[_FILE_KEYS | {"column", "coordinate"}, {"points", "values"}]],
+    "delays": [[{"shape"}, {"variance"}, {"half_width"}], [FILE_KEYS, {"lags", "weights"}]],
+    "data": [[FILE_KEYS | {"column"}, {"points", "values"}], [{"coordinate"}, {"points"}]],
 }
+_VARYING = ("fields", "definitions", "delays", "stages", "data")
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 120
 
@@ -80,10 +80,12 @@ class Layers:
             return ["parameters", key]
         if "." in key or key in ("title", "reference", "model") or isinstance(value, Mapping):
             return key.split(".")
-        known = [*_dotted_keys(self.document), "time.end", "time.save_every", "solver.rtol", "solver.form"]
+        known = [*_dotted_keys(self.document), *(f"{table}.{name}" for name, table in HOMES.items())]
         dotted = [path for path in known if path.endswith(f".{key}")]
+        if key in self.document.get("fields", {}):
+            dotted = [f"initial.{key}"]
         hint = f"Did you mean '{dotted[0]}'?" if dotted else suggestion(key, parameters)
-        raise InputError(f"{label}: {key} = {_BRIEF.repr(value)}: there is no such parameter. {hint}")
+        raise InputError(f"{label}: {key} = {brief(value)}: there is no such parameter. {hint}")
 
     def lookup(self, key: str) -> Any:
         value: Any = self.document
@@ -97,14 +99,50 @@ class Layers:
         try:
             yield
         except BadKey as fault:
-            value = self.lookup(fault.key)
-            if isinstance(value, Mapping):
-                value = value.get("value")
-            shown = "" if value is None or hasattr(value, "shape") else f" = {_BRIEF.repr(value)}"
-            origin = self.origins.get(fault.key, self.label)
+            keys = [fault.key, *self._parameters_behind(fault.key)]
+            # Of the keys involved, the one that the user set is the likeliest culprit.
+            origins = [self.origins.get(key, self.label) for key in keys]
+            origin = max(
+                origins, key=lambda origin: (origin.startswith(f"{self.label} ("), origin == self.label)
+            )
             if origin != self.label and not origin.startswith(f"{self.label} ("):
                 origin = f"{self.label} (from {origin})"
-            raise InputError(f"{origin}: {fault.key}{shown}: {fault.problem}") from None
+            causes = ", ".join(self._shown(key).removeprefix("parameters.") for key in keys[1:])
+            where = self._shown(fault.key) + (f", with {causes}" if causes else "")
+            raise InputError(f"{origin}: {where}: {fault.problem}") from None
+
+    def _value(self, key: str) -> Any:
+        value = self.lookup(key)
+        return value.get("value") if isinstance(value, Mapping) else value
+
+    def _shown(self, key: str) -> str:
+        value = self._value(key)
+        return key if value is None or getattr(value, "ndim", None) else f"{key} = {brief(value)}"
+
+    def _parameters_behind(self, key: str) -> list[str]:
+        """The parameters that give a constant its value; of any other expression, those overridden."""
+        if not self.origins:  # not validated yet
+            return []
+        keys = [key]
+        for current in keys:
+            value = self._value(current)
+            texts = [
+                text for text in (value if isinstance(value, list) else [value]) if isinstance(text, str)
+            ]
+            names = [word for text in texts for word in tokens(text[:1000]) if NAME.fullmatch(word)]
+            varies = any(name in self.document.get(part, {}) for name in names for part in _VARYING)
+            for found in (f"parameters.{name}" for name in names):
+                chosen = not varies or self.origins.get(found, "").endswith("(overridden)")
+                if found in self.origins and found not in keys and chosen and len(keys) < 6:
+                    keys.append(found)
+        return [] if key.endswith(".file") else keys[1:]
+
+
+def brief(value: Any) -> str:
+    try:
+        return _BRIEF.repr(value)
+    except ValueError:  # Python declines to print an integer of thousands of digits
+        return "..."
 
 
 def _dotted_keys(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
@@ -129,7 +167,7 @@ def _merge(base: Document, layer: Document, path: tuple[str, ...]) -> Document:
 
 
 def kernel_keys(kind: str) -> set[str]:
-    return _FILE_KEYS | {"lags", "weights"} if kind == "table" else {"mean", *WIDTH_KEYS[kind]}
+    return FILE_KEYS | {"lags", "weights"} if kind == "table" else {"mean", *WIDTH_KEYS[kind]}
 
 
 def read_layers(source: Any) -> Layers:
@@ -143,12 +181,12 @@ def read_layers(source: Any) -> Layers:
         path, label = _locate(os.fspath(source), Path(), "")
         name, folder, layer = path.stem, path.parent, _read(path, label)
     else:
-        raise InputError(f"A run is a built-in's name, a path or a dict, not {_BRIEF.repr(source)}.")
+        raise InputError(f"A run is a built-in's name, a path or a dict, not {brief(source)}.")
     chain = [(layer, label, folder)]
     while "model" in layer:
-        if not isinstance(layer["model"], str):
+        if not isinstance(layer["model"], str | os.PathLike):
             raise InputError(f"{label}: model must be a built-in's name or a path, in quotes.")
-        path, label = _locate(layer["model"], folder, f"{label}: model: ")
+        path, label = _locate(os.fspath(layer["model"]), folder, f"{label}: model: ")
         if len(chain) > _limits.INHERITANCE_DEPTH:
             raise InputError(
                 f"{chain[0][1]}: model = {chain[0][0]['model']!r}: files inherit in a circle, or more than "
@@ -170,11 +208,18 @@ def _locate(name: str, folder: Path, context: str) -> tuple[Path, str]:
         return catalog.path(name), name
     path = folder / os.path.expanduser(name) if "\0" not in name else folder
     if not os.path.isfile(path):
-        raise InputError(
-            f"{context}{_BRIEF.repr(name)} is neither a file nor a built-in model. "
-            + suggestion(name, catalog.names())
-        )
+        nearby = [os.path.join(os.path.dirname(name), file) for file in _run_files(path.parent)]
+        hint = suggestion(name, nearby)
+        hint = hint if hint.endswith("?") else suggestion(name, catalog.names())
+        raise InputError(f"{context}{brief(name)} is neither a file nor a built-in model. {hint}")
     return path, str(path)
+
+
+def _run_files(folder: Path) -> list[str]:
+    try:
+        return sorted(name for name in os.listdir(folder) if name.lower().endswith((".toml", ".toml.txt")))
+    except (OSError, ValueError):
+        return []
 
 
 def _read(path: Path, label: str) -> Document:
@@ -183,19 +228,16 @@ def _read(path: Path, label: str) -> Document:
             is_output = file.read(8) == _HDF5_SIGNATURE
         if not is_output:
             return read_toml(path, label)
-        import h5py
+        from .._storage.datasets import stored
 
-        with h5py.File(path, "r", locking=False) as stored:
-            return _stored_document(stored.attrs, label)
+        with stored(path) as output:
+            return _stored_document(output.attrs, label)
     except OSError as error:
         raise InputError(f"{label} cannot be read: {error.strerror or error}.") from None
 
 
 def _stored_document(attributes: Mapping[str, Any], label: str) -> Document:
     text = attributes.get("run_file")
-    try:
-        return tomllib.loads(text.decode() if isinstance(text, bytes) else text or "=")
-    except (ValueError, TypeError, AttributeError):
-        raise InputError(
-            f"{label} has no readable run_file attribute, so spatialnpz did not write it."
-        ) from None
+    if not isinstance(text, str | bytes):
+        raise InputError(f"{label} has no run_file attribute, so spatialnpz did not write it.")
+    return parse_toml(text.decode(errors="replace") if isinstance(text, bytes) else text, label)

@@ -2,24 +2,43 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 
 from .. import _limits
 from .._errors import InputError
 from .expressions import FUNCTIONS, Expr, apply, number
+from .text import INVISIBLE, MINUS_SIGNS
 
 NAME = re.compile(r"[^\W\d_]\w*")
 _TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME.pattern}|\*\*|\S)")
 # What a PDF or a word processor makes of operators.
 _TYPESET = str.maketrans(
-    dict.fromkeys("−–—‐‑", "-")
+    dict.fromkeys(MINUS_SIGNS, "-")
     | dict.fromkeys("×·⋅∗", "*")
-    | {"÷": "/", "ˆ": "^", "²": "^2", "³": "^3", "\u200b": "", "\ufeff": ""}
+    | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys(INVISIBLE, "")
+    | {"ˆ": "^"}
 )
+_RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_LOWERED = str.maketrans("⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "+-0123456789")
+_HINTS = {
+    ",": "Write a decimal point, not a comma.",
+    ".": "Write functions without a prefix, as in exp(x), and numbers with one point.",
+    "=": "Give the right-hand side alone. For a condition, use step(a - b), which is 1 where a ≥ b.",
+    **dict.fromkeys("<>≤≥?", "For a condition, use step(a - b), which is 1 where a ≥ b."),
+    **dict.fromkeys("[]{}", "Use round brackets."),
+    **dict.fromkeys("_\\", "A name starts with a letter."),
+    ")": "Check that the brackets match and that no operand is missing.",
+    "|": "Write abs(x).",
+    "√": "Write sqrt(x).",
+    "#": "Put a comment after the closing quote.",
+}
 
 
 def tokens(text: str) -> list[str]:
-    return _TOKEN.findall(text.translate(_TYPESET).rstrip())
+    text = _RAISED.sub(lambda power: f"^({power[0].translate(_LOWERED)})", text.translate(_TYPESET))
+    return _TOKEN.findall(unicodedata.normalize("NFC", text).rstrip())
 
 
 def parse(text: str, name: Callable[[str], Expr], call: Callable[[str, list[Expr]], Expr]) -> Expr:
@@ -54,7 +73,8 @@ class _Parser:
             raise InputError("a bracket is not closed. Add ')'.")
         if found[0].isalnum() or found == "(":
             raise InputError(f"an operator is missing before '{found}'. Write products with *.")
-        raise InputError(f"'{found}' is out of place. Use numbers, names, + - * / ^ and matched brackets.")
+        hint = _HINTS.get(found, "Use numbers, names, + - * / ^ and round brackets.")
+        raise InputError(f"'{found}' is out of place. {hint}")
 
     def sum(self) -> Expr:
         result = self.product()
@@ -91,13 +111,16 @@ class _Parser:
             self.expect(")")
             return inner
         if NAME.fullmatch(word):
+            if self.words[-1] == ".":  # before the name is looked up, since `np` is no slip of the pen
+                self.expect("")
             return self.function(word) if self.take("(") else self.name(word)
         if re.match(r"\.?[0-9]", word):
             if not math.isfinite(float(word)):
                 raise InputError(f"{word[:30]} is too large for a floating-point number.")
             return number(float(word))
         where = f"'{word}' is out of place" if word else "the expression ends too early"
-        raise InputError(f"{where}. A number, a name or '(' belongs there.")
+        hint = _HINTS.get(word, "A number, a name or '(' belongs there.")
+        raise InputError(f"{where}. {hint}")
 
     def function(self, word: str) -> Expr:
         args = [] if self.words[-1] == ")" else [self.sum()]

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-import unicodedata
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,10 +11,17 @@ import numpy as np
 from .. import _limits
 from .._errors import BadKey, suggestion
 from .kernels import WIDTH_KEYS
-from .parser import NAME
+from .parser import NAME, tokens
 
 Document = dict[str, Any]
 Check = Callable[[str, Any], Any]
+FILE_KEYS = {"file", "encoding", "decimal"}
+# Where a key belongs that is often put under the wrong heading.
+HOMES = {
+    **dict.fromkeys(("end", "save_every", "save_from"), "time"),
+    **dict.fromkeys(("rtol", "atol", "max_step", "form", "seed", "threads", "checkpoint_seconds"), "solver"),
+    **dict.fromkeys(("length", "cells"), "domain"),
+}
 
 
 def _text(key: str, value: Any) -> str:
@@ -25,6 +32,10 @@ def _text(key: str, value: Any) -> str:
     return value
 
 
+def _path(key: str, value: Any) -> str:
+    return _text(key, os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+
 def _formula(key: str, value: Any) -> str | float:
     if isinstance(value, str):
         return _text(key, value)
@@ -32,17 +43,13 @@ def _formula(key: str, value: Any) -> str | float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise BadKey(key, "must be a number, or an expression in quotes.")
-    if (
-        not -1.7e308
-        < float(value if isinstance(value, float) or abs(value) < 10**308 else math.inf)
-        < 1.7e308
-    ):
+    if (isinstance(value, int) and abs(value) > 10**308) or not math.isfinite(value):
         raise BadKey(key, "must be a finite number.")
     return int(value) if isinstance(value, numbers.Integral) and abs(int(value)) < 2**63 else float(value)
 
 
 def _formulas(key: str, value: Any) -> Any:
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple) or getattr(value, "ndim", None):
         return [_formula(key, item) for item in value]
     return _formula(key, value)
 
@@ -58,18 +65,23 @@ def _array(key: str, value: Any) -> np.ndarray:
         array = np.array(value)
     except ValueError:
         raise BadKey(key, "must have rows of equal length.") from None
-    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all():
-        raise BadKey(key, "must hold finite numbers only.")
+    has_gaps = np.any(getattr(value, "_mask", False))  # np.array drops a mask, and shows what was under it
+    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all() or has_gaps:
+        raise BadKey(key, "must hold finite numbers only, with no gaps.")
     return array.astype(float)
 
 
 def _start(key: str, value: Any) -> Any:
-    is_array = isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+    is_array = isinstance(value, list | tuple) or getattr(value, "ndim", None)
     return _array(key, value) if is_array else _formula(key, value)
 
 
 def _column(key: str, value: Any) -> Any:
-    return value if isinstance(value, int) and not isinstance(value, bool) else _text(key, value)
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    if not isinstance(value, str) or not value.strip():
+        raise BadKey(key, "must be a heading in quotes, or a whole number from 1.")
+    return _text(key, value)
 
 
 def _coordinate(key: str, value: Any) -> Any:
@@ -78,9 +90,10 @@ def _coordinate(key: str, value: Any) -> Any:
 
 def _choice(*options: str) -> Check:
     def check(key: str, value: Any) -> str:
-        if _text(key, value) not in options:
-            raise BadKey(key, f"is not an option. {suggestion(value, options)}")
-        return str(value)
+        choice = _text(key, value).strip().lower()
+        if choice not in options:
+            raise BadKey(key, f"is not an option. {suggestion(choice, options)}")
+        return choice
 
     return check
 
@@ -93,12 +106,21 @@ def _entries(key: str, value: Any) -> Mapping[str, Any]:
     return value
 
 
+def _whereabouts(name: str, known: Mapping[str, Check]) -> str:
+    if name in HOMES:
+        return f"It belongs under [{HOMES[name]}]."
+    if name in ("model", "title", "reference"):
+        return "It belongs at the top of the file, before any [table]."
+    hint = suggestion(name, known)
+    return f"{hint} A parameter belongs under [parameters]." if "model" in known and hint[-1] != "?" else hint
+
+
 def _table(**checks: Check) -> Check:
     def check(key: str, value: Any) -> Document:
         prefix = f"{key}." if key else ""
         for name in _entries(key, value):
             if name not in checks:
-                raise BadKey(prefix + name, f"unknown key. {suggestion(name, checks)}")
+                raise BadKey(prefix + name, f"unknown key. {_whereabouts(name, checks)}")
         return {name: checks[name](prefix + name, item) for name, item in value.items()}
 
     return check
@@ -107,7 +129,7 @@ def _table(**checks: Check) -> Check:
 def _named(entry: Check) -> Check:
     def check(key: str, value: Any) -> Document:
         for name in _entries(key, value):
-            if not NAME.fullmatch(name) or len(name) > 100 or unicodedata.normalize("NFC", name) != name:
+            if not NAME.fullmatch(name) or len(name) > 100 or tokens(name) != [name]:
                 raise BadKey(f"{key}.{name}", "a name is a letter, then up to 99 letters, digits or _.")
         return {name: entry(f"{key}.{name}", item) for name, item in value.items()}
 
@@ -115,7 +137,7 @@ def _named(entry: Check) -> Check:
 
 
 _LABELS = {"units": _text, "description": _text, "standard_name": _text}
-_FILE = {"file": _text, "encoding": _text, "decimal": _choice(".", ",")}
+_FILE = {"file": _path, "encoding": _text, "decimal": _choice(".", ",")}
 
 
 def _parameter(key: str, value: Any) -> Document:
@@ -127,7 +149,7 @@ def _parameter(key: str, value: Any) -> Document:
 
 
 _RUN_FILE = _table(
-    model=_text,
+    model=_path,
     title=_text,
     reference=_text,
     parameters=_named(_parameter),

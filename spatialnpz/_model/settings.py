@@ -43,7 +43,9 @@ def read_domain(document: Document, number: Number) -> Domain:
     cells = tuple(int(bounded("domain.cells", number("domain.cells", n), 1, whole=True)) for n in counts)
     if math.prod(cells) > _limits.CELLS:
         raise BadKey("domain.cells", f"a grid may have {_limits.CELLS} cells in all. Use fewer.")
-    sizes = tuple(bounded("domain.length", number("domain.length", size), 1e-100) for size in lengths)
+    sizes = tuple(bounded("domain.length", number("domain.length", size), strictly=True) for size in lengths)
+    if not all(1e-100 <= size <= 1e100 for size in sizes):
+        raise BadKey("domain.length", "must lie between 1e-100 and 1e100. Change its units.")
     return Domain(sizes, cells, table.get("units", "1"))
 
 
@@ -76,7 +78,11 @@ def read_timing(document: Document, number: Number) -> Timing | None:
         raise BadKey("time.save_from", f"lies after time.end = {end:g}. Lower it or run for longer.")
     every = bounded("time.save_every", values.get("save_every", _round_interval(end - first)), strictly=True)
     if (end - first) / every > _limits.RECORDS:
-        raise BadKey("time.save_every", f"a run may save {_limits.RECORDS} records. Save less often.")
+        raise BadKey(
+            "time.save_every",
+            f"gives {(end - first) / every:.3g} records up to time.end = {end:g}, and a run may save "
+            f"{_limits.RECORDS}. Save less often, or from a later time.save_from.",
+        )
     return Timing(end, every, first)
 
 
