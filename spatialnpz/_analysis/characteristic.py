@@ -7,7 +7,7 @@ of problems, against which σ broadcasts.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,62 @@ class Characteristic:
     @cached_property
     def essential(self) -> Characteristic:
         """The same determinant, in the form that is safe far to the left, where responses are huge."""
-        return _without_one_way_couplings(_bordered(self))
+        return _without_one_way_couplings(_bordered(_without_one_way_couplings(self)))
+
+    @cached_property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self(1j))
+
+    @cached_property
+    def pace(self) -> Any:
+        """A typical rate of the undelayed part, against which a root counts as small."""
+        pairs = [(i, j) for i, j in self.instant if i <= j and self.dynamic[i] and self.dynamic[j]]
+        return 1e-3 + sum(np.sqrt(np.abs(self.instant[i, j] * self.instant.get((j, i), 0))) for i, j in pairs)
+
+    @property
+    def floor(self) -> Any:
+        """Roots are sought to the right of this: the last branch point, or -inf."""
+        return reduce(np.maximum, (term.response.floor for term in self.terms), -np.inf)
+
+    def turn_rate(self, sigma: Any) -> Any:
+        """How fast the memories can turn the determinant's phase near σ."""
+        fastest: dict[int, Any] = {}
+        for term in self.terms:  # terms of one source are never multiplied together
+            rate = term.response.turn_rate(sigma)
+            fastest[term.source] = np.maximum(fastest[term.source], rate) if term.source in fastest else rate
+        return sum(fastest.values(), np.float64(0))
+
+    @cached_property
+    def poles(self) -> list[tuple[Any, Any]]:
+        """The place and order of each pole of the determinant, for the `essential` form."""
+        groups: list[list[Term]] = []
+        for term in self.terms:
+            if np.any(term.response.order):
+                place = term.response.singularity
+                same = (g for g in groups if np.allclose(g[0].response.singularity, place, 1e-13, 0))
+                if group := next(same, None):
+                    group.append(term)
+                else:
+                    groups.append([term])
+        return [(group[0].response.singularity, _pole_order(self, group)) for group in groups]
+
+
+def _pole_order(whole: Characteristic, group: list[Term]) -> Any:
+    """The highest order among the determinant's products, of terms that share a pole."""
+    if len(group) == 1:
+        return group[0].response.order
+    from scipy.optimize import linear_sum_assignment
+
+    orders = {
+        (i, j): term.response.order
+        for term in sorted(group, key=lambda term: np.mean(term.response.order))
+        for i in term.column
+        for j in term.row
+    }
+    weights = np.full((whole.size, whole.size), -np.inf)
+    for key in whole.entries(np.complex128(1j)):
+        weights[key] = np.mean(orders.get(key, 0))
+    return sum(orders.get(key, 0) for key in zip(*linear_sum_assignment(weights, maximize=True), strict=True))
 
 
 def dense(entries: Matrix, size: int, shape: tuple[int, ...] = ()) -> np.ndarray:

@@ -124,6 +124,7 @@ class Linearisation:
         values = self.steady.columns(symbolic.coefficients, state, parameters)
         self._values = dict(zip(symbolic.coefficients, values, strict=True))
         self._place = {name: index for index, name in enumerate(self.steady.names)}
+        self.diffusivities = [self._values[field.diffusivity] for field in self.steady.fields]
 
     def matrix(self, sigma: Any, squared_wavenumber: Any = 0.0) -> np.ndarray:
         """Δ(σ, κ²) as (..., row, column), with no row replaced by a total."""
@@ -138,11 +139,9 @@ class Linearisation:
         replaced = set(steady.replaced.values()) if constrained else set()
         dynamic = tuple(i < len(steady.fields) and i not in replaced for i in range(len(rows)))
         instant: Matrix = {(i, j): a for i, row in enumerate(rows) for j, a in self._numbers(row).items()}
-        for i, field in enumerate(steady.fields):
+        for i, diffusivity in enumerate(self.diffusivities):
             if dynamic[i] and np.any(squared_wavenumber):
-                instant[i, i] = (
-                    instant.get((i, i), 0.0) - self._values[field.diffusivity] * squared_wavenumber
-                )
+                instant[i, i] = instant.get((i, i), 0.0) - diffusivity * squared_wavenumber
         terms = []
         for channel in symbolic.channels:
             column, row = self._column(channel.memory, rows), self._numbers(channel.row)

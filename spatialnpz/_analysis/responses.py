@@ -17,6 +17,7 @@ from .._model.equations import Delay
 from .._model.kernels import Gamma, Kernel, PiecewiseLinear, make_kernel, mean_decay
 
 _NARROWEST_SHAPE = 1e15  # a gamma kernel of no variance, among others that have some
+_ENDLESS = 1e40  # the delay of a stage that stands still
 _FORGOTTEN = 40.0  # exp(-40) is below rounding
 
 
@@ -37,10 +38,11 @@ def kernel_of(delay: Delay, parameters: Mapping[str, Any]) -> Kernel:
     """The delay's kernel, where only some members of a batch may have no mean or no variance."""
     with np.errstate(all="ignore"):
         kernel = delay.measured or make_kernel(delay.kind, delay.kernel_numbers(parameters))
-    if isinstance(kernel, Gamma) and np.ndim(kernel.shape):
-        return replace(
-            kernel, shape=np.where(kernel.mean == 0, 1, np.minimum(kernel.shape, _NARROWEST_SHAPE))
-        )
+    if isinstance(kernel, Gamma):
+        shape = np.minimum(kernel.shape, _NARROWEST_SHAPE)
+        # A shape worked out from a variance may miss a whole number by rounding.
+        shape = np.where(np.abs(shape - np.rint(shape)) < 1e-14 * shape, np.rint(shape), shape)
+        return replace(kernel, shape=np.where(kernel.mean == 0, 1, shape) if shape.ndim else float(shape))
     if isinstance(kernel, PiecewiseLinear) and np.ndim(kernel.mean):
         return replace(kernel, lags=tuple(np.where(kernel.mean == 0, 0.0, lag) for lag in kernel.lags))
     return kernel
@@ -81,11 +83,18 @@ class Response:
         """Of the singularity. Unless it is whole, that is a branch point."""
         return self.kernel.shape if isinstance(self.kernel, Gamma) else 0.0
 
+    @property
+    def floor(self) -> Any:
+        """The abscissa past which it cannot be continued: a branch point, or that of a delay without end."""
+        if isinstance(self.kernel, Gamma):
+            return np.where(self.order % 1 == 0, -np.inf, self.singularity)
+        return np.where(self.kernel.mean > _ENDLESS, -self.shift, -np.inf)
+
     def turn_rate(self, sigma: Any) -> Any:
         """How fast its phase can turn near σ, in radians per unit of σ."""
         kernel = self.kernel
         if isinstance(kernel, Gamma):
-            return kernel.shape / np.abs(sigma - self.singularity)
+            return np.maximum(kernel.shape, 4) / np.abs(sigma - self.singularity)
         longest = kernel.lags[-1] if isinstance(kernel, PiecewiseLinear) else kernel.mean
         return np.minimum(longest, _FORGOTTEN / np.maximum(np.real(sigma) + self.shift, 1e-300))
 

@@ -1,0 +1,80 @@
+"""Local methods for roots: Newton's, and a polynomial fit that takes a cluster apart."""
+
+from typing import Any
+
+import numpy as np
+
+from .characteristic import Characteristic, dense
+
+_CIRCLE_POINTS = 16
+
+
+def length_scale(function: Characteristic, sigma: Any) -> Any:
+    """The distance from σ over which the function changes, against which two roots count as close."""
+    size = np.abs(sigma) + 1e-2 * function.pace
+    return np.maximum(size / (1 + size * function.turn_rate(sigma)), 1e-5 * size)
+
+
+@np.errstate(all="ignore")
+def refine(function: Characteristic, sigma: Any, steps: int = 40) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's method from each σ: many for one problem, or one for each member of a 1-D batch.
+
+    Returns the roots, with Im σ ≥ 0, and whether each converged.
+    """
+    function = function.essential
+    shape = np.broadcast_shapes(np.shape(sigma), function.batch_shape)
+    roots = np.array(np.broadcast_to(sigma, shape), complex).ravel()
+    converged, going = np.zeros(len(roots), bool), np.arange(len(roots))
+    members, last = function, np.full(len(roots), np.inf)
+    poles = [(np.broadcast_to(p, roots.shape), order) for p, order in function.poles if np.all(order <= 4)]
+    for step_number in range(steps):
+        here = roots[going]
+        scale = length_scale(members, here)
+        nudge = (here.real + np.clip(0.01 * last, 1e-9 * scale, 1e-7 * scale)) - here.real
+        value, beside = members(np.stack([here, here + nudge]))
+        slope = (beside - value) / nudge
+        for place, order in poles:  # multiplied out, so that a root close to a pole can be reached
+            slope += value * (order[going] if np.ndim(order) else order) / (here - place[going])
+        step = np.where(value == 0, 0, -value / slope)
+        # Exponentials explode to the left.
+        step /= np.maximum(1, -step.real * members.turn_rate(here) / 8)
+        roots[going], size = here + step, np.abs(step)
+        stalled = (size < 1e-7 * scale) & ((size >= last) | (step_number == steps - 1))
+        converged[going] = done = (size <= 1e-10 * scale) | stalled
+        keep = ~done & np.isfinite(size)
+        going, last = going[keep], size[keep]
+        if not len(going):
+            break
+        if function.batch_shape and not keep.all():
+            members = members.take(keep)
+    real = np.abs(roots.imag) < 1e-9 * length_scale(function, roots)
+    roots = roots.real + 1j * np.where(real, 0, np.abs(roots.imag))
+    return roots.reshape(shape), (converged & (roots.real > function.floor)).reshape(shape)
+
+
+def cluster(function: Characteristic, centre: complex, radius: float) -> np.ndarray:
+    """Every root in a small disc, with its multiplicity, from the Taylor series that the rim gives."""
+    rim = centre + radius * np.exp(2j * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS)
+    series = np.fft.fft(function(rim))[: _CIRCLE_POINTS // 2]
+    if not np.isfinite(series).all():
+        return np.array([centre])
+    offsets = np.roots((series if centre.imag else series.real)[::-1])
+    return centre + radius * offsets[np.abs(offsets) < 1].astype(complex)  # type: ignore[no-any-return]
+
+
+def frozen_roots(function: Characteristic, sigma: float | None = None) -> np.ndarray:
+    """The roots of one problem with each memory's response held at its value at σ, or else left out."""
+    dynamic = np.array(function.dynamic)
+    if sigma is None:
+        matrix = dense(function.instant, function.size).real
+    else:
+        matrix = np.diag(dynamic * sigma) - function.matrix(sigma).real
+    free, bound = matrix[dynamic], matrix[~dynamic]
+    try:
+        reduced = free[:, dynamic] - free[:, ~dynamic] @ np.linalg.solve(
+            bound[:, ~dynamic], bound[:, dynamic]
+        )
+        roots = np.linalg.eigvals(reduced).astype(complex)
+    except np.linalg.LinAlgError:
+        return np.empty(0, complex)
+    return roots[roots.imag >= 0]  # type: ignore[no-any-return]
