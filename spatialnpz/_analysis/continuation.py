@@ -39,6 +39,7 @@ class Curve(ABC):
     smallest_step = 1e-9
     largest_turn = 0.2  # radians in a step
     tolerance = 1e-10  # of the last scaled Newton update
+    contraction = 2.0  # each Newton update may be this many times the one before
     most_points = 5000
 
     @abstractmethod
@@ -90,7 +91,8 @@ def correct(curve: Curve, guess: np.ndarray, direction: np.ndarray) -> Point | N
             sides[:-1, 0] = -residual
             update, tangent = _bordered_solve(jacobian, scale, row, sides).T
             size = np.linalg.norm(update)
-            if not size < 2 * before or not np.isfinite(tangent).all():
+            allowed = before * (curve.contraction if size > 1e-5 else 2)
+            if not size < allowed or not np.isfinite(tangent).all():
                 return None
             update[fixed] = 0
             x = x + update * scale
@@ -200,13 +202,11 @@ def advance(curve: Curve, path: Path, step: float | None = None) -> Iterator[Poi
             path.end = "bound"
             return
         turn = _turn(curve, point, new) if new else math.inf
-        if not new or turn > curve.largest_turn:
+        corner = length < 100 * curve.smallest_step and turn < math.pi  # as min() and max() make
+        if not new or (turn > curve.largest_turn and not corner):
             length /= 2
             if length < curve.smallest_step:
-                path.end = "stalled"
-                path.reason = (
-                    "the curve has a corner" if new else "Newton's method fails even for the smallest step"
-                )
+                path.end, path.reason = "stalled", "Newton's method fails even for the smallest step"
                 return
             continue
         closed = len(path.points) > 3 and passes(curve, point, new, start.x)
@@ -215,7 +215,8 @@ def advance(curve: Curve, path: Path, step: float | None = None) -> Iterator[Poi
         if closed or on_bound:
             path.end = "closed" if closed else "bound"
             return
-        length = min(curve.largest_step, length * min(2.0, 0.7 * curve.largest_turn / max(turn, 1e-9)))
+        growth = 0.7 * curve.largest_turn / max(turn, 1e-9)
+        length = min(curve.largest_step, length * min(2.0, max(growth, 0.7)))
         point = curve.rebased(new)
     path.end, path.reason = "stalled", f"it has not ended after {curve.most_points} points"
 

@@ -1,0 +1,189 @@
+"""Equilibria and their bifurcations as one parameter varies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._errors import InputError
+from .._model.setup import Source, problem_of
+from .._model.vary import Vary, read_interval
+from .._progress import progress
+from .branch_stability import count_unstable, mode_events, unexplained
+from .detection import Event, distinct
+from .family import Family, free_family
+from .loci import Hopf
+from .lyapunov import lyapunov, why_unavailable
+from .network import Branch, Network
+from .reference import reference_state
+from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIXED = (
+    *("point", "branch", "stable", "unstable_roots", "bifurcation", "kind", "value", "mode", "wavenumber"),
+    *("frequency", "lyapunov", "lyapunov_note", "at_point"),
+)
+_LEAST_POINTS = 60
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The points of one branch, with its bifurcations among them."""
+
+    places: np.ndarray
+    stable: np.ndarray
+    unstable_roots: np.ndarray
+    events: list[Event]
+    doubts: list[str]
+
+
+def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
+    """Follow equilibria as a parameter varies, and locate their bifurcations.
+
+    `vary` is `"d=0.5:2.2"` or `{"d": (0.5, 2.2)}`, with a parameter or the dotted path of a number.
+    The start is the reference equilibrium at the setup's own value, or at the low end if that is
+    outside the range. Every non-negative branch that it crosses is followed too, and with `cycles`
+    so are the periodic orbits born at Hopf points of the uniform mode.
+
+    Along `point` the result has the parameter, each field, `branch` and `stable`. Along
+    `bifurcation` it has `kind` (hopf, fold, transcritical, turing), `value`, `mode`, `frequency` and
+    `lyapunov`. If a continuation stalls, the `ComputationError` holds the rest as `partial`.
+    """
+    problem = problem_of(setup)
+    key, low, high = read_interval(problem, vary)
+    family = free_family(problem, {key: (low, high)})
+    with progress("Following branches") as report:
+        network, rows = _explored(family), []
+        for one in network.branches:
+            rows.append(_rows(one))
+            report(len(rows) / len(network.branches))
+    events = distinct([event for row in rows for event in row.events if event.listed])
+    data, names = _dataset(family, rows, events)
+    stalls, doubts = network.stalls, [doubt for row in rows for doubt in row.doubts]
+    if cycles:
+        from .cycle_branch import cycle_branches
+
+        hopfs = [
+            (float(e.place[-1]), e.place[:-1], e.frequency) for e in events if e.frequency and not e.mode
+        ]
+        orbits, more_doubts, more_stalls = cycle_branches(family.problem, *family.ranges, (low, high), hopfs)
+        data = data.merge(orbits.rename({name: f"{name}_" for name in orbits.variables if name in data}))
+        stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
+    details = {"varied": names[0], "fields": " ".join(names[1 : len(family.steady.fields) + 1])}
+    return finished(data, problem, "branch", stalls, doubts, without=family.ranges, **details)
+
+
+def _explored(family: Family) -> Network:
+    """A start that is singular, or has no equilibrium, gives way to the nearest value that will do."""
+    [(name, (low, high))] = family.ranges.items()
+    first = family.problem.parameters[name]
+    first = first if low <= first <= high else low
+    others = [first + 1e-3 * (high - low), first - 1e-3 * (high - low), *np.linspace(low, high, 9)]
+    network = Network(family)
+    for value in sorted([first, *others], key=lambda value: abs(value - first)):
+        network.explore([value] if low <= value <= high else [])
+        if network.branches or network.stalls:
+            return network
+    reference_state(family.problem)  # says why, if the model is at fault
+    raise InputError(
+        f"vary {name}={low:g}:{high:g}: no isolated, non-negative equilibrium was found in this range, or a "
+        "kernel reaches into the future throughout it. Try another range."
+    )
+
+
+def _rows(one: Branch) -> _Rows:
+    trace, family = one.trace, one.trace.locus.family
+    found, modes, doubts = mode_events(trace)
+    events = sorted([*one.events, *found], key=lambda event: event.along)
+    marks = np.array([event.along for event in events])
+    along = _regular_points(trace.arclength, marks)
+    places = trace.at(along)
+    for end in (0, -1):  # exactly, so that a branch ends on the bounds of the range
+        places[along == trace.arclength[end]] = trace.places[end]
+    counts, neutral = count_unstable(family, places, modes)
+    doubts += [
+        f"The number of unstable roots of mode {mode} changes near {family.describe(places[point])}, where no "
+        "bifurcation was located. Roots may be repeated, or the model not smooth."
+        for point, mode in unexplained(along, counts, events)[:3]
+    ]
+    unknown = (counts < 0).any(axis=1)
+    if unknown.any():
+        doubts.append(f"The roots could not be counted at {family.describe(places[np.argmax(unknown)])}.")
+    roots = np.where(unknown, -1, counts.sum(axis=1))
+    stable = (roots == 0) & ~neutral.any(axis=1)
+
+    ends = [replace(end, along=np.inf if end.along else -np.inf) for end in one.ends]
+    events = [event for event in (*events, *ends) if event.listed]
+    events.sort(key=lambda event: event.along)
+    slots = np.searchsorted(along, [event.along for event in events]).astype(int)
+    fewer = np.minimum(roots[np.maximum(slots - 1, 0)], roots[np.minimum(slots, len(roots) - 1)])
+    special = np.reshape([event.place for event in events], (-1, places.shape[1]))
+    places = np.insert(places, slots, special, axis=0)
+    if np.isfinite(trace.locus.floor[0]):
+        places[:, : len(family.steady.fields)] = places[:, : len(family.steady.fields)].clip(0)
+    return _Rows(places, np.insert(stable, slots, False), np.insert(roots, slots, fewer), events, doubts)
+
+
+def _regular_points(steps: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """Enough arclengths for a smooth line, with one between any two bifurcations and none on one."""
+    parts = max(2, -(-_LEAST_POINTS // len(steps)))
+    along = np.interp(np.arange(parts * (len(steps) - 1) + 1) / parts, np.arange(len(steps)), steps)
+    gaps = np.abs(along[:, None] - marks).min(axis=1, initial=np.inf)
+    middles = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > 1e-9]
+    return np.union1d(along[gaps > 1e-9], middles)
+
+
+def _criticality(event: Event) -> tuple[float, str]:
+    if not isinstance(event.locus, Hopf):
+        return np.nan, "not a Hopf point"
+    [value] = lyapunov(event.locus, event.x[None])
+    if np.isfinite(value):
+        return value, ""
+    return np.nan, why_unavailable(
+        event.locus
+    ) or "the equilibrium is degenerate, or the rates are not smooth"
+
+
+def _dataset(family: Family, rows: list[_Rows], events: list[Event]) -> tuple[xr.Dataset, list[str]]:
+    """The dataset, and its names for the parameter and the fields."""
+    import xarray as xr
+
+    [name] = family.ranges
+    labels, table = family.problem.labels(name), Variables(_FIXED)
+    places = np.vstack([np.empty((0, family.size + 1)), *(row.places for row in rows)])
+    names = [table.add_users(name, "point", places[:, -1], labels)]
+    names += [table.add_users(n, "point", v, attrs) for n, v, attrs in steady_quantities(family, places)]
+    numbers = [number for number, row in enumerate(rows) for _ in row.places]
+    table.add("branch", "point", numbers, int, "number of the branch")
+    table.add("stable", "point", [s for row in rows for s in row.stable], bool, "whether every mode decays")
+    roots = [count for row in rows for count in row.unstable_roots]
+    table.add("unstable_roots", "point", roots, int, "roots with a positive real part, over all wavenumbers")
+
+    criticality = [_criticality(event) for event in events]
+    wavenumbers = [np.sqrt(family.squared_wavenumber(event.x, event.mode)) for event in events]
+    length = family.problem.domain.units
+    nearest = [
+        np.abs((places - e.place) / e.locus.scale(e.x)[: len(e.place)]).max(axis=1).argmin() for e in events
+    ]
+    for variable, values, kind, long_name, units in (
+        ("kind", [event.locus.kind for event in events], str, "kind of bifurcation", "1"),
+        (
+            "value",
+            [event.place[-1] for event in events],
+            float,
+            f"{name} at the bifurcation",
+            labels["units"],
+        ),
+        ("mode", [event.mode for event in events], int, MODE, "1"),
+        ("wavenumber", wavenumbers, float, "wavenumber", "1" if length == "1" else f"({length})-1"),
+        ("frequency", [event.frequency for event in events], float, "angular frequency", FREQUENCY),
+        ("lyapunov", [value for value, _ in criticality], float, LYAPUNOV, "1"),
+        ("lyapunov_note", [note for _, note in criticality], str, "why lyapunov is NaN", "1"),
+        ("at_point", nearest, int, "index of the bifurcation along point", "1"),
+    ):
+        table.add(variable, "bifurcation", values, kind, long_name, units)
+    return xr.Dataset(table.entries), names

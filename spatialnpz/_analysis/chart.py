@@ -1,0 +1,175 @@
+"""Stability over a plane of two parameters, with the curves on which it changes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._errors import InputError
+from .._model.setup import Source, problem_of
+from .._model.vary import Vary, read_grid
+from .._progress import progress
+from .branch_stability import modes_to_examine
+from .curves import Curves
+from .family import Family, free_family
+from .growth_grid import GrowthGrid, growth_grid
+from .loci import Hopf
+from .lyapunov import lyapunov, why_unavailable
+from .reference import reference_state
+from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
+from .special_points import Special, double_hopfs, refined
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIXED = (
+    *("growth_rate", "frequency", "mode", "point", "curve", "curve_kind", "curve_mode", "curve_frequency"),
+    *("curve_lyapunov", "bifurcation", "kind", "bifurcation_curve", "bifurcation_other_curve"),
+    *("bifurcation_frequency", "bifurcation_other_frequency"),
+)
+_LINES = 7  # each way across the plane
+_MOST_EXTRA_LINES = 64
+_LEAST_MODES = 4  # a mode that cannot grow may still be the slowest to decay
+
+
+def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
+    """The growth rate of the reference equilibrium over two parameters, and the bifurcation curves.
+
+    `vary` is `["tau=0:20:100", "N_T=0.01:10:100:log"]` or `{"tau": values, "N_T": values}`, with
+    parameters or dotted paths of numbers. `curves=False` computes the grid alone, which is quicker.
+
+    Over the grid the result has `growth_rate`, which is NaN where no one equilibrium is the
+    reference. Along `point` it has the Hopf, fold, transcritical and Turing curves: `curve`,
+    `curve_kind`, `curve_NAME` for each parameter and field, `curve_frequency` and `curve_lyapunov`.
+    Along `bifurcation` it has the `kind` (double-hopf, bautin, cusp, bogdanov-takens) and
+    `bifurcation_NAME` of special points. If a curve stalls, the `ComputationError` holds the rest.
+    """
+    import xarray as xr
+
+    problem = problem_of(setup)
+    given = read_grid(problem, vary)
+    if len(given) != 2 or min(map(len, given.values())) < 2:
+        raise InputError("vary: a chart needs two parameters with two or more values each, as P=LO:HI:N.")
+    family = free_family(problem, {key: (float(v.min()), float(v.max())) for key, v in given.items()})
+    axes = list(given.values())
+    found, table = Curves(family, axes), Variables(_FIXED)
+    with progress("Charting") as report:
+        grid, doubts = _growth(family, axes)
+        if curves:
+            _find_curves(found, grid.growth_rate[np.ix_(*map(np.argsort, axes))], report)
+        names = _add_grid(table, family, axes, grid)
+        curve_names = _add_curves(table, found, names)
+    reasons, counts = np.unique(grid.reason[grid.reason != ""].astype(str), return_counts=True)
+    notes = [why_unavailable(one.locus) for one in found.traces if isinstance(one.locus, Hopf)]
+    return finished(
+        xr.Dataset(table.entries),
+        problem,
+        "chart",
+        found.stalls,
+        doubts + found.doubts,
+        without=family.ranges,
+        varied=" ".join(names),
+        curve_variables=" ".join(curve_names),
+        undefined="\n".join(f"{count} points: {why}" for why, count in zip(reasons, counts, strict=True)),
+        lyapunov_note="; ".join(sorted(set(notes) - {""})),
+    )
+
+
+def _places(axes: list[np.ndarray], grid: GrowthGrid) -> np.ndarray:
+    return np.dstack([grid.state, *np.meshgrid(*axes, indexing="ij")])
+
+
+def _growth(family: Family, axes: list[np.ndarray]) -> tuple[GrowthGrid, list[str]]:
+    """The uniform mode comes first, since its equilibria say which other modes can grow."""
+    problem, values = family.problem, dict(zip(family.ranges, axes, strict=True))
+    grid = growth_grid(problem, values)
+    if not np.isfinite(grid.state).any():
+        reference_state(problem)  # says why, if the model is at fault
+    if not problem.domain.axes:
+        return grid, []
+    sample = np.ix_(*(np.unique(np.linspace(0, len(axis) - 1, 9).round().astype(int)) for axis in axes))
+    places = _places(axes, grid)[sample].reshape(-1, family.free.stop)
+    modes, doubts = modes_to_examine(family, places[np.isfinite(places).all(axis=1)], _LEAST_MODES)
+    squares = family.wavenumbers(modes) ** 2
+    stretches = family.stretch(family.parameters(_places(axes, grid))) + np.zeros(grid.mode.shape)
+    if modes == 1 or np.all(stretches == 1):
+        return grid if modes == 1 else growth_grid(problem, values, tuple(squares)), doubts
+    for stretch in np.unique(stretches):  # the domain's length is varied
+        chosen = stretches == stretch
+        block = np.ix_(chosen.any(axis=1), chosen.any(axis=0))
+        part = {name: axis[index.ravel()] for (name, axis), index in zip(values.items(), block, strict=True)}
+        piece = growth_grid(problem, part, tuple(squares / stretch**2))
+        for name in ("growth_rate", "frequency", "mode", "reason"):
+            getattr(grid, name)[chosen] = getattr(piece, name)[chosen[block]]
+    return grid, doubts
+
+
+def _find_curves(found: Curves, growth: np.ndarray, report: Callable[[float], None]) -> None:
+    """After the regular lines, any on which the grid shows a change of stability that no curve explains."""
+    # Uneven, so that no line lies along a curve at a round value.
+    shares = np.linspace(0, 1, _LINES) + 0.011 * np.sin(np.linspace(0, np.pi, _LINES))
+    done = [(axis, share) for share in shares for axis in (0, 1)]
+    for count, line in enumerate(done):
+        found.scan(*line)
+        report(count / len(done))
+    while missed := [line for line in found.missed_lines(growth) if line not in done]:
+        if len(done) == 2 * _LINES + _MOST_EXTRA_LINES:
+            found.doubts.append("Stability changes on the grid in some places where no curve was found.")
+            break
+        done.append(missed[len(missed) // 2])
+        found.scan(*done[-1])
+
+
+def _add_grid(table: Variables, family: Family, axes: list[np.ndarray], grid: GrowthGrid) -> list[str]:
+    dims = [
+        table.add_users(name, None, values, family.problem.labels(name))
+        for name, values in zip(family.ranges, axes, strict=True)
+    ]
+    table.add("growth_rate", dims, grid.growth_rate, float, "real part of the rightmost root", FREQUENCY)
+    table.add("frequency", dims, grid.frequency, float, "imaginary part of the rightmost root", FREQUENCY)
+    table.add("mode", dims, grid.mode, int, f"{MODE}, of the rightmost root")
+    for name, values, labels in steady_quantities(family, _places(axes, grid)):
+        table.add_users(f"{name}_eq", dims, values, labels)
+    return dims
+
+
+def _add_curves(table: Variables, found: Curves, dims: list[str]) -> list[str]:
+    """Returns the names of the two parameters along `point`, then along `bifurcation`."""
+    family, end = found.family, found.family.free.stop
+    lines, specials = [], list[Special]()
+    frequencies, coefficients = [], []
+    for number, trace in enumerate(found.traces):
+        line, own = refined(trace, number)
+        lines.append(line)
+        specials += own
+        hopf = trace.locus if isinstance(trace.locus, Hopf) else None
+        frequencies += [*line[:, -1]] if hopf else [0.0] * len(line)
+        coefficients += [*lyapunov(hopf, line)] if hopf else [np.nan] * len(line)
+    specials += double_hopfs(found.traces, lines)
+
+    numbers = [number for number, line in enumerate(lines) for _ in line]
+    loci = [found.traces[number].locus for number in numbers]
+    table.add("curve", "point", numbers, int, "number of the curve")
+    table.add("curve_kind", "point", [locus.kind for locus in loci], str, "kind of bifurcation")
+    table.add("curve_mode", "point", [getattr(locus, "mode", 0) for locus in loci], int, MODE)
+    table.add("curve_frequency", "point", frequencies, float, "angular frequency", FREQUENCY)
+    table.add("curve_lyapunov", "point", coefficients, float, LYAPUNOV)
+    table.add("kind", "bifurcation", [one.kind for one in specials], str, "kind of special point")
+    for index, prefix in enumerate(["bifurcation", "bifurcation_other"]):
+        on, omega = [one.curves[index] for one in specials], [one.frequencies[index] for one in specials]
+        table.add(f"{prefix}_curve", "bifurcation", on, int, "number of a curve through the point")
+        table.add(f"{prefix}_frequency", "bifurcation", omega, float, "angular frequency", FREQUENCY)
+
+    names = []
+    for prefix, dim, rows in (
+        ("curve", "point", [line[:, :end] for line in lines]),
+        ("bifurcation", "bifurcation", [one.place for one in specials]),
+    ):
+        places = np.vstack([np.empty((0, end)), *rows])
+        for name, label, values in zip(family.ranges, dims, places[:, family.free].T, strict=True):
+            names.append(table.add_users(f"{prefix}_{label}", dim, values, family.problem.labels(name)))
+        for name, values, labels in steady_quantities(family, places):
+            table.add_users(f"{prefix}_{name}", dim, values, labels)
+    return names

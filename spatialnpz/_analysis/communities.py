@@ -1,0 +1,56 @@
+"""Which fields stay extinct, and which groups of those can invade."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .family import Family
+from .loci import Equilibria
+
+_FLOOR = 1e-7  # of a field's typical size: here a branch is checked for meeting one without that field
+ROUNDING = 1e-12
+
+
+def _probes(family: Family, x: np.ndarray, living: np.ndarray) -> np.ndarray:
+    """Places off the equilibrium and all over the ranges, where a zero is no coincidence."""
+    random = np.random.default_rng(0)
+    state = x[: family.size]
+    state = np.where(state == 0, np.abs(state).max() or 1.0, state)
+    values = random.uniform(*family.limits, (16, len(family.ranges)))
+    values[:4] = x[family.free]
+    return np.hstack([living * state * random.uniform(0.5, 1.5, (16, family.size)), values])
+
+
+def living_at(family: Family, x: np.ndarray) -> np.ndarray:
+    """The fields that are not zero at x, and those that would not stay zero."""
+    living = x[: family.size] != 0
+    living[list(family.steady.replaced.values())] = True
+    while True:
+        fed = (np.abs(family.residual(_probes(family, x, living))) > 0).any(axis=0)
+        if not (fed & ~living).any():
+            return living  # type: ignore[no-any-return]
+        living = living | fed
+
+
+def absent_groups(family: Family, x: np.ndarray, living: np.ndarray) -> tuple[list[np.ndarray], bool]:
+    """The sets of absent fields that feed one another, and whether any other has no linear rate at all."""
+    from scipy.sparse.csgraph import connected_components
+
+    if living.all():
+        return [], False
+    feeds = (np.abs(family.jacobian(_probes(family, x, living))) > 0).any(axis=0) & np.outer(~living, ~living)
+    labels = connected_components(feeds, connection="strong")[1]
+    groups = [labels == label for label in np.unique(labels[~living])]
+    active = [group for group in groups if feeds[np.ix_(group, group)].any()]
+    return active, len(active) < len(groups)
+
+
+def equilibria_through(family: Family, x: np.ndarray, typical: np.ndarray | None = None) -> Equilibria:
+    state, living = x[: family.size], living_at(family, x)
+    if typical is None:
+        typical = np.where(state == 0, np.abs(state).max() or 1.0, np.abs(state))
+    floor = np.where(state > 0, np.minimum(_FLOOR * typical, state / 2), -ROUNDING * typical)
+    if (state[: len(family.steady.fields)] < floor[: len(family.steady.fields)]).any():
+        floor[:] = -np.inf  # [equilibrium] has picked a state of either sign
+    floor[len(family.steady.fields) :] = -np.inf
+    return Equilibria(family, living, typical, floor)

@@ -1,0 +1,81 @@
+"""Bifurcation diagrams: solid where stable and dashed where not, with marked points and cycle envelopes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .marks import BIFURCATIONS, broken_line, legend, mark
+from .style import label, note, panels
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+_MOST_PANELS = 12
+_CYCLES = "tab:green"
+
+
+def diagram(data: xr.Dataset, figure: FigureBase) -> None:
+    if not data.sizes["point"]:
+        note(figure, "No branch was followed.")
+        return
+    parameter, fields = data[data.attrs["varied"]], data.attrs["fields"].split()[:_MOST_PANELS]
+    has_orbits = bool(data.sizes.get("orbit"))
+    count = len(fields) + has_orbits
+    axes = panels(figure, count, 1 if count < 4 else 2, sharex=True)
+    for panel, name in zip(axes, fields, strict=False):
+        _equilibria(panel, data, parameter.values, data[name].values)
+        if has_orbits:
+            for extreme in ("min", "max"):
+                _orbits(
+                    panel,
+                    data,
+                    data[f"{name}_{extreme}" if f"{name}_{extreme}" in data else f"{name[:-1]}_{extreme}"],
+                )
+        panel.set_ylabel(label(data[name]))
+    if has_orbits:
+        _orbits(axes[-1], data, data["orbit_period"])
+        axes[-1].set_ylabel("period (day)")
+    for panel in axes[-1 if count < 4 else -2 :]:
+        panel.set_xlabel(label(parameter))
+    if parameter.min() > 0 and parameter.max() > 300 * parameter.min():
+        axes[0].set_xscale("log")
+    legend(figure, axes)
+
+
+def _by_stability(
+    axes: Axes, x: np.ndarray, y: np.ndarray, pieces: np.ndarray, solid: np.ndarray, what: str, **style: Any
+) -> None:
+    joined = pieces[1:] == pieces[:-1]
+    broken_line(axes, x, y, joined & solid, label=f"stable {what}", **style)
+    broken_line(axes, x, y, joined & ~solid, label=f"unstable {what}", linestyle="--", linewidth=1, **style)
+
+
+def _equilibria(axes: Axes, data: xr.Dataset, x: np.ndarray, y: np.ndarray) -> None:
+    stable = data["stable"].values.astype(bool)
+    # A bifurcation is itself not stable, so one stable end makes a segment solid.
+    _by_stability(axes, x, y, data["branch"].values, stable[1:] | stable[:-1], "equilibrium", color="black")
+    for kind in BIFURCATIONS:
+        chosen = data["kind"].values == kind
+        subcritical, patterned = data["lyapunov"].values > 0, data["mode"].values > 0
+        if kind == "hopf":
+            for part, which in (("subcritical hopf", subcritical), ("wave", patterned)):
+                at = data["at_point"].values[chosen & which]
+                mark(axes, x[at], y[at], part)
+            chosen = chosen & ~subcritical & ~patterned
+        at = data["at_point"].values[chosen]
+        mark(axes, x[at], y[at], kind)
+
+
+def _orbits(axes: Axes, data: xr.Dataset, values: xr.DataArray) -> None:
+    x, y, stable = data["orbit_value"].values, values.values, data["orbit_stable"].values.astype(bool)
+    _by_stability(axes, x, y, data["orbit_branch"].values, stable[1:] | stable[:-1], "cycle", color=_CYCLES)
+    folds = data["orbit_kind"].values == "fold"
+    mark(axes, x[folds], y[folds], "fold of cycles")
+
+
+KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {"diagram": diagram}

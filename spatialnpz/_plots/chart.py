@@ -1,0 +1,120 @@
+"""Stability charts: the stable region shaded, under the bifurcation curves and their special points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .marks import BIFURCATIONS, broken_line, legend, mark
+from .style import label, note, panels
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+_STABLE, _UNDEFINED = "#cfe8d5", "#e4e4e4"
+
+
+def regions(data: xr.Dataset, figure: FigureBase) -> None:
+    from matplotlib.patches import Patch
+
+    axes, growth = _plane(data, figure)
+    x, y = (growth[dim].values for dim in growth.dims)
+    shades = []
+    if growth.isnull().any():
+        axes.set_facecolor(_UNDEFINED)
+        shades.append(Patch(color=_UNDEFINED, label="no reference equilibrium"))
+    if growth.notnull().any():
+        top = 1 + float(np.abs(growth).max())
+        axes.contourf(x, y, growth.values.T, levels=[-top, -1e-12, top], colors=[_STABLE, "white"])
+    if (growth < 0).any():
+        shades.insert(0, Patch(color=_STABLE, label="stable"))
+    _overlay(axes, data)
+    legend(figure, [axes], shades)
+
+
+def growth_rate(data: xr.Dataset, figure: FigureBase) -> None:
+    from matplotlib.colors import TwoSlopeNorm
+
+    axes, growth = _plane(data, figure)
+    values = growth.fillna(0).values
+    norm = TwoSlopeNorm(0, min(values.min(), -1e-12), max(values.max(), 1e-12))
+    axes.set_facecolor(_UNDEFINED)
+    x, y = (growth[dim].values for dim in growth.dims)
+    mesh = axes.pcolormesh(x, y, growth.values.T, cmap="PuOr_r", norm=norm, shading="nearest", alpha=0.8)
+    figure.colorbar(mesh, ax=axes, label="growth rate (day⁻¹)")
+    _overlay(axes, data)
+    legend(figure, [axes])
+
+
+def frequencies(data: xr.Dataset, figure: FigureBase) -> None:
+    """Of the Hopf curves, against each parameter."""
+    if not (data["curve_kind"].values == "hopf").any():
+        note(figure, "The chart has no Hopf curve.")
+        return
+    both = panels(figure, 2, 2, sharey=True)
+    along = data.attrs["curve_variables"].split()
+    for axes, dim, name in zip(both, data["growth_rate"].dims, along, strict=False):
+        _curves(axes, data, data[name].values, data["curve_frequency"].values, ["hopf"])
+        axes.set(xlabel=label(data[dim]), xscale=_spacing(data[dim].values))
+    both[0].set_ylabel("angular frequency (day⁻¹)")
+    legend(figure, both)
+
+
+def _spacing(values: np.ndarray) -> str:
+    ratios = values[1:] / values[:-1] if len(values) > 2 and values.min() > 0 else np.array([0.0, 1.0])
+    return (
+        "log" if np.allclose(ratios, ratios[0], rtol=1e-6) and values.max() > 5 * values.min() else "linear"
+    )
+
+
+def _plane(data: xr.Dataset, figure: FigureBase) -> tuple[Axes, xr.DataArray]:
+    [axes] = panels(figure, 1)
+    growth = data["growth_rate"].sortby(list(data["growth_rate"].dims))
+    x, y = (growth[dim] for dim in growth.dims)
+    axes.set(xscale=_spacing(x.values), yscale=_spacing(y.values), xlabel=label(x), ylabel=label(y))
+    axes.set(xlim=x.values[[0, -1]], ylim=y.values[[0, -1]])
+    return axes, growth
+
+
+def _overlay(axes: Axes, data: xr.Dataset) -> None:
+    x, y, special_x, special_y = (data[name].values for name in data.attrs["curve_variables"].split())
+    _curves(axes, data, x, y, list(BIFURCATIONS))
+    for kind in np.unique(data["kind"].values):
+        chosen = data["kind"].values == kind
+        mark(axes, special_x[chosen], special_y[chosen], kind)
+
+
+def _curves(axes: Axes, data: xr.Dataset, x: np.ndarray, y: np.ndarray, kinds: list[str]) -> None:
+    number, coefficient = data["curve"].values, data["curve_lyapunov"].values
+    subcritical, patterned = coefficient[1:] + coefficient[:-1] > 0, data["curve_mode"].values[1:] > 0
+    for kind in kinds:
+        segments = (number[1:] == number[:-1]) & (data["curve_kind"].values[1:] == kind)
+        colour = BIFURCATIONS[kind]
+        if kind == "hopf":
+            broken_line(
+                axes, x, y, segments & subcritical, color=colour, linestyle="--", label="subcritical Hopf"
+            )
+            broken_line(
+                axes,
+                x,
+                y,
+                segments & patterned,
+                color="tab:orange",
+                linewidth=1,
+                label="Hopf of a higher mode",
+            )
+            segments = segments & ~subcritical & ~patterned
+        broken_line(
+            axes, x, y, segments, color=colour, label=kind.title() if kind in ("hopf", "turing") else kind
+        )
+
+
+KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {
+    "regions": regions,
+    "growth": growth_rate,
+    "frequencies": frequencies,
+}

@@ -1,0 +1,57 @@
+"""The symbols and broken lines that bifurcation diagrams and charts share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+BIFURCATIONS = {"hopf": "tab:red", "fold": "tab:blue", "transcritical": "dimgray", "turing": "tab:purple"}
+# The legend's text, the marker, its edge and its face.
+_MARKS = {
+    "hopf": ("Hopf", "s", "tab:red", "tab:red"),
+    "subcritical hopf": ("subcritical Hopf", "s", "tab:red", "white"),
+    "wave": ("Hopf of a higher mode", "D", "tab:orange", "tab:orange"),
+    "fold": ("fold", "o", "tab:blue", "tab:blue"),
+    "transcritical": ("transcritical", "^", "dimgray", "white"),
+    "turing": ("Turing", "D", "tab:purple", "tab:purple"),
+    "fold of cycles": ("fold of cycles", "o", "tab:green", "white"),
+    "double-hopf": ("double Hopf", "o", "black", "white"),
+    "bautin": ("Bautin", "s", "black", "gold"),
+    "cusp": ("cusp", "^", "black", "tab:blue"),
+    "bogdanov-takens": ("Bogdanov–Takens", "D", "black", "tab:green"),
+}
+
+
+def mark(axes: Axes, x: np.ndarray, y: np.ndarray, kind: str) -> None:
+    if len(x):
+        text, marker, edge, face = _MARKS[kind]
+        size = 6 if len(x) < 30 else 3
+        axes.plot(
+            x, y, marker, markersize=size, markeredgecolor=edge, markerfacecolor=face, label=text, zorder=3
+        )
+
+
+def broken_line(axes: Axes, x: np.ndarray, y: np.ndarray, segments: np.ndarray, **style: Any) -> None:
+    """Draw the chosen segments between neighbouring points, each run of them as one line."""
+    if segments.any():
+        kept = np.append(segments, False) | np.append(False, segments)
+        gaps = np.flatnonzero(~segments) + 1
+        axes.plot(*(np.insert(np.where(kept, values, np.nan), gaps, np.nan) for values in (x, y)), **style)
+
+
+def legend(figure: FigureBase, panels: Sequence[Axes], extra: Sequence[Any] = ()) -> None:
+    """One legend under the figure, with each label once."""
+    handles = [*extra, *(handle for axes in panels for handle in axes.get_legend_handles_labels()[0])]
+    if entries := {handle.get_label(): handle for handle in handles}:
+        place = (
+            "outside lower center"
+            if panels[0].get_figure(root=True).get_constrained_layout()
+            else "lower center"
+        )  # type: ignore[union-attr]
+        figure.legend(entries.values(), entries.keys(), loc=place, ncols=4, frameon=False, fontsize="small")
