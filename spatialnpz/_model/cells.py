@@ -28,6 +28,11 @@ def is_value(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell) or _LOCAL_DATE.fullmatch(cell))
 
 
+def is_well_formed(cell: str) -> bool:
+    """Stricter than `is_value`: 0,80.5 is no number with either decimal mark."""
+    return is_value(cell) and (not _NUMBER.fullmatch(cell) or _is_spelt(cell, ".") or _is_spelt(cell, ","))
+
+
 def is_gap(cell: str) -> bool:
     return bool(_GAP.fullmatch(cell))
 
@@ -79,7 +84,9 @@ class Column:
             if _is_spelt(cell, point):
                 continue
             if _LOCAL_DATE.fullmatch(cell):
-                raise self.fault(index, "may have the day or the month first. Write dates as 2024-01-31.")
+                raise self.fault(
+                    index, "is not an ISO date, so day and month are in doubt. Write 2024-01-31."
+                )
             if _NUMBER.fullmatch(cell):
                 raise self.fault(
                     index, f"is not a number with the decimal mark '{point}'. Use one throughout."

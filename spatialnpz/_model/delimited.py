@@ -1,5 +1,6 @@
 """Columns of numbers from delimited text."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,12 @@ def read_delimited(
                 int(np.argmax(filled)),
                 "looks like a code for a gap (a missing value). Fill it in or remove the row; "
                 "if it is meant, write the numbers in the run file.",
+            )
+        if is_coordinate and "date" in str(name).lower() and values.min() > 10_000:
+            warnings.warn(
+                f"{path.name}: column {name!r} holds numbers such as {values[0]:g}, which are used as they "
+                "are. If they are a spreadsheet's dates, save them as 2024-01-31.",
+                stacklevel=2,
             )
         columns.append(values)
     return columns

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .. import _limits
 from .._errors import InputError
-from .cells import is_gap, is_value
+from .cells import is_gap, is_well_formed
 from .text import INVISIBLE, MINUS_SIGNS
 
 WIDE_SPACE, SPACE = "  ", " "
@@ -75,7 +75,7 @@ def _continuation(physical: Sequence[str], index: int) -> int:
 def split(text: str, delimiter: str) -> list[str]:
     if delimiter in _CELLS:
         cells = _CELLS[delimiter].findall(text)
-    elif '"' in text:
+    elif '"' in text and not text.count('"') % 2:  # a lone quote would swallow the rest of the row
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = text.split(delimiter)
@@ -95,4 +95,4 @@ def find_delimiter(lines: Sequence[Line]) -> str:
 
 
 def _digits_in_values(cells: list[str]) -> int:
-    return sum(sum(map(str.isdigit, cell)) for cell in cells if is_value(cell)) if len(cells) > 1 else 0
+    return sum(map(str.isdigit, "".join(filter(is_well_formed, cells)))) if len(cells) > 1 else 0

@@ -141,9 +141,15 @@ class Sheet:
         """The last row of words before the data. One that has a coordinate is a faulty data row instead."""
         for index in reversed(range(self.first)):
             row = self.rows[index]
-            has_coordinate = len(wanted) > 1 and len(row.cells) > 1 and is_value(row.cell(int(wanted[0]) - 1))
-            if not row.line.is_comment and not has_coordinate and any(map(is_word, row.cells)):
+            if row.line.is_comment or not any(map(is_word, row.cells)):
+                continue
+            if len(row.cells) < 2 or not is_value(row.cell(int(wanted[0]) - 1)):
                 return index
+            if len(wanted) == 1:
+                raise InputError(
+                    f"line {row.line.number} has both words and numbers, so it may be the header or a row of "
+                    "data. Name the column by its heading, or correct the line."
+                )
         return -1
 
     def data_rows(self, header: int, places: Sequence[int]) -> list[Row]:
@@ -156,7 +162,7 @@ class Sheet:
             and not (heading and row.line.text == heading.line.text)
             and not re.fullmatch(r"[\s,;|:+]*[-=_]{3}[-=_\s,;|:+]*", row.line.text if len(places) > 1 else "")
         ]
-        inside = [i for i, row in enumerate(rows) if row.has_value or _is_marked_gap(row, places)]
+        inside = [i for i, row in enumerate(rows) if row.has_value or self._is_marked_gap(row, places)]
         if not inside:
             raise InputError("no numbers follow the header.")
         rows = rows[inside[0] : inside[-1] + 1]
@@ -193,7 +199,10 @@ class Sheet:
                     f"line {row.line.number} has {len(row.cells)} cells where {width} belong. {cause}"
                 )
 
-
-def _is_marked_gap(row: Row, places: Sequence[int]) -> bool:
-    """A row such as `NA`, or `Jan,` among evenly spaced rows, which a row of units or a note is not."""
-    return any(row.cells) and len(row.cells) > max(places) and all(is_gap(row.cell(p)) for p in places)
+    def _is_marked_gap(self, row: Row, places: Sequence[int]) -> bool:
+        """A row such as `NA`, or `Jan,` among evenly spaced rows, which a row of units or a note is not."""
+        if not any(row.cells) or len(row.cells) <= max(places):
+            return False
+        return all(is_gap(row.cell(p)) for p in places) and not any(
+            is_word(row.cell(p)) for p in self.numeric
+        )
