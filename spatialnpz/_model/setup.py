@@ -37,6 +37,11 @@ class Setup:
         cells = " x ".join(map(str, self._problem.domain.cells))
         return f"<Setup {self._problem.name}: {fields}; {f'{cells} cells' if cells else 'well mixed'}>"
 
+    def _repr_markdown_(self) -> str:
+        from .display import markdown
+
+        return markdown(self._problem)
+
 
 def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Setup:
     """Read and check a run.

@@ -1,0 +1,68 @@
+"""A variable in colour over two of its dimensions."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+
+from .records import drawable, spans_decades
+from .style import label
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+
+_MOST_PIXELS = 2048
+
+
+def thinned(variable: xr.DataArray) -> xr.DataArray:
+    """Loaded, with no more values along a dimension than a picture can show."""
+    steps = {dim: slice(None, None, -(-size // _MOST_PIXELS)) for dim, size in variable.sizes.items()}
+    kept = variable.isel(steps)
+    return kept.copy(data=drawable(kept.values))
+
+
+def colour_scale(values: np.ndarray) -> Normalize:
+    finite = values[np.isfinite(values)]
+    if spans_decades(finite):
+        return LogNorm(max(finite[finite > 0].min(), 1e-100 * finite.max()), finite.max(), clip=True)
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
+    # Rounding error about a uniform state is no pattern.
+    margin = max(1e-12 * abs(high) - (high - low), 0) if high or low else 1.0
+    return Normalize(low - margin, high + margin)
+
+
+def paint(axes: Axes, variable: xr.DataArray, scale: Normalize | None = None) -> QuadMesh:
+    """The variable's first dimension runs up the picture, and its second across."""
+    up, across = (variable[dim] for dim in variable.dims)
+    axes.set(xlabel=label(across), ylabel=label(up))
+    return axes.pcolormesh(
+        _edges(across.values),
+        _edges(up.values),
+        variable.values,
+        norm=scale or colour_scale(variable.values),
+        rasterized=True,
+    )
+
+
+def paint_with_bar(axes: Axes, variable: xr.DataArray) -> None:
+    axes.figure.colorbar(paint(axes, variable), ax=axes, label=label(variable))
+
+
+def is_geometric(values: np.ndarray) -> bool:
+    if len(values) < 3 or values.min() <= 0:
+        return False
+    ratios = values[1:] / values[:-1]
+    return bool(np.allclose(ratios, ratios[0], rtol=1e-6) and values.max() > 3 * values.min())
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if np.ptp(centres) == 0:
+        return centres[0] + np.linspace(-0.5, 0.5, len(centres) + 1)
+    if is_geometric(centres):
+        return np.exp(_edges(np.log(centres)))
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])

@@ -1,0 +1,121 @@
+"""Pictures of a sweep: where each run ends up, and the runs themselves."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import matplotlib
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+
+from .._errors import InputError
+from .images import is_geometric, paint_with_bar
+from .records import Roles, spans_decades, statistics
+from .style import label, panels, plain
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+_MOST_LINES = 40
+
+
+def _narrowed(data: xr.Dataset, most: int) -> tuple[xr.Dataset, list[str], list[str], str]:
+    """The dataset over at most `most` varied keys; those keys; its fields; and the other keys' values."""
+    varied = [name for name in data.attrs["varied"].split() if name in data.dims]
+    shown = sorted(varied, key=lambda name: data.sizes[name] == 1)[:most]
+    shown = [name for name in shown if data.sizes[name] > 1] or shown[:1]
+    held = {name: data.sizes[name] // 2 for name in varied if name not in shown}
+    if "time" not in data.coords:
+        raise InputError("The dataset has no time coordinate. Draw it with xarray's own .plot().")
+    data = data.isel(held).sortby(shown)
+    data = (data if "time" in data.dims else data.expand_dims("time")).transpose(*shown, "time", ...)
+    roles = Roles(data)
+    names = (roles.fields + roles.ages) or roles.spectra
+    if not names or not data.sizes["time"]:
+        raise InputError("The selection holds no records. Select at least one field and one time.")
+    return data, shown, names, "".join(f", {name} = {data[name].item():g}" for name in held)
+
+
+def _outcome(data: xr.Dataset, figure: FigureBase) -> None:
+    """The second half of each run, when its start is mostly forgotten."""
+    data, varied, names, held = _narrowed(data, 2)
+    late = data.isel(time=slice(data.sizes["time"] // 2, None))
+    first, last = late["time"].values[[0, -1]]
+    span = plain(f"days {first:g} to {last:g}{held}")
+    if len(varied) == 1:
+        _envelopes(late, varied[0], names, span, figure)
+    else:
+        _planes(late, varied, names, span, figure)
+
+
+def _envelopes(late: xr.Dataset, key: str, names: list[str], span: str, figure: FigureBase) -> None:
+    values, stack = late[key].values, panels(figure, len(names), sharex=True)
+    for axes, name in zip(stack, names, strict=True):
+        least, mean, greatest = found = statistics(late[name], 1)
+        axes.set_yscale("log" if spans_decades(found) else "linear")
+        axes.fill_between(values, least, greatest, alpha=0.15, linewidth=0)
+        axes.plot(values, greatest, ".-", color="C0", linewidth=0.8, label="least and greatest")
+        axes.plot(values, least, ".-", color="C0", linewidth=0.8)
+        axes.plot(values, mean, ".--", color="k", linewidth=0.8, markersize=3, label="mean")
+        if (missing := values[_unfinished(late, [key])]).size:
+            bottom = axes.get_xaxis_transform()
+            axes.plot(
+                missing, np.full(missing.size, 0.04), "x", color="C3", transform=bottom, label="unfinished"
+            )
+        axes.set_ylabel(label(late[name]))
+    stack[0].set_title(span, fontsize="small")
+    stack[0].legend(fontsize="small")
+    stack[-1].set(xlabel=label(late[key]), xscale="log" if is_geometric(values) else "linear")
+
+
+def _planes(late: xr.Dataset, varied: list[str], names: list[str], span: str, figure: FigureBase) -> None:
+    import xarray as xr
+
+    grid = iter(panels(figure, 2 * len(names), 2))
+    across, up = (late[key] for key in varied)
+    for name in names:
+        least, mean, greatest = statistics(late[name], 2)
+        for what, values in (("mean", mean), ("range", greatest - least)):
+            axes, labels = next(grid), late[name].attrs
+            paint_with_bar(axes, xr.DataArray(values, [across, up], name=f"{what} of {name}", attrs=labels).T)
+            _mark_plane(axes, across.values, up.values, _unfinished(late, varied))
+            axes.set_title(span if name == names[0] else "", fontsize="small")
+
+
+def _mark_plane(axes: Axes, across: np.ndarray, up: np.ndarray, unfinished: np.ndarray) -> None:
+    axes.set_xscale("log" if is_geometric(across) else "linear")
+    axes.set_yscale("log" if is_geometric(up) else "linear")
+    columns, rows = np.nonzero(unfinished)
+    axes.plot(across[columns], up[rows], "x", color="C3")
+
+
+def _unfinished(data: xr.Dataset, varied: list[str]) -> np.ndarray:
+    status = data.get(data.attrs.get("status_variable"))
+    if status is None:
+        return np.zeros([data.sizes[key] for key in varied], bool)
+    return status.values != "complete"
+
+
+def _series(data: xr.Dataset, figure: FigureBase) -> None:
+    """A line for each value of the first key; on a domain, the mean."""
+    data, [key], names, held = _narrowed(data, 1)
+    values = data[key].values
+    scale = (LogNorm if is_geometric(values) else Normalize)(values.min(), values.max())
+    colours = ScalarMappable(scale, matplotlib.colormaps["viridis"])
+    data = data.isel({key: slice(None, None, -(-len(values) // _MOST_LINES))})
+    stack = panels(figure, len(names), sharex=True)
+    for axes, name in zip(stack, names, strict=True):
+        means = statistics(data[name], 2)[1]
+        axes.set_yscale("log" if spans_decades(means) else "linear")
+        for value, mean in zip(data[key].values, means, strict=True):
+            axes.plot(data["time"].values, mean, color=colours.to_rgba(value), linewidth=0.9)
+        axes.set_ylabel(("mean " if data[name].ndim > 2 else "") + label(data[name]))
+    stack[0].set_title(plain(held.removeprefix(", ")), fontsize="small")
+    stack[-1].set_xlabel(label(data["time"]))
+    figure.colorbar(colours, ax=stack, label=label(data[key]))
+
+
+KINDS = {"outcome": _outcome, "series": _series}
