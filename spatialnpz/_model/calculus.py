@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 
 from .expressions import ONE, ZERO, Expr, apply, number, walk
 
@@ -46,10 +47,12 @@ def directional_derivative(expression: Expr, direction: Mapping[str, Expr]) -> E
     return change[expression]
 
 
+@lru_cache(maxsize=4096)
 def derivative(expression: Expr, name: str) -> Expr:
     return directional_derivative(expression, {name: ONE})
 
 
+@lru_cache(maxsize=256)
 def rounding_scale(expression: Expr) -> Expr:
     """The size of the terms that cancel in `expression`: times the machine epsilon, its rounding error."""
     scale: dict[Expr, Expr] = {}

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -128,8 +129,14 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     return _shared(op, args)
 
 
-def walk(roots: Iterable[Expr]) -> list[Expr]:
+def walk(roots: Iterable[Expr]) -> Sequence[Expr]:
     """Every node under `roots` once, each after its arguments."""
+    return _walk(tuple(roots))
+
+
+# Remembered, like substitutions and derivatives, because a sweep repeats them for every point.
+@lru_cache(maxsize=1024)
+def _walk(roots: tuple[Expr, ...]) -> tuple[Expr, ...]:
     done: dict[Expr, None] = {}
     stack = list(roots)[::-1]
     while stack:
@@ -138,11 +145,18 @@ def walk(roots: Iterable[Expr]) -> list[Expr]:
             stack += waiting[::-1]
         else:
             done[stack.pop()] = None
-    return list(done)
+    return tuple(done)
 
 
 def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
     """`expression` with the named symbols replaced, all at once."""
+    used = tuple((name, replacements[name]) for name in expression.names if name in replacements)
+    return _substitute(expression, used) if used else expression
+
+
+@lru_cache(maxsize=1024)
+def _substitute(expression: Expr, pairs: tuple[tuple[str, Expr], ...]) -> Expr:
+    replacements = dict(pairs)
     new: dict[Expr, Expr] = {}
     for node in walk([expression]):
         if node.op == "symbol":

@@ -57,7 +57,7 @@ class Kernel(ABC):
 
     @property
     def corners(self) -> list[tuple[float, int]]:
-        """Each lag at which the kernel is not smooth, and how many times it smooths a jump that it carries."""
+        """Each lag at which the kernel is not smooth, and by how many orders it smooths a jump."""
         return []
 
     @property
@@ -149,12 +149,12 @@ class Gamma(Kernel):
                 - (1 / 12 - (1 / 360 - (1 / 1260 - p**-2 / 1680) / p**2) / p**2) / p
             )
         ratio = np.maximum(lag / self.mean, 1e-300)
-        return self.rate * np.exp(at_mean + (p - 1) * np.log(ratio) - p * (ratio - 1))  # type: ignore[no-any-return]
+        return self.rate * np.exp(at_mean + (p - 1) * np.log(ratio) - p * (ratio - 1))
 
     def survival(self, lag: np.ndarray) -> np.ndarray:
         from scipy.special import gammaincc
 
-        return gammaincc(self.shape, self.rate * lag)  # type: ignore[no-any-return]
+        return gammaincc(self.shape, self.rate * lag)
 
     @property
     def spread(self) -> float:
@@ -226,11 +226,11 @@ class PiecewiseLinear(Kernel):
         piece, part = self._locate(lag)
         part = np.clip(part, 0, 1)
         later = np.append(np.cumsum(self.masses[::-1])[::-1], 0)[piece + 1]
-        return later + np.take(self.masses, piece) * (1 - part) * (1 + np.take(self.tilts, piece) * part)  # type: ignore[no-any-return]
+        return later + np.take(self.masses, piece) * (1 - part) * (1 + np.take(self.tilts, piece) * part)
 
     @property
     def corners(self) -> list[tuple[float, int]]:
-        jumps = (self.tilts[0] != 1, *[False] * (len(self.lags) - 2), self.tilts[-1] != -1)
+        jumps = (self.tilts[0] != 1, *(np.diff(self.lags[1:]) == 0), self.tilts[-1] != -1)
         return [(float(lag), 1 if jump else 2) for lag, jump in zip(self.lags, jumps, strict=True)]
 
 

@@ -118,7 +118,11 @@ class Problem:
 
     def number(self, key: str, value: str | float) -> float:
         """The value of a number or an expression in parameters, found at `key`."""
-        return _finite(key, self._scope.constant(key, value), self.parameters)
+        return _finite(key, self.formula(key, value), self.parameters)
+
+    def formula(self, key: str, value: str | float) -> Expr:
+        """As `number`, but with the parameters still symbols."""
+        return self._scope.constant(key, value)
 
     def value(self, expression: Expr) -> float:
         return float(evaluate(expression, self.parameters))
@@ -134,7 +138,7 @@ class Problem:
         """The result of `compute`, worked out once for this problem."""
         if key not in self._remembered:
             self._remembered[key] = compute()
-        return self._remembered[key]  # type: ignore[no-any-return]
+        return self._remembered[key]
 
     @cached_property
     def run_file(self) -> str:

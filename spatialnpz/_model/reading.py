@@ -33,7 +33,7 @@ class Start:
 def required(table: Document, key: str, name: str) -> str | float:
     if name not in table:
         raise BadKey(key, f"has no `{name}`. Add it.")
-    return table[name]  # type: ignore[no-any-return]
+    return table[name]
 
 
 def read_parameters(scope: Scope, document: Document, free: Collection[str]) -> dict[str, Expr]:

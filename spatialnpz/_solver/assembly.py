@@ -1,4 +1,4 @@
-"""From a problem and its starting state to a workspace: which states, channels, inputs and tracks there are."""
+"""Which states, channels, inputs and tracks a problem needs."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,10 @@ from .._model.calculus import derivative
 from .._model.equations import Field, Stage
 from .._model.kernels import Discrete
 from .balance import StartingState
+from .cohorts import stage_request
+from .delays import delay_request
 from .forms import Form
+from .jit import linked
 from .kernel_weights import density_weight, survival_weight
 from .layout import DISCRETE, DISTRIBUTED, STAGE, STENCIL, Track
 from .prehistory import fit_tolerance, profile_cells
@@ -116,7 +119,9 @@ class Assembly:
         decay = form.diffusivity * problem.domain.squared_wavenumbers
         track = Track(width=modes, input=len(self.inputs) - 1, lag=past.reach, measured=-1, decay=decay)
         track.fill(**{buffer: np.zeros(modes) for buffer in ("known", "response", "sample", "damping")})
-        track.fill(diffusive=form.diffusivity > 0, basis=np.zeros(STENCIL))
+        track.fill(
+            function=linked(delay_request).address, diffusive=form.diffusivity > 0, basis=np.zeros(STENCIL)
+        )
         if isinstance(kernel, Discrete):
             track.fill(kind=DISCRETE, mass_width=1, lag_damping=np.exp(-decay * kernel.mean))
         else:
@@ -136,6 +141,7 @@ class Assembly:
             kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity, state=len(self.states)
         )
         track.fill(basis=np.zeros(STENCIL), passed_mark=-np.inf, from_profile=past.from_profile)
+        track.function = linked(stage_request).address
         track.profile_cells = profile_cells(self.problem, stage)
         set_points(track, first_points(past.points))
         self.tracks[name] = track

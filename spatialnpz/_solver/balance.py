@@ -32,8 +32,8 @@ class StartingState:
             found, declared = total.mean(), problem.parameters[name]
             if abs(found - declared) > 1e-9 * abs(declared):
                 self.doubts.append(
-                    f"The initial state has {name} = {found:.10g}, not the parameter's {declared:.10g}, and the run "
-                    'keeps to the initial state. To meet the parameter, start one field from "balance".'
+                    f"The initial state has {name} = {found:.10g}, not the parameter's {declared:.10g}, "
+                    'and the run keeps to that. To meet the parameter, start one field from "balance".'
                 )
 
     def _assign_totals(self) -> list[str]:
@@ -90,7 +90,7 @@ class StartingState:
         def excess(guess: np.ndarray) -> np.ndarray:
             self.start.fixed |= {f"initial.{name}": row for name, row in zip(fields, guess, strict=True)}
             self._build()
-            return self._totals(totals) - wanted  # type: ignore[no-any-return]
+            return self._totals(totals) - wanted
 
         guess = np.full((len(fields), self.problem.domain.size), scale / 2)
         for _ in range(200):

@@ -23,7 +23,7 @@ def next_mark(w: Workspace, track: Track) -> float:
     """The value of G at which a stage next brings back a break point."""
     if track.kind != STAGE or track.next_break == w.log_count:
         return math.inf
-    return track.marks[track.next_break] + track.lag  # type: ignore[no-any-return]
+    return track.marks[track.next_break] + track.lag
 
 
 @compiled

@@ -10,9 +10,23 @@ import math
 import numpy as np
 
 from .jit import compiled
-from .layout import BIRTHS, EPSILON, GROWTH, HAZARD, NEWBORN, Track, Workspace
-from .past import column_value, seek, set_basis
+from .layout import (
+    AT_RESTART,
+    BIRTHS,
+    CLOSE,
+    EPSILON,
+    GROWTH,
+    HAZARD,
+    INSPECT,
+    NEWBORN,
+    PREDICTED,
+    REPORT,
+    Track,
+    Workspace,
+)
+from .past import column_value, open_point, seek, set_basis
 from .piecewise import gauss_rule
+from .structs import skip
 
 _NODES = 6
 _GAUSS = np.array(gauss_rule(_NODES))
@@ -28,7 +42,7 @@ def birth_time(track: Track, growth: float, last: int) -> float:
     if below >= 0 or above <= 0:
         time = early if below >= 0 else late
         set_basis(track, point, time)
-        return time  # type: ignore[no-any-return]
+        return time
     enough = 2 * EPSILON * (abs(growth) + track.lag)
     time, miss, other, other_miss = early, below, late, above
     for _ in range(80):  # the secant method, which bisects when it would leave the bracket
@@ -43,7 +57,7 @@ def birth_time(track: Track, growth: float, last: int) -> float:
             early = time
         else:
             late = time
-    return time  # type: ignore[no-any-return]
+    return time
 
 
 @compiled
@@ -57,7 +71,7 @@ def density(track: Track, hazard: float) -> float:
 def maturing_growth(w: Workspace, track: Track, growth: float) -> float:
     """G at the birth of those now maturing, kept on this side of the break points before and after."""
     born = max(growth - track.lag, track.passed_mark)
-    return min(born, track.marks[track.next_break]) if track.next_break < w.log_count else born  # type: ignore[no-any-return]
+    return min(born, track.marks[track.next_break]) if track.next_break < w.log_count else born
 
 
 @compiled
@@ -94,3 +108,39 @@ def count_juveniles(track: Track, born: float, time: float, hazard: float, last:
             track.has_masses[point] = 1
         total += track.masses[point] * math.exp(then - hazard)
     return total
+
+
+@compiled
+def _report(w: Workspace, track: Track, time: float) -> None:
+    """The total, the age of those now maturing, then the size spectrum."""
+    last, out = track.count - 1, skip(w.sampled, track.measured)
+    growth, hazard = w.sampled[track.state], w.sampled[track.state + 1]
+    born = birth_time(track, maturing_growth(w, track, growth), last)
+    w.cells[track.input][0] = out[1 + track.profile_cells] = density(track, hazard)
+    out[0] = count_juveniles(track, born, time, hazard, last)
+    out[1] = math.nan if track.from_profile and born < -1e-9 * track.lag else time - born
+    for cell in range(track.profile_cells - 2, -1, -1):
+        birth_time(track, growth - track.lag * cell / (track.profile_cells - 1), last)
+        out[2 + cell] = density(track, hazard)
+
+
+def stage_request(w: Workspace, track: Track, request: int, time: float) -> None:
+    if request == REPORT:
+        _report(w, track, time)
+    if request in (REPORT, INSPECT):
+        return
+    channels = w.extrapolated if request == PREDICTED else w.forcing
+    state = track.state + (w.present if request in (AT_RESTART, CLOSE) else w.trial)
+    point = skip(track.values, track.count * track.width)
+    # Rounding must not make G fall, or the time of a birth would not be unique.
+    point[GROWTH] = max(w.solution[state][0], point[GROWTH - track.width])
+    point[HAZARD] = w.solution[state + 1][0]
+    point[NEWBORN] = channels[track.channel][0]
+    point[BIRTHS] = channels[track.channel + 1][0]
+    if request == CLOSE:
+        track.count += 1
+        return
+    if request in (AT_RESTART, PREDICTED):
+        open_point(track, w.trial_time, 1 if request == AT_RESTART else w.order + 1)
+    birth_time(track, maturing_growth(w, track, point[GROWTH]), track.count)
+    w.cells[track.input][0] = density(track, point[HAZARD])

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from .evaluation import ROUNDING_SCALES, call_rates
 from .jit import compiled
+from .jobs import MEASURE, ROUNDING, run_pass
 from .layout import EPSILON, MAX_ORDER, Workspace
 from .loops import magnitude
-from .passes import measure_difference
 
-_AIM = 0.3  # of the tolerance
+_AIM = 0.05  # of the tolerance, so that few steps are rejected
+_REVIEW = 0.3  # the error at which the step is reconsidered at once
 _MEMORY = 0.6  # of a row's size from step to step, which carries it through a zero
 _FROM_NOTHING = 1e-10  # of the largest field: the size granted to a row that starts from zero
 UNDERFLOW = 1e-300
@@ -48,9 +48,9 @@ def grant_floor(w: Workspace, row: int) -> None:
 
 
 @compiled
-def measure_noise(w: Workspace, time: float) -> None:
+def measure_noise(w: Workspace) -> None:
     """The rounding error of each rate at the latest evaluation, below which no error can be driven."""
-    call_rates(w, time, ROUNDING_SCALES, w.extrapolated)
+    run_pass(w, ROUNDING)
     for row in range(w.rows):
         if w.channel[row] >= w.links:
             noise = 16 * EPSILON * magnitude(w.extrapolated[w.channel[row]], w.modes)
@@ -66,9 +66,8 @@ def set_tolerances(w: Workspace) -> None:
         size = w.fixed_size[row] or max(max(w.size[row], _row_sum(w, w.rows + row)), w.floor[row])
         tolerance = w.rtol * max(size, UNDERFLOW) + w.atol
         if row < w.states:
-            w.tolerance[row] = (
-                tolerance + w.noise[row] * w.gain[row] * w.weights[0][w.operator[row] * w.modes]
-            )
+            span = w.weights[(w.operator[row] * w.terms + 1) * w.lanes]
+            w.tolerance[row] = tolerance + w.noise[row] * w.gain[row] * span
         else:
             # An error in the stored past acts only for as long as its step lasts.
             w.tolerance[row] = (3 * tolerance + w.noise[row]) * max(w.typical_step / step, 1.0)
@@ -107,43 +106,42 @@ def note_sizes(w: Workspace) -> None:
 
 
 @compiled
-def _growth(w: Workspace, order: int) -> float:
-    """By how much equal steps of this order could exceed the last step."""
-    for block in range(w.blocks):
-        measure_difference(w, block, order)
+def _growth(w: Workspace, order: int, most: float) -> float:
+    """By how much equal steps of this order could exceed the last; past `most`, just more for less error."""
+    w.measured_order = order
+    run_pass(w, MEASURE)
     error = _ERROR_CONSTANTS[order] * scaled_norm(w)
     for j in range(1, order + 1):
         error *= j * w.gaps[1] / w.gaps[j]
-    return (_AIM / max(error, 1e-30)) ** (1 / (order + 1))  # type: ignore[no-any-return]
+    spare = math.log(_AIM / max(error, 1e-100)) - (order + 1) * math.log(most)
+    return most * math.exp(spare / (order + 1) if spare < 0 else 1e-9 * spare)
 
 
 @compiled
 def plan_next_step(w: Workspace, error: float) -> None:
-    """After an accepted step. New weights cost as much as a step on a grid, so changes are rationed there."""
+    """After an accepted step. New weights cost a grid half a step, so changes are rationed there."""
     order, step = w.order, w.gaps[1]
     w.held_steps += 1
     on_grid = w.modes > 1
-    if not w.ramping and error < 0.7 and w.held_steps < (order + 1 if on_grid else 2):
+    if not w.ramping and error < _REVIEW and w.held_steps < (2 * order if on_grid else 6):
         w.step = step
         return
     w.held_steps = 0
-    growth = _growth(w, order)
-    lower = _growth(w, order - 1) if order > 1 else 0.0
-    if w.ramping and (growth < 1.5 or lower > growth):
-        w.ramping = 0
-    if w.ramping:
-        w.order = min(order + 1, MAX_ORDER)
-        w.step = step * min(growth, 8.0 if order < 3 else 2.0)
-        return
+    most = min(8.0 if order < 3 else 2.0, w.max_step / step)
+    growth = _growth(w, order, most)
+    lower = _growth(w, order - 1, most) if order > 1 else 0.0
     if lower > growth:
         w.order, growth = order - 1, lower
-    elif order < MAX_ORDER and w.depth > order + 1:
-        higher = _growth(w, order + 1)
+    elif order < w.max_order and w.depth <= order + 1:
+        w.order += w.ramping  # too few points yet to judge the next order, which at a start is the better
+    elif order < w.max_order:
+        higher = _growth(w, order + 1, most)
         if higher > growth:
             w.order, growth = order + 1, higher
-    if on_grid and 0.95 < growth < 1.1 and error < 0.7:
+    w.ramping = (w.ramping and w.order > order) or growth > 1.3
+    if on_grid and 0.95 < growth < 1.1 and error < _REVIEW:
         growth = 1.0
-    w.step = step * max(min(growth, 4.0 if order < 3 else 2.0), 0.5)
+    w.step = step * max(min(growth, most), 0.5)
 
 
 @compiled

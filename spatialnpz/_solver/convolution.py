@@ -7,8 +7,8 @@ are made once. Any other step is cut at the weight's edges and integrated by Gau
 import numpy as np
 
 from .jit import compiled, vectorised
-from .layout import DISCRETE, FAR_NODES, Track, Weight
-from .loops import accumulate, accumulate_product, assign, fade, fill
+from .layout import FAR_NODES, Track, Weight
+from .loops import accumulate, accumulate_product, fade, fill
 from .past import interpolate, seek, set_basis
 from .piecewise import gauss_rule
 from .structs import skip
@@ -115,18 +115,3 @@ def convolve(track: Track, weight: Weight, time: float, last: int, count: int) -
             lag = end
         if lag >= oldest:
             point -= 1
-
-
-@compiled
-def recall(track: Track, time: float, last: int) -> None:
-    """Set `known` and `response` to the delay's value at `time`."""
-    count = track.width
-    if track.kind != DISCRETE:
-        convolve(track, track.density, time, last, count)
-        return
-    point = seek(track, track.times, 1, time - track.lag, last)
-    set_basis(track, point, time - track.lag)
-    newest = interpolate(track, point, track.sample, count, last)
-    fill(track.known, 0.0, count)
-    accumulate_product(track.known, 1.0, track.lag_damping, track.sample, count)
-    assign(track.response, newest, track.lag_damping, count)

@@ -2,15 +2,11 @@
 
 import math
 
-from .cohorts import birth_time, density, maturing_growth
-from .convolution import recall
 from .jit import compiled
-from .layout import BIRTHS, GROWTH, HAZARD, NEWBORN, STAGE, TimeTable, Track, Workspace
-from .loops import accumulate_product, assign
-from .structs import Floats, Rows, call, skip
-from .transform import TO_CELLS, TO_MODES, transform
-
-RATES, ROUNDING_SCALES = range(2)
+from .jobs import RATES, run_pass, transform
+from .layout import TimeTable, Workspace
+from .structs import Floats, call
+from .transform import TO_CELLS, TO_MODES
 
 
 @compiled
@@ -30,48 +26,19 @@ def _read_table(table: TimeTable, time: float, constants: Floats) -> None:
 
 
 @compiled
-def store_point(w: Workspace, track: Track, channels: Rows, solution: int) -> None:
-    """Fill the track's open point from the given channels and half of the solution."""
-    point = skip(track.values, track.count * track.width)
-    if track.kind == STAGE:
-        # Rounding must not make G fall, or the time of a birth would not be unique.
-        point[GROWTH] = max(w.solution[solution + track.state][0], point[GROWTH - track.width])
-        point[HAZARD] = w.solution[solution + track.state + 1][0]
-        point[NEWBORN] = channels[track.channel][0]
-        point[BIRTHS] = channels[track.channel + 1][0]
-    else:
-        assign(point, 1.0, channels[track.channel], track.width)
-
-
-@compiled
-def deliver_delay(w: Workspace, track: Track, last: int) -> None:
-    cells = w.cells[track.input]
-    assign(cells, 1.0, track.known, track.width)
-    accumulate_product(cells, 1.0, track.response, skip(track.values, last * track.width), track.width)
-
-
-@compiled
-def call_rates(w: Workspace, time: float, job: int, out: Rows) -> None:
-    call(w.rate_function, (job, time, w.constants, w.places, w.cells, out, 0, w.modes))
-
-
-@compiled
-def evaluate(w: Workspace, time: float, guess: Rows, solution: int, new_time: bool) -> None:
-    """Set the channels at `time` from the delivered states. `guess` has the channels as far as known."""
+def ask_tracks(w: Workspace, request: int, time: float) -> None:
     for index in range(w.track_count):
-        track = w.tracks[index]
-        store_point(w, track, guess, solution)
-        if track.kind == STAGE:
-            point = skip(track.values, track.count * track.width)
-            birth_time(track, maturing_growth(w, track, point[GROWTH]), track.count)
-            w.cells[track.input][0] = density(track, point[HAZARD])
-        else:
-            if new_time:
-                recall(track, time, track.count)
-            deliver_delay(w, track, track.count)
+        call(w.tracks[index].function, (w, w.tracks[index], request, time))
+
+
+@compiled
+def evaluate(w: Workspace, time: float, request: int) -> None:
+    """Set the channels at `time` from the delivered states and from what the tracks answer to `request`."""
+    ask_tracks(w, request, time)
     for index in range(w.table_count):
         _read_table(w.tables[index], time, w.constants)
-    transform(w, w.cells[0], w.inputs, TO_CELLS)
-    call_rates(w, time, RATES, w.forcing)
-    transform(w, w.forcing[w.links], w.outputs, TO_MODES)
+    w.rate_time = time
     w.evaluations += 1
+    transform(w, w.cells[0], w.padded_inputs, TO_CELLS)
+    run_pass(w, RATES)
+    transform(w, w.forcing[w.links], w.padded_outputs, TO_MODES)

@@ -49,7 +49,7 @@ class Form:
     @property
     def residences(self) -> np.ndarray:
         """The pending amount for each unit of each auxiliary variable."""
-        return np.append(np.ones(self.links), self.mixture_shares) / self.rates  # type: ignore[no-any-return]
+        return np.append(np.ones(self.links), self.mixture_shares) / self.rates
 
     @property
     def name(self) -> str:
@@ -70,8 +70,9 @@ def choose_form(problem: Problem, delay: Delay, constant_past: bool) -> Form:
     if wanted == "auxiliary":
         raise BadKey(
             "solver.form",
-            f"{delay.key} has a {delay.kind} kernel{f' of shape {shape:g}' if shape else ''}, and the auxiliary "
-            f'form needs a gamma kernel of whole shape, at most {_LONGEST_CHAIN}. Use "auto" or "kernel".',
+            f"{delay.key} has a {delay.kind} kernel{f' of shape {shape:g}' if shape else ''}, and the "
+            f"auxiliary form needs a gamma kernel of whole shape, at most {_LONGEST_CHAIN}. "
+            'Use "auto" or "kernel".',
         )
     if 1 < shape < _LONGEST_CHEAP_CHAIN and constant_past:
         mixture = _mixture(shape, max(problem.solver.rtol / 10, 1e-13))

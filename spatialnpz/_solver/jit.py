@@ -20,22 +20,51 @@ from typing import Any, TypeVar
 import numba
 import platformdirs
 
+from .structs import numba_type
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-# Fused multiply-add and reordered sums, but none of the flags that would hide a NaN.
-_FAST = {"contract", "reassoc", "nsz"}
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _lock = threading.RLock()
 
 
-def compiled(function: Function) -> Function:
+def unboxed(**options: Any) -> Callable[[Function], Function]:
     """For functions that only compiled code calls. They cannot allocate, so they count no references."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(_nrt=False, **options)(function)  # type: ignore[no-any-return]
+
+    def decorate(function: Function) -> Function:
+        dispatcher = numba.njit(
+            no_cpython_wrapper=True, no_cfunc_wrapper=True, **(_OPTIONS | {"forceinline": False} | options)
+        )(function)
+        # Left alone, numba compiles a function again for each constant that it is called with.
+        resolve = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
+        return dispatcher
+
+    return decorate
 
 
-def vectorised(function: Function) -> Function:
-    """As `compiled`, for loops whose sums may be reordered."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(_nrt=False, fastmath=_FAST, **options)(function)  # type: ignore[no-any-return]
+compiled = unboxed(fastmath={"contract"})
+inlined = unboxed(fastmath={"contract"}, forceinline=True)
+# Fused multiply-add and reordered sums, but none of the flags that would hide a NaN.
+vectorised = unboxed(fastmath={"contract", "reassoc", "nsz"})
+
+
+@cache
+def linked(function: Callable[..., None]) -> Any:
+    """The function compiled on its own and cached, to be called through its `address`.
+
+    numba optimises a callee again inside every caller. Calling the large parts by address keeps the
+    first compile short, and leaves out the parts that a model does not need.
+    """
+    arguments = [numba_type(kind) for name, kind in function.__annotations__.items() if name != "return"]
+    with caching():
+        return numba.cfunc(numba.types.void(*arguments), cache=True, **_OPTIONS)(function)
+
+
+def entry_point(function: Callable[[int, int], int]) -> Callable[[int, int], int]:
+    with caching():
+        return numba.njit("int64(int64, int64)", cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(
+            function
+        )
 
 
 @cache

@@ -1,4 +1,4 @@
-"""A kernel's density and survival function as piecewise polynomials, which is all that the core knows of it."""
+"""A kernel's density and survival function as piecewise polynomials: all that the core knows of it."""
 
 from collections.abc import Callable
 

@@ -9,12 +9,15 @@ from .structs import Floats, Ints, Rows, Struct
 
 MAX_ORDER = 12
 STENCIL = MAX_ORDER + 1  # the most points that one piece of a track interpolates
-BLOCK = 256  # modes handled together, so that a pass over them stays in the first-level cache
+BLOCK = 512  # modes in the smallest piece of work that a thread takes
 FAR_NODES = 5
 EPSILON = 2.0**-52
 
 # Why `advance` returned.
 FINISHED, PAUSED, CROWDED, NOT_FINITE, STEP_VANISHED = range(5)
+# What the stepper asks of a track: its value at a new point, first with nothing known of the point, then
+# predicted, then corrected; to keep the point; its value and measures for a record; a health check.
+AT_RESTART, PREDICTED, CORRECTED, CLOSE, REPORT, INSPECT = range(6)
 # Kinds of track.
 DISCRETE, DISTRIBUTED, STAGE = range(3)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
@@ -35,6 +38,7 @@ class Weight(Struct):
 class Track(Struct):
     """Stored points. Between points p - 1 and p the past is the polynomial through p's stencil."""
 
+    function: int  # the address of what answers the stepper's requests
     kind: int
     width: int
     count: int
@@ -83,14 +87,40 @@ class TimeTable(Struct):
     slot: int  # the constant that holds its value; its slope follows
 
 
+class CosineTransform(Struct):
+    """For each axis the grid is outer x length x inner, and a batch is some lines along it."""
+
+    axes: int
+    stride: int
+    outer: Ints
+    length: Ints
+    inner: Ints
+    batch: Ints
+    middle: Ints
+    matrices: Rows  # to modes and to cells, for a small grid
+    values: Floats
+    rows: int
+    kind: int
+    axis: int
+
+
 class Workspace(Struct):
     # The grid.
     modes: int
     blocks: int
-    shape: Ints  # z, y, x
-    axes: Ints
-    axis_count: int
+    transform: CosineTransform
     tail: Floats  # 1 for the highest modes
+    # Jobs, and the threads that share them.
+    job_function: int
+    job: int
+    job_blocks: int
+    job_batch: int
+    threads: int
+    signals: Ints
+    yield_function: int
+    rate_time: float
+    measured_order: int
+    elapsed: float
     # The equations.
     rate_function: int
     constants: Floats
@@ -100,17 +130,18 @@ class Workspace(Struct):
     rows: int  # error-controlled: the states, then the channels that only tracks use
     channels: int
     links: int  # the first channels, each a copy of a state; the rate function writes the others
-    inputs: int  # rows of `cells` to transform
-    outputs: int
+    inputs: int
+    padded_inputs: int  # the rows to transform, which may include a row of zeros
+    padded_outputs: int
     channel: Ints
     link: Ints  # the state that each state's channel copies, or -1
-    operator: Ints  # which stretch of `decay`
+    operator: Ints  # which row of `decay`
     gain: Floats
     target: Ints  # the input that each state adds to, or -1
     share: Floats
     opens: Ints  # 1 for the first state that adds to its input
     operators: int
-    decay: Floats
+    decay: Rows
     track_count: int
     tracks: list[Track]
     table_count: int
@@ -123,7 +154,8 @@ class Workspace(Struct):
     last_order: int
     depth: int  # valid differences
     gaps: Floats  # from `time` back to each earlier point
-    differences: Rows  # modified divided differences: order x (channels * modes)
+    terms: int  # room for differences or weights
+    differences: Floats  # modified divided differences: vector x channel x term x lane
     solution: Rows  # two halves: the present and the trial, which after a step is the past
     present: int
     trial: int
@@ -131,8 +163,12 @@ class Workspace(Struct):
     trial_gaps: Floats
     ratios: Floats
     polynomials: Rows
-    weights: Rows  # order x (operators * modes); the last row is exp(-decay * step)
-    weighted_gaps: Floats
+    sample_polynomials: Rows
+    weights: Floats  # vector x operator x term x lane
+    lanes: int
+    new_weights: int
+    weighted_gaps: Floats  # the trial gaps and the gaps for which the basis and the weights were made
+    weighted_past: Floats
     weighted_order: int
     forcing: Rows
     extrapolated: Rows
@@ -143,6 +179,7 @@ class Workspace(Struct):
     rtol: float
     atol: float
     max_step: float
+    max_order: int
     fixed_size: Floats
     size: Floats
     floor: Floats
@@ -177,6 +214,7 @@ class Workspace(Struct):
     record_capacity: int
     recorded: int
     records: Rows  # the inputs on the grid, the mean of each state, then what the tracks measure
+    measures: int
     sampled: Floats
     budget: int
     steps: int

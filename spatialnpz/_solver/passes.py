@@ -1,122 +1,146 @@
-"""The passes over the modes that make up a step, each on one block."""
+"""The passes over the modes that make up a step, each on the vectors of modes from `start` to `stop`.
 
-from .jit import compiled, vectorised
-from .layout import BLOCK, Workspace
-from .loops import accumulate, assign, fill, magnitude, weighted_magnitude
-from .structs import Floats, Rows, skip
-from .weights import DECAY_ROW, combine_moments, find_moments
+`zero` says what a vector is: `Lanes` on a grid, and a float where there is one mode.
+"""
+
+import math
+
+from .jit import compiled, inlined
+from .lanes import Lanes, absolute, load, store, total, width
+from .layout import Workspace
+from .structs import Floats, skip
+from .weights import find_weights
 
 
-@compiled
-def deliver(w: Workspace, state: int, values: Floats, start: int, count: int) -> None:
+@inlined
+def _differences(w: Workspace, zero: Lanes, vector: int, channel: int) -> Floats:
+    return skip(w.differences, (vector * w.channels + channel) * w.terms * width(zero))
+
+
+@inlined
+def _weights(w: Workspace, zero: Lanes, vector: int, operator: int) -> Floats:
+    return skip(w.weights, (vector * w.operators + operator) * w.terms * width(zero))
+
+
+@inlined
+def _deliver(w: Workspace, state: int, vector: int, value: Lanes) -> None:
     """Put a state's share into the input of the rate function that it feeds."""
     if w.target[state] >= 0:
-        cells = skip(w.cells[w.target[state]], start)
-        if w.opens[state]:
-            assign(cells, w.share[state], values, count)
-        else:
-            accumulate(cells, w.share[state], values, count)
+        cells = w.cells[w.target[state]]
+        share = w.share[state] * value
+        store(cells, vector, share if w.opens[state] else share + load(value, cells, vector))
 
 
 @compiled
-def weigh(w: Workspace, block: int, scratch: Rows) -> None:
-    """The weights of the trial step, for one block of all the decay rates laid end to end."""
-    start = block * BLOCK
-    count = min(BLOCK, w.operators * w.modes - start)
-    step = w.trial_gaps[1]
-    find_moments(scratch, skip(w.decay, start), step, w.order, count)
-    assign(skip(w.weights[DECAY_ROW], start), 1.0, scratch[DECAY_ROW], count)
-    for j in range(w.order + 1):
-        combine_moments(skip(w.weights[j], start), scratch, w.polynomials[j], j, step, count)
-
-
-@vectorised
-def predict(w: Workspace, block: int) -> None:
+def predict(w: Workspace, zero: Lanes, start: int, stop: int) -> None:
     """Adams-Bashforth: extrapolate each channel through `order` points, and integrate that."""
-    start = block * BLOCK
-    count = min(BLOCK, w.modes - start)
-    for row in range(w.rows):
-        channel = w.channel[row]
-        place = channel * w.modes + start
-        extrapolated = skip(w.extrapolated[channel], start)
-        fill(extrapolated, 0.0, count)
-        if row >= w.states:
-            for j in range(w.order):
-                accumulate(extrapolated, w.ratios[j], skip(w.differences[j], place), count)
-            continue
-        rates = w.operator[row] * w.modes + start
-        present, trial = skip(w.solution[w.present + row], start), skip(w.solution[w.trial + row], start)
-        fill(trial, 0.0, count)
-        for j in range(w.order - 1, -1, -1):
-            ratio, difference, weight = w.ratios[j], skip(w.differences[j], place), skip(w.weights[j], rates)
-            for i in range(count):
-                term = ratio * difference[i]
-                extrapolated[i] += term
-                trial[i] += weight[i] * term
-        gain, survival = w.gain[row], skip(w.weights[DECAY_ROW], rates)
-        for i in range(count):
-            trial[i] = survival[i] * present[i] + gain * trial[i]
-        deliver(w, row, trial, start, count)
+    order, ratios = w.order, w.ratios
+    for vector in range(start, stop):
+        for operator in range(w.operators if w.new_weights else 0):
+            decay = load(zero, w.decay[operator], vector)
+            find_weights(_weights(w, zero, vector, operator), w.polynomials, decay, w.trial_gaps[1], order)
+        for row in range(w.rows):
+            differences = _differences(w, zero, vector, w.channel[row])
+            weights = _weights(w, zero, vector, w.operator[row])
+            extrapolated = integral = zero
+            for j in range(order - 1, -1, -1):
+                term = ratios[j] * load(zero, differences, j)
+                extrapolated += term
+                integral += load(zero, weights, 1 + j) * term
+            store(w.extrapolated[w.channel[row]], vector, extrapolated)
+            if row < w.states:
+                value = (
+                    load(zero, weights, 0) * load(zero, w.solution[w.present + row], vector)
+                    + w.gain[row] * integral
+                )
+                store(w.solution[w.trial + row], vector, value)
+                _deliver(w, row, vector, value)
 
 
-@vectorised
-def correct(w: Workspace, block: int) -> None:
-    """Adams-Moulton: add the term of the new point. Sum each row's size and that term's effect.
+@compiled
+def correct(w: Workspace, zero: Lanes, start: int, stop: int, sums: Floats) -> None:
+    """Adams-Moulton: add the term of the new point. Sum that term's effect on each row, and the row's size.
 
     A chain is corrected link by link, so that a short delay passes its source straight through.
     """
-    start = block * BLOCK
-    count = min(BLOCK, w.modes - start)
-    sums = w.sums[block]
     for row in range(w.rows):
-        channel = w.channel[row]
-        forcing, extrapolated = skip(w.forcing[channel], start), skip(w.extrapolated[channel], start)
-        effect = 0.0
-        if row >= w.states:
-            for i in range(count):
-                effect += abs(forcing[i] - extrapolated[i])
-            sums[row], sums[w.rows + row] = effect, magnitude(forcing, count)
-            continue
-        if w.link[row] >= 0:
-            assign(forcing, 1.0, skip(w.solution[w.trial + w.link[row]], start), count)
-        rates = w.operator[row] * w.modes + start
-        gain, trial = w.gain[row], skip(w.solution[w.trial + row], start)
-        weight, span = skip(w.weights[w.order], rates), skip(w.weights[0], rates)
-        size = 0.0
-        for i in range(count):
-            surplus = gain * (forcing[i] - extrapolated[i])
-            trial[i] += weight[i] * surplus
-            effect += abs(span[i] * surplus)
-            size += abs(trial[i])
-        sums[row], sums[w.rows + row] = effect, size
-        deliver(w, row, trial, start, count)
-
-
-@vectorised
-def shift_differences(w: Workspace, block: int) -> None:
-    """Move the differences on to the accepted point, for one block of all the channels laid end to end."""
-    start = block * BLOCK
-    count = min(BLOCK, w.channels * w.modes - start)
-    newest = skip(w.forcing[0], start)
-    carry = skip(w.differences[w.depth - 1], start)
-    assign(carry, 1.0, newest, count)
-    for j in range(w.depth - 1):
-        ratio, difference = w.ratios[j], skip(w.differences[j], start)
-        for i in range(count):
-            new = carry[i]
-            carry[i] = new - ratio * difference[i]
-            difference[i] = new
+        forcing, extrapolated = w.forcing[w.channel[row]], w.extrapolated[w.channel[row]]
+        effect = size = zero
+        for vector in range(start, stop):
+            if w.link[row] >= 0:
+                store(forcing, vector, load(zero, w.solution[w.trial + w.link[row]], vector))
+            value = load(zero, forcing, vector)
+            surplus = w.gain[row] * (value - load(zero, extrapolated, vector))
+            if row < w.states:
+                weights, trial = _weights(w, zero, vector, w.operator[row]), w.solution[w.trial + row]
+                value = load(zero, trial, vector) + load(zero, weights, 1 + w.order) * surplus
+                store(trial, vector, value)
+                _deliver(w, row, vector, value)
+                surplus *= load(zero, weights, 1)
+            effect += absolute(surplus)
+            size += absolute(value)
+        sums[row], sums[w.rows + row] = total(effect), total(size)
 
 
 @compiled
-def measure_difference(w: Workspace, block: int, order: int) -> None:
-    """As the first sum of `correct`, for a stored difference."""
-    start = block * BLOCK
-    count = min(BLOCK, w.modes - start)
+def shift_differences(w: Workspace, zero: Lanes, start: int, stop: int) -> None:
+    """Move the differences on to the accepted point."""
+    last, ratios = w.depth - 1, w.ratios
+    for vector in range(start, stop):
+        for channel in range(w.channels):
+            differences = _differences(w, zero, vector, channel)
+            carry = load(zero, w.forcing[channel], vector)
+            for j in range(last):
+                earlier = load(zero, differences, j)
+                store(differences, j, carry)
+                carry -= ratios[j] * earlier
+            store(differences, last, carry)
+
+
+@compiled
+def measure_difference(w: Workspace, zero: Lanes, start: int, stop: int, sums: Floats) -> None:
+    """As the first sum of `correct`, for the stored difference `measured_order`."""
     for row in range(w.rows):
-        difference = skip(w.differences[order], w.channel[row] * w.modes + start)
-        if row < w.states:
-            span = skip(w.weights[0], w.operator[row] * w.modes + start)
-            w.sums[block][row] = w.gain[row] * weighted_magnitude(span, difference, count)
-        else:
-            w.sums[block][row] = magnitude(difference, count)
+        effect = zero
+        for vector in range(start, stop):
+            surplus = load(zero, _differences(w, zero, vector, w.channel[row]), w.measured_order)
+            if row < w.states:
+                surplus *= load(zero, _weights(w, zero, vector, w.operator[row]), 1)
+            effect += absolute(surplus)
+        sums[row] = w.gain[row] * total(effect)
+
+
+@compiled
+def deliver_present(w: Workspace, zero: Lanes, start: int, stop: int) -> None:
+    for vector in range(start, stop):
+        for state in range(w.states):
+            _deliver(w, state, vector, load(zero, w.solution[w.present + state], vector))
+            if w.link[state] >= 0:
+                store(
+                    w.forcing[w.channel[state]],
+                    vector,
+                    load(zero, w.solution[w.present + w.link[state]], vector),
+                )
+
+
+@compiled
+def sample(w: Workspace, zero: Lanes, start: int, stop: int, weights: Floats) -> None:
+    """Deliver the states at `elapsed` into the last step, by `sample_polynomials`."""
+    for vector in range(start, stop):
+        for state in range(w.states):
+            if state == 0 or w.operator[state] != w.operator[state - 1]:
+                decay = load(zero, w.decay[w.operator[state]], vector)
+                find_weights(weights, w.sample_polynomials, decay, w.elapsed, w.last_order)
+            differences = _differences(w, zero, vector, w.channel[state])
+            integral = zero
+            for j in range(w.last_order, -1, -1):
+                integral += load(zero, weights, 1 + j) * load(zero, differences, j)
+            value = (
+                load(zero, weights, 0) * load(zero, w.solution[w.trial + state], vector)
+                + w.gain[state] * integral
+            )
+            _deliver(w, state, vector, value)
+            if vector == 0:
+                first = skip(weights, w.terms * width(zero))
+                store(first, 0, value)
+                w.sampled[state] = first[0] / math.sqrt(w.modes)

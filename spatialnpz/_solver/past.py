@@ -69,12 +69,12 @@ def column_value(track: Track, point: int, column: int) -> float:
     change = 0.0
     for j in range(1, track.length[point]):
         change += track.basis[j] * (values[j * track.width] - values[0])
-    return values[0] + change  # type: ignore[no-any-return]
+    return values[0] + change
 
 
 @compiled
 def interpolate(track: Track, point: int, out: Floats, count: int, last: int) -> float:
-    """The first `count` columns at the time given to `set_basis`, less point `last`, whose weight is returned."""
+    """`count` columns at the time given to `set_basis`, less point `last`, whose weight is returned."""
     first, length = track.first[point], track.length[point]
     open_ended = first + length - 1 == last
     values = skip(track.values, first * track.width)
@@ -87,7 +87,7 @@ def interpolate(track: Track, point: int, out: Floats, count: int, last: int) ->
         assign(out, 0.0 if open_ended and length == 1 else track.basis[0], values, count)
         for j in range(1, length - open_ended):
             accumulate(out, track.basis[j], skip(values, j * track.width), count)
-    return track.basis[length - 1] if open_ended else 0.0  # type: ignore[no-any-return]
+    return track.basis[length - 1] if open_ended else 0.0
 
 
 @compiled

@@ -50,7 +50,7 @@ class Panels:
         panel = np.clip(np.searchsorted(self.edges, where) - 1, 0, len(self.values) - 1)
         start, end = self.edges[panel], self.edges[panel + 1]
         basis = chebyshev.chebvander((2 * where - start - end) / (end - start), POINTS - 1) @ _TO_CHEBYSHEV
-        return np.einsum("ip,ipc->ic", basis, self.values[panel])  # type: ignore[no-any-return]
+        return np.einsum("ip,ipc->ic", basis, self.values[panel])
 
     def antiderivative(self) -> "Panels":
         """The one that is zero at the last edge."""
@@ -63,7 +63,7 @@ class Panels:
 def _integration_matrix() -> np.ndarray:
     matrix = chebyshev.chebvander(NODES, POINTS) @ chebyshev.chebint(_TO_CHEBYSHEV, lbnd=1)
     matrix[-1] = 0
-    return matrix  # type: ignore[no-any-return]
+    return matrix
 
 
 def fit(

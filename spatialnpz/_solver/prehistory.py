@@ -39,10 +39,13 @@ def tail_tolerance(problem: Problem) -> float:
     return min(max(problem.solver.rtol * 1e-4, 1e-16), 1e-10)
 
 
-def _first_edges(problem: Problem, expressions: list[Expr], span: float) -> np.ndarray:
-    corners = find_corners(problem, expressions, "t", -span, 0)[0]
-    edges = np.union1d(np.linspace(-span, 0, _FIRST_PANELS + 1), corners[corners < 0])
-    return edges[np.append(np.diff(edges) > 1e-11 * span, True)]  # type: ignore[no-any-return]
+def _first_edges(corners: np.ndarray, span: float) -> np.ndarray:
+    edges = np.union1d(np.linspace(-span, 0, _FIRST_PANELS + 1), corners[(corners > -span) & (corners < 0)])
+    return edges[np.append(np.diff(edges) > 1e-11 * span, True)]
+
+
+def _past_edges(problem: Problem, expressions: list[Expr], span: float) -> np.ndarray:
+    return _first_edges(find_corners(problem, expressions, "t", -span, 0)[0], span)
 
 
 class DelayPast:
@@ -63,7 +66,7 @@ class DelayPast:
                     self.reach = form.kernel.reach(tail_tolerance(self._problem))
             else:
                 self.reach = self._reach()
-                edges = _first_edges(self._problem, [self._source], self.reach)
+                edges = _past_edges(self._problem, [self._source], self.reach)
                 self._panels = fit(self._modes, edges, fit_tolerance(self._problem))
         except TooRough as fault:
             raise BadKey(
@@ -120,7 +123,7 @@ class DelayPast:
     def pending(self) -> np.ndarray:
         if self._panels:
             return self._integral(self._form.kernel, True)
-        return self._constant * np.real(self._form.kernel.survival_transform(self._decay))  # type: ignore[no-any-return]
+        return self._constant * np.real(self._form.kernel.survival_transform(self._decay))
 
 
 def profile_cells(problem: Problem, stage: Stage) -> int:
@@ -150,29 +153,31 @@ class StagePast:
             raise BadKey(self._key, f"{fault}. Mend it, or the history that it comes from.") from None
 
     def _of_profile(self, value: Expr | np.ndarray) -> tuple[Points, float]:
-        maturity, fixed = self._maturity, self._start.fixed
-        cells = profile_cells(self._problem, self._stage)
-        spectrum = self._start.spectrum(self._stage, value, cells) if isinstance(value, Expr) else None
-        if spectrum is None and (np.ndim(value) != 1 or np.size(value) < 2):
-            raise BadKey(self._key, "must be a list of values, evenly spaced from s = 0 to the maturity.")
-        if spectrum is None or any(name.startswith(NOISE) for name in spectrum.names):
-            sizes = np.linspace(0, maturity, cells if spectrum else np.size(value))
-            rows = evaluate(spectrum, self._values(spectrum, sizes) | fixed) if spectrum else value
-            panels = fit(lambda t: np.interp(-t, sizes, rows)[:, None], -sizes[::-1], 1.0)
-        else:
-            corners = find_corners(self._problem, [spectrum], "s", 0, maturity)[0]
-            inside = corners[(corners > 1e-9 * maturity) & (corners < maturity * (1 - 1e-9))]
-            panels = fit(
-                lambda t: (evaluate(spectrum, self._values(spectrum, -t) | fixed) + 0 * t)[:, None],
-                np.union1d(np.linspace(-maturity, 0, _FIRST_PANELS + 1), -inside),
-                fit_tolerance(self._problem),
-            )
+        panels = self._fit_expression(value) if isinstance(value, Expr) else self._fit_values(value)
         times, density = panels.points, panels.values[:, :, 0]
         columns = np.stack([times, np.zeros_like(times), density, density], axis=2)
         return Points(times, columns), float(-panels.antiderivative().values[0, 0, 0])
 
-    def _values(self, spectrum: Expr, sizes: np.ndarray) -> dict[str, np.ndarray]:
-        return ambient_values(self._problem, spectrum.names, s=sizes, t=0.0)
+    def _fit_values(self, values: np.ndarray) -> Panels:
+        if values.ndim != 1 or values.size < 2:
+            raise BadKey(self._key, "must be a list of values, evenly spaced from s = 0 to the maturity.")
+        sizes = np.linspace(0, self._maturity, values.size)
+        return fit(lambda t: np.interp(-t, sizes, values)[:, None], -sizes[::-1], 1.0)
+
+    def _fit_expression(self, value: Expr) -> Panels:
+        maturity, cells = self._maturity, profile_cells(self._problem, self._stage)
+        spectrum = self._start.spectrum(self._stage, value, cells)
+
+        def density(sizes: np.ndarray) -> np.ndarray:
+            known = ambient_values(self._problem, spectrum.names, s=sizes, t=0.0) | self._start.fixed
+            return np.broadcast_to(evaluate(spectrum, known), sizes.shape)
+
+        if any(name.startswith(NOISE) for name in spectrum.names):
+            return self._fit_values(density(np.linspace(0, maturity, cells)))
+        corners = find_corners(self._problem, [spectrum], "s", 0, maturity)[0]
+        return fit(
+            lambda t: density(-t)[:, None], _first_edges(-corners, maturity), fit_tolerance(self._problem)
+        )
 
     def _of_history(self) -> tuple[Points, float]:
         if any(rate.names & self._problem.equations.memories for rate in self._stage.rates):
@@ -198,7 +203,7 @@ class StagePast:
         for _ in range(100):
             span *= 1.25
             panels = fit(
-                columns, _first_edges(self._problem, rates, span), fit_tolerance(self._problem), False
+                columns, _past_edges(self._problem, rates, span), fit_tolerance(self._problem), False
             )
             integrals = panels.antiderivative()
             if -integrals.values[0, 0, GROWTH] >= self._maturity:

@@ -51,7 +51,7 @@ class Recorder:
         self.audit = np.zeros((len(sizes), 2))
 
     def _declare(self, key: str, name: str, dims: tuple[str, ...], labels: Labels) -> None:
-        if name == "time" or name in self.coordinates or name in self.variables:
+        if name == "time" or name in self.variables:
             raise BadKey(key, f"the output already has something called {name}. Choose another name.")
         self.variables[name] = (dims, labels)
 
@@ -100,7 +100,7 @@ class Recorder:
     def _known(self, values: dict[str, Any], times: np.ndarray, name: str) -> np.ndarray:
         """A delay's value; or, where there is no delay, its source or a stage's density of newborn."""
         if memory(name) in values:
-            return values[memory(name)]  # type: ignore[no-any-return]
+            return values[memory(name)]
         problem, equations = self._problem, self._problem.equations
         stage = next((stage for stage in equations.stages if stage.name == name), None)
         if stage:

@@ -16,6 +16,7 @@ from .layout import CROWDED, FINISHED, PAUSED
 from .records import Recorder
 from .snapshot import restore_snapshot, take_snapshot
 from .stepper import core
+from .threads import helpers
 from .tracks import make_room
 from .workspace import build_workspace, bytes_per_cell
 
@@ -85,20 +86,25 @@ class Simulation:
         """The next records, possibly none. Returns after a short while, so that signals are answered."""
         w = self._w
         w.recorded = 0
+        with helpers(w, self._advance):
+            self._run_slice()
+        self._check_pace()
+        times = self.times[w.saved - w.recorded : w.saved]
+        self._last_saved = times[-1] if len(times) else self._last_saved
+        return self._recorder.unpack(w.records[: w.recorded], times)
+
+    def _run_slice(self) -> None:
+        w = self._w
         deadline = time.perf_counter() + _SLICE_SECONDS
         while not self.done and w.recorded < w.record_capacity and (began := time.perf_counter()) < deadline:
             w.budget = self._budget
-            status = self._advance(w.address)
+            status = self._advance(w.address, 0)
             pace = (time.perf_counter() - began) / max(self._budget - w.budget, 1)
             self._budget = max(1, min(4 * self._budget, int(_SLICE_SECONDS / 2 / (pace + 1e-9))))
             if status == CROWDED:
                 self._make_room()
             elif status not in (FINISHED, PAUSED):
                 self.failure = diagnosis.failure(w, self._assembly, status)
-        self._check_pace()
-        times = self.times[w.saved - w.recorded : w.saved]
-        self._last_saved = times[-1] if len(times) else self._last_saved
-        return self._recorder.unpack(w.records[: w.recorded], times)
 
     def _make_room(self) -> None:
         try:
@@ -111,10 +117,7 @@ class Simulation:
         if attempts - earlier >= _STALL_WINDOW and not self.done:
             step = (self.time - then) / (attempts - earlier)
             if self.times[-1] - self.time > _HOPELESS * step:
-                self.failure = (
-                    f"At t = {self.time:.9g} {diagnosis.culprit(self._w, self._assembly)[0]} holds the step at "
-                    f"{step:.2g}, so the run would never end. Its rate is very stiff, or switches back and forth."
-                )
+                self.failure = diagnosis.stall(self._w, self._assembly, step)
             self._milestone = (attempts, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
@@ -124,7 +127,7 @@ class Simulation:
         }
 
     def doubts(self) -> list[str]:
-        return diagnosis.doubts(self._w, self._assembly, self._recorder)
+        return diagnosis.doubts(self._w, self._assembly, self._recorder.audit)
 
     def statistics(self) -> dict[str, Any]:
         w = self._w

@@ -12,13 +12,16 @@ _NUMBERS = (
     *("ramping", "held_steps", "failures", "forced", "cautious", "at_break", "next_stop", "next_corner"),
     *("steps", "rejections", "evaluations"),
 )
-_ARRAYS = ("gaps", "solution", "forcing", "size", "floor", "noise", "carrier_next", "roughest", "floored")
+_ARRAYS = ("gaps", "size", "floor", "noise", "carrier_next", "roughest", "floored")
+_ROWS = ("solution", "forcing")
 _TRACK_NUMBERS = ("forgotten", "next_break", "passed_mark", "arriving")
 
 
 def take_snapshot(w: Workspace) -> dict[str, np.ndarray]:
     state = {name: np.array(getattr(w, name)) for name in _NUMBERS + _ARRAYS}
-    state |= {"differences": w.differences[: w.depth].copy()}
+    state |= {name: getattr(w, name)[:, : w.modes].copy() for name in _ROWS}
+    by_term = w.differences.transpose(2, 1, 0, 3)[: w.depth]
+    state["differences"] = by_term.reshape(w.depth, w.channels, -1)[:, :, : w.modes].copy()
     state |= {name: getattr(w, name)[: w.log_count].copy() for name in ("log_times", "log_levels")}
     for index, track in enumerate(w.tracks):
         own = reachable_points(w, track) | {name: getattr(track, name) for name in _TRACK_NUMBERS}
@@ -33,7 +36,11 @@ def restore_snapshot(w: Workspace, state: Mapping[str, np.ndarray]) -> None:
     w.fill(**{name: np.asarray(state[name]).item() for name in _NUMBERS})
     for name in _ARRAYS:
         getattr(w, name)[...] = np.reshape(state[name], getattr(w, name).shape)
-    w.differences[: w.depth] = state["differences"]
+    for name in _ROWS:
+        getattr(w, name)[:, : w.modes] = state[name]
+    padded = np.zeros((w.depth, w.channels, w.transform.stride))
+    padded[:, :, : w.modes] = state["differences"]
+    w.differences.transpose(2, 1, 0, 3)[: w.depth] = padded.reshape(w.depth, w.channels, -1, w.lanes)
     for index, track in enumerate(w.tracks):
         points = {name: np.asarray(state[f"track{index}_{name}"]) for name in POINT_ARRAYS}
         if points["values"].shape != (len(points["times"]), track.width):

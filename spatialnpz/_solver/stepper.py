@@ -8,8 +8,6 @@ import math
 from collections.abc import Callable
 from functools import cache
 
-import numba
-
 from .breaks import next_mark, pass_breaks, resolution
 from .control import (
     grant_floor,
@@ -20,14 +18,26 @@ from .control import (
     set_tolerances,
     step_error,
 )
-from .evaluation import evaluate, store_point
-from .jit import caching, compiled
-from .layout import BLOCK, CROWDED, FINISHED, NOT_FINITE, PAUSED, STEP_VANISHED, Workspace
+from .evaluation import ask_tracks, evaluate
+from .jit import compiled, entry_point
+from .jobs import CORRECT, DELIVER, PREDICT, SHIFT, run_pass
+from .layout import (
+    AT_RESTART,
+    CLOSE,
+    CORRECTED,
+    CROWDED,
+    FINISHED,
+    NOT_FINITE,
+    PAUSED,
+    PREDICTED,
+    STEP_VANISHED,
+    Workspace,
+)
 from .loops import assign, magnitude
-from .passes import correct, deliver, predict, shift_differences, weigh
-from .past import is_crowded, open_point
+from .past import is_crowded
 from .sampling import inspect, record
 from .structs import viewer
+from .threads import serve
 from .weights import extend_basis
 
 _INSPECT_EVERY = 16
@@ -36,31 +46,19 @@ _workspace_at = viewer(Workspace)
 
 
 @compiled
-def _close_points(w: Workspace) -> None:
-    for index in range(w.track_count):
-        store_point(w, w.tracks[index], w.forcing, w.present)
-        w.tracks[index].count += 1
-
-
-@compiled
 def _restart(w: Workspace) -> None:
     """Take the rates just after the present time as the only point of the past."""
     pass_breaks(w)
-    for state in range(w.states):
-        deliver(w, state, w.solution[w.present + state], 0, w.modes)
-        if w.link[state] >= 0:
-            assign(w.forcing[w.channel[state]], 1.0, w.solution[w.present + w.link[state]], w.modes)
-    for index in range(w.track_count):
-        open_point(w.tracks[index], w.time, 1)
-    after = w.time + 4 * resolution(w.time)
-    evaluate(w, after, w.forcing, w.present, True)
-    measure_noise(w, after)
-    _close_points(w)
-    assign(w.differences[0], 1.0, w.forcing[0], w.channels * w.modes)
+    run_pass(w, DELIVER)
+    w.trial_time = w.time
+    evaluate(w, w.time + 4 * resolution(w.time), AT_RESTART)
+    measure_noise(w)
+    ask_tracks(w, CLOSE, w.time)
     for row in range(w.rows):
         values = w.solution[w.present + row] if row < w.states else w.forcing[w.channel[row]]
         w.size[row] = magnitude(values, w.modes)
     w.depth = w.order = w.ramping = 1
+    run_pass(w, SHIFT)
     w.failures = w.at_break = 0
     w.step = math.sqrt(w.rtol) * w.typical_step
 
@@ -70,21 +68,26 @@ def _predict_to(w: Workspace, time: float) -> None:
     w.trial_time = time
     step = time - w.time
     gaps = w.trial_gaps
-    unchanged = w.order == w.weighted_order
+    same = True
     for j in range(1, w.depth + 1):
         gaps[j] = step + w.gaps[j - 1]
         if j < w.depth:
-            w.ratios[j] = w.ratios[j - 1] * gaps[j] / w.gaps[j]
-        if j <= w.order:
-            extend_basis(w.polynomials, j, step / gaps[j], w.gaps[j - 1] / gaps[j])
-            unchanged &= gaps[j] == w.weighted_gaps[j]
-            w.weighted_gaps[j] = gaps[j]
-    if not unchanged:
-        w.weighted_order = w.order
-        for block in range((w.operators * w.modes + BLOCK - 1) // BLOCK):
-            weigh(w, block, w.scratch)
-    for block in range(w.blocks):
-        predict(w, block)
+            w.ratios[j] = w.ratios[j - 1] * (gaps[j] / w.gaps[j])
+    for j in range(1, w.order + 1):
+        # The basis depends on both lists of gaps, and its first terms often stay as they were.
+        same = (
+            same
+            and j <= w.weighted_order
+            and gaps[j] == w.weighted_gaps[j]
+            and w.gaps[j - 1] == w.weighted_past[j]
+        )
+        if not same:
+            inverse = 1 / gaps[j]
+            extend_basis(w.polynomials, j, step * inverse, w.gaps[j - 1] * inverse)
+            w.weighted_gaps[j], w.weighted_past[j] = gaps[j], w.gaps[j - 1]
+    w.weighted_order = w.order
+    w.new_weights = not same
+    run_pass(w, PREDICT)
 
 
 @compiled
@@ -95,12 +98,12 @@ def _plan_trial(w: Workspace) -> float:
     time = w.next_stop if remaining <= 1.05 * step else w.time + min(step, remaining / 2)
     end = w.save_times[w.save_count - 1]
     # Steps may pass the end, so that a longer run repeats a shorter one, unless the rates stop there.
-    return min(time, end) if w.cautious else time  # type: ignore[no-any-return]
+    return min(time, end) if w.cautious else time
 
 
 @compiled
 def _shortened_for_stages(w: Workspace) -> float:
-    """An earlier time if the predicted step carries a stage past a break point, or stops short of one it aimed at."""
+    """The trial time, or a better one if the predicted step brings a stage to a break point."""
     step = w.trial_time - w.time
     fraction = math.inf
     for index in range(w.track_count):
@@ -120,19 +123,18 @@ def _shortened_for_stages(w: Workspace) -> float:
 def _accept(w: Workspace, error: float) -> None:
     w.last_order = w.order
     w.depth = min(w.depth + 1, w.order + 2)
-    for block in range((w.channels * w.modes + BLOCK - 1) // BLOCK):
-        shift_differences(w, block)
+    run_pass(w, SHIFT)
     assign(w.gaps, 1.0, w.trial_gaps, w.depth)
     w.present, w.trial = w.trial, w.present
     w.time = w.trial_time
     w.typical_step = max(w.gaps[1], 0.95 * w.typical_step)
     w.steps += 1
     w.failures = w.cautious = 0
-    _close_points(w)
+    ask_tracks(w, CLOSE, w.time)
     note_sizes(w)
     if w.steps % _INSPECT_EVERY == 1:
         inspect(w)
-        measure_noise(w, w.time)
+        measure_noise(w)
     w.at_break = w.time == w.next_stop or error > 1
     for index in range(w.track_count):
         track = w.tracks[index]
@@ -157,18 +159,16 @@ def _attempt(w: Workspace) -> int:
         if track.arriving:  # of several stages, only the first to get there
             mark = next_mark(w, track)
             track.arriving = w.solution[w.trial + track.state][0] >= mark - w.rtol * track.lag
-        open_point(track, time, w.order + 1)
     if time == w.next_stop:
         time -= min(4 * resolution(time), w.trial_gaps[1] / 2)
-    evaluate(w, time, w.extrapolated, w.trial, True)
-    for block in range(w.blocks):
-        correct(w, block)
+    evaluate(w, time, PREDICTED)
+    run_pass(w, CORRECT)
     set_tolerances(w)
     error = step_error(w)
     # At a jump that no break point announced, the shortest step may still be too long.
     shortest = w.trial_gaps[1] < 16 * resolution(w.time)
     if error <= 1 or (shortest and error < math.inf and w.forced < _MOST_FORCED):
-        evaluate(w, time, w.forcing, w.trial, False)
+        evaluate(w, time, CORRECTED)
         finite = True
         for row in range(w.rows - 1, -1, -1):
             if not abs(w.forcing[w.channel[row]][0]) < math.inf:
@@ -184,14 +184,17 @@ def _attempt(w: Workspace) -> int:
     if shortest:
         return STEP_VANISHED if error < math.inf else NOT_FINITE
     w.cautious |= error == math.inf
-    measure_noise(w, time)
+    measure_noise(w)
     plan_retry(w, error)
     return PAUSED
 
 
-def _advance(address: int) -> int:
+def _advance(address: int, thread: int) -> int:
     """Step and record until the run ends, fails, needs room, or has spent its budget of attempts."""
     w = _workspace_at(address)
+    if thread:
+        serve(w, thread)
+        return FINISHED
     status = PAUSED
     while status == PAUSED:
         if w.saved == w.save_count:
@@ -211,7 +214,6 @@ def _advance(address: int) -> int:
 
 
 @cache
-def core() -> Callable[[int], int]:
-    """The compiled time loop, which takes the address of a `Workspace`."""
-    with caching():
-        return numba.njit("int64(int64)", cache=True, nogil=True, _nrt=False, error_model="numpy")(_advance)  # type: ignore[no-any-return]
+def core() -> Callable[[int, int], int]:
+    """The compiled time loop. It takes a workspace's address, and 0 or the number of a helper thread."""
+    return entry_point(_advance)

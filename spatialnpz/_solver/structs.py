@@ -5,6 +5,7 @@ model. A `Struct` subclass declares its fields by annotation. In compiled code i
 pointers: index them, or `skip` along them; they have no length and no bounds check.
 """
 
+import ctypes
 from typing import Annotated, Any, ClassVar, get_args, get_origin
 
 import numpy as np
@@ -58,13 +59,16 @@ def _store(context: Any, builder: Any, signature: Any, args: Any, name: str) -> 
 
 
 def address_of(array: np.ndarray) -> int:
-    return int(array.__array_interface__["data"][0])
+    if array.size and array.flags.writeable:  # three times as fast as the general way
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    return array.ctypes.data
 
 
 class _Field:
     def __init__(self, index: int, annotation: Any) -> None:
         self.index = index
         self.annotation = annotation
+        self.is_list = get_origin(annotation) is list
 
     def __get__(self, struct: "Struct", owner: type) -> Any:
         if self.annotation is float:
@@ -77,14 +81,22 @@ class _Field:
             return
         if isinstance(value, Struct):
             target = value.words
-        elif get_origin(self.annotation) is list:
+        elif self.is_list:
             target = np.array([item.address for item in value], np.int64)
         else:
             target = value = np.ascontiguousarray(value, np.int64 if self.annotation is Ints else np.float64)
             if self.annotation is Rows:
-                target = address_of(value) + 8 * value.shape[1] * np.arange(len(value))
+                target = np.arange(len(value)) * (8 * value.shape[1]) + address_of(value)
         struct.held[self.index] = (value, target)
         struct.words[self.index] = address_of(target)
+
+
+def numba_type(annotation: Any) -> Any:
+    if get_origin(annotation) is list:
+        return types.CPointer(numba_type(get_args(annotation)[0]))
+    if get_origin(annotation) is Annotated:
+        return get_args(annotation)[1]
+    return {int: types.int64, float: types.float64}.get(annotation) or annotation.numba_type
 
 
 class Struct:
@@ -94,14 +106,7 @@ class Struct:
         fields = {}
         for index, (name, annotation) in enumerate(cls.__annotations__.items()):
             setattr(cls, name, _Field(index, annotation))
-            if get_origin(annotation) is list:
-                fields[name] = types.CPointer(get_args(annotation)[0].numba_type)
-            elif get_origin(annotation) is Annotated:
-                fields[name] = get_args(annotation)[1]
-            else:
-                fields[name] = {int: types.int64, float: types.float64}.get(
-                    annotation
-                ) or annotation.numba_type
+            fields[name] = numba_type(annotation)
         cls.numba_type = _StructType(cls.__name__, fields)
 
     def __init__(self, **values: Any) -> None:
@@ -144,5 +149,23 @@ def _call(context: Any, address: Any, arguments: Any) -> Any:
     return types.none(address, arguments), generate
 
 
+def _atomic(operation: str) -> Any:
+    @intrinsic
+    def change(context: Any, pointer: Any, value: Any) -> Any:
+        return types.int64(pointer, types.int64), lambda _, builder, __, args: builder.atomic_rmw(
+            operation, *args, "seq_cst"
+        )
+
+    return change
+
+
+@intrinsic
+def _atomic_load(context: Any, pointer: Any) -> Any:
+    return types.int64(pointer), lambda _, builder, __, args: builder.load_atomic(args[0], "acquire", 8)
+
+
+atomic_load: Any = _atomic_load
+atomic_add = _atomic("add")  # both return the earlier value
+atomic_swap = _atomic("xchg")
 skip: Any = _skip  # skip(pointer, count) is array[count:]
 call: Any = _call  # call(address, (arguments, ...)) calls a C function that returns nothing

@@ -12,69 +12,69 @@ import math
 
 import numpy as np
 
-from .jit import compiled, vectorised
-from .layout import MAX_ORDER
-from .loops import accumulate, assign
-from .structs import Floats, Rows
+from .jit import compiled, inlined
+from .lanes import Lanes, exponential, largest, load, smallest, store, where_positive, width
+from .structs import Floats, Rows, skip
 
-DECAY_ROW = MAX_ORDER + 1
-MOMENT_ROWS = MAX_ORDER + 3
 _SWITCH = 3.0  # λh above which the moments' recurrence is stable upwards, and below which downwards
-_RECIPROCALS = 1 / np.maximum(np.arange(64.0), 1)
+_VANISHED = 300.0  # λh at which nothing survives a step
+_FACTORIALS = np.array([float(math.factorial(n)) for n in range(48)])
+_INVERSE_FACTORIALS = 1 / _FACTORIALS
+_RECIPROCALS = 1 / np.maximum(np.arange(48.0), 1)
 
 
 @compiled
 def extend_basis(polynomials: Rows, j: int, slope: float, offset: float) -> None:
     """B_j = (slope θ + offset) B_(j-1), by its coefficients."""
     lower, higher = polynomials[j - 1], polynomials[j]
-    higher[0] = offset * lower[0]
-    for m in range(1, j):
-        higher[m] = offset * lower[m] + slope * lower[m - 1]
-    higher[j] = slope * lower[j - 1]
-
-
-@vectorised
-def find_moments(moments: Rows, decay: Floats, step: float, order: int, count: int) -> None:
-    """moments[m] = ∫ exp(-x (1 - θ)) θ^m dθ for m ≤ order and moments[DECAY_ROW] = exp(-x), x = decay step."""
-    exponential, x = moments[DECAY_ROW], moments[DECAY_ROW + 1]
-    largest = 0.0
-    for i in range(count):
-        x[i] = min(decay[i] * step, _SWITCH)
-        largest = max(largest, x[i])
-    # Start far enough up for a rough first value to be forgotten.
-    top, error = order, largest * 1e-2
-    while error > 1e-17:
-        top += 1
-        error *= largest * _RECIPROCALS[top]
-    highest = moments[order]
-    for i in range(count):
-        highest[i] = 1 / (top + 1 + x[i])
-    for m in range(top, order, -1):
-        for i in range(count):
-            highest[i] = (1 - x[i] * highest[i]) * _RECIPROCALS[m]
-    for m in range(order, -1, -1):
-        upper, lower = moments[m], moments[m - 1] if m else exponential
-        for i in range(count):
-            lower[i] = (1 - x[i] * upper[i]) * _RECIPROCALS[m]
-    if largest < _SWITCH:
-        return
-    for i in range(count):
-        stiff = decay[i] * step
-        x[i] = 1 / stiff if stiff > _SWITCH else 0.0
-        if stiff > _SWITCH:
-            exponential[i] = math.exp(-stiff) if stiff < 700 else 0.0
-    for m in range(order + 1):
-        upper, lower = moments[m], moments[m - 1] if m else exponential
-        factor = float(max(m, 1))
-        for i in range(count):
-            rising = (1 - factor * lower[i]) * x[i]
-            upper[i] = rising if x[i] > 0 else upper[i]
-
-
-@compiled
-def combine_moments(
-    weight: Floats, moments: Rows, polynomial: Floats, j: int, step: float, count: int
-) -> None:
-    assign(weight, step * polynomial[j], moments[j], count)
+    below = 0.0
     for m in range(j):
-        accumulate(weight, step * polynomial[m], moments[m], count)
+        coefficient = lower[m]
+        higher[m] = offset * coefficient + slope * below
+        below = coefficient
+    higher[j] = slope * below
+
+
+@inlined
+def _find_moments(moments: Floats, x: Lanes, step: float, order: int) -> Lanes:
+    """Set moments[m] = step ∫ exp(-x (1 - θ)) θ^m dθ for m ≤ order, and return exp(-x).
+
+    The integral is m! J_m, where J_(m-1) = 1/m! - x J_m and J_(-1) = exp(-x).
+    """
+    most, least, stiff = largest(x), smallest(x), x - _SWITCH
+    survival = 0.0 * x
+    if least <= _SWITCH:
+        mild = where_positive(stiff, _SWITCH, x)
+        top, error = order, min(most, _SWITCH) * _RECIPROCALS[order + 2]
+        while error > 2e-16:  # start far enough up for a rough first value to be forgotten
+            top += 1
+            error *= min(most, _SWITCH) * _RECIPROCALS[top + 2]
+        survival += _INVERSE_FACTORIALS[top + 1]
+        for m in range(top, order, -1):
+            survival = _INVERSE_FACTORIALS[m] - mild * survival
+        for m in range(order, -1, -1):
+            store(moments, m, (step * _FACTORIALS[m]) * survival)
+            survival = _INVERSE_FACTORIALS[m] - mild * survival
+    if most > _SWITCH:
+        scaled = 0.0 * x
+        if least < _VANISHED:
+            scaled = where_positive(x - _VANISHED, 0.0, exponential(0.0 - x))
+        survival = where_positive(stiff, scaled, survival)
+        inverse = 1.0 / x
+        for m in range(order + 1):
+            scaled = (_INVERSE_FACTORIALS[m] - scaled) * inverse
+            store(moments, m, where_positive(stiff, (step * _FACTORIALS[m]) * scaled, load(x, moments, m)))
+    return survival
+
+
+@inlined
+def find_weights(weights: Floats, polynomials: Rows, decay: Lanes, step: float, order: int) -> None:
+    """Set weights[0] = exp(-decay step), and weights[1 + j] = W_j for j ≤ order."""
+    moments = skip(weights, width(decay))
+    store(weights, 0, _find_moments(moments, decay * step, step, order))
+    for j in range(order, 0, -1):  # downwards, so that each weight can take the place of its moment
+        polynomial = polynomials[j]
+        weight = polynomial[0] * load(decay, moments, 0)
+        for m in range(1, j + 1):
+            weight += polynomial[m] * load(decay, moments, m)
+        store(moments, j, weight)

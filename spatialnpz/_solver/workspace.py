@@ -1,6 +1,7 @@
 """Allocating the workspace that an assembly describes."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,12 +9,18 @@ from .._model.domain import Domain
 from .._model.expressions import Expr
 from .assembly import Assembly, Channel
 from .corners import find_corners
+from .jit import linked
+from .jobs import grid_job, point_job
+from .lanes import LANES
 from .layout import BLOCK, MAX_ORDER, STAGE, TimeTable, Workspace
 from .rates import channel_expressions, compile_rates, memory
 from .start import ambient_values, time_symbols
+from .structs import address_of
+from .threads import SIGNALS, thread_count, yield_address
 from .tracks import set_log, stage_tracks
-from .weights import MOMENT_ROWS
+from .transform import padded_rows, plan_transform
 
+_MAX_GRID_ORDER = 9  # higher orders need more frequent changes of step, which cost a grid more than they save
 _RECORD_BYTES = 2**20
 _FORCED_MAX_STEP = 1.0  # day: a quiet system must not stride over a pulse of forcing
 _MOST_BREAKS = 400  # that the start may give rise to
@@ -27,49 +34,67 @@ def bytes_per_cell(states: int) -> int:
 def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
     problem = assembly.problem
     w = Workspace(rtol=problem.solver.rtol, atol=problem.solver.atol * math.sqrt(problem.domain.size))
-    _set_grid(w, problem.domain)
+    _set_grid(w, problem.domain, problem.solver.threads)
     channels = _set_states(w, assembly)
     _set_rates(w, assembly, channels)
     _set_breaks(w, assembly, float(times[-1]))
     forced = not problem.equations.names.isdisjoint(time_symbols(problem))
     w.max_step = problem.solver.max_step or (_FORCED_MAX_STEP if forced else 1e100)
     w.fill(order=1, depth=1, at_break=1, typical_step=min(0.1, w.max_step), trial=w.states)
-    w.fill(**{name: np.zeros(MAX_ORDER + 3) for name in ("gaps", "trial_gaps", "weighted_gaps")})
+    w.fill(
+        **{name: np.zeros(MAX_ORDER + 3) for name in ("gaps", "trial_gaps", "weighted_gaps", "weighted_past")}
+    )
     w.fill(**{name: np.zeros(w.rows) for name in ("size", "floor", "noise", "tolerance")})
     record_size = w.inputs * w.modes + assembly.measures
     capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
     w.fill(
         ratios=np.ones(MAX_ORDER + 3),
         polynomials=np.eye(MAX_ORDER + 1),
-        differences=np.zeros((MAX_ORDER + 2, w.channels * w.modes)),
-        weights=np.zeros((MAX_ORDER + 2, w.operators * w.modes)),
-        scratch=np.zeros((MOMENT_ROWS + 2, BLOCK + 8)),
+        sample_polynomials=np.eye(MAX_ORDER + 1),
+        differences=_aligned((w.transform.stride // w.lanes, w.channels, w.terms, w.lanes)),
+        weights=_aligned((w.transform.stride // w.lanes, w.operators, w.terms, w.lanes)),
         sums=np.zeros((w.blocks, 2 * w.rows)),
         save_count=len(times),
         save_times=times,
         record_capacity=capacity,
         records=np.zeros((capacity, record_size)),
-        sampled=np.zeros(w.states),
+        measures=assembly.measures,
+        sampled=np.zeros(assembly.measures),
         roughest=np.zeros((w.fields, 3)),
         floored=np.full((w.fields, 2), np.inf),
     )
     return w
 
 
-def _set_grid(w: Workspace, domain: Domain) -> None:
-    shape = (1,) * (3 - len(domain.shape)) + domain.shape
-    axes = [index + 1 for index, count in enumerate(shape) if count > 1]
+def _set_grid(w: Workspace, domain: Domain, threads: int) -> None:
     tail = np.zeros(domain.size, bool)
     for axis, count in zip(domain.axes, domain.cells, strict=True):
         tail |= domain.along(axis, np.arange(count) >= max(count - max(count // 10, 2), 1))
+    on_grid = domain.size > 1
+    w.fill(lanes=LANES if on_grid else 1, max_order=_MAX_GRID_ORDER if on_grid else MAX_ORDER)
+    w.fill(modes=domain.size, blocks=-(-domain.size // BLOCK), terms=w.max_order + 2, tail=tail)
+    w.transform = plan_transform(domain, -(-domain.size // w.lanes) * w.lanes)
+    w.job_function = linked(grid_job if on_grid else point_job).address
     w.fill(
-        modes=domain.size,
-        blocks=-(-domain.size // BLOCK),
-        shape=shape,
-        axes=axes,
-        axis_count=len(axes),
-        tail=tail,
+        threads=thread_count(threads, domain.size), signals=np.zeros(SIGNALS), yield_function=yield_address()
     )
+    w.scratch = _aligned((w.threads, (MAX_ORDER + 3) * LANES))
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape)
+    store = np.zeros(size + 8)
+    start = -address_of(store) % 64 // 8
+    return store[start : start + size].reshape(shape)
+
+
+def _rows(w: Workspace, count: int, first: Sequence[np.ndarray] = ()) -> np.ndarray:
+    """Rows of modes, padded with zeros to whole vectors."""
+    rows = _aligned((count, w.transform.stride))
+    for row, values in zip(rows, first, strict=False):
+        row[: w.modes] = values
+    return rows
 
 
 def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
@@ -89,18 +114,19 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
         channels=len(channels),
         links=len(links),
         inputs=len(inputs),
-        outputs=len(channels) - len(links),
+        padded_inputs=padded_rows(assembly.problem.domain, len(inputs)),
+        padded_outputs=padded_rows(assembly.problem.domain, len(channels) - len(links)),
         channel=[place[channel] for channel in rows],
-        link=[state.link for state in states],
-        operator=[operators[kind] for kind in kinds],
-        gain=[state.gain for state in states],
+        link=[state.link for state in states] + [-1] * len(assembly.stored),
+        operator=[operators[kind] for kind in kinds] + [0] * len(assembly.stored),
+        gain=[state.gain for state in states] + [1.0] * len(assembly.stored),
         target=[inputs.index(name) if name else -1 for name in fed],
         share=[state.share for state in states],
         opens=[fed.index(name) == index for index, name in enumerate(fed)],
         operators=len(operators),
-        decay=np.array([diffusivity * squares + decay for diffusivity, decay in operators]),
+        decay=_rows(w, len(operators), [diffusivity * squares + decay for diffusivity, decay in operators]),
         fixed_size=[state.fixed_size for state in states] + [0.0] * len(assembly.stored),
-        solution=np.array([state.start for state in states] * 2),
+        solution=_rows(w, 2 * len(states), [state.start for state in states] * 2),
         track_count=len(assembly.tracks),
         tracks=list(assembly.tracks.values()),
     )
@@ -115,24 +141,25 @@ def _set_rates(w: Workspace, assembly: Assembly, channels: list[Channel]) -> Non
     values = ambient_values(problem, equations.names) | assembly.switches
     static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
     on_grid = {*static, *(field.name for field in equations.fields), *equations.memories}
-    on_grid |= {memory(part.name) for part in (*equations.delays, *equations.stages)}
+    on_grid |= {memory(delay.name) for delay in equations.delays} | {memory(s.name) for s in equations.stages}
     tables = {name: table for name, table in problem.tables.items() if table.along == "t"}
     tables = {name: table for name, table in tables.items() if equations.names & {name, f"slope({name})"}}
     function = compile_rates(tuple(outputs.values()), frozenset(on_grid), tuple(tables))
-    # After the transformed rows come a row of zeros and the fixed rows; after the channels, a spare row.
+    # After the transformed rows come a row of zeros and the fixed rows; after the channels, one of zeros
+    # and one for what is not wanted.
     rows = [*assembly.inputs, "", *static]
-    cells = np.zeros((len(rows), w.modes))
+    cells = _rows(w, len(rows))
     for name in static:
-        cells[rows.index(name)] = values[name]
+        cells[rows.index(name), : w.modes] = values[name]
     places = [rows.index(name if name in rows else "") for name in function.inputs]
-    places += [channels.index(key) if key in channels else len(channels) for key in outputs]
+    places += [channels.index(key) if key in channels else len(channels) + 1 for key in outputs]
     w.fill(
         rate_function=function.address,
         constants=[values.get(name, 0.0) for name in function.constants],
         places=places,
         cells=cells,
-        forcing=np.zeros((len(channels) + 1, w.modes)),
-        extrapolated=np.zeros((len(channels) + 1, w.modes)),
+        forcing=_rows(w, len(channels) + 2),
+        extrapolated=_rows(w, len(channels) + 2),
         table_count=len(tables),
         tables=[
             TimeTable(

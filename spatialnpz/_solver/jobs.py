@@ -1,0 +1,67 @@
+"""The work of a step, cut into blocks, and the compiled functions that do a block of any job."""
+
+from .jit import compiled, inlined
+from .lanes import LANES, Lanes, lanes
+from .layout import BLOCK, Workspace
+from .passes import correct, deliver_present, measure_difference, predict, sample, shift_differences
+from .structs import Floats, call, skip
+from .threads import run_job
+from .transform import MATRIX_MODES, TO_MODES, batch_count, multiply, transform_batch
+
+RATES, ROUNDING, PREDICT, CORRECT, SHIFT, MEASURE, DELIVER, SAMPLE, MULTIPLY, TRANSFORM = range(10)
+
+
+@inlined
+def _do(w: Workspace, zero: Lanes, job: int, block: int, thread: int, start: int, stop: int) -> None:
+    if job <= ROUNDING:
+        out = w.forcing if job == RATES else w.extrapolated
+        first, last = block * BLOCK, min((block + 1) * BLOCK, w.modes)
+        call(w.rate_function, (job, w.rate_time, w.constants, w.places, w.cells, out, first, last))
+    elif job == PREDICT:
+        predict(w, zero, start, stop)
+    elif job == CORRECT:
+        correct(w, zero, start, stop, w.sums[block])
+    elif job == SHIFT:
+        shift_differences(w, zero, start, stop)
+    elif job == MEASURE:
+        measure_difference(w, zero, start, stop, w.sums[block])
+    elif job == DELIVER:
+        deliver_present(w, zero, start, stop)
+    else:
+        sample(w, zero, start, stop, w.scratch[thread])
+
+
+def point_job(w: Workspace, job: int, block: int, thread: int) -> None:
+    _do(w, 0.0, job, 0, 0, 0, 1)
+
+
+def grid_job(w: Workspace, job: int, block: int, thread: int) -> None:
+    plan = w.transform
+    if job == TRANSFORM:
+        transform_batch(plan, block)
+    elif job == MULTIPLY:
+        for row in range(plan.rows):
+            values = skip(plan.values, row * plan.stride)
+            multiply(plan.matrices[plan.kind - TO_MODES], values, w.scratch[0], w.modes)
+    else:
+        stop = (min((block + 1) * BLOCK, w.modes) + LANES - 1) // LANES
+        _do(w, lanes(0.0), job, block, thread, block * (BLOCK // LANES), stop)
+
+
+@compiled
+def run_pass(w: Workspace, job: int) -> None:
+    run_job(w, job, w.blocks)
+
+
+@compiled
+def transform(w: Workspace, values: Floats, rows: int, kind: int) -> None:
+    if w.modes == 1:
+        return
+    plan = w.transform
+    plan.values, plan.rows, plan.kind = values, rows, kind
+    if w.modes <= MATRIX_MODES:
+        run_job(w, MULTIPLY, 1)
+        return
+    for axis in range(plan.axes):
+        plan.axis = axis
+        run_job(w, TRANSFORM, batch_count(plan, axis))
