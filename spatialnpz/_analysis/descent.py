@@ -140,7 +140,7 @@ class Flows:
             sound = np.isfinite(effects).all(axis=0) & np.isfinite(miss).all(axis=0)
             step = _newton_step(np.where(sound, jacobian / effects, 0), np.where(sound, -miss, 0))
             worst = np.abs(miss).max(axis=0)
-            done = (worst < 1e-15) | ((np.abs(step / effects).max(axis=0) < 1e-9) & (worst < 1e-8))
+            done = (worst < 1e-15) | ((np.abs(step / effects).max(axis=0) < 3e-8) & (worst < 1e-7))
             states[going] *= 1 + np.where(worst < 1e-15, 0, step / effects).T
             # A species so rare that no balance feels it is extinct, but for rounding.
             felt = np.all((effects > 1e-14) | (effects < 1e-200), axis=0)

@@ -2,20 +2,40 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 
+from .._errors import ComputationError
 from .._model.problem import Problem
+from .._model.setup import Source, problem_of
+from .._storage.attributes import COMPLETE, FAILED, global_attributes, warn
+from .._storage.layout import unused_name
+from .linearisation import Linearisation
+from .quantities import steady_values
 from .reference import THOROUGH_STARTS, reference_state
+from .roots import Spectrum, find_roots
 from .search import Equilibrium, Search
 from .steady import steady_of
+from .wavenumbers import stable_beyond, survey
 
-__all__ = ["all_states", "reference_equilibrium", "reference_state"]
+if TYPE_CHECKING:
+    import xarray as xr
+
+__all__ = ["all_states", "equilibria", "reference_equilibrium", "reference_state"]
 
 
 def reference_equilibrium(problem: Problem) -> dict[str, float]:
     """Each field that has a steady value, at the reference equilibrium."""
     values = reference_state(problem).tolist()
     return {field.name: value for field, value in zip(steady_of(problem).fields, values, strict=False)}
+
+
+def all_states(problem: Problem) -> np.ndarray:
+    """Every non-negative equilibrium, as rows over `steady_of(problem).names`."""
+    return _stacked(problem, _all_equilibria(problem))
 
 
 def _all_equilibria(problem: Problem) -> list[Equilibrium]:
@@ -25,7 +45,87 @@ def _all_equilibria(problem: Problem) -> list[Equilibrium]:
     return sorted(found, key=lambda one: (-np.count_nonzero(one.state), tuple(one.state)))
 
 
-def all_states(problem: Problem) -> np.ndarray:
-    """Every non-negative equilibrium, as rows over `steady_of(problem).names`."""
-    states = [one.state for one in _all_equilibria(problem)]
-    return np.reshape(states, (len(states), len(steady_of(problem).names)))
+def _stacked(problem: Problem, found: list[Equilibrium]) -> np.ndarray:
+    return np.reshape([one.state for one in found], (len(found), len(steady_of(problem).names)))
+
+
+def branch_point_doubt(noun: str, spectra: Sequence[Spectrum | None]) -> list[str]:
+    """Says why some have no growth rate."""
+    bare = {i: s.floor for i, s in enumerate(spectra) if s and not len(s.roots) and s.floor > -math.inf}
+    if not bare:
+        return []
+    listed = ", ".join(f"{index} ({floor:.6g})" for index, floor in list(bare.items())[:8])
+    return [
+        f"No root lies right of the branch point of a gamma kernel whose shape is not whole, for {noun} "
+        f"{listed}{', ...' * (len(bare) > 8)}. Perturbations decay as a power of time times the "
+        "exponential of that rate, and growth_rate is NaN."
+    ]
+
+
+def equilibria(setup: Source) -> xr.Dataset:
+    """Every uniform, non-negative equilibrium, those with extinct species too, the fullest first.
+
+    `stable` says whether every small perturbation decays: on a domain, in every mode. `growth_rate`,
+    `frequency` and `unstable_roots` are those of the uniform mode.
+    """
+    problem = problem_of(setup)
+    found = _all_equilibria(problem)
+    doubts = [
+        f"Equilibrium {index} is one of a continuum. If the model keeps a total constant, declare it in [conserved]."
+        for index, one in enumerate(found)
+        if not one.isolated
+    ]
+    spectra: list[Spectrum | None] = []
+    stable = np.zeros(len(found), bool)
+    for index, one in enumerate(found):
+        linearisation = Linearisation(problem, one.state)
+        try:
+            spectrum = find_roots(linearisation.mode())
+        except ComputationError as error:
+            spectra.append(None)
+            doubts.append(f"The stability of equilibrium {index} is unknown. {error}")
+            continue
+        spectra.append(spectrum)
+        stable[index] = spectrum.stable
+        if spectrum.stable and problem.domain.axes:
+            others = survey(linearisation, problem.domain, stable_beyond(linearisation))
+            stable[index] = others.stable is not False
+            doubts += [f"Equilibrium {index}: {doubt}" for doubt in others.doubts]
+    doubts += branch_point_doubt("equilibrium", spectra)
+    if None in spectra:
+        message = next(doubt for doubt in doubts if "is unknown" in doubt)
+        raise ComputationError(message, _dataset(problem, found, spectra, stable, doubts, FAILED + message))
+    warn(doubts)
+    return _dataset(problem, found, spectra, stable, doubts, COMPLETE)
+
+
+def _dataset(
+    problem: Problem,
+    found: list[Equilibrium],
+    spectra: list[Spectrum | None],
+    stable: np.ndarray,
+    doubts: list[str],
+    status: str,
+) -> xr.Dataset:
+    import xarray as xr
+
+    values = steady_values(problem, _stacked(problem, found))
+    # A field keeps its name, and a variable of ours that has the same one gives way.
+    taken = set(values)
+    dim = unused_name("equilibrium", taken)
+    variables: dict[str, Any] = {name: (dim, *entry) for name, entry in values.items()}
+    roots = np.array([one.rightmost if one else complex(math.nan, math.nan) for one in spectra], complex)
+    counts = np.array([one.unstable if one else -1 for one in spectra], int)
+    for name, column, units, meaning in (
+        ("stable", stable, "1", "whether every small perturbation decays"),
+        ("growth_rate", roots.real, "day-1", "growth rate of the uniform mode"),
+        ("frequency", roots.imag, "day-1", "angular frequency of the uniform mode"),
+        ("unstable_roots", counts, "1", "number of roots of the uniform mode with a positive real part"),
+    ):
+        variables[unused_name(name, taken)] = dim, column, {"units": units, "long_name": meaning}
+    fields = " ".join(field.name for field in steady_of(problem).fields)
+    return xr.Dataset(
+        variables,
+        {dim: (dim, np.arange(len(found)), {"units": "1", "long_name": "equilibrium"})},
+        global_attributes(problem, "equilibria", status, doubts, fields=fields),
+    )

@@ -63,18 +63,23 @@ def cluster(function: Characteristic, centre: complex, radius: float) -> np.ndar
 
 
 def frozen_roots(function: Characteristic, sigma: float | None = None) -> np.ndarray:
-    """The roots of one problem with each memory's response held at its value at σ, or else left out."""
+    """The roots with each memory's response held at its value at σ, or else left out.
+
+    They are (..., root), with NaN for those below the real axis.
+    """
     dynamic = np.array(function.dynamic)
     if sigma is None:
-        matrix = dense(function.instant, function.size).real
+        matrix = dense(function.instant, function.size, function.batch_shape).real
     else:
         matrix = np.diag(dynamic * sigma) - function.matrix(sigma).real
-    free, bound = matrix[dynamic], matrix[~dynamic]
-    try:
-        reduced = free[:, dynamic] - free[:, ~dynamic] @ np.linalg.solve(
-            bound[:, ~dynamic], bound[:, dynamic]
-        )
-        roots = np.linalg.eigvals(reduced).astype(complex)
-    except np.linalg.LinAlgError:
-        return np.empty(0, complex)
-    return roots[roots.imag >= 0]  # type: ignore[no-any-return]
+    free, bound = matrix[..., dynamic, :], matrix[..., ~dynamic, :]
+    with np.errstate(all="ignore"):
+        reduced = free[..., dynamic]
+        if not dynamic.all():
+            regular = np.abs(np.linalg.det(bound[..., ~dynamic]))[..., None, None] > 0
+            square = np.where(regular, bound[..., ~dynamic], np.eye(len(dynamic) - dynamic.sum()))
+            coupled = free[..., ~dynamic] @ np.linalg.solve(square, bound[..., dynamic])
+            reduced = np.where(regular, reduced - coupled, np.nan)
+    sound = np.isfinite(reduced).all(axis=(-2, -1))[..., None]
+    roots = np.linalg.eigvals(np.where(sound[..., None], reduced, 0)).astype(complex)
+    return np.where(sound & (roots.imag >= 0), roots, np.nan)

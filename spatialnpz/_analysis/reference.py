@@ -11,10 +11,17 @@ THOROUGH_STARTS = 192
 _SHOWN = 6
 
 
-def candidates(problem: Problem, parameters: Parameters, starts: int = 24) -> list[list[Equilibrium]]:
-    """For each member of a batch, the equilibria that have the best claim to be the reference."""
+def candidates(
+    problem: Problem, parameters: Parameters, starts: int = 24, hints: np.ndarray | None = None
+) -> list[list[Equilibrium]]:
+    """For each member of a batch, the equilibria that have the best claim to be the reference.
+
+    `hints` are states worth starting from, as (hint, member, unknown), with NaN for none.
+    """
     steady = steady_of(problem)
     search = Search(problem, parameters, starts)
+    if hints is not None:
+        search.from_hints(hints)
     guess = {
         i: problem.equilibrium_guess[n] for i, n in enumerate(steady.names) if n in problem.equilibrium_guess
     }

@@ -56,13 +56,18 @@ class Response:
     shift: Any = 0.0
 
     def __call__(self, sigma: Any) -> Any:
-        return self._transform(sigma + self.shift)
+        if not self._chain:
+            return self.kernel.transform(sigma + self.shift)
+        link = power = 1 / (1 + (sigma + self.shift) * (self.kernel.mean / self._chain))
+        for bit in bin(self._chain)[3:]:
+            power = power * power * link if bit == "1" else power * power
+        return power
 
-    def _transform(self, z: Any) -> Any:
-        kernel = self.kernel
-        if isinstance(kernel, Gamma) and np.ndim(kernel.shape) == 0 and kernel.shape in range(1, 100):
-            return _whole_power(1 / (1 + z * (kernel.mean / kernel.shape)), int(kernel.shape))
-        return kernel.transform(z)
+    @cached_property
+    def _chain(self) -> int:
+        """The shape of a gamma kernel that is quicker by multiplication than by logarithms, or else 0."""
+        whole = isinstance(self.kernel, Gamma) and np.ndim(self.order) == 0 and self.order % 1 == 0
+        return int(self.order) if whole and self.order < 100 else 0
 
     def bound(self, real: Any, imag: Any) -> Any:
         """At least the modulus, wherever Re σ ≥ real and |Im σ| ≥ imag."""
@@ -103,10 +108,17 @@ class Pending(Response):
     """What has entered and not yet left."""
 
     def __call__(self, sigma: Any) -> Any:
-        z = sigma + self.shift
-        if np.all(np.abs(z) * self.kernel.mean > 1e-2):
-            return (1 - self._transform(z)) / z
-        return self.kernel.survival_transform(z)
+        if not self._chain:
+            return self.kernel.survival_transform(sigma + self.shift)
+        # The sum of the chain's links, by doubling.
+        stay = self.kernel.mean / self._chain
+        link = power = total = 1 / (1 + (sigma + self.shift) * stay)
+        for bit in bin(self._chain)[3:]:
+            total, power = total * (1 + power), power * power
+            if bit == "1":
+                power = power * link
+                total = total + power
+        return total * stay
 
     def bound(self, real: Any, imag: Any) -> Any:
         z = real + self.shift
@@ -142,11 +154,3 @@ class Exposure(Response):
 
     def turn_rate(self, sigma: Any) -> Any:
         return super().turn_rate(sigma + self.mortality)
-
-
-def _whole_power(base: Any, exponent: int) -> Any:
-    """By squaring, which is many times quicker than a complex power."""
-    result = base
-    for bit in bin(exponent)[3:]:
-        result = result * result * base if bit == "1" else result * result
-    return result

@@ -77,7 +77,8 @@ class _Hunt:
     def begin(self, guesses: np.ndarray) -> None:
         function = self.function
         if not function.terms:
-            self.roots = frozen_roots(function)
+            roots = frozen_roots(function)
+            self.roots = roots[np.isfinite(roots)]
             return
         seeds = [guesses, np.concatenate([frozen_roots(function), frozen_roots(function, 0.0)]) * (1 + 0.01j)]
         for term in function.terms:
@@ -151,6 +152,7 @@ class _Hunt:
             edge, count = self._count(self._line_below(min(real, abscissa)), most_turns=_QUICK_TURNS)
             if 0 < count <= self._found(edge) + _FEW:
                 return edge, count
+        abscissa = min(abscissa, right_bound(self.function, max(self.floor, 0.0)))
         edge, count = self._count(self._line_below(abscissa))
         if count or not (self.function.terms or len(self.roots)):
             return edge, count

@@ -51,9 +51,15 @@ class Search:
     def fullest(self) -> list[list[Equilibrium]]:
         """At least the equilibria with the most non-zero fields."""
         self._explore(np.ones((1, self._size), bool), np.arange(len(self.found)))
-        if empty := [owner for owner, found in enumerate(self.found) if not found]:
-            self._explore(self._communities(), np.array(empty))
+        full = [any(one.state.all() for one in found) for found in self.found]
+        if not all(full):
+            self._explore(self._communities(), np.flatnonzero(~np.array(full)))
         return self.found
+
+    def from_hints(self, hints: np.ndarray) -> None:
+        usable = np.nonzero((hints >= 0).all(axis=-1))
+        if len(usable[1]):
+            self._try(hints[usable], usable[1])
 
     def from_start(self, state: np.ndarray) -> None:
         """Add the equilibrium that Newton's method reaches from `state`, whatever its signs."""

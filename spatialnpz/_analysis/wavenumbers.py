@@ -98,11 +98,18 @@ def _loop_gain(
 
 @dataclass(frozen=True)
 class Survey:
-    """`stable` is None if the modes up to `examined` decay and nothing is proved about the rest."""
+    """`wavenumber` is the first that does not decay or, if `stable` is None, the last known to."""
 
     stable: bool | None
-    examined: float
-    first_unstable: float = math.nan
+    wavenumber: float = math.nan
+
+    @property
+    def doubts(self) -> list[str]:
+        if self.stable is not None:
+            return []
+        return [
+            f"Modes below the wavenumber {self.wavenumber:.6g} decay, but nothing is proved about the rest."
+        ]
 
 
 def survey(linearisation: Linearisation, domain: Domain, beyond: float) -> Survey:
@@ -117,11 +124,11 @@ def survey(linearisation: Linearisation, domain: Domain, beyond: float) -> Surve
                 pace = _modes(linearisation, np.zeros(1)).pace
                 counts = np.broadcast_to(count_right(function, -NEUTRAL * pace), chunk.shape)
                 if np.any(counts > 0):
-                    return Survey(False, float(chunk[-1]), float(chunk[np.argmax(counts > 0)]))
+                    return Survey(False, float(chunk[np.argmax(counts > 0)]))
                 if np.any(counts < 0):
                     return Survey(None, float(chunk[np.argmax(counts < 0)]))
         if wavenumbers[-1] >= beyond:
-            return Survey(True, beyond)
+            return Survey(True)
         if count >= (_MOST_MODES if math.isfinite(beyond) else _CHUNK):
             return Survey(None, float(wavenumbers[-1]))
         done, count = count, 4 * count

@@ -1,0 +1,185 @@
+"""The dispersion relation: the rightmost root of each spatial mode at the reference equilibrium."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import ComputationError, InputError
+from .._model.problem import Problem
+from .._model.setup import Source, problem_of
+from .._progress import progress
+from .._storage.attributes import COMPLETE, FAILED, global_attributes, warn
+from .bounds import height
+from .characteristic import Characteristic
+from .equilibria import branch_point_doubt
+from .linearisation import Linearisation
+from .quantities import steady_values
+from .reference import reference_state
+from .roots import Spectrum, find_roots
+from .wavenumbers import stable_beyond, survey
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_MODES = 10_000
+_LEADING_ROOTS = 6
+_CURVE_SAMPLES = 600
+_LABELS = {
+    "growth_rate": ("day-1", "growth rate"),
+    "frequency": ("day-1", "angular frequency"),
+    "unstable_roots": ("1", "number of roots with a positive real part"),
+    "branch_point": ("day-1", "branch point of a gamma kernel, past which no root is sought"),
+    "root_real": ("day-1", "real part of the root"),
+    "root_imag": ("day-1", "imaginary part of the root"),
+    "curve_frequency": ("day-1", "R, along the imaginary axis"),
+    "curve_real": ("1", "real part of the characteristic function at iR"),
+    "curve_imag": ("1", "imaginary part of the characteristic function at iR"),
+    "measured_growth_rate": ("day-1", "growth rate measured in the nonlinear solver"),
+    "measured_frequency": ("day-1", "angular frequency measured in the nonlinear solver"),
+    "measured_from": ("1", "start of the run that was measured"),
+}
+
+
+def dispersion(setup: Source, modes: int = 8, *, check: bool = False) -> xr.Dataset:
+    """How fast a small perturbation exp(σt) cos(κx) of the reference equilibrium grows, for each mode.
+
+    For each of the `modes` lowest wavenumbers κ (one if well mixed) the result has the rightmost root σ
+    of det Δ(σ, κ) = 0 as `growth_rate` and `frequency`, and the number of `unstable_roots`. The
+    attribute `all_modes_stable` speaks for every mode of the domain, not only those listed.
+
+    With `check`, each mode is also perturbed in the nonlinear solver. If its `measured_growth_rate` or
+    `measured_frequency` is off by more than 1e-4, ComputationError is raised with the dataset.
+    """
+    problem = problem_of(setup)
+    if isinstance(modes, bool) or not isinstance(modes, int | np.integer) or not 1 <= modes <= _MOST_MODES:
+        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MOST_MODES}.")
+    result = _Dispersion(problem, int(modes))
+    try:
+        result.solve()
+        if check:
+            result.check()
+    except ComputationError as error:
+        raise ComputationError(str(error), result.dataset(FAILED + str(error))) from None
+    warn(result.doubts)
+    return result.dataset(COMPLETE)
+
+
+class _Dispersion:
+    def __init__(self, problem: Problem, count: int) -> None:
+        self.problem = problem
+        self.state = reference_state(problem)
+        self.linearisation = Linearisation(problem, self.state)
+        self.modes = problem.domain.lowest_modes(count)
+        self.spectra: list[Spectrum] = []
+        self.curves: list[tuple[np.ndarray, np.ndarray]] = []
+        self.measured: list[tuple[complex, str]] = []
+        self.details: dict[str, Any] = {"all_modes_stable": "unknown"}
+        self.doubts: list[str] = []
+
+    def solve(self) -> None:
+        with progress("roots") as report:
+            for index, (wavenumber, _) in enumerate(self.modes):
+                function = self.linearisation.mode(wavenumber**2)
+                try:
+                    self.spectra.append(find_roots(function, least=_LEADING_ROOTS))
+                except ComputationError as error:
+                    raise ComputationError(f"Mode {index}: {error}") from None
+                self.curves.append(_curve(function, self.spectra[-1]))
+                report((index + 1) / len(self.modes))
+        self.doubts += branch_point_doubt("mode", self.spectra)
+        self._judge_all_modes()
+
+    def _judge_all_modes(self) -> None:
+        stable: bool | None = all(spectrum.stable for spectrum in self.spectra)
+        if self.problem.domain.axes:
+            self.details["stable_beyond_wavenumber"] = beyond = stable_beyond(self.linearisation)
+            if stable:
+                found = survey(self.linearisation, self.problem.domain, beyond)
+                stable = found.stable
+                self.doubts += found.doubts
+                if stable is False:
+                    self.details["first_unstable_wavenumber"] = found.wavenumber
+        self.details["all_modes_stable"] = {True: "yes", False: "no", None: "unknown"}[stable]
+
+    def check(self) -> None:
+        from .measurement import TOLERANCE, agrees, measure
+
+        predicted = [spectrum.rightmost for spectrum in self.spectra]
+        self.measured = [(complex(math.nan, math.nan), "")] * len(predicted)
+        faults = []
+        with progress("check") as report:
+            for index, (mode, root) in enumerate(zip(self.modes, predicted, strict=True)):
+                if math.isnan(root.real):
+                    self.doubts.append(f"Mode {index} has no root to check.")
+                    continue
+                rival = max([0.0, *(other.real for other in predicted if mode[0] and other.real > root.real)])
+                self.measured[index] = found, _ = measure(self.problem, self.state, mode, root, rival)
+                if not agrees(found, root):
+                    faults.append(f"mode {index} has the root {root:.6g}, but {found:.6g} was measured")
+                report((index + 1) / len(predicted))
+        if faults:
+            raise ComputationError(
+                f"The check disagrees by more than {TOLERANCE:g}: {'; '.join(faults[:5])}."
+            )
+
+    def dataset(self, status: str) -> xr.Dataset:
+        import xarray as xr
+
+        count, domain = len(self.spectra), self.problem.domain
+        roots = np.full((count, _LEADING_ROOTS), complex(math.nan, math.nan))
+        for row, spectrum in zip(roots, self.spectra, strict=True):
+            row[: len(spectrum.roots)] = spectrum.roots[:_LEADING_ROOTS]
+        curves = np.reshape(self.curves, (count, 2, _CURVE_SAMPLES))
+        arrays = {
+            "growth_rate": (("mode",), roots[:, 0].real),
+            "frequency": (("mode",), roots[:, 0].imag),
+            "unstable_roots": (("mode",), np.array([spectrum.unstable for spectrum in self.spectra], int)),
+            "root_real": (("mode", "root"), roots.real),
+            "root_imag": (("mode", "root"), roots.imag),
+            "curve_frequency": (("mode", "sample"), curves[:, 0].real),
+            "curve_real": (("mode", "sample"), curves[:, 1].real),
+            "curve_imag": (("mode", "sample"), curves[:, 1].imag),
+        }
+        if any(spectrum.floor > -math.inf for spectrum in self.spectra):
+            arrays["branch_point"] = ("mode",), np.array([spectrum.floor for spectrum in self.spectra])
+        if self.measured:
+            found, starts = (np.array(part) for part in zip(*self.measured, strict=True))
+            arrays["measured_growth_rate"] = ("mode",), found.real
+            arrays["measured_frequency"] = ("mode",), found.imag
+            arrays["measured_from"] = ("mode",), starts.astype(object)
+        per_length = {"units": _reciprocal(domain.units), "long_name": "wavenumber"}
+        variables: dict[str, Any] = {
+            "wavenumber": ("mode", [mode[0] for mode in self.modes[:count]], per_length)
+        }
+        for name, (dims, values) in arrays.items():
+            variables[name] = dims, values, dict(zip(("units", "long_name"), _LABELS[name], strict=True))
+        for position, axis in enumerate(domain.axes if len(domain.axes) > 1 else ()):
+            labels = {"units": "1", "long_name": f"half waves along {axis}"}
+            variables[f"index_{axis}"] = "mode", [mode[1][position] for mode in self.modes[:count]], labels
+        for name, (value, labels) in steady_values(self.problem, self.state).items():
+            variables[f"{name}_eq"] = (
+                (),
+                value,
+                labels | {"long_name": f"{labels['long_name']} at equilibrium"},
+            )
+        return xr.Dataset(
+            variables,
+            {"mode": ("mode", np.arange(count), {"units": "1", "long_name": "mode, by rising wavenumber"})},
+            global_attributes(self.problem, "dispersion", status, self.doubts, **self.details),
+        )
+
+
+def _reciprocal(units: str) -> str:
+    return units if units == "1" else f"{units}-1" if units.isalpha() else f"({units})-1"
+
+
+def _curve(function: Characteristic, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
+    """Φ(iR) until its winding is over, with the points where it passes closest to the origin."""
+    function = function.essential
+    top = max(1.5 * float(height(function, 0.0)), 2 * float(function.pace))
+    closest = spectrum.roots.imag[spectrum.roots.imag < top][:_LEADING_ROOTS]
+    frequencies = np.sort(np.append(top * np.linspace(0, 1, _CURVE_SAMPLES - len(closest)) ** 2, closest))
+    return frequencies, function(1j * frequencies)

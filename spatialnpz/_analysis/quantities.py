@@ -1,0 +1,34 @@
+"""What a dataset reports of a steady state."""
+
+import numpy as np
+
+from .._model.problem import Problem
+from .._storage.layout import unused_name
+from .steady import Parameters, stage_delay, steady_of
+
+
+def steady_values(
+    problem: Problem, states: np.ndarray, parameters: Parameters | None = None
+) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    """Each field, and each stage's total and delay, with its labels."""
+    steady = steady_of(problem)
+    values = {f.name: (states[..., i], problem.labels(f.name)) for i, f in enumerate(steady.fields)}
+    taken = set(values)
+    for stage in problem.equations.stages:
+        wanted = [steady.memories[stage.total], stage_delay(stage)]
+        total, lag = np.moveaxis(steady.evaluate(wanted, states, parameters or problem.parameters), -1, 0)
+        units = units_product(
+            problem.labels(stage.name)["units"], problem.labels(stage.maturity.name)["units"]
+        )
+        labels = {"units": units, "long_name": f"total of {stage.name}"}
+        values[unused_name(f"{stage.name}_total", taken)] = total, labels
+        labels = {"units": "day", "long_name": f"age at maturity of {stage.name}"}
+        values[unused_name(f"{stage.name}_delay", taken)] = np.where(lag > 1e40, np.inf, lag), labels
+    return values
+
+
+def units_product(first: str, second: str) -> str:
+    """Units multiplied, with a last factor cancelled where that is plain."""
+    if "1" in (first, second):
+        return second if first == "1" else first
+    return first.removesuffix(f" {second}-1") if first.endswith(f" {second}-1") else f"{first} {second}"

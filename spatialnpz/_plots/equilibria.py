@@ -1,0 +1,49 @@
+"""A picture of a model's equilibria."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .style import label, note, panels
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import FigureBase
+
+_MOST_FIELDS = 12
+
+
+def values(data: xr.Dataset, figure: FigureBase) -> None:
+    """Each field at each equilibrium: filled if that is stable, and open if not."""
+    fields = str(data.attrs.get("fields", "")).split()
+    names = [name for name in fields if name in data][:_MOST_FIELDS]
+    if not names or not data[names[0]].size:
+        note(figure, "There is no non-negative equilibrium to draw.")
+        return
+    flag = "stable"
+    while flag in fields:
+        flag += "_"
+    dim = next(iter(data[names[0]].coords), "equilibrium")
+    numbers = np.atleast_1d(data[dim])
+    stable = np.atleast_1d(data[flag]).astype(bool) if flag in data else None
+    everything = panels(figure, len(names), columns=1 if len(names) < 5 else 2, sharex=True)
+    for axes, name in zip(everything, names, strict=True):
+        heights = np.atleast_1d(data[name])
+        axes.vlines(numbers, 0, heights, color="0.7", zorder=0)
+        if stable is None:
+            axes.plot(numbers, heights, "s")
+        else:
+            axes.plot(numbers[stable], heights[stable], "o", color="C0", label="stable")
+            axes.plot(numbers[~stable], heights[~stable], "o", color="C3", mfc="white", label="not stable")
+        axes.set(ylabel=label(data[name]), xlim=(numbers.min() - 0.5, numbers.max() + 0.5))
+        axes.margins(y=0.12)
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    everything[-1].set_xlabel("equilibrium")
+    if stable is not None:
+        everything[0].legend(fontsize="small")
+
+
+KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {"values": values}
