@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .jit import compiled
-from .jobs import MEASURE, ROUNDING, run_pass
+from .jobs import MEASURE, ROUNDING, run_pass, settle
 from .layout import EPSILON, MAX_ORDER, Workspace
 from .loops import magnitude
 
@@ -66,7 +66,7 @@ def set_tolerances(w: Workspace) -> None:
         size = w.fixed_size[row] or max(max(w.size[row], _row_sum(w, w.rows + row)), w.floor[row])
         tolerance = w.rtol * max(size, UNDERFLOW) + w.atol
         if row < w.states:
-            span = w.weights[(w.operator[row] * w.terms + 1) * w.lanes]
+            span = w.spans[w.operator[row]][0]
             w.tolerance[row] = tolerance + w.noise[row] * w.gain[row] * span
         else:
             # An error in the stored past acts only for as long as its step lasts.
@@ -127,6 +127,7 @@ def plan_next_step(w: Workspace, error: float) -> None:
         w.step = step
         return
     w.held_steps = 0
+    settle(w)
     most = min(8.0 if order < 3 else 2.0, w.max_step / step)
     growth = _growth(w, order, most)
     lower = _growth(w, order - 1, most) if order > 1 else 0.0
@@ -139,8 +140,9 @@ def plan_next_step(w: Workspace, error: float) -> None:
         if higher > growth:
             w.order, growth = order + 1, higher
     w.ramping = (w.ramping and w.order > order) or growth > 1.3
-    if on_grid and 0.95 < growth < 1.1 and error < _REVIEW:
-        growth = 1.0
+    if on_grid and error < _REVIEW and 0.95 < growth < 1.5 and growth < most:
+        # A modest gain is often a lull, or lies past the edge of stability, and would soon be taken back.
+        growth = math.sqrt(growth) if growth > 1.2 else 1.0
     w.step = step * max(min(growth, most), 0.5)
 
 

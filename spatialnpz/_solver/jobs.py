@@ -54,6 +54,14 @@ def run_pass(w: Workspace, job: int) -> None:
 
 
 @compiled
+def settle(w: Workspace) -> None:
+    """Bring the differences up to the last step. The next prediction does so in passing, if left to."""
+    if w.unshifted:
+        run_pass(w, SHIFT)
+        w.unshifted = 0
+
+
+@compiled
 def transform(w: Workspace, values: Floats, rows: int, kind: int) -> None:
     if w.modes == 1:
         return

@@ -162,9 +162,13 @@ class Workspace(Struct):
     trial_time: float
     trial_gaps: Floats
     ratios: Floats
+    unshifted: int  # the differences still end at the point before `time`
+    shift_ratios: Floats
     polynomials: Rows
     sample_polynomials: Rows
     weights: Floats  # vector x operator x term x lane
+    spans: Rows  # copies of the first and the last weight, which are read without the others
+    correctors: Rows
     lanes: int
     new_weights: int
     weighted_gaps: Floats  # the trial gaps and the gaps for which the basis and the weights were made

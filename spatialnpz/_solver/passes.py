@@ -31,19 +31,44 @@ def _deliver(w: Workspace, state: int, vector: int, value: Lanes) -> None:
         store(cells, vector, share if w.opens[state] else share + load(value, cells, vector))
 
 
+@inlined
+def shift_differences(w: Workspace, zero: Lanes, start: int, stop: int) -> None:
+    """Move the differences on to the accepted point."""
+    last, ratios = w.depth - 1, w.shift_ratios
+    for vector in range(start, stop):
+        for channel in range(w.channels):
+            differences = _differences(w, zero, vector, channel)
+            carry = load(zero, w.forcing[channel], vector)
+            for j in range(last):
+                earlier = load(zero, differences, j)
+                store(differences, j, carry)
+                carry -= ratios[j] * earlier
+            store(differences, last, carry)
+
+
+@inlined
+def _weigh(w: Workspace, zero: Lanes, vector: int) -> None:
+    for operator in range(w.operators):
+        weights, decay = _weights(w, zero, vector, operator), load(zero, w.decay[operator], vector)
+        find_weights(weights, w.polynomials, decay, w.trial_gaps[1], w.order)
+        store(w.spans[operator], vector, load(zero, weights, 1))
+        store(w.correctors[operator], vector, load(zero, weights, 1 + w.order))
+
+
 @compiled
 def predict(w: Workspace, zero: Lanes, start: int, stop: int) -> None:
     """Adams-Bashforth: extrapolate each channel through `order` points, and integrate that."""
     order, ratios = w.order, w.ratios
     for vector in range(start, stop):
-        for operator in range(w.operators if w.new_weights else 0):
-            decay = load(zero, w.decay[operator], vector)
-            find_weights(_weights(w, zero, vector, operator), w.polynomials, decay, w.trial_gaps[1], order)
+        if w.unshifted:
+            shift_differences(w, zero, vector, vector + 1)
+        if w.new_weights:
+            _weigh(w, zero, vector)
         for row in range(w.rows):
             differences = _differences(w, zero, vector, w.channel[row])
             weights = _weights(w, zero, vector, w.operator[row])
             extrapolated = integral = zero
-            for j in range(order - 1, -1, -1):
+            for j in range(order):
                 term = ratios[j] * load(zero, differences, j)
                 extrapolated += term
                 integral += load(zero, weights, 1 + j) * term
@@ -72,29 +97,16 @@ def correct(w: Workspace, zero: Lanes, start: int, stop: int, sums: Floats) -> N
             value = load(zero, forcing, vector)
             surplus = w.gain[row] * (value - load(zero, extrapolated, vector))
             if row < w.states:
-                weights, trial = _weights(w, zero, vector, w.operator[row]), w.solution[w.trial + row]
-                value = load(zero, trial, vector) + load(zero, weights, 1 + w.order) * surplus
+                trial = w.solution[w.trial + row]
+                value = (
+                    load(zero, trial, vector) + load(zero, w.correctors[w.operator[row]], vector) * surplus
+                )
                 store(trial, vector, value)
                 _deliver(w, row, vector, value)
-                surplus *= load(zero, weights, 1)
+                surplus *= load(zero, w.spans[w.operator[row]], vector)
             effect += absolute(surplus)
             size += absolute(value)
         sums[row], sums[w.rows + row] = total(effect), total(size)
-
-
-@compiled
-def shift_differences(w: Workspace, zero: Lanes, start: int, stop: int) -> None:
-    """Move the differences on to the accepted point."""
-    last, ratios = w.depth - 1, w.ratios
-    for vector in range(start, stop):
-        for channel in range(w.channels):
-            differences = _differences(w, zero, vector, channel)
-            carry = load(zero, w.forcing[channel], vector)
-            for j in range(last):
-                earlier = load(zero, differences, j)
-                store(differences, j, carry)
-                carry -= ratios[j] * earlier
-            store(differences, last, carry)
 
 
 @compiled
@@ -105,7 +117,7 @@ def measure_difference(w: Workspace, zero: Lanes, start: int, stop: int, sums: F
         for vector in range(start, stop):
             surplus = load(zero, _differences(w, zero, vector, w.channel[row]), w.measured_order)
             if row < w.states:
-                surplus *= load(zero, _weights(w, zero, vector, w.operator[row]), 1)
+                surplus *= load(zero, w.spans[w.operator[row]], vector)
             effect += absolute(surplus)
         sums[row] = w.gain[row] * total(effect)
 
@@ -133,7 +145,7 @@ def sample(w: Workspace, zero: Lanes, start: int, stop: int, weights: Floats) ->
                 find_weights(weights, w.sample_polynomials, decay, w.elapsed, w.last_order)
             differences = _differences(w, zero, vector, w.channel[state])
             integral = zero
-            for j in range(w.last_order, -1, -1):
+            for j in range(w.last_order + 1):
                 integral += load(zero, weights, 1 + j) * load(zero, differences, j)
             value = (
                 load(zero, weights, 0) * load(zero, w.solution[w.trial + state], vector)

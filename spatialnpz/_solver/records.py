@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import BadKey
 from .._model.expressions import Evaluator, evaluate, substitute
+from .._model.units import units_product
 from .assembly import Assembly
 from .prehistory import profile_cells
 from .rates import memory, memory_values
@@ -37,7 +38,7 @@ class Recorder:
                 self._declare(f"{section}.{part.name}", part.name, domain.dims, problem.labels(part.name))
         for stage in equations.stages:
             name, labels = stage.name, problem.labels(stage.name)
-            units = _product(labels["units"], self.coordinates[sizes[name]][1]["units"])
+            units = units_product(labels["units"], self.coordinates[sizes[name]][1]["units"])
             self._declare(f"stages.{name}", name, (sizes[name],), labels)
             self._declare(
                 f"stages.{name}", f"{name}_total", (), {"units": units, "long_name": f"total of {name}"}
@@ -110,10 +111,3 @@ class Recorder:
         known = ambient_values(problem, expression.names, t=times[:, None]) | self._assembly.switches | values
         result = evaluate(expression, dict.fromkeys(expression.names, 0.0) | known)
         return np.broadcast_to(result, (len(times), problem.domain.size))
-
-
-def _product(first: str, second: str) -> str:
-    """Units multiplied, with a last factor cancelled where that is plain."""
-    if "1" in (first, second):
-        return second if first == "1" else first
-    return first.removesuffix(f" {second}-1") if first.endswith(f" {second}-1") else f"{first} {second}"

@@ -4,7 +4,7 @@ import math
 
 from .evaluation import ask_tracks
 from .jit import compiled
-from .jobs import SAMPLE, run_pass, transform
+from .jobs import SAMPLE, run_pass, settle, transform
 from .layout import INSPECT, REPORT, Workspace
 from .loops import assign, magnitude, weighted_magnitude
 from .structs import skip
@@ -22,6 +22,7 @@ def record(w: Workspace) -> None:
     w.elapsed = step - (w.time - time)
     for j in range(1, w.last_order + 1):
         extend_basis(w.sample_polynomials, j, w.elapsed / w.gaps[j], (w.gaps[j - 1] - step) / w.gaps[j])
+    settle(w)
     run_pass(w, SAMPLE)
     ask_tracks(w, REPORT, time)
     transform(w, w.cells[0], w.padded_inputs, TO_CELLS)

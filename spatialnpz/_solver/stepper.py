@@ -20,7 +20,7 @@ from .control import (
 )
 from .evaluation import ask_tracks, evaluate
 from .jit import compiled, entry_point
-from .jobs import CORRECT, DELIVER, PREDICT, SHIFT, run_pass
+from .jobs import CORRECT, DELIVER, PREDICT, run_pass, settle
 from .layout import (
     AT_RESTART,
     CLOSE,
@@ -58,7 +58,7 @@ def _restart(w: Workspace) -> None:
         values = w.solution[w.present + row] if row < w.states else w.forcing[w.channel[row]]
         w.size[row] = magnitude(values, w.modes)
     w.depth = w.order = w.ramping = 1
-    run_pass(w, SHIFT)
+    w.unshifted = 1
     w.failures = w.at_break = 0
     w.step = math.sqrt(w.rtol) * w.typical_step
 
@@ -88,6 +88,7 @@ def _predict_to(w: Workspace, time: float) -> None:
     w.weighted_order = w.order
     w.new_weights = not same
     run_pass(w, PREDICT)
+    w.unshifted = 0
 
 
 @compiled
@@ -123,7 +124,8 @@ def _shortened_for_stages(w: Workspace) -> float:
 def _accept(w: Workspace, error: float) -> None:
     w.last_order = w.order
     w.depth = min(w.depth + 1, w.order + 2)
-    run_pass(w, SHIFT)
+    w.unshifted = 1
+    assign(w.shift_ratios, 1.0, w.ratios, w.depth)
     assign(w.gaps, 1.0, w.trial_gaps, w.depth)
     w.present, w.trial = w.trial, w.present
     w.time = w.trial_time
@@ -198,18 +200,19 @@ def _advance(address: int, thread: int) -> int:
     status = PAUSED
     while status == PAUSED:
         if w.saved == w.save_count:
-            return FINISHED
-        if w.budget <= 0 or w.recorded == w.record_capacity:
+            status = FINISHED
+        elif w.budget <= 0 or w.recorded == w.record_capacity:
             break
-        w.budget -= 1
-        if w.save_times[w.saved] <= w.time:
+        elif w.save_times[w.saved] <= w.time:
             record(w)
         elif is_crowded(w):
-            return CROWDED
+            status = CROWDED
         else:
             if w.at_break:
                 _restart(w)
             status = _attempt(w)
+        w.budget -= 1
+    settle(w)
     return status
 
 

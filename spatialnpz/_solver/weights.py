@@ -72,9 +72,13 @@ def find_weights(weights: Floats, polynomials: Rows, decay: Lanes, step: float, 
     """Set weights[0] = exp(-decay step), and weights[1 + j] = W_j for j ≤ order."""
     moments = skip(weights, width(decay))
     store(weights, 0, _find_moments(moments, decay * step, step, order))
-    for j in range(order, 0, -1):  # downwards, so that each weight can take the place of its moment
-        polynomial = polynomials[j]
-        weight = polynomial[0] * load(decay, moments, 0)
-        for m in range(1, j + 1):
-            weight += polynomial[m] * load(decay, moments, m)
-        store(moments, j, weight)
+    # Downwards, so that each weight can take the place of its moment; two at a time, to hide latency.
+    for j in range(order, 0, -2):
+        higher, lower = polynomials[j], polynomials[j - 1]
+        high, low = higher[j] * load(decay, moments, j), 0.0 * decay
+        for m in range(j):
+            moment = load(decay, moments, m)
+            high += higher[m] * moment
+            low += lower[m] * moment
+        store(moments, j, high)
+        store(moments, j - 1, low)

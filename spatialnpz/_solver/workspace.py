@@ -49,6 +49,9 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
     capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
     w.fill(
         ratios=np.ones(MAX_ORDER + 3),
+        shift_ratios=np.ones(MAX_ORDER + 3),
+        spans=_rows(w, w.operators),
+        correctors=_rows(w, w.operators),
         polynomials=np.eye(MAX_ORDER + 1),
         sample_polynomials=np.eye(MAX_ORDER + 1),
         differences=_aligned((w.transform.stride // w.lanes, w.channels, w.terms, w.lanes)),
