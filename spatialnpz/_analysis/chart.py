@@ -92,18 +92,10 @@ def _growth(family: Family, axes: list[np.ndarray]) -> tuple[GrowthGrid, list[st
     sample = np.ix_(*(np.unique(np.linspace(0, len(axis) - 1, 9).round().astype(int)) for axis in axes))
     places = _places(axes, grid)[sample].reshape(-1, family.free.stop)
     modes, doubts = modes_to_examine(family, places[np.isfinite(places).all(axis=1)], _LEAST_MODES)
-    squares = family.wavenumbers(modes) ** 2
-    stretches = family.stretch(family.parameters(_places(axes, grid))) + np.zeros(grid.mode.shape)
-    if modes == 1 or np.all(stretches == 1):
-        return grid if modes == 1 else growth_grid(problem, values, tuple(squares)), doubts
-    for stretch in np.unique(stretches):  # the domain's length is varied
-        chosen = stretches == stretch
-        block = np.ix_(chosen.any(axis=1), chosen.any(axis=0))
-        part = {name: axis[index.ravel()] for (name, axis), index in zip(values.items(), block, strict=True)}
-        piece = growth_grid(problem, part, tuple(squares / stretch**2))
-        for name in ("growth_rate", "frequency", "mode", "reason"):
-            getattr(grid, name)[chosen] = getattr(piece, name)[chosen[block]]
-    return grid, doubts
+    if modes == 1:
+        return grid, doubts
+    squares = [family.squared_wavenumber(_places(axes, grid), mode) for mode in range(modes)]
+    return growth_grid(problem, values, squares), doubts
 
 
 def _find_curves(found: Curves, growth: np.ndarray, report: Callable[[float], None]) -> None:

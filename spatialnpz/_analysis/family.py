@@ -125,7 +125,7 @@ class Family:
     def lengths(self) -> list[Expr]:
         lengths = self.problem.document.get("domain", {}).get("length", [])
         lengths = lengths if isinstance(lengths, list) else [lengths]
-        return [self.problem._scope.constant("domain.length", length) for length in lengths]
+        return [self.problem.formula("domain.length", length) for length in lengths]
 
     def stretch(self, parameters: Mapping[str, Any], axis: int = 0) -> Any:
         """The domain's length over that in the run file."""

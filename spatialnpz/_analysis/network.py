@@ -59,6 +59,9 @@ class Network:
                 self.stalls.append(f"more than {_MOST_BRANCHES} branches meet, and the rest were left")
                 break
             branch = _follow(seed)
+            values = branch.trace.places[:, -1]
+            if len(values) > 2 and np.ptp(values) < 1e-13 * seed.locus.scale(seed.start.x)[-1]:
+                continue  # a continuum at one value, which is no branch
             self.stalls += branch.trace.stalls
             if len(branch.trace.points) > 1:
                 branch.events = real_events(branch.trace)
@@ -188,4 +191,5 @@ def _hangers_on(invasion: Invasion, x: np.ndarray) -> list[np.ndarray]:
             family.problem, {k: float(v) for k, v in family.parameters(near).items()}
         ).everything()
         places += [np.append(one.state, near[-1]) for one in found if one.state[invasion.group].all()]
-    return [place for place in places if np.abs((place - x) / invasion.scale(x)).max() < 0.3]
+    reach = np.where(np.append(invasion.living, True), 0.3 * invasion.scale(x), np.inf)
+    return [place for place in places if np.all(np.abs(place - x) < reach)]

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import ComputationError
-from .._model.expressions import symbol
 from .._storage.attributes import COMPLETE, FAILED, global_attributes, warn
 from .family import Family
-from .steady import stage_delay
+from .quantities import steady_values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,20 +42,8 @@ class Variables:
 
 def steady_quantities(family: Family, x: np.ndarray) -> list[tuple[str, np.ndarray, dict[str, str]]]:
     """The name, values and labels of each field, and of each stage's total and delay."""
-    problem, steady = family.problem, family.steady
-    expressions = [symbol(field.name) for field in steady.fields]
-    named = [(field.name, problem.labels(field.name)) for field in steady.fields]
-    for stage in problem.equations.stages:
-        units = problem.labels(stage.name)["units"]
-        expressions += [steady.memories[stage.total], stage_delay(stage)]
-        total_units = units.removesuffix(" day-1") if units.endswith(" day-1") else "1"
-        named += [
-            (f"{stage.name}_total", {"long_name": f"total of {stage.name}", "units": total_units}),
-            (f"{stage.name}_delay", {"long_name": f"age at maturity of {stage.name}", "units": "day"}),
-        ]
-    values = steady.evaluate(expressions, x[..., : family.size], family.parameters(x))
-    values = np.where(values > 1e50, np.inf, values)  # the delay of a stage that has no food
-    return [(name, values[..., index], labels) for index, (name, labels) in enumerate(named)]
+    found = steady_values(family.problem, x[..., : family.size], family.parameters(x))
+    return [(name, values, labels) for name, (values, labels) in found.items()]
 
 
 def finished(

@@ -10,6 +10,7 @@ import numpy as np
 
 from .continuation import Point, locate
 from .detection import sign_changes
+from .family import Family
 from .loci import Bifurcation, Fold, Hopf, imaginary_root
 from .lyapunov import lyapunov, why_unavailable
 from .traces import Trace
@@ -75,6 +76,11 @@ def _bautins(trace: Trace, locus: Hopf) -> Iterator[tuple[int, Point]]:
                 yield slot, point
 
 
+def _is_inside(family: Family, x: np.ndarray) -> bool:
+    (low, high), values = family.limits, x[family.free]
+    return bool(np.all(np.minimum(values - low, high - values) > 1e-7 * family.parameter_scale(x)))
+
+
 def refined(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
     """A smooth line of the curve's places, with its turns and its own special points among them."""
     locus, end = trace.locus, trace.locus.family.free.stop
@@ -90,6 +96,8 @@ def refined(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
             heading = point.tangent / locus.scale(point.x)
             if point.x[-1] < 1e-3 * locus.frequency and abs(heading[-1]) > 0.99:
                 specials.append(Special("bogdanov-takens", point.x[:end], (number, number), (0.0, np.nan)))
+    # On the very edge, as where a rate is 0, a degenerate model can pass for any of these.
+    specials = [one for one in specials if _is_inside(locus.family, one.place)]
     middles = (trace.arclength[1:] + trace.arclength[:-1]) / 2
     extra = np.reshape([point.x for _, point in marks], (-1, trace.places.shape[1]))
     positions = trace.position(extra, middles[[slot - 1 for slot, _ in marks]])
@@ -126,8 +134,7 @@ def double_hopfs(traces: list[Trace], lines: list[np.ndarray]) -> list[Special]:
         locus = first.with_condition(_DoubleHopf, mode=first.mode, other_mode=second.mode)
         found: list[np.ndarray] = []
         for x in locus.solve(np.column_stack([a[kept], b[kept, -1]])):
-            values = x[first.family.free]
-            inside = np.array_equal(values, values.clip(*first.family.limits))
+            inside = _is_inside(first.family, x)
             two_pairs = first.mode != second.mode or abs(x[-1] - x[-2]) > 1e-7 * x[-1]
             if inside and two_pairs and not any(np.all(np.abs(x - y) < 1e-7 * locus.scale(x)) for y in found):
                 found.append(x)
