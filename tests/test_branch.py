@@ -5,6 +5,9 @@ import pytest
 import xarray as xr
 
 import spatialnpz as npz
+from spatialnpz._analysis.family import free_family
+from spatialnpz._analysis.network import Network
+from spatialnpz._model.setup import problem_of
 
 KERNEL = "delays.recycling.kernel"
 TYPE_III = {"definitions.h": "P^2/(P^2 + K^2)"}
@@ -12,10 +15,6 @@ TYPE_III = {"definitions.h": "P^2/(P^2 + K^2)"}
 
 def follow(model, vary, overrides=None):
     return npz.branch(npz.load(model, overrides), vary)
-
-
-def of_kind(data, kind, variable="value"):
-    return data[variable].values[data.kind.values == kind]
 
 
 def printed(*texts):
@@ -83,7 +82,7 @@ def test_thresholds_are_found_from_any_branch(overrides, second, start):
     assert list(data.value.values) == printed("0.002889682", second)
     first, last = data.value.values
     alive = (data.P > 0).astype(int) + (data.Z > 0)
-    dominant = alive == (data.N_T > first).astype(int) + (data.N_T > last)
+    dominant = alive == (first < data.N_T).astype(int) + (last < data.N_T)
     away = (np.abs(data.N_T - data.value) > 1e-9).all("bifurcation") & (data.N_T > 0)
     assert set(alive.values) == {0, 1, 2}
     assert (data.stable == dominant)[away].all()
@@ -92,11 +91,11 @@ def test_thresholds_are_found_from_any_branch(overrides, second, start):
 def test_limits_that_the_papers_give():
     largest_washout = follow("gourley-ruan", "D=0.1:0.3", {"tau2": 1e10, "d1": 0, "d2": 0})
     assert list(largest_washout.value.values) == printed("0.1595504")
-    near, nearer = (
-        of_kind(follow("size-structured", "m=19.76:19.8", {"N_T": total, "m": 19.8}), "transcritical")
-        for total in (5e3, 1e4)
-    )
-    assert list(2 * nearer - near) == printed("19.771718")  # the gap falls as 1/N_T
+    # The branches alone: so large a total has more roots than can be counted.
+    problem = problem_of(npz.load("size-structured", {"N_T": 1e11}))
+    network = Network(free_family(problem, {"m": (19.7, 19.8)}))
+    network.explore([19.8])
+    assert [event.place[-1] for event in network.branches[0].events] == printed("19.771718")
 
 
 def test_a_predator_with_quadratic_losses_comes_in_with_its_prey():

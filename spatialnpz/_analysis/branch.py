@@ -106,8 +106,8 @@ def _rows(one: Branch) -> _Rows:
         places[along == trace.arclength[end]] = trace.places[end]
     counts, neutral = count_unstable(family, places, modes)
     doubts += [
-        f"The number of unstable roots of mode {mode} changes near {family.describe(places[point])}, where no "
-        "bifurcation was located. Roots may be repeated, or the model not smooth."
+        f"The number of unstable roots of mode {mode} changes near {family.describe(places[point])}, where "
+        "no bifurcation was located. Roots may be repeated, or the model not smooth."
         for point, mode in unexplained(along, counts, events)[:3]
     ]
     unknown = (counts < 0).any(axis=1)

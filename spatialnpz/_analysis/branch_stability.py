@@ -1,4 +1,4 @@
-"""The modes that can be unstable on a branch, their bifurcations, and the count of roots that checks those."""
+"""The modes that can be unstable on a branch, their bifurcations, and a count of roots as a check."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._model.equations import Delay, Field
 from .._model.expressions import evaluate
 from .bounds import height
 from .counting import ON_THE_LINE, count_right
@@ -23,7 +24,7 @@ _MARGIN = 1.25  # on a bound that is taken at some places only
 
 def _diffuses(family: Family, x: np.ndarray) -> bool:
     equations, parameters = family.problem.equations, family.parameters(x)
-    owners = (*family.steady.fields, *equations.delays)
+    owners: tuple[Field | Delay, ...] = (*family.steady.fields, *equations.delays)
     return bool(family.problem.domain.axes) and any(
         np.any(evaluate(o.diffusivity, parameters)) for o in owners
     )
@@ -72,15 +73,16 @@ def mode_events(trace: Trace) -> tuple[list[Event], int, list[str]]:
         found, complete = hopf_events(trace, batch, _highest_frequency(family, places, batch[0]))
         events += found + (turing_events(trace, batch) if batch[0] else [])
         if not complete:
+            middle = family.describe(places[len(places) // 2])
             doubts.append(
-                f"Hopf points may be missing on the branch through {family.describe(places[len(places) // 2])}: "
+                f"Hopf points may be missing on the branch through {middle}: "
                 "roots stay on the imaginary axis there, or too many lie near it."
             )
     return events, modes, doubts
 
 
 def count_unstable(family: Family, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
-    """(place, mode): the roots with a positive real part, negative if unknown, and whether one lies on the axis."""
+    """(place, mode): the unstable roots, negative if unknown, and whether a root lies on the axis."""
     counts = np.concatenate([_count(family, places, batch, 0.0) for batch in _batches(modes)], axis=1)
     neutral = counts == ON_THE_LINE
     if (again := neutral.any(axis=1)).any():
@@ -99,7 +101,7 @@ def _count(family: Family, places: np.ndarray, modes: range, offset: float) -> n
 
 
 def unexplained(along: np.ndarray, counts: np.ndarray, events: list[Event]) -> list[tuple[int, int]]:
-    """Each point and mode at which the count has changed by more than the events since the last point allow."""
+    """Each point and mode where the count has changed by more than the events since the last point allow."""
     crossing = np.zeros((len(along) + 1, counts.shape[1]), int)
     for event in events:
         crossing[np.searchsorted(along, event.along), event.mode] += 2 if event.frequency else 1

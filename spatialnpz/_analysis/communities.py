@@ -16,7 +16,7 @@ def _probes(family: Family, x: np.ndarray, living: np.ndarray) -> np.ndarray:
     random = np.random.default_rng(0)
     state = x[: family.size]
     state = np.where(state == 0, np.abs(state).max() or 1.0, state)
-    values = random.uniform(*family.limits, (16, len(family.ranges)))
+    values = random.uniform(family.limits[0], family.limits[1], (16, len(family.ranges)))
     values[:4] = x[family.free]
     return np.hstack([living * state * random.uniform(0.5, 1.5, (16, family.size)), values])
 

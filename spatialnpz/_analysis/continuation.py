@@ -81,7 +81,7 @@ def correct(curve: Curve, guess: np.ndarray, direction: np.ndarray) -> Point | N
     """
     x, scale = np.array(guess, float), curve.scale(guess)
     row = direction / scale / np.linalg.norm(direction / scale)
-    fixed = np.flatnonzero(row) if np.count_nonzero(row) == 1 else []
+    fixed = (row != 0) & (np.count_nonzero(row) == 1)
     sides = np.zeros((len(x), 2))
     sides[-1, 1] = 1
     before = math.inf

@@ -71,7 +71,7 @@ class Family:
     def _unsigned(self) -> list[Expr]:
         """The numbers that change with the free parameters and must not be negative."""
         equations = self.problem.equations
-        numbers = [owner.diffusivity for owner in (*equations.fields, *equations.delays)]
+        numbers = [one.diffusivity for one in equations.fields] + [d.diffusivity for d in equations.delays]
         numbers += [value for delay in equations.delays for value in delay.numbers.values()]
         numbers += [stage.maturity for stage in equations.stages]
         return [number for number in numbers if not number.names.isdisjoint(self.problem.free)]

@@ -21,7 +21,7 @@ _SLOWEST = 1e-4  # of the frequency at which a Hopf curve was met
 
 @dataclass(frozen=True, eq=False)
 class Equilibria(Curve):
-    """Fields that are not `living` are held at exactly 0, which keeps the equations regular where they invade."""
+    """Fields that are not `living` are held at exactly 0, so the equations are regular where they invade."""
 
     family: Family
     living: np.ndarray

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class _DoubleHopf(Bifurcation):
         return np.abs(extra)  # type: ignore[no-any-return]
 
 
-def _zeros(trace: Trace, index: int, test: Callable[[Point], float]) -> Iterator[tuple[int, Point]]:
+def _zeros(trace: Trace, index: Any, test: Callable[[Point], float]) -> Iterator[tuple[int, Point]]:
     first, second = trace.points[index : index + 2]
     if point := locate(trace.locus, first, second, test):
         yield index + 1, point

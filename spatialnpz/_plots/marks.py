@@ -49,9 +49,6 @@ def legend(figure: FigureBase, panels: Sequence[Axes], extra: Sequence[Any] = ()
     """One legend under the figure, with each label once."""
     handles = [*extra, *(handle for axes in panels for handle in axes.get_legend_handles_labels()[0])]
     if entries := {handle.get_label(): handle for handle in handles}:
-        place = (
-            "outside lower center"
-            if panels[0].get_figure(root=True).get_constrained_layout()
-            else "lower center"
-        )  # type: ignore[union-attr]
-        figure.legend(entries.values(), entries.keys(), loc=place, ncols=4, frameon=False, fontsize="small")
+        root = panels[0].get_figure(root=True)
+        place: Any = "outside lower center" if root and root.get_constrained_layout() else "lower center"
+        figure.legend(handles=list(entries.values()), loc=place, ncols=4, frameon=False, fontsize="small")
