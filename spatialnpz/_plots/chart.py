@@ -45,7 +45,8 @@ def growth_rate(data: xr.Dataset, figure: FigureBase) -> None:
     axes.set_facecolor(_UNDEFINED)
     x, y = (growth[dim].values for dim in growth.dims)
     mesh = axes.pcolormesh(x, y, growth.values.T, cmap="PuOr_r", norm=norm, shading="nearest", alpha=0.8)
-    figure.colorbar(mesh, ax=axes, label="growth rate (day⁻¹)")
+    ticks = norm.inverse(np.linspace(0, 1, 5))  # the two signs have scales of their own
+    figure.colorbar(mesh, ax=axes, label="growth rate (day⁻¹)", ticks=ticks, format="%.2g")
     _overlay(axes, data)
     legend(figure, [axes])
 
