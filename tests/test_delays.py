@@ -161,9 +161,9 @@ def test_the_leading_mode_of_a_delayed_decay_is_kept(strength, lag):
 
 @pytest.mark.parametrize("kernel", ["weak", "strong", "discrete"])
 def test_a_vanishing_delay_sets_no_step_limit(kernel):
-    base = {"delays.growth.kernel": kernel, "time.end": 50}
+    base = {"delays.growth.kernel": kernel, "time.end": 50, "solver.rtol": 1e-10}
     instant, short = (run("gourley-ruan", base | {"tau2": mean}) for mean in (0, 1e-7))
-    assert distance(instant.P, short.P) < 2e-8
+    assert distance(instant.P, short.P) < 1e-9
     assert distance(instant.growth, instant.N / (5.85 + instant.N)) < 1e-15
     assert short.solver_steps < 600
 
@@ -192,3 +192,29 @@ def test_a_dropped_tail_that_comes_to_matter_is_reported():
     assert float(run(setup).m[-1]) == pytest.approx(1.25 * np.exp(-40), rel=1e-7)
     with pytest.warns(npz.AccuracyWarning, match="kernel form drops"):
         run(setup, {"solver.form": "kernel"})
+
+
+@pytest.mark.parametrize("keys", [{"kernel": "discrete"}, {"kernel": "uniform", "half_width": 1}])
+def test_a_quiet_system_does_not_stride_over_a_pulse_in_its_past(keys):
+    start = {"u": "1 + exp(-((t + 37.3)/2)^2)", "v": 0}
+    result = run(equations({"u": 0, "v": "m"}, start, 100, delays={"m": {"of": "u", "mean": 100} | keys}))
+    assert float(result.v[-1]) == pytest.approx(100 + 2 * np.sqrt(np.pi), abs=1e-7)
+
+
+@pytest.mark.parametrize("form", ["kernel", "auxiliary"])
+def test_a_history_that_grows_backwards_almost_as_fast_as_the_kernel_falls(form):
+    delay = {"m": {"of": "u", "kernel": "weak", "mean": 2}}
+    result = run(equations({"u": "-0.4*u"}, {"u": "exp(-0.4*t)"}, 5, delays=delay, solver={"form": form}))
+    assert distance(result.m / result.u, 5) < 1e-7
+
+
+@pytest.mark.parametrize("kernel, ratio", [("discrete", 2 * np.expm1(0.5)), ("weak", 2)])
+def test_a_pending_amount_in_a_rate_follows_a_crash(kernel, ratio):
+    delay = {"m": {"of": "u", "kernel": kernel, "mean": 1}}
+    setup = equations({"u": "-u/2", "v": "pending(m)/u - v"}, {"u": "exp(-t/2)", "v": 0}, 150, delays=delay)
+    assert float(run(setup).v[-1]) == pytest.approx(ratio, rel=1e-7)
+
+
+def test_a_break_point_on_a_zero_at_the_tightest_tolerance():
+    result = run(equations({"u": "-u(t - pi/2)"}, {"u": "cos(t)"}, 20, 1e-13))
+    assert distance(result.u, np.cos(result.time)) < 1e-11

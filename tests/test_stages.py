@@ -155,3 +155,21 @@ def test_the_irregular_run_of_figure_8_stays_positive_and_closed():
     assert distance(result.N_T, 10**0.73) < 1e-6
     peaks = result.P[1000:5000].coarsen(time=50).max()
     assert peaks.std() > 0.02 * peaks.mean()
+
+
+@pytest.mark.parametrize(
+    "spectrum, total", [("step(s - 3)*step(3.2 - s)", 0.2), ("exp(-100*(s - 3)^2)", np.sqrt(np.pi) / 10)]
+)
+def test_a_quiet_system_does_not_stride_over_a_cohort(spectrum, total):
+    stage = {"births": 0, "speed": 1, "maturity": 10}
+    result = run(
+        equations({"adults": "outflow(rho)"}, {"adults": 1, "rho": spectrum}, 12, stages={"rho": stage})
+    )
+    assert float(result.adults[-1]) == pytest.approx(1 + total, abs=1e-8)
+
+
+def test_a_total_in_a_rate_follows_a_crash():
+    stage = {"births": "u", "speed": 1, "maturity": 1}
+    start = {"u": 1, "v": 0, "rho": "exp(s)"}
+    result = run(equations({"u": "-u", "v": "total(rho)/u - v"}, start, 60, stages={"rho": stage}))
+    assert float(result.v[-1]) == pytest.approx(np.e - 1, rel=1e-7)

@@ -194,3 +194,17 @@ def test_changing_numbers_compiles_nothing():
     ):
         run("gourley-ruan", {"time.end": 1} | change)
     assert rates.generated_module.cache_info().misses == compiled
+
+
+@pytest.mark.parametrize(
+    "light, daily",
+    [("max(0, -cos(2*pi*t))", 1 / np.pi), ("step(sin(2*pi*t) - 0.99)", np.arccos(0.99) / np.pi)],
+)
+def test_steps_do_not_lock_onto_the_night(light, daily):
+    result = run(equations({"P": f"0.1*{light}*(1 - P)*P"}, {"P": 0.1}, 100, 1e-8))
+    assert float(result.P[-1]) == pytest.approx(1 / (1 + 9 * np.exp(-10 * daily)), rel=1e-7)
+
+
+def test_a_small_field_that_starts_from_nothing_has_its_own_scale():
+    result = run(equations({"u": "1e-12*sin(t)", "w": 0}, {"u": 0, "w": 1e6}, 9))
+    assert float(result.u[-1]) == pytest.approx(1e-12 * (1 - np.cos(9)), rel=1e-8, abs=0)

@@ -91,27 +91,32 @@ class Assembly:
         )
 
     def _add_delay(self, form: Form) -> None:
-        name, past = form.delay.name, self.starting.delay_pasts[form.delay.name]
+        name, pending = form.delay.name, form.delay.pending
+        self.first_state[name] = len(self.states)
         self.inputs.append(memory(name))
         if form.links:
-            first = self.first_state[name] = len(self.states)
-            for index, (rate, share, start) in enumerate(
-                zip(form.rates, form.shares, past.auxiliaries(), strict=True)
-            ):
-                place = min(index, form.links)
-                channel, link = (
-                    ((name, f"link {place}"), first + place - 1) if index else ((name, "source"), -1)
-                )
-                feeds = memory(name) if share else ""
-                self.states.append(
-                    State(name, channel, start, form.diffusivity, rate, rate, link, feeds, share)
-                )
+            self._add_chain(form, memory(name), form.shares)
         else:
             self._add_delay_track(form)
-        if form.delay.pending in self.problem.equations.names:
-            start, pending = past.pending(), form.delay.pending
-            self.inputs.append(pending)
-            self.states.append(State(name, (name, "pending"), start, form.diffusivity, feeds=pending))
+        if pending not in self.problem.equations.names:
+            return
+        self.inputs.append(pending)
+        if form.links:  # a state feeds one input, so the chain is solved twice over
+            self._add_chain(form, pending, form.residences)
+            return
+        self.tracks[name].fill(budget=len(self.states), anchored=self.problem.domain.size == 1)
+        start = self.starting.delay_pasts[name].pending()
+        self.states.append(State(name, (name, "pending"), start, form.diffusivity, feeds=pending))
+
+    def _add_chain(self, form: Form, feeds: str, shares: np.ndarray) -> None:
+        name = form.delay.name
+        starts = self.starting.delay_pasts[name].auxiliaries()
+        for index, (rate, share, start) in enumerate(zip(form.rates, shares, starts, strict=True)):
+            place = min(index, form.links)
+            channel = (name, f"link {place}" if index else "source")
+            link = self.first_state[name] + place - 1 if index else -1
+            fed = feeds if share else ""
+            self.states.append(State(name, channel, start, form.diffusivity, rate, rate, link, fed, share))
 
     def _add_delay_track(self, form: Form) -> None:
         problem, kernel, name = self.problem, form.kernel, form.delay.name
@@ -127,7 +132,8 @@ class Assembly:
         else:
             density = density_weight(kernel, past.reach, decay.max(), fit_tolerance(problem))
             track.fill(kind=DISTRIBUTED, mass_width=modes, density=density)
-        if any(form.delay.pending in total.names for total in problem.equations.conserved.values()):
+        totals = problem.equations.conserved.values()
+        if form.delay.pending in problem.equations.names.union(*(total.names for total in totals)):
             track.survival = survival_weight(kernel, past.reach, fit_tolerance(problem))
         set_points(track, first_points(past.points()))
         self.tracks[name] = track
@@ -142,6 +148,7 @@ class Assembly:
         )
         track.fill(basis=np.zeros(STENCIL), passed_mark=-np.inf, from_profile=past.from_profile)
         track.function = linked(stage_request).address
+        track.fill(budget=len(self.states) + 2, anchored=stage.total in self.problem.equations.names)
         track.profile_cells = profile_cells(self.problem, stage)
         set_points(track, first_points(past.points))
         self.tracks[name] = track

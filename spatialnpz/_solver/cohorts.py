@@ -18,13 +18,15 @@ from .layout import (
     GROWTH,
     HAZARD,
     INSPECT,
+    LIMIT,
     NEWBORN,
     PREDICTED,
     REPORT,
+    STRIDE,
     Track,
     Workspace,
 )
-from .past import column_value, open_point, seek, set_basis
+from .past import anchor, column_value, open_point, seek, set_basis
 from .piecewise import gauss_rule
 from .structs import skip
 
@@ -124,10 +126,42 @@ def _report(w: Workspace, track: Track, time: float) -> None:
         out[2 + cell] = density(track, hazard)
 
 
+@compiled
+def _audit(track: Track, budget: float, total: float) -> None:
+    births = track.values[(track.count - 1) * track.width + BIRTHS]
+    track.strayed = max(track.strayed, abs(budget - total))
+    track.largest = max(track.largest, max(abs(total), 0.01 * abs(births)))
+
+
+@compiled
+def _inspect(w: Workspace, track: Track) -> None:
+    last = track.count - 1
+    now = skip(track.values, last * track.width)
+    born = birth_time(track, maturing_growth(w, track, now[GROWTH]), last)
+    total = count_juveniles(track, born, w.time, now[HAZARD], last)
+    _audit(track, w.solution[w.present + track.budget][0], total)
+    anchor(w, track, total)
+
+
+@compiled
+def _limit_step(w: Workspace, track: Track) -> None:
+    born = w.solution[w.present + track.state][0] - track.lag
+    ahead = seek(track, track.values, track.width, born, track.count - 1) + STRIDE
+    speed = w.forcing[w.channel[track.state]][0]
+    if ahead < track.count and speed > 0:
+        # A famine leaves many points at one size, which need not be passed one by one.
+        w.step = min(w.step, max(track.values[ahead * track.width + GROWTH] - born, 1e-4 * track.lag) / speed)
+
+
 def stage_request(w: Workspace, track: Track, request: int, time: float) -> None:
     if request == REPORT:
         _report(w, track, time)
-    if request in (REPORT, INSPECT):
+        _audit(track, w.sampled[track.budget], w.sampled[track.measured])
+    elif request == INSPECT:
+        _inspect(w, track)
+    elif request == LIMIT:
+        _limit_step(w, track)
+    if request >= REPORT:
         return
     channels = w.extrapolated if request == PREDICTED else w.forcing
     state = track.state + (w.present if request in (AT_RESTART, CLOSE) else w.trial)

@@ -15,8 +15,8 @@ from .loops import magnitude
 
 _AIM = 0.05  # of the tolerance, so that few steps are rejected
 _REVIEW = 0.3  # the error at which the step is reconsidered at once
-_MEMORY = 0.6  # of a row's size from step to step, which carries it through a zero
-_FROM_NOTHING = 1e-10  # of the largest field: the size granted to a row that starts from zero
+_FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
+_FROM_NOTHING = 1e-10  # of the largest field: the most that is granted to a row that starts from zero
 UNDERFLOW = 1e-300
 
 
@@ -39,12 +39,13 @@ def _row_sum(w: Workspace, column: int) -> float:
 
 
 @compiled
-def grant_floor(w: Workspace, row: int) -> None:
-    """Nothing can be relative to zero, so measure this row absolutely until it has grown."""
+def grant_floor(w: Workspace, row: int, expected: float) -> None:
+    """Nothing can be relative to zero, so until it has grown a row is measured against the size expected."""
     largest = 0.0
     for field in range(w.fields):
         largest = max(largest, w.size[field])
-    w.floor[row] = _FROM_NOTHING * (largest if largest else 1.0)
+    most = _FROM_NOTHING * (largest if largest else 1.0)
+    w.floor[row] = min(max(expected, 1e-20 * most), most) if expected > 0 else most
 
 
 @compiled
@@ -62,7 +63,9 @@ def set_tolerances(w: Workspace) -> None:
     step = w.trial_gaps[1]
     for row in range(w.rows):
         if w.size[row] == 0:
-            grant_floor(w, row)
+            grant_floor(
+                w, row, _row_sum(w, w.rows + row) * (w.typical_step / step if row < w.states else 1.0)
+            )
         size = w.fixed_size[row] or max(max(w.size[row], _row_sum(w, w.rows + row)), w.floor[row])
         tolerance = w.rtol * max(size, UNDERFLOW) + w.atol
         if row < w.states:
@@ -98,9 +101,10 @@ def step_error(w: Workspace) -> float:
 
 @compiled
 def note_sizes(w: Workspace) -> None:
+    memory = 1 - _FORGETTING * w.gaps[1] / w.typical_step
     for row in range(w.rows):
         size = _row_sum(w, w.rows + row)
-        w.size[row] = max(size, _MEMORY * w.size[row]) if size else 0.0
+        w.size[row] = max(size, memory * w.size[row]) if size else 0.0
         if size > w.floor[row]:
             w.floor[row] = 0.0
 

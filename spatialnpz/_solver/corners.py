@@ -8,10 +8,43 @@ import numpy as np
 from .. import _limits
 from .._errors import BadKey
 from .._model.calculus import derivative
-from .._model.expressions import ZERO, Expr, substitute, walk
+from .._model.equations import TIME
+from .._model.expressions import ZERO, Evaluator, Expr, substitute, walk
 from .._model.problem import Problem
 
 _LEVELS = {"step": 0, "abs": 1, "min": 1, "max": 1}
+
+
+def forced_step(problem: Problem, expressions: Iterable[Expr]) -> float:
+    """The longest step under forcing. It divides neither a day nor a period, so it cannot lock onto a phase."""
+    longest = 0.93
+    for node in walk(expressions):
+        if node.op in ("sin", "cos", "tan") and TIME in node.names:
+            frequency = derivative(node.args[0], TIME)
+            if frequency.names <= problem.parameters.keys() and problem.value(frequency):
+                longest = min(longest, 0.55 / abs(problem.value(frequency)))
+    return longest
+
+
+def _sign_changes(problem: Problem, switch: Expr, start: float, end: float) -> np.ndarray:
+    """The times at which an expression in t changes sign, from samples that do not depend on `end`."""
+    spacing = forced_step(problem, [switch]) / 16
+    if (end - start) / spacing > _limits.RECORDS:
+        return np.empty(0)  # left to the error control
+    evaluator = Evaluator([switch])
+
+    def positive(times: np.ndarray) -> np.ndarray:
+        return evaluator(problem.parameters | {TIME: times})[0] >= 0
+
+    times = spacing * np.arange(math.floor(start / spacing), math.ceil((end + 3) / spacing))
+    signs = positive(times)
+    before = np.flatnonzero(signs[1:] != signs[:-1])
+    early, late = times[before], times[before + 1]
+    for _ in range(60 if len(before) else 0):
+        middle = (early + late) / 2
+        unchanged = positive(middle) == signs[before]
+        early, late = np.where(unchanged, middle, early), np.where(unchanged, late, middle)
+    return late
 
 
 def find_corners(
@@ -19,7 +52,7 @@ def find_corners(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rising points from `start` on, well past `end`, and the lowest derivative that jumps at each.
 
-    These are the knots of tables, and the switches of step, abs, min and max whose argument is linear.
+    These are the knots of tables, and the switches of step, abs, min and max that depend on that axis alone.
     """
     coordinate = f"@{axis}"
     nodes = walk(expressions)
@@ -31,6 +64,9 @@ def find_corners(
             slope = derivative(switch, coordinate)
             if coordinate not in slope.names and problem.value(slope):
                 points.append(np.array([-problem.value(substitute(switch, {coordinate: ZERO}) / slope)]))
+                levels.append(_LEVELS[node.op])
+            elif coordinate == TIME and TIME in slope.names:
+                points.append(_sign_changes(problem, switch, start, end))
                 levels.append(_LEVELS[node.op])
     for name, table in problem.tables.items():
         sloped = f"slope({name})" in names

@@ -4,9 +4,9 @@ import math
 
 from .convolution import convolve
 from .jit import compiled
-from .layout import AT_RESTART, CLOSE, DISCRETE, INSPECT, PREDICTED, REPORT, Track, Workspace
+from .layout import AT_RESTART, CLOSE, DISCRETE, INSPECT, LIMIT, PREDICTED, REPORT, STRIDE, Track, Workspace
 from .loops import accumulate_product, assign
-from .past import interpolate, open_point, seek, set_basis
+from .past import anchor, interpolate, open_point, seek, set_basis
 from .structs import skip
 
 
@@ -25,15 +25,40 @@ def _recall(track: Track, time: float, last: int) -> None:
         response[i] = newest * damping[i]
 
 
+@compiled
+def _pending(track: Track, time: float, last: int) -> float:
+    """The domain's mean."""
+    convolve(track, track.survival, time, last, 1)
+    return (track.known[0] + track.response[0] * track.values[last * track.width]) / math.sqrt(track.width)
+
+
+@compiled
+def _inspect(w: Workspace, track: Track, last: int) -> None:
+    point = seek(track, track.times, 1, w.time - track.lag, last)
+    within = abs(track.known[0]) + abs(track.values[last * track.width])
+    if within:
+        track.forgotten = max(track.forgotten, abs(track.values[point * track.width]) / within)
+    if track.anchored:
+        anchor(w, track, _pending(track, w.time, last))
+
+
+@compiled
+def _limit_step(w: Workspace, track: Track) -> None:
+    lag = track.lag if track.kind == DISCRETE else track.density.edges[0]
+    ahead = seek(track, track.times, 1, w.time - lag, track.count - 1) + STRIDE
+    if ahead < track.count:
+        w.step = min(w.step, track.times[ahead] + lag - w.time)
+
+
 def delay_request(w: Workspace, track: Track, request: int, time: float) -> None:
+    if request == LIMIT:
+        _limit_step(w, track)
+        return
     width = track.width
     last = track.count - 1 if request in (REPORT, INSPECT) else track.count
     newest = skip(track.values, last * width)
     if request == INSPECT:
-        point = seek(track, track.times, 1, time - track.lag, last)
-        within = abs(track.known[0]) + abs(newest[0])
-        if within:
-            track.forgotten = max(track.forgotten, abs(track.values[point * width]) / within)
+        _inspect(w, track, last)
         return
     if request != REPORT:
         assign(newest, 1.0, (w.extrapolated if request == PREDICTED else w.forcing)[track.channel], width)
@@ -47,5 +72,4 @@ def delay_request(w: Workspace, track: Track, request: int, time: float) -> None
     assign(w.cells[track.input], 1.0, track.known, width)
     accumulate_product(w.cells[track.input], 1.0, track.response, newest, width)
     if request == REPORT and track.measured >= 0:
-        convolve(track, track.survival, time, last, 1)
-        w.sampled[track.measured] = (track.known[0] + track.response[0] * newest[0]) / math.sqrt(width)
+        w.sampled[track.measured] = _pending(track, time, last)

@@ -7,7 +7,6 @@ import numpy as np
 from .._model.expressions import ZERO, substitute
 from .assembly import Assembly
 from .layout import DISTRIBUTED, NOT_FINITE, Workspace
-from .prehistory import tail_tolerance
 from .sampling import ROUND_OFF_FLOOR, SMALLEST_TRUSTED
 
 
@@ -54,9 +53,9 @@ def spectral_tail(w: Workspace, assembly: Assembly) -> tuple[float, str, float]:
     return float(shares[field]), assembly.inputs[field], w.time if noisy else float(w.roughest[field, 1])
 
 
-def doubts(w: Workspace, assembly: Assembly, audit: np.ndarray) -> list[str]:
+def doubts(w: Workspace, assembly: Assembly) -> list[str]:
     found = [*assembly.starting.doubts, *_coarse_grid(w, assembly), *_floors(w, assembly)]
-    return [*found, *_dropped_tails(w, assembly), *_miscounts(w, assembly, audit)]
+    return [*found, *_dropped_tails(w, assembly), *_miscounts(w, assembly)]
 
 
 def _coarse_grid(w: Workspace, assembly: Assembly) -> Iterator[str]:
@@ -98,7 +97,7 @@ def _dropped_tails(w: Workspace, assembly: Assembly) -> Iterator[str]:
         track = assembly.tracks.get(form.delay.name)
         if not track or track.kind != DISTRIBUTED or form.kernel.corners:
             continue
-        if track.forgotten * tail_tolerance(assembly.problem) > 1e4 * w.rtol:
+        if track.forgotten * form.kernel.survival(np.array(track.lag)) > 1e4 * w.rtol:
             yield (
                 f"The source of {form.delay.name} fell so fast that the part of its kernel beyond "
                 f"{track.lag:.4g} days, which the kernel form drops, came to matter. "
@@ -106,10 +105,10 @@ def _dropped_tails(w: Workspace, assembly: Assembly) -> Iterator[str]:
             )
 
 
-def _miscounts(w: Workspace, assembly: Assembly, audit: np.ndarray) -> Iterator[str]:
-    for stage, (miscount, largest) in zip(assembly.problem.equations.stages, audit, strict=True):
-        if miscount > max(1e4 * w.rtol, 1e-6) * largest + SMALLEST_TRUSTED:
+def _miscounts(w: Workspace, assembly: Assembly) -> Iterator[str]:
+    for name, track in assembly.tracks.items():
+        if track.strayed > max(1e4 * w.rtol, 1e-6) * track.largest + SMALLEST_TRUSTED:
             yield (
-                f"{stage.name}_total differs by {miscount:.2g} from births less deaths and outflow, so a "
+                f"{name}_total differs by {track.strayed:.2g} from births less deaths and outflow, so a "
                 "narrow cohort has passed unseen. Lower solver.rtol or solver.max_step."
             )

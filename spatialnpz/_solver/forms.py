@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import BadKey
 from .._model.equations import Delay
-from .._model.kernels import Gamma, Kernel
+from .._model.kernels import Discrete, Gamma, Kernel
 from .._model.problem import Problem
 
 _LONGEST_CHEAP_CHAIN = 64  # beyond this the kernel is so narrow that its integral is cheaper
@@ -61,6 +61,8 @@ class Form:
 def choose_form(problem: Problem, delay: Delay, constant_past: bool) -> Form:
     kernel, wanted = delay.kernel(problem.parameters), problem.solver.form
     diffusivity = problem.value(delay.diffusivity) if problem.domain.size > 1 else 0.0
+    if kernel.corners and kernel.reach(0) - kernel.onset(0) < 1e-6 * kernel.mean:
+        kernel = Discrete(kernel.mean)  # its width is lost in the rounding of the lags, and has no effect
     if kernel.mean == 0 or wanted == "kernel":
         return Form(delay, kernel, diffusivity)
     shape = float(kernel.shape) if isinstance(kernel, Gamma) else 0.0

@@ -44,7 +44,10 @@ def _weight(
     decay: float,
     tolerance: float,
 ) -> Weight:
-    panels = fit(lambda lag: function(lag)[:, None], edges, max(tolerance, 1e-13))
+    # Straight pieces need no refining. A far tail must be relatively accurate, for a past that was large.
+    panels = fit(
+        lambda lag: function(lag)[:, None], edges, 1e3 if kernel.corners else max(tolerance, 1e-13), floor=0
+    )
     values = panels.values[:, :, 0]
     starts, widths = panels.edges[:-1], np.diff(panels.edges)
     if kernel.corners:  # made of straight pieces, so that the survival function is quadratic

@@ -11,13 +11,15 @@ MAX_ORDER = 12
 STENCIL = MAX_ORDER + 1  # the most points that one piece of a track interpolates
 BLOCK = 512  # modes in the smallest piece of work that a thread takes
 FAR_NODES = 5
+STRIDE = 10  # the most stored points that a lag may pass in one step, lest it miss a pulse among them
 EPSILON = 2.0**-52
 
 # Why `advance` returned.
 FINISHED, PAUSED, CROWDED, NOT_FINITE, STEP_VANISHED = range(5)
 # What the stepper asks of a track: its value at a new point, first with nothing known of the point, then
 # predicted, then corrected; to keep the point; its value and measures for a record; a health check.
-AT_RESTART, PREDICTED, CORRECTED, CLOSE, REPORT, INSPECT = range(6)
+# Before each step it may shorten the step.
+AT_RESTART, PREDICTED, CORRECTED, CLOSE, REPORT, INSPECT, LIMIT = range(7)
 # Kinds of track.
 DISCRETE, DISTRIBUTED, STAGE = range(3)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
@@ -54,6 +56,8 @@ class Track(Struct):
     input: int
     lag: float  # of a discrete delay; a stage's maturity; a distributed delay's reach
     measured: int  # where in a record its pending amount or total goes, or -1
+    budget: int  # the state that integrates that amount from what enters and leaves, or -1
+    anchored: int  # whether a rate uses that state
     # Delays: the value is known + response * the newest point, which a step still corrects.
     diffusive: int
     decay: Floats
@@ -77,6 +81,8 @@ class Track(Struct):
     arriving: int
     profile_cells: int
     from_profile: int
+    strayed: float  # how far the budget has been from the measured total
+    largest: float
 
 
 class TimeTable(Struct):

@@ -97,3 +97,12 @@ def is_crowded(w: Workspace) -> bool:
     for index in range(w.track_count):
         crowded |= w.tracks[index].count + 3 > w.tracks[index].capacity
     return crowded
+
+
+@compiled
+def anchor(w: Workspace, track: Track, measured: float) -> None:
+    """A budget keeps every error that it has made, which in a crash comes to outweigh what is left."""
+    budget = w.solution[w.present + track.budget]
+    if abs(budget[0] - measured) > max(30 * w.rtol, 1e-11) * abs(measured) + 1e-290:
+        budget[0] = measured
+        w.at_break |= track.anchored

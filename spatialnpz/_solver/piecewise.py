@@ -67,11 +67,16 @@ def _integration_matrix() -> np.ndarray:
 
 
 def fit(
-    function: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, tolerance: float, jointly: bool = True
+    function: Callable[[np.ndarray], np.ndarray],
+    edges: np.ndarray,
+    tolerance: float,
+    jointly: bool = True,
+    floor: float = 1e-3,
 ) -> Panels:
     """Bisect the panels between `edges` until the last Chebyshev coefficients are relatively small.
 
-    `function` maps points to rows. Its columns are judged `jointly` or each against its own size.
+    `function` maps points to rows. Its columns are judged `jointly` or each against its own size,
+    which counts as at least `floor` of the size on the last panel.
     """
     starts, ends = edges[:-1], edges[1:]
     done: list[tuple[np.ndarray, np.ndarray]] = []
@@ -88,7 +93,7 @@ def fit(
         if jointly:
             tail, size = tail.max(axis=1, keepdims=True), size.max(axis=1, keepdims=True)
         latest = size[-1] if latest is None else latest
-        good = (tail <= tolerance * np.maximum(size, 1e-3 * latest) + 1e-300).all(axis=1)
+        good = (tail <= tolerance * np.maximum(size, floor * latest) + 1e-300).all(axis=1)
         good |= ends - starts <= np.maximum(1e3 * margin, 1e-14 * (edges[-1] - edges[0]))
         done.append((starts[good], values[good]))
         middles = (starts + ends)[~good] / 2

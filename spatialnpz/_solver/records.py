@@ -48,8 +48,6 @@ class Recorder:
             )
         for name in equations.conserved:
             self._declare(f"conserved.{name}", name, (), problem.labels(name))
-        # For each stage: how far its counted total has strayed from its budget, and the largest total.
-        self.audit = np.zeros((len(sizes), 2))
 
     def _declare(self, key: str, name: str, dims: tuple[str, ...], labels: Labels) -> None:
         if name == "time" or name in self.variables:
@@ -75,14 +73,11 @@ class Recorder:
                 )
             elif not form.instant and assembly.tracks[name].measured >= 0:
                 held[form.delay.pending] = means[:, assembly.tracks[name].measured]
-        for stage, audit in zip(equations.stages, self.audit, strict=True):
+        for stage in equations.stages:
             name = stage.name
             if track := assembly.tracks.get(name):
                 measures = means[:, track.measured : track.measured + 2 + track.profile_cells]
                 total, age, out[name] = measures[:, 0], measures[:, 1], measures[:, 2:]
-                audit[:] = np.fmax(
-                    audit, np.abs([total - values[stage.total][:, 0], total]).max(axis=1, initial=0)
-                )
             else:
                 total = age = np.zeros(len(times))
                 out[name] = self._known(values, times, name).repeat(profile_cells(problem, stage), axis=1)

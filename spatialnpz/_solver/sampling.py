@@ -43,7 +43,8 @@ def inspect(w: Workspace) -> None:
             lowest = cells[i] if cells[i] < lowest else lowest
             highest = abs(cells[i]) if abs(cells[i]) > highest else highest
         floor = ROUND_OFF_FLOOR * highest if w.modes > 1 else SMALLEST_TRUSTED
-        if highest and abs(lowest) < floor:
+        rising = w.modes == 1 and highest > abs(w.solution[w.trial + field][0])
+        if highest and abs(lowest) < floor and not rising:
             w.floored[2 * field] = min(w.floored[2 * field], w.time)
         if lowest < 0:
             w.floored[2 * field + 1] = min(w.floored[2 * field + 1], w.time)

@@ -63,7 +63,6 @@ class Simulation:
         try:
             restore_snapshot(self._w, state)
             self._last_saved = float(np.asarray(state["last_saved"]).item())
-            self._recorder.audit[...] = np.reshape(state["audit"], self._recorder.audit.shape)
         except (KeyError, ValueError) as error:
             raise InputError(
                 f"The checkpoint does not fit this run ({error}). Start afresh with --force."
@@ -121,13 +120,10 @@ class Simulation:
             self._milestone = (attempts, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
-        return take_snapshot(self._w) | {
-            "last_saved": np.array(self._last_saved),
-            "audit": self._recorder.audit.copy(),
-        }
+        return take_snapshot(self._w) | {"last_saved": np.array(self._last_saved)}
 
     def doubts(self) -> list[str]:
-        return diagnosis.doubts(self._w, self._assembly, self._recorder.audit)
+        return diagnosis.doubts(self._w, self._assembly)
 
     def statistics(self) -> dict[str, Any]:
         w = self._w

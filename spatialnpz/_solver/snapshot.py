@@ -14,7 +14,7 @@ _NUMBERS = (
 )
 _ARRAYS = ("gaps", "size", "floor", "noise", "carrier_next", "roughest", "floored")
 _ROWS = ("solution", "forcing")
-_TRACK_NUMBERS = ("forgotten", "next_break", "passed_mark", "arriving")
+_TRACK_NUMBERS = ("forgotten", "strayed", "largest", "next_break", "passed_mark", "arriving")
 
 
 def take_snapshot(w: Workspace) -> dict[str, np.ndarray]:

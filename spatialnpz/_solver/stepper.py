@@ -27,6 +27,7 @@ from .layout import (
     CORRECTED,
     CROWDED,
     FINISHED,
+    LIMIT,
     NOT_FINITE,
     PAUSED,
     PREDICTED,
@@ -56,7 +57,8 @@ def _restart(w: Workspace) -> None:
     ask_tracks(w, CLOSE, w.time)
     for row in range(w.rows):
         values = w.solution[w.present + row] if row < w.states else w.forcing[w.channel[row]]
-        w.size[row] = magnitude(values, w.modes)
+        size = magnitude(values, w.modes)
+        w.size[row] = max(size, w.size[row]) if size else 0.0
     w.depth = w.order = w.ramping = 1
     w.unshifted = 1
     w.failures = w.at_break = 0
@@ -94,6 +96,7 @@ def _predict_to(w: Workspace, time: float) -> None:
 @compiled
 def _plan_trial(w: Workspace) -> float:
     """The time to step to: evenly up to the next stop."""
+    ask_tracks(w, LIMIT, w.time)
     step = max(min(w.step, w.max_step), 8 * resolution(w.time))
     remaining = w.next_stop - w.time
     time = w.next_stop if remaining <= 1.05 * step else w.time + min(step, remaining / 2)
@@ -134,10 +137,10 @@ def _accept(w: Workspace, error: float) -> None:
     w.failures = w.cautious = 0
     ask_tracks(w, CLOSE, w.time)
     note_sizes(w)
+    w.at_break = w.time == w.next_stop or error > 1
     if w.steps % _INSPECT_EVERY == 1:
         inspect(w)
         measure_noise(w)
-    w.at_break = w.time == w.next_stop or error > 1
     for index in range(w.track_count):
         track = w.tracks[index]
         w.at_break |= track.arriving or next_mark(w, track) <= w.solution[w.present + track.state][0]
@@ -178,7 +181,7 @@ def _attempt(w: Workspace) -> int:
         if finite:
             if error > 1:
                 w.forced += 1
-                grant_floor(w, w.worst)
+                grant_floor(w, w.worst, math.inf)
             elif w.trial_gaps[1] > 1e4 * resolution(w.time):
                 w.forced = 0
             _accept(w, error)

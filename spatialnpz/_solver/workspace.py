@@ -8,7 +8,7 @@ import numpy as np
 from .._model.domain import Domain
 from .._model.expressions import Expr
 from .assembly import Assembly, Channel
-from .corners import find_corners
+from .corners import find_corners, forced_step
 from .jit import linked
 from .jobs import grid_job, point_job
 from .lanes import LANES
@@ -22,7 +22,6 @@ from .transform import padded_rows, plan_transform
 
 _MAX_GRID_ORDER = 9  # higher orders need more frequent changes of step, which cost a grid more than they save
 _RECORD_BYTES = 2**20
-_FORCED_MAX_STEP = 1.0  # day: a quiet system must not stride over a pulse of forcing
 _MOST_BREAKS = 400  # that the start may give rise to
 
 
@@ -38,8 +37,11 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
     channels = _set_states(w, assembly)
     _set_rates(w, assembly, channels)
     _set_breaks(w, assembly, float(times[-1]))
+    # A quiet system must not stride over a pulse of forcing.
     forced = not problem.equations.names.isdisjoint(time_symbols(problem))
-    w.max_step = problem.solver.max_step or (_FORCED_MAX_STEP if forced else 1e100)
+    w.max_step = problem.solver.max_step or (
+        forced_step(problem, problem.equations.dynamics) if forced else 1e100
+    )
     w.fill(order=1, depth=1, at_break=1, typical_step=min(0.1, w.max_step), trial=w.states)
     w.fill(
         **{name: np.zeros(MAX_ORDER + 3) for name in ("gaps", "trial_gaps", "weighted_gaps", "weighted_past")}
