@@ -165,11 +165,18 @@ def test_a_family_of_centres_is_not_passed_off_as_hopf_points():
     assert not data.stable.any()
 
 
-def test_a_repeated_pair_that_cannot_be_located_is_reported():
+def test_identical_oscillators_cross_together():
     rates = oscillator("u", "v", "p - 0.3", 1) | oscillator("w", "q", "p - 0.3", 1)
-    with pytest.warns(npz.AccuracyWarning, match=r"changes near p = 0\.3.*repeated"):
-        data = npz.branch(model({"p": 0}, rates), "p=0:1")
+    data = npz.branch(model({"p": 0}, rates), "p=0:1")
+    assert data.value.values == pytest.approx([0.3], abs=1e-8)
+    assert "together" in data.lyapunov_note.item()
     assert data.unstable_roots.max() == 4
+
+
+def test_a_change_of_stability_by_a_jump_is_reported():
+    with pytest.warns(npz.AccuracyWarning, match=r"changes near p = 0\.3.*not smooth"):
+        data = npz.branch(model({"p": 0}, oscillator("u", "v", "step(p - 0.3) - 0.5", 1)), "p=0:1")
+    assert not data.sizes["bifurcation"]
 
 
 def test_users_names_do_not_replace_the_results():

@@ -98,6 +98,26 @@ def test_turing_curves_as_the_length_varies():
     assert ((data.growth_rate > 0) == (data.b > ((1 + squares) * (1 + 0.5 / squares)).min("n"))).all()
 
 
+def plane(rates, **sections):
+    fields = {name: {"rate": rate} for name, rate in rates.items()}
+    return {"parameters": {"p": 0, "q": 0}, "fields": fields, "initial": dict.fromkeys(rates, 1), **sections}
+
+
+def test_a_bogdanov_takens_point_ends_a_hopf_curve():
+    rates = {"u": "v - 5", "v": "p + q*(u - 5) + (u - 5)^2 - (u - 5)*(v - 5)"}
+    data = npz.chart(plane(rates), ["p=-0.3:0.4:5", "q=-1:0.7:5"])
+    point, fold = special(data, "bogdanov-takens"), curves(data, "fold")
+    assert [point.bifurcation_p.item(), point.bifurcation_q.item()] == pytest.approx([0, 0], abs=1e-7)
+    assert fold.curve_p.values == pytest.approx(fold.curve_q.values**2 / 4, abs=1e-9)
+    assert len(set(data.curve.values)) == 2
+
+
+def test_branches_that_cross_away_from_zero_make_one_curve():
+    data = npz.chart(plane({"u": "(u - 2)*(2 + p - q^2 - u)"}), ["p=0.1:0.9:5", "q=0:1:5"])
+    assert set(zip(data.curve.values, data.curve_kind.values, strict=True)) == {(0, "transcritical")}
+    assert data.curve_p.values == pytest.approx(data.curve_q.values**2, abs=1e-9)
+
+
 @pytest.mark.parametrize("kind", ["regions", "growth", "frequencies"])
 def test_the_dataset_survives_netcdf_and_is_drawn(detritus, tmp_path, kind):
     detritus.to_netcdf(tmp_path / "chart.nc", engine="h5netcdf")

@@ -18,7 +18,9 @@ from .loci import Hopf
 from .lyapunov import lyapunov, why_unavailable
 from .network import Branch, Network
 from .reference import reference_state
+from .repeated_roots import repeated_crossing
 from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
+from .traces import Trace
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +30,7 @@ _FIXED = (
     *("frequency", "lyapunov", "lyapunov_note", "at_point"),
 )
 _LEAST_POINTS = 60
+_MOST_REPEATED = 64
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
     problem = problem_of(setup)
     key, low, high = read_interval(problem, vary)
     family = free_family(problem, {key: (low, high)})
-    with progress("Following branches") as report:
+    with progress("Following branches") as report, np.errstate(all="ignore"):
         network, rows = _explored(family), []
         for one in network.branches:
             rows.append(_rows(one))
@@ -98,13 +101,17 @@ def _explored(family: Family) -> Network:
 def _rows(one: Branch) -> _Rows:
     trace, family = one.trace, one.trace.locus.family
     found, modes, doubts = mode_events(trace)
-    events = sorted([*one.events, *found], key=lambda event: event.along)
-    marks = np.array([event.along for event in events])
-    along = _regular_points(trace.arclength, marks)
-    places = trace.at(along)
-    for end in (0, -1):  # exactly, so that a branch ends on the bounds of the range
-        places[along == trace.arclength[end]] = trace.places[end]
+    events = [*one.events, *found]
+    along, places = _regular_points(trace, events)
     counts, neutral = count_unstable(family, places, modes)
+    gaps = unexplained(along, counts, events)[:_MOST_REPEATED]
+    repeated = [repeated_crossing(trace, mode, along[point - 1], along[point]) for point, mode in gaps]
+    for event in filter(None, repeated):
+        events = [e for e in events if e.mode != event.mode or not event.is_at(e.x[: len(event.x)], 1e-6)]
+        events.append(event)
+    if any(repeated):
+        along, places = _regular_points(trace, events)
+        counts, neutral = count_unstable(family, places, modes)
     doubts += [
         f"The number of unstable roots of mode {mode} changes near {family.describe(places[point])}, where "
         "no bifurcation was located. Roots may be repeated, or the model not smooth."
@@ -128,18 +135,25 @@ def _rows(one: Branch) -> _Rows:
     return _Rows(places, np.insert(stable, slots, False), np.insert(roots, slots, fewer), events, doubts)
 
 
-def _regular_points(steps: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """Enough arclengths for a smooth line, with one between any two bifurcations and none on one."""
+def _regular_points(trace: Trace, events: list[Event]) -> tuple[np.ndarray, np.ndarray]:
+    """Arclengths and places for a smooth line, with one between any two bifurcations and none on one."""
+    steps, marks = trace.arclength, np.sort([event.along for event in events])
     parts = max(2, -(-_LEAST_POINTS // len(steps)))
     along = np.interp(np.arange(parts * (len(steps) - 1) + 1) / parts, np.arange(len(steps)), steps)
     gaps = np.abs(along[:, None] - marks).min(axis=1, initial=np.inf)
     middles = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > 1e-9]
-    return np.union1d(along[gaps > 1e-9], middles)
+    along = np.union1d(along[gaps > 1e-7], middles)
+    places = trace.at(along)
+    for end in (0, -1):  # exactly, so that a branch ends on the bounds of the range
+        places[along == steps[end]] = trace.places[end]
+    return along, places
 
 
 def _criticality(event: Event) -> tuple[float, str]:
     if not isinstance(event.locus, Hopf):
         return np.nan, "not a Hopf point"
+    if event.multiplicity > 1:
+        return np.nan, "several pairs of roots with one frequency cross together"
     [value] = lyapunov(event.locus, event.x[None])
     if np.isfinite(value):
         return value, ""

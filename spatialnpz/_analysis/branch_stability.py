@@ -104,7 +104,9 @@ def unexplained(along: np.ndarray, counts: np.ndarray, events: list[Event]) -> l
     """Each point and mode where the count has changed by more than the events since the last point allow."""
     crossing = np.zeros((len(along) + 1, counts.shape[1]), int)
     for event in events:
-        crossing[np.searchsorted(along, event.along), event.mode] += 2 if event.frequency else 1
+        crossing[np.searchsorted(along, event.along), event.mode] += event.multiplicity * (
+            2 if event.frequency else 1
+        )
     known = (counts[1:] >= 0) & (counts[:-1] >= 0)
     wrong = known & (np.abs(np.diff(counts, axis=0)) > crossing[1:-1])
     return [(int(point) + 1, int(mode)) for point, mode in np.argwhere(wrong)]

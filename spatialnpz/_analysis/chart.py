@@ -55,7 +55,7 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
     family = free_family(problem, {key: (float(v.min()), float(v.max())) for key, v in given.items()})
     axes = list(given.values())
     found, table = Curves(family, axes), Variables(_FIXED)
-    with progress("Charting") as report:
+    with progress("Charting") as report, np.errstate(all="ignore"):
         grid, doubts = _growth(family, axes)
         if curves:
             _find_curves(found, grid.growth_rate[np.ix_(*map(np.argsort, axes))], report)

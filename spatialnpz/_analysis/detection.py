@@ -27,6 +27,7 @@ class Event:
     x: np.ndarray
     along: float  # its arclength on the branch
     listed: bool = True
+    multiplicity: int = 1
 
     @property
     def place(self) -> np.ndarray:
@@ -144,7 +145,7 @@ def turing_events(trace: Trace, modes: range) -> list[Event]:
         return []
     loci: list[Bifurcation] = [trace.locus.with_condition(Turing, mode=int(mode)) for mode in found]
     solved = trace.locus.with_condition(Turing, mode=found).solve(trace.at(along))
-    return list(map(_screened, _events(trace, loci, solved, along)))
+    return list(map(screened, _events(trace, loci, solved, along)))
 
 
 def hopf_events(trace: Trace, modes: range, highest: float) -> tuple[list[Event], bool]:
@@ -165,10 +166,10 @@ def hopf_events(trace: Trace, modes: range, highest: float) -> tuple[list[Event]
         replace(batch, mode=int(mode), frequency=one) for mode, one in zip(zeros.labels, omega, strict=True)
     ]
     solved = batch.solve(np.column_stack([trace.at(along), omega]))
-    return list(map(_screened, _events(trace, loci, solved, along))), zeros.complete
+    return list(map(screened, _events(trace, loci, solved, along))), zeros.complete
 
 
-def _screened(event: Event) -> Event:
+def screened(event: Event) -> Event:
     """A species that can already invade has waves and patterns too, but they would be negative in places."""
     family, x = event.locus.family, event.place
     for group in absent_groups(family, x, event.locus.living)[0]:
