@@ -16,7 +16,7 @@ _LEVELS = {"step": 0, "abs": 1, "min": 1, "max": 1}
 
 
 def forced_step(problem: Problem, expressions: Iterable[Expr]) -> float:
-    """The longest step under forcing. It divides neither a day nor a period, so it cannot lock onto a phase."""
+    """The longest step under forcing. It divides no day or period, so it cannot lock onto a phase."""
     longest = 0.93
     for node in walk(expressions):
         if node.op in ("sin", "cos", "tan") and TIME in node.names:

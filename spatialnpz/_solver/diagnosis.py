@@ -109,6 +109,6 @@ def _miscounts(w: Workspace, assembly: Assembly) -> Iterator[str]:
     for name, track in assembly.tracks.items():
         if track.strayed > max(1e4 * w.rtol, 1e-6) * track.largest + SMALLEST_TRUSTED:
             yield (
-                f"{name}_total differs by {track.strayed:.2g} from births less deaths and outflow, so a "
-                "narrow cohort has passed unseen. Lower solver.rtol or solver.max_step."
+                f"{name}_total differs by {track.strayed:.2g} from births less deaths and outflow: a "
+                "narrow cohort may have passed unseen. Lower solver.rtol or solver.max_step."
             )
