@@ -141,6 +141,14 @@ def test_a_disturbance_decays_before_a_hopf_point_and_grows_after_it(model, over
         assert np.sign(np.log(late / early)) == np.sign(factor - 1)
 
 
+def test_modes_without_end_are_reported_as_diffusion_vanishes():
+    with pytest.warns(npz.AccuracyWarning, match="lowest modes were examined"):
+        data = follow("closed-npz", "d=0:0.03", {"domain.length": 3})
+    growth = npz.dispersion("closed-npz").growth_rate.item()  # equal diffusivities shift each root by -dκ²
+    assert data.mode.max() >= 127
+    assert (data.value * data.wavenumber**2).values == pytest.approx(growth, rel=1e-7)
+
+
 def test_a_kernels_width_can_be_varied_up_to_its_mean():
     overrides = {KERNEL: "uniform", "delays.recycling.half_width": 1, "N_T": 0.631490090798}
     data = follow("closed-npz", "delays.recycling.half_width=0:8", overrides)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -22,12 +23,11 @@ _MODES_AT_ONCE = 64
 _MARGIN = 1.25  # on a bound that is taken at some places only
 
 
-def _diffuses(family: Family, x: np.ndarray) -> bool:
+def _diffuses(family: Family, x: np.ndarray) -> Any:
     equations, parameters = family.problem.equations, family.parameters(x)
     owners: tuple[Field | Delay, ...] = (*family.steady.fields, *equations.delays)
-    return bool(family.problem.domain.axes) and any(
-        np.any(evaluate(o.diffusivity, parameters)) for o in owners
-    )
+    moving = sum((evaluate(owner.diffusivity, parameters) for owner in owners), 0 * x[..., 0]) != 0
+    return moving & bool(family.problem.domain.axes)
 
 
 def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tuple[int, list[str]]:
@@ -39,12 +39,14 @@ def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tupl
     ]
     if not cutoffs:
         return 1, []
-    cutoff, count = max(cutoffs), least
-    most = _MOST_MODES if math.isfinite(cutoff) else _MODES_WITHOUT_A_BOUND
-    while count < most and family.wavenumbers(count + 1)[-1] < cutoff:
+    # As the last diffusivity falls to 0, ever higher modes behave like the uniform one.
+    bounded = len(cutoffs) == len(places) and math.isfinite(max(cutoffs))
+    cutoff = max(filter(math.isfinite, cutoffs), default=0.0)
+    count = least if bounded else _MODES_WITHOUT_A_BOUND
+    while count < _MOST_MODES and family.wavenumbers(count + 1)[-1] < cutoff:
         count *= 2
     wavenumbers = family.wavenumbers(count + 1)
-    if wavenumbers[-1] >= cutoff:
+    if bounded and wavenumbers[-1] >= cutoff:
         return max(least, int(np.sum(wavenumbers < cutoff))), []
     return count, [
         f"Only the {count} lowest modes were examined, and higher ones are not proved to decay. "
@@ -84,6 +86,8 @@ def mode_events(trace: Trace) -> tuple[list[Event], int, list[str]]:
 def count_unstable(family: Family, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
     """(place, mode): the unstable roots, negative if unknown, and whether a root lies on the axis."""
     counts = np.concatenate([_count(family, places, batch, 0.0) for batch in _batches(modes)], axis=1)
+    # Without diffusion every mode is the uniform one, but for a total's root at exactly 0.
+    counts = np.where(_diffuses(family, places)[:, None], counts, counts[:, :1])
     neutral = counts == ON_THE_LINE
     if (again := neutral.any(axis=1)).any():
         beside = np.concatenate(

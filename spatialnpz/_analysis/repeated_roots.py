@@ -1,4 +1,4 @@
-"""Crossings of repeated roots, as symmetry makes, at which the determinant touches zero without a simple zero."""
+"""Crossings of repeated roots, as symmetry makes, where the determinant has no simple zero."""
 
 from __future__ import annotations
 
