@@ -79,7 +79,7 @@ class Characteristic:
     @cached_property
     def essential(self) -> Characteristic:
         """The same determinant, in the form that is safe far to the left, where responses are huge."""
-        return _without_one_way_couplings(_bordered(_without_one_way_couplings(self)))
+        return _without_one_way_couplings(_bordered(_without_one_way_couplings(_substituted(self))))
 
     @cached_property
     def batch_shape(self) -> tuple[int, ...]:
@@ -160,6 +160,21 @@ def _cofactor_expansion(entries: Matrix, size: int) -> Any:
                         larger[key] = larger[key] + part if key in larger else part
         minors = larger
     return minors[(1 << size) - 1]
+
+
+def _substituted(whole: Characteristic) -> Characteristic:
+    """Add multiples of each constraint to the other rows, to bring its damping onto the diagonal."""
+    instant, terms = dict(whole.instant), list(whole.terms)
+    for bound in (index for index, dynamic in enumerate(whole.dynamic) if not dynamic):
+        constraint = {j: value for (i, j), value in instant.items() if i == bound and j != bound}
+        for row in [i for i, j in instant if j == bound and whole.dynamic[i]]:
+            factor = -instant.pop((row, bound)) / instant[bound, bound]
+            instant |= {(row, j): instant.get((row, j), 0.0) + factor * a for j, a in constraint.items()}
+            for place, term in enumerate(terms):
+                if bound in term.column:
+                    entry = term.column.get(row, 0.0) + factor * term.column[bound]
+                    terms[place] = replace(term, column=term.column | {row: entry})
+    return Characteristic(whole.dynamic, instant, tuple(terms))
 
 
 def _bordered(whole: Characteristic) -> Characteristic:

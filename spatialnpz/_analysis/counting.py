@@ -7,10 +7,12 @@ import numpy as np
 
 from .bounds import height
 from .characteristic import Characteristic
+from .responses import taken
 
 ON_THE_LINE = -1
 TOO_MANY = -2
 MOST_TURNS = 1e6
+_TURNS_AT_ONCE = 2e5  # which bounds the memory that a batch takes
 # A double root between two samples would change log F by more than this on one side or the other.
 _LOG_STEP = 0.8
 _MOST_HALVINGS = 90
@@ -26,11 +28,8 @@ def _is_gentle(ratio: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def phase_change(sample: Sampler, nodes: np.ndarray, trace: list[np.ndarray] | None = None) -> np.ndarray:
-    """Along each path through `nodes` (node, path), halving steps until they are gentle. NaN if one meets a root.
-
-    Each array of points that is sampled is added to `trace`.
-    """
+def phase_change(sample: Sampler, nodes: np.ndarray) -> np.ndarray:
+    """Along each path of `nodes` (node, path), halving steps until gentle. NaN if one meets a root."""
     count = nodes.shape[1]
     path = np.tile(np.arange(count), len(nodes))
     values = sample(nodes.ravel(), path)[0]
@@ -39,8 +38,6 @@ def phase_change(sample: Sampler, nodes: np.ndarray, trace: list[np.ndarray] | N
     for _ in range(_MOST_HALVINGS):
         middle = (start + end) / 2
         value, rate = sample(middle, path)
-        if trace is not None:
-            trace.append(middle)
         before, after, width = value / first, last / value, np.abs(end - start)
         done = _is_gentle(before) & _is_gentle(after) & (width * rate <= 4)
         total += np.bincount(path, np.where(done, np.angle(before * after), 0), count)
@@ -73,7 +70,13 @@ def count_right(
     line = np.broadcast_to(abscissa, shape).ravel()
     top = np.maximum(top, 1e-6 * function.pace)
     divided = [] if besides is None else [(besides, True), (besides.conj(), besides.imag != 0)]
-    feasible = (top * function.turn_rate(line + 1j * top) < most_turns) & (line > function.floor)
+    turns = top * function.turn_rate(line + 1j * top)
+    feasible = (turns < most_turns) & (line > function.floor)
+
+    if len(top) > 1 and np.sum(turns, where=feasible) > _TURNS_AT_ONCE:
+        halves = np.array_split(np.arange(len(top)), 2)
+        parts = [(function.take(half), line[half], taken(besides, half), most_turns) for half in halves]
+        return np.concatenate([count_right(*part) for part in parts])
 
     def sample(sigma: np.ndarray, path: np.ndarray) -> tuple[np.ndarray, Any]:
         members = function.take(path) if function.batch_shape else function

@@ -9,44 +9,58 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._model.expressions import ZERO, Expr, apply, walk
+from .._model.expressions import ONE, ZERO, Expr, apply, walk
 from .elimination import least_squares
 from .responses import taken
-from .steady import Parameters, Steady, partials, scales
+from .steady import Parameters, Steady, partials
 
 _NEVER_NEGATIVE = {"exp", "sqrt", "abs", "cosh", "step"}
+_KEEP_SIGN = {"+", "*", "/", "min", "tanh", "sinh", "asinh", "atan"}
 _NUDGE = 1e-6
 _NEAR = 1e-6  # in log(gains/losses): near enough for Newton's method
 _LOG_RANGE = 110.0
+Sides = tuple[Expr, Expr]  # gains and losses
 
 
 @lru_cache(maxsize=64)
 def _split(balances: tuple[Expr, ...], unknowns: tuple[str, ...], signed: frozenset[str]) -> tuple[Expr, ...]:
     """The gains of every balance, then the losses. Only the `signed` parameters can be negative."""
-    parts: dict[Expr, tuple[Expr, Expr]] = {}
+    parts: dict[Expr, Sides] = {}
     for node in walk(balances):
-        (a, b), (c, d) = (parts[node.args[0]], parts[node.args[-1]]) if node.args else ((ZERO, ZERO),) * 2
         if node.op == "symbol":
-            positive = node.name not in signed
+            parts[node] = _by_sign(node) if node.name in signed else (node, ZERO)
+        elif not node.args:
+            parts[node] = _by_sign(node)
         else:
-            positive = node.op in _NEVER_NEGATIVE or (
-                node.op in ("+", "*", "/", "^", "min", "max", "tanh") and b is ZERO and d is ZERO
-            )
-        if positive:
-            parts[node] = node, ZERO
-        elif (
-            node.names.isdisjoint(unknowns)
-            or node.op not in ("+", "-", "neg", "*", "/")
-            or (node.op == "/" and d is not ZERO)
-        ):
-            parts[node] = apply("max", node, 0), apply("max", -node, 0)
-        elif node.op in ("+", "-"):
-            parts[node] = (a + c, b + d) if node.op == "+" else (a + d, b + c)
-        elif node.op == "*":
-            parts[node] = a * c + b * d, a * d + b * c
-        else:
-            parts[node] = (b, a) if node.op == "neg" else (a / c, b / c)
+            parts[node] = _split_operation(node, parts[node.args[0]], parts[node.args[-1]])
+            if parts[node][1] is not ZERO and node.names.isdisjoint(unknowns):
+                parts[node] = _by_sign(node)
     return tuple(parts[balance][side] for side in (0, 1) for balance in balances)
+
+
+def _by_sign(node: Expr, both: Expr = ZERO) -> Sides:
+    return apply("max", node, 0) + both, apply("max", -node, 0) + both
+
+
+def _split_operation(node: Expr, left: Sides, right: Sides) -> Sides:
+    (a, b), (c, d), op = left, right, node.op
+    if op in _NEVER_NEGATIVE or (op == "max" and ZERO in (b, d)) or (op == "^" and b is ZERO):
+        return node, ZERO
+    if op in _KEEP_SIGN and b is ZERO and d is ZERO:
+        return node, ZERO
+    if op in ("+", "-"):
+        return (a + c, b + d) if op == "+" else (a + d, b + c)
+    if op == "neg":
+        return b, a
+    if op == "/" and d is ZERO:
+        return a / c, b / c
+    if op in ("*", "/"):
+        square = node.args[1] ** 2 if op == "/" else ONE
+        return (a * c + b * d) / square, (a * d + b * c) / square
+    if op in ("min", "max"):
+        return apply(op, a + d, c + b), b + d
+    # Adding the same to both sides keeps their ratio smooth where the function changes sign.
+    return _by_sign(node, (a + b) ** node.args[1] if op == "^" else ONE)
 
 
 class Flows:
@@ -59,7 +73,7 @@ class Flows:
 
     def __call__(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         """Each as (balance, ...)."""
-        both = np.moveaxis(self.steady.evaluate(self._parts, states, parameters), -1, 0)
+        both = self.steady.stack(self._parts, states, parameters)
         return both[: len(both) // 2], both[len(both) // 2 :]
 
     def _imbalance(self, logs: np.ndarray, living: np.ndarray, parameters: Parameters) -> np.ndarray:
@@ -67,7 +81,7 @@ class Flows:
         size = len(logs)
         nudges = np.exp(_NUDGE * np.eye(size, size + 1, 1))[:, :, None]
         states = (np.exp(logs) * living)[:, None] * nudges
-        gains, losses = self(np.moveaxis(states, 0, -1), parameters)
+        gains, losses = self(states.transpose(1, 2, 0), parameters)
         ratio = np.log((gains + 1e-150) / (losses + 1e-150))
         ratio[:, 1:] = (ratio[:, 1:] - ratio[:, :1]) / _NUDGE
         return ratio  # type: ignore[no-any-return]
@@ -86,9 +100,8 @@ class Flows:
             keep = ~near & (idle < 4) & np.isfinite(cost)
             if not keep.all():
                 ends[going[near]], arrived[going[near]] = (np.exp(logs) * living).T[near], True
-                going, logs, living, local, cost, radius, idle = (
-                    part[..., keep] for part in (going, logs, living, local, cost, radius, idle)
-                )
+                going, cost, radius, idle = going[keep], cost[keep], radius[keep], idle[keep]
+                logs, living, local = logs[:, keep], living[:, keep], local[..., keep]
                 parameters = taken(parameters, keep)
             if not len(going):
                 break
@@ -113,24 +126,25 @@ class Flows:
         return np.flatnonzero(np.diagonal((gains + losses)[:size, :, 0]) == 0)
 
     def scaled_system(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        """The balances (balance, count) and their Jacobian, for relative changes and relative to their terms."""
-        steady, balances = self.steady, tuple(self.steady.balances)
-        count = len(balances)
-        wanted = (*balances, *scales(balances), *partials(balances, steady.names))
+        """The balances (balance, count) and their Jacobian, in relative changes, over the flows."""
+        steady, count = self.steady, len(self.steady.balances)
+        wanted = (*self._parts, *partials(tuple(steady.balances), steady.names))
         values = steady.evaluate(wanted, states, parameters).T
-        weights = np.where(values[count : 2 * count] > 0, 1 / values[count : 2 * count], 0)
+        gains, losses = values[:count], values[count : 2 * count]
+        flow = np.abs(gains) + np.abs(losses)
+        weights = np.where(flow > 0, 1 / flow, 0)
         jacobian = values[2 * count :].reshape(count, len(steady.names), -1) * states.T
         jacobian[:, states.T == 0] = 0
-        return values[:count] * weights, jacobian * weights[:, None]
+        return (gains - losses) * weights, jacobian * weights[:, None]
 
     @np.errstate(all="ignore")
     def polish(
-        self, states: np.ndarray, parameters: Parameters, steps: int = 40
+        self, states: np.ndarray, parameters: Parameters, quick: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Newton's method, keeping extinct fields at 0. Returns the states, and which are solutions."""
         states, solved, going = states.copy(), np.zeros(len(states), bool), np.arange(len(states))
-        own = self._per_capita(parameters) if len(states) else []
-        for _ in range(steps):
+        own = self._per_capita(parameters) if len(states) else np.empty(0, int)
+        for _ in range(8 if quick else 60):
             if not len(going):
                 break
             miss, jacobian = self.scaled_system(states[going], taken(parameters, going))
@@ -138,19 +152,20 @@ class Flows:
             jacobian[own, own] -= miss[own]
             effects = np.sqrt(np.einsum("kib,kib->ib", jacobian, jacobian)) + 1e-300
             sound = np.isfinite(effects).all(axis=0) & np.isfinite(miss).all(axis=0)
-            step = _newton_step(np.where(sound, jacobian / effects, 0), np.where(sound, -miss, 0))
+            step = _newton_step(np.where(sound, jacobian / effects, 0), np.where(sound, -miss, 0), quick)
             worst = np.abs(miss).max(axis=0)
             done = (worst < 1e-15) | ((np.abs(step / effects).max(axis=0) < 3e-8) & (worst < 1e-7))
             states[going] *= 1 + np.where(worst < 1e-15, 0, step / effects).T
             # A species so rare that no balance feels it is extinct, but for rounding.
-            felt = np.all((effects > 1e-14) | (effects < 1e-200), axis=0)
+            free = (effects < 1e-200) & ((states[going] == 0) | (np.abs(states[going]) > 1e-9)).T
+            felt = np.all((effects > 1e-14) | free, axis=0)
             solved[going] = done & sound & felt
             going = going[sound & ~done]
-        return states, solved
+        return states + 0.0, solved  # no -0.0
 
 
-def _newton_step(jacobian: np.ndarray, right: np.ndarray) -> np.ndarray:
-    if right.shape[1] > 64:
+def _newton_step(jacobian: np.ndarray, right: np.ndarray, quick: bool) -> np.ndarray:
+    if quick:
         return least_squares(jacobian, right, 1e-14)
     # Slower, but it does not square the condition number.
     return np.einsum("bik,kb->ib", np.linalg.pinv(np.moveaxis(jacobian, -1, 0), 1e-13), right)  # type: ignore[no-any-return]

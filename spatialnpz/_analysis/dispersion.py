@@ -80,6 +80,8 @@ class _Dispersion:
         self.doubts: list[str] = []
 
     def solve(self) -> None:
+        if not self.linearisation.steady.is_smooth(self.state, self.problem.parameters):
+            raise ComputationError("The rates have no derivative at the equilibrium, so it has no spectrum.")
         with progress("roots") as report:
             for index, (wavenumber, _) in enumerate(self.modes):
                 function = self.linearisation.mode(wavenumber**2)

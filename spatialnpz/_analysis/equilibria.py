@@ -71,19 +71,27 @@ def equilibria(setup: Source) -> xr.Dataset:
     problem = problem_of(setup)
     found = _all_equilibria(problem)
     doubts = [
-        f"Equilibrium {index} is one of a continuum. If the model keeps a total constant, declare it in [conserved]."
+        f"Equilibrium {index} is one of a continuum. "
+        "If the model keeps a total constant, declare it in [conserved]."
         for index, one in enumerate(found)
         if not one.isolated
     ]
     spectra: list[Spectrum | None] = []
+    failures = []
     stable = np.zeros(len(found), bool)
     for index, one in enumerate(found):
         linearisation = Linearisation(problem, one.state)
+        if not linearisation.steady.is_smooth(one.state, problem.parameters):
+            spectra.append(None)
+            doubts.append(
+                f"The rates have no derivative at equilibrium {index}, which is not counted as stable."
+            )
+            continue
         try:
             spectrum = find_roots(linearisation.mode())
         except ComputationError as error:
             spectra.append(None)
-            doubts.append(f"The stability of equilibrium {index} is unknown. {error}")
+            failures.append(f"The stability of equilibrium {index} is unknown. {error}")
             continue
         spectra.append(spectrum)
         stable[index] = spectrum.stable
@@ -92,8 +100,8 @@ def equilibria(setup: Source) -> xr.Dataset:
             stable[index] = others.stable is not False
             doubts += [f"Equilibrium {index}: {doubt}" for doubt in others.doubts]
     doubts += branch_point_doubt("equilibrium", spectra)
-    if None in spectra:
-        message = next(doubt for doubt in doubts if "is unknown" in doubt)
+    if failures:
+        message = " ".join(failures[:3])
         raise ComputationError(message, _dataset(problem, found, spectra, stable, doubts, FAILED + message))
     warn(doubts)
     return _dataset(problem, found, spectra, stable, doubts, COMPLETE)

@@ -132,7 +132,7 @@ def _rightmost(
             if len(left):
                 roots[left] = attempt(function.take(left), corners[:, left])
         left = np.flatnonzero(np.isnan(roots.real))
-    failures = {}
+    failures: dict[int, str] = {}
     for member in left.tolist():
         members = [member] if function.batch_shape else list(range(count))
         try:
@@ -173,12 +173,12 @@ def _from_corners(function: Characteristic, corners: np.ndarray) -> np.ndarray:
 
 
 def _from_afar(function: Characteristic, corners: np.ndarray) -> np.ndarray:
-    """Seeds up the imaginary axis, at the roots without delay, and a delay's spacing from the corners' root."""
+    """Seeds up the imaginary axis, at the roots without delay, and in a chain with the corners' root."""
     top = np.maximum(height(function, 0.0), 1e-3 * function.pace)
     near = _rightmost_of(corners)
     spacing = 2 * np.pi / function.turn_rate(1j * near.imag)
     seeds = [
-        1j * top * np.append([1e-3, 1e-2], np.linspace(0.15, 0.85, 10) ** 2)[:, None],
+        1j * top * np.append([0, 1e-3, 1e-2], np.linspace(0.15, 0.85, 10) ** 2)[:, None],
         frozen_roots(function, 0.0).T * (1 + 0.01j),
         near + 1j * spacing * np.array([-2, -1, 0.01, 1, 2])[:, None],
     ]

@@ -22,7 +22,7 @@ class Patch:
 
 
 def patches(axes: list[np.ndarray]) -> Iterator[Patch]:
-    """Every point of a grid with rising axes, after its corners. Those of the coarsest level are their own."""
+    """Every point of a grid with rising axes, after its corners. The coarsest are their own corners."""
     strides = [1 << int(np.ceil(np.log2(max((len(axis) - 1) / _COARSEST, 1)))) for axis in axes]
     seen = np.zeros(len(axes[0]) * len(axes[1]), bool)
     finer = strides

@@ -63,7 +63,7 @@ class _Symbolic:
         self.channels = [channel for channel in self.channels if channel.memory in used and channel.row]
         rows = [*self.rows, *self.constrained_rows, *(channel.row for channel in self.channels)]
         needed = [value for row in rows for value in row.values()]
-        needed += [owner.diffusivity for owner in (*steady.fields, *equations.delays)]
+        needed += [f.diffusivity for f in steady.fields] + [d.diffusivity for d in equations.delays]
         needed += [value for stage in equations.stages for value in (stage_delay(stage), stage.mortality)]
         self.coefficients = tuple(dict.fromkeys(needed))
 
@@ -74,7 +74,7 @@ class _Symbolic:
         return _combined((ONE, {name: substitute(derivative(expression, name), outer) for name in names}))
 
     def _with_totals(self, steady: Steady) -> list[Row]:
-        """Totals replace rows, combined so that each holds just one of the replaced fields, with weight -1."""
+        """Totals replace rows, combined so that each holds one replaced field, with weight -1."""
         rows = list(self.rows)
         for name, index in steady.replaced.items():
             rows[index] = self._gradient(steady.totals[name])

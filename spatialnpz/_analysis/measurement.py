@@ -24,6 +24,7 @@ TOLERANCE = 1e-4
 KICK, EIGENFUNCTION = "kick", "eigenfunction"
 _AMPLITUDE = 1e-5  # relative to the equilibrium; the error of linearity is its square
 _NAMED = ("parameters", "definitions", "fields", "delays", "data")
+_MOST_STEPS = 1e8
 _NOISE = 3e-15
 _LONGEST_RUN = 1000.0  # days, unless the delays ask for more
 
@@ -42,6 +43,8 @@ def measure(
 ) -> Measurement:
     """`mode` is a wavenumber with its indices, and `rival` the fastest growth of any other mode."""
     trial = _Trial(problem, state, mode, predicted, rival)
+    if trial.end * Linearisation(problem, state).mode().pace > _MOST_STEPS:
+        raise ComputationError("The model is too stiff to check: its runs would take too many steps.")
     root, spread = trial.read(trial.kick(), None)
     # A clear reading to the right of the prediction is a missed root, which a second try would hide.
     if agrees(root, predicted, TOLERANCE / 10) or (
@@ -89,6 +92,8 @@ class _Trial:
         )
         lags += [delay.kernel(problem.parameters).mean for delay in self.delays]
         self.memory = max([0.0, *(float(lag) for lag in lags if lag < 1e30)])
+        self.diffusivities = {f"fields.{f.name}": problem.value(f.diffusivity) for f in self.steady.fields}
+        self.diffusivities |= {delay.key: problem.value(delay.diffusivity) for delay in self.delays}
         self.removed = self._common_diffusivity()
         self.root = predicted + self.removed * self.wavenumber**2
         self._plan(max(rival, 0.0))
@@ -100,7 +105,7 @@ class _Trial:
         """
         if not self.wavenumber:
             return 0.0
-        common = min(self.problem.value(owner.diffusivity) for owner in (*self.steady.fields, *self.delays))
+        common = min(self.diffusivities.values())
         bearable = 1 / self.memory if self.memory else 1.0
         return min(common, max(-self.predicted.real - bearable, 0.0) / self.wavenumber**2)
 
@@ -175,11 +180,7 @@ class _Trial:
         if domain.axes:
             overrides["domain.cells"] = list(domain.cells)
         if self.removed:
-            keys = [f"fields.{field.name}" for field in self.steady.fields] + [
-                delay.key for delay in self.delays
-            ]
-            for key, owner in zip(keys, (*self.steady.fields, *self.delays), strict=True):
-                overrides[f"{key}.diffusivity"] = problem.value(owner.diffusivity) - self.removed
+            overrides |= {f"{key}.diffusivity": d - self.removed for key, d in self.diffusivities.items()}
         # The solver's tolerance is relative to the fields, of which the signal is a tiny part.
         return overrides | {
             "solver.rtol": 1e-13,

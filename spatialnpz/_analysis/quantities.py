@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._model.problem import Problem
+from .._model.units import units_product
 from .._storage.layout import unused_name
 from .steady import Parameters, stage_delay, steady_of
 
@@ -25,10 +26,3 @@ def steady_values(
         labels = {"units": "day", "long_name": f"age at maturity of {stage.name}"}
         values[unused_name(f"{stage.name}_delay", taken)] = np.where(lag > 1e40, np.inf, lag), labels
     return values
-
-
-def units_product(first: str, second: str) -> str:
-    """Units multiplied, with a last factor cancelled where that is plain."""
-    if "1" in (first, second):
-        return second if first == "1" else first
-    return first.removesuffix(f" {second}-1") if first.endswith(f" {second}-1") else f"{first} {second}"

@@ -23,6 +23,8 @@ _FORGOTTEN = 40.0  # exp(-40) is below rounding
 
 def taken(value: Any, index: Any) -> Any:
     """Some members of a batch: `value` with every array inside it indexed."""
+    if isinstance(value, float):
+        return value
     if isinstance(value, np.ndarray):
         return value[index] if value.ndim else value
     if isinstance(value, dict):
@@ -128,7 +130,7 @@ class Pending(Response):
 
 @dataclass(frozen=True, eq=False)
 class Exposure(Response):
-    """What a stage's total loses to a change in its mortality μ: ∫ exp(-μa) (1 - exp(-σa))/σ da over the delay."""
+    """What a stage's total loses to a change in its mortality μ: ∫ exp(-μa) (1 - exp(-σa))/σ da."""
 
     mortality: Any = 0.0
 

@@ -81,6 +81,7 @@ class _Hunt:
             self.roots = roots[np.isfinite(roots)]
             return
         seeds = [guesses, np.concatenate([frozen_roots(function), frozen_roots(function, 0.0)]) * (1 + 0.01j)]
+        seeds.append(np.zeros(1))  # a root near a fold or a transcritical point
         for term in function.terms:
             response = term.response
             seeds.append(
@@ -120,7 +121,7 @@ class _Hunt:
         if self.floor > -math.inf:
             abscissa = max(abscissa, self.floor + 1e-9 * (abs(self.floor) + self.function.pace))
         edge, count = self._populated_line(abscissa, least)
-        for remedy in (self._seed_line, self._split_clusters, self._search_boxes):
+        for remedy in (self._split_clusters, self._seed_line, self._search_boxes, self._split_clusters):
             if count != self._found(edge) and 0 <= count <= _MOST_ROOTS:
                 remedy(edge)
         if count == TOO_MANY or count > _MOST_ROOTS:
@@ -148,8 +149,8 @@ class _Hunt:
     def _populated_line(self, abscissa: float, least: int) -> tuple[float, int]:
         """A line with some roots to its right, but no more than the abscissa makes necessary."""
         leading = np.sort(self.roots.real)[::-1][:least]
-        for real in dict.fromkeys([*leading[-1:], *leading[:1]]):
-            edge, count = self._count(self._line_below(min(real, abscissa)), most_turns=_QUICK_TURNS)
+        for real, most_turns in zip([*leading[-1:], *leading[:1]], (_QUICK_TURNS, 1e5), strict=False):
+            edge, count = self._count(self._line_below(min(real, abscissa)), most_turns)
             if 0 < count <= self._found(edge) + _FEW:
                 return edge, count
         abscissa = min(abscissa, right_bound(self.function, max(self.floor, 0.0)))
@@ -190,12 +191,13 @@ class _Hunt:
 
     def _split_clusters(self, edge: float) -> None:
         """Newton's method takes a multiple root, or very close ones, for one."""
-        for root in self.roots[self.roots.real > edge] if self.function.terms else ():
+        few = self.function.terms and len(self.roots) < 25 * _FEW
+        for root in self.roots[self.roots.real > edge] if few else ():
             radius = 300 * _SAME * float(length_scale(self.function, root))
             centre = complex(root if root.imag > radius else root.real)
             members = cluster(self.function, centre, radius)
             known = np.abs(self.roots - centre) < radius
-            if len(members) > 1 and np.sum(members.imag >= 0) >= known.sum():
+            if len(members) != 1 or known.sum() > 1:
                 self.roots = np.append(self.roots[~known], members[members.imag >= 0])
 
     def _search_boxes(self, edge: float) -> None:

@@ -18,6 +18,8 @@ from .steady import Parameters, steady_of
 
 _MOST_COMMUNITIES = 4096
 _MOST_STARTS_AT_ONCE = 8192
+_MOST_INVASIONS = 16
+_INVADERS = np.geomspace(1e-18, 1e18, 10)
 _SAME = 1e-6
 _NEIGHBOURHOODS = np.array([0.03, 0.3, 1, 3])
 
@@ -45,7 +47,7 @@ class Search:
         self._magnitudes = self._log_magnitudes()
 
     def everything(self) -> list[list[Equilibrium]]:
-        self._explore(self._communities(), np.arange(len(self.found)))
+        self._explore_all(np.arange(len(self.found)))
         return self.found
 
     def fullest(self) -> list[list[Equilibrium]]:
@@ -53,7 +55,7 @@ class Search:
         self._explore(np.ones((1, self._size), bool), np.arange(len(self.found)))
         full = [any(one.state.all() for one in found) for found in self.found]
         if not all(full):
-            self._explore(self._communities(), np.flatnonzero(~np.array(full)))
+            self._explore_all(np.flatnonzero(~np.array(full)))
         return self.found
 
     def from_hints(self, hints: np.ndarray) -> None:
@@ -68,7 +70,7 @@ class Search:
         self._record(states[solved], owners[solved])
 
     def _log_magnitudes(self) -> np.ndarray:
-        """(member, candidate): the parameters and numbers in the equations, among which are the fields' scales."""
+        """(member, candidate): the parameters and numbers in the equations, as likely scales of the fields."""
         nodes = walk([*self.steady.rates, *self.steady.totals.values()])
         names = {name for balance in self.steady.balances for name in balance.names} & self._parameters.keys()
         values = [self._parameters[name] for name in sorted(names)] + [
@@ -112,14 +114,32 @@ class Search:
                 )
         return np.array(list(closed.values()))
 
+    def _explore_all(self, owners: np.ndarray) -> None:
+        """Every community, and then invasions at every magnitude, for a scale that no parameter shows."""
+        communities = self._communities()
+        self._explore(communities, owners)
+        starts, owned = [], []
+        for owner in owners.tolist():
+            states = [one.state for one in self.found[owner] if (one.state >= 0).all()]
+            known = {(state > 0).tobytes() for state in states}
+            unseen = communities[[community.tobytes() not in known for community in communities]]
+            for state in states:
+                for community in unseen[(unseen | (state == 0)).all(axis=1)][:_MOST_INVASIONS]:
+                    starts.append(np.where(state > 0, state, community * _INVADERS[:, None]))
+                    owned += [owner] * len(_INVADERS)
+        if starts:
+            self._follow(self._try(np.concatenate(starts), np.array(owned)))
+
+    def _follow(self, new: list[tuple[int, np.ndarray]]) -> None:
+        for _ in range(4):
+            if new:
+                new = self._try(*self._nearby(new))
+
     def _explore(self, communities: np.ndarray, owners: np.ndarray) -> None:
         pairs = np.arange(len(communities) * len(owners))
         for chunk in np.array_split(pairs, 1 + len(pairs) * self._starts // _MOST_STARTS_AT_ONCE):
             community, member = np.divmod(np.repeat(chunk, self._starts), len(owners))
-            new = self._try(self._scattered(owners[member]) * communities[community], owners[member])
-            for _ in range(4):
-                if new:
-                    new = self._try(*self._nearby(new))
+            self._follow(self._try(self._scattered(owners[member]) * communities[community], owners[member]))
 
     def _scattered(self, owners: np.ndarray) -> np.ndarray:
         """Half the starts give all fields one magnitude, and some spread far."""

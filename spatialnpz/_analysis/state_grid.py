@@ -23,7 +23,7 @@ _INVALID = -1
 
 
 class StateGrid:
-    """`states` (point, unknown) is NaN wherever `reasons` says why. `parameters` are flat, like the points."""
+    """`states` (point, unknown) is NaN wherever `reasons` says why. `parameters` are flat too."""
 
     def __init__(self, problem: Problem, parameters: Parameters, axes: list[np.ndarray]) -> None:
         self._problem, self._parameters = problem, parameters
@@ -56,7 +56,7 @@ class StateGrid:
         corners = self.states[patch.corners]
         low, high = np.abs(corners).min(axis=0), np.abs(corners).max(axis=0)
         guess = np.einsum("cp,cpn->pn", patch.weights, corners)
-        states, solved = self._flows.polish(guess, taken(self._parameters, patch.points), steps=8)
+        states, solved = self._flows.polish(guess, taken(self._parameters, patch.points), quick=True)
         self.states[patch.points] = states
         near = np.abs(states - guess) <= high - low + 1e-2 * high
         sound = near & (np.sign(states) == np.sign(guess)) & (high <= low * np.exp(_WIDEST_CELL))

@@ -20,8 +20,8 @@ from .._model.problem import Problem
 
 Parameters = Mapping[str, Any]
 # An extinct field is evaluated just above zero, so that P/(P + l) has its limit even at l = 0.
-_TRACE = 1e-80
-_NEGLIGIBLE = 1e-55
+_TRACE = 1e-100
+_NEGLIGIBLE = 1e-45
 
 
 class Steady:
@@ -90,7 +90,8 @@ class Steady:
         state = np.asarray(state, float)
         extinct = state == 0
         traced = extinct.any()
-        unknowns = np.moveaxis(np.where(extinct, _TRACE, state) if traced else state, -1, 0)
+        state = np.where(extinct, _TRACE, state) if traced else state
+        unknowns = state.transpose(-1, *range(state.ndim - 1))
         values = {**parameters, **self._idle, **dict(zip(self.names, unknowns, strict=True))}
         results = prepared(tuple(expressions))(values)
         if traced:
@@ -100,12 +101,17 @@ class Steady:
 
     def evaluate(self, expressions: Sequence[Expr], state: np.ndarray, parameters: Parameters) -> np.ndarray:
         """The same, stacked along a last axis."""
+        stacked = self.stack(expressions, state, parameters)
+        return stacked.transpose(*range(1, stacked.ndim), 0)
+
+    def stack(self, expressions: Sequence[Expr], state: np.ndarray, parameters: Parameters) -> np.ndarray:
+        """The same, stacked along a first axis."""
         results = self.columns(expressions, state, parameters)
         shapes = {np.shape(state)[:-1], *(getattr(result, "shape", ()) for result in results)}
         stacked = np.empty((len(results), *np.broadcast_shapes(*shapes)))
         for index, result in enumerate(results):
             stacked[index] = result
-        return np.moveaxis(stacked, 0, -1)
+        return stacked
 
     def residual(self, state: np.ndarray, parameters: Parameters) -> np.ndarray:
         return self.evaluate(self.residuals, state, parameters)
@@ -113,7 +119,7 @@ class Steady:
     def jacobian(
         self, state: np.ndarray, parameters: Parameters, by: Sequence[str] | None = None
     ) -> np.ndarray:
-        """The residual's derivatives as (..., equation, name), by the unknowns or by any unknowns and parameters."""
+        """The residual's derivatives (..., equation, name), by the unknowns or by any names given."""
         by = self.names if by is None else tuple(by)
         flat = self.evaluate(partials(tuple(self.residuals), by), state, parameters)
         return flat.reshape(*flat.shape[:-1], len(self.names), len(by))
@@ -122,6 +128,13 @@ class Steady:
         return dict(
             zip(self.memories, self.columns([*self.memories.values()], state, parameters), strict=True)
         )
+
+    def is_smooth(self, state: np.ndarray, parameters: Parameters) -> bool:
+        """Whether the derivatives have a limit as the extinct fields go to 0, which sqrt(P) has not."""
+        limit, near = (
+            self.jacobian(np.where(state == 0, low, state), parameters) for low in (0, 1e5 * _TRACE)
+        )
+        return bool(np.allclose(limit, near, rtol=1e-6, atol=1e-40))
 
     def holds(self, state: np.ndarray, parameters: Parameters, tolerance: float = 1e-10) -> np.ndarray:
         """Whether every rate and total balances, relative to the terms that cancel in it."""
@@ -172,7 +185,7 @@ def _mean_decay(z: Expr) -> Expr:
 
 
 def _steady_memories(equations: Equations) -> dict[str, Expr]:
-    values = {}
+    values: dict[str, Expr] = {}
     for delay in equations.delays:
         mean = number(delay.measured.mean) if delay.measured else delay.numbers["mean"]
         values |= {delay.name: delay.source, delay.pending: mean * delay.source}
@@ -209,9 +222,10 @@ def _idle_forcing(problem: Problem, balances: Sequence[Expr], unknowns: Sequence
         for used in sorted(substitute(balance, off).names - known):
             table = problem.tables.get(used.removeprefix("slope(").removesuffix(")"))
             axis = table.along if table else used.removeprefix("@")
+            through = f" through the data {used}" if table else ""
             raise BadKey(
                 f"fields.{name}.rate" if name in problem.document["fields"] else "stages",
-                f"depends on {'time t' if axis == 't' else axis}{f' through the data {used}' if table else ''}, "
+                f"depends on {'time t' if axis == 't' else axis}{through}, "
                 f"so the model has no {'steady' if axis == 't' else 'uniform steady'} state to analyse or to "
                 "use as NAME_eq. Put a constant in place of the forcing, or start a run from numbers.",
             )

@@ -90,7 +90,7 @@ def _loop_gain(
             if np.any(term.response.shift) or not (i in still and j in still):
                 rest[:, i, j] += term.response.bound(0.0, 0.0) * abs(b * c)
     gain = inverse @ rest
-    finite = np.isfinite(gain).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(gain).all(axis=(1, 2)))
     return np.where(
         finite, np.abs(np.linalg.eigvals(np.where(finite[:, None, None], gain, 0))).max(axis=1), np.inf
     )

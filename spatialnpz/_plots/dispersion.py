@@ -94,7 +94,7 @@ def winding(data: xr.Dataset, figure: FigureBase) -> None:
         axes.plot(drawn.real, drawn.imag)
         axes.plot(drawn.real[0], drawn.imag[0], "o", color="C0")
         axes.annotate(
-            "R = 0", (drawn.real[0], drawn.imag[0]), (4, -12), textcoords="offset points", ha="right"
+            "R = 0", (drawn.real[0], drawn.imag[0]), (-6, 5), textcoords="offset points", ha="right"
         )
         axes.plot(0, 0, "+", color="C3", markersize=10)
         _cross(axes)
