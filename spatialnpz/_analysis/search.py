@@ -70,7 +70,7 @@ class Search:
         self._record(states[solved], owners[solved])
 
     def _log_magnitudes(self) -> np.ndarray:
-        """(member, candidate): the parameters and numbers in the equations, as likely scales of the fields."""
+        """(member, candidate): the numbers in the equations, as likely scales of the fields."""
         nodes = walk([*self.steady.rates, *self.steady.totals.values()])
         names = {name for balance in self.steady.balances for name in balance.names} & self._parameters.keys()
         values = [self._parameters[name] for name in sorted(names)] + [
