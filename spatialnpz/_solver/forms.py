@@ -65,23 +65,34 @@ def choose_form(problem: Problem, delay: Delay, constant_past: bool) -> Form:
         kernel = Discrete(kernel.mean)  # its width is lost in the rounding of the lags, and has no effect
     if kernel.mean == 0 or wanted == "kernel":
         return Form(delay, kernel, diffusivity)
-    shape = float(kernel.shape) if isinstance(kernel, Gamma) else 0.0
-    whole = shape > 0.5 and abs(shape - round(shape)) < 1e-13 * shape
-    if whole and shape <= (_LONGEST_CHAIN if wanted == "auxiliary" else _LONGEST_CHEAP_CHAIN):
-        return Form(delay, kernel, diffusivity, round(shape), shape / kernel.mean)
-    if wanted == "auxiliary":
+    if wanted == "auto":
+        return cheapest_form(delay, kernel, diffusivity, problem.solver.rtol / 10 if constant_past else None)
+    shape, whole = _shape(kernel)
+    if not whole or shape > _LONGEST_CHAIN:
         raise BadKey(
             "solver.form",
             f"{delay.key} has a {delay.kind} kernel{f' of shape {shape:g}' if shape else ''}, and the "
             f"auxiliary form needs a gamma kernel of whole shape, at most {_LONGEST_CHAIN}. "
             'Use "auto" or "kernel".',
         )
-    if 1 < shape < _LONGEST_CHEAP_CHAIN and constant_past:
-        mixture = _mixture(shape, max(problem.solver.rtol / 10, 1e-13))
-        if mixture:
-            rate = shape / kernel.mean
-            return Form(delay, kernel, diffusivity, int(shape), rate, rate / mixture[0], mixture[1])
+    return Form(delay, kernel, diffusivity, round(shape), shape / kernel.mean)
+
+
+def cheapest_form(delay: Delay, kernel: Kernel, diffusivity: float, tolerance: float | None) -> Form:
+    """`tolerance` is that of an exponential sum, or None where one will not do."""
+    shape, whole = _shape(kernel)
+    if whole and shape <= _LONGEST_CHEAP_CHAIN:
+        return Form(delay, kernel, diffusivity, round(shape), shape / kernel.mean)
+    if tolerance and 1 < shape < _LONGEST_CHEAP_CHAIN and (mixture := _mixture(shape, max(tolerance, 1e-13))):
+        rate = shape / kernel.mean
+        return Form(delay, kernel, diffusivity, int(shape), rate, rate / mixture[0], mixture[1])
     return Form(delay, kernel, diffusivity)
+
+
+def _shape(kernel: Kernel) -> tuple[float, bool]:
+    """A gamma kernel's shape, or 0; and whether that is a whole number."""
+    shape = float(kernel.shape) if isinstance(kernel, Gamma) else 0.0
+    return shape, shape > 0.5 and abs(shape - round(shape)) < 1e-13 * shape
 
 
 @lru_cache(maxsize=256)

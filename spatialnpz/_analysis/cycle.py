@@ -1,0 +1,130 @@
+"""The periodic orbit that a run settles on, and its stability to each wavenumber."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._errors import ComputationError, InputError
+from .._model.problem import Problem
+from .._model.setup import Source, problem_of
+from .._progress import progress
+from .continuation import correct
+from .floquet import KEPT, Monodromy, without_trivial
+from .orbit_equations import Along, OrbitEquations
+from .orbit_grids import resample
+from .orbits import LEAST_POINTS, Orbits, extremes, harmonics_needed
+from .results import MODE, Variables, finished
+from .settling import Settling
+from .steady import steady_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIXED = ("period", "phase", "mode", "rank", "wavenumber", "stable", "largest_multiplier")
+_FIXED_PARTS = ("multiplier_real", "multiplier_imag")
+_MOST_MODES = 1000
+_MOST_UNKNOWNS = 3600
+_RESOLUTION = 1e-9
+
+
+def cycle(setup: Source, modes: int = 8) -> xr.Dataset:
+    """The periodic orbit that the run settles on, with its period, extremes and Floquet multipliers.
+
+    For a model in space it is the uniform oscillation, and the multipliers of the lowest `modes`
+    wavenumbers say whether that breaks up: it does if one lies outside the unit circle. A run that
+    comes to rest or stays irregular raises `ComputationError`, which says so.
+    """
+    problem = problem_of(setup)
+    if not isinstance(modes, Integral) or not 1 <= modes <= _MOST_MODES:
+        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MOST_MODES}.")
+    settling = Settling(problem)
+    with progress("Finding the cycle") as report, np.errstate(all="ignore"):
+        for lap, period, done in settling.guesses():
+            report(done)
+            found = _refined(problem, problem.parameters | settling.totals, lap, period)
+            if found:
+                orbit, doubts = found
+                monodromy = Monodromy(orbit)
+                uniform, error = without_trivial(monodromy.multipliers())
+                if np.abs(uniform).max(initial=0) < 1 + 10 * error:
+                    break
+        else:
+            raise ComputationError(f"The run settles on no cycle: {settling.outcome}. Try other values.")
+        wavenumbers = [wavenumber for wavenumber, _ in problem.domain.lowest_modes(modes)]
+        spectra = [uniform, *(monodromy.multipliers(wavenumber**2, KEPT) for wavenumber in wavenumbers[1:])]
+    if error > 1e-4:
+        doubts.append(
+            f"The multiplier that must be 1 is off by {error:.1g}, and the others may be as far off."
+        )
+    if any(abs(np.abs(spectrum).max(initial=0) - 1) < 10 * error + 1e-9 for spectrum in spectra):
+        doubts.append("A multiplier lies on the unit circle to within its error, so stability is undecided.")
+    data, fields = _dataset(orbit, wavenumbers, spectra)
+    details = {"fields": " ".join(fields), "multiplier_error": error}
+    return finished(data, problem, "cycle", [], [*settling.doubts, *doubts], **details)
+
+
+def _refined(
+    problem: Problem, parameters: dict[str, float], lap: np.ndarray, period: float
+) -> tuple[Along, list[str]] | None:
+    """The orbit close to this lap, if there is one, and any doubt about it."""
+    dying = np.abs(lap).max(axis=1) < 1e-9 * np.abs(lap).max()
+    equations = OrbitEquations(problem, (lap > 0).all(axis=1) & ~dying)
+    orbits = Orbits(equations, parameters, _RESOLUTION, _MOST_UNKNOWNS)
+    held = equations.held(lap)
+    gap = 2 * held[:, -1:] - held[:, -2:-1] - held[:, :1]  # by which the lap fails to close
+    held = held - gap * np.linspace(-0.5, 0.5, lap.shape[1])
+    count = min(max(3 * harmonics_needed(held, 1e-5), 2 * LEAST_POINTS) | 1, orbits.most_grid_points)
+    guess = np.append(resample(held, count), [period, 0])
+    orbits.hold_phase(guess)
+    point = correct(orbits, guess, np.arange(len(guess)) == len(guess) - 1)
+    swing = np.ptp(held, axis=1) + 1e-6 * np.abs(held).max()
+    if not point or (np.abs(orbits.unknowns(point.x - guess)).max(axis=1) > 0.05 * swing).any():
+        return None
+    x = orbits.rebased(point).x
+    doubts = []
+    if not orbits.is_resolved(x):
+        count = orbits.unknowns(x).shape[1]
+        level = next(
+            t for t in 10.0 ** np.arange(-9, 2) if harmonics_needed(orbits.unknowns(x), t) < 0.45 * count
+        )
+        if level > 1e-7:
+            doubts.append(
+                f"The orbit is too sharp for {count} points: its highest harmonics reach {level:g} of it."
+            )
+    return orbits.along(x), doubts
+
+
+def _dataset(
+    orbit: Along, wavenumbers: list[float], spectra: list[np.ndarray]
+) -> tuple[xr.Dataset, list[str]]:
+    import xarray as xr
+
+    equations, table = orbit.equations, Variables(_FIXED + _FIXED_PARTS)
+    problem, count = equations.problem, max(256, 2 * orbit.grid.count)
+    closed = resample(orbit.unknowns, count)[:, np.arange(count + 1) % count]
+    table.add("period", (), orbit.grid.period, float, "period", "day")
+    table.add("phase", "phase", np.linspace(0, 1, count + 1), float, "fraction of the period")
+    names = [field.name for field in steady_of(problem).fields]
+    values = zip(names, equations.plain(closed), strict=True)
+    fields = [table.add_users(name, "phase", row, problem.labels(name)) for name, row in values]
+    for name, pair in zip(names, equations.plain(extremes(orbit.unknowns)), strict=True):
+        for suffix, word, value in zip(("min", "max"), ("least", "greatest"), pair, strict=True):
+            labels = {"units": problem.labels(name)["units"], "long_name": f"{word} {name} on the orbit"}
+            table.entries[table.add_users(f"{name}_{suffix}", "phase", value, labels)] = ((), value, labels)
+    padded = np.full((len(spectra), KEPT), complex(np.nan, np.nan))
+    for row, spectrum in zip(padded, spectra, strict=True):
+        row[: len(spectrum)] = spectrum
+    largest = np.nan_to_num(np.abs(padded[:, 0]))
+    units = problem.domain.units
+    table.add("mode", "mode", range(len(spectra)), int, MODE)
+    table.add("wavenumber", "mode", wavenumbers, float, "wavenumber", "1" if units == "1" else f"({units})-1")
+    table.add("multiplier_real", ("mode", "rank"), padded.real, float, "real part of a Floquet multiplier")
+    table.add(
+        "multiplier_imag", ("mode", "rank"), padded.imag, float, "imaginary part of a Floquet multiplier"
+    )
+    table.add("largest_multiplier", "mode", largest, float, "modulus of the largest Floquet multiplier")
+    table.add("stable", "mode", largest < 1, bool, "whether a perturbation of this wavenumber decays")
+    return xr.Dataset(table.entries), fields

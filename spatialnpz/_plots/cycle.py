@@ -1,0 +1,73 @@
+"""A periodic orbit over one period, its phase portrait, and its Floquet multipliers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .style import label, note, panels
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+_MOST_PANELS = 12
+
+
+def _fields(data: xr.Dataset) -> list[xr.DataArray]:
+    return [data[name] for name in data.attrs["fields"].split() if name in data][:_MOST_PANELS]
+
+
+def _scale(field: xr.DataArray) -> str:
+    return "log" if 0 < field.min() < 1e-4 * field.max() else "linear"
+
+
+def orbit(data: xr.Dataset, figure: FigureBase) -> None:
+    fields, spatial = _fields(data), data.sizes["mode"] > 1
+    axes = panels(figure, len(fields) + 1 + spatial, 2)
+    for panel, field in zip(axes, fields, strict=False):
+        panel.plot(data["phase"] * data["period"], field)
+        panel.set(
+            xlabel="time (day)", ylabel=label(field), yscale=_scale(field), xlim=(0, float(data["period"]))
+        )
+    _circle(axes[len(fields)], data)
+    if spatial:
+        axes[-1].plot(data["wavenumber"], data["largest_multiplier"], "o-")
+        axes[-1].axhline(1, color="0.5", linewidth=0.8)
+        axes[-1].set(xlabel=label(data["wavenumber"]), ylabel="largest |multiplier|")
+
+
+def _circle(axes: Axes, data: xr.Dataset) -> None:
+    angle = np.linspace(0, 2 * np.pi, 200)
+    axes.plot(np.cos(angle), np.sin(angle), color="0.5", linewidth=0.8)
+    real, imaginary = data["multiplier_real"].values, data["multiplier_imag"].values
+    axes.plot(real[0], imaginary[0], "o", label="uniform")
+    if len(real) > 1:
+        axes.plot(real[1:].ravel(), imaginary[1:].ravel(), "x", label="other modes")
+        axes.legend(fontsize="small", loc="upper left")
+    axes.set(xlabel="Re multiplier", ylabel="Im multiplier")
+    axes.set_aspect("equal", "datalim")
+
+
+def multipliers(data: xr.Dataset, figure: FigureBase) -> None:
+    _circle(panels(figure, 1)[0], data)
+
+
+def phase(data: xr.Dataset, figure: FigureBase) -> None:
+    first, *others = _fields(data)
+    if not others:
+        note(figure, "A phase portrait needs two fields.")
+        return
+    for panel, field in zip(panels(figure, len(others), 2), others, strict=True):
+        panel.plot(first, field)
+        panel.set(xlabel=label(first), ylabel=label(field), xscale=_scale(first), yscale=_scale(field))
+
+
+KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {
+    "orbit": orbit,
+    "phase": phase,
+    "multipliers": multipliers,
+}
