@@ -17,7 +17,7 @@ def _in_notebook() -> bool:
 
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the fraction done. Short work, and work inside other work, shows nothing."""
+    """Yield a function that takes the fraction done. Short or nested work shows nothing."""
     if _busy.get() or not (_in_notebook() or (sys.stderr and sys.stderr.isatty())):
         yield lambda fraction: None
         return

@@ -205,7 +205,7 @@ def test_extension_keeps_the_default_interval_of_the_file(out):
     for end in (30, 100):
         extended = npz.run(npz.load(DECAY, {"time.end": end}), out, resume=True)
     assert extended.time.values.tolist() == [i / 50 for i in range(5001)]
-    xr.testing.assert_identical(extended, npz.run(out))
+    assert_same_bits(extended, npz.run(out))
 
 
 def test_a_run_that_saved_only_its_end_is_extended_while_it_is_open(out):

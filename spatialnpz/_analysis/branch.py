@@ -70,10 +70,11 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
     if cycles:
         from .cycle_branch import cycle_branches
 
+        [name] = family.ranges
         hopfs = [
             (float(e.place[-1]), e.place[:-1], e.frequency) for e in events if e.frequency and not e.mode
         ]
-        orbits, more_doubts, more_stalls = cycle_branches(family.problem, *family.ranges, (low, high), hopfs)
+        orbits, more_doubts, more_stalls = cycle_branches(family.problem, name, (low, high), hopfs)
         data = data.merge(orbits.rename({name: f"{name}_" for name in orbits.variables if name in data}))
         stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
     details = {"varied": names[0], "fields": " ".join(names[1 : len(family.steady.fields) + 1])}

@@ -1,4 +1,4 @@
-"""Floquet multipliers: the eigenvalues of the map that takes a perturbation, with its past, once round an orbit."""
+"""Floquet multipliers: eigenvalues of the map that takes a perturbation and its past round an orbit."""
 
 import numpy as np
 from scipy import sparse

@@ -92,7 +92,7 @@ class Along:
         self.equations, self.unknowns, self.parameters = equations, unknowns, parameters
         self.grid = grid = Harmonics(unknowns.shape[1], period)
         # A coordinate or table that is left is one that a parameter of 0 switches off.
-        self.values: dict[str, Any] = dict.fromkeys(equations.problem.equations.names, 0.0) | dict(parameters)
+        self.values: dict[str, Any] = {**dict.fromkeys(equations.problem.equations.names, 0.0), **parameters}
         self.values |= zip(equations.names, unknowns, strict=True)
         self.kernels = {delay.name: delay.kernel(parameters) for delay in equations.delays}
         for delay in equations.delays:

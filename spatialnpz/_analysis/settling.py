@@ -1,4 +1,4 @@
-"""Running the well-mixed model until it repeats itself, to start Newton's method on the orbit that attracts it."""
+"""Running the well-mixed model until it repeats itself, to start Newton's method on its attractor."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -63,7 +63,7 @@ def _over_time(data: xr.Dataset, lines: Sequence[str], images: Sequence[str], fi
         axes.set_title(_where(cut, data[name]), fontsize="small")
     stack[-1].set_xlabel(label(data["time"]))
     if data.sizes["time"] > 1:
-        stack[-1].set_xlim(data["time"].values[[0, -1]])
+        stack[-1].set_xlim(*data["time"].values[[0, -1]])
 
 
 def _draw_line(axes: Axes, variable: xr.DataArray) -> None:

@@ -1,0 +1,1 @@
+"""spatialnpz beside other solvers. Run as `python -m benchmarks [WORD ...]`."""

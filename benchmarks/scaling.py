@@ -1,0 +1,121 @@
+"""Start-up, and growth with cells, duration, threads and workers. Each yields rows of what, result and target."""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import spatialnpz as npz
+
+from . import floor
+from .contest import seconds
+from .workloads import setup
+
+
+def _process(*arguments, cache=None):
+    """Wall seconds and peak memory of one Python process in an empty folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | ({"SPATIALNPZ_CACHE": cache} if cache else {})
+        began = time.perf_counter()
+        child = subprocess.Popen(
+            [sys.executable, *arguments], cwd=folder, env=environment, stdout=subprocess.DEVNULL
+        )
+        _, status, usage = os.wait4(child.pid, 0)
+        if status:
+            raise RuntimeError(f"{arguments} failed")
+        return time.perf_counter() - began, usage.ru_maxrss
+
+
+def _run_time(workload, changes):
+    prepared = setup(workload, changes)
+    npz.run(prepared)
+    return seconds(lambda: npz.run(prepared))
+
+
+def startup():
+    imports = seconds(lambda: _process("-c", "import numba, xarray"))
+    command, novel = ("-m", "spatialnpz", "run", "gourley-ruan"), itertools.count(1)
+    with tempfile.TemporaryDirectory() as cache:
+        first = _process(*command, cache=cache)[0]
+        warm = seconds(lambda: _process(*command, cache=cache))
+        new = seconds(
+            lambda: _process(*command, "--set", f"definitions.U=N/(k + N + {next(novel)}e-3)", cache=cache)
+        )
+    for what, time_taken, target in (
+        ("warm", warm, 2),
+        ("of a new model", new, 4),
+        ("first ever", first, 25),
+    ):
+        yield (
+            f"a whole run, {what}, against importing numba and xarray",
+            f"{time_taken / imports:.1f}× ({time_taken:.1f} s)",
+            f"≤ {target}×",
+        )
+    for word in ("--help", "models"):
+        log = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "spatialnpz", word], capture_output=True, text=True
+        ).stderr
+        yield (
+            f"numba or xarray imported by `{word}`",
+            " ".join(n for n in ("numba", "xarray") if f" {n}\n" in log) or "neither",
+            "neither",
+        )
+
+
+def growth():
+    few, many = (_run_time("line", {"domain.cells": cells, "solver.threads": 1}) for cells in (256, 2560))
+    yield "line, ten times the cells", f"{many / few:.1f}×", "≤ 15×"
+    command = ("-m", "spatialnpz", "run", "gourley-ruan", "--set")
+    short, long = (_process(*command, f"time.end={end}") for end in (50_000, 500_000))
+    yield "ten times the duration, to a file: time", f"{long[0] / short[0]:.1f}×", "≤ 11×"
+    yield "the same: peak memory", f"{long[1] / short[1]:.2f}×", "≤ 1.1×"
+
+
+def kernels():
+    def cost(shape, form, end=600):
+        gamma = {"delays.growth": {"kernel": "gamma", "shape": shape}, "tau2": 6, "solver.rtol": 1e-6}
+        return _run_time("line", gamma | {"solver.form": form, "time.end": end})
+
+    times = {(shape, form): cost(shape, form) for shape in (2, 2.5) for form in ("auto", "kernel")}
+    for form in ("auto", "kernel"):
+        yield (
+            f"line, gamma shape 2.5 against 2, form {form}",
+            f"{times[2.5, form] / times[2, form]:.1f}×",
+            "≤ 5×",
+        )
+    yield "line, shape 2, kernel form against auxiliary", f"{times[2, 'kernel'] / times[2, 'auto']:.1f}×", ""
+    yield (
+        "kernel form, ten times the duration",
+        f"{cost(2.5, 'kernel', 6000) / times[2.5, 'kernel']:.1f}×",
+        "linear",
+    )
+
+
+def threads():
+    large = {"domain.cells": 512, "time.end": 20, "solver.rtol": 1e-6}
+    one, two = (_run_time("plane", large | {"solver.threads": count}) for count in (1, 2))
+    yield "512² cells, two threads against one", f"{one / two:.2f}× faster", "≥ 1.5×"
+
+
+def sweep():
+    line = setup("line", {"solver.rtol": 1e-6})
+
+    def cost(jobs):
+        with tempfile.TemporaryDirectory() as folder:
+            npz.sweep(line, "tau2=11:13:64", Path(folder) / "sweep.nc", jobs=jobs).close()
+
+    cost(2)
+    two, one = seconds(lambda: cost(2)), seconds(lambda: cost(1))
+    yield "sweep of 64 runs of line, two workers against one", f"{one / two:.2f}× faster", "≥ 1.6×"
+
+
+def shares():
+    for workload in ("line", "plane"):
+        share = floor.share(setup(workload, {"solver.rtol": 1e-6}))
+        yield f"{workload}, share of time in transforms and rates", f"{share:.0%}", "> 50%"
+
+
+ALL = (startup, growth, kernels, threads, sweep, shares)
