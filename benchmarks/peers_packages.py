@@ -1,5 +1,7 @@
 """exponax, JiTCDDE and py-pde, in the form of `peers_scipy`. Compiling is left out of their times."""
 
+import contextlib
+import tempfile
 from functools import cache
 
 import numpy as np
@@ -35,7 +37,8 @@ def exponax_etdrk4(problem, step):
     stepper = Stepper(
         len(shape), 2 * problem.lengths[0], 2 * shape[0], problem.end / count, num_channels=3, order=4
     )
-    advance = jax.jit(exponax.RepeatedStepper(stepper, count).step)  # stays in Fourier space between steps
+    repeated = exponax.RepeatedStepper(stepper, count)  # stays in Fourier space between steps
+    advance = jax.jit(lambda state: repeated.step(state))
     fields = np.array([*problem.start, uptake(p, problem.start[0])])
     mirrored = jnp.asarray(np.pad(fields, [(0, 0), *((0, n) for n in shape)], "symmetric"))
     return lambda: np.asarray(advance(mirrored))[(1, *map(slice, shape))]
@@ -61,7 +64,8 @@ def _compiled_dde(name):
         dN, dP, _ = nutrient_plankton(p, N, P, heat @ np.array([symbol for symbol, _ in helpers]))
         rates = [*(dN + p["d1"] * laplacian @ N), *(dP + p["d2"] * laplacian @ P)]
     equation = jitcdde(rates, helpers=helpers, delays=[lag], max_delay=lag, verbose=False)
-    equation.compile_C(simplify=False)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # away from our pyproject.toml
+        equation.compile_C(simplify=False)
     return equation
 
 

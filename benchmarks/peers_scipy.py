@@ -1,4 +1,4 @@
-"""SciPy and NumPy. Each solver takes the problem and a tolerance, and gives a function that returns P at the end."""
+"""SciPy and NumPy. A solver takes the problem and a tolerance, and gives a function for P at the end."""
 
 import numpy as np
 from scipy.fft import dctn, idctn

@@ -1,4 +1,4 @@
-"""Start-up, and growth with cells, duration, threads and workers. Each yields rows of what, result and target."""
+"""Start-up, and growth with cells, duration, threads and workers, as rows of what, result and target."""
 
 import itertools
 import os

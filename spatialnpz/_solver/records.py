@@ -51,7 +51,7 @@ class Recorder:
 
     def _declare(self, key: str, name: str, dims: tuple[str, ...], labels: Labels) -> None:
         if name == "time" or name in self.variables:
-            raise BadKey(key, f"the output already has something called {name}. Choose another name.")
+            raise BadKey(key, f"the output already has something called {name}. Rename it.")
         self.variables[name] = (dims, labels)
 
     def unpack(self, records: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:

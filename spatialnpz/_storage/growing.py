@@ -31,6 +31,7 @@ _CHUNK_VALUES = 2**15
 _COPY_BYTES = 2**19
 _REUSE_FROM_BYTES = 2**25  # a smaller file is copied afresh in a few milliseconds
 _FIRST_CHECKPOINT_SECONDS = 1.0
+_PATIENCE_SECONDS = 0.4  # for which a stop waits on a copy, so that the file can be marked as interrupted
 _WORK_PER_CHECKPOINT = 4  # compute for at least this many times as long as a checkpoint takes
 
 Index = tuple[int | slice, ...]
@@ -46,7 +47,7 @@ class GrowingFile:
         self._spare = draft_path(place.path)
         self._written: list[tuple[str, Index]] = []  # since the last checkpoint
         self._published_as: tuple[int, ...] | None = None
-        self._began = time.monotonic()
+        self._began = self._patient_until = time.monotonic()
         self._due = self._began + min(checkpoint_seconds, _FIRST_CHECKPOINT_SECONDS)
 
     def __enter__(self) -> Self:
@@ -101,6 +102,7 @@ class GrowingFile:
             if _fingerprint(last) == self._published_as and last.st_size >= _REUSE_FROM_BYTES:
                 os.link(target, self._spare)
         self._publish(attributes, target)
+        self._patient_until = time.monotonic() + _PATIENCE_SECONDS
         self._published_as = _fingerprint(target.stat())
         if self._spare_is_free():
             self._catch_up()
@@ -145,7 +147,7 @@ class GrowingFile:
         """Copying can take long, and the checkpoint just made is the latest, so a stop need not wait."""
         assert self._draft
         self._draft.check()
-        if self._stop.requested:
+        if self._stop.requested and time.monotonic() > self._patient_until:
             raise KeyboardInterrupt
 
     def _copy_checkpoint(self) -> None:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import InputError
 from .attributes import TIME_LABELS
 
 if TYPE_CHECKING:
@@ -37,8 +36,6 @@ class Layout:
 
     @classmethod
     def of_run(cls, simulation: Simulation) -> Layout:
-        if "time" in simulation.variables:
-            raise InputError("A field, delay or total is named time, as the saved times are. Rename it.")
         # A model may have a field named x. The field keeps its name, and the coordinate gives way.
         taken = set(simulation.variables)
         axes = {name: unused_name(name, taken) for name in simulation.coordinates}

@@ -36,11 +36,8 @@ def least_bytes(problem: Problem, records: int) -> int:
 def start(problem: Problem, times: np.ndarray, state: dict[str, np.ndarray] | None = None) -> Simulation:
     """A simulation with all its code compiled: by one process, and while Ctrl-C is not put off."""
     from .._solver.simulation import Simulation
-    from .._solver.stepper import core
 
-    simulation = Simulation(problem, times, state)
-    core()
-    return simulation
+    return Simulation(problem, times, state)
 
 
 def start_in_memory(problem: Problem) -> tuple[Simulation, Layout]:
