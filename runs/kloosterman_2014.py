@@ -70,5 +70,5 @@ paper.compare("N_T3 without delay", "about 1", *located(plain, "hopf"))
 paper.compare(
     "least λτ that unsettles the state without zooplankton",
     "4.6",
-    0.017 * grazerless.curve_tau[grazerless.curve_kind == "hopf"].min(),
+    0.017 * grazerless.curve_tau[(grazerless.curve_kind == "hopf") & (grazerless.curve_Z == 0)].min(),
 )

@@ -18,7 +18,7 @@ for total in (1.05, 1.2):
     paper.save(
         f"fig4-{total}",
         npz.run,
-        npz.load("sterpu-weak", {"N_T": total, "time.end": 500, "time.save_every": 0.1}),
+        npz.load("sterpu-weak", {"N_T": total, "initial.P": 0.12, "time.end": 500, "time.save_every": 0.1}),
     )
 for total in (1.05, 1.096, 1.2):
     late = {"N_T": total, "time.end": 800, "time.save_from": 700, "time.save_every": 0.05}
