@@ -52,8 +52,16 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     for name in _PURPOSES.keys() - {"plot", "models"}:
         _add_common(commands[name], always_writes=name in ("run", "sweep"))
 
+    for name in ("cycle", "dispersion"):
+        add = commands[name].add_argument
+        add(
+            "--modes",
+            type=int,
+            default=8,
+            metavar="N",
+            help="how many of the lowest wavenumbers (default: 8)",
+        )
     add = commands["dispersion"].add_argument
-    add("--modes", type=int, default=8, metavar="N", help="how many of the lowest wavenumbers (default: 8)")
     add("--check", action="store_true", help="compare each root with a nonlinear run")
 
     add = commands["branch"].add_argument

@@ -54,8 +54,89 @@ def _sweep(data: xr.Dataset) -> None:
     say(f"{_count(len(states), 'run')}: {counts}.")
 
 
-def _other(data: xr.Dataset) -> None:
+def _columns(data: xr.Dataset, *names: str) -> None:
+    """A table of those of the variables that the dataset has."""
+    present = [name for name in names if name in data]
+    rows = zip(*(data[name].values for name in present), strict=True)
+    table(present, rows)
+
+
+def _dispersion(data: xr.Dataset) -> None:
     say(data.attrs["title"])
+    steady = [name for name in map(str, data.data_vars) if name.endswith("_eq")]
+    say("Equilibrium: " + ", ".join(f"{name[:-3]} = {float(data[name]):.7g}" for name in steady))
+    _columns(
+        data,
+        "mode",
+        "wavenumber",
+        "growth_rate",
+        "frequency",
+        "unstable_roots",
+        "measured_growth_rate",
+        "measured_frequency",
+    )
+    verdicts = {"yes": "All modes are stable.", "no": "The equilibrium is unstable."}
+    say(verdicts.get(data.attrs.get("all_modes_stable", ""), "Whether all modes are stable is not known."))
+    if "first_unstable_wavenumber" in data.attrs:
+        say(f"The first mode that grows has wavenumber {data.attrs['first_unstable_wavenumber']:.6g}.")
+    bound = data.attrs.get("stable_beyond_wavenumber", np.inf)
+    if data.sizes["mode"] > 1 and np.isfinite(bound):
+        say(f"No mode can grow beyond wavenumber {bound:.4g}.")
+
+
+def _equilibria(data: xr.Dataset) -> None:
+    say(data.attrs["title"])
+    _columns(data, *map(str, data.data_vars))
+
+
+def _branch(data: xr.Dataset) -> None:
+    say(data.attrs["title"])
+    name, branches = data.attrs["varied"], len(np.unique(data["branch"]))
+    say(f"Followed {branches} {'branch' if branches == 1 else 'branches'} of equilibria in {name}.")
+    if data.sizes["bifurcation"]:
+        _columns(data, "kind", "value", "mode", "frequency", "lyapunov")
+    else:
+        say("There is no bifurcation in this range.")
+    for note in sorted(set(data["lyapunov_note"].values[data["kind"].values == "hopf"]) - {""}):
+        say(f"Where lyapunov is nan at a Hopf point: {note}.")
+    if data.sizes.get("orbit"):
+        periods = data["orbit_period"].values
+        say(
+            f"Followed {len(periods)} cycles, with periods from {periods.min():.5g} to {periods.max():.5g} days."
+        )
+        special = data.isel(orbit=~np.isin(data["orbit_kind"].values, ["", "hopf"]))
+        if special.sizes["orbit"]:
+            _columns(special, "orbit_kind", "orbit_value", "orbit_period")
+
+
+def _chart(data: xr.Dataset) -> None:
+    say(data.attrs["title"])
+    growth = data["growth_rate"].values
+    counts = (np.sum(growth < 0), np.sum(growth >= 0), np.sum(np.isnan(growth)))
+    say("On the grid, {} points are stable, {} unstable and {} undefined.".format(*counts))
+    if data.attrs.get("undefined"):
+        say(f"Undefined: {data.attrs['undefined']}")
+    if data.sizes.get("point"):
+        kinds = data["curve_kind"].values[np.unique(data["curve"].values, return_index=True)[1]].tolist()
+        say("Curves: " + ", ".join(f"{kinds.count(kind)} {kind}" for kind in sorted(set(kinds))) + ".")
+    if data.sizes.get("bifurcation"):
+        _columns(data, "kind", *(f"bifurcation_{name}" for name in data["growth_rate"].dims))
+    if data.attrs.get("lyapunov_note"):
+        say(f"Where criticality is not given: {data.attrs['lyapunov_note']}")
+
+
+def _cycle(data: xr.Dataset) -> None:
+    say(data.attrs["title"])
+    say(f"The run settles on a cycle with a period of {float(data['period']):.9g} days.")
+    fields = [data[name] for name in data.attrs["fields"].split()]
+    ends = [[data.get(f"{f.name}_{end}", getattr(f, end)()).item() for end in ("min", "max")] for f in fields]
+    rows = [(field.name, *pair, _units(field.attrs)) for field, pair in zip(fields, ends, strict=True)]
+    table(["", "least", "greatest", "units"], rows)
+    _columns(data, "mode", "wavenumber", "largest_multiplier", "stable")
+    if not data["stable"][1:].all():
+        say("The uniform oscillation breaks up into patterns.")
+    elif data.sizes["mode"] > 1:
+        say(f"The uniform oscillation is stable to these {data.sizes['mode']} wavenumbers.")
 
 
 def _units(labels: Mapping[str, Any]) -> str:
@@ -69,5 +150,9 @@ def _count(number: int, thing: str) -> str:
 _SUMMARIES: dict[str, Callable[[Any], None]] = {
     "run": _run,
     "sweep": _sweep,
-    **dict.fromkeys(["dispersion", "equilibria", "branch", "chart", "cycle"], _other),
+    "dispersion": _dispersion,
+    "equilibria": _equilibria,
+    "branch": _branch,
+    "chart": _chart,
+    "cycle": _cycle,
 }

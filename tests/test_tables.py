@@ -1,0 +1,107 @@
+"""Users' tables: as people save them, and as the solver integrates them."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from small_models import distance, equations, run
+
+import spatialnpz as npz
+
+CLEAN = "day,depth (m)\n0,80.5\n90,-120.25\n200,20.75\n"
+AREA = 45 * (80.5 - 120.25) + 55 * (20.75 - 120.25)
+SPELLINGS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark and CRLF": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "a code page, semicolons and decimal commas": (
+        "Bucht, 4 °C\n\n" + CLEAN.replace(",", ";").replace(".", ",")
+    ).encode("cp1252"),
+    "runs of spaces": CLEAN.replace(",", "    ").encode(),
+    "padding and capitals": CLEAN.replace("day,depth (m)", " Day , DEPTH (m) ").encode(),
+    "comments and empty rows": ("# cruise 7\n" + CLEAN.replace("\n90", "\n\n,\n90")).encode(),
+    "falling": b"day,depth (m)\n200,20.75\n90,-120.25\n0,80.5\n",
+    "dates": b"day,depth (m)\n2021-01-01,80.5\n2021-04-01,-120.25\n2021-07-20,20.75\n",
+    "pasted from a PDF": CLEAN.replace("-", "−").replace("depth (m)", "“depth (m)”").encode(),
+}
+
+
+def integral_of(table, end=200, rate="H"):
+    return equations({"u": rate}, {"u": 0}, end, data={"H": table})
+
+
+def from_file(path, **keys):
+    return integral_of({"file": str(path), "column": "depth (m)", "coordinate": "day"} | keys)
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_gives_the_same_result(spelling, tmp_path):
+    (tmp_path / "table.csv").write_bytes(SPELLINGS[spelling])
+    assert float(run(from_file(tmp_path / "table.csv")).u[-1]) == pytest.approx(AREA, rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    "text, keys, words",
+    [
+        (CLEAN.replace("-120.25", ""), {}, "line 3"),
+        (CLEAN.replace("-120.25", "NA"), {}, "line 3"),
+        (CLEAN, {"column": "depht (m)"}, r"Did you mean 'depth \(m\)'"),
+        (CLEAN.replace("200,", "150,"), {}, "covers t = 0 to 150"),
+        (CLEAN + "100,3\n300,3\n", {}, "turns back"),
+    ],
+)
+def test_faults_are_named(text, keys, words, tmp_path):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.raises(npz.InputError, match=words):
+        run(from_file(tmp_path / "table.csv", **keys))
+
+
+def test_netcdf_and_a_run_repeated_from_its_output_alone(tmp_path):
+    xr.Dataset({"depth": ("day", [80.5, -120.25, 20.75])}, {"day": [0, 90, 200]}).to_netcdf(
+        tmp_path / "in.nc"
+    )
+    first = npz.run(from_file(tmp_path / "in.nc", column="depth"), tmp_path / "out.nc")
+    (tmp_path / "in.nc").unlink()
+    assert float(first.u[-1]) == pytest.approx(AREA, rel=1e-11)
+    assert (npz.run(tmp_path / "out.nc").u == first.u).all()
+
+
+@pytest.mark.parametrize("interpolation, yearly", [("step", 2.5), ("linear", 2.05)])
+def test_a_periodic_table_is_integrated_exactly(interpolation, yearly):
+    table = {"points": [0, 0.1, 0.3], "values": [1, 5, 2], "period": 1, "interpolation": interpolation}
+    assert float(run(integral_of(table, 50)).u[-1]) == pytest.approx(50 * yearly, rel=1e-11)
+
+
+def test_a_periodic_cubic_and_its_slope():
+    points = np.linspace(0, 2 * np.pi, 201)
+    table = {"points": points, "values": np.sin(points).round(15), "period": "2*pi", "interpolation": "cubic"}
+    for rate, exact in (("H", lambda t: 1 - np.cos(t)), ("slope(H)", np.sin)):
+        result = run(integral_of(table, 9, rate))
+        assert distance(result.u, exact(result.time)) < 1e-6
+
+
+def test_profiles_along_x_and_s():
+    ramp = {"points": [0, 4], "values": [1, 3]}
+    spatial = run(
+        equations(
+            {"u": "H"}, {"u": "2*H"}, 1, data={"H": ramp | {"along": "x"}}, domain={"length": 4, "cells": 5}
+        )
+    )
+    assert distance(spatial.u[-1], 3 * (1 + spatial.x / 2)) < 1e-12
+    stage = {"rho": {"births": 0, "speed": 1, "maturity": 4}}
+    staged = run(
+        equations(
+            {"u": "outflow(rho)"}, {"u": 0, "rho": "H"}, 5, data={"H": ramp | {"along": "s"}}, stages=stage
+        )
+    )
+    assert float(staged.u[-1]) == pytest.approx(8, rel=1e-10)
+
+
+def test_a_measured_kernel_equals_the_tent_that_it_traces(tmp_path):
+    (tmp_path / "lags.csv").write_text("lag,weight\n2,0\n5,40\n8,0\n")
+    measured = npz.load(
+        "closed-npz",
+        {"delays.recycling": {"kernel": "table", "file": str(tmp_path / "lags.csv")}, "N_T": 0.6},
+    )
+    tent = npz.load(measured, {"delays.recycling": {"kernel": "tent", "mean": 5, "half_width": 3}})
+    assert distance(npz.run(measured).P, npz.run(tent).P) < 1e-9
+    assert distance(npz.dispersion(measured).growth_rate, npz.dispersion(tent).growth_rate) < 1e-10
