@@ -15,18 +15,21 @@ from .contest import seconds
 from .workloads import setup
 
 
+# A child inherits its parent's peak memory, so a small process in between does the measuring.
+_PEAK = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, *sys.argv[1:]], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def _process(*arguments, cache=None):
-    """Wall seconds and peak memory of one Python process in an empty folder."""
+    """The wall seconds and the output of one Python process in an empty folder."""
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | ({"SPATIALNPZ_CACHE": cache} if cache else {})
         began = time.perf_counter()
-        child = subprocess.Popen(
-            [sys.executable, *arguments], cwd=folder, env=environment, stdout=subprocess.DEVNULL
-        )
-        _, status, usage = os.wait4(child.pid, 0)
-        if status:
-            raise RuntimeError(f"{arguments} failed")
-        return time.perf_counter() - began, usage.ru_maxrss
+        output = subprocess.check_output([sys.executable, *arguments], cwd=folder, env=environment)
+        return time.perf_counter() - began, output
 
 
 def _run_time(workload, changes):
@@ -68,10 +71,10 @@ def startup():
 def growth():
     few, many = (_run_time("line", {"domain.cells": cells, "solver.threads": 1}) for cells in (256, 2560))
     yield "line, ten times the cells", f"{many / few:.1f}×", "≤ 15×"
-    command = ("-m", "spatialnpz", "run", "gourley-ruan", "--set")
+    command = ("-c", _PEAK, "-m", "spatialnpz", "run", "gourley-ruan", "--set")
     short, long = (_process(*command, f"time.end={end}") for end in (50_000, 500_000))
     yield "ten times the duration, to a file: time", f"{long[0] / short[0]:.1f}×", "≤ 11×"
-    yield "the same: peak memory", f"{long[1] / short[1]:.2f}×", "≤ 1.1×"
+    yield "the same: peak memory", f"{int(long[1]) / int(short[1]):.2f}×", "≤ 1.1×"
 
 
 def kernels():
