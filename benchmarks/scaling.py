@@ -14,7 +14,6 @@ from . import floor
 from .contest import seconds
 from .workloads import setup
 
-
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
 _PEAK = """
 import resource, subprocess, sys

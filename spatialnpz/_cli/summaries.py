@@ -101,9 +101,8 @@ def _branch(data: xr.Dataset) -> None:
         say(f"Where lyapunov is nan at a Hopf point: {note}.")
     if data.sizes.get("orbit"):
         periods = data["orbit_period"].values
-        say(
-            f"Followed {len(periods)} cycles, with periods from {periods.min():.5g} to {periods.max():.5g} days."
-        )
+        shortest, longest = periods.min(), periods.max()
+        say(f"Followed {len(periods)} cycles, with periods from {shortest:.5g} to {longest:.5g} days.")
         special = data.isel(orbit=~np.isin(data["orbit_kind"].values, ["", "hopf"]))
         if special.sizes["orbit"]:
             _columns(special, "orbit_kind", "orbit_value", "orbit_period")
