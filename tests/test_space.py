@@ -102,3 +102,11 @@ def test_arrays_are_starting_values_and_noise_follows_the_seed():
     assert distance(noisy[0], noisy[2]) > 0.1
     with pytest.raises(npz.InputError, match=r"initial.P.*shape \(5,\)"):
         run("gourley-ruan", plane | {"initial.P": np.ones(5)})
+
+
+def test_noise_is_no_excuse_for_a_grid_that_later_proves_too_coarse():
+    field = {"u": {"rate": "20*exp(-(t - 8)^2)*step(x - 1) - u + 1", "diffusivity": 1}}
+    setup = equations(field, {"u": "1 + 0.1*noise()"}, 30, 1e-8, domain={"length": 3, "cells": 32})
+    assert run(setup, {"time.end": 3}).spectral_tail < 1e-6
+    with pytest.warns(npz.AccuracyWarning, match=r"too coarse: at t = [678]"):
+        run(setup)

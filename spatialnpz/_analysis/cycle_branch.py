@@ -24,6 +24,7 @@ Hopf = tuple[float, np.ndarray, float]  # the parameter, the equilibrium and the
 _FIRST_AMPLITUDE = 0.004  # in the scaled unknowns
 _RESOLUTION = 1e-7
 _MOST_UNKNOWNS = 900
+_UPRIGHT = 1e-5  # a family this steep, as in a canard, turns back and forth within its own error
 _LONGEST = 30  # periods at the Hopf point, beyond which the orbit is taken to be nearly homoclinic
 
 
@@ -97,6 +98,8 @@ def _row(orbits: Orbits, point: Point, kind: str = "", unstable: int = 0) -> _Ro
 
 def _bifurcation(orbits: Orbits, before: Point, after: Point, counts: tuple[int, int]) -> list[_Row]:
     """The fold, or the crossing of the unit circle, between two neighbours."""
+    if max(abs(before.tangent[-1]), abs(after.tangent[-1])) < _UPRIGHT * np.ptp(orbits.interval):
+        return []
     if before.tangent[-1] * after.tangent[-1] < 0:
         fold = locate(orbits, before, after, lambda point: point.tangent[-1])
         return [_row(orbits, fold, "fold", max(counts))] if fold else []
@@ -108,7 +111,7 @@ def _bifurcation(orbits: Orbits, before: Point, after: Point, counts: tuple[int,
 
     found = locate(orbits, before, after, lambda point: round(abs(critical(point)) - 1, 7))
     multiplier = critical(found) if found else 1 + 0j
-    if not found or abs(multiplier - 1) < 1e-2:
+    if not found or abs(multiplier - 1) < 1e-2 or abs(abs(multiplier) - 1) > 1e-4:
         return []
     return [_row(orbits, found, "torus" if multiplier.imag else "period-doubling", max(counts))]
 
@@ -144,8 +147,9 @@ def _follow(
             break
         multipliers, error = _multipliers(orbits, point)
         outside = int(np.sum(np.abs(multipliers) > 1))
-        worst = max(worst, error if np.abs(np.abs(multipliers) - 1).min(initial=np.inf) < error else 0)
-        if unstable >= 0:
+        if error > np.abs(np.abs(multipliers) - 1).min(initial=0.1):
+            worst = max(worst, error)
+        if unstable >= 0 and error < 1e-2:
             family.rows += _bifurcation(orbits, before, point, (unstable, outside))
         family.rows.append(_row(orbits, point, "", unstable := outside))
     if path.end == "stalled":

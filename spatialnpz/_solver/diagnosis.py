@@ -7,7 +7,7 @@ import numpy as np
 from .._model.expressions import ZERO, substitute
 from .assembly import Assembly
 from .layout import DISTRIBUTED, NOT_FINITE, Workspace
-from .sampling import ROUND_OFF_FLOOR, SMALLEST_TRUSTED
+from .sampling import RESOLVED, ROUND_OFF_FLOOR, SMALLEST_TRUSTED
 
 
 def _culprit(w: Workspace, assembly: Assembly) -> tuple[str, str]:
@@ -46,11 +46,9 @@ def stall(w: Workspace, assembly: Assembly, step: float) -> str:
 
 def spectral_tail(w: Workspace, assembly: Assembly) -> tuple[float, str, float]:
     """The largest share of a field in the highest modes, that field, and the time."""
-    # Noise fills the spectrum on any grid, so only what is left of it at the end can be judged.
-    noisy = assembly.starting.start.noisy
-    shares = np.nan_to_num(w.roughest[:, 2 if noisy else 0])
+    shares = np.nan_to_num(w.roughest[:, 0])
     field = int(shares.argmax())
-    return float(shares[field]), assembly.inputs[field], w.time if noisy else float(w.roughest[field, 1])
+    return float(shares[field]), assembly.inputs[field], float(w.roughest[field, 1])
 
 
 def doubts(w: Workspace, assembly: Assembly) -> list[str]:
@@ -63,7 +61,7 @@ def _coarse_grid(w: Workspace, assembly: Assembly) -> Iterator[str]:
     if w.modes == 1 or not any(diffusive):  # cells that do not interact are exact on any grid
         return
     share, name, time = spectral_tail(w, assembly)
-    if share > max(1e-6, 10 * w.rtol):
+    if share > max(RESOLVED, 10 * w.rtol):
         cells = " x ".join(map(str, assembly.problem.domain.cells))
         yield (
             f"The grid is too coarse: at t = {time:.6g} the highest cosine modes hold {share:.1g} of {name}, "

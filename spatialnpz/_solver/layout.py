@@ -230,5 +230,6 @@ class Workspace(Struct):
     steps: int
     rejections: int
     evaluations: int
-    roughest: Floats  # for each field: the largest share of the highest modes, when, and the latest share
+    roughest: Floats  # for each field: the largest share of the highest modes, and when
+    noisy: int  # while the noise of the start still fills the highest modes, only the latest counts
     floored: Floats  # for each field: when it first came within round-off of zero, and first fell below

@@ -12,6 +12,7 @@ from .transform import TO_CELLS
 from .weights import extend_basis
 
 ROUND_OFF_FLOOR = 1e-13  # of a field's largest value
+RESOLVED = 1e-6  # the share of a field that its highest modes may hold
 SMALLEST_TRUSTED = 1e-295
 
 
@@ -36,6 +37,7 @@ def record(w: Workspace) -> None:
 @compiled
 def inspect(w: Workspace) -> None:
     """Right after a step, note what would make the result untrustworthy."""
+    rough = False
     for field in range(w.fields):
         cells = w.cells[field]
         lowest, highest = math.inf, 0.0
@@ -50,7 +52,8 @@ def inspect(w: Workspace) -> None:
             w.floored[2 * field + 1] = min(w.floored[2 * field + 1], w.time)
         modes = w.solution[w.present + field]
         share = weighted_magnitude(w.tail, modes, w.modes) / magnitude(modes, w.modes)
-        if share > w.roughest[3 * field]:
-            w.roughest[3 * field], w.roughest[3 * field + 1] = share, w.time
-        w.roughest[3 * field + 2] = share
+        rough |= share > RESOLVED
+        if share > w.roughest[2 * field] or w.noisy:
+            w.roughest[2 * field], w.roughest[2 * field + 1] = share, w.time
+    w.noisy &= rough
     ask_tracks(w, INSPECT, w.time)

@@ -9,7 +9,17 @@ from .tracks import POINT_ARRAYS, reachable_points, set_log, set_points, stage_t
 
 _NUMBERS = (
     *("time", "step", "typical_step", "order", "last_order", "depth", "present", "trial"),
-    *("ramping", "held_steps", "failures", "forced", "cautious", "at_break", "next_stop", "next_corner"),
+    *(
+        "noisy",
+        "ramping",
+        "held_steps",
+        "failures",
+        "forced",
+        "cautious",
+        "at_break",
+        "next_stop",
+        "next_corner",
+    ),
     *("steps", "rejections", "evaluations"),
 )
 _ARRAYS = ("gaps", "size", "floor", "noise", "carrier_next", "roughest", "floored")

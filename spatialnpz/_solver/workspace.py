@@ -42,6 +42,7 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
     w.max_step = problem.solver.max_step or (
         forced_step(problem, problem.equations.dynamics) if forced else 1e100
     )
+    w.noisy = assembly.starting.start.noisy
     w.fill(order=1, depth=1, at_break=1, typical_step=min(0.1, w.max_step), trial=w.states)
     w.fill(
         **{name: np.zeros(MAX_ORDER + 3) for name in ("gaps", "trial_gaps", "weighted_gaps", "weighted_past")}
@@ -65,7 +66,7 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
         records=np.zeros((capacity, record_size)),
         measures=assembly.measures,
         sampled=np.zeros(assembly.measures),
-        roughest=np.zeros((w.fields, 3)),
+        roughest=np.zeros((w.fields, 2)),
         floored=np.full((w.fields, 2), np.inf),
     )
     return w
