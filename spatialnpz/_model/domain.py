@@ -41,8 +41,9 @@ class Domain:
 
     def along(self, axis: str, values: np.ndarray) -> np.ndarray:
         """Values along one axis, spread over the flattened grid."""
-        column = values.reshape((-1,) + (1,) * self.axes.index(axis))
-        return np.broadcast_to(column, self.shape).ravel()
+        grid = np.empty(self.shape, values.dtype)
+        grid[:] = values.reshape((-1,) + (1,) * self.axes.index(axis))
+        return grid.ravel()
 
     @cached_property
     def squared_wavenumbers(self) -> np.ndarray:
@@ -52,12 +53,22 @@ class Domain:
             total += self.along(axis, (np.pi * np.arange(count) / length) ** 2)
         return total
 
+    @cached_property
+    def highest_modes(self) -> np.ndarray:
+        """1 for the modes in the top tenth of any axis, else 0."""
+        tail = np.zeros(self.size, bool)
+        for axis, count in zip(self.axes, self.cells, strict=True):
+            tail |= self.along(axis, np.arange(count) >= max(count - max(count // 10, 2), 1))
+        return tail.astype(float)
+
     def to_modes(self, values: np.ndarray) -> np.ndarray:
         """Orthonormal cosine coefficients of values whose last axis is the flattened grid."""
         if self.size == 1:
             return values
-        from scipy.fft import dctn
+        from scipy.fft import dct, dctn
 
+        if len(self.cells) == 1:  # spares a short run the handling of axes
+            return dct(values, norm="ortho")
         grid = values.reshape(-1, *self.shape)
         return dctn(grid, axes=range(1, grid.ndim), norm="ortho").reshape(values.shape)
 

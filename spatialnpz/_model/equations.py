@@ -9,6 +9,7 @@ that no user can declare: "@t", "@x", "@y", "@z", "@s", "pending(NAME)", "total(
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from .expressions import Expr, evaluate
@@ -91,12 +92,12 @@ class Equations:
             *(rate for stage in self.stages for rate in stage.rates),
         ]
 
-    @property
+    @cached_property
     def names(self) -> frozenset[str]:
         """The symbols on which the dynamics depend."""
         return frozenset[str]().union(*(expression.names for expression in self.dynamics))
 
-    @property
+    @cached_property
     def memories(self) -> frozenset[str]:
         """The symbols whose values come from the past."""
         of_delays = [name for delay in self.delays for name in (delay.name, delay.pending)]

@@ -196,4 +196,6 @@ class Evaluator:
 def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:
     if expression.op == "number":
         return np.float64(expression.value)
+    if expression.op == "symbol" and isinstance(value := values[expression.name], float):
+        return np.float64(value)
     return Evaluator([expression])(values)[0]

@@ -28,7 +28,7 @@ class StartingState:
         else:
             self._build()
         free = [name for name in equations.conserved if name not in balanced_totals]
-        for name, total in zip(free, self._totals(free), strict=True):
+        for name, total in zip(free, self._totals(free) if free else (), strict=True):
             found, declared = total.mean(), problem.parameters[name]
             if abs(found - declared) > 1e-9 * abs(declared):
                 self.doubts.append(

@@ -81,6 +81,8 @@ def find_corners(
                 knots = (knots[:-1] + table.period * np.arange(first, last + 3)[:, None]).ravel()
             points.append(knots)
             levels.append(max(table.smoothness - sloped, 0))
+    if len(points) == 1:
+        return np.empty(0), np.empty(0, int)
     where = np.concatenate(points)
     level = np.repeat(levels, [len(group) for group in points])
     order = np.argsort(where, kind="stable")

@@ -46,7 +46,7 @@ def stall(w: Workspace, assembly: Assembly, step: float) -> str:
 
 def spectral_tail(w: Workspace, assembly: Assembly) -> tuple[float, str, float]:
     """The largest share of a field in the highest modes, that field, and the time."""
-    shares = np.nan_to_num(w.roughest[:, 0])
+    shares = np.fmax(w.roughest[:, 0], 0)
     field = int(shares.argmax())
     return float(shares[field]), assembly.inputs[field], float(w.roughest[field, 1])
 

@@ -4,9 +4,8 @@ import math
 
 from .jit import compiled
 from .jobs import RATES, run_pass, transform
-from .layout import TimeTable, Workspace
+from .layout import TO_CELLS, TO_MODES, TimeTable, Workspace
 from .structs import Floats, call
-from .transform import TO_CELLS, TO_MODES
 
 
 @compiled
@@ -39,6 +38,6 @@ def evaluate(w: Workspace, time: float, request: int) -> None:
         _read_table(w.tables[index], time, w.constants)
     w.rate_time = time
     w.evaluations += 1
-    transform(w, w.cells[0], w.padded_inputs, TO_CELLS)
+    transform(w, w.cells[0], w.inputs, TO_CELLS)
     run_pass(w, RATES)
-    transform(w, w.forcing[w.links], w.padded_outputs, TO_MODES)
+    transform(w, w.forcing[w.links], w.channels - w.links, TO_MODES)

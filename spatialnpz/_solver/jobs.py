@@ -4,11 +4,11 @@ from .jit import compiled, inlined
 from .lanes import LANES, Lanes, lanes
 from .layout import BLOCK, Workspace
 from .passes import correct, deliver_present, measure_difference, predict, sample, shift_differences
-from .structs import Floats, call, skip
+from .structs import Floats, call
 from .threads import run_job
-from .transform import MATRIX_MODES, TO_MODES, batch_count, multiply, transform_batch
+from .transform import batch_count, transform_batch
 
-RATES, ROUNDING, PREDICT, CORRECT, SHIFT, MEASURE, DELIVER, SAMPLE, MULTIPLY, TRANSFORM = range(10)
+RATES, ROUNDING, PREDICT, CORRECT, SHIFT, MEASURE, DELIVER, SAMPLE, TRANSFORM = range(9)
 
 
 @inlined
@@ -36,13 +36,8 @@ def point_job(w: Workspace, job: int, block: int, thread: int) -> None:
 
 
 def grid_job(w: Workspace, job: int, block: int, thread: int) -> None:
-    plan = w.transform
     if job == TRANSFORM:
-        transform_batch(plan, block)
-    elif job == MULTIPLY:
-        for row in range(plan.rows):
-            values = skip(plan.values, row * plan.stride)
-            multiply(plan.matrices[plan.kind - TO_MODES], values, w.scratch[0], w.modes)
+        transform_batch(w.transform, block, thread)
     else:
         stop = (min((block + 1) * BLOCK, w.modes) + LANES - 1) // LANES
         _do(w, lanes(0.0), job, block, thread, block * (BLOCK // LANES), stop)
@@ -67,9 +62,6 @@ def transform(w: Workspace, values: Floats, rows: int, kind: int) -> None:
         return
     plan = w.transform
     plan.values, plan.rows, plan.kind = values, rows, kind
-    if w.modes <= MATRIX_MODES:
-        run_job(w, MULTIPLY, 1)
-        return
     for axis in range(plan.axes):
         plan.axis = axis
-        run_job(w, TRANSFORM, batch_count(plan, axis))
+        run_job(w, TRANSFORM, batch_count(plan))

@@ -1,4 +1,4 @@
-"""Sixteen floats that compiled code handles as one value, in vector registers.
+"""Floats that compiled code handles as one value, in vector registers: sixteen `Lanes`, or a quad of four.
 
 The passes of a step are written once, for a value `zero` that is either `Lanes` (on a grid) or a
 plain float (well mixed). Sums over the past then stay in registers, which a loop over modes that
@@ -6,7 +6,7 @@ the compiler vectorises by itself cannot achieve.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -16,33 +16,41 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LANES = 16
 Lanes: TypeAlias = Any
-_DOUBLE = ir.DoubleType()
-_VECTOR = ir.VectorType(_DOUBLE, LANES)
 _INDEX = ir.IntType(32)
 
 
 class _LanesType(types.Type):
-    pass
+    def __init__(self, count: int) -> None:
+        self.vector = ir.VectorType(ir.DoubleType(), count)
+        super().__init__(f"Lanes{count}")
 
 
-_LANES = _LanesType("Lanes")
+_LANES, _QUAD = _LanesType(LANES), _LanesType(4)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
-def _spread(builder: Any, value: Any, kind: Any = _VECTOR) -> Any:
+def _count(value: Any) -> int:
+    return getattr(value.type, "count", 1)
+
+
+def _shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.VectorType(_INDEX, len(picks))(list(picks)))
+
+
+def _spread(builder: Any, value: Any, kind: Any) -> Any:
     if value.type == kind:
         return value
-    first = builder.insert_element(ir.Constant(_VECTOR, None), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+    first = builder.insert_element(ir.Constant(kind, None), value, _INDEX(0))
+    return _shuffle(builder, first, first, [0] * kind.count)
 
 
 def _llvm(builder: Any, name: str, value: Any) -> Any:
-    suffix = f"v{LANES}f64" if value.type == _VECTOR else "f64"
+    suffix = f"v{_count(value)}f64" if _count(value) > 1 else "f64"
     kind = ir.FunctionType(value.type, [value.type])
     return builder.call(
         cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [value]
@@ -50,13 +58,18 @@ def _llvm(builder: Any, name: str, value: Any) -> Any:
 
 
 def _define_operator(function: Any, instruction: str) -> None:
-    pairs = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
-    type_callable(function)(lambda _: lambda left, right: _LANES if (left, right) in pairs else None)
+    results = {
+        pair: kind
+        for kind in (_LANES, _QUAD)
+        for pair in ((kind, kind), (kind, types.float64), (types.float64, kind))
+    }
+    type_callable(function)(lambda _: lambda left, right: results.get((left, right)))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*(_spread(builder, arg) for arg in args), flags=["contract"])
+        vectors = [_spread(builder, arg, signature.return_type.vector) for arg in args]
+        return getattr(builder, instruction)(*vectors, flags=["contract"])
 
-    for pair in pairs:
+    for pair in results:
         lower_builtin(function, *pair)(generate)
 
 
@@ -89,14 +102,11 @@ def _store(builder: Any, pointer: Any, index: Any, value: Any) -> Any:
 
 
 def _fold(builder: Any, value: Any, join: Callable[[Any, Any], Any]) -> Any:
-    count = LANES if value.type == _VECTOR else 0
-    while count > 1:
-        count //= 2
-        mask = ir.VectorType(_INDEX, count)
-        value = join(
-            *(builder.shuffle_vector(value, value, mask(list(range(i, i + count)))) for i in (0, count))
-        )
-    return builder.extract_element(value, _INDEX(0)) if count else value
+    if _count(value) == 1:
+        return value
+    while half := _count(value) // 2:
+        value = join(*(_shuffle(builder, value, value, range(i, i + half)) for i in (0, half)))
+    return builder.extract_element(value, _INDEX(0))
 
 
 def _extreme(comparison: str) -> Any:
@@ -113,10 +123,17 @@ def _choose(builder: Any, test: Any, positive: Any, other: Any) -> Any:
     return builder.select(chosen, _spread(builder, positive, test.type), _spread(builder, other, test.type))
 
 
-lanes = _primitive(lambda value: _LANES, _spread)
-width = _primitive(
-    lambda like: types.int64, lambda _, like: ir.IntType(64)(LANES if like.type == _VECTOR else 1)
-)
+def _transpose(builder: Any, rows: Any) -> Any:
+    a, b, c, d = cgutils.unpack_tuple(builder, rows)
+    pairs = [[_shuffle(builder, *two, (i, i + 4, i + 2, i + 6)) for two in ((a, b), (c, d))] for i in (0, 1)]
+    columns = [_shuffle(builder, *two, (i, i + 1, i + 4, i + 5)) for i in (0, 2) for two in pairs]
+    return cgutils.pack_array(builder, columns)
+
+
+lanes = _primitive(lambda value: _LANES, lambda builder, value: _spread(builder, value, _LANES.vector))
+quad = _primitive(lambda value: _QUAD, lambda builder, value: _spread(builder, value, _QUAD.vector))
+transposed = _primitive(lambda quads: quads, _transpose)
+width = _primitive(lambda like: types.int64, lambda _, like: ir.IntType(64)(_count(like)))
 # Indices count whole values, of `width` floats each.
 load = _primitive(
     lambda like, row, index: like, lambda builder, *place: builder.load(_at(builder, *place), align=8)

@@ -20,6 +20,7 @@ FINISHED, PAUSED, CROWDED, NOT_FINITE, STEP_VANISHED = range(5)
 # predicted, then corrected; to keep the point; its value and measures for a record; a health check.
 # Before each step it may shorten the step.
 AT_RESTART, PREDICTED, CORRECTED, CLOSE, REPORT, INSPECT, LIMIT = range(7)
+TO_MODES, TO_CELLS = 2, 3  # the types of discrete cosine transform
 # Kinds of track.
 DISCRETE, DISTRIBUTED, STAGE = range(3)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
@@ -93,17 +94,29 @@ class TimeTable(Struct):
     slot: int  # the constant that holds its value; its slope follows
 
 
-class CosineTransform(Struct):
-    """For each axis the grid is outer x length x inner, and a batch is some lines along it."""
+class LineTransform(Struct):
+    """Along one axis, for which the grid is outer x length x inner."""
 
-    axes: int
-    stride: int
-    outer: Ints
-    length: Ints
-    inner: Ints
-    batch: Ints
+    function: int  # the address of what transforms a batch of lines
+    outer: int
+    length: int
+    inner: int
+    batch: int
     middle: Ints
-    matrices: Rows  # to modes and to cells, for a small grid
+    # The tables of `butterflies`.
+    passes: int
+    radices: Ints
+    twiddles: Floats
+    mixers: Rows
+    cell_slots: Ints
+    mode_slots: Ints
+
+
+class CosineTransform(Struct):
+    axes: int
+    lines: list[LineTransform]
+    stride: int
+    scratch: Rows
     values: Floats
     rows: int
     kind: int
@@ -120,7 +133,7 @@ class Workspace(Struct):
     job_function: int
     job: int
     job_blocks: int
-    job_batch: int
+    job_tickets: int  # for each thread
     threads: int
     signals: Ints
     yield_function: int
@@ -137,8 +150,6 @@ class Workspace(Struct):
     channels: int
     links: int  # the first channels, each a copy of a state; the rate function writes the others
     inputs: int
-    padded_inputs: int  # the rows to transform, which may include a row of zeros
-    padded_outputs: int
     channel: Ints
     link: Ints  # the state that each state's channel copies, or -1
     operator: Ints  # which row of `decay`

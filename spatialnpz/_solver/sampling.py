@@ -5,10 +5,9 @@ import math
 from .evaluation import ask_tracks
 from .jit import compiled
 from .jobs import SAMPLE, run_pass, settle, transform
-from .layout import INSPECT, REPORT, Workspace
+from .layout import INSPECT, REPORT, TO_CELLS, Workspace
 from .loops import assign, magnitude, weighted_magnitude
 from .structs import skip
-from .transform import TO_CELLS
 from .weights import extend_basis
 
 ROUND_OFF_FLOOR = 1e-13  # of a field's largest value
@@ -26,7 +25,7 @@ def record(w: Workspace) -> None:
     settle(w)
     run_pass(w, SAMPLE)
     ask_tracks(w, REPORT, time)
-    transform(w, w.cells[0], w.padded_inputs, TO_CELLS)
+    transform(w, w.cells[0], w.inputs, TO_CELLS)
     for row in range(w.inputs + 1):
         values, count = (w.cells[row], w.modes) if row < w.inputs else (w.sampled, w.measures)
         assign(skip(w.records[w.recorded], row * w.modes), 1.0, values, count)

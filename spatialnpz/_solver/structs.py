@@ -6,6 +6,8 @@ pointers: index them, or `skip` along them; they have no length and no bounds ch
 """
 
 import ctypes
+import math
+import operator
 from typing import Annotated, Any, ClassVar, get_args, get_origin
 
 import numpy as np
@@ -59,36 +61,52 @@ def _store(context: Any, builder: Any, signature: Any, args: Any, name: str) -> 
 
 
 def address_of(array: np.ndarray) -> int:
-    if array.size and array.flags.writeable:  # three times as fast as the general way
+    try:  # three times as fast as the general way
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    return array.ctypes.data
+    except (TypeError, ValueError):  # read-only or empty
+        return array.ctypes.data
 
 
-class _Field:
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape)
+    store = np.zeros(size + 8)
+    start = -address_of(store) % 64 // 8
+    return store[start : start + size].reshape(shape)
+
+
+class _PointerField:
     def __init__(self, index: int, annotation: Any) -> None:
         self.index = index
-        self.annotation = annotation
         self.is_list = get_origin(annotation) is list
+        self.is_rows = annotation is Rows
+        self.dtype = np.dtype(np.int64 if annotation is Ints else np.float64)
 
     def __get__(self, struct: "Struct", owner: type) -> Any:
-        if self.annotation is float:
-            return float(struct.reals[self.index])
-        return int(struct.words[self.index]) if self.annotation is int else struct.held[self.index][0]
+        return struct.held[self.index][0]
 
     def __set__(self, struct: "Struct", value: Any) -> None:
-        if self.annotation is float or self.annotation is int:
-            (struct.reals if self.annotation is float else struct.words)[self.index] = value
-            return
         if isinstance(value, Struct):
             target = value.words
         elif self.is_list:
             target = np.array([item.address for item in value], np.int64)
         else:
-            target = value = np.ascontiguousarray(value, np.int64 if self.annotation is Ints else np.float64)
-            if self.annotation is Rows:
-                target = np.arange(len(value)) * (8 * value.shape[1]) + address_of(value)
+            target = value = np.ascontiguousarray(value, self.dtype)
+            if self.is_rows:
+                first, pitch = address_of(value), 8 * value.shape[1] or 8
+                target = np.arange(first, first + len(value) * pitch, pitch)
         struct.held[self.index] = (value, target)
-        struct.words[self.index] = address_of(target)
+        struct.integers[self.index] = address_of(target)
+
+
+def _number_field(index: int, kind: type) -> property:
+    """Through a memoryview, which reads and writes one number faster than NumPy."""
+    view = operator.attrgetter("reals" if kind is float else "integers")
+
+    def write(struct: "Struct", value: Any) -> None:
+        view(struct)[index] = kind(value)
+
+    return property(lambda struct: view(struct)[index], write)
 
 
 def numba_type(annotation: Any) -> Any:
@@ -105,13 +123,14 @@ class Struct:
     def __init_subclass__(cls) -> None:
         fields = {}
         for index, (name, annotation) in enumerate(cls.__annotations__.items()):
-            setattr(cls, name, _Field(index, annotation))
+            make = _number_field if annotation in (int, float) else _PointerField
+            setattr(cls, name, make(index, annotation))
             fields[name] = numba_type(annotation)
         cls.numba_type = _StructType(cls.__name__, fields)
 
     def __init__(self, **values: Any) -> None:
         self.words = np.zeros(len(self.numba_type.fields), np.int64)
-        self.reals = self.words.view(np.float64)
+        self.integers, self.reals = self.words.data, self.words.view(np.float64).data
         self.held: dict[int, tuple[Any, np.ndarray]] = {}  # keeps alive what the words point to
         self.address = address_of(self.words)
         self.fill(**values)

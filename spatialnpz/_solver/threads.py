@@ -1,8 +1,9 @@
 """Sharing the blocks of a job among threads.
 
 A step has a dozen short jobs, too short for threads that sleep between them, so helpers spin for as
-long as the core runs. They claim blocks by ticket: one that the system has set aside delays nobody
-unless it holds a block. Blocks and their sums do not depend on who takes them, nor does the result.
+long as the core runs. Each has its own share of the blocks, which so stay in its cache, and takes from
+the others' when that is done: one that the system has set aside delays nobody unless it holds a block.
+Blocks and their sums do not depend on who takes them, nor does the result.
 """
 
 import ctypes
@@ -17,24 +18,43 @@ from .jit import compiled
 from .layout import Workspace
 from .structs import atomic_add, atomic_load, atomic_swap, call, skip
 
-_TICKETS, _DONE, _DISMISSED = 0, 16, 32  # a cache line apart
-SIGNALS = 48
+_LINE = 16  # words between signals, so that each has a cache line
+_DONE, _DISMISSED, _TICKETS = 0, _LINE, 2 * _LINE  # tickets are counted down for each thread
 _MODES_PER_THREAD = 4096
 _MOST_THREADS = 8
+_TICKETS_PER_THREAD = 8
 _SPINS = 2000
 
 
 @compiled
-def _take_ticket(w: Workspace, thread: int) -> bool:
-    if atomic_load(skip(w.signals, _TICKETS)) <= 0:
-        return False
-    ticket = atomic_add(skip(w.signals, _TICKETS), -1)
-    if ticket > 0:
-        first = (ticket - 1) * w.job_batch
-        for block in range(first, min(first + w.job_batch, w.job_blocks)):
-            call(w.job_function, (w, w.job, block, thread))
-        atomic_add(skip(w.signals, _DONE), 1)
-    return True
+def _take_tickets(w: Workspace, thread: int) -> int:
+    """Do blocks until none is left to claim. Returns the number of tickets taken."""
+    taken = 0
+    for turn in range(w.threads):
+        owner = (thread + turn) % w.threads
+        left = skip(w.signals, _TICKETS + owner * _LINE)
+        while atomic_load(left) > 0:
+            ticket = atomic_add(left, -1)
+            if ticket <= 0:
+                break
+            index, tickets = (owner + 1) * w.job_tickets - ticket, w.threads * w.job_tickets
+            for block in range(index * w.job_blocks // tickets, (index + 1) * w.job_blocks // tickets):
+                call(w.job_function, (w, w.job, block, thread))
+            taken += 1
+    return taken
+
+
+@compiled
+def _work_until(w: Workspace, thread: int, signal: int, level: int) -> None:
+    idle = 0
+    while atomic_load(skip(w.signals, signal)) < level:
+        idle += 1
+        if taken := _take_tickets(w, thread):
+            atomic_add(skip(w.signals, _DONE), taken)
+            idle = 0
+        elif idle > _SPINS:
+            call(w.yield_function, (0,))
+            idle = 0
 
 
 @compiled
@@ -43,22 +63,21 @@ def run_job(w: Workspace, job: int, blocks: int) -> None:
         for block in range(blocks):
             call(w.job_function, (w, job, block, 0))
         return
-    w.job, w.job_blocks, w.job_batch = job, blocks, 1 + blocks // (8 * w.threads)
-    tickets = (blocks + w.job_batch - 1) // w.job_batch
+    w.job, w.job_blocks = job, blocks
+    w.job_tickets = min((blocks + w.threads - 1) // w.threads, _TICKETS_PER_THREAD)
     w.signals[_DONE] = 0
-    atomic_swap(skip(w.signals, _TICKETS), tickets)
-    while atomic_load(skip(w.signals, _DONE)) < tickets:
-        _take_ticket(w, 0)
+    for thread in range(w.threads - 1, -1, -1):
+        atomic_swap(skip(w.signals, _TICKETS + thread * _LINE), w.job_tickets)
+    _work_until(w, 0, _DONE, w.threads * w.job_tickets)
 
 
 @compiled
 def serve(w: Workspace, thread: int) -> None:
-    idle = 0
-    while not atomic_load(skip(w.signals, _DISMISSED)):
-        idle = 0 if _take_ticket(w, thread) else idle + 1
-        if idle > _SPINS:
-            call(w.yield_function, (0,))
-            idle = 0
+    _work_until(w, thread, _DISMISSED, 1)
+
+
+def signal_count(threads: int) -> int:
+    return _TICKETS + threads * _LINE
 
 
 def thread_count(wanted: int, modes: int) -> int:

@@ -58,7 +58,7 @@ def set_log(w: Workspace, times: np.ndarray, levels: np.ndarray, marks: list[np.
     """Hold these break points, and each stage's growth at them, with room for more."""
     spare = np.zeros(len(times) + 64, np.int64)
     w.fill(log_count=len(times), log_capacity=len(times) + len(spare))
-    w.fill(log_times=np.append(times, spare), log_levels=np.append(levels, spare))
+    w.fill(log_times=np.concatenate([times, spare]), log_levels=np.concatenate([levels, spare]))
     for track, growth in zip(stage_tracks(w), marks, strict=True):
         track.marks = np.append(growth, spare)
 

@@ -15,10 +15,10 @@ from .lanes import LANES
 from .layout import BLOCK, MAX_ORDER, STAGE, TimeTable, Workspace
 from .rates import channel_expressions, compile_rates, memory
 from .start import ambient_values, time_symbols
-from .structs import address_of
-from .threads import SIGNALS, thread_count, yield_address
+from .structs import aligned
+from .threads import signal_count, thread_count, yield_address
 from .tracks import set_log, stage_tracks
-from .transform import padded_rows, plan_transform
+from .transform import plan_transform
 
 _MAX_GRID_ORDER = 9  # higher orders need more frequent changes of step, which cost a grid more than they save
 _RECORD_BYTES = 2**20
@@ -57,8 +57,8 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
         correctors=_rows(w, w.operators),
         polynomials=np.eye(MAX_ORDER + 1),
         sample_polynomials=np.eye(MAX_ORDER + 1),
-        differences=_aligned((w.transform.stride // w.lanes, w.channels, w.terms, w.lanes)),
-        weights=_aligned((w.transform.stride // w.lanes, w.operators, w.terms, w.lanes)),
+        differences=aligned((w.transform.stride // w.lanes, w.channels, w.terms, w.lanes)),
+        weights=aligned((w.transform.stride // w.lanes, w.operators, w.terms, w.lanes)),
         sums=np.zeros((w.blocks, 2 * w.rows)),
         save_count=len(times),
         save_times=times,
@@ -73,31 +73,19 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
 
 
 def _set_grid(w: Workspace, domain: Domain, threads: int) -> None:
-    tail = np.zeros(domain.size, bool)
-    for axis, count in zip(domain.axes, domain.cells, strict=True):
-        tail |= domain.along(axis, np.arange(count) >= max(count - max(count // 10, 2), 1))
     on_grid = domain.size > 1
     w.fill(lanes=LANES if on_grid else 1, max_order=_MAX_GRID_ORDER if on_grid else MAX_ORDER)
-    w.fill(modes=domain.size, blocks=-(-domain.size // BLOCK), terms=w.max_order + 2, tail=tail)
-    w.transform = plan_transform(domain, -(-domain.size // w.lanes) * w.lanes)
+    w.fill(modes=domain.size, blocks=-(-domain.size // BLOCK), terms=w.max_order + 2, tail=domain.highest_modes)
     w.job_function = linked(grid_job if on_grid else point_job).address
-    w.fill(
-        threads=thread_count(threads, domain.size), signals=np.zeros(SIGNALS), yield_function=yield_address()
-    )
-    w.scratch = _aligned((w.threads, (MAX_ORDER + 3) * LANES))
-
-
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    size = math.prod(shape)
-    store = np.zeros(size + 8)
-    start = -address_of(store) % 64 // 8
-    return store[start : start + size].reshape(shape)
+    w.threads = thread_count(threads, domain.size)
+    w.fill(signals=np.zeros(signal_count(w.threads)), yield_function=yield_address())
+    w.transform = plan_transform(domain, -(-domain.size // w.lanes) * w.lanes, w.threads)
+    w.scratch = aligned((w.threads, (MAX_ORDER + 3) * LANES))
 
 
 def _rows(w: Workspace, count: int, first: Sequence[np.ndarray] = ()) -> np.ndarray:
     """Rows of modes, padded with zeros to whole vectors."""
-    rows = _aligned((count, w.transform.stride))
+    rows = aligned((count, w.transform.stride))
     for row, values in zip(rows, first, strict=False):
         row[: w.modes] = values
     return rows
@@ -120,8 +108,6 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
         channels=len(channels),
         links=len(links),
         inputs=len(inputs),
-        padded_inputs=padded_rows(assembly.problem.domain, len(inputs)),
-        padded_outputs=padded_rows(assembly.problem.domain, len(channels) - len(links)),
         channel=[place[channel] for channel in rows],
         link=[state.link for state in states] + [-1] * len(assembly.stored),
         operator=[operators[kind] for kind in kinds] + [0] * len(assembly.stored),
@@ -183,11 +169,10 @@ def _set_rates(w: Workspace, assembly: Assembly, channels: list[Channel]) -> Non
 def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
     problem, start = assembly.problem, assembly.starting.start
     dynamics = problem.equations.dynamics
-    ambient_values(
-        problem, problem.equations.names, t=np.array([0, end])
-    )  # refuses a table that is too short
+    if problem.tables:  # refuses one that is too short
+        ambient_values(problem, problem.equations.names, t=np.array([0, end]))
     corners, levels = find_corners(problem, dynamics, "t", 0, end)
-    w.fill(corner_count=len(corners) + 1, corners=np.append(0, corners), corner_levels=np.append(0, levels))
+    w.fill(corner_count=len(corners) + 1, corners=np.concatenate([[0], corners]), corner_levels=np.concatenate([[0], levels]))
     carriers = sorted(set(assembly.carriers))
     w.fill(carriers=len(carriers), carrier_next=np.zeros(len(carriers)))
     w.fill(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from .._solver.simulation import Simulation
 
 Labels = Mapping[str, Any]
+_SHORT_AXIS = 2**16
 
 
 def unused_name(name: str, taken: set[str]) -> str:
@@ -57,10 +59,31 @@ class Layout:
 
     def dataset(self, values: Mapping[str, np.ndarray], attributes: Labels) -> xr.Dataset:
         """`values` holds each variable, and any coordinate that is to be replaced."""
-        import xarray as xr
+        axes = {name: (values.get(name, own), labels) for name, (own, labels) in self.coordinates.items()}
+        variables = tuple((name, dims, tuple(labels.items())) for name, (dims, labels) in self.variables.items())
+        if all(points.dtype == float and len(points) <= _SHORT_AXIS for points, _ in axes.values()):
+            data = _remembered_frame(variables, tuple((n, p.tobytes(), tuple(a.items())) for n, (p, a) in axes.items()))
+        else:
+            data = _frame(variables, axes)
+        data = data.copy(data={name: values[name] for name in self.variables})
+        data.attrs = attributes
+        return data
 
-        return xr.Dataset(
-            {name: (dims, values[name], labels) for name, (dims, labels) in self.variables.items()},
-            {name: (name, values.get(name, own), labels) for name, (own, labels) in self.coordinates.items()},
-            attributes,
-        )
+
+def _frame(variables: tuple[Any, ...], axes: Mapping[str, tuple[np.ndarray, Any]]) -> xr.Dataset:
+    """The dataset with no values in it."""
+    import xarray as xr
+
+    return xr.Dataset(
+        {
+            name: (dims, np.broadcast_to(np.nan, [len(axes[dim][0]) for dim in dims]), dict(labels))
+            for name, dims, labels in variables
+        },
+        {name: (name, points, dict(labels)) for name, (points, labels) in axes.items()},
+    )
+
+
+# xarray takes as long to build one as a short run takes, and runs that differ in a parameter share it.
+@lru_cache(maxsize=8)
+def _remembered_frame(variables: tuple[Any, ...], axes: tuple[Any, ...]) -> xr.Dataset:
+    return _frame(variables, {name: (np.frombuffer(points), labels) for name, points, labels in axes})
