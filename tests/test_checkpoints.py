@@ -257,3 +257,12 @@ def test_a_missing_or_damaged_checkpoint_is_refused(out):
         file["_checkpoint/state"][190] = np.invert(file["_checkpoint/state"][190])
     with pytest.raises(npz.InputError, match="damaged"):
         npz.run(longer, out, resume=True)
+
+
+def test_a_run_held_at_its_longest_step_is_extended_exactly(tmp_path):
+    """There the order changes while the steps do not."""
+    fields = {"u": {"rate": "u*(1 + 0.9*sin(t/20) - u)/20"}}
+    setup = {"fields": fields, "initial": {"u": 1}, "time": {"save_every": 5}}
+    for end in range(5, 400, 5):
+        extended = npz.run(npz.load(setup, {"time.end": end}), tmp_path / "run.nc", resume=True)
+    assert extended.equals(npz.run(npz.load(setup, {"time.end": end})))

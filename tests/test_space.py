@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.fft import dctn, idctn
 from small_models import distance, equations, finish, run, simulation
 
 import spatialnpz as npz
@@ -15,6 +18,8 @@ PATCHY = {"tau2": 9, "d1": 0.01, "d2": 0.02, "initial.P": "P_eq*(1 + 0.8*cos(x)*
     [
         ([2], [19]),
         ([2], [67]),
+        ([2], [90]),
+        ([2, 3, 5], [20, 12, 10]),
         ([2, 3], [8, 7]),
         ([2, 3], [130, 75]),
         ([2, 3, 5], [18, 7, 9]),
@@ -33,6 +38,26 @@ def test_a_cosine_mode_decays_exactly(lengths, cells):
         mode = mode * np.cos(wave * result[axis])
     assert result.u.dims == ("time", *reversed(waves))
     assert abs(result.u - np.exp(0.3 * result.time) * (2 + mode)).max() < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::spatialnpz.AccuracyWarning")
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(
+    st.lists(st.sampled_from([1, 2, 4, 6, 7, 8, 10, 12, 18, 20, 30, 32, 50]), min_size=1, max_size=3)
+    | st.lists(st.sampled_from([96, 128, 250, 256, 360, 1000]), min_size=1, max_size=1),
+    st.integers(1, 6),
+)
+def test_every_mode_of_every_grid_is_transformed_as_scipy_does(cells, fields):
+    """The rates pass through the compiled transforms both ways."""
+    starts = np.random.default_rng(0).uniform(1, 2, (fields, *cells[::-1]))
+    rates = {f"u{i}": {"rate": f"{i + 1}*u{i}", "diffusivity": 1} for i in range(fields)}
+    domain = {"length": cells, "cells": cells}
+    result = run(
+        equations(rates, dict(zip(rates, starts, strict=True)), 0.05, domain=domain, time={"save_every": 1})
+    )
+    squares = sum(np.ix_(*((np.pi * np.arange(n) / n) ** 2 for n in cells[::-1])))
+    for i, start in enumerate(starts):
+        assert distance(result[f"u{i}"][-1], idctn(dctn(start) * np.exp((i + 1 - squares) * 0.05))) < 1e-9
 
 
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
@@ -102,6 +127,18 @@ def test_arrays_are_starting_values_and_noise_follows_the_seed():
     assert distance(noisy[0], noisy[2]) > 0.1
     with pytest.raises(npz.InputError, match=r"initial.P.*shape \(5,\)"):
         run("gourley-ruan", plane | {"initial.P": np.ones(5)})
+
+
+def test_a_data_array_is_placed_by_its_coordinates():
+    plane = npz.load(
+        "gourley-ruan", {"domain": {"length": [3, 2], "cells": 4}, "time.end": 0, "initial.P": "9 + x*y^2"}
+    )
+    start = run(plane).P[0]
+    assert distance(run(plane, {"initial.P": start[::-1, ::-1].T}).P[0], start) < 1e-13
+    with pytest.raises(npz.InputError, match=r"initial.P.*lies at x = 3.75"):
+        run(plane, {"initial.P": start.assign_coords(x=10 * start.x)})
+    with pytest.raises(npz.InputError, match="Rename them to x, y and z"):
+        run(plane, {"initial.P": start.rename(x="lon", y="lat")})
 
 
 def test_noise_is_no_excuse_for_a_grid_that_later_proves_too_coarse():

@@ -125,8 +125,8 @@ def _choose(builder: Any, test: Any, positive: Any, other: Any) -> Any:
 
 def _transpose(builder: Any, rows: Any) -> Any:
     a, b, c, d = cgutils.unpack_tuple(builder, rows)
-    pairs = [[_shuffle(builder, *two, (i, i + 4, i + 2, i + 6)) for two in ((a, b), (c, d))] for i in (0, 1)]
-    columns = [_shuffle(builder, *two, (i, i + 1, i + 4, i + 5)) for i in (0, 2) for two in pairs]
+    pairs = [[_shuffle(builder, u, v, (i, i + 4, i + 2, i + 6)) for u, v in ((a, b), (c, d))] for i in (0, 1)]
+    columns = [_shuffle(builder, u, v, (i, i + 1, i + 4, i + 5)) for i in (0, 2) for u, v in pairs]
     return cgutils.pack_array(builder, columns)
 
 

@@ -1,4 +1,4 @@
-"""Cosine transforms of any length, by PocketFFT: about three times slower than `butterflies`."""
+"""Cosine transforms of any length, by PocketFFT."""
 
 import math
 
@@ -20,5 +20,7 @@ def _transform(plan: LineTransform, kind: int, values: Floats, lines: int, pitch
     rocket_fft.dct(batch, batch, numba.carray(plan.middle, 1), kind, 1 / math.sqrt(2 * length), True, 1)
 
 
-def along_any(plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats) -> None:
+def along_any(
+    plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
+) -> None:
     _transform(plan, kind, values, lines, pitch)

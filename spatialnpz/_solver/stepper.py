@@ -87,8 +87,8 @@ def _predict_to(w: Workspace, time: float) -> None:
             inverse = 1 / gaps[j]
             extend_basis(w.polynomials, j, step * inverse, w.gaps[j - 1] * inverse)
             w.weighted_gaps[j], w.weighted_past[j] = gaps[j], w.gaps[j - 1]
+    w.new_weights = not same or w.order != w.weighted_order
     w.weighted_order = w.order
-    w.new_weights = not same
     run_pass(w, PREDICT)
     w.unshifted = 0
 

@@ -22,7 +22,7 @@ _LINE = 16  # words between signals, so that each has a cache line
 _DONE, _DISMISSED, _TICKETS = 0, _LINE, 2 * _LINE  # tickets are counted down for each thread
 _MODES_PER_THREAD = 4096
 _MOST_THREADS = 8
-_TICKETS_PER_THREAD = 8
+_MODES_PER_TICKET = 16384  # a smaller share would cost more to move between caches than to wait for
 _SPINS = 2000
 
 
@@ -49,7 +49,8 @@ def _work_until(w: Workspace, thread: int, signal: int, level: int) -> None:
     idle = 0
     while atomic_load(skip(w.signals, signal)) < level:
         idle += 1
-        if taken := _take_tickets(w, thread):
+        taken = _take_tickets(w, thread)
+        if taken:
             atomic_add(skip(w.signals, _DONE), taken)
             idle = 0
         elif idle > _SPINS:
@@ -64,7 +65,7 @@ def run_job(w: Workspace, job: int, blocks: int) -> None:
             call(w.job_function, (w, job, block, 0))
         return
     w.job, w.job_blocks = job, blocks
-    w.job_tickets = min((blocks + w.threads - 1) // w.threads, _TICKETS_PER_THREAD)
+    w.job_tickets = 1 + min(w.modes // (w.threads * _MODES_PER_TICKET), 7)
     w.signals[_DONE] = 0
     for thread in range(w.threads - 1, -1, -1):
         atomic_swap(skip(w.signals, _TICKETS + thread * _LINE), w.job_tickets)

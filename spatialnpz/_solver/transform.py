@@ -31,7 +31,9 @@ def _plan_axis(outer: int, length: int, inner: int) -> LineTransform:
     line = LineTransform(outer=outer, length=length, inner=inner)
     line.batch = max(_BATCH_VALUES // length // 16, 1) * 16
     if radices_of(length) and (inner == 1 or inner % 4 == 0):
-        line.fill(function=linked(along_rows if inner == 1 else along_columns).address, **butterfly_tables(length))
+        line.fill(
+            function=linked(along_rows if inner == 1 else along_columns).address, **butterfly_tables(length)
+        )
         line.batch = line.batch if inner == 1 else STRIP
     else:
         from .pocket import along_any
@@ -63,6 +65,10 @@ def transform_batch(plan: CosineTransform, index: int, thread: int) -> None:
             start, count, pitch = index * batch * length, min(batch, line.outer - index * batch), length
         else:
             slab, strip = divmod(index, (inner + batch - 1) // batch)
-            start, count, pitch = slab * length * inner + strip * batch, min(batch, inner - strip * batch), inner
+            start, count, pitch = (
+                slab * length * inner + strip * batch,
+                min(batch, inner - strip * batch),
+                inner,
+            )
         start += row * plan.stride
     call(line.function, (line, plan.kind, skip(plan.values, start), count, pitch, plan.scratch[thread]))

@@ -75,10 +75,12 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
 def _set_grid(w: Workspace, domain: Domain, threads: int) -> None:
     on_grid = domain.size > 1
     w.fill(lanes=LANES if on_grid else 1, max_order=_MAX_GRID_ORDER if on_grid else MAX_ORDER)
-    w.fill(modes=domain.size, blocks=-(-domain.size // BLOCK), terms=w.max_order + 2, tail=domain.highest_modes)
+    w.fill(
+        modes=domain.size, blocks=-(-domain.size // BLOCK), terms=w.max_order + 2, tail=domain.highest_modes
+    )
     w.job_function = linked(grid_job if on_grid else point_job).address
     w.threads = thread_count(threads, domain.size)
-    w.fill(signals=np.zeros(signal_count(w.threads)), yield_function=yield_address())
+    w.fill(signals=aligned((signal_count(w.threads),)).view(np.int64), yield_function=yield_address())
     w.transform = plan_transform(domain, -(-domain.size // w.lanes) * w.lanes, w.threads)
     w.scratch = aligned((w.threads, (MAX_ORDER + 3) * LANES))
 
@@ -172,7 +174,11 @@ def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
     if problem.tables:  # refuses one that is too short
         ambient_values(problem, problem.equations.names, t=np.array([0, end]))
     corners, levels = find_corners(problem, dynamics, "t", 0, end)
-    w.fill(corner_count=len(corners) + 1, corners=np.concatenate([[0], corners]), corner_levels=np.concatenate([[0], levels]))
+    w.fill(
+        corner_count=len(corners) + 1,
+        corners=np.concatenate([[0], corners]),
+        corner_levels=np.concatenate([[0], levels]),
+    )
     carriers = sorted(set(assembly.carriers))
     w.fill(carriers=len(carriers), carrier_next=np.zeros(len(carriers)))
     w.fill(
