@@ -184,3 +184,51 @@ def test_users_names_do_not_replace_the_results():
     assert list(data.kind.values) == ["transcritical"]
     assert data.value.values == pytest.approx([1])
     assert (data.kind_.max(), data.value_.max()) == pytest.approx((1, 2))
+
+
+PREDATION = model({"K": 2}, {"N": "N*(1 - N/K) - N*P/(1 + N)", "P": "P*(N/(1 + N) - 0.5)"})
+
+
+@pytest.mark.parametrize("high", [10, 1e10])
+def test_a_range_may_start_where_the_rates_divide_by_zero(high):
+    data = npz.branch(PREDATION, {"K": (0, high)})
+    assert data.value.values == pytest.approx([1, 3], abs=1e-9)
+    alone = data.isel(point=(data.P == 0).values)
+    assert alone.N.values == pytest.approx(alone.K.values, rel=1e-9)
+    assert alone.K.min() < 1e-4
+
+
+@QUICK
+@given(st.floats(3, 27), st.floats(-1.3, 0.3))
+def test_a_narrow_niche_is_not_stepped_over(optimum, exponent):
+    width = 10**exponent
+    rates = {"S": "1 - S - S*X", "X": f"X*(2*S*exp(-((T - {optimum})/{width})^2) - 1)"}
+    data = npz.branch(model({"T": 0}, rates), "T=0:30")
+    assert data.value.values == pytest.approx(
+        optimum + width * np.sqrt(np.log(2)) * np.array([-1, 1]), abs=1e-8
+    )
+
+
+def test_a_narrow_pair_of_folds_is_not_stepped_over():
+    data = npz.branch(model({"p": 100}, {"u": "p - u + tanh(2*(u - 300))"}), "p=1:1000")
+    offset = np.sqrt(0.5) - np.arccosh(np.sqrt(2)) / 2
+    assert data.value.values == pytest.approx([300 - offset, 300 + offset], abs=1e-8)
+
+
+def test_a_branch_with_no_linearisation_gets_no_verdict():
+    rates = {"N": "N*(1 - N) - a*N*P/(N + P)", "P": "P*(N/(N + P) - 0.6)"}
+    assert npz.branch(model({"a": 1}, rates), "a=0.5:4").value.values == pytest.approx([1.9375])
+    with pytest.warns(npz.AccuracyWarning, match="no derivative"):
+        origin = npz.branch(model({"a": 1}, rates, equilibrium={"N": 0, "P": 0}), "a=0.5:4")
+    assert (origin.unstable_roots == -1).all()
+    assert origin.sizes["bifurcation"] == 0
+    with pytest.warns(npz.AccuracyWarning, match="no derivative"):
+        assert not npz.equilibria(model({"a": 4}, rates)).stable.any()
+
+
+def test_crowded_hopf_points_of_a_long_delay_are_all_found():
+    """About u = 1 the roots cross where the gain's phase is a quarter turn, once in every turn."""
+    data = npz.branch(model({"tau": 0}, {"u": "50*exp(-tau/4)*(1 - u(t - tau))"}), "tau=0:40")
+    phases = 50 * np.exp(-data.value.values / 4) * data.value.values
+    turns = np.arange(12)
+    assert phases == pytest.approx(np.pi / 2 + 2 * np.pi * np.append(turns, turns[::-1]), rel=1e-8)

@@ -158,3 +158,12 @@ def test_the_amplitude_near_a_hopf_point_follows_the_lyapunov_coefficient(model,
     orbit, growth = npz.cycle(setup), float(npz.dispersion(setup).growth_rate[0])
     square = sum(float(orbit[name][:-1].var()) for name in orbit.attrs["fields"].split()) / 2
     assert square == pytest.approx(-growth / float(hopf.lyapunov * hopf.frequency), rel=0.02)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6, 1e4])
+def test_cycles_are_followed_from_a_hopf_point_at_the_origin(unit):
+    growth = f"(p - (u^2 + v^2)/{unit}^2)"
+    fields = {"u": {"rate": f"{growth}*u - v"}, "v": {"rate": f"{growth}*v + u"}}
+    data = npz.branch({"parameters": {"p": -0.5}, "fields": fields}, "p=-1:1", cycles=True)
+    assert float(data.orbit_value.max()) == pytest.approx(1)
+    assert (data.u_max.values / unit) ** 2 == pytest.approx(data.orbit_value.values, abs=1e-6)

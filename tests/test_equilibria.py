@@ -126,3 +126,17 @@ def test_the_grid_agrees_with_dispersion_and_says_where_it_is_undefined():
     for i, j in np.random.default_rng(0).integers(2, 30, (12, 2)):
         single = npz.dispersion(npz.load(setup, {"tau": grid["tau"][i], "N_T": grid["N_T"][j]}))
         assert found.growth_rate[i, j] == pytest.approx(single.growth_rate.item(), abs=1e-9)
+
+
+def test_every_combination_of_weakly_coupled_bistable_patches_is_found():
+    rates = {
+        f"u{i}": f"u{i}*(1 - u{i})*(u{i} - 0.3) + 0.002*(u{(i + 1) % 4} - u{i}) + 0.01" for i in range(4)
+    }
+    data = npz.equilibria({"fields": {name: {"rate": rate} for name, rate in rates.items()}})
+    assert (data.sizes["equilibrium"], int(data.stable.sum())) == (3**4, 2**4)
+
+
+def test_states_in_a_narrow_basin_are_found():
+    u = npz.equilibria({"fields": {"u": {"rate": "1 - u + 10*exp(-((u - 5)/0.1)^2)"}}}).u.values
+    assert len(u) == 3
+    assert 1 + 10 * np.exp(-(((u - 5) / 0.1) ** 2)) == pytest.approx(u)

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._errors import InputError
 from .._model.setup import Source, problem_of
+from .._model.units import units_inverse
 from .._model.vary import Vary, read_interval
 from .._progress import progress
-from .branch_stability import count_unstable, mode_events, unexplained
+from .branch_stability import count_unstable, missed_hopfs, mode_events, unexplained
 from .detection import Event, distinct
 from .family import Family, free_family
 from .loci import Hopf
@@ -30,7 +31,8 @@ _FIXED = (
     *("frequency", "lyapunov", "lyapunov_note", "at_point"),
 )
 _LEAST_POINTS = 60
-_MOST_REPEATED = 64
+_MOST_GAPS = 64
+_CLOSER_SEARCHES = 3
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,18 @@ def _rows(one: Branch) -> _Rows:
     found, modes, doubts = mode_events(trace)
     events = [*one.events, *found]
     along, places = _regular_points(trace, events)
+    if not trace.is_smooth:
+        return _Rows(places, np.zeros(len(places), bool), np.full(len(places), -1), [], doubts)
     counts, neutral = count_unstable(family, places, modes)
-    gaps = unexplained(along, counts, events)[:_MOST_REPEATED]
+    for _ in range(_CLOSER_SEARCHES):
+        missed = missed_hopfs(trace, along, unexplained(along, counts, events)[:_MOST_GAPS])
+        missed = [event for event in missed if not any(map(event.repeats, events))]
+        if not missed:
+            break
+        events += missed
+        along, places = _regular_points(trace, events)
+        counts, neutral = count_unstable(family, places, modes)
+    gaps = unexplained(along, counts, events)[:_MOST_GAPS]
     repeated = [repeated_crossing(trace, mode, along[point - 1], along[point]) for point, mode in gaps]
     for event in filter(None, repeated):
         events = [e for e in events if e.mode != event.mode or not event.is_at(e.x[: len(event.x)], 1e-6)]
@@ -180,7 +192,6 @@ def _dataset(family: Family, rows: list[_Rows], events: list[Event]) -> tuple[xr
 
     criticality = [_criticality(event) for event in events]
     wavenumbers = [np.sqrt(family.squared_wavenumber(event.x, event.mode)) for event in events]
-    length = family.problem.domain.units
     nearest = [
         np.abs((places - e.place) / e.locus.scale(e.x)[: len(e.place)]).max(axis=1).argmin() for e in events
     ]
@@ -194,7 +205,7 @@ def _dataset(family: Family, rows: list[_Rows], events: list[Event]) -> tuple[xr
             labels["units"],
         ),
         ("mode", [event.mode for event in events], int, MODE, "1"),
-        ("wavenumber", wavenumbers, float, "wavenumber", "1" if length == "1" else f"({length})-1"),
+        ("wavenumber", wavenumbers, float, "wavenumber", units_inverse(family.problem.domain.units)),
         ("frequency", [event.frequency for event in events], float, "angular frequency", FREQUENCY),
         ("lyapunov", [value for value, _ in criticality], float, LYAPUNOV, "1"),
         ("lyapunov_note", [note for _, note in criticality], str, "why lyapunov is NaN", "1"),

@@ -50,7 +50,7 @@ def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tupl
         return max(least, int(np.sum(wavenumbers < cutoff))), []
     return count, [
         f"Only the {count} lowest modes were examined, and higher ones are not proved to decay. "
-        "A range that keeps every diffusivity further from 0 would settle it."
+        "A smaller domain, or diffusivities further from 0, would settle it."
     ]
 
 
@@ -69,6 +69,13 @@ def _highest_frequency(family: Family, places: np.ndarray, mode: int) -> float:
 def mode_events(trace: Trace) -> tuple[list[Event], int, list[str]]:
     """The Hopf and Turing points, the number of modes that were searched, and doubts."""
     family, places = trace.locus.family, trace.places
+    if not trace.is_smooth:
+        where = family.describe(places[len(places) // 2])
+        return (
+            [],
+            0,
+            [f"The rates have no derivative on the branch through {where}, so its stability is unknown."],
+        )
     modes, doubts = modes_to_examine(family, np.vstack([places[:-1:3], places[-1:]]))
     events = []
     for batch in _batches(modes):
@@ -81,6 +88,16 @@ def mode_events(trace: Trace) -> tuple[list[Event], int, list[str]]:
                 "roots stay on the imaginary axis there, or too many lie near it."
             )
     return events, modes, doubts
+
+
+def missed_hopfs(trace: Trace, along: np.ndarray, gaps: list[tuple[int, int]]) -> list[Event]:
+    """A closer search of the gaps that `unexplained` gives. Long delays put many points in a small space."""
+    events = []
+    for mode in {mode for _, mode in gaps}:
+        stretches = np.array([along[point - 1 : point + 1] for point, own in gaps if own == mode])
+        highest = _highest_frequency(trace.locus.family, trace.places, mode)
+        events += hopf_events(trace, range(mode, mode + 1), highest, stretches)[0]
+    return events
 
 
 def count_unstable(family: Family, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:

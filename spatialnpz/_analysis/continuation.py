@@ -54,6 +54,10 @@ class Curve(ABC):
         """The least and greatest value of each unknown. The last point lies exactly on the one it meets."""
         return -np.inf, np.inf
 
+    def is_plain(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """False if something may happen between two points that neither of them shows."""
+        return True
+
     def rebased(self, point: Point) -> Point:
         """Called before each step: the place to renew a phase condition or to move to another mesh."""
         return point
@@ -203,7 +207,8 @@ def advance(curve: Curve, path: Path, step: float | None = None) -> Iterator[Poi
             return
         turn = _turn(curve, point, new) if new else math.inf
         corner = length < 100 * curve.smallest_step and turn < math.pi  # as min() and max() make
-        if not new or (turn > curve.largest_turn and not corner):
+        too_long = turn > curve.largest_turn and not corner
+        if not new or too_long or (length > curve.largest_step / 200 and not curve.is_plain(point.x, new.x)):
             length /= 2
             if length < curve.smallest_step:
                 path.end, path.reason = "stalled", "Newton's method fails even for the smallest step"

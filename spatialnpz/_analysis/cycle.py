@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import ComputationError, InputError
 from .._model.problem import Problem
 from .._model.setup import Source, problem_of
+from .._model.units import units_inverse
 from .._progress import progress
 from .continuation import correct
 from .floquet import KEPT, Monodromy, without_trivial
@@ -118,9 +119,9 @@ def _dataset(
     for row, spectrum in zip(padded, spectra, strict=True):
         row[: len(spectrum)] = spectrum
     largest = np.nan_to_num(np.abs(padded[:, 0]))
-    units = problem.domain.units
+    units = units_inverse(problem.domain.units)
     table.add("mode", "mode", range(len(spectra)), int, MODE)
-    table.add("wavenumber", "mode", wavenumbers, float, "wavenumber", "1" if units == "1" else f"({units})-1")
+    table.add("wavenumber", "mode", wavenumbers, float, "wavenumber", units)
     table.add("multiplier_real", ("mode", "rank"), padded.real, float, "real part of a Floquet multiplier")
     table.add(
         "multiplier_imag", ("mode", "rank"), padded.imag, float, "imaginary part of a Floquet multiplier"

@@ -67,19 +67,33 @@ def _at_hopf(hopf: Hopf) -> _Row:
 
 def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
     value, state, frequency = hopf
-    equations = orbits.equations
+    equations, (low, high) = orbits.equations, orbits.interval
     matrix = Linearisation(equations.problem, state, {orbits.name: value}).mode(0.0).matrix(1j * frequency)
     vector = np.linalg.svd(matrix)[2][-1].conj() / np.where(equations.logged, state, 1)
     wave = (vector[:, None] * np.exp(2j * np.pi * np.arange(LEAST_POINTS) / LEAST_POINTS)).real
     rest = np.append(equations.held(state[:, None]) + 0 * wave, [2 * np.pi / frequency, value])
-    direction = np.append(wave, [0, 0])
-    direction /= np.linalg.norm(direction / orbits.scale(rest))
-    for amplitude in _FIRST_AMPLITUDE * np.array([1, 0.1, 0.01]):
-        orbits.hold_phase(rest + amplitude * direction)
-        point = correct(orbits, rest + amplitude * direction, direction)
-        if point and orbits.interval[0] <= point.x[-1] <= orbits.interval[1]:
+    largest = np.abs(state).max()
+    about_zero = ~equations.logged & (np.abs(state) <= 1e-9 * largest) & (np.abs(vector) > 1e-9)
+    # Where all fields rest at 0, only the effect of a swing on the parameter tells their size.
+    trials = (
+        [(largest, share) for share in (1, 0.1, 0.01)]
+        if largest
+        else [(10.0**n, 1) for n in range(9, -13, -1)]
+    )
+    for size, share in trials:
+        orbits.least_sizes = about_zero * np.abs(vector) * size
+        direction = np.append(wave, [0, 0])
+        direction /= np.linalg.norm(direction / orbits.scale(rest))
+        guess = rest + _FIRST_AMPLITUDE * share * direction
+        orbits.hold_phase(guess)
+        point = correct(orbits, guess, direction)
+        if point and low <= point.x[-1] <= high and (largest or _is_beside(orbits, point, rest)):
             return point
     return None
+
+
+def _is_beside(orbits: Orbits, point: Point, rest: np.ndarray) -> bool:
+    return bool((np.abs(point.x - rest) / orbits.scale(rest))[-2:].max() < 1e-4)
 
 
 def _swing(orbits: Orbits, point: Point) -> np.ndarray:

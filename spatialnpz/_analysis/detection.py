@@ -66,7 +66,13 @@ def distinct(events: list[Event]) -> list[Event]:
 
 
 def _walls(trace: Trace) -> np.ndarray:
-    return np.append(trace.arclength[:-1:_STEPS_IN_A_CELL], trace.arclength[-1])
+    """Short steps mark something narrow, so they share no cell with long ones."""
+    along, walls = trace.arclength, [0]
+    for end in range(2, len(along)):
+        steps = np.diff(along[walls[-1] : end + 1])
+        if len(steps) > _STEPS_IN_A_CELL or steps.max() > 3 * steps.min():
+            walls.append(end - 1)
+    return np.append(along[walls], along[-1])
 
 
 def sign_changes(
@@ -148,15 +154,22 @@ def turing_events(trace: Trace, modes: range) -> list[Event]:
     return list(map(screened, _events(trace, loci, solved, along)))
 
 
-def hopf_events(trace: Trace, modes: range, highest: float) -> tuple[list[Event], bool]:
-    """With frequencies up to `highest`, and whether the search came to an end."""
-    family, walls, frequencies = trace.locus.family, _walls(trace), highest * _FREQUENCIES
+def hopf_events(
+    trace: Trace, modes: range, highest: float, stretches: np.ndarray | None = None
+) -> tuple[list[Event], bool]:
+    """With frequencies up to `highest`, and whether the search came to an end.
+
+    `stretches` are pairs of arclengths to search between, if not the whole branch.
+    """
+    family, frequencies = trace.locus.family, highest * _FREQUENCIES
+    if stretches is None:
+        stretches = np.lib.stride_tricks.sliding_window_view(_walls(trace), 2)
 
     def on_axis(points: np.ndarray, mode: np.ndarray) -> np.ndarray:
         return np.column_stack(imaginary_root(family, trace.at(points[:, 0]), points[:, 1], mode))
 
-    i, j, k = np.indices((len(walls) - 1, len(frequencies) - 1, len(modes))).reshape(3, -1)
-    lower, upper = (np.column_stack([walls[i + end], frequencies[j + end]]) for end in (0, 1))
+    i, j, k = np.indices((len(stretches), len(frequencies) - 1, len(modes))).reshape(3, -1)
+    lower, upper = (np.column_stack([stretches[i, end], frequencies[j + end]]) for end in (0, 1))
     zeros = find_zeros(on_axis, lower, upper, np.array(modes)[k])
     if not zeros.labels.size:
         return [], zeros.complete

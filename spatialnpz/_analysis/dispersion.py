@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import ComputationError, InputError
 from .._model.problem import Problem
 from .._model.setup import Source, problem_of
+from .._model.units import units_inverse
 from .._progress import progress
 from .._storage.attributes import COMPLETE, FAILED, global_attributes, warn
 from .bounds import height
@@ -152,7 +153,7 @@ class _Dispersion:
             arrays["measured_growth_rate"] = ("mode",), found.real
             arrays["measured_frequency"] = ("mode",), found.imag
             arrays["measured_from"] = ("mode",), starts.astype(object)
-        per_length = {"units": _reciprocal(domain.units), "long_name": "wavenumber"}
+        per_length = {"units": units_inverse(domain.units), "long_name": "wavenumber"}
         variables: dict[str, Any] = {
             "wavenumber": ("mode", [mode[0] for mode in self.modes[:count]], per_length)
         }
@@ -172,10 +173,6 @@ class _Dispersion:
             {"mode": ("mode", np.arange(count), {"units": "1", "long_name": "mode, by rising wavenumber"})},
             global_attributes(self.problem, "dispersion", status, self.doubts, **self.details),
         )
-
-
-def _reciprocal(units: str) -> str:
-    return units if units == "1" else f"{units}-1" if units.isalpha() else f"({units})-1"
 
 
 def _curve(function: Characteristic, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:

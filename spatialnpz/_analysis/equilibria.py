@@ -41,7 +41,9 @@ def all_states(problem: Problem) -> np.ndarray:
 def _all_equilibria(problem: Problem) -> list[Equilibrium]:
     """The fullest first."""
     with problem.blame():
-        [found] = Search(problem, problem.parameters, THOROUGH_STARTS).everything()
+        search = Search(problem, problem.parameters, THOROUGH_STARTS)
+        [found] = search.everything()
+        search.scan()
     return sorted(found, key=lambda one: (-np.count_nonzero(one.state), tuple(one.state)))
 
 

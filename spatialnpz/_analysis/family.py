@@ -21,6 +21,8 @@ from .._model.problem import Problem
 from .linearisation import Linearisation
 from .steady import Steady, steady_of
 
+_SHORT_OF_ZERO = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Family:
@@ -57,10 +59,16 @@ class Family:
         return {**self.problem.parameters, **self.fixed, **values}
 
     def parameter_scale(self, x: np.ndarray) -> np.ndarray:
-        """The range, or less near the low end of one that spans decades and may be drawn on a log axis."""
+        """The range, or less among the small values of one that spans decades."""
         (low, high), size = self.limits, np.abs(x[..., self.free])
-        span = np.where(low > 0, np.minimum(high - low, 1.5 * np.maximum(size, low)), high - low)
+        span = np.minimum(high - low, 1.5 * np.maximum(size, self._smallest_decade))
         return np.maximum(span, 1e-3 * size)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _smallest_decade(self) -> np.ndarray:
+        """Where a range reaches 0, the only hints are the file's own value and the usual size of numbers."""
+        own = np.abs([self.problem.parameters[name] or np.inf for name in self.ranges])
+        return np.where(self.limits[0] > 0, self.limits[0], np.minimum(20 * own, 20))
 
     def describe(self, x: np.ndarray) -> str:
         values = {name: self.parameters(x)[name] for name in (*self.ranges, *self.fixed)}
@@ -144,7 +152,20 @@ def free_family(problem: Problem, ranges: Mapping[str, tuple[float, float]]) -> 
     for name, key in zip(names, ranges, strict=True):
         for value in ranges[key]:
             _check_end(family, name, key, value)
-    return family
+    return replace(family, ranges={name: _regular_range(family, name) for name in names})
+
+
+def _regular_range(family: Family, name: str) -> tuple[float, float]:
+    """A range stops just short of 0 if the rates divide by the parameter, as by a carrying capacity."""
+    (low, high), index = family.ranges[name], list(family.ranges).index(name)
+    x = np.tile(np.append(np.linspace(0.6, 0.9, family.size), family.limits.mean(axis=0)), (2, 1))
+    x[1, family.size + index] = 0
+    inside, at_zero = np.isfinite(family.steady.residual(x[:, : family.size], family.parameters(x))).all(
+        axis=1
+    )
+    if low or at_zero or not inside:
+        return low, high
+    return _SHORT_OF_ZERO * float(family.parameter_scale(x[1])[index]), high
 
 
 def _check_end(family: Family, name: str, key: str, value: float) -> None:

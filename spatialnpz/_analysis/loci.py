@@ -17,6 +17,8 @@ from .family import Family
 
 L = TypeVar("L", bound="Equilibria")
 _SLOWEST = 1e-4  # of the frequency at which a Hopf curve was met
+_ON_THE_WAY = (np.arange(64) + 0.5) / 64
+_LESS_CUBIC = np.eye(64) - np.vander(_ON_THE_WAY, 4) @ np.linalg.pinv(np.vander(_ON_THE_WAY, 4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,16 @@ class Equilibria(Curve):
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (low, high), extra = self.family.limits, np.full(len(x) - self.family.free.stop, np.inf)
         return np.concatenate([self.floor, low, -extra]), np.concatenate([1e12 * self.typical, high, extra])
+
+    def is_plain(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Whether a cubic describes the Jacobian on the way, as it does not across a narrow optimum."""
+        x = first + _ON_THE_WAY[:, None] * (second - first)
+        with np.errstate(all="ignore"):
+            entries = self.family.jacobian(x) * self.scale(first)[: self.family.size]
+            misfit = np.abs(np.tensordot(_LESS_CUBIC, entries, 1)).max(axis=(0, 2))
+            return not np.any(
+                misfit > 0.003 * np.abs(entries).max(axis=(0, 2)) + 1e-12 * np.abs(entries).max()
+            )
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         """The nearest solution to each of a batch, when there are as many equations as unknowns, or NaN."""

@@ -64,7 +64,7 @@ class Network:
                 continue  # a continuum at one value, which is no branch
             self.stalls += branch.trace.stalls
             if len(branch.trace.points) > 1:
-                branch.events = real_events(branch.trace)
+                branch.events = real_events(branch.trace) if branch.trace.is_smooth else []
                 self.branches.append(branch)
                 waiting += self._neighbours(branch)
 
@@ -130,6 +130,8 @@ def _extinction(locus: Equilibria, last: Point, low: np.ndarray) -> Event | None
         return None
     x = last.x.copy()
     x[: family.size][remaining < 6 * remaining[low].min()] = 0
+    if not family.steady.is_smooth(x[: family.size], family.parameters(x)):
+        return None
     poorer = equilibria_through(family, x, locus.typical)
     for group in absent_groups(family, x, poorer.living)[0]:
         if (group & locus.living).any():

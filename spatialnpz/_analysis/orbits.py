@@ -51,6 +51,7 @@ class Orbits(Curve):
         self.equations, self.parameters, self.name, self.interval = equations, parameters, name, interval
         self.resolution, self.tolerance = resolution, resolution / 10
         self.most_grid_points = max(most_unknowns // len(equations.names), 65) | 1
+        self.least_sizes = np.zeros(len(equations.names))  # for fields that swing about 0
         self._phase = np.empty(0)
 
     def unknowns(self, x: np.ndarray) -> np.ndarray:
@@ -91,6 +92,7 @@ class Orbits(Curve):
         sizes = np.where(
             self.equations.logged, np.maximum(np.ptp(unknowns, axis=1), 1), np.abs(unknowns).max(axis=1)
         )
+        sizes = np.maximum(sizes, self.least_sizes)
         sizes = np.where(sizes > 1e-12 * sizes.max(), sizes, sizes.max()) * np.sqrt(unknowns.size)
         return np.append(
             sizes.repeat(unknowns.shape[1]), [2 * abs(x[-2]), self.interval[1] - self.interval[0]]

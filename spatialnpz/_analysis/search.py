@@ -20,6 +20,8 @@ _MOST_COMMUNITIES = 4096
 _MOST_STARTS_AT_ONCE = 8192
 _MOST_INVASIONS = 16
 _INVADERS = np.geomspace(1e-18, 1e18, 10)
+_MOST_SCANNED = 512
+_SCAN = np.geomspace(1e-4, 1e4, 4000)
 _SAME = 1e-6
 _NEIGHBOURHOODS = np.array([0.03, 0.3, 1, 3])
 
@@ -129,6 +131,25 @@ class Search:
                     owned += [owner] * len(_INVADERS)
         if starts:
             self._follow(self._try(np.concatenate(starts), np.array(owned)))
+
+    @np.errstate(all="ignore")
+    def scan(self) -> None:
+        """Start wherever a field's balance changes sign as that field alone moves from a known state.
+
+        This finds narrow basins, and the combinations of states of weakly coupled parts.
+        """
+        [found], done = self.found, 0
+        while done < min(len(found), _MOST_SCANNED):
+            starts = []
+            for one in found[done:_MOST_SCANNED]:
+                for index in np.flatnonzero(one.state > 0):
+                    line = np.tile(one.state, (len(_SCAN), 1))
+                    line[:, index] *= _SCAN
+                    [balance] = self.steady.stack([self.steady.residuals[index]], line, self._parameters)
+                    starts += [line[i] for i in np.flatnonzero(balance[1:] * balance[:-1] < 0)[:8]]
+            done = len(found)
+            if starts:
+                self._try(np.array(starts), np.zeros(len(starts), int))
 
     def _follow(self, new: list[tuple[int, np.ndarray]]) -> None:
         for _ in range(4):

@@ -67,7 +67,7 @@ class Settling:
         wait = span = (
             self._problem.timing.end / 4 if self._problem.timing and self._problem.timing.end else 100
         )
-        ranges = []
+        ranges, closings = [], 0
         for attempt in range(_ROUNDS):
             run = self._sample(wait * 2**attempt, span, _SAMPLES)
             sizes = np.abs(run).max(axis=1)
@@ -90,6 +90,7 @@ class Settling:
                 for n in range(1, min(_MOST_LOOPS + 1, len(crossings)))
                 if misses[-1 - n].max() < _NEARLY_CLOSED
             ]
+            closings += 1 in loops
             for count in loops[:2]:
                 period = crossings[-1] - crossings[-1 - count]
                 yield self._sample(0, period, 4095), period, attempt / _ROUNDS
@@ -98,6 +99,8 @@ class Settling:
             )
         fading = ranges[-1] < 0.7 * ranges[-2] < 0.7**2 * ranges[-3]
         verdict = "is still creeping towards an equilibrium" if fading else "is irregular, or quasi-periodic"
+        if closings == _ROUNDS and not fading:
+            verdict = "repeats itself, but on no isolated orbit that attracts, as in a conservative model"
         self.outcome = f"after {self._time:.3g} days it {verdict}"
 
 

@@ -130,10 +130,9 @@ class Steady:
         )
 
     def is_smooth(self, state: np.ndarray, parameters: Parameters) -> bool:
-        """Whether the derivatives have a limit as the extinct fields go to 0, which sqrt(P) has not."""
-        limit, near = (
-            self.jacobian(np.where(state == 0, low, state), parameters) for low in (0, 1e5 * _TRACE)
-        )
+        """Whether the derivatives have one limit as extinct fields go to 0, unlike sqrt(P) or P/(N + P)."""
+        unequal = 1e5 * _TRACE * np.arange(1, state.shape[-1] + 1)
+        limit, near = (self.jacobian(np.where(state == 0, low, state), parameters) for low in (0, unequal))
         return bool(np.allclose(limit, near, rtol=1e-6, atol=1e-40))
 
     def holds(self, state: np.ndarray, parameters: Parameters, tolerance: float = 1e-10) -> np.ndarray:

@@ -36,6 +36,12 @@ class Trace:
         tangents /= np.linalg.norm(tangents / self.locus.scale(self.places), axis=1, keepdims=True)
         return CubicHermiteSpline(self.arclength, self.places, tangents)
 
+    @cached_property
+    def is_smooth(self) -> bool:
+        """False for a branch with no linearisation, as at the origin of a ratio-dependent model."""
+        family, x = self.locus.family, self.places[len(self.points) // 2]
+        return all(self.locus.living) or family.steady.is_smooth(x[: family.size], family.parameters(x))
+
     def tangents(self, along: np.ndarray) -> np.ndarray:
         return self._spline(along, 1)  # type: ignore[no-any-return]
 
