@@ -1,8 +1,8 @@
 """Workers of a dask.distributed cluster. Problems and results travel in messages, not in files."""
 
 import time
-from collections.abc import Iterator, Mapping
-from concurrent.futures import Future
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -30,6 +30,11 @@ class ClusterWorkers:
 
     def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]:
         return self._executor.submit(run_point, self._packed, overrides, __version__)  # type: ignore[no-any-return]
+
+    def finished(self, running: Collection[Future[Outcome]], seconds: float) -> Collection[Future[Outcome]]:
+        """A client that closes while it fetches a result never settles that future, so it counts as lost."""
+        done = wait(running, seconds, FIRST_COMPLETED).done
+        return done if self._client.status == "running" else list(running)
 
     def cancel(self) -> None:
         with suppress(OSError, RuntimeError):  # the cluster may have gone already

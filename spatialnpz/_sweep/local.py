@@ -11,8 +11,8 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 
 from .point import LOST, Outcome
@@ -90,6 +90,9 @@ class LocalWorkers:
 
     def capacity(self) -> int:
         return 2 * len(self._processes)
+
+    def finished(self, running: Collection[Future[Outcome]], seconds: float) -> Collection[Future[Outcome]]:
+        return wait(running, seconds, FIRST_COMPLETED).done
 
     def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]:
         self._unfinished = {future for future in self._unfinished if not future.done()}

@@ -1,7 +1,7 @@
 """One run of a sweep: what a worker does, here or on another machine."""
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -32,6 +32,9 @@ class Workers(Protocol):
         """How many points to have under way, so that no worker waits and few results do."""
 
     def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]: ...
+
+    def finished(self, running: Collection[Future[Outcome]], seconds: float) -> Collection[Future[Outcome]]:
+        """Those that are done or never will be, after waiting at most `seconds` for one."""
 
 
 def pack(problem: Problem) -> bytes:
