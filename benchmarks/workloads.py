@@ -64,7 +64,7 @@ def numbers(name: str) -> Numbers:
     first = npz.run(setup(name, {"time.end": 0})).isel(time=0)
     lengths = tuple(float(first[axis][0] + first[axis][-1]) for axis in first.P.dims)
     start = np.array([first[field].values for field in "NPZ" if field in first])
-    return Numbers(setup(name).parameters, start, lengths, _RUNS[name][1])
+    return Numbers(dict(setup(name).parameters), start, lengths, _RUNS[name][1])
 
 
 def squared_wavenumbers(problem: Numbers) -> np.ndarray:

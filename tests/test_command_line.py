@@ -89,3 +89,22 @@ def test_help_and_models_import_nothing_heavy(word):
     assert "closed-npz" in done.stdout
     assert "numba" not in done.stderr
     assert "xarray" not in done.stderr
+
+
+def test_force_never_replaces_the_inputs_of_the_run(tmp_path, capsys):
+    xr.Dataset({"H": ("day", [1.0, 2.0])}, {"day": [0, 9]}).to_netcdf("layer.nc", engine="h5netcdf")
+    text = 'data.H = {file = "layer.nc", column = "H"}\nfields.u.rate = "H"\ninitial.u = 0\ntime.end = 5'
+    (tmp_path / "layer.toml").write_text(text)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(["run", "layer.toml", "--force"]) == 2
+    assert "a table that this run reads" in capsys.readouterr().err
+    assert main(["run", "layer.toml", "-o", "layer.toml", "--force"]) == 2
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_an_extended_run_renews_its_picture(tmp_path):
+    pictures = []
+    for end in (5, 10):
+        assert main(["run", "closed-npz", "--set", f"time.end={end}", "--plot", "--resume"]) == 0
+        pictures.append((tmp_path / "closed-npz.png").read_bytes())
+    assert pictures[0] != pictures[1]

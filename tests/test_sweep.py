@@ -258,3 +258,16 @@ def test_an_absent_scheduler_is_refused(out, monkeypatch):
         with pytest.raises(npz.InputError, match="dask scheduler"):
             npz.sweep(MODEL, GRID, out, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
     assert not os.listdir(out.parent)
+
+
+def test_a_selected_point_loads_with_its_own_values(tmp_path):
+    setup = npz.load("closed-npz", {"time.end": 5})
+    point = npz.sweep(setup, {"tau": [1, 2], "initial.Z": [0.1, 0.2]}, jobs=1).sel(tau=2, initial_Z=0.1)
+    point.to_netcdf(tmp_path / "point.nc", engine="h5netcdf")
+    for source in (point, tmp_path / "point.nc"):
+        assert (npz.run(source).P.values == point.P.values).all()
+
+
+def test_a_triple_is_not_taken_for_values_or_for_a_range():
+    with pytest.raises(npz.InputError, match='write "1:3:10"'):
+        npz.sweep("closed-npz", {"tau": (1, 3, 10)})

@@ -105,3 +105,27 @@ def test_a_measured_kernel_equals_the_tent_that_it_traces(tmp_path):
     tent = npz.load(measured, {"delays.recycling": {"kernel": "tent", "mean": 5, "half_width": 3}})
     assert distance(npz.run(measured).P, npz.run(tent).P) < 1e-9
     assert distance(npz.dispersion(measured).growth_rate, npz.dispersion(tent).growth_rate) < 1e-10
+
+
+def test_an_origin_aligns_dated_tables_and_its_lack_is_reported(tmp_path):
+    """Both tables hold the day of the year."""
+    (tmp_path / "a.csv").write_text("date,v\n2021-01-01,0\n2021-12-31,364\n")
+    dates = np.array(["2021-03-01", "2021-12-31"], "datetime64[ns]")
+    xr.Dataset({"v": ("date", [59.0, 364.0])}, {"date": dates}).to_netcdf(
+        tmp_path / "b.nc", engine="h5netcdf"
+    )
+
+    def difference(**keys):
+        data = {
+            name: {"file": str(tmp_path / file), "column": "v", "coordinate": "date"} | keys
+            for name, file in (("A", "a.csv"), ("B", "b.nc"))
+        }
+        return run(equations({"u": "A", "v": "B"}, {"u": 0, "v": 0}, 10, data=data))
+
+    aligned = difference(origin="2021-04-01")
+    assert [float(aligned.u[-1]), float(aligned.v[-1])] == pytest.approx([950, 950])
+    assert run(aligned).equals(aligned)
+    with pytest.warns(UserWarning, match="shifted against each other"):
+        difference()
+    with pytest.raises(npz.InputError, match=r"origin.*must be a date"):
+        difference(origin="spring")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import ComputationError, InputError, suggestion
 from .._model import catalog
-from .._storage.files import check_output, draft_path, output_path
+from .._storage.files import check_output, draft_path, output_path, require_dataset_name
 from .arguments import read_overrides
 from .terminal import say, table
 
@@ -55,6 +55,8 @@ def _print_model(name: str) -> None:
 def _plot(arguments: Namespace) -> None:
     from .._storage.datasets import open_output
 
+    if arguments.file.lower().endswith(".toml"):
+        raise InputError(f"{arguments.file} is a run file. To run it and draw the result, use run --plot.")
     data = open_output(arguments.file)
     picture = _beside(arguments.file) if arguments.output is None else arguments.output
     if Path(picture).suffix.lower() not in _PICTURE_FORMATS:
@@ -71,11 +73,12 @@ def _compute(arguments: Namespace) -> None:
     streams = command in ("run", "sweep")
     output = f"{name}.nc" if streams and arguments.output is None else arguments.output
     if output is not None and not streams:  # run and sweep check their own, which they may resume
+        require_dataset_name(output, problem_of(setup).layers.tables)
         check_output(output, arguments.force)
     picture = None
     if arguments.plot:
         picture = f"{name}-{command}.png" if output is None else _beside(output)
-        _check_picture(picture, output, arguments.force)
+        _check_picture(picture, output, _may_redraw(arguments))
     try:
         result = _call(arguments, setup, output)
     except ComputationError as error:
@@ -117,7 +120,12 @@ def _deliver(
             say(f"Wrote {output if output and written == output_path(output) else written}")
     finally:
         if picture:
-            _draw(result, picture, arguments.force)
+            _draw(result, picture, _may_redraw(arguments))
+
+
+def _may_redraw(arguments: Namespace) -> bool:
+    """A resumed result renews its own picture."""
+    return bool(arguments.force or getattr(arguments, "resume", False))
 
 
 def _beside(dataset: str) -> str:

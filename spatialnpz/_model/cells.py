@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -112,14 +112,15 @@ class Column:
                 )
         return "," if marks == {","} else "."
 
-    def days(self) -> np.ndarray:
-        """ISO dates, as days from the earliest."""
+    def days(self) -> tuple[np.ndarray, datetime]:
+        """ISO dates as days from the earliest, and that date."""
         moments = [self._moment(index) for index in range(len(self.cells))]
         for index, moment in enumerate(moments):
             if (moment.tzinfo is None) != (moments[0].tzinfo is None):
                 raise self.fault(index, "differs from the first date. Give a time zone on all or on none.")
         first = min(moments)
-        return np.array([(moment - first) / timedelta(days=1) for moment in moments])
+        days = np.array([(moment - first) / timedelta(days=1) for moment in moments])
+        return days, first if first.tzinfo else first.replace(tzinfo=UTC)
 
     def _moment(self, index: int) -> datetime:
         if parts := _DATE.fullmatch(self.cells[index]):

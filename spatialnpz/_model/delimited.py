@@ -1,6 +1,7 @@
 """Columns of numbers from delimited text."""
 
 import warnings
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,8 @@ _SAMPLE_ROWS = 200
 
 def read_delimited(
     path: Path, wanted: Wanted | None, encoding: str | None, decimal: str | None
-) -> list[np.ndarray]:
-    """The wanted columns; or for None, a kernel's lags and weights."""
+) -> tuple[list[np.ndarray], datetime | None]:
+    """The wanted columns, or for None a kernel's lags and weights; and the first date, if there are dates."""
     text, guessed = read_text(path, "the file", _limits.TABLE_BYTES, encoding)
     lines = lines_of(text)
     sheet = Sheet(lines, find_delimiter(lines))
@@ -36,11 +37,15 @@ def read_delimited(
     # Semicolons go with decimal commas, and there 1.234 may well be a thousand.
     usual = usual or ({","} if sheet.delimiter == ";" and sheet.width > 1 else {"."})
     columns: list[np.ndarray] = []
+    first_date = None
     for name, place in zip(wanted, places, strict=True):
         column = Column(repr(name), [row.cell(place) for row in rows], [row.line.number for row in rows])
         column.require_whole()
         is_coordinate = len(columns) < len(wanted) - 1
-        values = column.days() if is_coordinate and column.holds_dates else column.numbers(decimal, usual)
+        if is_coordinate and column.holds_dates:
+            values, first_date = column.days()
+        else:
+            values = column.numbers(decimal, usual)
         if not is_coordinate and (filled := fill_values(values)).any():
             raise column.fault(
                 int(np.argmax(filled)),
@@ -54,4 +59,4 @@ def read_delimited(
                 stacklevel=2,
             )
         columns.append(values)
-    return columns
+    return columns, first_date

@@ -4,7 +4,7 @@ import os
 import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ _KERNEL_KEYS = {"mean", "shape", "variance", "half_width", "lags", "weights"} | 
 # Setting a key of one group withdraws the inherited keys of the others.
 _RIVALS = {
     "delays": [[{"shape"}, {"variance"}, {"half_width"}], [FILE_KEYS, {"lags", "weights"}]],
-    "data": [[FILE_KEYS | {"column"}, {"points", "values"}], [{"coordinate"}, {"points"}]],
+    "data": [[FILE_KEYS | {"column", "origin"}, {"points", "values"}], [{"coordinate"}, {"points"}]],
 }
 _VARYING = ("fields", "definitions", "delays", "stages", "data")
 _BRIEF = reprlib.Repr()
@@ -37,16 +37,19 @@ class Layers:
     document: Document = field(default_factory=dict)
     origins: Mapping[str, str] = field(default_factory=dict)
     added: frozenset[str] = frozenset()  # parameters and definitions that the base model does not have
+    tables: frozenset[str] = frozenset()  # the files from which tables were read
 
     def under(self, layer: Mapping[str, Any], label: str, folder: Path) -> "Layers":
         """These layers with one more on top, whose file names are relative to `folder`."""
         with Layers(self.name, label, dict(layer)).blame():
             checked = validate(layer)
         checked.pop("model", None)
+        tables = set(self.tables)
         for section in ("data", "delays"):
             for entry in checked.get(section, {}).values():
                 if "file" in entry:
                     entry["file"] = os.path.join(folder, os.path.expanduser(entry["file"]))
+                    tables.add(entry["file"])
         new = {
             f"{section}.{name}"
             for section in ("parameters", "definitions")
@@ -54,7 +57,8 @@ class Layers:
             if self.document and name not in self.document.get(section, {})
         }
         origins = {**self.origins, **dict.fromkeys(_dotted_keys(checked), label)}
-        return Layers(self.name, self.label, _merge(self.document, checked, ()), origins, self.added | new)
+        document = _merge(self.document, checked, ())
+        return Layers(self.name, self.label, document, origins, self.added | new, frozenset(tables))
 
     def overridden(self, overrides: Mapping[str, Any]) -> "Layers":
         label = f"{self.label} (overridden)"
@@ -174,7 +178,7 @@ def read_layers(source: Any) -> Layers:
     """Read a built-in's name, a run file, an output file, a dataset or a dict, with all its ancestors."""
     if hasattr(source, "attrs"):
         name, label, folder = "run", "the dataset", Path.cwd()
-        layer = _stored_document(source.attrs, label)
+        layer = _stored_document(source, label)
     elif isinstance(source, Mapping):
         name, label, folder, layer = "run", "the dict", Path.cwd(), dict(source)
     elif isinstance(source, str | os.PathLike):
@@ -197,9 +201,7 @@ def read_layers(source: Any) -> Layers:
     layers = Layers(name, chain[0][1])
     for layer, label, folder in reversed(chain):
         # What an ancestor adds may rightly fall out of use in its descendants.
-        layers = Layers(name, layers.label, layers.document, layers.origins).under(
-            layer, label, folder.absolute()
-        )
+        layers = replace(layers, added=frozenset()).under(layer, label, folder.absolute())
     return layers
 
 
@@ -231,13 +233,29 @@ def _read(path: Path, label: str) -> Document:
         from .._storage.datasets import stored
 
         with stored(path) as output:
-            return _stored_document(output.attrs, label)
+            return _stored_document(output, label)
     except OSError as error:
         raise InputError(f"{label} cannot be read: {error.strerror or error}.") from None
 
 
-def _stored_document(attributes: Mapping[str, Any], label: str) -> Document:
-    text = attributes.get("run_file")
-    if not isinstance(text, str | bytes):
+def _stored_document(output: Any, label: str) -> Document:
+    """Of a dataset or an HDF5 file, with the values of any point that was selected from a sweep."""
+    text = _attribute(output, "run_file")
+    if not text:
         raise InputError(f"{label} has no run_file attribute, so spatialnpz did not write it.")
-    return parse_toml(text.decode(errors="replace") if isinstance(text, bytes) else text, label)
+    document = parse_toml(text, label)
+    varied = zip(
+        _attribute(output, "varied").split(), _attribute(output, "varied_keys").split(), strict=False
+    )
+    variables = getattr(output, "coords", output)
+    selected = {
+        key: float(variables[dim][()]) for dim, key in varied if dim in variables and not variables[dim].shape
+    }
+    if not selected:
+        return document
+    return Layers("run", label).under(document, label, Path.cwd()).overridden(selected).document
+
+
+def _attribute(output: Any, name: str) -> str:
+    text = output.attrs.get(name)
+    return text.decode(errors="replace") if isinstance(text, bytes) else text if isinstance(text, str) else ""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError, suggestion
 from .cells import fill_values, gap_error
+from .dates import moment
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,8 +36,13 @@ def netcdf_engine(path: Path) -> str | None:
         return _ENGINES.get(file.read(4))
 
 
-def read_netcdf(path: Path, wanted: Sequence[str | int | None], in_time: bool) -> list[np.ndarray]:
-    """The last of `wanted`, after its coordinate if one is asked for. None asks for the variable's own."""
+def read_netcdf(
+    path: Path, wanted: Sequence[str | int | None], in_time: bool
+) -> tuple[list[np.ndarray], datetime | None]:
+    """The last of `wanted`, after its coordinate if one is asked for; and the first date, if any.
+
+    A coordinate of None is the variable's own.
+    """
     import xarray as xr
 
     try:
@@ -52,13 +59,15 @@ def read_netcdf(path: Path, wanted: Sequence[str | int | None], in_time: bool) -
         raise InputError(f"it cannot be read as NetCDF ({reason}). Save it again as NetCDF-4.") from None
 
 
-def _columns(data: xr.Dataset, wanted: Sequence[str | int | None], in_time: bool) -> list[np.ndarray]:
+def _columns(
+    data: xr.Dataset, wanted: Sequence[str | int | None], in_time: bool
+) -> tuple[list[np.ndarray], datetime | None]:
     variable = _variable(data, wanted[-1])
     values = _numbers(variable)
     if (filled := fill_values(values)).any():
         raise gap_error(f"variable '{variable.name}'", "index", np.flatnonzero(filled).tolist())
     if len(wanted) == 1:
-        return [values]
+        return [values], None
     if wanted[0] is None and variable.dims[0] not in data.variables:
         raise InputError(
             f"'{variable.name}' has no coordinate. Name one, or give coordinate = [first, last]."
@@ -66,7 +75,23 @@ def _columns(data: xr.Dataset, wanted: Sequence[str | int | None], in_time: bool
     coordinate = _variable(data, str(variable.dims[0]) if wanted[0] is None else wanted[0])
     if coordinate.dims != variable.dims:
         raise InputError(f"'{coordinate.name}' does not lie along '{variable.dims[0]}' as the values do.")
-    return [_days(coordinate) if in_time else _numbers(coordinate), values]
+    if not in_time:
+        return [_numbers(coordinate), values], None
+    return [_days(coordinate), values], _first_date(coordinate)
+
+
+def _first_date(coordinate: xr.DataArray) -> datetime | None:
+    """None unless it holds dates of the usual calendar."""
+    import xarray as xr
+
+    labels = {name: coordinate.attrs[name] for name in ("units", "calendar") if name in coordinate.attrs}
+    try:
+        first = xr.coders.CFDatetimeCoder(use_cftime=False).decode(
+            xr.Variable("row", [_numbers(coordinate).min()], labels)
+        )
+        return moment(str(first.values[0].astype("datetime64[us]"))) if first.dtype.kind == "M" else None
+    except (ValueError, OverflowError):
+        return None
 
 
 def _variable(data: xr.Dataset, name: str | int | None) -> xr.DataArray:

@@ -10,7 +10,9 @@ import numpy as np
 
 from .. import _limits
 from .._errors import BadKey, suggestion
+from .dates import moment
 from .kernels import WIDTH_KEYS
+from .labelled import in_grid_order
 from .parser import NAME, tokens
 
 Document = dict[str, Any]
@@ -55,12 +57,6 @@ def _formulas(key: str, value: Any) -> Any:
 
 
 def _array(key: str, value: Any) -> np.ndarray:
-    if hasattr(value, "dims") and set(value.dims) <= set("xyz"):
-        value = value.transpose(*sorted(value.dims, reverse=True))
-        missing = [
-            axis for axis in "xyz"[: "xyz".index(max(value.dims, default="x"))] if axis not in value.dims
-        ]
-        value = value.expand_dims(missing).transpose(*sorted([*value.dims, *missing], reverse=True))
     try:
         array = np.array(value)
     except ValueError:
@@ -73,7 +69,16 @@ def _array(key: str, value: Any) -> np.ndarray:
 
 def _start(key: str, value: Any) -> Any:
     is_array = isinstance(value, list | tuple) or getattr(value, "ndim", None)
-    return _array(key, value) if is_array else _formula(key, value)
+    if not is_array:
+        return _formula(key, value)
+    return _array(key, in_grid_order(key, value) if hasattr(value, "dims") else value)
+
+
+def _date(key: str, value: Any) -> str:
+    try:
+        return moment(value).isoformat()
+    except ValueError:
+        raise BadKey(key, "must be a date, such as 2024-01-31.") from None
 
 
 def _column(key: str, value: Any) -> Any:
@@ -183,6 +188,7 @@ _RUN_FILE = _table(
             along=_choice("t", "x", "y", "z", "s"),
             interpolation=_choice("linear", "cubic", "step"),
             period=_formula,
+            origin=_date,
             points=_array,
             values=_array,
             **_FILE,

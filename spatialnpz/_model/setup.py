@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._errors import InputError
+from .labelled import check_coordinates
 from .layers import read_layers
 from .problem import Problem
 
@@ -23,9 +25,9 @@ class Setup:
         self._problem = problem
 
     @property
-    def parameters(self) -> dict[str, float]:
+    def parameters(self) -> Mapping[str, float]:
         """The value of each parameter. To change one, call `load(setup, {name: value})`."""
-        return dict(self._problem.parameters)
+        return MappingProxyType(self._problem.parameters)
 
     @property
     def run_file(self) -> str:
@@ -53,9 +55,16 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Setup:
     if overrides is not None and not isinstance(overrides, Mapping):
         raise InputError('Give overrides as a dict, such as {"tau2": 9}.')
     if isinstance(source, Setup):
-        return Setup(source._problem.overridden(overrides)) if overrides else source
-    layers = read_layers(source)
-    return Setup(Problem(layers.overridden(overrides) if overrides else layers))
+        if not overrides:
+            return source
+        problem = source._problem.overridden(overrides)
+    else:
+        layers = read_layers(source)
+        problem = Problem(layers.overridden(overrides) if overrides else layers)
+    with problem.blame():
+        check_coordinates(problem, source if isinstance(source, dict) else {})
+        check_coordinates(problem, overrides or {})
+    return Setup(problem)
 
 
 def problem_of(source: Source) -> Problem:

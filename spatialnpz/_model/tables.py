@@ -3,12 +3,15 @@
 import os
 import warnings
 from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from .. import _limits
 from .._errors import BadKey, InputError, suggestion
+from .dates import days_from_origin, moment, warn_of_shifts
 from .interpolation import fit
 from .kernels import Kernel, PiecewiseLinear
 from .schema import FILE_KEYS, Document
@@ -59,31 +62,36 @@ class Table:
 def inline_files(document: Document) -> Document:
     """A copy in which each `file` is replaced by what it holds: points and values, or lags and weights."""
     copy = dict(document)
-    for section, inline in (("data", _inline_data), ("delays", _inline_kernel)):
+    starts: dict[str, tuple[datetime, bool]] = {}
+    for section, inline in (("data", partial(_inline_data, starts)), ("delays", _inline_kernel)):
         for name, entry in document.get(section, {}).items():
             if "file" in entry:
                 copy[section] = copy[section] | {name: inline(f"{section}.{name}", entry)}
+    warn_of_shifts(starts)
     return copy
 
 
-def _inline_data(key: str, entry: Document) -> Document:
+def _inline_data(starts: dict[str, tuple[datetime, bool]], key: str, entry: Document) -> Document:
     _refuse_both(key, entry, "points", "values")
     if "column" not in entry:
         raise BadKey(key, "has no `column`. Add the heading of the values, or its number from 1.")
     coordinate = entry.get("coordinate")
     evenly = isinstance(coordinate, list)  # its ends may be expressions, so it stays as it is
     wanted = [entry["column"]] if evenly else [coordinate, entry["column"]]
-    *points, values = _read_columns(key, entry, wanted)
-    dropped = FILE_KEYS | ({"column"} if evenly else {"column", "coordinate"})
+    (*points, values), first_date = _read_columns(key, entry, wanted)
+    shift = days_from_origin(key, entry, first_date)
+    if first_date:
+        starts[key] = moment(entry.get("origin", first_date)), "period" in entry
+    dropped = FILE_KEYS | ({"column"} if evenly else {"column", "coordinate", "origin"})
     kept = {name: value for name, value in entry.items() if name not in dropped}
-    return kept | ({} if evenly else {"points": points[0]}) | {"values": values}
+    return kept | ({} if evenly else {"points": points[0] + shift}) | {"values": values}
 
 
 def _inline_kernel(key: str, entry: Document) -> Document:
     if entry.get("kernel") != "table":
         raise BadKey(f"{key}.file", f'only a table kernel has a file. Set {key}.kernel = "table".')
     _refuse_both(key, entry, "lags", "weights")
-    lags, weights = _read_columns(key, entry, None)
+    lags, weights = _read_columns(key, entry, None)[0]
     kept = {name: value for name, value in entry.items() if name not in FILE_KEYS}
     return kept | {"lags": lags, "weights": weights}
 
@@ -93,7 +101,7 @@ def _refuse_both(key: str, entry: Document, *inline: str) -> None:
         raise BadKey(key, f"has both a file and {' or '.join(inline)}. Remove one.")
 
 
-def _read_columns(key: str, entry: Document, wanted: list | None) -> list[np.ndarray]:
+def _read_columns(key: str, entry: Document, wanted: list | None) -> tuple[list[np.ndarray], datetime | None]:
     from .delimited import read_delimited
     from .netcdf import netcdf_engine, read_netcdf
 
@@ -150,6 +158,8 @@ def _in_order(key: str, points: np.ndarray, values: np.ndarray) -> tuple[np.ndar
 
 def _points(key: str, entry: Document, number: Number) -> np.ndarray:
     coordinate = entry.get("coordinate")
+    if "origin" in entry:
+        raise BadKey(f"{key}.origin", "applies as a file's dates are read. Give it together with `file`.")
     if "values" not in entry or "column" in entry or ("points" in entry) == (coordinate is not None):
         raise BadKey(key, "needs `file`, `column` and `coordinate`, or else `points` and `values`.")
     if coordinate is None:

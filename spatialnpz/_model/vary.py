@@ -32,7 +32,7 @@ def _numbers(problem: Problem, key: str, values: Any, items: Any) -> np.ndarray:
         )
     except (ValueError, TypeError) as error:
         reason = getattr(error, "problem", "give a list of numbers.")
-        raise InputError(f"vary {key}={values}: {reason}") from None
+        raise InputError(f"vary {key}={values}: {reason} Only numbers can be varied.") from None
     if numbers.ndim != 1 or not numbers.size or not np.isfinite(numbers).all():
         raise InputError(f"vary {key}={values}: give one or more finite numbers.")
     return numbers
@@ -57,6 +57,9 @@ def read_grid(problem: Problem, vary: Vary) -> dict[str, np.ndarray]:
     for key, values in _entries(vary).items():
         if isinstance(values, str) and ":" in values:
             grid[key] = _spaced(problem, key, values)
+        elif isinstance(values, tuple) and len(values) == 3 and isinstance(values[2], int):
+            text = ":".join(map(str, values))
+            raise InputError(f'vary {key}={values}: write "{text}" for LO:HI:N, or a list for three values.')
         else:
             grid[key] = _numbers(
                 problem, key, values, values.split(",") if isinstance(values, str) else values

@@ -65,6 +65,8 @@ def _command(data: xr.Dataset) -> str:
         )
     if command not in _COMMANDS:
         raise InputError(f"command = {command!r}: no such dataset is known. {suggestion(command, _COMMANDS)}")
+    if command == "chart" and not set(data.attrs["varied"].split()) <= set(data.dims):
+        raise InputError("A chart needs both its parameters. Draw a line of it with data.growth_rate.plot().")
     if command == "sweep" and not set(data.attrs["varied"].split()) & set(data.dims):
         return "run"  # one point of a sweep
     return command

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from .._errors import InputError
-from .files import Output, check_output, claimed
+from .._model.problem import Problem
+from .files import Output, check_output, claimed, require_dataset_name
 
 T = TypeVar("T")
 
@@ -27,9 +29,18 @@ class Destination:
             return None
         try:
             return read(self.unfinished)
-        except InputError:
+        except InputError as error:
+            if self.unfinished != self.path and os.path.isfile(self.path):
+                raise InputError(
+                    f"{error} That file is an unfinished replacement: to carry on {self.path.name} itself, "
+                    "delete it."
+                ) from None
             if not self.force or self.unfinished != self.path:
                 raise
+            warnings.warn(
+                f"{self.path} is not this run's, so --force starts again, and replaces it on completion.",
+                stacklevel=2,
+            )
         # A forced run stopped before its first checkpoint, and this is still the file to be replaced.
         self.resuming, self.unfinished = False, _beside(self.path)
         return None
@@ -55,7 +66,8 @@ def _beside(path: Path) -> Path:
 
 
 @contextmanager
-def destination(output: Output, force: bool, resume: bool) -> Iterator[Destination]:
+def destination(problem: Problem, output: Output, force: bool, resume: bool) -> Iterator[Destination]:
+    require_dataset_name(output, problem.layers.tables)
     path = check_output(output, force=True)
     with ExitStack() as stack:
         try:

@@ -6,7 +6,7 @@ import errno
 import glob
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
@@ -45,6 +45,15 @@ def check_output(output: Output, force: bool = False) -> Path:
     except OSError as error:
         raise InputError(f"{output} cannot be written: {error.strerror}. Name another output.") from None
     return path
+
+
+def require_dataset_name(output: Output, tables: Collection[str]) -> None:
+    """Refuse an output that is surely a slip, since `force` would then destroy one of the run's inputs."""
+    path = output_path(output)
+    if path in map(output_path, tables):
+        raise InputError(f"{output} is a table that this run reads. Name another output.")
+    if Path(output).suffix.lower() in (".toml", ".csv", ".tsv", ".txt"):
+        raise InputError(f"{output}: the output is a NetCDF file. End its name with .nc or .h5.")
 
 
 def _hidden(path: Path, ending: str) -> Path:

@@ -60,9 +60,13 @@ class Layout:
     def dataset(self, values: Mapping[str, np.ndarray], attributes: Labels) -> xr.Dataset:
         """`values` holds each variable, and any coordinate that is to be replaced."""
         axes = {name: (values.get(name, own), labels) for name, (own, labels) in self.coordinates.items()}
-        variables = tuple((name, dims, tuple(labels.items())) for name, (dims, labels) in self.variables.items())
+        variables = tuple(
+            (name, dims, tuple(labels.items())) for name, (dims, labels) in self.variables.items()
+        )
         if all(points.dtype == float and len(points) <= _SHORT_AXIS for points, _ in axes.values()):
-            data = _remembered_frame(variables, tuple((n, p.tobytes(), tuple(a.items())) for n, (p, a) in axes.items()))
+            data = _remembered_frame(
+                variables, tuple((n, p.tobytes(), tuple(a.items())) for n, (p, a) in axes.items())
+            )
         else:
             data = _frame(variables, axes)
         data = data.copy(data={name: values[name] for name in self.variables})

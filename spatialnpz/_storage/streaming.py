@@ -38,7 +38,7 @@ class _Checkpoint(NamedTuple):
 def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> Path:
     times = records.saved_times(problem)
     # Ctrl-C is put off only once there is something to save, and is delivered after the claim ends.
-    with ExitStack() as outer, destination(output, force, resume) as place:
+    with ExitStack() as outer, destination(problem, output, force, resume) as place:
         checkpoint = place.recall(lambda path: _read_checkpoint(problem, path))
         if checkpoint and not checkpoint.extended and checkpoint.status == COMPLETE:
             os.replace(place.unfinished, place.path)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import InputError
 from .._model.problem import Problem
 from .._storage.attributes import COMPLETE, FAILED
 from .._storage.checkpoint import changed, resumable
@@ -37,8 +38,12 @@ class Results:
             if old != new:
                 raise changed(path, "vary", old, new)
             for dim, (key, values) in zip(plan.dims, plan.grid.items(), strict=True):
-                if not np.array_equal(file[dim], values):
-                    raise changed(path, f"vary {key}", file[dim][:].tolist(), values.tolist())
+                if dim in file and not np.array_equal(file[dim], values):
+                    raise changed(path, f"vary {key}", file[dim][()].tolist(), values.tolist())
+            if any(
+                getattr(file.get(n), "shape", None) != plan.layout.shape(n) for n in plan.layout.variables
+            ):
+                raise InputError(f"{path} cannot be resumed: it is not the whole sweep as it was written.")
             results.status, results.warnings = (
                 file[name].asstr()[:] for name in (plan.status, plan.warnings)
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
 from contextlib import ExitStack
 from numbers import Integral
 from pathlib import Path
@@ -72,7 +72,7 @@ def sweep(
     points = math.prod(map(len, grid.values()))
     run_bytes = records.least_bytes(problem, len(records.saved_times(problem)))
     with ExitStack() as signals, ExitStack() as stack:
-        place = None if output is None else stack.enter_context(destination(output, force, resume))
+        place = None if output is None else stack.enter_context(destination(problem, output, force, resume))
         _require_room(problem, place, points * run_bytes)
         workers = _start_workers(stack, problem, points, run_bytes, jobs, scheduler)
         plan = Plan(problem, grid)
@@ -159,7 +159,7 @@ def _work(results: Results, workers: Workers, write: Write, stop: Stop) -> Itera
             except Exception as error:  # the scheduler has gone; keep what there is
                 while waiting:
                     results.add(waiting.pop(), _lost(error), write)
-            for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+            for future in workers.finished(running, _POLL_SECONDS):
                 results.add(running.pop(future), _outcome(future), write)
             report(1 - (len(waiting) + len(running)) / plan.size)
             yield
@@ -167,7 +167,7 @@ def _work(results: Results, workers: Workers, write: Write, stop: Stop) -> Itera
 
 def _outcome(future: Future[Outcome]) -> Outcome:
     try:
-        return future.result()
+        return future.result(timeout=0)
     except Exception as error:  # Dask reports lost workers and schedulers in many ways
         return _lost(error)
 
