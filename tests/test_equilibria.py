@@ -140,3 +140,13 @@ def test_states_in_a_narrow_basin_are_found():
     u = npz.equilibria({"fields": {"u": {"rate": "1 - u + 10*exp(-((u - 5)/0.1)^2)"}}}).u.values
     assert len(u) == 3
     assert 1 + 10 * np.exp(-(((u - 5) / 0.1) ** 2)) == pytest.approx(u)
+
+
+@pytest.mark.parametrize("analyse", [npz.equilibria, npz.dispersion])
+def test_a_state_at_a_fold_is_not_vouched_for(analyse):
+    def harvested(catch):
+        return {"fields": {"u": {"rate": f"u*(1 - u) - {catch}"}}, "equilibrium": {"u": 0.6}}
+
+    assert analyse(harvested(0.25 - 1e-7)).growth_rate.min() == pytest.approx(-2 * np.sqrt(1e-7))
+    with pytest.warns(npz.AccuracyWarning, match="at a fold"):
+        analyse(harvested(0.25))

@@ -18,6 +18,7 @@ _NEVER_NEGATIVE = {"exp", "sqrt", "abs", "cosh", "step"}
 _KEEP_SIGN = {"+", "*", "/", "min", "tanh", "sinh", "asinh", "atan"}
 _NUDGE = 1e-6
 _NEAR = 1e-6  # in log(gains/losses): near enough for Newton's method
+_HAIR = 1e-5
 _LOG_RANGE = 110.0
 Sides = tuple[Expr, Expr]  # gains and losses
 
@@ -136,6 +137,19 @@ class Flows:
         jacobian = values[2 * count :].reshape(count, len(steady.names), -1) * states.T
         jacobian[:, states.T == 0] = 0
         return (gains - losses) * weights, jacobian * weights[:, None]
+
+    @np.errstate(all="ignore")
+    def is_degenerate(self, state: np.ndarray, parameters: Parameters) -> bool:
+        """Whether the Jacobian turns singular within a hair of the state, as at a fold."""
+        living, own = state != 0, self._per_capita(parameters)
+        miss, jacobian = self.scaled_system(
+            state * (1 + _HAIR * np.eye(len(state) + 1, len(state), -1)), parameters
+        )
+        jacobian[own, own] -= miss[own]
+        if not living.any() or not np.isfinite(jacobian).all():
+            return False
+        volumes = np.linalg.svd(np.moveaxis(jacobian[:, living], -1, 0), compute_uv=False).prod(axis=1)
+        return bool(np.ptp(volumes) > 0.5 * volumes[0])
 
     @np.errstate(all="ignore")
     def polish(

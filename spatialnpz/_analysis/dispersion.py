@@ -15,7 +15,7 @@ from .._progress import progress
 from .._storage.attributes import COMPLETE, FAILED, global_attributes, warn
 from .bounds import height
 from .characteristic import Characteristic
-from .equilibria import branch_point_doubt
+from .equilibria import branch_point_doubt, fold_doubt
 from .linearisation import Linearisation
 from .quantities import steady_values
 from .reference import reference_state
@@ -93,6 +93,7 @@ class _Dispersion:
                 self.curves.append(_curve(function, self.spectra[-1]))
                 report((index + 1) / len(self.modes))
         self.doubts += branch_point_doubt("mode", self.spectra)
+        self.doubts += fold_doubt("The equilibrium", self.problem, self.state)
         self._judge_all_modes()
 
     def _judge_all_modes(self) -> None:

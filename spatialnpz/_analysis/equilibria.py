@@ -13,6 +13,7 @@ from .._model.problem import Problem
 from .._model.setup import Source, problem_of
 from .._storage.attributes import COMPLETE, FAILED, global_attributes, warn
 from .._storage.layout import unused_name
+from .descent import Flows
 from .linearisation import Linearisation
 from .quantities import steady_values
 from .reference import THOROUGH_STARTS, reference_state
@@ -64,6 +65,12 @@ def branch_point_doubt(noun: str, spectra: Sequence[Spectrum | None]) -> list[st
     ]
 
 
+def fold_doubt(subject: str, problem: Problem, state: np.ndarray) -> list[str]:
+    if not Flows(steady_of(problem), problem.parameters).is_degenerate(state, problem.parameters):
+        return []
+    return [f"{subject} lies at a fold, or so near one that rounding may decide its stability."]
+
+
 def equilibria(setup: Source) -> xr.Dataset:
     """Every uniform, non-negative equilibrium, those with extinct species too, the fullest first.
 
@@ -96,6 +103,7 @@ def equilibria(setup: Source) -> xr.Dataset:
             failures.append(f"The stability of equilibrium {index} is unknown. {error}")
             continue
         spectra.append(spectrum)
+        doubts += fold_doubt(f"Equilibrium {index}", problem, one.state) if one.isolated else []
         stable[index] = spectrum.stable
         if spectrum.stable and problem.domain.axes:
             others = survey(linearisation, problem.domain, stable_beyond(linearisation))
