@@ -218,3 +218,18 @@ def test_a_pending_amount_in_a_rate_follows_a_crash(kernel, ratio):
 def test_a_break_point_on_a_zero_at_the_tightest_tolerance():
     result = run(equations({"u": "-u(t - pi/2)"}, {"u": "cos(t)"}, 20, 1e-13))
     assert distance(result.u, np.cos(result.time)) < 1e-11
+
+
+@pytest.mark.parametrize("form", ["auxiliary", "kernel"])
+@pytest.mark.parametrize("width, age", [(0.1, 1.7), (0.03, 5), (0.1, 20)])
+def test_a_narrow_pulse_in_the_history_is_remembered(form, width, age):
+    setup = equations(
+        {"u": "0*m"},
+        {"u": 1},
+        0,
+        delays={"m": {"of": "u", "kernel": "weak", "mean": 7}},
+        history={"u": f"1 + exp(-((t + {age})/{width})^2)"},
+        solver={"form": form},
+    )
+    exact = 1 + width * np.sqrt(np.pi) / 7 * np.exp(-age / 7 + (width / 14) ** 2)
+    assert float(run(setup).m[0]) == pytest.approx(exact, abs=1e-9)

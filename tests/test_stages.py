@@ -173,3 +173,18 @@ def test_a_total_in_a_rate_follows_a_crash():
     start = {"u": 1, "v": 0, "rho": "exp(s)"}
     result = run(equations({"u": "-u", "v": "total(rho)/u - v"}, start, 60, stages={"rho": stage}))
     assert float(result.v[-1]) == pytest.approx(np.e - 1, rel=1e-7)
+
+
+def test_a_density_that_varies_more_sharply_than_the_speed_is_resolved():
+    stage = {"births": 1, "speed": "1 + 0.9*cos(2*t)", "maturity": 30}
+    setup = equations({"Z": "outflow(rho)"}, {"Z": 1, "rho": "history"}, 20, 1e-8, stages={"rho": stage})
+    result = run(setup)
+    assert distance(result.rho[:, 0] * (1 + 0.9 * np.cos(2 * result.time)), 1) < 1e-6
+
+
+def test_fields_at_zero_survive_the_arrival_of_a_cohort():
+    stage = {"births": 0.1, "speed": 1, "mortality": 0.2, "maturity": 2}
+    rates = {"Z": "outflow(rho)", "W": "0.1 - 0.2*total(rho)"}
+    start = {"Z": 0, "W": 0, "rho": "step(s - 0.5)*step(1 - s)"}
+    result = run(equations(rates, start, 1.75, 1e-8, stages={"rho": stage}))
+    assert float(result.Z[-1]) == pytest.approx(5 * (np.exp(-0.2) - np.exp(-0.3)), rel=1e-6)

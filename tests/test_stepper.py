@@ -208,3 +208,14 @@ def test_steps_do_not_lock_onto_the_night(light, daily):
 def test_a_small_field_that_starts_from_nothing_has_its_own_scale():
     result = run(equations({"u": "1e-12*sin(t)", "w": 0}, {"u": 0, "w": 1e6}, 9))
     assert float(result.u[-1]) == pytest.approx(1e-12 * (1 - np.cos(9)), rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("rate", ["min(u*cos(v), 1e30)", "(u + 1e5 - 1e5)*(cos(v) + 1e5 - 1e5)"])
+def test_large_numbers_in_a_rate_do_not_switch_off_error_control(rate):
+    result = run(equations({"u": rate, "v": "1"}, {"u": 1, "v": 0}, 30, 1e-9))
+    assert distance(result.u, np.exp(np.sin(result.time))) < 1e-7
+
+
+def test_a_switch_that_is_only_just_reached_is_not_stepped_over():
+    result = run(equations({"u": "step(sin(t) - 0.9999)"}, {"u": 0}, "200*pi"))
+    assert float(result.u[-1]) == pytest.approx(200 * np.arccos(0.9999), rel=1e-9)

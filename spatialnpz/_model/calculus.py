@@ -58,10 +58,14 @@ def rounding_scale(expression: Expr) -> Expr:
     scale: dict[Expr, Expr] = {}
     for node in walk([expression]):
         sizes = [scale[arg] for arg in node.args]
-        if node.op in ("+", "-", "min", "max"):
+        if node.op in ("+", "-"):
             scale[node] = sizes[0] + sizes[1]
+        elif node.op in ("min", "max"):  # only the argument that is taken counts, however large the other
+            first, second = _PARTIALS[node.op](node, *node.args)
+            scale[node] = first * sizes[0] + second * sizes[1]
         elif node.op == "*":
-            scale[node] = sizes[0] * sizes[1]
+            left, right = (apply("abs", arg) for arg in node.args)
+            scale[node] = apply("max", sizes[0] * right, left * sizes[1])
         elif node.op == "/":
             scale[node] = sizes[0] / apply("abs", node.args[1])
         elif node.op in ("neg", "abs"):

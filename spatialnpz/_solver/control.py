@@ -16,7 +16,9 @@ from .loops import magnitude
 _AIM = 0.05  # of the tolerance, so that few steps are rejected
 _REVIEW = 0.3  # the error at which the step is reconsidered at once
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
-_FROM_NOTHING = 1e-10  # of the largest field: the most that is granted to a row that starts from zero
+_FROM_NOTHING = (
+    1e-10  # of the largest field or memory: the most that is granted to a row that starts from zero
+)
 UNDERFLOW = 1e-300
 
 
@@ -42,8 +44,9 @@ def _row_sum(w: Workspace, column: int) -> float:
 def grant_floor(w: Workspace, row: int, expected: float) -> None:
     """Nothing can be relative to zero, so until it has grown a row is measured against the size expected."""
     largest = 0.0
-    for field in range(w.fields):
-        largest = max(largest, w.size[field])
+    for state in range(w.states):
+        if w.target[state] >= 0:
+            largest = max(largest, w.size[state])
     most = _FROM_NOTHING * (largest if largest else 1.0)
     w.floor[row] = min(max(expected, 1e-20 * most), most) if expected > 0 else most
 

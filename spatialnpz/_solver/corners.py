@@ -37,6 +37,11 @@ def _sign_changes(problem: Problem, switch: Expr, start: float, end: float) -> n
         return evaluator(problem.parameters | {TIME: times})[0] >= 0
 
     times = spacing * np.arange(math.floor(start / spacing), math.ceil((end + 3) / spacing))
+    # A brief excursion between two samples lies at the vertex of a parabola through three.
+    values = evaluator(problem.parameters | {TIME: times})[0]
+    with np.errstate(all="ignore"):
+        offsets = (values[:-2] - values[2:]) / (2 * np.diff(values, 2))
+    times = np.union1d(times, (times[1:-1] + spacing * offsets)[np.abs(offsets) <= 0.5])
     signs = positive(times)
     before = np.flatnonzero(signs[1:] != signs[:-1])
     early, late = times[before], times[before + 1]

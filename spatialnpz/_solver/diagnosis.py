@@ -105,8 +105,8 @@ def _dropped_tails(w: Workspace, assembly: Assembly) -> Iterator[str]:
 
 def _miscounts(w: Workspace, assembly: Assembly) -> Iterator[str]:
     for name, track in assembly.tracks.items():
-        if track.strayed > max(1e4 * w.rtol, 1e-6) * track.largest + SMALLEST_TRUSTED:
+        if track.strayed > max(1e3 * w.rtol, 1e-6) * track.largest + SMALLEST_TRUSTED:
             yield (
                 f"{name}_total differs by {track.strayed:.2g} from births less deaths and outflow: a "
-                "narrow cohort may have passed unseen. Lower solver.rtol or solver.max_step."
+                "narrow cohort is not resolved. Lower solver.rtol or solver.max_step."
             )

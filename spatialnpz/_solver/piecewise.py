@@ -12,6 +12,9 @@ NODES = -np.cos(np.pi * np.arange(POINTS) / (POINTS - 1))
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(NODES, POINTS - 1))
 _MOST_PANELS = 20_000
 _MOST_VALUES = 2**27
+_MOST_PROBES = 4096
+_PROBED_VALUES = 2**19
+_MOST_REFITS = 8
 
 
 class TooRough(ArithmeticError):
@@ -104,3 +107,26 @@ def fit(
     starts = np.concatenate([kept for kept, _ in done])
     order = np.argsort(starts)
     return Panels(np.append(starts[order], edges[-1]), np.concatenate([rows for _, rows in done])[order])
+
+
+def fit_probed(
+    function: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, tolerance: float, jointly: bool = True
+) -> Panels:
+    """As `fit`, then checked at many points, since a narrow pulse can lie between a panel's own.
+
+    They crowd towards the last edge, where a past matters most.
+    """
+    panels = fit(function, edges, tolerance, jointly)
+    count = min(max(_PROBED_VALUES // panels.values.shape[2], 64), _MOST_PROBES)
+    probes = edges[-1] - (edges[-1] - edges[0]) * ((np.arange(count) + 0.382) / count) ** 2
+    values = function(probes)
+    sizes = np.abs(values).max(axis=1, keepdims=True) if jointly else np.abs(values)
+    allowed = 1e3 * tolerance * (sizes + 1e-3 * sizes.max(axis=0)) + 1e-300
+    for _ in range(_MOST_REFITS):
+        misses = (np.abs(panels(probes) - values) / allowed).max(axis=1)
+        worst_first = np.argsort(-misses)[: np.sum(misses > 1)]
+        if not len(worst_first):
+            break
+        one_a_panel = np.unique(np.searchsorted(panels.edges, probes[worst_first]), return_index=True)[1]
+        panels = fit(function, np.union1d(panels.edges, probes[worst_first[one_a_panel]]), tolerance, jointly)
+    return panels

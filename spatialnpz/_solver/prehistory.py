@@ -15,7 +15,7 @@ from .corners import find_corners
 from .forms import Form
 from .kernel_weights import graded_edges
 from .layout import BIRTHS, GROWTH, HAZARD
-from .piecewise import Panels, TooRough, composite_rule, fit
+from .piecewise import Panels, TooRough, composite_rule, fit, fit_probed
 from .start import Start, ambient_values
 
 _FIRST_PANELS = 16
@@ -67,7 +67,7 @@ class DelayPast:
             else:
                 self.reach = self._reach()
                 edges = _past_edges(self._problem, [self._source], self.reach)
-                self._panels = fit(self._modes, edges, fit_tolerance(self._problem))
+                self._panels = fit_probed(self._modes, edges, fit_tolerance(self._problem))
         except TooRough as fault:
             raise BadKey(
                 form.delay.key, f"in the past that it delays, {fault}. Mend [history] or [initial]."
@@ -175,7 +175,7 @@ class StagePast:
         if any(name.startswith(NOISE) for name in spectrum.names):
             return self._fit_values(density(np.linspace(0, maturity, cells)))
         corners = find_corners(self._problem, [spectrum], "s", 0, maturity)[0]
-        return fit(
+        return fit_probed(
             lambda t: density(-t)[:, None], _first_edges(-corners, maturity), fit_tolerance(self._problem)
         )
 
@@ -202,7 +202,7 @@ class StagePast:
         span = self._maturity / (speed or 1) / 4
         for _ in range(100):
             span *= 1.25
-            panels = fit(
+            panels = fit_probed(
                 columns, _past_edges(self._problem, rates, span), fit_tolerance(self._problem), False
             )
             integrals = panels.antiderivative()
