@@ -181,3 +181,11 @@ def test_the_dataset_survives_netcdf_and_is_drawn(tmp_path, vary):
 def test_bad_requests_are_refused(overrides, vary, words):
     with pytest.raises(npz.InputError, match=words):
         follow("closed-npz", vary, overrides)
+
+
+def test_nothing_is_invented_where_a_field_or_all_diffusion_vanishes_with_the_parameter():
+    data = npz.branch(npz.load("edwards-npzd-2", {"d": 1.3}), "mu=0:1")
+    assert data.value.min() > 0.02
+    spatial = npz.load("closed-npz", {"domain": {"length": 20, "cells": 16}, "N_T": 0.5})
+    with pytest.warns(npz.AccuracyWarning, match="lowest modes were examined"):
+        assert "turing" not in npz.branch(spatial, "d=0:0.5").kind.values

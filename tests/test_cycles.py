@@ -167,3 +167,10 @@ def test_cycles_are_followed_from_a_hopf_point_at_the_origin(unit):
     data = npz.branch({"parameters": {"p": -0.5}, "fields": fields}, "p=-1:1", cycles=True)
     assert float(data.orbit_value.max()) == pytest.approx(1)
     assert (data.u_max.values / unit) ** 2 == pytest.approx(data.orbit_value.values, abs=1e-6)
+
+
+def test_a_run_that_spirals_in_slowly_gives_one_lap_and_not_several():
+    """So near the Hopf point the period is that of the critical roots."""
+    setup = npz.load("gourley-ruan", {"tau2": 7.26})
+    frequency = float(npz.dispersion(setup, 1).frequency[0])
+    assert float(npz.cycle(setup, 1).period) == pytest.approx(2 * np.pi / frequency, rel=0.01)

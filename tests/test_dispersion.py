@@ -228,3 +228,18 @@ def test_sterpus_routh_hurwitz_conditions(name, tau, total):
     a3 = grazing * (0.17 + 0.7 * uptake + 0.17 * tau * uptake) / tau
     assert (data.growth_rate.item() < 0) == (a1 > 0 and a3 > 0 and a1 * a2 > a3)
     assert data.growth_rate.item() == pytest.approx(np.roots([1, a1, a2, a3]).real.max(), abs=1e-10)
+
+
+def test_modes_that_decay_by_much_within_one_local_delay_are_measured():
+    data = npz.dispersion(
+        npz.load("ruan", {"delays.growth.kernel": "discrete", "domain.length": 0.5}), 3, check=True
+    )
+    assert data.growth_rate[2] * 7.4 < -8
+    assert abs(data.measured_growth_rate - data.growth_rate).max(skipna=False) < 1e-4
+
+
+def test_a_mode_whose_signal_cannot_be_read_is_reported_as_unchecked():
+    changes = {"delays.growth": {"kernel": "gamma", "shape": 2.5}, "d1": 5, "d2": 3}
+    with pytest.warns(npz.AccuracyWarning, match="Mode 1 is unchecked"):
+        data = npz.dispersion(npz.load("ruan", changes), 2, check=True)
+    assert list(np.isnan(data.measured_growth_rate)) == [False, True]

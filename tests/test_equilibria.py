@@ -150,3 +150,12 @@ def test_a_state_at_a_fold_is_not_vouched_for(analyse):
     assert analyse(harvested(0.25 - 1e-7)).growth_rate.min() == pytest.approx(-2 * np.sqrt(1e-7))
     with pytest.warns(npz.AccuracyWarning, match="at a fold"):
         analyse(harvested(0.25))
+
+
+@pytest.mark.parametrize(
+    "name, changes", [("size-structured", {"delta0": 0.48815}), ("edwards-npzd-2", {"d": 1.3, "mu": 1e-7})]
+)
+def test_a_very_rare_grazer_still_belongs_to_the_reference(name, changes):
+    data = npz.dispersion(npz.load(name, changes))
+    assert 0 < data.Z_eq < 1e-3
+    assert data.all_modes_stable == "yes"

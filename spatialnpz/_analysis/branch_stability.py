@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from .._model.equations import Delay, Field
-from .._model.expressions import evaluate
 from .bounds import height
 from .counting import ON_THE_LINE, count_right
 from .detection import Event, hopf_events, turing_events
@@ -23,19 +20,12 @@ _MODES_AT_ONCE = 64
 _MARGIN = 1.25  # on a bound that is taken at some places only
 
 
-def _diffuses(family: Family, x: np.ndarray) -> Any:
-    equations, parameters = family.problem.equations, family.parameters(x)
-    owners: tuple[Field | Delay, ...] = (*family.steady.fields, *equations.delays)
-    moving = sum((evaluate(owner.diffusivity, parameters) for owner in owners), 0 * x[..., 0]) != 0
-    return moving & bool(family.problem.domain.axes)
-
-
 def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tuple[int, list[str]]:
     """How many of the lowest modes can grow at any of the places, and a doubt if not all are taken."""
     cutoffs = [
         _MARGIN * stable_beyond(family.linearised(x)) * family.stretch(family.parameters(x))
         for x in places
-        if _diffuses(family, x)
+        if family.diffusion(x)
     ]
     if not cutoffs:
         return 1, []
@@ -104,7 +94,7 @@ def count_unstable(family: Family, places: np.ndarray, modes: int) -> tuple[np.n
     """(place, mode): the unstable roots, negative if unknown, and whether a root lies on the axis."""
     counts = np.concatenate([_count(family, places, batch, 0.0) for batch in _batches(modes)], axis=1)
     # Without diffusion every mode is the uniform one, but for a total's root at exactly 0.
-    counts = np.where(_diffuses(family, places)[:, None], counts, counts[:, :1])
+    counts = np.where(family.diffusion(places)[:, None] != 0, counts, counts[:, :1])
     neutral = counts == ON_THE_LINE
     if (again := neutral.any(axis=1)).any():
         beside = np.concatenate(

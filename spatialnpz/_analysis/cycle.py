@@ -85,6 +85,9 @@ def _refined(
     if not point or (np.abs(orbits.unknowns(point.x - guess)).max(axis=1) > 0.05 * swing).any():
         return None
     x = orbits.rebased(point).x
+    if (laps := _laps(orbits.unknowns(x))) > 1:
+        once = resample(orbits.unknowns(x), 4095 * laps)[:, :4095]
+        return _refined(problem, parameters, equations.plain(once), x[-2] / laps)
     doubts = []
     if not orbits.is_resolved(x):
         count = orbits.unknowns(x).shape[1]
@@ -96,6 +99,14 @@ def _refined(
                 f"The orbit is too sharp for {count} points: its highest harmonics reach {level:g} of it."
             )
     return orbits.along(x), doubts
+
+
+def _laps(unknowns: np.ndarray) -> int:
+    """How often the orbit repeats itself: a run that spirals in can close sooner after several laps."""
+    amplitudes = (
+        np.abs(np.fft.rfft(unknowns))[:, 1:] / (np.abs(unknowns).max(axis=1, keepdims=True) + 1e-300)
+    ).max(axis=0)
+    return int(np.gcd.reduce(1 + np.flatnonzero(amplitudes > 1e-7 * amplitudes.max())))
 
 
 def _dataset(

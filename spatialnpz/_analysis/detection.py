@@ -151,7 +151,10 @@ def turing_events(trace: Trace, modes: range) -> list[Event]:
         return []
     loci: list[Bifurcation] = [trace.locus.with_condition(Turing, mode=int(mode)) for mode in found]
     solved = trace.locus.with_condition(Turing, mode=found).solve(trace.at(along))
-    return list(map(screened, _events(trace, loci, solved, along)))
+    # With no diffusion at all, every mode has the neutral root of a conserved total.
+    least = 1e-9 * np.max(family.diffusion(trace.places))
+    events = [e for e in _events(trace, loci, solved, along) if abs(family.diffusion(e.place)) > least]
+    return list(map(screened, events))
 
 
 def hopf_events(

@@ -111,6 +111,13 @@ class Family:
         by = (*self.steady.names, *(self.ranges if with_parameters else ()))
         return self.steady.jacobian(x[..., : self.size], self.parameters(x), by)
 
+    def diffusion(self, x: np.ndarray) -> Any:
+        """The sum of all diffusivities, which is 0 where every mode behaves like the uniform one."""
+        numbers = [one.diffusivity for one in self.steady.fields]
+        numbers += [delay.diffusivity for delay in self.problem.equations.delays]
+        total = sum((evaluate(number, self.parameters(x)) for number in numbers), 0 * x[..., 0])
+        return total * bool(self.problem.domain.axes)
+
     def linearised(self, x: np.ndarray) -> Linearisation:
         return Linearisation(self.problem, x[..., : self.size], self.parameters(x))
 

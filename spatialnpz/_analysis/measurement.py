@@ -25,6 +25,7 @@ KICK, EIGENFUNCTION = "kick", "eigenfunction"
 _AMPLITUDE = 1e-5  # relative to the equilibrium; the error of linearity is its square
 _NAMED = ("parameters", "definitions", "fields", "delays", "data")
 _MOST_STEPS = 1e8
+_MOST_FOLDS = 15.0  # of decay, between the largest past that is linear and the least legible signal
 _NOISE = 3e-15
 _LONGEST_RUN = 1000.0  # days, unless the delays ask for more
 
@@ -32,6 +33,7 @@ _LONGEST_RUN = 1000.0  # days, unless the delays ask for more
 class Measurement(NamedTuple):
     root: complex
     start: str
+    legible: bool = True  # whether some reading stayed the same as less of its signal was used
 
 
 def agrees(one: complex, other: complex, tolerance: float = TOLERANCE) -> bool:
@@ -53,12 +55,13 @@ def measure(
         return Measurement(root, KICK)
     if any(axis in problem.document.get(section, {}) for axis in trial.along for section in _NAMED):
         return Measurement(root, KICK)  # the model has taken the coordinate's name, which a past would need
-    second, _ = trial.read(*trial.eigenfunction())
+    second, second_spread = trial.read(*trial.eigenfunction())
+    legible = spread < TOLERANCE / 10 or second_spread < TOLERANCE / 10
     if abs(root - predicted) <= abs(second - predicted) or (
         math.isnan(second.real) and not math.isnan(root.real)
     ):
-        return Measurement(root, KICK)
-    return Measurement(second, EIGENFUNCTION)
+        return Measurement(root, KICK, legible)
+    return Measurement(second, EIGENFUNCTION, legible)
 
 
 class _Trial:
@@ -132,11 +135,21 @@ class _Trial:
         return change / (np.abs(change / self.scales).max() or 1.0)  # type: ignore[no-any-return]
 
     def eigenfunction(self) -> tuple[np.ndarray, str]:
-        """The null vector of Δ, and the time as it enters the past: held where that would grow too large."""
+        """The null vector of Δ, and the time as it enters the past: held where that would grow too large.
+
+        A damped mode was far larger one delay ago, so its run starts smaller and ends sooner.
+        """
         matrix = Linearisation(self.problem, self.state).mode(self.wavenumber**2).matrix(self.predicted)
         matrix = matrix * np.append(self.scales, np.abs(self.state[len(self.scales) :]) + 1e-30)
         vector = np.linalg.svd(matrix)[2][-1].conj()[: len(self.scales)]
-        clock = f"max(t, {6 / self.root.real!r})" if self.root.real < 0 else "t"
+        clock, decay = "t", -self.root.real
+        if decay > 0:
+            kernels = [delay.kernel(self.problem.parameters) for delay in self.delays]
+            reach = max([self.memory, *(kernel.reach(0) for kernel in kernels if kernel.corners)])
+            folds = min(max(decay * reach, 6), _MOST_FOLDS)
+            clock = f"max(t, {-folds / decay!r})"
+            if folds > 6:
+                self.amplitude, self.end = 1e-3 * math.exp(-folds), min(self.end, 3 / decay)
         return self.scales * vector / vector[np.argmax(np.abs(vector))], clock
 
     def read(self, change: np.ndarray, clock: str | None) -> tuple[complex, float]:
@@ -146,6 +159,8 @@ class _Trial:
         readings = []
         for first in (self.samples // 4, self.samples // 2):
             rates, shares = exponentials(signal[:, first:], self.end / self.samples, _NOISE)
+            if np.abs(signal[:, first:]).max() < 1e3 * _NOISE:
+                return complex(math.nan, math.nan), math.nan
             ranks = shares if clock else np.where(shares > 0.02, rates.real, -np.inf)
             best = rates[np.argmax(ranks)] if len(rates) else complex(math.nan, math.nan)
             readings.append(complex(best.real - self.removed * self.wavenumber**2, abs(best.imag)))

@@ -117,6 +117,9 @@ def _leg(locus: Equilibria, start: Point) -> tuple[Equilibria, Path, Event | Non
             return locus, path, None
         if end := _extinction(locus, last, low):
             return locus, path, end
+        family = locus.family
+        if np.any(np.abs(last.x[family.free] - family.limits) < 1e-4 * family.parameter_scale(last.x)):
+            return locus, path, None  # it vanishes with the parameter, and would be lost in rounding
         locus = replace(locus, floor=np.where(low, -ROUNDING * locus.typical, locus.floor))
 
 

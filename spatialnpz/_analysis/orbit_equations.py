@@ -16,7 +16,7 @@ from .._model.equations import Stage
 from .._model.expressions import ZERO, Expr, apply, evaluate, substitute, symbol
 from .._model.problem import Problem
 from .orbit_grids import Harmonics, Steps
-from .steady import prepared, steady_of
+from .steady import prepared, steady_of, switched_off
 
 Grid = Harmonics | Steps
 Change = dict[str, Any]  # a linear change: for each unknown, the matrix that acts on it
@@ -40,9 +40,12 @@ class OrbitEquations:
             with problem.blame():
                 raise BadKey("stages", "cycles need stages whose own rates depend on the fields alone.")
         self.fields, self.names = steady.fields, steady.names
+        off = switched_off(problem)
         self.logged = np.array(
             [
-                above and index not in steady.replaced.values() and substitute(f.rate, {f.name: ZERO}) is ZERO
+                above
+                and index not in steady.replaced.values()
+                and substitute(f.rate, off | {f.name: ZERO}) is ZERO
                 for index, (f, above) in enumerate(zip(steady.fields, positive, strict=True))
             ]
         )

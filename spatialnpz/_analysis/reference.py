@@ -68,9 +68,19 @@ def reference_state(problem: Problem) -> np.ndarray:
         return problem.remember("reference", lambda: _find_reference(problem)).copy()
 
 
+def _can_be_invaded(problem: Problem, state: np.ndarray) -> bool:
+    """If so, a fuller equilibrium is likely to exist."""
+    if state.all() or problem.equilibrium_guess:
+        return False
+    with np.errstate(all="ignore"):
+        return bool(
+            (np.diagonal(steady_of(problem).jacobian(state, problem.parameters))[state == 0] > 0).any()
+        )
+
+
 def _find_reference(problem: Problem) -> np.ndarray:
     [best] = candidates(problem, problem.parameters)
-    if not best:
+    if not best or any(_can_be_invaded(problem, one.state) for one in best):
         [best] = candidates(problem, problem.parameters, THOROUGH_STARTS)
     reason = objection(problem, best)
     if not reason:

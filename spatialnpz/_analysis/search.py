@@ -120,7 +120,7 @@ class Search:
         """Every community, and then invasions at every magnitude, for a scale that no parameter shows."""
         communities = self._communities()
         self._explore(communities, owners)
-        starts, owned = [], []
+        starts, owned, rare = [], [], []
         for owner in owners.tolist():
             states = [one.state for one in self.found[owner] if (one.state >= 0).all()]
             known = {(state > 0).tobytes() for state in states}
@@ -128,9 +128,17 @@ class Search:
             for state in states:
                 for community in unseen[(unseen | (state == 0)).all(axis=1)][:_MOST_INVASIONS]:
                     starts.append(np.where(state > 0, state, community * _INVADERS[:, None]))
-                    owned += [owner] * len(_INVADERS)
+                    rare.append(np.where(state > 0, state, community * 1e-6 * (state.max() or 1.0)))
+                    owned.append(owner)
         if starts:
-            self._follow(self._try(np.concatenate(starts), np.array(owned)))
+            self._follow(self._try(np.concatenate(starts), np.repeat(owned, len(_INVADERS))))
+            self._follow(self._invade(np.array(rare), np.array(owned)))
+
+    def _invade(self, starts: np.ndarray, owners: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """Just past its threshold an invader has too little effect to guide a search in logarithms."""
+        ends, solved = self._flows.polish(starts, taken(self._parameters, owners), quick=True)
+        solved &= (np.sign(ends) == np.sign(starts)).all(axis=1)
+        return self._try(ends[solved], owners[solved]) if solved.any() else []
 
     @np.errstate(all="ignore")
     def scan(self) -> None:

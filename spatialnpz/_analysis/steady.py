@@ -210,13 +210,18 @@ def _coupled_fields(equations: Equations) -> tuple[Field, ...]:
         fields = kept
 
 
+def switched_off(problem: Problem) -> dict[str, Expr]:
+    """The parameters that are 0 and stay so, for `substitute`."""
+    return {
+        name: ZERO for name, value in problem.parameters.items() if value == 0 and name not in problem.free
+    }
+
+
 def _idle_forcing(problem: Problem, balances: Sequence[Expr], unknowns: Sequence[str]) -> set[str]:
     """The coordinates and data that a parameter of 0 switches off. Any other is refused."""
     known = {*unknowns, *problem.parameters}
     forcing = {name for balance in balances for name in balance.names} - known
-    off = {
-        name: ZERO for name, value in problem.parameters.items() if value == 0 and name not in problem.free
-    }
+    off = switched_off(problem)
     for balance, name in zip(balances, unknowns, strict=False) if forcing else ():
         for used in sorted(substitute(balance, off).names - known):
             table = problem.tables.get(used.removeprefix("slope(").removesuffix(")"))
