@@ -45,12 +45,15 @@ def contest_rows(name, target, entries):
 
 def draw(results):
     figure = Figure((11, 6.5), layout="constrained")
+    solvers = list(dict.fromkeys(entry.name for entries in results.values() for entry in entries))
+    marks = {}
     for index, (name, entries) in enumerate(results.items()):
         axes = figure.add_subplot(2, 3, index + 1, title=name, xlabel="error in P", ylabel="seconds")
         for entry in entries:
-            axes.loglog(*zip(*entry.trials, strict=True), "o", markersize=4, label=entry.name)
+            colour = f"C{solvers.index(entry.name)}"
+            [marks[entry.name]] = axes.loglog(*zip(*entry.trials, strict=True), "o", ms=4, color=colour)
         axes.axvline(contest.ERROR, color="0.6", linewidth=0.8)
-        axes.legend(fontsize="small")
+    figure.legend(marks.values(), marks, loc="outside lower center", ncols=max(len(marks), 1))
     figure.savefig(FOLDER / "work-precision.png", dpi=90)
 
 

@@ -44,6 +44,7 @@ class GrowingFile:
         self._place, self._layout, self._stop, self._seconds = place, layout, stop, checkpoint_seconds
         self._draft: DraftFile | None = None
         self._file: h5py.File | None = None
+        self._variables: dict[str, h5py.Dataset] = {}
         self._spare = draft_path(place.path)
         self._written: list[tuple[str, Index]] = []  # since the last checkpoint
         self._published_as: tuple[int, ...] | None = None
@@ -81,7 +82,9 @@ class GrowingFile:
 
     def write(self, name: str, index: Index, values: Any) -> None:
         assert self._draft
-        self.file[name][index] = values
+        if name not in self._variables:  # opening one takes as long as a small write
+            self._variables[name] = self.file[name]
+        self._variables[name][index] = values
         self._draft.check()
         self._written.append((name, index))
 
@@ -132,7 +135,7 @@ class GrowingFile:
         self._file = h5py.File(self._draft, "r+", rdcc_nbytes=0)
 
     def _close(self) -> None:
-        file, self._file = self._file, None
+        file, self._file, self._variables = self._file, None, {}
         if file is not None:
             file.close()
 
