@@ -241,3 +241,14 @@ def test_a_newer_format_is_refused(out):
     for use in (lambda: open_output(out), lambda: npz.run(DECAY, out, resume=True)):
         with pytest.raises(npz.InputError, match=r"format_version = 2.*Upgrade to spatialnpz 7\.0"):
             use()
+
+
+def test_changing_a_result_leaves_the_next_one_alone():
+    setup = npz.load("gourley-ruan", {"time.end": 1})
+    first = npz.run(setup)
+    pristine = first.copy(deep=True)
+    for part in (first, first.P, first.x, first.time):
+        part.attrs["units"] = "furlong"
+    first.P.values[:] = 0
+    first.coords["x"] = 2 * first.x
+    xr.testing.assert_identical(npz.run(setup), pristine)
