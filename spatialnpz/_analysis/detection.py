@@ -76,13 +76,18 @@ def _walls(trace: Trace) -> np.ndarray:
 
 
 def sign_changes(
-    trace: Trace, function: Callable[[np.ndarray, np.ndarray], np.ndarray], modes: range = range(1)
+    trace: Trace,
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    modes: range = range(1),
+    most_cells: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The arclengths, roughly, at which a function of arclength and mode changes sign, and the modes."""
     walls = _walls(trace)
     lower, upper = (np.tile(ends, len(modes))[:, None] for ends in (walls[:-1], walls[1:]))
     labels = np.repeat(modes, len(walls) - 1)
-    zeros = find_zeros(lambda along, mode: function(along[:, 0], mode)[:, None], lower, upper, labels)
+    zeros = find_zeros(
+        lambda along, mode: function(along[:, 0], mode)[:, None], lower, upper, labels, most_cells
+    )
     return zeros.points[zeros.simple, 0], zeros.labels[zeros.simple]
 
 

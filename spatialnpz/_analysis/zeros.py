@@ -30,7 +30,7 @@ _STENCILS = {1: _ALONG[:, None], 2: np.column_stack([np.repeat(_ALONG, 4), _ACRO
 _SAFETY = 2.0
 _STRAIGHT = 0.05  # misfit, as a share of the cell, below which it holds one zero at most
 _DEEPEST = 36
-_MOST_CELLS = {1: 1500, 2: 400_000}
+_MOST_CELLS = {1: 25_000, 2: 400_000}
 _CHUNK = 4096
 
 
@@ -44,11 +44,13 @@ class Zeros:
     complete: bool  # False if there were too many cells to finish, as along a whole line of zeros
 
 
-def find_zeros(function: Map, lower: np.ndarray, upper: np.ndarray, labels: np.ndarray) -> Zeros:
+def find_zeros(
+    function: Map, lower: np.ndarray, upper: np.ndarray, labels: np.ndarray, most_cells: int | None = None
+) -> Zeros:
     """Search the cells with the given corners. Cells where the map is undefined are passed over."""
     centre, half = (lower + upper) / 2, (upper - lower) / 2
     points, found_in = [centre[:0]], [labels[:0]]
-    most = max(_MOST_CELLS[centre.shape[1]], 4 * len(centre))
+    most = max(most_cells or _MOST_CELLS[centre.shape[1]], 4 * len(centre))
     for _ in range(_DEEPEST):
         if not 0 < len(centre) <= most:
             break
