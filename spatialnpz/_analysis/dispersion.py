@@ -121,12 +121,13 @@ class _Dispersion:
                     continue
                 rival = max([0.0, *(other.real for other in predicted if mode[0] and other.real > root.real)])
                 found, start, legible = measure(self.problem, self.state, mode, root, rival)
-                if agrees(found, root) or legible:
+                if agrees(found, root):
                     self.measured[index] = found, start
+                elif legible:
+                    self.measured[index] = found, start
+                    faults.append(f"mode {index} has the root {root:.6g}, but {found:.6g} was measured")
                 else:
                     self.doubts.append(f"Mode {index} is unchecked: no run gave a signal that could be read.")
-                if legible and not agrees(found, root):
-                    faults.append(f"mode {index} has the root {root:.6g}, but {found:.6g} was measured")
                 report((index + 1) / len(predicted))
         if faults:
             raise ComputationError(

@@ -165,12 +165,14 @@ def free_family(problem: Problem, ranges: Mapping[str, tuple[float, float]]) -> 
 def _regular_range(family: Family, name: str) -> tuple[float, float]:
     """A range stops just short of 0 if the rates divide by the parameter, as by a carrying capacity."""
     (low, high), index = family.ranges[name], list(family.ranges).index(name)
+    if low:
+        return low, high
     x = np.tile(np.append(np.linspace(0.6, 0.9, family.size), family.limits.mean(axis=0)), (2, 1))
     x[1, family.size + index] = 0
     inside, at_zero = np.isfinite(family.steady.residual(x[:, : family.size], family.parameters(x))).all(
         axis=1
     )
-    if low or at_zero or not inside:
+    if at_zero or not inside:
         return low, high
     return _SHORT_OF_ZERO * float(family.parameter_scale(x[1])[index]), high
 

@@ -158,9 +158,9 @@ class _Trial:
         signal = 4 * self._run(change, clock, self.amplitude) - self._run(change, clock, 2 * self.amplitude)
         readings = []
         for first in (self.samples // 4, self.samples // 2):
-            rates, shares = exponentials(signal[:, first:], self.end / self.samples, _NOISE)
             if np.abs(signal[:, first:]).max() < 1e3 * _NOISE:
                 return complex(math.nan, math.nan), math.nan
+            rates, shares = exponentials(signal[:, first:], self.end / self.samples, _NOISE)
             ranks = shares if clock else np.where(shares > 0.02, rates.real, -np.inf)
             best = rates[np.argmax(ranks)] if len(rates) else complex(math.nan, math.nan)
             readings.append(complex(best.real - self.removed * self.wavenumber**2, abs(best.imag)))

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from .._errors import InputError
+from . import dates
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,'’]\d+)*[.]?|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 _SPACED = re.compile(r"[-+]?\d{1,3}(?: \d{3})+(?:[.,]\d+)?", re.ASCII)
@@ -120,7 +121,7 @@ class Column:
                 raise self.fault(index, "differs from the first date. Give a time zone on all or on none.")
         first = min(moments)
         days = np.array([(moment - first) / timedelta(days=1) for moment in moments])
-        return days, first if first.tzinfo else first.replace(tzinfo=UTC)
+        return days, dates.moment(first)
 
     def _moment(self, index: int) -> datetime:
         if parts := _DATE.fullmatch(self.cells[index]):

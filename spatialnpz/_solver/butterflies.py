@@ -87,9 +87,9 @@ def _put_turned(buffer: Floats, index: int, real: Lanes, imag: Lanes, twiddle: F
 
 
 @inlined
-def _of_two(source: Floats, target: Floats, gap: int, count: int) -> None:
-    """Only ever in the last pass, where there is nothing to turn."""
-    (ar, ai), (br, bi) = _get(source, 0), _get(source, gap)
+def _of_two(source: Floats, target: Floats, count: int) -> None:
+    """Only ever in the last pass, where the gap is `count` and there is nothing to turn."""
+    (ar, ai), (br, bi) = _get(source, 0), _get(source, count)
     _put(target, 0, ar + br, ai + bi)
     _put(target, count, ar - br, ai - bi)
 
@@ -176,7 +176,7 @@ def _transform(plan: LineTransform, kind: int, source: Floats, target: Floats) -
             _pass(4, source, target, groups, count, twiddles)
         elif radix == 2:
             for i in range(count):
-                _of_two(skip(source, 8 * i), skip(target, 8 * i), count, count)
+                _of_two(skip(source, 8 * i), skip(target, 8 * i), count)
         else:
             _pass(radix, source, target, groups, count, twiddles)
         twiddles = skip(twiddles, 2 * groups * (radix - 1))

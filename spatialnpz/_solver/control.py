@@ -16,9 +16,7 @@ from .loops import magnitude
 _AIM = 0.05  # of the tolerance, so that few steps are rejected
 _REVIEW = 0.3  # the error at which the step is reconsidered at once
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
-_FROM_NOTHING = (
-    1e-10  # of the largest field or memory: the most that is granted to a row that starts from zero
-)
+_FROM_NOTHING = 1e-10  # of the largest field or memory: the most granted to a row that starts from zero
 UNDERFLOW = 1e-300
 
 

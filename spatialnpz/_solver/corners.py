@@ -41,8 +41,9 @@ def _sign_changes(problem: Problem, switch: Expr, start: float, end: float) -> n
     values = evaluator(problem.parameters | {TIME: times})[0]
     with np.errstate(all="ignore"):
         offsets = (values[:-2] - values[2:]) / (2 * np.diff(values, 2))
-    times = np.union1d(times, (times[1:-1] + spacing * offsets)[np.abs(offsets) <= 0.5])
-    signs = positive(times)
+    vertices = (times[1:-1] + spacing * offsets)[np.abs(offsets) <= 0.5]
+    places = np.searchsorted(times, vertices)
+    times, signs = np.insert(times, places, vertices), np.insert(values >= 0, places, positive(vertices))
     before = np.flatnonzero(signs[1:] != signs[:-1])
     early, late = times[before], times[before + 1]
     for _ in range(60 if len(before) else 0):

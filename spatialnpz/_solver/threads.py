@@ -65,7 +65,6 @@ def run_job(w: Workspace, job: int, blocks: int) -> None:
             call(w.job_function, (w, job, block, 0))
         return
     w.job, w.job_blocks = job, blocks
-    w.job_tickets = 1 + min(w.modes // (w.threads * _MODES_PER_TICKET), 7)
     w.signals[_DONE] = 0
     for thread in range(w.threads - 1, -1, -1):
         atomic_swap(skip(w.signals, _TICKETS + thread * _LINE), w.job_tickets)
@@ -79,6 +78,10 @@ def serve(w: Workspace, thread: int) -> None:
 
 def signal_count(threads: int) -> int:
     return _TICKETS + threads * _LINE
+
+
+def ticket_count(threads: int, modes: int) -> int:
+    return 1 + min(modes // (threads * _MODES_PER_TICKET), 7)
 
 
 def thread_count(wanted: int, modes: int) -> int:

@@ -16,7 +16,7 @@ from .layout import BLOCK, MAX_ORDER, STAGE, TimeTable, Workspace
 from .rates import channel_expressions, compile_rates, memory
 from .start import ambient_values, time_symbols
 from .structs import aligned
-from .threads import signal_count, thread_count, yield_address
+from .threads import signal_count, thread_count, ticket_count, yield_address
 from .tracks import set_log, stage_tracks
 from .transform import plan_transform
 
@@ -80,6 +80,7 @@ def _set_grid(w: Workspace, domain: Domain, threads: int) -> None:
     )
     w.job_function = linked(grid_job if on_grid else point_job).address
     w.threads = thread_count(threads, domain.size)
+    w.job_tickets = ticket_count(w.threads, domain.size)
     w.fill(signals=aligned((signal_count(w.threads),)).view(np.int64), yield_function=yield_address())
     w.transform = plan_transform(domain, -(-domain.size // w.lanes) * w.lanes, w.threads)
     w.scratch = aligned((w.threads, (MAX_ORDER + 3) * LANES))
@@ -139,8 +140,8 @@ def _set_rates(w: Workspace, assembly: Assembly, channels: list[Channel]) -> Non
     tables = {name: table for name, table in problem.tables.items() if table.along == "t"}
     tables = {name: table for name, table in tables.items() if equations.names & {name, f"slope({name})"}}
     function = compile_rates(tuple(outputs.values()), frozenset(on_grid), tuple(tables))
-    # After the transformed rows come a row of zeros and the fixed rows; after the channels, one of zeros
-    # and one for what is not wanted.
+    # After the transformed rows come a row of zeros and the fixed rows; after the channels, an unused row
+    # that is part of the checkpoint format, and one for what is not wanted.
     rows = [*assembly.inputs, "", *static]
     cells = _rows(w, len(rows))
     for name in static:
