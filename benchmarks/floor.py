@@ -7,11 +7,11 @@ import time
 import numba
 
 import spatialnpz as npz
-from spatialnpz._solver.evaluation import evaluate
-from spatialnpz._solver.jobs import DELIVER, run_pass
+from spatialnpz._solver.core.evaluation import evaluate
+from spatialnpz._solver.core.jobs import DELIVER, run_pass
 from spatialnpz._solver.layout import CORRECTED, Workspace
+from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.simulation import Simulation
-from spatialnpz._solver.structs import viewer
 
 _workspace_at = viewer(Workspace)
 

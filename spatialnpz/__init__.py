@@ -19,20 +19,20 @@ if TYPE_CHECKING:
     from ._analysis.dispersion import dispersion
     from ._analysis.equilibria import equilibria
     from ._model.catalog import models
-    from ._model.setup import Setup, load
+    from ._model.runfile.setup import Setup, load
     from ._plots.dispatch import plot
     from ._run import run
     from ._sweep.sweep import sweep
 
 # Imported on first use, since numba, xarray and matplotlib each take about half a second.
 _HOMES = {
-    "Setup": "._model.setup",
+    "Setup": "._model.runfile.setup",
     "branch": "._analysis.branch",
     "chart": "._analysis.chart",
     "cycle": "._analysis.cycle",
     "dispersion": "._analysis.dispersion",
     "equilibria": "._analysis.equilibria",
-    "load": "._model.setup",
+    "load": "._model.runfile.setup",
     "models": "._model.catalog",
     "plot": "._plots.dispatch",
     "run": "._run",

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ._errors import ComputationError, InputError
-from ._model.setup import Source, problem_of
+from ._files.paths import Output
+from ._model.runfile.setup import Source, problem_of
 from ._progress import progress
 from ._storage import records
 from ._storage.attributes import warn
-from ._storage.files import Output
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +32,7 @@ def run(
     >>> result.P.sel(time=500)
     """
     if output is not None:
-        from ._storage.datasets import open_output
+        from ._files.datasets import open_output
 
         return open_output(run_to_file(setup, output, force=force, resume=resume))
     if resume:

@@ -7,21 +7,27 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import InputError
-from .._model.setup import Source, problem_of
-from .._model.units import units_inverse
-from .._model.vary import Vary, read_interval
-from .._progress import progress
-from .branch_stability import count_unstable, missed_hopfs, mode_events, unexplained
-from .detection import Event, distinct
-from .family import Family, free_family
-from .loci import Hopf
-from .lyapunov import lyapunov, why_unavailable
-from .network import Branch, Network
-from .reference import reference_state
-from .repeated_roots import repeated_crossing
+from spatialnpz._analysis.bifurcations.branch_stability import (
+    count_unstable,
+    missed_hopfs,
+    mode_events,
+    unexplained,
+)
+from spatialnpz._analysis.bifurcations.detection import Event, distinct
+from spatialnpz._analysis.bifurcations.family import Family, free_family
+from spatialnpz._analysis.bifurcations.loci import Hopf
+from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
+from spatialnpz._analysis.bifurcations.network import Branch, Network
+from spatialnpz._analysis.bifurcations.repeated_roots import repeated_crossing
+from spatialnpz._analysis.bifurcations.traces import Trace
+from spatialnpz._errors import InputError
+from spatialnpz._model.runfile.setup import Source, problem_of
+from spatialnpz._model.runfile.vary import Vary, read_interval
+from spatialnpz._model.units import units_inverse
+from spatialnpz._progress import progress
+from spatialnpz._steady.reference import reference_state
+
 from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
-from .traces import Trace
 
 if TYPE_CHECKING:
     import xarray as xr

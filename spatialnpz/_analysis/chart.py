@@ -7,19 +7,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import InputError
-from .._model.setup import Source, problem_of
-from .._model.vary import Vary, read_grid
-from .._progress import progress
-from .branch_stability import modes_to_examine
-from .curves import Curves
-from .family import Family, free_family
-from .growth_grid import GrowthGrid, growth_grid
-from .loci import Hopf
-from .lyapunov import lyapunov, why_unavailable
-from .reference import reference_state
+from spatialnpz._analysis.bifurcations.branch_stability import modes_to_examine
+from spatialnpz._analysis.bifurcations.family import Family, free_family
+from spatialnpz._analysis.bifurcations.loci import Hopf
+from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
+from spatialnpz._analysis.charts.curves import Curves
+from spatialnpz._analysis.charts.growth_grid import GrowthGrid, growth_grid
+from spatialnpz._analysis.charts.special_points import Special, double_hopfs, refined
+from spatialnpz._errors import InputError
+from spatialnpz._model.runfile.setup import Source, problem_of
+from spatialnpz._model.runfile.vary import Vary, read_grid
+from spatialnpz._progress import progress
+from spatialnpz._steady.reference import reference_state
+
 from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
-from .special_points import Special, double_hopfs, refined
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,19 +7,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import ComputationError, InputError
-from .._model.problem import Problem
-from .._model.setup import Source, problem_of
-from .._model.units import units_inverse
-from .._progress import progress
-from .continuation import correct
-from .floquet import KEPT, Monodromy, without_trivial
-from .orbit_equations import Along, OrbitEquations
-from .orbit_grids import resample
-from .orbits import LEAST_POINTS, Orbits, extremes, harmonics_needed
+from spatialnpz._analysis.orbits.collocation import LEAST_POINTS, Orbits, extremes, harmonics_needed
+from spatialnpz._analysis.orbits.equations import Along, OrbitEquations
+from spatialnpz._analysis.orbits.floquet import KEPT, Monodromy, without_trivial
+from spatialnpz._analysis.orbits.grids import resample
+from spatialnpz._analysis.orbits.settling import Settling
+from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.runfile.setup import Source, problem_of
+from spatialnpz._model.units import units_inverse
+from spatialnpz._numerics.continuation import correct
+from spatialnpz._progress import progress
+from spatialnpz._steady.equations import steady_of
+
 from .results import MODE, Variables, finished
-from .settling import Settling
-from .steady import steady_of
 
 if TYPE_CHECKING:
     import xarray as xr

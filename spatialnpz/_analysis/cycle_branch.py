@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._model.problem import Problem
-from .._progress import progress
-from .continuation import Path, Point, advance, correct, locate
-from .floquet import Monodromy, without_trivial
-from .linearisation import Linearisation
-from .orbit_equations import OrbitEquations
-from .orbits import LEAST_POINTS, Orbits, extremes
+from spatialnpz._analysis.orbits.collocation import LEAST_POINTS, Orbits, extremes
+from spatialnpz._analysis.orbits.equations import OrbitEquations
+from spatialnpz._analysis.orbits.floquet import Monodromy, without_trivial
+from spatialnpz._analysis.spectrum.linearisation import Linearisation
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._numerics.continuation import Path, Point, advance, correct, locate
+from spatialnpz._progress import progress
+from spatialnpz._steady.equations import steady_of
+
 from .results import Variables
-from .steady import steady_of
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,20 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import ComputationError, InputError
-from .._model.problem import Problem
-from .._model.setup import Source, problem_of
-from .._model.units import units_inverse
-from .._progress import progress
-from .._storage.attributes import COMPLETE, FAILED, global_attributes, warn
-from .bounds import height
-from .characteristic import Characteristic
+from spatialnpz._analysis.spectrum.bounds import height
+from spatialnpz._analysis.spectrum.characteristic import Characteristic
+from spatialnpz._analysis.spectrum.linearisation import Linearisation
+from spatialnpz._analysis.spectrum.roots import Spectrum, find_roots
+from spatialnpz._analysis.spectrum.wavenumbers import stable_beyond, survey
+from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._files.format import COMPLETE, FAILED
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.runfile.setup import Source, problem_of
+from spatialnpz._model.units import units_inverse
+from spatialnpz._progress import progress
+from spatialnpz._steady.reference import reference_state
+from spatialnpz._storage.attributes import global_attributes, warn
+
 from .equilibria import branch_point_doubt, fold_doubt
-from .linearisation import Linearisation
 from .quantities import steady_values
-from .reference import reference_state
-from .roots import Spectrum, find_roots
-from .wavenumbers import stable_beyond, survey
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -109,7 +111,7 @@ class _Dispersion:
         self.details["all_modes_stable"] = {True: "yes", False: "no", None: "unknown"}[stable]
 
     def check(self) -> None:
-        from .measurement import TOLERANCE, agrees, measure
+        from spatialnpz._analysis.growth_check.measurement import TOLERANCE, agrees, measure
 
         predicted = [spectrum.rightmost for spectrum in self.spectra]
         self.measured = [(complex(math.nan, math.nan), "")] * len(predicted)

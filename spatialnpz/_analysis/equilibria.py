@@ -1,4 +1,4 @@
-"""Uniform equilibria. The solver imports this for NAME_eq, so anything heavy is imported late."""
+"""Uniform equilibria and their stability."""
 
 from __future__ import annotations
 
@@ -8,30 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import ComputationError
-from .._model.problem import Problem
-from .._model.setup import Source, problem_of
-from .._storage.attributes import COMPLETE, FAILED, global_attributes, warn
-from .._storage.layout import unused_name
-from .descent import Flows
-from .linearisation import Linearisation
+from spatialnpz._analysis.spectrum.linearisation import Linearisation
+from spatialnpz._analysis.spectrum.roots import Spectrum, find_roots
+from spatialnpz._analysis.spectrum.wavenumbers import stable_beyond, survey
+from spatialnpz._errors import ComputationError
+from spatialnpz._files.format import COMPLETE, FAILED
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.runfile.setup import Source, problem_of
+from spatialnpz._steady.descent import Flows
+from spatialnpz._steady.equations import steady_of
+from spatialnpz._steady.reference import THOROUGH_STARTS
+from spatialnpz._steady.search import Equilibrium, Search
+from spatialnpz._storage.attributes import global_attributes, warn
+from spatialnpz._storage.layout import unused_name
+
 from .quantities import steady_values
-from .reference import THOROUGH_STARTS, reference_state
-from .roots import Spectrum, find_roots
-from .search import Equilibrium, Search
-from .steady import steady_of
-from .wavenumbers import stable_beyond, survey
 
 if TYPE_CHECKING:
     import xarray as xr
-
-__all__ = ["all_states", "equilibria", "reference_equilibrium", "reference_state"]
-
-
-def reference_equilibrium(problem: Problem) -> dict[str, float]:
-    """Each field that has a steady value, at the reference equilibrium."""
-    values = reference_state(problem).tolist()
-    return {field.name: value for field, value in zip(steady_of(problem).fields, values, strict=False)}
 
 
 def all_states(problem: Problem) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._model.problem import Problem
-from .._model.units import units_product
-from .._storage.layout import unused_name
-from .steady import Parameters, stage_delay, steady_of
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.units import units_product
+from spatialnpz._steady.equations import Parameters, stage_delay, steady_of
+from spatialnpz._storage.layout import unused_name
 
 
 def steady_values(

@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import ComputationError
-from .._storage.attributes import COMPLETE, FAILED, global_attributes, warn
-from .family import Family
+from spatialnpz._analysis.bifurcations.family import Family
+from spatialnpz._errors import ComputationError
+from spatialnpz._files.format import COMPLETE, FAILED
+from spatialnpz._storage.attributes import global_attributes, warn
+
 from .quantities import steady_values
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .._model.problem import Problem
+    from spatialnpz._model.runfile.problem import Problem
 
 FREQUENCY = "day-1"
 LYAPUNOV = "first Lyapunov coefficient, negative where supercritical"

@@ -5,8 +5,8 @@ import tomllib
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .._errors import InputError, suggestion
-from .._version import __version__
+from spatialnpz._errors import InputError, suggestion
+from spatialnpz._version import __version__
 
 _PURPOSES = {
     "run": "simulate, and write the result",

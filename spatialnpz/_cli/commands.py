@@ -11,16 +11,17 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._errors import ComputationError, InputError, suggestion
-from .._model import catalog
-from .._storage.files import check_output, draft_path, output_path, require_dataset_name
+from spatialnpz._errors import ComputationError, InputError, suggestion
+from spatialnpz._files.paths import check_output, draft_path, output_path, require_dataset_name
+from spatialnpz._model import catalog
+
 from .arguments import read_overrides
 from .terminal import say, table
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .._model.setup import Setup
+    from spatialnpz._model.runfile.setup import Setup
 
 _OF_THE_COMMAND_LINE = {"command", "run", "set", "output", "plot", "force"}
 _PICTURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg")
@@ -44,7 +45,7 @@ def _print_model(name: str) -> None:
         raise InputError(f"'{name}' is not a built-in model. {suggestion(name, catalog.names())}")
     text = catalog.path(name).read_text("utf-8")
     if "model" in tomllib.loads(text):  # its own file does not show the equations
-        from .._model.setup import load
+        from spatialnpz._model.runfile.setup import load
 
         text = load(name).run_file
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -53,7 +54,7 @@ def _print_model(name: str) -> None:
 
 
 def _plot(arguments: Namespace) -> None:
-    from .._storage.datasets import open_output
+    from spatialnpz._files.datasets import open_output
 
     if arguments.file.lower().endswith(".toml"):
         raise InputError(f"{arguments.file} is a run file. To run it and draw the result, use run --plot.")
@@ -66,7 +67,7 @@ def _plot(arguments: Namespace) -> None:
 
 
 def _compute(arguments: Namespace) -> None:
-    from .._model.setup import load, problem_of
+    from spatialnpz._model.runfile.setup import load, problem_of
 
     setup = load(arguments.run, read_overrides(arguments.set))
     name, command = problem_of(setup).name, arguments.command
@@ -94,7 +95,7 @@ def _call(arguments: Namespace, setup: Setup, output: str | None) -> xr.Dataset 
     if arguments.command in ("run", "sweep"):
         options |= {"output": output, "force": arguments.force}
     if arguments.command == "run":
-        from .._run import run_to_file
+        from spatialnpz._run import run_to_file
 
         return run_to_file(setup, **options)
     return getattr(import_module("spatialnpz"), arguments.command)(setup, **options)
@@ -104,7 +105,8 @@ def _deliver(
     arguments: Namespace, result: xr.Dataset | Path, output: str | None, picture: str | None
 ) -> None:
     """Files come first, so that a closed pipe loses nothing."""
-    from .._storage.datasets import write_dataset
+    from spatialnpz._files.datasets import write_dataset
+
     from .summaries import summarise
 
     written = None
@@ -144,7 +146,7 @@ def _check_picture(picture: str, dataset: str | None, force: bool) -> None:
 
 def _draw(data: xr.Dataset | Path, picture: str, force: bool, kind: str | None = None) -> None:
     """The picture appears whole or not at all."""
-    from .._plots.dispatch import plot
+    from spatialnpz._plots.dispatch import plot
 
     figure = plot(data, kind)
     path = check_output(picture, force)

@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from .._errors import AccuracyWarning, ComputationError, InputError
+from spatialnpz._errors import AccuracyWarning, ComputationError, InputError
+
 from .arguments import read_arguments
 from .commands import carry_out
 from .terminal import complain, tolerate_any_encoding

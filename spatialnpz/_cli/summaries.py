@@ -21,7 +21,7 @@ def summarise(command: str, result: Any) -> None:
 
 
 def _run(path: Path) -> None:
-    from .._storage.datasets import summarise_run
+    from spatialnpz._files.datasets import summarise_run
 
     run = summarise_run(path)
     say(run.attributes["title"])

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._errors import BadKey
-from .calculus import derivative, directional_derivative, rounding_scale
+from spatialnpz._errors import BadKey
+from spatialnpz._model.expressions.calculus import derivative, directional_derivative, rounding_scale
+from spatialnpz._model.expressions.graph import Evaluator, Expr, evaluate, symbol
+
 from .equations import Equations
-from .expressions import Evaluator, Expr, evaluate, symbol
 
 _TRIALS = 8
 

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from .expressions import Expr, evaluate
+from spatialnpz._model.expressions.graph import Expr, evaluate
+
 from .kernels import Kernel, make_kernel
 
 TIME = "@t"

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import BadKey
+from spatialnpz._errors import BadKey
 
 # For each kernel, the keys of which it needs exactly one besides its mean.
 WIDTH_KEYS: dict[str, tuple[str, ...]] = {

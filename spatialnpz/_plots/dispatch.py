@@ -7,7 +7,8 @@ import reprlib
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .._errors import InputError, suggestion
+from spatialnpz._errors import InputError, suggestion
+
 from .style import plain
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def plot(
     from .picture import Picture
 
     if isinstance(data, str | os.PathLike):
-        from .._storage.datasets import open_output
+        from spatialnpz._files.datasets import open_output
 
         data = open_output(data)
     command = _command(data)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import InputError
+from spatialnpz._errors import InputError
+
 from .images import colour_scale, paint, paint_with_bar, thinned
 from .records import Roles, drawable, space_dims, spans_decades, statistics
 from .style import label, note, panels, plain, resize

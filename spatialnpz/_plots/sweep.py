@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from .._errors import InputError
+from spatialnpz._errors import InputError
+
 from .images import is_geometric, paint_with_bar
 from .records import Roles, spans_decades, statistics
 from .style import label, panels, plain

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._model.expressions import ZERO, substitute
-from .assembly import Assembly
+from spatialnpz._model.expressions.graph import ZERO, substitute
+from spatialnpz._solver.core.sampling import RESOLVED, ROUND_OFF_FLOOR, SMALLEST_TRUSTED
+from spatialnpz._solver.setup.assembly import Assembly
+
 from .layout import DISTRIBUTED, NOT_FINITE, Workspace
-from .sampling import RESOLVED, ROUND_OFF_FLOOR, SMALLEST_TRUSTED
 
 
 def _culprit(w: Workspace, assembly: Assembly) -> tuple[str, str]:

@@ -5,7 +5,7 @@ field's rate, a delay's source, or the state before it in a chain. A *track* sto
 delay's source or of a stage. An *input* is a row that the generated rate function reads.
 """
 
-from .structs import Floats, Ints, Rows, Struct
+from spatialnpz._solver.runtime.structs import Floats, Ints, Rows, Struct
 
 MAX_ORDER = 12
 STENCIL = MAX_ORDER + 1  # the most points that one piece of a track interpolates

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import BadKey
-from .._model.expressions import Evaluator, evaluate, substitute
-from .._model.units import units_product
-from .assembly import Assembly
-from .prehistory import profile_cells
-from .rates import memory, memory_values
-from .start import ambient_values
+from spatialnpz._errors import BadKey
+from spatialnpz._model.expressions.graph import Evaluator, evaluate, substitute
+from spatialnpz._model.units import units_product
+from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.prehistory import profile_cells
+from spatialnpz._solver.setup.rates import memory, memory_values
+from spatialnpz._solver.setup.start import ambient_values
 
 Labels = dict[str, str]
 

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .. import _limits
-from .._errors import BadKey, InputError
-from .._model.problem import Problem
+from spatialnpz import _limits
+from spatialnpz._errors import BadKey, InputError
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.core.stepper import core
+from spatialnpz._solver.memory.tracks import make_room
+from spatialnpz._solver.runtime.threads import helpers
+from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.balance import StartingState
+from spatialnpz._solver.setup.workspace import build_workspace, bytes_per_cell
+
 from . import diagnosis
-from .assembly import Assembly
-from .balance import StartingState
 from .layout import CROWDED, FINISHED, PAUSED
 from .records import Recorder
 from .snapshot import restore_snapshot, take_snapshot
-from .stepper import core
-from .threads import helpers
-from .tracks import make_room
-from .workspace import build_workspace, bytes_per_cell
 
 _SLICE_SECONDS = 0.1
 _STALL_WINDOW = 2_000_000  # attempts, over which the pace of a run is judged

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from spatialnpz._solver.memory.tracks import POINT_ARRAYS, reachable_points, set_log, set_points, stage_tracks
+
 from .layout import STAGE, Workspace
-from .tracks import POINT_ARRAYS, reachable_points, set_log, set_points, stage_tracks
 
 _NUMBERS = (
     *("time", "step", "typical_step", "order", "last_order", "depth", "present", "trial"),

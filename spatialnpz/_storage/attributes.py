@@ -5,15 +5,11 @@ import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from .._errors import AccuracyWarning
-from .._model.problem import Problem
-from .._version import __version__
+from spatialnpz._errors import AccuracyWarning
+from spatialnpz._files.format import COMPLETE, FORMAT_VERSION
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._version import __version__
 
-FORMAT_VERSION = 1
-COMPLETE = "complete"
-RUNNING = "running"
-INTERRUPTED = "interrupted"
-FAILED = "failed: "  # followed by the reason
 # xarray reads "day" as a plain number, where it would turn "days" into a timedelta.
 TIME_LABELS = {"units": "day", "long_name": "time"}
 

@@ -12,11 +12,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .._errors import InputError
-from .._model.parser import tokens
-from .._model.problem import Problem
-from .._model.setup import problem_of
-from .hdf import read_attributes, write_attributes
+from spatialnpz._errors import InputError
+from spatialnpz._files.hdf import read_attributes, write_attributes
+from spatialnpz._model.expressions.parser import tokens
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.runfile.setup import problem_of
 
 # No name in a run file begins with an underscore.
 _GROUP = "_checkpoint"

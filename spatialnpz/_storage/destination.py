@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from .._errors import InputError
-from .._model.problem import Problem
-from .files import Output, check_output, claimed, require_dataset_name
+from spatialnpz._errors import InputError
+from spatialnpz._files.paths import Output, check_output, claimed, require_dataset_name
+from spatialnpz._model.runfile.problem import Problem
 
 T = TypeVar("T")
 

@@ -19,11 +19,12 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from .._errors import ComputationError
-from .datasets import stored
+from spatialnpz._errors import ComputationError
+from spatialnpz._files.datasets import stored
+from spatialnpz._files.hdf import DraftFile, write_attributes
+from spatialnpz._files.paths import draft_path, try_lock
+
 from .destination import Destination
-from .files import draft_path, try_lock
-from .hdf import DraftFile, write_attributes
 from .layout import Layout
 from .stopping import Stop
 

@@ -15,7 +15,7 @@ from .attributes import TIME_LABELS
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .._solver.simulation import Simulation
+    from spatialnpz._solver.simulation import Simulation
 
 Labels = Mapping[str, Any]
 _SHORT_AXIS = 2**16

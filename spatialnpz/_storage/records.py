@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _limits
-from .._errors import BadKey
-from .._model.problem import Problem
-from .attributes import COMPLETE, FAILED, global_attributes
+from spatialnpz import _limits
+from spatialnpz._errors import BadKey
+from spatialnpz._files.format import COMPLETE, FAILED
+from spatialnpz._model.runfile.problem import Problem
+
+from .attributes import global_attributes
 from .layout import Layout
 
 if TYPE_CHECKING:
-    from .._solver.simulation import Simulation
+    from spatialnpz._solver.simulation import Simulation
 
 SAVE_LESS = "Raise time.save_every or time.save_from, or lower domain.cells."
 
@@ -35,7 +37,7 @@ def least_bytes(problem: Problem, records: int) -> int:
 
 def start(problem: Problem, times: np.ndarray, state: dict[str, np.ndarray] | None = None) -> Simulation:
     """A simulation with all its code compiled: by one process, and while Ctrl-C is not put off."""
-    from .._solver.simulation import Simulation
+    from spatialnpz._solver.simulation import Simulation
 
     return Simulation(problem, times, state)
 

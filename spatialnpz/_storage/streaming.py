@@ -9,22 +9,24 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._errors import ComputationError, InputError
-from .._model.problem import Problem
-from .._progress import progress
+from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._files.datasets import open_output, stored
+from spatialnpz._files.format import COMPLETE, FAILED, INTERRUPTED, RUNNING
+from spatialnpz._files.hdf import read_attributes
+from spatialnpz._files.paths import Output
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._progress import progress
+
 from . import records
-from .attributes import COMPLETE, FAILED, INTERRUPTED, RUNNING, warn
+from .attributes import warn
 from .checkpoint import changed, read_state, resumable, write_state
-from .datasets import open_output, stored
 from .destination import Destination, destination
-from .files import Output
 from .growing import GrowingFile
-from .hdf import read_attributes
 from .layout import Layout
 from .stopping import Stop, deferred_stop
 
 if TYPE_CHECKING:
-    from .._solver.simulation import Simulation
+    from spatialnpz._solver.simulation import Simulation
 
 
 class _Checkpoint(NamedTuple):

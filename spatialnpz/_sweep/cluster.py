@@ -6,8 +6,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from .._errors import InputError
-from .._version import __version__
+from spatialnpz._errors import InputError
+from spatialnpz._version import __version__
+
 from .point import Outcome, run_point
 
 CONNECT_SECONDS = 10

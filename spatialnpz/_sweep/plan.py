@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ComputationError, InputError
-from .._model.parser import tokens
-from .._model.problem import Problem
-from .._storage import records
-from .._storage.attributes import global_attributes
-from .._storage.layout import Layout, unused_name
+from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._model.expressions.parser import tokens
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._storage import records
+from spatialnpz._storage.attributes import global_attributes
+from spatialnpz._storage.layout import Layout, unused_name
+
 from .point import at_point
 
 Point = tuple[int, ...]

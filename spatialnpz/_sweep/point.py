@@ -9,11 +9,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .._errors import ComputationError, InputError
-from .._model.problem import Problem
-from .._storage import records
-from .._storage.attributes import FAILED
-from .._version import __version__
+from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._files.format import FAILED
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._storage import records
+from spatialnpz._version import __version__
 
 PENDING = "pending"
 LOST = "lost: "  # followed by the reason, which lay with the worker, so that resuming tries again

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._model.problem import Problem
-from .._storage.attributes import COMPLETE, FAILED
-from .._storage.checkpoint import changed, resumable
-from .._storage.datasets import stored
-from .._storage.growing import Index
-from .._storage.hdf import read_attributes
-from .._storage.records import saved_times
+from spatialnpz._errors import InputError
+from spatialnpz._files.datasets import stored
+from spatialnpz._files.format import COMPLETE, FAILED
+from spatialnpz._files.hdf import read_attributes
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._storage.checkpoint import changed, resumable
+from spatialnpz._storage.growing import Index
+from spatialnpz._storage.records import saved_times
+
 from .plan import Plan, Point
 from .point import LOST, PENDING, Outcome
 

@@ -12,19 +12,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _limits
-from .._errors import ComputationError, InputError
-from .._model.problem import Problem
-from .._model.setup import Source, problem_of
-from .._model.vary import Vary, read_grid
-from .._progress import progress
-from .._storage import records
-from .._storage.attributes import COMPLETE, INTERRUPTED, RUNNING, warn
-from .._storage.datasets import open_output
-from .._storage.destination import Destination, destination
-from .._storage.files import Output
-from .._storage.growing import GrowingFile, Index
-from .._storage.stopping import Stop, deferred_stop
+from spatialnpz import _limits
+from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._files.datasets import open_output
+from spatialnpz._files.format import COMPLETE, INTERRUPTED, RUNNING
+from spatialnpz._files.paths import Output
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.runfile.setup import Source, problem_of
+from spatialnpz._model.runfile.vary import Vary, read_grid
+from spatialnpz._progress import progress
+from spatialnpz._storage import records
+from spatialnpz._storage.attributes import warn
+from spatialnpz._storage.destination import Destination, destination
+from spatialnpz._storage.growing import GrowingFile, Index
+from spatialnpz._storage.stopping import Stop, deferred_stop
+
 from .cluster import cluster_workers
 from .local import local_workers, usable_cores
 from .plan import Plan, Point, check_keys

@@ -1,0 +1,124 @@
+"""The modes that can be unstable on a branch, their bifurcations, and a count of roots as a check."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialnpz._analysis.spectrum.bounds import height
+from spatialnpz._analysis.spectrum.counting import ON_THE_LINE, count_right
+from spatialnpz._analysis.spectrum.wavenumbers import stable_beyond
+
+from .detection import Event, hopf_events, turing_events
+from .family import Family
+from .traces import Trace
+
+_MOST_MODES = 2048
+_MODES_WITHOUT_A_BOUND = 128
+_MODES_AT_ONCE = 64
+_MARGIN = 1.25  # on a bound that is taken at some places only
+
+
+def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tuple[int, list[str]]:
+    """How many of the lowest modes can grow at any of the places, and a doubt if not all are taken."""
+    cutoffs = [
+        _MARGIN * stable_beyond(family.linearised(x)) * family.stretch(family.parameters(x))
+        for x in places
+        if family.diffusion(x)
+    ]
+    if not cutoffs:
+        return 1, []
+    # As the last diffusivity falls to 0, ever higher modes behave like the uniform one.
+    bounded = len(cutoffs) == len(places) and math.isfinite(max(cutoffs))
+    cutoff = max(filter(math.isfinite, cutoffs), default=0.0)
+    count = least if bounded else _MODES_WITHOUT_A_BOUND
+    while count < _MOST_MODES and family.wavenumbers(count + 1)[-1] < cutoff:
+        count *= 2
+    wavenumbers = family.wavenumbers(count + 1)
+    if bounded and wavenumbers[-1] >= cutoff:
+        return max(least, int(np.sum(wavenumbers < cutoff))), []
+    return count, [
+        f"Only the {count} lowest modes were examined, and higher ones are not proved to decay. "
+        "A smaller domain, or diffusivities further from 0, would settle it."
+    ]
+
+
+def _batches(modes: int) -> Iterator[range]:
+    yield range(1)
+    yield from (range(start, min(start + _MODES_AT_ONCE, modes)) for start in range(1, modes, _MODES_AT_ONCE))
+
+
+def _highest_frequency(family: Family, places: np.ndarray, mode: int) -> float:
+    """The bound for one mode also holds for all higher ones."""
+    function = family.linearised(places).mode(family.squared_wavenumber(places, mode)).essential
+    heights = np.maximum(height(function, 0.0), 1e-6 * function.pace)
+    return 2 * float(np.max(heights, where=np.isfinite(heights), initial=1e-30))
+
+
+def mode_events(trace: Trace) -> tuple[list[Event], int, list[str]]:
+    """The Hopf and Turing points, the number of modes that were searched, and doubts."""
+    family, places = trace.locus.family, trace.places
+    if not trace.is_smooth:
+        where = family.describe(places[len(places) // 2])
+        return (
+            [],
+            0,
+            [f"The rates have no derivative on the branch through {where}, so its stability is unknown."],
+        )
+    modes, doubts = modes_to_examine(family, np.vstack([places[:-1:3], places[-1:]]))
+    events = []
+    for batch in _batches(modes):
+        found, complete = hopf_events(trace, batch, _highest_frequency(family, places, batch[0]))
+        events += found + (turing_events(trace, batch) if batch[0] else [])
+        if not complete:
+            middle = family.describe(places[len(places) // 2])
+            doubts.append(
+                f"Hopf points may be missing on the branch through {middle}: "
+                "roots stay on the imaginary axis there, or too many lie near it."
+            )
+    return events, modes, doubts
+
+
+def missed_hopfs(trace: Trace, along: np.ndarray, gaps: list[tuple[int, int]]) -> list[Event]:
+    """A closer search of the gaps that `unexplained` gives. Long delays put many points in a small space."""
+    events = []
+    for mode in {mode for _, mode in gaps}:
+        stretches = np.array([along[point - 1 : point + 1] for point, own in gaps if own == mode])
+        highest = _highest_frequency(trace.locus.family, trace.places, mode)
+        events += hopf_events(trace, range(mode, mode + 1), highest, stretches)[0]
+    return events
+
+
+def count_unstable(family: Family, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
+    """(place, mode): the unstable roots, negative if unknown, and whether a root lies on the axis."""
+    counts = np.concatenate([_count(family, places, batch, 0.0) for batch in _batches(modes)], axis=1)
+    # Without diffusion every mode is the uniform one, but for a total's root at exactly 0.
+    counts = np.where(family.diffusion(places)[:, None] != 0, counts, counts[:, :1])
+    neutral = counts == ON_THE_LINE
+    if (again := neutral.any(axis=1)).any():
+        beside = np.concatenate(
+            [_count(family, places[again], batch, 1e-10) for batch in _batches(modes)], axis=1
+        )
+        counts[again] = np.where(neutral[again], beside, counts[again])
+    return counts, neutral
+
+
+def _count(family: Family, places: np.ndarray, modes: range, offset: float) -> np.ndarray:
+    x = np.repeat(places, len(modes), axis=0)
+    function = family.linearised(x).mode(family.squared_wavenumber(x, np.tile(modes, len(places))))
+    counts = count_right(function, offset * function.pace if offset else 0.0)
+    return np.broadcast_to(counts, len(x)).reshape(len(places), len(modes))
+
+
+def unexplained(along: np.ndarray, counts: np.ndarray, events: list[Event]) -> list[tuple[int, int]]:
+    """Each point and mode where the count has changed by more than the events since the last point allow."""
+    crossing = np.zeros((len(along) + 1, counts.shape[1]), int)
+    for event in events:
+        crossing[np.searchsorted(along, event.along), event.mode] += event.multiplicity * (
+            2 if event.frequency else 1
+        )
+    known = (counts[1:] >= 0) & (counts[:-1] >= 0)
+    wrong = known & (np.abs(np.diff(counts, axis=0)) > crossing[1:-1])
+    return [(int(point) + 1, int(mode)) for point, mode in np.argwhere(wrong)]

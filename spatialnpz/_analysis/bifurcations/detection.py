@@ -1,0 +1,206 @@
+"""Finding the bifurcations on a branch of equilibria.
+
+Each is a zero of a smooth function: of the arclength for a real root, and of the arclength and the
+frequency for a Hopf point. No root is tracked, so none can be confused with another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialnpz._numerics.zeros import find_zeros
+
+from .communities import absent_groups
+from .loci import Bifurcation, Crossing, Equilibria, Fold, Hopf, Invasion, Turing, determinant, imaginary_root
+from .traces import Trace
+
+_STEPS_IN_A_CELL = 4
+# Walls of the cells, as shares of the highest frequency that a root on the imaginary axis can have.
+_FREQUENCIES = np.concatenate([2.0 ** np.arange(-34, -10, 4), 2.0 ** np.arange(-10, 1)])
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    locus: Equilibria
+    x: np.ndarray
+    along: float  # its arclength on the branch
+    listed: bool = True
+    multiplicity: int = 1
+
+    @property
+    def place(self) -> np.ndarray:
+        return self.x[: self.locus.family.free.stop]
+
+    @property
+    def mode(self) -> int:
+        return getattr(self.locus, "mode", 0)
+
+    @property
+    def frequency(self) -> float:
+        return float(self.x[-1]) if isinstance(self.locus, Hopf) else 0.0
+
+    @property
+    def in_range(self) -> bool:
+        family = self.locus.family
+        values = self.x[family.free]
+        return bool(
+            np.all(np.abs(values.clip(*family.limits) - values) <= 1e-10 * family.parameter_scale(self.x))
+        )
+
+    def is_at(self, x: np.ndarray, within: float = 1e-7) -> bool:
+        return bool(np.all(np.abs(self.x[: len(x)] - x) < within * self.locus.scale(self.x)[: len(x)]))
+
+    def repeats(self, other: Event) -> bool:
+        same_kind = (self.locus.kind, self.mode) == (other.locus.kind, other.mode)
+        return same_kind and self.is_at(other.x if self.frequency else other.place, 2e-9)
+
+
+def distinct(events: list[Event]) -> list[Event]:
+    kept: list[Event] = []
+    for event in sorted(events, key=lambda event: event.place[-1]):
+        if not any(event.repeats(other) for other in kept[-32:]):
+            kept.append(event)
+    return kept
+
+
+def _walls(trace: Trace) -> np.ndarray:
+    """Short steps mark something narrow, so they share no cell with long ones."""
+    along, walls = trace.arclength, [0]
+    for end in range(2, len(along)):
+        steps = np.diff(along[walls[-1] : end + 1])
+        if len(steps) > _STEPS_IN_A_CELL or steps.max() > 3 * steps.min():
+            walls.append(end - 1)
+    return np.append(along[walls], along[-1])
+
+
+def sign_changes(
+    trace: Trace,
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    modes: range = range(1),
+    most_cells: int | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The arclengths, roughly, at which a function of arclength and mode changes sign, and the modes."""
+    walls = _walls(trace)
+    lower, upper = (np.tile(ends, len(modes))[:, None] for ends in (walls[:-1], walls[1:]))
+    labels = np.repeat(modes, len(walls) - 1)
+    zeros = find_zeros(
+        lambda along, mode: function(along[:, 0], mode)[:, None], lower, upper, labels, most_cells
+    )
+    return zeros.points[zeros.simple, 0], zeros.labels[zeros.simple]
+
+
+def _events(trace: Trace, loci: list[Bifurcation], solved: np.ndarray, along: np.ndarray) -> list[Event]:
+    """Those of the solutions that lie on the branch, each once."""
+    found = np.flatnonzero(np.isfinite(solved).all(axis=1))
+    if not found.size:
+        return []
+    places = solved[found, : trace.places.shape[1]]
+    along = trace.position(places, along[found]).clip(0, trace.arclength[-1])
+    events = [
+        Event(loci[index], solved[index], float(where)) for index, where in zip(found, along, strict=True)
+    ]
+    on_branch = [event.is_at(x, 1e-4) for event, x in zip(events, trace.at(along), strict=True)]
+    return distinct([event for event, on in zip(events, on_branch, strict=True) if on and event.in_range])
+
+
+def _where_singular(trace: Trace, locus: Bifurcation) -> list[Event]:
+    along, _ = sign_changes(trace, lambda along, _: locus.conditions(trace.at(along))[0])
+    return _events(trace, [locus] * len(along), locus.solve(trace.at(along)), along) if along.size else []
+
+
+def _crossings(trace: Trace) -> list[Event]:
+    """The Jacobian bordered by the tangent is singular where branches cross, and not at a fold."""
+    locus, family = trace.locus, trace.locus.family
+
+    def bordered(along: np.ndarray, _: np.ndarray) -> np.ndarray:
+        x = trace.at(along)
+        border = (trace.tangents(along) / locus.scale(x) ** 2)[:, None]
+        matrix = np.concatenate([family.jacobian(x, with_parameters=True), border], axis=1)
+        return determinant(matrix, np.append(locus.living, True))
+
+    events = []
+    for along in sign_changes(trace, bordered)[0][:, None]:
+        around = trace.at(np.append(along, along + np.array([-0.1, 0.1])).clip(0, trace.arclength[-1]))
+        rows = (family.jacobian(around, with_parameters=True) * locus.scale(around[0]))[:, locus.living]
+        sizes = np.nanmax(np.abs(rows), axis=(0, 2))
+        crossing = locus.with_condition(Crossing, parameter=next(iter(family.ranges)), sizes=sizes)
+        if not np.all(sizes > 0):
+            continue
+        solved = crossing.solve(crossing.completed(around[0])[None])
+        events += _events(trace, [crossing], solved, along) if abs(solved[0, -1]) < 1e-9 else []
+    return distinct(events)
+
+
+def real_events(trace: Trace) -> list[Event]:
+    """Folds and transcritical points."""
+    locus, events = trace.locus, []
+    for group in absent_groups(locus.family, trace.points[0].x, locus.living)[0]:
+        events += _where_singular(trace, locus.with_condition(Invasion, group=group))
+    if locus.living.any():
+        crossings = _crossings(trace)
+        folds = _where_singular(trace, locus.with_condition(Fold))
+        events += [fold for fold in folds if not any(fold.is_at(one.place, 1e-4) for one in crossings)]
+        # On the very end of a range, as where a washout rate is 0, the other branch is often a continuum.
+        events += [one for one in crossings if 1e-8 < one.along < trace.arclength[-1] - 1e-8]
+    return events
+
+
+def turing_events(trace: Trace, modes: range) -> list[Event]:
+    family = trace.locus.family
+    along, found = sign_changes(
+        trace, lambda s, mode: family.characteristic(trace.at(s), 0.0, mode).real, modes
+    )
+    if not along.size:
+        return []
+    loci: list[Bifurcation] = [trace.locus.with_condition(Turing, mode=int(mode)) for mode in found]
+    solved = trace.locus.with_condition(Turing, mode=found).solve(trace.at(along))
+    # With no diffusion at all, every mode has the neutral root of a conserved total.
+    least = 1e-9 * np.max(family.diffusion(trace.places))
+    events = [e for e in _events(trace, loci, solved, along) if abs(family.diffusion(e.place)) > least]
+    return list(map(screened, events))
+
+
+def hopf_events(
+    trace: Trace, modes: range, highest: float, stretches: np.ndarray | None = None
+) -> tuple[list[Event], bool]:
+    """With frequencies up to `highest`, and whether the search came to an end.
+
+    `stretches` are pairs of arclengths to search between, if not the whole branch.
+    """
+    family, frequencies = trace.locus.family, highest * _FREQUENCIES
+    if stretches is None:
+        stretches = np.lib.stride_tricks.sliding_window_view(_walls(trace), 2)
+
+    def on_axis(points: np.ndarray, mode: np.ndarray) -> np.ndarray:
+        return np.column_stack(imaginary_root(family, trace.at(points[:, 0]), points[:, 1], mode))
+
+    i, j, k = np.indices((len(stretches), len(frequencies) - 1, len(modes))).reshape(3, -1)
+    lower, upper = (np.column_stack([stretches[i, end], frequencies[j + end]]) for end in (0, 1))
+    zeros = find_zeros(on_axis, lower, upper, np.array(modes)[k])
+    if not zeros.labels.size:
+        return [], zeros.complete
+    along, omega = zeros.points.T
+    batch = trace.locus.with_condition(Hopf, mode=zeros.labels, frequency=omega[:, None])
+    loci: list[Bifurcation] = [
+        replace(batch, mode=int(mode), frequency=one) for mode, one in zip(zeros.labels, omega, strict=True)
+    ]
+    solved = batch.solve(np.column_stack([trace.at(along), omega]))
+    return list(map(screened, _events(trace, loci, solved, along))), zeros.complete
+
+
+def screened(event: Event) -> Event:
+    """A species that can already invade has waves and patterns too, but they would be negative in places."""
+    family, x = event.locus.family, event.place
+    for group in absent_groups(family, x, event.locus.living)[0]:
+        block = np.ix_(group, group)
+        growth = np.linalg.eigvals(family.jacobian(x)[block])
+        if np.any((growth.imag == 0) & (growth.real > 0)):
+            matrix = family.linearised(x).matrix(
+                1j * event.frequency, family.squared_wavenumber(x, event.mode)
+            )
+            if np.linalg.svd(matrix[block], compute_uv=False)[-1] < 1e-6 * np.abs(growth).max():
+                return replace(event, listed=False)
+    return event

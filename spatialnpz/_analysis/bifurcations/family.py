@@ -1,0 +1,192 @@
+"""A model with one or two parameters set free, each within a range.
+
+A place is an array whose last axis holds the steady unknowns, then the free parameters, then
+anything else that a caller appends. All methods take a batch of places.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._analysis.spectrum.linearisation import Linearisation
+from spatialnpz._errors import InputError
+from spatialnpz._model.expressions.graph import Expr, evaluate
+from spatialnpz._model.kernels import reaches_future
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._steady.equations import Steady, steady_of
+
+_SHORT_OF_ZERO = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    problem: Problem
+    ranges: Mapping[str, tuple[float, float]]
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    _wavenumbers: list[float] = field(default_factory=lambda: [0.0])  # grows as modes are asked for
+
+    @cached_property
+    def steady(self) -> Steady:
+        return steady_of(self.problem)
+
+    @cached_property
+    def size(self) -> int:
+        return len(self.steady.names)
+
+    @cached_property
+    def free(self) -> slice:
+        """Where the free parameters are in a place."""
+        return slice(self.size, self.size + len(self.ranges))
+
+    @cached_property
+    def limits(self) -> np.ndarray:
+        """The least values of the free parameters, and the greatest."""
+        return np.array(list(self.ranges.values())).T
+
+    def along(self, name: str, value: float) -> Family:
+        """The line on which one of the free parameters has the given value."""
+        ranges = {other: limits for other, limits in self.ranges.items() if other != name}
+        return replace(self, ranges=ranges, fixed={name: value})
+
+    def parameters(self, x: np.ndarray) -> dict[str, Any]:
+        values = {name: x[..., self.size + index] for index, name in enumerate(self.ranges)}
+        return {**self.problem.parameters, **self.fixed, **values}
+
+    def parameter_scale(self, x: np.ndarray) -> np.ndarray:
+        """The range, or less among the small values of one that spans decades."""
+        (low, high), size = self.limits, np.abs(x[..., self.free])
+        span = np.minimum(high - low, 1.5 * np.maximum(size, self._smallest_decade))
+        return np.maximum(span, 1e-3 * size)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _smallest_decade(self) -> np.ndarray:
+        """Where a range reaches 0, the only hints are the file's own value and the usual size of numbers."""
+        own = np.abs([self.problem.parameters[name] or np.inf for name in self.ranges])
+        return np.where(self.limits[0] > 0, self.limits[0], np.minimum(20 * own, 20))
+
+    def describe(self, x: np.ndarray) -> str:
+        values = {name: self.parameters(x)[name] for name in (*self.ranges, *self.fixed)}
+        values |= {one.name: value for one, value in zip(self.steady.fields, x, strict=False)}
+        return ", ".join(f"{name} = {value:.7g}" for name, value in values.items())
+
+    @cached_property
+    def _unsigned(self) -> list[Expr]:
+        """The numbers that change with the free parameters and must not be negative."""
+        equations = self.problem.equations
+        numbers = [one.diffusivity for one in equations.fields] + [d.diffusivity for d in equations.delays]
+        numbers += [value for delay in equations.delays for value in delay.numbers.values()]
+        numbers += [stage.maturity for stage in equations.stages]
+        return [number for number in numbers if not number.names.isdisjoint(self.problem.free)]
+
+    def reaches_future(self, parameters: Mapping[str, Any]) -> Any:
+        wide = [delay for delay in self.problem.equations.delays if delay.kind in ("uniform", "tent")]
+        reaching: Any = False
+        with np.errstate(invalid="ignore"):
+            for delay in wide:
+                numbers = delay.kernel_numbers(parameters)
+                # A mean of exactly 0 is no delay, but with a width it is joined to nothing.
+                numbers["mean"] = np.where(numbers["mean"] == 0, 1e-300, numbers["mean"])
+                reaching = reaching | ((numbers["mean"] > 0) & reaches_future(delay.kind, numbers))
+        return reaching
+
+    def defined(self, x: np.ndarray) -> np.ndarray:
+        """Whether the parameters make a model."""
+        parameters = self.parameters(x)
+        valid = np.ones(x.shape[:-1], bool) & np.logical_not(self.reaches_future(parameters))
+        for number in self._unsigned:
+            valid &= evaluate(number, parameters) >= 0
+        return valid  # type: ignore[no-any-return]
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        residual = self.steady.residual(x[..., : self.size], self.parameters(x))
+        return np.where(self.defined(x)[..., None], residual, np.nan)
+
+    def jacobian(self, x: np.ndarray, with_parameters: bool = False) -> np.ndarray:
+        by = (*self.steady.names, *(self.ranges if with_parameters else ()))
+        return self.steady.jacobian(x[..., : self.size], self.parameters(x), by)
+
+    def diffusion(self, x: np.ndarray) -> Any:
+        """The sum of all diffusivities, which is 0 where every mode behaves like the uniform one."""
+        numbers = [one.diffusivity for one in self.steady.fields]
+        numbers += [delay.diffusivity for delay in self.problem.equations.delays]
+        total = sum((evaluate(number, self.parameters(x)) for number in numbers), 0 * x[..., 0])
+        return total * bool(self.problem.domain.axes)
+
+    def linearised(self, x: np.ndarray) -> Linearisation:
+        return Linearisation(self.problem, x[..., : self.size], self.parameters(x))
+
+    def characteristic(self, x: np.ndarray, sigma: Any, mode: Any) -> np.ndarray:
+        """det Δ. `mode` numbers the distinct wavenumbers, and is 0 for all of a batch or for none."""
+        return self.linearised(x).mode(self.squared_wavenumber(x, mode))(sigma + 0 * x[..., 0])
+
+    def squared_wavenumber(self, x: np.ndarray, mode: Any) -> Any:
+        if not np.any(mode):
+            return 0.0
+        return (self.wavenumbers(int(np.max(mode)) + 1)[mode] / self.stretch(self.parameters(x))) ** 2
+
+    def wavenumbers(self, count: int) -> np.ndarray:
+        """The lowest, for the run file's own domain."""
+        if count > len(self._wavenumbers):
+            self._wavenumbers[:] = [kappa for kappa, _ in self.problem.domain.lowest_modes(2 * count)]
+        return np.array(self._wavenumbers[:count])
+
+    @cached_property
+    def lengths(self) -> list[Expr]:
+        lengths = self.problem.document.get("domain", {}).get("length", [])
+        lengths = lengths if isinstance(lengths, list) else [lengths]
+        return [self.problem.formula("domain.length", length) for length in lengths]
+
+    def stretch(self, parameters: Mapping[str, Any], axis: int = 0) -> Any:
+        """The domain's length over that in the run file."""
+        if not self.lengths:
+            return 1.0
+        return evaluate(self.lengths[axis], parameters) / self.problem.domain.lengths[axis]
+
+
+def free_family(problem: Problem, ranges: Mapping[str, tuple[float, float]]) -> Family:
+    """`ranges` is by key, as the user gave it. A range that is no model at its ends is refused."""
+    freed, names = problem.freed(list(ranges))
+    if len(set(names)) < len(names):
+        raise InputError(f"vary: {' and '.join(ranges)} are the same parameter. Give two different ones.")
+    family = Family(freed, dict(zip(names, ranges.values(), strict=True)))
+    steady_of(freed)  # refuses forcing
+    for name, key in zip(names, ranges, strict=True):
+        for value in ranges[key]:
+            _check_end(family, name, key, value)
+    return replace(family, ranges={name: _regular_range(family, name) for name in names})
+
+
+def _regular_range(family: Family, name: str) -> tuple[float, float]:
+    """A range stops just short of 0 if the rates divide by the parameter, as by a carrying capacity."""
+    (low, high), index = family.ranges[name], list(family.ranges).index(name)
+    if low:
+        return low, high
+    x = np.tile(np.append(np.linspace(0.6, 0.9, family.size), family.limits.mean(axis=0)), (2, 1))
+    x[1, family.size + index] = 0
+    inside, at_zero = np.isfinite(family.steady.residual(x[:, : family.size], family.parameters(x))).all(
+        axis=1
+    )
+    if at_zero or not inside:
+        return low, high
+    return _SHORT_OF_ZERO * float(family.parameter_scale(x[1])[index]), high
+
+
+def _check_end(family: Family, name: str, key: str, value: float) -> None:
+    parameters = {**family.problem.parameters, name: value}
+    if any(evaluate(number, parameters) < 0 for number in family._unsigned):
+        raise InputError(
+            f"vary {key}: at {value:g} a delay, a kernel's width, a diffusivity or a maturity is negative. "
+            "Narrow the range."
+        )
+    stretches = [family.stretch(parameters, axis) for axis in range(len(family.lengths))]
+    if not all(stretch > 0 and math.isclose(stretch, stretches[0]) for stretch in stretches):
+        raise InputError(
+            f"vary {key}: at {value:g} the domain has no length or another shape, so its modes are not the "
+            "same ones. Keep the lengths above 0 and in proportion."
+        )

@@ -1,0 +1,135 @@
+"""The first Lyapunov coefficient of a Hopf point of the uniform mode, for any kernel.
+
+With Δ(iω) q = 0, |q| = 1, p Δ(iω) = 0 and p Δ'(iω) q = 1 (Kuznetsov's normalisation),
+
+    c₁ = p [C(q, q, q̄) + B(q̄, h₂₀) + 2 B(q, h₁₁)] / 2,   Δ(2iω) h₂₀ = B(q, q),   Δ(0) h₁₁ = B(q, q̄)
+
+B and C are the exact second and third derivatives of the rates, acting on histories v exp(σt). A
+delay answers each product of these with its kernel's transform at the sum of their exponents. A
+conserved total makes Δ(0) singular, and h₁₁ is then the solution that leaves the total unchanged.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._analysis.spectrum.responses import kernel_of
+from spatialnpz._model.expressions.calculus import directional_derivative
+from spatialnpz._model.expressions.graph import Expr, symbol
+from spatialnpz._numerics.differences import solve_each
+
+from .family import Family
+from .loci import Hopf
+
+
+@dataclass(frozen=True)
+class _Wave:
+    """The amplitude of each field and memory in a perturbation exp(σt)."""
+
+    sigma: Any
+    amplitudes: dict[str, Any]
+
+
+@lru_cache(maxsize=64)
+def _derivatives(expressions: tuple[Expr, ...], names: tuple[str, ...], order: int) -> tuple[Expr, ...]:
+    if not order:
+        return expressions
+    direction = {name: symbol(f"{name}'{order}") for name in names}
+    return tuple(directional_derivative(e, direction) for e in _derivatives(expressions, names, order - 1))
+
+
+class _Expansion:
+    """Of the rates, followed by the conserved totals, about a batch of equilibria."""
+
+    def __init__(self, family: Family, x: np.ndarray) -> None:
+        self._steady = steady = family.steady
+        self._state, parameters = x[:, : family.size], family.parameters(x)
+        self._outputs = (*steady.rates, *steady.totals.values())
+        used = {name for output in self._outputs for name in output.names}
+        self._delays = [d for d in family.problem.equations.delays if used & {d.name, d.pending}]
+        self._kernels = [kernel_of(delay, parameters) for delay in self._delays]
+        self._sources = tuple(delay.source for delay in self._delays)
+        self._names = (*steady.names, *(name for d in self._delays for name in (d.name, d.pending)))
+        self._values = parameters | steady.memory_values(self._state, parameters)
+
+    def _form(self, expressions: tuple[Expr, ...], *waves: _Wave) -> np.ndarray:
+        values = self._values | {
+            f"{name}'{order}": wave.amplitudes.get(name, 0.0)
+            for order, wave in enumerate(waves, 1)
+            for name in self._names
+        }
+        columns = self._steady.columns(
+            _derivatives(expressions, self._names, len(waves)), self._state, values
+        )
+        return np.reshape([np.broadcast_to(c, len(self._state)) for c in columns], (-1, len(self._state))).T
+
+    def _remembered(self, *waves: _Wave) -> _Wave:
+        """What the memories make of the product of the waves."""
+        sigma, amplitudes = sum(wave.sigma for wave in waves), {}
+        sources = self._form(self._sources, *waves).T
+        for delay, kernel, source in zip(self._delays, self._kernels, sources, strict=True):
+            amplitudes[delay.name] = kernel.transform(sigma) * source
+            amplitudes[delay.pending] = kernel.survival_transform(sigma) * source
+        return _Wave(sigma, amplitudes)
+
+    def wave(self, sigma: Any, vector: np.ndarray) -> _Wave:
+        fields = _Wave(sigma, dict(zip(self._steady.names, vector.T, strict=True)))
+        return _Wave(sigma, fields.amplitudes | self._remembered(fields).amplitudes)
+
+    def first(self, a: _Wave) -> np.ndarray:
+        return self._form(self._outputs, a)
+
+    def second(self, a: _Wave, b: _Wave) -> np.ndarray:
+        return self._form(self._outputs, a, b) + self.first(self._remembered(a, b))
+
+    def third(self, a: _Wave, b: _Wave, c: _Wave) -> np.ndarray:
+        total = self._form(self._outputs, a, b, c) + self.first(self._remembered(a, b, c))
+        for one, pair in ((a, (b, c)), (b, (a, c)), (c, (a, b))):
+            total = total + self._form(self._outputs, one, self._remembered(*pair))
+        return total
+
+
+def why_unavailable(locus: Hopf) -> str:
+    if locus.family.problem.equations.stages:
+        return "not available for a model with a stage, whose delay depends on the state"
+    return "available for the uniform mode only" if locus.mode else ""
+
+
+@np.errstate(all="ignore")
+def lyapunov(locus: Hopf, x: np.ndarray) -> np.ndarray:
+    """Re c₁ / ω at each of a batch of Hopf points, or NaN."""
+    if why_unavailable(locus):
+        return np.full(len(x), np.nan)
+    family, size, root = locus.family, locus.family.size, 1j * x[:, -1]
+    matrix, expansion = family.linearised(x).matrix, _Expansion(family, x)
+    left, right = _null_vectors(matrix(root), locus.scale(x)[:, :size])
+    step = 1e-4 * root
+    slope = (
+        8 * (matrix(root + step) - matrix(root - step)) - matrix(root + 2 * step) + matrix(root - 2 * step)
+    ) / 12
+    left = left * (step / np.einsum("ki,kij,kj->k", left, slope, right))[:, None]
+
+    q, conjugate = expansion.wave(root, right), expansion.wave(-root, right.conj())
+    doubled = expansion.wave(2 * root, solve_each(matrix(2 * root), expansion.second(q, q)[:, :size]))
+    units = [expansion.wave(0 * root, unit[None]) for unit in np.eye(size)]
+    rows = np.arange(size)
+    rows[list(family.steady.replaced.values())] = size + np.arange(len(family.steady.replaced))
+    steady = -np.stack([expansion.first(unit)[:, rows] for unit in units], axis=-1)
+    shift = expansion.wave(0 * root, solve_each(steady, expansion.second(q, conjugate)[:, rows]))
+    cubic = (
+        expansion.third(q, q, conjugate)
+        + expansion.second(conjugate, doubled)
+        + 2 * expansion.second(q, shift)
+    )
+    return np.sum(left * cubic[:, :size], axis=1).real / (2 * x[:, -1])  # type: ignore[no-any-return]
+
+
+def _null_vectors(matrix: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Found in scaled fields, whose units may differ by many powers of ten."""
+    left, _, right = np.linalg.svd(np.nan_to_num(matrix * scale[:, None, :] / scale[:, :, None]))
+    vector = right[:, -1].conj() * scale
+    return left[:, :, -1].conj() / scale, vector / np.linalg.norm(vector, axis=1, keepdims=True)

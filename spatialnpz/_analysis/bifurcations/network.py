@@ -1,0 +1,201 @@
+"""The branches of equilibria that can be reached from a start, with the points where they meet."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from spatialnpz._numerics.continuation import Path, Point, advance, correct, reverse
+from spatialnpz._steady.reference import candidates
+from spatialnpz._steady.search import Search
+
+from .communities import ROUNDING, absent_groups, equilibria_through, living_at
+from .detection import Event, real_events
+from .family import Family
+from .loci import Crossing, Equilibria, Invasion
+from .traces import Trace, joined, start_at
+
+_MOST_BRANCHES = 200
+
+
+@dataclass(eq=False)
+class Branch:
+    """`ends` are where it meets a branch with fewer living fields. The trace stops just short of them."""
+
+    trace: Trace
+    ends: list[Event]
+    events: list[Event] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Seed:
+    locus: Equilibria
+    start: Point
+    origin: np.ndarray | None = None  # the invasion from which it grows
+
+
+class Network:
+    def __init__(self, family: Family) -> None:
+        self.family = family
+        self.branches: list[Branch] = []
+        self.stalls: list[str] = []
+
+    def explore(self, values: Sequence[float]) -> None:
+        """Add all that can be reached from the reference equilibrium at each value, where there is one."""
+        family = self.family
+        places = np.column_stack([np.ones((len(values), family.size)), values])
+        places = places[family.defined(places)]
+        found = candidates(family.problem, family.parameters(places)) if len(places) else []
+        for value, equilibria in zip(places[:, -1], found, strict=True):
+            self._spread(list(self._seeds_at([np.append(e.state, value) for e in equilibria if e.isolated])))
+
+    def _spread(self, waiting: list[_Seed]) -> None:
+        while waiting:
+            seed = waiting.pop(0)
+            if self._is_known(seed):
+                continue
+            if len(self.branches) == _MOST_BRANCHES:
+                self.stalls.append(f"more than {_MOST_BRANCHES} branches meet, and the rest were left")
+                break
+            branch = _follow(seed)
+            values = branch.trace.places[:, -1]
+            if len(values) > 2 and np.ptp(values) < 1e-13 * seed.locus.scale(seed.start.x)[-1]:
+                continue  # a continuum at one value, which is no branch
+            self.stalls += branch.trace.stalls
+            if len(branch.trace.points) > 1:
+                branch.events = real_events(branch.trace) if branch.trace.is_smooth else []
+                self.branches.append(branch)
+                waiting += self._neighbours(branch)
+
+    def _seeds_at(self, places: list[np.ndarray], typical: np.ndarray | None = None) -> Iterator[_Seed]:
+        for x in places:
+            locus = equilibria_through(self.family, x, typical)
+            if start := start_at(locus, x):
+                yield _Seed(locus, start)
+
+    def _is_known(self, seed: _Seed) -> bool:
+        for branch in self.branches:
+            if (branch.trace.locus.living == seed.locus.living).all():
+                ends = [end for end in branch.ends if seed.origin is not None and end.is_at(seed.origin)]
+                if ends or branch.trace.contains(seed.start.x):
+                    return True
+        return False
+
+    def _neighbours(self, branch: Branch) -> Iterator[_Seed]:
+        yield from self._seeds_at([end.x for end in branch.ends], branch.trace.locus.typical)
+        for event in branch.events:
+            if isinstance(event.locus, Crossing):
+                tangent = branch.trace.tangents(np.array(event.along))
+                direction = _other_direction(event.locus, event.place, tangent)
+                yield from _across(branch.trace.locus, event.place, direction)
+            elif isinstance(event.locus, Invasion):
+                yield from _invaders(event.locus, event.x)
+                if absent_groups(self.family, event.x, event.locus.living)[1]:
+                    yield from self._seeds_at(_hangers_on(event.locus, event.x))
+
+
+def _follow(seed: _Seed) -> Branch:
+    locus, backward, first = _leg(seed.locus, reverse(seed.start))
+    if backward.end == "closed":
+        return Branch(joined(locus, backward, Path([seed.start])), [])
+    locus, forward, last = _leg(locus, seed.start)
+    trace = joined(locus, backward, forward)
+    ends = [(first, 0.0), (last, trace.arclength[-1])]
+    return Branch(trace, [replace(end, along=along) for end, along in ends if end])
+
+
+def _leg(locus: Equilibria, start: Point) -> tuple[Equilibria, Path, Event | None]:
+    """A field that becomes small either dies out, which ends the branch, or is followed on down to 0."""
+    path = Path([start])
+    while True:
+        for _ in advance(locus, path):
+            pass
+        last = path.points[-1]
+        low = locus.living & (last.x[: locus.family.size] <= 100 * np.abs(locus.floor)) & (locus.floor > 0)
+        if path.end == "closed" or not low.any():
+            return locus, path, None
+        if end := _extinction(locus, last, low):
+            return locus, path, end
+        family = locus.family
+        if np.any(np.abs(last.x[family.free] - family.limits) < 1e-4 * family.parameter_scale(last.x)):
+            return locus, path, None  # it vanishes with the parameter, and would be lost in rounding
+        locus = replace(locus, floor=np.where(low, -ROUNDING * locus.typical, locus.floor))
+
+
+def _extinction(locus: Equilibria, last: Point, low: np.ndarray) -> Event | None:
+    """The transcritical point just ahead. Fields may vanish there as different powers of the distance."""
+    family = locus.family
+    state, rate = last.x[: family.size], last.tangent[: family.size]
+    with np.errstate(all="ignore"):
+        remaining = np.where(rate < 0, -state / rate, np.inf)
+    if not remaining[low].min() < 0.1:
+        return None
+    x = last.x.copy()
+    x[: family.size][remaining < 6 * remaining[low].min()] = 0
+    if not family.steady.is_smooth(x[: family.size], family.parameters(x)):
+        return None
+    poorer = equilibria_through(family, x, locus.typical)
+    for group in absent_groups(family, x, poorer.living)[0]:
+        if (group & locus.living).any():
+            invasion = poorer.with_condition(Invasion, group=group)
+            event = Event(invasion, invasion.solve(x[None])[0], 0.0)
+            if event.is_at(x, within=0.1) and event.in_range:
+                return event
+    return None
+
+
+def _other_direction(locus: Crossing, x: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+    """Where two branches cross there is a plane of null vectors. This one is at right angles to `tangent`."""
+    columns = np.append(locus.living, True)
+    scale = locus.scale(x)[columns]
+    plane = np.linalg.svd(locus.rows(x) * scale)[2][-2:]
+    first, second = plane @ (tangent[columns] / scale)
+    direction = np.zeros(len(x))
+    direction[columns] = (second * plane[0] - first * plane[1]) * scale / np.hypot(first, second)
+    return direction
+
+
+def _across(locus: Equilibria, x: np.ndarray, direction: np.ndarray) -> Iterator[_Seed]:
+    for side in (1e-3, -1e-3):
+        start = correct(locus, x + side * direction, direction)
+        if start and (start.x.clip(*locus.bounds(x)) == start.x).all():
+            yield _Seed(locus, start)
+            return
+
+
+def _invaders(invasion: Invasion, x: np.ndarray) -> Iterator[_Seed]:
+    """A few of the group, with what they feed. How few is few depends on their units."""
+    family, group, size = invasion.family, invasion.group, invasion.family.size
+    mix = np.linalg.svd(family.jacobian(x)[np.ix_(group, group)])[2][-1]
+    if mix.min() * mix.max() < 0:
+        return
+    direction = np.zeros(len(x))
+    direction[:size][group] = np.abs(mix) * invasion.typical[group].max()
+    living, scale = living_at(family, x + direction), invasion.scale(x)
+    new = np.append(living & ~invasion.living, False)
+    locus = Equilibria(family, living, invasion.typical, invasion.floor)
+    for amount in 10.0 ** -np.arange(5, 18, 3):
+        start = correct(locus, x + amount * direction, direction)
+        moved = np.linalg.norm(((start.x - x) / scale)[~new]) if start else np.inf
+        if start and moved < 1e-3:
+            if (start.x[new] >= 0).all() and Event(locus, start.x, 0.0).in_range:
+                sizes = start.x[:size] / max(moved, 1e-3 * amount)
+                typical = np.where(new[:size] & (sizes > 0), sizes, invasion.typical)
+                locus = equilibria_through(family, start.x, typical)
+                yield _Seed(locus, correct(locus, start.x, direction) or start, x)
+            return
+
+
+def _hangers_on(invasion: Invasion, x: np.ndarray) -> list[np.ndarray]:
+    """A predator with no linear loss can come in with its prey, which no null vector shows. So search."""
+    family, places = invasion.family, []
+    for side in (1e-3, -1e-3):
+        near = np.append(x[:-1], np.clip(x[-1] + side * invasion.scale(x)[-1], *family.limits[:, 0]))
+        [found] = Search(
+            family.problem, {k: float(v) for k, v in family.parameters(near).items()}
+        ).everything()
+        places += [np.append(one.state, near[-1]) for one in found if one.state[invasion.group].all()]
+    reach = np.where(np.append(invasion.living, True), 0.3 * invasion.scale(x), np.inf)
+    return [place for place in places if np.all(np.abs(place - x) < reach)]

@@ -1,0 +1,128 @@
+"""A locus followed in both directions from a point, as far as it goes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._numerics.continuation import Path, Point, correct, follow, passes, reverse
+from spatialnpz._numerics.differences import newton
+
+from .loci import Equilibria
+
+
+@dataclass(eq=False)
+class Trace:
+    locus: Equilibria
+    points: list[Point]
+    stalls: list[str] = field(default_factory=list)
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        return np.array([point.x for point in self.points])
+
+    @cached_property
+    def arclength(self) -> np.ndarray:
+        steps = np.diff(self.places, axis=0) / self.locus.scale((self.places[1:] + self.places[:-1]) / 2)
+        return np.append(0, np.cumsum(np.maximum(np.linalg.norm(steps, axis=1), 1e-13)))
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import CubicHermiteSpline
+
+        tangents = np.array([point.tangent for point in self.points])
+        tangents /= np.linalg.norm(tangents / self.locus.scale(self.places), axis=1, keepdims=True)
+        return CubicHermiteSpline(self.arclength, self.places, tangents)
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """False for a branch with no linearisation, as at the origin of a ratio-dependent model."""
+        family, x = self.locus.family, self.places[len(self.points) // 2]
+        return all(self.locus.living) or family.steady.is_smooth(x[: family.size], family.parameters(x))
+
+    def tangents(self, along: np.ndarray) -> np.ndarray:
+        return self._spline(along, 1)  # type: ignore[no-any-return]
+
+    def at(self, along: np.ndarray) -> np.ndarray:
+        """The places at the given arclengths, on the curve itself and not only near it."""
+        along, inverse = np.unique(along, return_inverse=True)
+        guess, family = self._spline(along), self.locus.family
+        guess[:, family.free] = guess[:, family.free].clip(*family.limits)
+        scale = self.locus.scale(guess)
+        normal = self.tangents(along) / scale**2
+
+        def on_curve(x: np.ndarray) -> np.ndarray:
+            across = np.sum((x - guess) * normal, axis=-1, keepdims=True)
+            return np.concatenate([self.locus.equations(x), across], axis=-1)
+
+        exact = newton(on_curve, guess, scale, reach=1e-2)
+        return np.where(np.isfinite(exact), exact, guess)[inverse]
+
+    def position(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """The arclength of each place, from a rough one."""
+        scale = self.locus.scale(x)
+        for _ in range(3):
+            tangents = self.tangents(near) / scale
+            near = near + np.sum((x - self._spline(near)) / scale * tangents, 1) / np.sum(tangents**2, 1)
+        return near
+
+    def contains(self, x: np.ndarray) -> bool:
+        scale = self.locus.scale(x)
+        distances = np.linalg.norm((self.places - x) / scale, axis=1)
+        if distances.min() < 1e-6:
+            return True
+        chords = np.linalg.norm(np.diff(self.places, axis=0) / scale, axis=1)
+        near = np.flatnonzero(distances[1:] + distances[:-1] < 1.02 * chords)
+        return any(passes(self.locus, self.points[index], self.points[index + 1], x) for index in near)
+
+
+def start_at(locus: Equilibria, x: np.ndarray) -> Point | None:
+    """x with its tangent, which points towards higher values of the first parameter."""
+    family, scale = locus.family, locus.scale(x)
+    jacobian = locus.system(x)[1] * scale
+    if not np.isfinite(jacobian).all():
+        return None
+    direction = np.linalg.svd(jacobian / np.abs(jacobian).max(axis=1, keepdims=True).clip(1e-300))[2][-1]
+    direction[: family.size] *= locus.living
+    point = correct(locus, x, direction * scale * np.copysign(1, direction[family.size]))
+    if point and np.linalg.norm((point.x - x) / scale) < 1e-9:
+        return Point(x, point.tangent)  # rounding must not carry it over a bound
+    return point
+
+
+def joined(locus: Equilibria, backward: Path, forward: Path) -> Trace:
+    """Two paths that leave one point in opposite directions."""
+    points = [*map(reverse, backward.points[:0:-1]), *forward.points]
+    stalls = [
+        f"the {locus.kind} curve stalled at {locus.family.describe(path.points[-1].x)}: {path.reason}"
+        for path in (backward, forward)
+        if path.end == "stalled" and not _at_edge(locus, path.points[-1])
+    ]
+    return Trace(locus, points, stalls)
+
+
+def trace(locus: Equilibria, start: Point) -> Trace:
+    forward = follow(locus, start)
+    return joined(locus, Path([start]) if forward.end == "closed" else follow(locus, reverse(start)), forward)
+
+
+def _at_edge(locus: Equilibria, point: Point) -> bool:
+    """A curve has ended well if it comes right up to a limit at which the model is singular or undefined."""
+    family = locus.family
+    moves = (
+        1e-5
+        * family.parameter_scale(point.x)
+        * np.vstack([sign * np.eye(len(family.ranges)) for sign in (1, -1)])
+    )
+    around = np.tile(point.x, (len(moves), 1))
+    around[:, family.free] += moves
+    beyond = around[:, family.free].clip(*family.limits) != around[:, family.free]
+    dying = (
+        locus.living
+        & (np.abs(point.x[: family.size]) < 1e-6 * locus.typical)
+        & (point.tangent[: family.size] < 0)
+    )
+    return bool(beyond.any() or dying.any() or not family.defined(around).all())

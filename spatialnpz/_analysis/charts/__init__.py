@@ -1,0 +1,1 @@
+"""Stability and bifurcation curves in two parameters."""

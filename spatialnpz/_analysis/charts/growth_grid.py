@@ -1,0 +1,196 @@
+"""The rightmost root at the reference equilibrium, over a grid in two parameters.
+
+Newton's method carries each root from the points around, and the argument principle then shows, at
+every point, that no other root lies further right. Where one does, wider searches follow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._analysis.spectrum.bounds import height
+from spatialnpz._analysis.spectrum.characteristic import Characteristic
+from spatialnpz._analysis.spectrum.counting import count_right
+from spatialnpz._analysis.spectrum.linearisation import Linearisation
+from spatialnpz._analysis.spectrum.newton import frozen_roots, refine
+from spatialnpz._analysis.spectrum.roots import NEUTRAL, find_roots
+from spatialnpz._errors import ComputationError
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._numerics.batches import taken
+from spatialnpz._numerics.levels import Patch, patches
+from spatialnpz._progress import progress
+from spatialnpz._steady.equations import Parameters
+
+from .state_grid import StateGrid
+
+BRANCH_POINT = "no root lies right of the branch point of a gamma kernel"
+_MARGIN = 1e-9  # no root lies further right of the reported one than this
+_QUICK_TURNS = 2e4
+_NAN = complex(np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class GrowthGrid:
+    """Arrays over the grid. Where `reason` is not empty it says why the rest are NaN, and `mode` -1."""
+
+    growth_rate: np.ndarray
+    frequency: np.ndarray
+    mode: np.ndarray
+    state: np.ndarray
+    reason: np.ndarray
+
+
+def growth_grid(
+    problem: Problem, grid: Mapping[str, np.ndarray], squared_wavenumbers: Sequence[Any] = (0.0,)
+) -> GrowthGrid:
+    """`problem` has the two parameters of `grid` freed. A κ² is a number, or an array over the grid."""
+    orders = [np.argsort(values) for values in grid.values()]
+    axes = [np.asarray(values, float)[order] for values, order in zip(grid.values(), orders, strict=True)]
+    shape = len(axes[0]), len(axes[1])
+    mesh = np.meshgrid(*axes, indexing="ij")
+    parameters = problem.parameters | {name: values.ravel() for name, values in zip(grid, mesh, strict=True)}
+    with progress("growth rates") as report:
+        with problem.blame():
+            found = StateGrid(problem, parameters, axes)
+        spectra = _Spectra(problem, parameters, found)
+        work = list(patches(axes))
+        for index, square in enumerate(squared_wavenumbers):
+            spectra.begin(index, np.broadcast_to(square, shape)[np.ix_(*orders)].ravel())
+            for number, patch in enumerate(work):
+                spectra.fill(patch)
+                report((index + (number + 1) / len(work)) / len(squared_wavenumbers))
+    defined = (spectra.reasons == "") & np.isfinite(spectra.best.imag)
+    reasons = np.where(defined | (spectra.reasons != ""), spectra.reasons, BRANCH_POINT)
+    roots = np.where(defined, spectra.best, _NAN)
+    unsorted = np.ix_(*map(np.argsort, orders))
+    flat = roots.real, roots.imag, np.where(defined, spectra.modes, -1), found.states, reasons
+    return GrowthGrid(*(values.reshape(shape + values.shape[1:])[unsorted] for values in flat))
+
+
+class _Spectra:
+    """`best` is the rightmost root of the modes so far. A NaN frequency marks a branch point instead."""
+
+    def __init__(self, problem: Problem, parameters: Parameters, found: StateGrid) -> None:
+        self._problem, self._parameters, self._states = problem, parameters, found.states
+        self.reasons = found.reasons
+        self._defined = self.reasons == ""
+        # Points with the same fields extinct have the same zeros in Δ.
+        extinct = found.states == 0
+        self._communities = extinct @ np.random.default_rng(0).integers(2**48, size=extinct.shape[1])
+        self.best = np.full(len(self.reasons), complex(-np.inf, np.nan))
+        self.modes = np.full(len(self.reasons), -1)
+
+    def begin(self, mode: int, squares: np.ndarray) -> None:
+        self._mode, self._squares = mode, squares
+        self._roots = np.full(len(self.reasons), _NAN)
+
+    def fill(self, patch: Patch) -> None:
+        patch = patch.where(self._defined[patch.points])
+        for community in np.unique(self._communities[patch.points]):
+            self._fill_alike(patch.where(self._communities[patch.points] == community))
+
+    def _fill_alike(self, patch: Patch) -> None:
+        points = patch.points
+        linearisation = Linearisation(self._problem, self._states[points], taken(self._parameters, points))
+        function = linearisation.mode(self._squares[points]).essential
+        if self._mode and function.terms:  # a higher mode matters only where it has a root further right
+            keep = count_right(function, self.best.real[points] + _MARGIN, None, _QUICK_TURNS) != 0
+            if not keep.any():
+                return
+            patch, points, function = patch.where(keep), points[keep], function.take(keep)
+        roots, failures = _rightmost(function, self._roots[patch.corners], patch.weights)
+        for member, reason in failures.items():
+            self.reasons[points[member]] = reason
+        roots.real[np.abs(roots.real) < NEUTRAL * function.pace] = 0
+        self._roots[points] = roots
+        better = roots.real > self.best.real[points] + _MARGIN
+        self.best[points[better]], self.modes[points[better]] = roots[better], self._mode
+
+
+@np.errstate(all="ignore")
+def _rightmost(
+    function: Characteristic, corners: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, dict[int, str]]:
+    """Each member's rightmost root, by ever dearer means, and why any has none."""
+    count = corners.shape[1]
+    roots = np.full(count, _NAN)
+    if not function.batch_shape:  # no coefficient varies
+        left = np.arange(1)
+    elif not function.terms:
+        roots = _rightmost_of(frozen_roots(function).T)
+        left = np.flatnonzero(np.isnan(roots))
+    else:
+        spread = np.abs(corners - corners[0]).max(axis=0)
+        smooth = spread * (function.turn_rate(corners[0]) + 1 / np.abs(corners[0])) < 1
+        left = np.flatnonzero(smooth)
+        roots[left] = _certified(function.take(left), (corners * weights).sum(axis=0)[None, left], 6)
+        for attempt in (_from_corners, _from_afar, _at_branch_point):
+            left = np.flatnonzero(np.isnan(roots.real))
+            if len(left):
+                roots[left] = attempt(function.take(left), corners[:, left])
+        left = np.flatnonzero(np.isnan(roots.real))
+    failures: dict[int, str] = {}
+    for member in left.tolist():
+        members = [member] if function.batch_shape else list(range(count))
+        try:
+            spectrum = find_roots(function.take(member), abscissa=np.inf, guesses=corners[:, member])
+        except ComputationError as error:
+            failures |= dict.fromkeys(members, str(error))
+            continue
+        roots[members] = spectrum.rightmost if len(spectrum.roots) else complex(spectrum.floor, np.nan)
+        if not len(spectrum.roots) and spectrum.floor == -np.inf:
+            failures |= dict.fromkeys(members, "the characteristic function has no root")
+    return roots, failures
+
+
+def _rightmost_of(roots: np.ndarray) -> np.ndarray:
+    """Along the first axis, where some may be NaN."""
+    if not len(roots):
+        return np.full(roots.shape[1], _NAN)
+    best = np.argmax(np.where(np.isnan(roots), -np.inf, roots.real), axis=0)
+    return roots[best, np.arange(roots.shape[1])]  # type: ignore[no-any-return]
+
+
+def _certified(function: Characteristic, seeds: np.ndarray, steps: int) -> np.ndarray:
+    """The best root from the seeds (seed, member), or NaN unless it is proved to be the rightmost."""
+    found = np.full(seeds.shape, _NAN)
+    usable = np.nonzero(np.isfinite(seeds))
+    if len(usable[0]):
+        roots, converged = refine(function.take(usable[1]), seeds[usable], steps)
+        found[usable] = np.where(converged, roots, _NAN)
+    roots = _rightmost_of(found)
+    if len(some := np.flatnonzero(np.isfinite(roots))):
+        others = count_right(function.take(some), roots.real[some] + _MARGIN, roots[some], _QUICK_TURNS)
+        roots[some[others != 0]] = _NAN
+    return roots
+
+
+def _from_corners(function: Characteristic, corners: np.ndarray) -> np.ndarray:
+    return _certified(function, corners, 10)
+
+
+def _from_afar(function: Characteristic, corners: np.ndarray) -> np.ndarray:
+    """Seeds up the imaginary axis, at the roots without delay, and in a chain with the corners' root."""
+    top = np.maximum(height(function, 0.0), 1e-3 * function.pace)
+    near = _rightmost_of(corners)
+    spacing = 2 * np.pi / function.turn_rate(1j * near.imag)
+    seeds = [
+        1j * top * np.append([0, 1e-3, 1e-2], np.linspace(0.15, 0.85, 10) ** 2)[:, None],
+        frozen_roots(function, 0.0).T * (1 + 0.01j),
+        near + 1j * spacing * np.array([-2, -1, 0.01, 1, 2])[:, None],
+    ]
+    return _certified(function, np.concatenate(seeds), 16)
+
+
+def _at_branch_point(function: Characteristic, corners: np.ndarray) -> np.ndarray:
+    """The branch point, with a NaN frequency, where no root lies right of it."""
+    floor = np.broadcast_to(function.floor, corners.shape[1])
+    roots = np.full(len(floor), _NAN)
+    if len(some := np.flatnonzero(np.isfinite(floor))):
+        bare = some[count_right(function.take(some), floor[some] + _MARGIN, None, _QUICK_TURNS) == 0]
+        roots.real[bare] = floor[bare]
+    return roots

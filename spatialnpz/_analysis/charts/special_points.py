@@ -1,0 +1,144 @@
+"""Points of codimension two on bifurcation curves, and the places where a curve turns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._analysis.bifurcations.detection import sign_changes
+from spatialnpz._analysis.bifurcations.family import Family
+from spatialnpz._analysis.bifurcations.loci import Bifurcation, Fold, Hopf, imaginary_root
+from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
+from spatialnpz._analysis.bifurcations.traces import Trace
+from spatialnpz._numerics.continuation import Point, locate
+
+
+@dataclass(frozen=True, eq=False)
+class Special:
+    kind: str
+    place: np.ndarray
+    curves: tuple[int, int]  # the same twice, unless two cross here
+    frequencies: tuple[float, float] = (np.nan, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class _DoubleHopf(Bifurcation):
+    """The place ends with two frequencies."""
+
+    other_mode: int = field(kw_only=True)
+
+    def conditions(self, x: np.ndarray) -> list[np.ndarray]:
+        first = imaginary_root(self.family, x, x[..., -2], self.mode)
+        return first + imaginary_root(self.family, x, x[..., -1], self.other_mode)
+
+    def _scale(self, extra: np.ndarray) -> np.ndarray:
+        return np.abs(extra)  # type: ignore[no-any-return]
+
+
+def _zeros(trace: Trace, index: Any, test: Callable[[Point], float]) -> Iterator[tuple[int, Point]]:
+    first, second = trace.points[index : index + 2]
+    if point := locate(trace.locus, first, second, test):
+        yield index + 1, point
+
+
+def _turns(trace: Trace) -> Iterator[tuple[int, Point]]:
+    """Where a parameter is largest or least, so that the extremes of a curve's points are the curve's own."""
+    family = trace.locus.family
+    tangents = np.array([point.tangent for point in trace.points]) / trace.locus.scale(trace.places)
+    for column in range(family.free.start, family.free.stop):
+        rate = tangents[:, column]
+        for index in np.flatnonzero((rate[1:] * rate[:-1] < 0) & (np.abs(np.diff(rate)) > 1e-6)):
+            yield from _zeros(trace, index, lambda point, column=column: point.tangent[column])  # type: ignore[misc]
+
+
+def _cusps(trace: Trace) -> Iterator[tuple[int, Point]]:
+    """A fold curve is smooth in the state, and its shadow in the plane stops and turns back."""
+    locus, free = trace.locus, trace.locus.family.free
+    scales = locus.scale(trace.places)[:, free]
+    shadows = np.array([point.tangent[free] for point in trace.points]) / scales
+    for index in np.flatnonzero(np.sum(shadows[1:] * shadows[:-1], axis=1) < 0):
+        heading = shadows[index] / scales[index]
+        for slot, point in _zeros(trace, index, lambda point, h=heading: point.tangent[free] @ h):  # type: ignore[misc]
+            if np.linalg.norm(point.tangent[free] / scales[index]) < 1e-6:
+                yield slot, point
+
+
+def _bautins(trace: Trace, locus: Hopf) -> Iterator[tuple[int, Point]]:
+    """The coefficient also changes sign through poles, where 0 or 2iω is a root too."""
+    # Where the equilibrium is degenerate it is rounding noise, which no halving settles.
+    along, _ = sign_changes(trace, lambda along, _: lyapunov(locus, trace.at(along)), most_cells=1500)
+    for index in np.unique(np.searchsorted(trace.arclength, along).clip(1, len(trace.points) - 1)) - 1:
+        for slot, point in _zeros(trace, index, lambda point: lyapunov(locus, point.x[None])[0]):
+            here, *ends = np.abs(lyapunov(locus, np.vstack([point.x, trace.places[index : index + 2]])))
+            if here < 1e-4 * max(ends):
+                yield slot, point
+
+
+def _is_inside(family: Family, x: np.ndarray) -> bool:
+    (low, high), values = family.limits, x[family.free]
+    return bool(np.all(np.minimum(values - low, high - values) > 1e-7 * family.parameter_scale(x)))
+
+
+def refined(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
+    """A smooth line of the curve's places, with its turns and its own special points among them."""
+    locus, end = trace.locus, trace.locus.family.free.stop
+    marks, specials = list(_turns(trace)), []
+    if isinstance(locus, Fold):
+        cusps = list(_cusps(trace))
+        marks, specials = marks + cusps, [Special("cusp", p.x[:end], (number, number)) for _, p in cusps]
+    if isinstance(locus, Hopf):
+        bautins = [] if why_unavailable(locus) else list(_bautins(trace, locus))
+        marks += bautins
+        specials = [Special("bautin", p.x[:end], (number, number), (p.x[-1], np.nan)) for _, p in bautins]
+        for point in (trace.points[0], trace.points[-1]):
+            heading = point.tangent / locus.scale(point.x)
+            if point.x[-1] < 1e-3 * locus.frequency and abs(heading[-1]) > 0.99:
+                specials.append(Special("bogdanov-takens", point.x[:end], (number, number), (0.0, np.nan)))
+    # On the very edge, as where a rate is 0, a degenerate model can pass for any of these.
+    specials = [one for one in specials if _is_inside(locus.family, one.place)]
+    middles = (trace.arclength[1:] + trace.arclength[:-1]) / 2
+    extra = np.reshape([point.x for _, point in marks], (-1, trace.places.shape[1]))
+    positions = trace.position(extra, middles[[slot - 1 for slot, _ in marks]])
+    order = np.argsort(np.concatenate([trace.arclength, middles, positions]), kind="stable")
+    return np.vstack([trace.places, trace.at(middles), extra])[order], specials
+
+
+def _crossings(one: np.ndarray, other: np.ndarray, columns: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The places on each of two lines at which their shadows in the plane cross."""
+    a, b = (line[:, columns] @ np.array([1, 1j]) for line in (one, other))
+    along_a, along_b, gap = np.diff(a)[:, None], np.diff(b), b[:-1] - a[:-1, None]
+    with np.errstate(all="ignore"):
+        area = (along_a.conj() * along_b).imag
+        s, t = (gap.conj() * along_b).imag / area, (gap.conj() * along_a).imag / area
+    i, j = np.nonzero((s >= 0) & (s <= 1) & (t >= 0) & (t <= 1))
+    return (
+        one[i] + s[i, j, None] * (one[i + 1] - one[i]),
+        other[j] + t[i, j, None] * (other[j + 1] - other[j]),
+    )
+
+
+def double_hopfs(traces: list[Trace], lines: list[np.ndarray]) -> list[Special]:
+    """Where Hopf curves of one equilibrium cross each other or themselves."""
+    hopfs = [(number, one.locus) for number, one in enumerate(traces) if isinstance(one.locus, Hopf)]
+    specials = []
+    for (i, first), (j, second) in combinations_with_replacement(hopfs, 2):
+        if (first.living != second.living).any():
+            continue
+        a, b = _crossings(lines[i], lines[j], first.family.free)
+        apart = np.abs(a - b) / first.scale(a)
+        kept = (apart[:, :-1].max(axis=1) < 0.02) & ((i != j) | (a[:, -1] > b[:, -1] * (1 + 1e-6)))
+        if not kept.any():
+            continue
+        locus = first.with_condition(_DoubleHopf, mode=first.mode, other_mode=second.mode)
+        found: list[np.ndarray] = []
+        for x in locus.solve(np.column_stack([a[kept], b[kept, -1]])):
+            inside = _is_inside(first.family, x)
+            two_pairs = first.mode != second.mode or abs(x[-1] - x[-2]) > 1e-7 * x[-1]
+            if inside and two_pairs and not any(np.all(np.abs(x - y) < 1e-7 * locus.scale(x)) for y in found):
+                found.append(x)
+        specials += [Special("double-hopf", x[:-2], (i, j), (x[-2], x[-1])) for x in found]
+    return specials

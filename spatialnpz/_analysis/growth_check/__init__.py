@@ -1,0 +1,1 @@
+"""Growth rates measured from runs of the solver."""

@@ -1,0 +1,1 @@
+"""The linearisation about a steady state, and its roots."""

@@ -1,0 +1,58 @@
+"""Regions of the complex plane in which a characteristic function has no root.
+
+Write Δ = diag(δ)(I - M), with δ the diagonal of σE - A. If N ≥ |M| entry by entry and I - N is an
+M-matrix, then Δ is regular and |log det(I - M)| ≤ -log det(I - N). No choice of units changes this.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._numerics.elimination import eliminate
+
+from .characteristic import Characteristic
+
+_STEPS = 256  # half powers of 2, about 1
+
+
+@np.errstate(all="ignore")
+def clearance(function: Characteristic, real: Any, imag: Any) -> np.ndarray:
+    """det(I - N) over Re σ ≥ real, |Im σ| ≥ imag. If it is above 0, no root lies there."""
+    gains = {key: np.abs(value) for key, value in function.instant.items() if key[0] != key[1]}
+    for term in function.terms:
+        bound = term.response.bound(real, imag)
+        for i, b in term.column.items():
+            gains |= {(i, j): gains.get((i, j), 0) + bound * np.abs(b * c) for j, c in term.row.items()}
+    shape = np.broadcast_shapes(np.shape(real), np.shape(imag), function.batch_shape)
+    matrix, distances = np.zeros((function.size, function.size, *shape)), np.empty((function.size, *shape))
+    for i, dynamic in enumerate(function.dynamic):
+        diagonal = function.diagonal(i, real)
+        distances[i] = np.sqrt(np.maximum(diagonal, 0) ** 2 + imag**2) if dynamic else np.abs(diagonal)
+        matrix[i, i] = distances[i]
+    for key, gain in gains.items():
+        matrix[key] -= gain
+    pivots = eliminate(matrix) / distances
+    return np.where((pivots > 0).all(axis=0), pivots.prod(axis=0), 0.0)
+
+
+def least(holds: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...] = ()) -> np.ndarray:
+    """The least half power of 2 at which a condition holds that stays true from there on, or inf."""
+    ways = 2 if np.prod(shape) > 32 else 16
+    failing, stride = np.full(shape, -_STEPS // 2), _STEPS
+    while stride > 1:
+        stride //= ways
+        trials = failing + stride * np.arange(1, ways).reshape(-1, *[1] * len(shape))
+        failing = failing + stride * np.sum(~holds(np.exp2(trials / 2)), axis=0)
+    return np.where(failing < _STEPS // 2 - 1, np.exp2((failing + 1) / 2), np.inf)
+
+
+def height(function: Characteristic, abscissa: Any) -> np.ndarray:
+    """Right of the abscissa and above this, there is no root, and det(I - M) has a phase within ±π."""
+    shape = np.broadcast_shapes(np.shape(abscissa), function.batch_shape)
+    return least(lambda imag: clearance(function, abscissa, imag) > 0.05, shape)
+
+
+def right_bound(function: Characteristic, abscissa: float) -> float:
+    """A real part above the abscissa that no root reaches."""
+    return abscissa + float(least(lambda beyond: clearance(function, abscissa + beyond, 0.0) > 0.05))

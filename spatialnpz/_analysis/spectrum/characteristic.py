@@ -1,0 +1,210 @@
+"""The characteristic matrix of one mode, Δ(σ) = σE - A - Σ h_k(σ) b_k c_kᵀ, and its determinant.
+
+Matrices and vectors are dicts of their non-zero entries. Every entry may be an array over a batch
+of problems, against which σ broadcasts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._numerics.batches import taken
+
+from .responses import Response
+
+Vector = dict[int, Any]
+Matrix = dict[tuple[int, int], Any]
+_LARGEST_EXPANDED = 6  # beyond this size, elimination is cheaper than cofactors
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """h(σ) b cᵀ. Terms with the same `source` have the same c."""
+
+    response: Response
+    column: Vector
+    row: Vector
+    source: int
+
+
+@dataclass(frozen=True, eq=False)
+class Characteristic:
+    """`dynamic` is the diagonal of E: a row without σ is a constraint, such as a conserved total."""
+
+    dynamic: tuple[bool, ...]
+    instant: Matrix
+    terms: tuple[Term, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.dynamic)
+
+    def take(self, index: Any) -> Characteristic:
+        """Some members of the batch."""
+        return taken(self, index)  # type: ignore[no-any-return]
+
+    def diagonal(self, index: int, sigma: Any) -> Any:
+        """An entry on the diagonal of σE - A."""
+        entry = self.instant.get((index, index), 0.0)
+        return sigma - entry if self.dynamic[index] else -entry
+
+    def entries(self, sigma: Any) -> Matrix:
+        entries = {key: -value for key, value in self.instant.items()}
+        entries |= {(i, i): self.diagonal(i, sigma) for i in range(self.size)}
+        for term in self.terms:
+            response = term.response(sigma)
+            for i, b in term.column.items():
+                for j, c in term.row.items():
+                    part = response * (-b * c)
+                    entries[i, j] = entries[i, j] + part if (i, j) in entries else part
+        return entries
+
+    def matrix(self, sigma: Any) -> np.ndarray:
+        """Δ(σ) as (..., row, column)."""
+        with np.errstate(all="ignore"):
+            return dense(self.entries(np.asarray(sigma, complex)), self.size, np.shape(sigma))
+
+    def __call__(self, sigma: Any) -> np.ndarray:
+        """det Δ(σ)."""
+        sigma = np.asarray(sigma, complex)
+        with np.errstate(all="ignore"):
+            entries = self.entries(sigma)
+            if self.size > _LARGEST_EXPANDED:
+                return np.linalg.det(dense(entries, self.size, sigma.shape))  # type: ignore[no-any-return]
+            value = _cofactor_expansion(entries, self.size)
+        return value if np.ndim(value) >= sigma.ndim else value + 0 * sigma  # type: ignore[no-any-return]
+
+    @cached_property
+    def essential(self) -> Characteristic:
+        """The same determinant, in the form that is safe far to the left, where responses are huge."""
+        return _without_one_way_couplings(_bordered(_without_one_way_couplings(_substituted(self))))
+
+    @cached_property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self(1j))
+
+    @cached_property
+    def pace(self) -> Any:
+        """A typical rate of the undelayed part, against which a root counts as small."""
+        pairs = [(i, j) for i, j in self.instant if i <= j and self.dynamic[i] and self.dynamic[j]]
+        return 1e-3 + sum(np.sqrt(np.abs(self.instant[i, j] * self.instant.get((j, i), 0))) for i, j in pairs)
+
+    @property
+    def floor(self) -> Any:
+        """Roots are sought to the right of this: the last branch point, or -inf."""
+        return reduce(np.maximum, (term.response.floor for term in self.terms), -np.inf)
+
+    def turn_rate(self, sigma: Any) -> Any:
+        """How fast the memories can turn the determinant's phase near σ."""
+        fastest: dict[int, Any] = {}
+        for term in self.terms:  # terms of one source are never multiplied together
+            rate = term.response.turn_rate(sigma)
+            fastest[term.source] = np.maximum(fastest[term.source], rate) if term.source in fastest else rate
+        return sum(fastest.values(), np.float64(0))
+
+    @cached_property
+    def poles(self) -> list[tuple[Any, Any]]:
+        """The place and order of each pole of the determinant, for the `essential` form."""
+        groups: list[list[Term]] = []
+        for term in self.terms:
+            if np.any(term.response.order):
+                place = term.response.singularity
+                same = (g for g in groups if np.allclose(g[0].response.singularity, place, 1e-13, 0))
+                if group := next(same, None):
+                    group.append(term)
+                else:
+                    groups.append([term])
+        return [(group[0].response.singularity, _pole_order(self, group)) for group in groups]
+
+
+def _pole_order(whole: Characteristic, group: list[Term]) -> Any:
+    """The highest order among the determinant's products, of terms that share a pole."""
+    if len(group) == 1:
+        return group[0].response.order
+    from scipy.optimize import linear_sum_assignment
+
+    orders = {
+        (i, j): term.response.order
+        for term in sorted(group, key=lambda term: np.mean(term.response.order))
+        for i in term.column
+        for j in term.row
+    }
+    weights = np.full((whole.size, whole.size), -np.inf)
+    for key in whole.entries(np.complex128(1j)):
+        weights[key] = np.mean(orders.get(key, 0))
+    return sum(orders.get(key, 0) for key in zip(*linear_sum_assignment(weights, maximize=True), strict=True))
+
+
+def dense(entries: Matrix, size: int, shape: tuple[int, ...] = ()) -> np.ndarray:
+    shape = np.broadcast_shapes(shape, *{np.shape(value) for value in entries.values()})
+    matrix = np.zeros((*shape, size, size), complex)
+    for (i, j), value in entries.items():
+        matrix[..., i, j] = value
+    return matrix
+
+
+def _cofactor_expansion(entries: Matrix, size: int) -> Any:
+    """From the last row up, keeping the minor of each set of columns."""
+    minors = {1 << j: value for (i, j), value in entries.items() if i == size - 1}
+    for row in reversed(range(size - 1)):
+        larger: dict[int, Any] = {}
+        for columns, minor in minors.items():
+            for j in range(size):
+                if (row, j) in entries and not columns >> j & 1:
+                    key, part = columns | 1 << j, entries[row, j] * minor
+                    if (columns & ((1 << j) - 1)).bit_count() % 2:
+                        larger[key] = larger[key] - part if key in larger else -part
+                    else:
+                        larger[key] = larger[key] + part if key in larger else part
+        minors = larger
+    return minors[(1 << size) - 1]
+
+
+def _substituted(whole: Characteristic) -> Characteristic:
+    """Add multiples of each constraint to the other rows, to bring its damping onto the diagonal."""
+    instant, terms = dict(whole.instant), list(whole.terms)
+    for bound in (index for index, dynamic in enumerate(whole.dynamic) if not dynamic):
+        constraint = {j: value for (i, j), value in instant.items() if i == bound and j != bound}
+        for row in [i for i, j in instant if j == bound and whole.dynamic[i]]:
+            factor = -instant.pop((row, bound)) / instant[bound, bound]
+            instant |= {(row, j): instant.get((row, j), 0.0) + factor * a for j, a in constraint.items()}
+            for place, term in enumerate(terms):
+                if bound in term.column:
+                    entry = term.column.get(row, 0.0) + factor * term.column[bound]
+                    terms[place] = replace(term, column=term.column | {row: entry})
+    return Characteristic(whole.dynamic, instant, tuple(terms))
+
+
+def _bordered(whole: Characteristic) -> Characteristic:
+    """Make cᵀu an unknown where it feeds several rows, or h² would appear in products only to cancel."""
+    dynamic, instant, terms = list(whole.dynamic), dict(whole.instant), []
+    for source in dict.fromkeys(term.source for term in whole.terms):
+        group = [term for term in whole.terms if term.source == source]
+        if len(group[0].row) > 1 and len({i for term in group for i in term.column}) > 1:
+            new = len(dynamic)
+            dynamic.append(False)
+            instant |= {(new, j): c for j, c in group[0].row.items()} | {(new, new): -1.0}
+            group = [replace(term, row={new: 1.0}) for term in group]
+        terms += group
+    return Characteristic(tuple(dynamic), instant, tuple(terms))
+
+
+def _without_one_way_couplings(whole: Characteristic) -> Characteristic:
+    """An entry that lies on no loop is no part of the determinant."""
+    reaches = np.eye(whole.size, dtype=bool)
+    for i, j in [*whole.instant, *((i, j) for term in whole.terms for i in term.column for j in term.row)]:
+        reaches[i, j] = True
+    for _ in range(whole.size.bit_length()):
+        reaches = reaches @ reaches
+    terms = []
+    for term in whole.terms:
+        column = {i: b for i, b in term.column.items() if any(reaches[j, i] for j in term.row)}
+        row = {j: c for j, c in term.row.items() if any(reaches[j, i] for i in term.column)}
+        if column:
+            terms.append(replace(term, column=column, row=row))
+    instant = {(i, j): value for (i, j), value in whole.instant.items() if reaches[j, i]}
+    return Characteristic(whole.dynamic, instant, tuple(terms))

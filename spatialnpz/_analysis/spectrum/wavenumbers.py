@@ -1,0 +1,135 @@
+"""Stability over all wavenumbers: beyond which none can grow, and whether any of a domain's modes does."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from spatialnpz._model.domain import Domain
+
+from .bounds import height, least
+from .characteristic import Characteristic
+from .counting import count_right
+from .linearisation import Linearisation
+from .roots import NEUTRAL, find_roots
+
+_MOST_MODES = 20_000
+_CHUNK = 1024
+
+
+def _modes(linearisation: Linearisation, squares: np.ndarray) -> Characteristic:
+    return linearisation.mode(squares, constrained=False).essential
+
+
+def stable_beyond(linearisation: Linearisation) -> float:
+    """A wavenumber beyond which every mode is proved to decay, or inf.
+
+    Diffusion only lowers the diagonal and the responses, so a bound that holds at one holds from there on.
+    """
+    still = [i for i, diffusivity in enumerate(linearisation.diffusivities) if diffusivity == 0]
+    amplification = _amplification(linearisation, still)
+    if amplification is None:
+        return math.inf
+
+    def cleared(wavenumbers: np.ndarray) -> np.ndarray:
+        function = linearisation.mode(wavenumbers**2, constrained=False)
+        return _loop_gain(function, still, amplification, len(wavenumbers)) < 1 - 1e-9
+
+    rough = float(least(cleared))
+    if rough < 1e-18 or math.isinf(rough):
+        return 0.0 if rough < 1e-18 else rough
+    finer = rough * np.linspace(0.7, 1, 301)
+    return float(finer[np.argmax(cleared(finer))])
+
+
+def _amplification(linearisation: Linearisation, still: list[int]) -> np.ndarray | None:
+    """The fields that do not diffuse are all that is left of a high mode.
+
+    This bounds the inverse of their own Δ over Re σ ≥ 0, from samples on the imaginary axis with a
+    margin. It is None if they are not stable by themselves.
+    """
+    if not still:
+        return np.zeros((0, 0))
+    whole = linearisation.mode(1.0, constrained=False)
+    place = {old: new for new, old in enumerate(still)}
+    terms = [
+        replace(
+            term,
+            column={place[i]: b for i, b in term.column.items() if i in place},
+            row={place[j]: c for j, c in term.row.items() if j in place},
+        )
+        for term in whole.terms
+        if term.response.shift == 0
+    ]
+    instant = {(place[i], place[j]): a for (i, j), a in whole.instant.items() if i in place and j in place}
+    limit = Characteristic((True,) * len(still), instant, tuple(terms))
+    spectrum = find_roots(limit, least=8)
+    if not spectrum.stable:
+        return None
+    top = max(float(height(limit.essential, 0.0)), float(limit.pace))
+    frequencies = np.concatenate(
+        [spectrum.roots.imag, top * np.linspace(0, 4, 4000), top * np.geomspace(1e-6, 1e3, 900)]
+    )
+    return 1.1 * np.abs(np.linalg.inv(limit.matrix(1j * frequencies))).max(axis=0)  # type: ignore[no-any-return]
+
+
+@np.errstate(all="ignore")
+def _loop_gain(
+    function: Characteristic, still: list[int], amplification: np.ndarray, count: int
+) -> np.ndarray:
+    """The spectral radius of (a bound on the inverse of Δ's blocks) times (a bound on the rest)."""
+    inverse, rest = np.zeros((2, count, function.size, function.size))
+    inverse[np.ix_(np.arange(count), np.array(still, int), np.array(still, int))] = amplification
+    for i in set(range(function.size)) - set(still):
+        inverse[:, i, i] = 1 / np.maximum(function.diagonal(i, 0.0), 0)
+    for (i, j), entry in function.instant.items():
+        if i != j and not (i in still and j in still):
+            rest[:, i, j] = np.abs(entry)
+    for term in function.terms:
+        for (i, b), (j, c) in product(term.column.items(), term.row.items()):
+            if np.any(term.response.shift) or not (i in still and j in still):
+                rest[:, i, j] += term.response.bound(0.0, 0.0) * abs(b * c)
+    gain = inverse @ rest
+    finite = np.asarray(np.isfinite(gain).all(axis=(1, 2)))
+    return np.where(
+        finite, np.abs(np.linalg.eigvals(np.where(finite[:, None, None], gain, 0))).max(axis=1), np.inf
+    )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`wavenumber` is the first that does not decay or, if `stable` is None, the last known to."""
+
+    stable: bool | None
+    wavenumber: float = math.nan
+
+    @property
+    def doubts(self) -> list[str]:
+        if self.stable is not None:
+            return []
+        return [
+            f"Modes below the wavenumber {self.wavenumber:.6g} decay, but nothing is proved about the rest."
+        ]
+
+
+def survey(linearisation: Linearisation, domain: Domain, beyond: float) -> Survey:
+    """Count the roots of every mode but the uniform one, up to the wavenumber `beyond`."""
+    done, count = 1, 64
+    while True:
+        wavenumbers = np.array([wavenumber for wavenumber, _ in domain.lowest_modes(count)])
+        for chunk in np.array_split(wavenumbers[done:], 1 + count // _CHUNK):
+            chunk = chunk[chunk < beyond]
+            if len(chunk):
+                function = _modes(linearisation, chunk**2)
+                pace = _modes(linearisation, np.zeros(1)).pace
+                counts = np.broadcast_to(count_right(function, -NEUTRAL * pace), chunk.shape)
+                if np.any(counts > 0):
+                    return Survey(False, float(chunk[np.argmax(counts > 0)]))
+                if np.any(counts < 0):
+                    return Survey(None, float(chunk[np.argmax(counts < 0)]))
+        if wavenumbers[-1] >= beyond:
+            return Survey(True)
+        if count >= (_MOST_MODES if math.isfinite(beyond) else _CHUNK):
+            return Survey(None, float(wavenumbers[-1]))
+        done, count = count, 4 * count

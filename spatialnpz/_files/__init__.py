@@ -1,0 +1,1 @@
+"""Paths, locks, text and HDF5."""

@@ -1,0 +1,118 @@
+"""Writing a whole dataset, and reading any output, also one that is still being written."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+
+from spatialnpz._errors import ComputationError, InputError
+
+from .format import FORMAT_VERSION, RUNNING
+from .hdf import DraftFile, PinnedFile, read_attributes
+from .paths import Output, check_output, claimed, draft_path, output_path, try_lock
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LOAD_BELOW_BYTES = 2**23
+
+
+def write_dataset(data: xr.Dataset, output: Output, force: bool = False) -> Path:
+    """Write NetCDF-4, whatever the suffix. The file appears whole or not at all."""
+    path = check_output(output, force)
+    # CF allows no missing values in a coordinate.
+    encoding = {name: {"_FillValue": None} for name in data.indexes if data[name].dtype.kind == "f"}
+    try:
+        with claimed(path):
+            check_output(output, force)
+            draft = DraftFile(draft_path(path))
+            try:
+                data.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+                draft.seal()
+                os.replace(draft.path, path)
+            finally:
+                draft.discard()
+    except OSError as error:
+        raise ComputationError(f"{output} could not be written: {error.strerror or error}.", data) from None
+    return path
+
+
+def _checked_reader(output: Output) -> PinnedFile:
+    path = output_path(output)
+    if not os.path.isfile(path):
+        raise InputError(f"{output}: there is no such file.")
+    try:
+        reader = PinnedFile(path)
+    except OSError as error:
+        raise InputError(f"{output} cannot be read: {error.strerror}.") from None
+    try:
+        with h5py.File(reader, "r") as file:
+            attributes = read_attributes(file)
+    except (OSError, KeyError, RuntimeError, ValueError, OverflowError):
+        raise InputError(f"{output} is damaged, or is not a NetCDF-4 file that spatialnpz wrote.") from None
+    version = attributes.get("format_version")
+    if not isinstance(version, int) or "spatialnpz_version" not in attributes:
+        raise InputError(f"{output} has no format_version of spatialnpz, so spatialnpz did not write it.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{output} has format_version = {version}, and this spatialnpz reads up to {FORMAT_VERSION}. "
+            f"Upgrade to spatialnpz {attributes['spatialnpz_version']} or later."
+        )
+    if attributes.get("status") == RUNNING:
+        try_lock(reader.fileno(), shared=True)  # tells the writer not to reuse this copy
+    reader.seek(0)
+    return reader
+
+
+@contextmanager
+def stored(output: Output) -> Iterator[h5py.File]:
+    """An output of a known format version, through h5py."""
+    with _checked_reader(output) as reader, h5py.File(reader, "r") as file:
+        yield file
+
+
+def open_output(output: Output) -> xr.Dataset:
+    """The dataset as it stands now. A large one is read lazily; neither blocks any use of the file."""
+    import xarray as xr
+
+    reader = _checked_reader(output)
+    data = xr.open_dataset(reader, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+    if data.nbytes < _LOAD_BELOW_BYTES:
+        data.load().close()
+        data.set_close(None)
+        reader.close()
+    data = data.drop_encoding()  # chunk sizes of this file would not suit a selection from it
+    data.encoding["source"] = str(output_path(output))
+    return data
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What can be said of a run's file without loading its fields, or xarray."""
+
+    attributes: dict[str, Any]
+    times: np.ndarray
+    labels: dict[str, dict[str, Any]]  # of each variable
+    last: dict[str, np.ndarray]  # each variable at the last saved time
+    series: dict[str, np.ndarray]  # the variables that depend on time alone, such as conserved totals
+
+
+def summarise_run(output: Output) -> Summary:
+    with stored(output) as file:
+        variables = {
+            name: item for name, item in file.items() if isinstance(item, h5py.Dataset) and not item.is_scale
+        }
+        return Summary(
+            read_attributes(file),
+            file["time"][:],
+            {name: read_attributes(item) for name, item in variables.items()},
+            {name: np.asarray(item[-1]) for name, item in variables.items() if len(item)},
+            {name: item[:] for name, item in variables.items() if item.ndim == 1},
+        )

@@ -1,0 +1,1 @@
+"""The graph of an expression: parsed, differentiated, emitted and typeset."""

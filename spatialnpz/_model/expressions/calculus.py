@@ -1,0 +1,79 @@
+"""Symbolic derivatives of expressions, and bounds on their rounding error."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+
+from .graph import ONE, ZERO, Expr, apply, number, walk
+
+# Each gives the partial derivatives of a node `f` by its arguments.
+_PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
+    "+": lambda f, a, b: (ONE, ONE),
+    "-": lambda f, a, b: (ONE, -ONE),
+    "*": lambda f, a, b: (b, a),
+    "/": lambda f, a, b: (1 / b, -f / b),
+    "^": lambda f, a, b: (b * a ** (b - 1), f * apply("log", a)),
+    "neg": lambda f, a: (-ONE,),
+    "exp": lambda f, a: (f,),
+    "log": lambda f, a: (1 / a,),
+    "log10": lambda f, a: (1 / (a * math.log(10)),),
+    "sqrt": lambda f, a: (0.5 / f,),
+    "abs": lambda f, a: (2 * apply("step", a) - 1,),
+    "sin": lambda f, a: (apply("cos", a),),
+    "cos": lambda f, a: (-apply("sin", a),),
+    "tan": lambda f, a: (1 + f * f,),
+    "sinh": lambda f, a: (apply("cosh", a),),
+    "cosh": lambda f, a: (apply("sinh", a),),
+    "tanh": lambda f, a: (1 - f * f,),
+    "asinh": lambda f, a: (1 / apply("sqrt", 1 + a * a),),
+    "atan": lambda f, a: (1 / (1 + a * a),),
+    "min": lambda f, a, b: (apply("step", b - a), 1 - apply("step", b - a)),
+    "max": lambda f, a, b: (apply("step", a - b), 1 - apply("step", a - b)),
+    "step": lambda f, a: (ZERO,),
+}
+
+
+def directional_derivative(expression: Expr, direction: Mapping[str, Expr]) -> Expr:
+    """The rate of change of `expression` when each named symbol changes at the rate given."""
+    change: dict[Expr, Expr] = {}
+    for node in walk([expression]):
+        if node.names.isdisjoint(direction):
+            change[node] = ZERO
+        elif node.op == "symbol":
+            change[node] = direction[node.name]
+        else:
+            partials = _PARTIALS[node.op](node, *node.args)
+            change[node] = sum((p * change[arg] for p, arg in zip(partials, node.args, strict=True)), ZERO)
+    return change[expression]
+
+
+@lru_cache(maxsize=4096)
+def derivative(expression: Expr, name: str) -> Expr:
+    return directional_derivative(expression, {name: ONE})
+
+
+@lru_cache(maxsize=256)
+def rounding_scale(expression: Expr) -> Expr:
+    """The size of the terms that cancel in `expression`: times the machine epsilon, its rounding error."""
+    scale: dict[Expr, Expr] = {}
+    for node in walk([expression]):
+        sizes = [scale[arg] for arg in node.args]
+        if node.op in ("+", "-"):
+            scale[node] = sizes[0] + sizes[1]
+        elif node.op in ("min", "max"):  # only the argument that is taken counts, however large the other
+            first, second = _PARTIALS[node.op](node, *node.args)
+            scale[node] = first * sizes[0] + second * sizes[1]
+        elif node.op == "*":
+            left, right = (apply("abs", arg) for arg in node.args)
+            scale[node] = apply("max", sizes[0] * right, left * sizes[1])
+        elif node.op == "/":
+            scale[node] = sizes[0] / apply("abs", node.args[1])
+        elif node.op in ("neg", "abs"):
+            scale[node] = sizes[0]
+        elif node.op in ("log", "log10", "cos"):  # these pass through zero where their argument does not
+            scale[node] = apply("abs", node) + number(1)
+        elif node.op in ("sin", "tanh", "atan"):
+            scale[node] = apply("min", sizes[0], 1)
+        else:
+            scale[node] = apply("abs", node)
+    return scale[expression]

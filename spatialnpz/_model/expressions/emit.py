@@ -1,0 +1,42 @@
+"""Expressions as lines of Python for numba. Only numbers and the caller's own names reach the text."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from .graph import Expr, walk
+
+_TEMPLATES = {
+    "neg": "-{0}",
+    "^": "{0} ** {1}",
+    "abs": "abs({0})",
+    # Written so that a NaN in either argument comes through.
+    "min": "{0} if {0} < {1} or {0} != {0} else {1}",
+    "max": "{0} if {0} > {1} or {0} != {0} else {1}",
+    "step": "1.0 if {0} >= 0.0 else (0.0 if {0} < 0.0 else {0})",
+} | {op: f"{{0}} {op} {{1}}" for op in "+-*/"}
+
+
+def emit(
+    expressions: Sequence[Expr], symbols: Mapping[str, str], prefix: str = "v"
+) -> tuple[list[str], list[str]]:
+    """Assignments that need `math` imported, and the code for each result. `symbols` gives code for names."""
+    code: dict[Expr, str] = {}
+    lines: list[str] = []
+    for node in walk(expressions):
+        if node.op == "symbol":
+            code[node] = symbols[node.name]
+        elif node.op == "number":
+            code[node] = (
+                f"({node.value!r})"
+                if math.isfinite(node.value)
+                else f"({node.value!r})".replace("inf", "math.inf").replace("nan", "math.nan")
+            )
+        else:
+            args = [code[arg] for arg in node.args]
+            if node.op == "^" and node.args[1].op == "number" and node.args[1].value in range(2, 9):
+                text = " * ".join(args[:1] * int(node.args[1].value))
+            else:
+                text = _TEMPLATES.get(node.op, f"math.{node.op}({{0}})").format(*args)
+            code[node] = f"{prefix}{len(lines)}"
+            lines.append(f"{code[node]} = {text}")
+    return lines, [code[expression] for expression in expressions]

@@ -1,0 +1,1 @@
+"""From the text of a run file to a checked problem."""

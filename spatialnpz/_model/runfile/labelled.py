@@ -1,0 +1,49 @@
+"""Starting values given as a DataArray, whose dimensions and coordinates say where each value belongs."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._errors import BadKey
+
+_BY_POSITION = "or pass its .values to take them as they lie."
+
+
+def in_grid_order(key: str, value: Any) -> Any:
+    """With rising coordinates, and with the dimensions z, y, x as far as the last that it has."""
+    value = value.sortby([dim for dim in value.dims if dim in (*"xyzs",) and dim in value.coords])
+    if set(value.dims) <= set("xyz"):
+        axes = "xyz"[: "xyz".index(max(value.dims)) + 1]
+        return value.expand_dims([axis for axis in axes if axis not in value.dims]).transpose(*axes[::-1])
+    if value.ndim > 1 and not all(str(dim).startswith("dim_") for dim in value.dims):
+        raise BadKey(key, f"has the dimensions {value.dims}. Rename them to x, y and z, {_BY_POSITION}")
+    return value
+
+
+def check_coordinates(
+    given: Mapping[str, Any], centres: Mapping[str, np.ndarray], maturities: Mapping[str, float]
+) -> None:
+    """Refuse values in `given`, a run file or its overrides, that belong to another grid."""
+    for key, value in _arrays(given):
+        expected = centres
+        if key in maturities:
+            expected = {"s": np.linspace(0, maturities[key], value.size)}
+        for axis in expected.keys() & set(value.dims) & set(value.coords):
+            found, wanted = np.sort(value[axis].values), expected[axis]
+            if found.dtype.kind not in "iuf" or not 1 < len(found) == len(wanted):
+                continue
+            if np.abs(found - wanted).max() > 0.01 * (wanted[1] - wanted[0]):
+                raise BadKey(
+                    key,
+                    f"lies at {axis} = {found[0]:g}, {found[1]:g} … {found[-1]:g}, and the run needs "
+                    f"{wanted[0]:g}, {wanted[1]:g} … {wanted[-1]:g}. Interpolate it, {_BY_POSITION}",
+                )
+
+
+def _arrays(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _arrays(value, f"{prefix}{name}.")
+        elif hasattr(value, "coords") and f"{prefix}{name}".startswith(("initial.", "history.")):
+            yield f"{prefix}{name}", value

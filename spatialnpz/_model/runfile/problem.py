@@ -1,0 +1,205 @@
+"""A run file, fully read and checked: what the solver and the analysis work from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import tomli_w
+
+from spatialnpz._errors import BadKey, InputError, suggestion
+from spatialnpz._model.conservation import check_conserved
+from spatialnpz._model.expressions.graph import Expr, evaluate
+from spatialnpz._model.expressions.parser import tokens
+from spatialnpz._model.kernels import check_kernel
+
+from .layers import Layers
+from .reading import read_definitions, read_equations, read_parameters, read_start
+from .schema import Document
+from .scope import Scope
+from .settings import bounded, read_domain, read_solver, read_timing
+from .tables import inline_files, make_table
+
+T = TypeVar("T")
+_PROSE = {"title", "reference", "units", "description", "standard_name"}
+
+
+class Problem:
+    """Treat as immutable: `overridden` and `freed` give changed copies."""
+
+    def __init__(self, layers: Layers, free: Sequence[str] = ()) -> None:
+        self.layers = layers
+        self.free = tuple(free)
+        self._remembered: dict[str, Any] = {}
+        with self.blame():
+            self.layers = replace(layers, document=inline_files(layers.document))
+            self._read(self.document)
+            self._check()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self.layers, self.free)
+
+    def _read(self, document: Document) -> None:
+        self._scope = scope = Scope(document)
+        self._formulas = read_parameters(scope, document, self.free)
+        values: dict[str, float] = {}
+        for name, expression in self._formulas.items():
+            values[name] = _finite(f"parameters.{name}", expression, values)
+        self.parameters = {name: values[name] for name in document.get("parameters", {})}
+        read_definitions(scope, document)
+        self.domain = read_domain(document, self.number)
+        self.equations = read_equations(scope, document, self.domain.axes)
+        self.start = read_start(scope, document, self.domain.axes)
+        self.timing = read_timing(document, self.number)
+        self.solver = read_solver(document, self.number)
+        self.tables = {
+            name: make_table(f"data.{name}", entry, self.number)
+            for name, entry in document.get("data", {}).items()
+        }
+        fields = list(document["fields"])
+        self.equilibrium_guess: dict[str, float] = {}
+        for name, value in document.get("equilibrium", {}).items():
+            if name not in fields:
+                raise BadKey(f"equilibrium.{name}", f"there is no such field. {suggestion(name, fields)}")
+            self.equilibrium_guess[name] = self.number(f"equilibrium.{name}", value)
+
+    def _check(self) -> None:
+        self._check_additions()
+        for field in self.equations.fields:
+            self._check_sign(f"fields.{field.name}.diffusivity", field.diffusivity)
+        for stage in self.equations.stages:
+            self._check_sign(f"stages.{stage.name}.maturity", stage.maturity)
+        for delay in self.equations.delays:
+            if not delay.named:
+                if _finite(delay.key, delay.numbers["mean"], self.parameters) < 0:
+                    raise BadKey(
+                        delay.key, "a negative lag looks into the future. Write u(t - lag) with lag ≥ 0."
+                    )
+                continue
+            self._check_sign(f"{delay.key}.diffusivity", delay.diffusivity)
+            if not delay.measured:
+                numbers = {
+                    k: _finite(f"{delay.key}.{k}", v, self.parameters) for k, v in delay.numbers.items()
+                }
+                check_kernel(delay.key, delay.kind, numbers)
+        check_conserved(self.equations, self.parameters, bool(self.domain.axes))
+
+    def _check_sign(self, key: str, expression: Expr) -> None:
+        bounded(key, _finite(key, expression, self.parameters))
+
+    def _check_additions(self) -> None:
+        """A new name that nothing uses is a misspelt old one, which would otherwise be ignored."""
+        if not self.layers.added:
+            return
+        used = _words(self.document) | set(self.equations.conserved)
+        for key in sorted(self.layers.added):
+            section, name = key.split(".")
+            if name not in used:
+                others = [other for other in self.document[section] if other != name]
+                raise BadKey(
+                    key, f"the model has no such name and nothing uses it. {suggestion(name, others)}"
+                )
+
+    @property
+    def document(self) -> Document:
+        return self.layers.document
+
+    @property
+    def name(self) -> str:
+        return self.layers.name
+
+    def blame(self) -> AbstractContextManager[None]:
+        """Report a `BadKey` raised inside as an `InputError` that names the file and the value."""
+        return self.layers.blame()
+
+    def number(self, key: str, value: str | float) -> float:
+        """The value of a number or an expression in parameters, found at `key`."""
+        return _finite(key, self.formula(key, value), self.parameters)
+
+    def formula(self, key: str, value: str | float) -> Expr:
+        """As `number`, but with the parameters still symbols."""
+        return self._scope.constant(key, value)
+
+    def value(self, expression: Expr) -> float:
+        return float(evaluate(expression, self.parameters))
+
+    def labels(self, name: str) -> dict[str, str]:
+        """CF attributes of a parameter, field, delay, stage or table."""
+        section = self._scope.sections.get(name, "")
+        entry = self.document[section][name] if section not in ("", "definitions") else {}
+        labels = {"long_name": entry.get("description", name), "units": entry.get("units", "1")}
+        return labels | ({"standard_name": entry["standard_name"]} if "standard_name" in entry else {})
+
+    def remember(self, key: str, compute: Callable[[], T]) -> T:
+        """The result of `compute`, worked out once for this problem."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
+
+    @cached_property
+    def run_file(self) -> str:
+        """TOML that needs no other file, with tables and arrays written in."""
+        document = _plain(self.document)
+        for name, entry in document.get("parameters", {}).items():
+            if len(entry) == 1:
+                document["parameters"][name] = entry["value"]
+        return tomli_w.dumps(document)
+
+    def overridden(self, overrides: Mapping[str, Any]) -> Problem:
+        # Overrides may rightly leave unused what the run file added.
+        return Problem(replace(self.layers, added=frozenset()).overridden(overrides), self.free)
+
+    def freed(self, keys: Sequence[str]) -> tuple[Problem, list[str]]:
+        """A copy whose equations depend on each key through one plain parameter, and those parameters.
+
+        A key is a parameter or the dotted path of a number. Parameters derived from a freed one are
+        written out in the equations; a conserved total's own value is then `parameter_formula`.
+        """
+        overrides: dict[str, Any] = {}
+        names = []
+        for key in keys:
+            name = key.removeprefix("parameters.")
+            current = self.layers.lookup(key)
+            if name in self.parameters:
+                overrides[name] = self.parameters[name]
+            elif "." in key and isinstance(current, str | int | float):
+                name = key.replace(".", "_")
+                with self.blame():
+                    overrides |= {f"parameters.{name}": self.number(key, current), key: name}
+            else:
+                hint = "Give it a value first." if "." in key else suggestion(key, self.parameters)
+                raise InputError(
+                    f"{self.layers.label}: cannot vary {key}, which is not a number of this run. {hint}"
+                )
+            names.append(name)
+        return Problem(replace(self.layers, added=frozenset()).overridden(overrides), names), names
+
+    def parameter_formula(self, name: str) -> Expr:
+        """What a parameter stands for in the equations: its symbol, or its formula in the freed ones."""
+        return self._scope.meanings[name]
+
+
+def _finite(key: str, expression: Expr, parameters: Mapping[str, float]) -> float:
+    value = float(evaluate(expression, parameters))
+    if not math.isfinite(value):
+        raise BadKey(key, f"works out as {value}, but must be a finite number.")
+    return value
+
+
+def _words(value: Any) -> set[str]:
+    if isinstance(value, dict):
+        return set().union(*(_words(item) for key, item in value.items() if key not in _PROSE))
+    if isinstance(value, list):
+        return set().union(*map(_words, value))
+    return set(tokens(value)) if isinstance(value, str) else set()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray) else value

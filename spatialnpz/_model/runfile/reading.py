@@ -1,0 +1,183 @@
+"""From a document's text to its equations and starting values."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialnpz import _limits
+from spatialnpz._errors import BadKey, suggestion
+from spatialnpz._model.equations import SIZE, TIME, Delay, Equations, Field, Stage
+from spatialnpz._model.expressions.graph import Expr, walk
+from spatialnpz._model.kernels import WIDTH_KEYS
+
+from .layers import kernel_keys
+from .schema import Document
+from .scope import NOISE, Scope, dependency_order
+from .tables import measured_kernel
+
+_NOT_OF_KERNEL = {"of", "kernel", "diffusivity", "units", "description", "standard_name"}
+
+
+@dataclass(frozen=True)
+class Start:
+    """Values are expressions, arrays, or the words "balance" and "history".
+
+    Besides the symbols of the equations they may use "NAME@eq" and "noise#1", "noise#2", ...
+    A field's name stands for its own starting value.
+    """
+
+    initial: dict[str, Expr | np.ndarray | str]
+    history: dict[str, Expr | np.ndarray]
+
+
+def required(table: Document, key: str, name: str) -> str | float:
+    if name not in table:
+        raise BadKey(key, f"has no `{name}`. Add it.")
+    return table[name]
+
+
+def read_parameters(scope: Scope, document: Document, free: Collection[str]) -> dict[str, Expr]:
+    """Each parameter's expression, in an order in which they can be evaluated.
+
+    A parameter that is derived from a `free` one is written out wherever it is used, so that
+    varying or differentiating by the free one reaches it.
+    """
+    texts = {
+        name: required(entry, f"parameters.{name}", "value")
+        for name, entry in document.get("parameters", {}).items()
+    }
+    expressions = {}
+    for name in dependency_order("parameters", texts):
+        expressions[name] = scope.constant(f"parameters.{name}", texts[name])
+        if name not in free and not expressions[name].names.isdisjoint(free):
+            scope.meanings[name] = expressions[name]
+    return expressions
+
+
+def read_definitions(scope: Scope, document: Document) -> None:
+    texts = document.get("definitions", {})
+    for name in dependency_order("definitions", texts):
+        scope.meanings[name] = scope.parse(f"definitions.{name}", texts[name])
+
+
+def _ambient(scope: Scope, document: Document, axes: Collection[str]) -> set[str]:
+    """Parameters, and the coordinates and data along `axes`."""
+    tables = [name for name, entry in document.get("data", {}).items() if entry.get("along", "t") in axes]
+    return {
+        *scope.declared("parameters"),
+        *(f"@{axis}" for axis in axes),
+        *tables,
+        *(f"slope({n})" for n in tables),
+    }
+
+
+def read_equations(scope: Scope, document: Document, axes: Collection[str]) -> Equations:
+    if not document.get("fields"):
+        raise BadKey("fields", 'the run has no equations. Add a [fields.NAME] table, or model = "NAME".')
+    present = _ambient(scope, document, ["t", *axes]) | scope.declared("fields")
+    stored = {f"pending({name})" for name in scope.declared("delays")}
+    stored |= {f"total({name})" for name in scope.declared("stages")}
+    known = (
+        present
+        | stored
+        | scope.declared("delays")
+        | {f"outflow({name})" for name in scope.declared("stages")}
+    )
+
+    def dynamic(key: str, table: Document, name: str) -> Expr:
+        return scope.restricted(
+            f"{key}.{name}",
+            required(table, key, name),
+            lambda used: used in known or used.startswith("lag#"),
+            "a rate may use only parameters, fields, delays, total() or outflow() of a stage, "
+            "and time, data and the axes of its [domain]",
+        )
+
+    fields = tuple(
+        Field(
+            name,
+            dynamic(f"fields.{name}", entry, "rate"),
+            scope.constant(f"fields.{name}.diffusivity", entry.get("diffusivity", 0)),
+        )
+        for name, entry in document["fields"].items()
+    )
+    stages = []
+    for name, entry in document.get("stages", {}).items():
+        key = f"stages.{name}"
+        if axes:
+            raise BadKey(key, "stages are for well-mixed models. Remove the [domain].")
+        rates = [dynamic(key, {"mortality": 0} | entry, part) for part in ("births", "speed", "mortality")]
+        maturity = scope.constant(f"{key}.maturity", required(entry, key, "maturity"))
+        stages.append(Stage(name, rates[0], rates[1], rates[2], maturity))
+    delays = [_read_delay(scope, name, entry) for name, entry in document.get("delays", {}).items()]
+    conserved = {}
+    summands = scope.declared("parameters", "fields") | stored
+    for name, text in document.get("conserved", {}).items():
+        if name not in scope.declared("parameters"):
+            hint = suggestion(name, sorted(scope.declared("parameters")))
+            raise BadKey(f"conserved.{name}", f"a total is tied to a parameter, and this is none. {hint}")
+        conserved[name] = scope.restricted(
+            f"conserved.{name}",
+            text,
+            (summands - {name}).__contains__,
+            "a total may use only fields, other parameters, pending() and total()",
+        )
+    used = Equations(fields, (), tuple(stages), {}).names
+    for delay in [*delays, *scope.lags.values()]:
+        if not delay.source.names <= present:
+            raise BadKey(
+                f"{delay.key}.of" if delay.named else delay.key,
+                "what is delayed may use only parameters, fields, time, data and the axes of the [domain]. "
+                "For a delay of a delay, add the lags or make the inner quantity a field.",
+            )
+    delays += [delay for delay in scope.lags.values() if delay.name in used]
+    equations = Equations(fields, tuple(delays), tuple(stages), conserved)
+    if len(walk(equations.dynamics)) > _limits.MODEL_OPERATIONS:
+        raise BadKey("fields", f"the equations may have {_limits.MODEL_OPERATIONS} operations in all.")
+    return equations
+
+
+def _read_delay(scope: Scope, name: str, entry: Document) -> Delay:
+    key = f"delays.{name}"
+    kind = str(required(entry, key, "kernel"))
+    for stray in sorted(entry.keys() - _NOT_OF_KERNEL - kernel_keys(kind)):
+        raise BadKey(f"{key}.{stray}", f"the {kind} kernel has no {stray}. Remove it or change {key}.kernel.")
+    source = scope.parse(f"{key}.of", required(entry, key, "of"))
+    diffusivity = scope.constant(f"{key}.diffusivity", entry.get("diffusivity", 0))
+    if kind == "table":
+        return Delay(name, key, source, diffusivity, kind, {}, measured_kernel(key, entry))
+    widths = [width for width in WIDTH_KEYS[kind] if width in entry]
+    if WIDTH_KEYS[kind] and len(widths) != 1:
+        raise BadKey(f"{key}.kernel", f"needs exactly one of {' and '.join(WIDTH_KEYS[kind])}.")
+    numbers = {
+        part: scope.constant(f"{key}.{part}", required(entry, key, part)) for part in ["mean", *widths]
+    }
+    return Delay(name, key, source, diffusivity, kind, numbers)
+
+
+def read_start(scope: Scope, document: Document, axes: Collection[str]) -> Start:
+    fields, stages = scope.declared("fields"), scope.declared("stages")
+    steady = {f"{name}@eq" for name in fields} | fields
+    start = Start({}, {})
+    for section, names in (("initial", fields | stages), ("history", fields)):
+        for name, value in document.get(section, {}).items():
+            key = f"{section}.{name}"
+            if name not in names:
+                raise BadKey(key, f"there is no such field. {suggestion(name, sorted(names))}")
+            if name in stages:
+                allowed = _ambient(scope, document, ["s"]) | steady | {f"{name}@eq", SIZE}
+            else:
+                allowed = _ambient(scope, document, ["t", *axes]) | steady | {TIME}
+            word = "history" if name in stages else "balance"
+            if isinstance(value, str) and (section != "initial" or value.strip() != word):
+                value = scope.restricted(
+                    key,
+                    value,
+                    lambda used, allowed=allowed: used in allowed or used.startswith(NOISE),  # type: ignore[misc]
+                    "may use only parameters, other fields, NAME_eq, noise(), data and its own coordinates",
+                )
+            elif not isinstance(value, np.ndarray):
+                value = word if isinstance(value, str) else scope.parse(key, value)
+            getattr(start, section)[name] = value
+    return start

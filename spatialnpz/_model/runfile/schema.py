@@ -1,0 +1,218 @@
+"""The keys that a run file may have, and the type of each."""
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from spatialnpz import _limits
+from spatialnpz._errors import BadKey, suggestion
+from spatialnpz._model.datafiles.dates import moment
+from spatialnpz._model.expressions.parser import NAME, tokens
+from spatialnpz._model.kernels import WIDTH_KEYS
+
+from .labelled import in_grid_order
+
+Document = dict[str, Any]
+Check = Callable[[str, Any], Any]
+FILE_KEYS = {"file", "encoding", "decimal"}
+# Where a key belongs that is often put under the wrong heading.
+HOMES = {
+    **dict.fromkeys(("end", "save_every", "save_from"), "time"),
+    **dict.fromkeys(("rtol", "atol", "max_step", "form", "seed", "threads", "checkpoint_seconds"), "solver"),
+    **dict.fromkeys(("length", "cells"), "domain"),
+}
+
+
+def _text(key: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise BadKey(key, "must be text in quotes.")
+    if any(char == "\0" or "\ud800" <= char <= "\udfff" for char in value):
+        raise BadKey(key, "holds a character that is not text. Remove it.")
+    return value
+
+
+def _path(key: str, value: Any) -> str:
+    return _text(key, os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+
+def _formula(key: str, value: Any) -> str | float:
+    if isinstance(value, str):
+        return _text(key, value)
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise BadKey(key, "must be a number, or an expression in quotes.")
+    if (isinstance(value, int) and abs(value) > 10**308) or not math.isfinite(value):
+        raise BadKey(key, "must be a finite number.")
+    return int(value) if isinstance(value, numbers.Integral) and abs(int(value)) < 2**63 else float(value)
+
+
+def _formulas(key: str, value: Any) -> Any:
+    if isinstance(value, list | tuple) or getattr(value, "ndim", None):
+        return [_formula(key, item) for item in value]
+    return _formula(key, value)
+
+
+def _array(key: str, value: Any) -> np.ndarray:
+    try:
+        array = np.array(value)
+    except ValueError:
+        raise BadKey(key, "must have rows of equal length.") from None
+    has_gaps = np.any(getattr(value, "_mask", False))  # np.array drops a mask, and shows what was under it
+    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all() or has_gaps:
+        raise BadKey(key, "must hold finite numbers only, with no gaps.")
+    return array.astype(float)
+
+
+def _start(key: str, value: Any) -> Any:
+    is_array = isinstance(value, list | tuple) or getattr(value, "ndim", None)
+    if not is_array:
+        return _formula(key, value)
+    return _array(key, in_grid_order(key, value) if hasattr(value, "dims") else value)
+
+
+def _date(key: str, value: Any) -> str:
+    try:
+        return moment(value).isoformat()
+    except ValueError:
+        raise BadKey(key, "must be a date, such as 2024-01-31.") from None
+
+
+def _column(key: str, value: Any) -> Any:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    if not isinstance(value, str) or not value.strip():
+        raise BadKey(key, "must be a heading in quotes, or a whole number from 1.")
+    return _text(key, value)
+
+
+def _coordinate(key: str, value: Any) -> Any:
+    return _formulas(key, value) if isinstance(value, list | tuple) else _column(key, value)
+
+
+def _choice(*options: str) -> Check:
+    def check(key: str, value: Any) -> str:
+        choice = _text(key, value).strip().lower()
+        if choice not in options:
+            raise BadKey(key, f"is not an option. {suggestion(choice, options)}")
+        return choice
+
+    return check
+
+
+def _entries(key: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise BadKey(key, f"must be a table, such as [{key}].")
+    if len(value) > _limits.TABLE_ENTRIES:
+        raise BadKey(key, f"may have at most {_limits.TABLE_ENTRIES} entries.")
+    return value
+
+
+def _whereabouts(name: str, known: Mapping[str, Check]) -> str:
+    if name in HOMES:
+        return f"It belongs under [{HOMES[name]}]."
+    if name in ("model", "title", "reference"):
+        return "It belongs at the top of the file, before any [table]."
+    hint = suggestion(name, known)
+    return f"{hint} A parameter belongs under [parameters]." if "model" in known and hint[-1] != "?" else hint
+
+
+def _table(**checks: Check) -> Check:
+    def check(key: str, value: Any) -> Document:
+        prefix = f"{key}." if key else ""
+        for name in _entries(key, value):
+            if name not in checks:
+                raise BadKey(prefix + name, f"unknown key. {_whereabouts(name, checks)}")
+        return {name: checks[name](prefix + name, item) for name, item in value.items()}
+
+    return check
+
+
+def _named(entry: Check) -> Check:
+    def check(key: str, value: Any) -> Document:
+        for name in _entries(key, value):
+            if not NAME.fullmatch(name) or len(name) > 100 or tokens(name) != [name]:
+                raise BadKey(f"{key}.{name}", "a name is a letter, then up to 99 letters, digits or _.")
+        return {name: entry(f"{key}.{name}", item) for name, item in value.items()}
+
+    return check
+
+
+_LABELS = {"units": _text, "description": _text, "standard_name": _text}
+_FILE = {"file": _path, "encoding": _text, "decimal": _choice(".", ",")}
+
+
+def _parameter(key: str, value: Any) -> Document:
+    return (
+        _table(value=_formula, **_LABELS)(key, value)
+        if isinstance(value, Mapping)
+        else {"value": _formula(key, value)}
+    )
+
+
+_RUN_FILE = _table(
+    model=_path,
+    title=_text,
+    reference=_text,
+    parameters=_named(_parameter),
+    definitions=_named(_formula),
+    fields=_named(_table(rate=_formula, diffusivity=_formula, **_LABELS)),
+    delays=_named(
+        _table(
+            of=_formula,
+            kernel=_choice(*WIDTH_KEYS),
+            mean=_formula,
+            shape=_formula,
+            variance=_formula,
+            half_width=_formula,
+            diffusivity=_formula,
+            lags=_array,
+            weights=_array,
+            **_FILE,
+            **_LABELS,
+        )
+    ),
+    stages=_named(
+        _table(
+            births=_formula, speed=_formula, mortality=_formula, maturity=_formula, cells=_formula, **_LABELS
+        )
+    ),
+    conserved=_named(_formula),
+    data=_named(
+        _table(
+            column=_column,
+            coordinate=_coordinate,
+            along=_choice("t", "x", "y", "z", "s"),
+            interpolation=_choice("linear", "cubic", "step"),
+            period=_formula,
+            origin=_date,
+            points=_array,
+            values=_array,
+            **_FILE,
+            **_LABELS,
+        )
+    ),
+    domain=_table(length=_formulas, cells=_formulas, units=_text),
+    initial=_named(_start),
+    history=_named(_start),
+    equilibrium=_named(_formula),
+    time=_table(end=_formula, save_every=_formula, save_from=_formula),
+    solver=_table(
+        rtol=_formula,
+        atol=_formula,
+        max_step=_formula,
+        form=_choice("auto", "kernel", "auxiliary"),
+        seed=_formula,
+        threads=_formula,
+        checkpoint_seconds=_formula,
+    ),
+)
+
+
+def validate(layer: Mapping[str, Any]) -> Document:
+    """A checked copy of one file's contents, with every parameter as a table."""
+    return dict(_RUN_FILE("", layer))

@@ -1,0 +1,161 @@
+"""What each name in a run file means, and which names each key may use."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from spatialnpz import _limits
+from spatialnpz._errors import BadKey, InputError, suggestion
+from spatialnpz._model.equations import TIME, Delay
+from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.graph import FUNCTIONS, ONE, ZERO, Expr, number, substitute, symbol
+from spatialnpz._model.expressions.parser import parse, tokens
+
+from .schema import Document
+
+NOISE = "noise#"
+_SECTIONS = ("parameters", "definitions", "fields", "delays", "stages", "data")
+_ACCESSORS = {"pending": "delays", "total": "stages", "outflow": "stages", "slope": "data"}
+_MISPLACED = {
+    "balance": '"balance" stands alone, as the [initial] value of one field.',
+    "history": '"history" stands alone, as the [initial] value of a stage.',
+}
+_OTHER_SPELLINGS = {
+    "ln": "log(x)",
+    "pow": "x^y",
+    "heaviside": "step(x)",
+    "arctan": "atan(x)",
+    "arcsinh": "asinh(x)",
+    "minimum": "min(x, y)",
+    "maximum": "max(x, y)",
+    "laplacian": "the field's `diffusivity` instead",
+}
+
+
+def dependency_order(section: str, texts: Mapping[str, object]) -> list[str]:
+    """The names of a section, each after those of the section that its text uses."""
+    uses = {name: [word for word in tokens(str(text)) if word in texts] for name, text in texts.items()}
+    try:
+        return list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        circle = error.args[1][::-1]
+        raise BadKey(
+            f"{section}.{circle[0]}", f"depends on itself: {' -> '.join(circle)}. Break the circle."
+        ) from None
+
+
+class Scope:
+    """Parses the expressions of one document, and collects the delays written as u(t - lag)."""
+
+    def __init__(self, document: Document) -> None:
+        self.sections: dict[str, str] = {}
+        for section in _SECTIONS:
+            for name in document.get(section, {}):
+                if name == "t":
+                    raise BadKey(f"{section}.t", "t is time and cannot be declared. Choose another name.")
+                if name in self.sections:
+                    raise BadKey(
+                        f"{section}.{name}", f"is also in [{self.sections[name]}]. Rename one of them."
+                    )
+                self.sections[name] = section
+        self.meanings = {name: symbol(f"@{name}") for name in "txyzs"}
+        self.meanings |= dict.fromkeys(("pi", "π"), number(math.pi))
+        self.meanings |= {f"{name}_eq": symbol(f"{name}@eq") for name in self.declared("fields", "stages")}
+        self.meanings |= {name: symbol(name) for name in self.sections}
+        self.lags: dict[tuple[Expr, Expr], Delay] = {}
+        self.noises = 0
+        self._key = ""
+        self._texts: set[str] = set()
+        self._length = 0
+
+    def declared(self, *sections: str) -> set[str]:
+        return {name for name, section in self.sections.items() if section in sections}
+
+    def parse(self, key: str, value: str | float) -> Expr:
+        if not isinstance(value, str):
+            return number(value)
+        self._key = key
+        try:
+            self._count(value)
+            return parse(value, self._name, self._call)
+        except InputError as error:
+            raise BadKey(key, str(error)) from None
+
+    def _count(self, text: str) -> None:
+        if text not in self._texts and len(text) <= _limits.EXPRESSION_LENGTH:
+            self._texts.add(text)
+            self._length += len(text)
+        if self._length > _limits.EXPRESSIONS_LENGTH:
+            raise InputError(
+                f"a run's expressions may have {_limits.EXPRESSIONS_LENGTH} characters in all. "
+                "Name repeated parts in [definitions]."
+            )
+
+    def restricted(self, key: str, value: str | float, allowed: Callable[[str], bool], rule: str) -> Expr:
+        expression = self.parse(key, value)
+        for name in sorted(expression.names):
+            if not allowed(name):
+                raise BadKey(key, f"depends on {self._spelling(name)}, but {rule}.")
+        return expression
+
+    def constant(self, key: str, value: str | float) -> Expr:
+        return self.restricted(
+            key,
+            value,
+            lambda name: self.sections.get(name) == "parameters",
+            "may use only numbers and parameters",
+        )
+
+    def _spelling(self, name: str) -> str:
+        if name.startswith(NOISE):
+            return "noise()"
+        if name.startswith("lag#"):
+            return "a lagged value"
+        return name.replace("@eq", "_eq").removeprefix("@")
+
+    def _name(self, word: str) -> Expr:
+        if word not in self.meanings:
+            if word in FUNCTIONS or word in _ACCESSORS or word == "noise":
+                raise InputError(f"{word} is a function. Write {word}(...), or declare the name.")
+            if self._key == "parameters.model" or word in ("balance", "history"):
+                raise InputError(_MISPLACED.get(word, "`model` belongs at the top, before any [table]."))
+            hint = suggestion(
+                word, [*self.sections, *(name for name in self.meanings if word[-3:] == name[-3:])]
+            )
+            raise InputError(f"'{word}' is not declared. {hint} A new constant belongs in [parameters].")
+        return self.meanings[word]
+
+    def _call(self, word: str, args: list[Expr]) -> Expr:
+        if self.sections.get(word) in ("fields", "definitions", "data") and any(
+            TIME in a.names for a in args
+        ):
+            return self._lagged(word, args)
+        if word in _ACCESSORS:
+            choices: Collection[str] = sorted(self.declared(_ACCESSORS[word]))
+            if len(args) != 1 or args[0].name not in choices:
+                hint = suggestion(args[0].name if args else "", choices)
+                raise InputError(f"{word}() takes one name from [{_ACCESSORS[word]}]. {hint}")
+            return symbol(f"{word}({args[0].name})")
+        if word == "noise" and not args:
+            self.noises += 1
+            return symbol(f"{NOISE}{self.noises}")
+        if word in _OTHER_SPELLINGS and word not in self.sections:
+            raise InputError(f"{word}() is not a function. Write {_OTHER_SPELLINGS[word]}.")
+        if word == "noise":
+            raise InputError("noise() takes no argument. Scale it, as in 0.01*noise().")
+        if word in self.meanings:
+            raise InputError(f"{word}(...) is neither a product nor a lag. Write {word}*(...) or u(t - lag).")
+        raise InputError(
+            f"{word}() is not a function. {suggestion(word, [*FUNCTIONS, *_ACCESSORS, 'noise'])}"
+        )
+
+    def _lagged(self, word: str, args: list[Expr]) -> Expr:
+        if self.sections[word] == "data" and len(args) == 1 and args[0] is symbol(TIME):
+            return self.meanings[word]  # H(t), as it is written on paper
+        lag = -substitute(args[0], {TIME: ZERO})
+        constant = args[0].names - {TIME} <= self.declared("parameters")
+        if len(args) != 1 or not constant or derivative(args[0], TIME) is not ONE:
+            raise InputError(f"write a lag as {word}(t - lag), with a lag made of numbers and parameters.")
+        source = self.meanings[word]
+        delay = Delay(f"lag#{len(self.lags) + 1}", self._key, source, ZERO, "discrete", {"mean": lag})
+        return symbol(self.lags.setdefault((source, lag), delay).name)

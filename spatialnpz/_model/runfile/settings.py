@@ -1,0 +1,125 @@
+"""The numbers of [domain], [time] and [solver], evaluated and checked."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+
+from spatialnpz import _limits
+from spatialnpz._errors import BadKey
+from spatialnpz._model.domain import Domain
+
+from .schema import Document
+
+Number = Callable[[str, str | float], float]
+_DEFAULT_CELLS = 64
+_DEFAULT_RECORDS = 500
+
+
+def bounded(
+    key: str, value: float, least: float = 0, *, strictly: bool = False, whole: bool = False
+) -> float:
+    if value < least or (strictly and value == least):
+        raise BadKey(key, f"is {value:g}, but must be {'above' if strictly else 'at least'} {least:g}.")
+    if whole and abs(value - round(value)) > 1e-9:
+        raise BadKey(key, f"is {value:g}, but must be a whole number.")
+    return round(value) if whole else value
+
+
+def read_domain(document: Document, number: Number) -> Domain:
+    if "domain" not in document:
+        return Domain()
+    table = document["domain"]
+    if "length" not in table:
+        raise BadKey("domain", "has no `length`. Add it, or remove [domain] for a well-mixed model.")
+    lengths = table["length"] if isinstance(table["length"], list) else [table["length"]]
+    if not 1 <= len(lengths) <= 3:
+        raise BadKey("domain.length", "must be one length, or a list of two or three.")
+    counts = table.get("cells", _DEFAULT_CELLS)
+    counts = counts if isinstance(counts, list) else [counts] * len(lengths)
+    if len(counts) != len(lengths):
+        raise BadKey("domain.cells", f"must be one count, or one for each of the {len(lengths)} lengths.")
+    cells = tuple(int(bounded("domain.cells", number("domain.cells", n), 1, whole=True)) for n in counts)
+    if math.prod(cells) > _limits.CELLS:
+        raise BadKey("domain.cells", f"a grid may have {_limits.CELLS} cells in all. Use fewer.")
+    sizes = tuple(bounded("domain.length", number("domain.length", size), strictly=True) for size in lengths)
+    if not all(1e-100 <= size <= 1e100 for size in sizes):
+        raise BadKey("domain.length", "must lie between 1e-100 and 1e100. Change its units.")
+    return Domain(sizes, cells, table.get("units", "1"))
+
+
+@dataclass(frozen=True)
+class Timing:
+    end: float
+    save_every: float
+    save_from: float
+
+    def saved_times(self) -> np.ndarray:
+        """save_from, then every save_every, then the end. Each is the float nearest its decimal value."""
+        steps = np.arange(math.ceil((self.end - self.save_from) / self.save_every - 1e-9))
+        times = self.save_from + steps * self.save_every
+        places = max(
+            -int(Decimal(repr(value)).as_tuple().exponent) for value in (self.save_every, self.save_from)
+        )
+        if 0 < places < 16 and self.end * 10**places < 2**48:
+            times = np.round(times, places)
+        return np.append(times[times < self.end], self.end)
+
+
+def read_timing(document: Document, number: Number) -> Timing | None:
+    table = document.get("time", {})
+    values = {name: number(f"time.{name}", value) for name, value in table.items()}
+    if "end" not in values:
+        return None
+    end = bounded("time.end", values["end"])
+    first = bounded("time.save_from", values.get("save_from", 0.0))
+    if first > end:
+        raise BadKey("time.save_from", f"lies after time.end = {end:g}. Lower it or run for longer.")
+    every = bounded("time.save_every", values.get("save_every", _round_interval(end - first)), strictly=True)
+    if (end - first) / every > _limits.RECORDS:
+        raise BadKey(
+            "time.save_every",
+            f"gives {(end - first) / every:.3g} records up to time.end = {end:g}, and a run may save "
+            f"{_limits.RECORDS}. Save less often, or from a later time.save_from.",
+        )
+    return Timing(end, every, first)
+
+
+def _round_interval(span: float) -> float:
+    """1, 2 or 5 times a power of ten, for at most the default number of records."""
+    least = max(span / _DEFAULT_RECORDS, 1e-300)
+    power = math.floor(math.log10(least))
+    return next(value for digit in (1, 2, 5, 10, 20) if (value := float(f"{digit}e{power}")) >= least)
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    rtol: float
+    atol: float
+    max_step: float | None
+    form: str
+    seed: int
+    threads: int  # 0 leaves the choice to the solver
+    checkpoint_seconds: float
+
+
+def read_solver(document: Document, number: Number) -> SolverOptions:
+    table = document.get("solver", {})
+
+    def option(name: str, default: float, **conditions: bool) -> float:
+        return bounded(f"solver.{name}", number(f"solver.{name}", table.get(name, default)), 0, **conditions)
+
+    rtol = option("rtol", 1e-8)
+    if not 1e-14 <= rtol <= 1e-2:
+        raise BadKey("solver.rtol", "must lie between 1e-14 and 1e-2.")
+    return SolverOptions(
+        rtol=rtol,
+        atol=option("atol", 0),
+        max_step=option("max_step", 1, strictly=True) if "max_step" in table else None,
+        form=table.get("form", "auto"),
+        seed=int(option("seed", 0, whole=True)),
+        threads=int(option("threads", 0, whole=True)),
+        checkpoint_seconds=option("checkpoint_seconds", 60),
+    )

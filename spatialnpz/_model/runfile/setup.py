@@ -1,0 +1,74 @@
+"""The public face of a loaded run file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from spatialnpz._errors import InputError
+
+from .labelled import check_coordinates
+from .layers import read_layers
+from .problem import Problem
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Source: TypeAlias = "Setup | str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset"
+
+
+class Setup:
+    """A model with its parameters, domain, start and solver settings. Make one with `load`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """The value of each parameter. To change one, call `load(setup, {name: value})`."""
+        return MappingProxyType(self._problem.parameters)
+
+    @property
+    def run_file(self) -> str:
+        """The resolved TOML, which needs no other file."""
+        return self._problem.run_file
+
+    def __repr__(self) -> str:
+        fields = ", ".join(field.name for field in self._problem.equations.fields)
+        cells = " x ".join(map(str, self._problem.domain.cells))
+        return f"<Setup {self._problem.name}: {fields}; {f'{cells} cells' if cells else 'well mixed'}>"
+
+    def _repr_markdown_(self) -> str:
+        from .display import markdown
+
+        return markdown(self._problem)
+
+
+def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Setup:
+    """Read and check a run.
+
+    `source` is a built-in's name, the path of a run file or of an output file, a dict shaped like a
+    run file, a dataset that this package made, or another setup. `overrides` maps parameters and
+    dotted paths to new values: `{"tau2": 9, "delays.growth.kernel": "strong", "initial.P": array}`.
+    """
+    if overrides is not None and not isinstance(overrides, Mapping):
+        raise InputError('Give overrides as a dict, such as {"tau2": 9}.')
+    if isinstance(source, Setup):
+        if not overrides:
+            return source
+        problem = source._problem.overridden(overrides)
+    else:
+        layers = read_layers(source)
+        problem = Problem(layers.overridden(overrides) if overrides else layers)
+    maturities = {f"initial.{s.name}": problem.value(s.maturity) for s in problem.equations.stages}
+    with problem.blame():
+        for given in (source if isinstance(source, dict) else {}, overrides or {}):
+            check_coordinates(given, problem.domain.centres, maturities)
+    return Setup(problem)
+
+
+def problem_of(source: Source) -> Problem:
+    """What every public function does first with its `setup` argument."""
+    return load(source)._problem

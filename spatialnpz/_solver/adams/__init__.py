@@ -1,0 +1,1 @@
+"""The exponential Adams method, for rates that are not stiff."""

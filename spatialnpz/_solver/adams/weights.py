@@ -1,0 +1,93 @@
+"""Weights of the exponential Adams method on unequal steps.
+
+Over a step of length h a channel is Σ_j φ_j B_j(θ), 0 ≤ θ ≤ 1, with φ_j its modified divided
+differences (Shampine and Gordon 1975) and B_j Newton polynomials. A state that decays at rate λ gains
+
+    Σ_j φ_j W_j,    W_j = h ∫ exp(-λ h (1 - θ)) B_j(θ) dθ,
+
+so the decay is exact and sets no limit on h. With λ = 0 this is the ordinary Adams method.
+"""
+
+import math
+
+import numpy as np
+
+from spatialnpz._solver.runtime.jit import compiled, inlined
+from spatialnpz._solver.runtime.lanes import (
+    Lanes,
+    exponential,
+    largest,
+    load,
+    smallest,
+    store,
+    where_positive,
+    width,
+)
+from spatialnpz._solver.runtime.structs import Floats, Rows, skip
+
+_SWITCH = 3.0  # λh above which the moments' recurrence is stable upwards, and below which downwards
+_VANISHED = 300.0  # λh at which nothing survives a step
+_FACTORIALS = np.array([float(math.factorial(n)) for n in range(48)])
+_INVERSE_FACTORIALS = 1 / _FACTORIALS
+_RECIPROCALS = 1 / np.maximum(np.arange(48.0), 1)
+
+
+@compiled
+def extend_basis(polynomials: Rows, j: int, slope: float, offset: float) -> None:
+    """B_j = (slope θ + offset) B_(j-1), by its coefficients."""
+    lower, higher = polynomials[j - 1], polynomials[j]
+    below = 0.0
+    for m in range(j):
+        coefficient = lower[m]
+        higher[m] = offset * coefficient + slope * below
+        below = coefficient
+    higher[j] = slope * below
+
+
+@inlined
+def _find_moments(moments: Floats, x: Lanes, step: float, order: int) -> Lanes:
+    """Set moments[m] = step ∫ exp(-x (1 - θ)) θ^m dθ for m ≤ order, and return exp(-x).
+
+    The integral is m! J_m, where J_(m-1) = 1/m! - x J_m and J_(-1) = exp(-x).
+    """
+    most, least, stiff = largest(x), smallest(x), x - _SWITCH
+    survival = 0.0 * x
+    if least <= _SWITCH:
+        mild = where_positive(stiff, _SWITCH, x)
+        top, error = order, min(most, _SWITCH) * _RECIPROCALS[order + 2]
+        while error > 2e-16:  # start far enough up for a rough first value to be forgotten
+            top += 1
+            error *= min(most, _SWITCH) * _RECIPROCALS[top + 2]
+        survival += _INVERSE_FACTORIALS[top + 1]
+        for m in range(top, order, -1):
+            survival = _INVERSE_FACTORIALS[m] - mild * survival
+        for m in range(order, -1, -1):
+            store(moments, m, (step * _FACTORIALS[m]) * survival)
+            survival = _INVERSE_FACTORIALS[m] - mild * survival
+    if most > _SWITCH:
+        scaled = 0.0 * x
+        if least < _VANISHED:
+            scaled = where_positive(x - _VANISHED, 0.0, exponential(0.0 - x))
+        survival = where_positive(stiff, scaled, survival)
+        inverse = 1.0 / x
+        for m in range(order + 1):
+            scaled = (_INVERSE_FACTORIALS[m] - scaled) * inverse
+            store(moments, m, where_positive(stiff, (step * _FACTORIALS[m]) * scaled, load(x, moments, m)))
+    return survival
+
+
+@inlined
+def find_weights(weights: Floats, polynomials: Rows, decay: Lanes, step: float, order: int) -> None:
+    """Set weights[0] = exp(-decay step), and weights[1 + j] = W_j for j ≤ order."""
+    moments = skip(weights, width(decay))
+    store(weights, 0, _find_moments(moments, decay * step, step, order))
+    # Downwards, so that each weight can take the place of its moment; two at a time, to hide latency.
+    for j in range(order, 0, -2):
+        higher, lower = polynomials[j], polynomials[j - 1]
+        high, low = higher[j] * load(decay, moments, j), 0.0 * decay
+        for m in range(j):
+            moment = load(decay, moments, m)
+            high += higher[m] * moment
+            low += lower[m] * moment
+        store(moments, j, high)
+        store(moments, j - 1, low)

@@ -1,0 +1,1 @@
+"""The time loop, and all else that every method and every grid share."""

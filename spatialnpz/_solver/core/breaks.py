@@ -1,0 +1,75 @@
+"""Break points: times at which a low derivative jumps, so that the stepper must stop and start again.
+
+The start and the corners of the forcing are break points. Each lag, each corner of a kernel and each
+stage carries every logged break point forward, one level smoother, until it is too smooth to matter.
+"""
+
+import math
+
+from spatialnpz._solver.layout import EPSILON, GROWTH, STAGE, Track, Workspace
+from spatialnpz._solver.runtime.jit import compiled
+
+_UNBROKEN = 1000
+
+
+@compiled
+def resolution(time: float) -> float:
+    """Times closer than this are one time."""
+    return 16 * EPSILON * max(abs(time), 1e-6)
+
+
+@compiled
+def next_mark(w: Workspace, track: Track) -> float:
+    """The value of G at which a stage next brings back a break point."""
+    if track.kind != STAGE or track.next_break == w.log_count:
+        return math.inf
+    return track.marks[track.next_break] + track.lag
+
+
+@compiled
+def _pass_carried(w: Workspace) -> int:
+    """Move past what the lags and stages have brought back by now; return its lowest level."""
+    level = _UNBROKEN
+    now = w.time + resolution(w.time)
+    for carrier in range(w.carriers):
+        while w.carrier_next[carrier] < w.log_count:
+            entry = w.carrier_next[carrier]
+            arriving = w.log_levels[entry] + w.carrier_smoothing[carrier]
+            time = w.log_times[entry] + w.carrier_lags[carrier]
+            if arriving <= w.max_level:
+                if time > now:
+                    w.next_stop = min(w.next_stop, time)
+                    break
+                level = min(level, arriving)
+            w.carrier_next[carrier] += 1
+    for index in range(w.track_count):
+        track = w.tracks[index]
+        while track.kind == STAGE:
+            growth = track.values[(track.count - 1) * track.width + GROWTH]
+            if not track.arriving and next_mark(w, track) > growth + resolution(growth):
+                break
+            mark = track.marks[track.next_break]
+            track.passed_mark = mark + resolution(mark)
+            level = min(level, w.log_levels[track.next_break])
+            track.next_break += 1
+            track.arriving = 0
+    return level
+
+
+@compiled
+def pass_breaks(w: Workspace) -> None:
+    """Log the break point at the present time, and find the next stop."""
+    level = _pass_carried(w) + 1
+    while w.next_corner < w.corner_count and w.corners[w.next_corner] <= w.time + resolution(w.time):
+        level = min(level, w.corner_levels[w.next_corner])
+        w.next_corner += 1
+    if level <= w.max_level and w.track_count:
+        w.log_times[w.log_count] = w.time
+        w.log_levels[w.log_count] = level
+        for index in range(w.track_count):
+            track = w.tracks[index]
+            if track.kind == STAGE:
+                track.marks[w.log_count] = track.values[(track.count - 1) * track.width + GROWTH]
+        w.log_count += 1
+    w.next_stop = w.corners[w.next_corner] if w.next_corner < w.corner_count else math.inf
+    _pass_carried(w)

@@ -1,0 +1,1 @@
+"""The stored past, and the delays and stages that read it."""

@@ -1,0 +1,87 @@
+"""A delay's track, as the stepper sees it."""
+
+import math
+
+from spatialnpz._solver.layout import (
+    AT_RESTART,
+    CLOSE,
+    DISCRETE,
+    INSPECT,
+    LIMIT,
+    PREDICTED,
+    REPORT,
+    STRIDE,
+    Track,
+    Workspace,
+)
+from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.loops import accumulate_product, assign
+from spatialnpz._solver.runtime.structs import skip
+
+from .convolution import convolve
+from .past import anchor, interpolate, open_point, seek, set_basis
+
+
+@compiled
+def _recall(track: Track, time: float, last: int) -> None:
+    """Set `known` and `response` to the delay's value at `time`."""
+    if track.kind != DISCRETE:
+        convolve(track, track.density, time, last, track.width)
+        return
+    point = seek(track, track.times, 1, time - track.lag, last)
+    set_basis(track, point, time - track.lag)
+    known, response, damping = track.known, track.response, track.lag_damping
+    newest = interpolate(track, point, known, track.width, last)
+    for i in range(track.width):
+        known[i] *= damping[i]
+        response[i] = newest * damping[i]
+
+
+@compiled
+def _pending(track: Track, time: float, last: int) -> float:
+    """The domain's mean."""
+    convolve(track, track.survival, time, last, 1)
+    return (track.known[0] + track.response[0] * track.values[last * track.width]) / math.sqrt(track.width)
+
+
+@compiled
+def _inspect(w: Workspace, track: Track, last: int) -> None:
+    point = seek(track, track.times, 1, w.time - track.lag, last)
+    within = abs(track.known[0]) + abs(track.values[last * track.width])
+    if within:
+        track.forgotten = max(track.forgotten, abs(track.values[point * track.width]) / within)
+    if track.anchored:
+        anchor(w, track, _pending(track, w.time, last))
+
+
+@compiled
+def _limit_step(w: Workspace, track: Track) -> None:
+    lag = track.lag if track.kind == DISCRETE else track.density.edges[0]
+    ahead = seek(track, track.times, 1, w.time - lag, track.count - 1) + STRIDE
+    if ahead < track.count:
+        w.step = min(w.step, track.times[ahead] + lag - w.time)
+
+
+def delay_request(w: Workspace, track: Track, request: int, time: float) -> None:
+    if request == LIMIT:
+        _limit_step(w, track)
+        return
+    width = track.width
+    last = track.count - 1 if request in (REPORT, INSPECT) else track.count
+    newest = skip(track.values, last * width)
+    if request == INSPECT:
+        _inspect(w, track, last)
+        return
+    if request != REPORT:
+        assign(newest, 1.0, (w.extrapolated if request == PREDICTED else w.forcing)[track.channel], width)
+    if request == CLOSE:
+        track.count += 1
+        return
+    if request in (AT_RESTART, PREDICTED):
+        open_point(track, w.trial_time, 1 if request == AT_RESTART else w.order + 1)
+    if request in (AT_RESTART, PREDICTED, REPORT):
+        _recall(track, time, last)
+    assign(w.cells[track.input], 1.0, track.known, width)
+    accumulate_product(w.cells[track.input], 1.0, track.response, newest, width)
+    if request == REPORT and track.measured >= 0:
+        w.sampled[track.measured] = _pending(track, time, last)

@@ -1,0 +1,74 @@
+"""A kernel's density and survival function as piecewise polynomials: all that the core knows of it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spatialnpz._model.kernels import Kernel
+from spatialnpz._numerics.piecewise import NODES, fit
+from spatialnpz._solver.layout import Weight
+
+
+def graded_edges(
+    kernel: Kernel, start: float, reach: float, fastest_decay: float, tolerance: float
+) -> np.ndarray:
+    """The kernel's corners, and edges that double in lag from where it or exp(-decay s) is steepest."""
+    shortest = min(kernel.core_width(tolerance), 2 / fastest_decay if fastest_decay else np.inf)
+    doubling = shortest * 2.0 ** np.arange(max(np.log2(reach / min(shortest, reach)), 0))
+    bulk = kernel.mean + kernel.spread * np.arange(-6, 7, 2)
+    edges = np.concatenate([[start, reach], [lag for lag, _ in kernel.corners], doubling, bulk])
+    return np.unique(edges[(edges >= start) & (edges <= reach)])
+
+
+def density_weight(kernel: Kernel, reach: float, fastest_decay: float, tolerance: float) -> Weight:
+    edges = graded_edges(kernel, kernel.onset(tolerance * 1e-2), reach, fastest_decay, tolerance)
+    function = kernel.density
+    if edges[0] == 0 and kernel.core_width(tolerance) < np.inf:
+        # No polynomial fits a singular density at 0. A sliver with the right mass does as well.
+        level = (1 - kernel.survival(edges[1:2])[0]) / edges[1]
+
+        def function(lag: np.ndarray) -> np.ndarray:
+            return np.where(lag < edges[1], level, kernel.density(lag))
+
+    return _weight(kernel, function, edges, fastest_decay, tolerance)
+
+
+def survival_weight(kernel: Kernel, reach: float, tolerance: float) -> Weight:
+    return _weight(kernel, kernel.survival, graded_edges(kernel, 0, reach, 0, tolerance), 0, tolerance)
+
+
+def _weight(
+    kernel: Kernel,
+    function: Callable[[np.ndarray], np.ndarray],
+    edges: np.ndarray,
+    decay: float,
+    tolerance: float,
+) -> Weight:
+    # Straight pieces need no refining. A far tail must be relatively accurate, for a past that was large.
+    panels = fit(
+        lambda lag: function(lag)[:, None], edges, 1e3 if kernel.corners else max(tolerance, 1e-13), floor=0
+    )
+    values = panels.values[:, :, 0]
+    starts, widths = panels.edges[:-1], np.diff(panels.edges)
+    if kernel.corners:  # made of straight pieces, so that the survival function is quadratic
+        coefficients = np.linalg.lstsq(np.vander(NODES, 3, increasing=True), values.T)[0].T
+        widest = np.full(len(starts), np.inf)
+    else:
+        coefficients = np.linalg.solve(np.vander(NODES, increasing=True), values.T).T
+        widest = _local_widths(widths) / 2
+    if decay:
+        widest = np.minimum(widest, np.maximum(starts / 3, 0.7 / decay))
+    corners = np.append([lag for lag, _ in kernel.corners], edges[-1])
+    return Weight(
+        pieces=len(starts),
+        terms=coefficients.shape[1],
+        edges=panels.edges,
+        coefficients=coefficients,
+        smooth_until=corners[np.minimum(np.searchsorted(corners, starts, side="right"), len(corners) - 1)],
+        widest=widest,
+    )
+
+
+def _local_widths(widths: np.ndarray) -> np.ndarray:
+    """Each piece's width, or the next one's if an edge that was not needed has cut it short."""
+    return np.maximum(widths, np.append(widths[1:] / 2, widths[-2]))

@@ -1,0 +1,108 @@
+"""The stored past: appending points to a track, and interpolating between them."""
+
+from spatialnpz._solver.layout import STENCIL, Track, Workspace
+from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.loops import accumulate, assign
+from spatialnpz._solver.runtime.structs import Floats, skip
+
+
+@compiled
+def open_point(track: Track, time: float, length: int) -> None:
+    """Prepare the point after the last, with a stencil of `length` points that ends in it."""
+    point = track.count
+    first = point + 1 - length
+    track.times[point] = time
+    track.first[point] = first
+    track.length[point] = length
+    track.has_masses[point] = 0
+    nodes, scales = skip(track.times, first), skip(track.scales, point * STENCIL)
+    for j in range(length):
+        scales[j] = 1.0
+    if length > 1:
+        unit = 1 / (time - nodes[0])  # keeps the products of tiny steps from underflowing
+        for j in range(1, length):
+            product = 1.0
+            for i in range(j):
+                gap = (nodes[j] - nodes[i]) * unit
+                product *= gap
+                scales[i] *= -gap
+            scales[j] = product
+        for j in range(length):
+            scales[j] = 1 / scales[j]
+
+
+@compiled
+def seek(track: Track, keys: Floats, stride: int, key: float, last: int) -> int:
+    """The point p ≤ last with keys[p - 1] < key ≤ keys[p], or the nearest one at either end."""
+    point = min(max(track.cursor, 1), last)
+    while point < last and keys[point * stride] < key:
+        point += 1
+    while point > 1 and keys[(point - 1) * stride] >= key:
+        point -= 1
+    track.cursor = point
+    return point
+
+
+@compiled
+def set_basis(track: Track, point: int, time: float) -> None:
+    """The Lagrange polynomials of a point's stencil at `time`."""
+    length, basis = track.length[point], track.basis
+    nodes, scales = skip(track.times, track.first[point]), skip(track.scales, point * STENCIL)
+    if length == 1:
+        basis[0] = 1.0
+        return
+    unit = 1 / (nodes[length - 1] - nodes[0])
+    product = 1.0
+    for j in range(length):
+        basis[j] = product * scales[j]
+        product *= (time - nodes[j]) * unit
+    product = 1.0
+    for j in range(length - 1, -1, -1):
+        basis[j] *= product
+        product *= (time - nodes[j]) * unit
+
+
+@compiled
+def column_value(track: Track, point: int, column: int) -> float:
+    """One column at the time given to `set_basis`. Differences keep a large constant part exact."""
+    values = skip(track.values, track.first[point] * track.width + column)
+    change = 0.0
+    for j in range(1, track.length[point]):
+        change += track.basis[j] * (values[j * track.width] - values[0])
+    return values[0] + change
+
+
+@compiled
+def interpolate(track: Track, point: int, out: Floats, count: int, last: int) -> float:
+    """`count` columns at the time given to `set_basis`, less point `last`, whose weight is returned."""
+    first, length = track.first[point], track.length[point]
+    open_ended = first + length - 1 == last
+    values = skip(track.values, first * track.width)
+    if count == 1:
+        total = 0.0
+        for j in range(length - open_ended):
+            total += track.basis[j] * values[j * track.width]
+        out[0] = total
+    else:
+        assign(out, 0.0 if open_ended and length == 1 else track.basis[0], values, count)
+        for j in range(1, length - open_ended):
+            accumulate(out, track.basis[j], skip(values, j * track.width), count)
+    return track.basis[length - 1] if open_ended else 0.0
+
+
+@compiled
+def is_crowded(w: Workspace) -> bool:
+    """Whether a restart and a step might not fit."""
+    crowded = w.log_count + 2 > w.log_capacity
+    for index in range(w.track_count):
+        crowded |= w.tracks[index].count + 3 > w.tracks[index].capacity
+    return crowded
+
+
+@compiled
+def anchor(w: Workspace, track: Track, measured: float) -> None:
+    """A budget keeps every error that it has made, which in a crash comes to outweigh what is left."""
+    budget = w.solution[w.present + track.budget]
+    if abs(budget[0] - measured) > max(30 * w.rtol, 1e-11) * abs(measured) + 1e-290:
+        budget[0] = measured
+        w.at_break |= track.anchored

@@ -1,0 +1,81 @@
+"""Tracks from the Python side: making them, and dropping the past that no delay can reach any more."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from spatialnpz import _limits
+from spatialnpz._solver.layout import FAR_NODES, GROWTH, STAGE, STENCIL, Track, Workspace
+from spatialnpz._solver.setup.prehistory import Points
+
+POINT_ARRAYS = ("times", "values", "first", "length", "scales")
+_SPARE_BYTES = 2**20
+
+
+def first_points(points: Points) -> dict[str, np.ndarray]:
+    panels, length = points.times.shape
+    gaps = (points.times[:, :, None] - points.times[:, None, :]) / np.ptp(points.times, axis=1)[:, None, None]
+    scales = np.zeros((panels, STENCIL))
+    scales[:, :length] = 1 / (gaps + np.eye(length)).prod(axis=2)
+    return {
+        "times": points.times.ravel(),
+        "values": points.values.reshape(panels * length, -1),
+        "first": np.repeat(np.arange(panels) * length, length),
+        "length": np.full(panels * length, length),
+        "scales": np.repeat(scales, length, axis=0),
+    }
+
+
+def set_points(track: Track, points: Mapping[str, np.ndarray]) -> None:
+    """Hold these points, with room for half as many again."""
+    count = len(points["times"])
+    masses = track.mass_width * (1 if track.kind == STAGE else FAR_NODES + 1)
+    point_bytes = 8 * (track.width + masses + STENCIL + 4)
+    capacity = count + max(count // 2, 2 * STENCIL, min(_SPARE_BYTES // point_bytes, 2048))
+    _limits.require_memory(
+        capacity * point_bytes, "The past that a delay reaches", "Lower domain.cells, or shorten the delay."
+    )
+    for name in POINT_ARRAYS:
+        array = np.zeros((capacity, *points[name].shape[1:]), points[name].dtype)
+        array[:count] = points[name]
+        setattr(track, name, array)
+    track.fill(count=count, capacity=capacity, cursor=1)
+    track.fill(masses=np.empty(capacity * masses), has_masses=np.zeros(capacity, np.int64))
+
+
+def reachable_points(w: Workspace, track: Track) -> dict[str, np.ndarray]:
+    """The points that the last step or any later one can look at."""
+    count = track.count
+    keys = track.values[:count, GROWTH] if track.kind == STAGE else track.times[:count]
+    latest = keys[count - 2] if w.steps else 0.0
+    oldest = max(int(np.searchsorted(keys, latest - track.lag * (1 + 1e-9))) - 3, 0)
+    start = max(min(int(track.first[oldest:count].min()), count - STENCIL - 1), 0)
+    points = {name: getattr(track, name)[start:count] for name in POINT_ARRAYS}
+    return points | {"first": np.maximum(points["first"] - start, 0)}
+
+
+def set_log(w: Workspace, times: np.ndarray, levels: np.ndarray, marks: list[np.ndarray]) -> None:
+    """Hold these break points, and each stage's growth at them, with room for more."""
+    spare = np.zeros(len(times) + 64, np.int64)
+    w.fill(log_count=len(times), log_capacity=len(times) + len(spare))
+    w.fill(log_times=np.concatenate([times, spare]), log_levels=np.concatenate([levels, spare]))
+    for track, growth in zip(stage_tracks(w), marks, strict=True):
+        track.marks = np.append(growth, spare)
+
+
+def stage_tracks(w: Workspace) -> list[Track]:
+    return [track for track in w.tracks if track.kind == STAGE]
+
+
+def make_room(w: Workspace) -> None:
+    for track in w.tracks:
+        if track.count + STENCIL > track.capacity:
+            set_points(track, reachable_points(w, track))
+    stages, count = stage_tracks(w), w.log_count
+    start = min([count, *w.carrier_next, *(track.next_break for track in stages)])
+    set_log(
+        w, w.log_times[start:count], w.log_levels[start:count], [track.marks[start:count] for track in stages]
+    )
+    w.carrier_next -= start
+    for track in stages:
+        track.next_break -= start

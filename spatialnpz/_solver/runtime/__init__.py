@@ -1,0 +1,1 @@
+"""Compilation, structs, vector registers and threads."""

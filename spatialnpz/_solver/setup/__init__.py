@@ -1,0 +1,1 @@
+"""From a problem to the workspace that the time loop runs on."""

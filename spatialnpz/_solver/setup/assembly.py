@@ -1,0 +1,162 @@
+"""Which states, channels, inputs and tracks a problem needs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.equations import Field, Stage
+from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.kernels import Discrete
+from spatialnpz._solver.layout import DISCRETE, DISTRIBUTED, STAGE, STENCIL, Track
+from spatialnpz._solver.memory.cohorts import stage_request
+from spatialnpz._solver.memory.delays import delay_request
+from spatialnpz._solver.memory.kernel_weights import density_weight, survival_weight
+from spatialnpz._solver.memory.tracks import first_points, set_points
+from spatialnpz._solver.runtime.jit import linked
+
+from .balance import StartingState
+from .forms import Form
+from .prehistory import fit_tolerance, profile_cells
+from .rates import instant, memory, relaxation
+
+_STIFF_RATE = 10.0  # per day: a constant decay faster than this is integrated exactly
+
+Channel = tuple[str, str]  # owner and role, as in `channel_expressions`
+
+
+@dataclass(frozen=True)
+class State:
+    """y' = (diffusivity ∇² - decay) y + gain channel"""
+
+    owner: str
+    channel: Channel
+    start: np.ndarray  # cosine modes
+    diffusivity: float = 0.0
+    decay: float = 0.0
+    gain: float = 1.0
+    link: int = -1  # the state that the channel copies
+    feeds: str = ""  # the input to which it adds `share` of itself
+    share: float = 1.0
+    fixed_size: float = 0.0  # for a running integral, of which only differences matter
+
+
+class Assembly:
+    def __init__(self, starting: StartingState) -> None:
+        self.starting = starting
+        self.problem = problem = starting.problem
+        self.states: list[State] = []
+        self.stored: list[Channel] = []  # channels that only tracks use
+        self.inputs: list[str] = []
+        self.tracks: dict[str, Track] = {}
+        self.switches: dict[str, float] = {}
+        self.carriers: list[tuple[float, int]] = []
+        self.first_state: dict[str, int] = {}
+        for field in problem.equations.fields:
+            self._add_field(field)
+        for form in starting.forms:
+            self.switches[instant(form.delay.name)] = form.instant
+            if not form.instant:
+                self._add_delay(form)
+        outflows = {stage.outflow for stage in problem.equations.stages}
+        for stage in problem.equations.stages:
+            self.switches[instant(stage.name)] = stage not in starting.stages
+            if stage.speed.names & outflows:
+                raise BadKey(
+                    f"stages.{stage.name}.speed", "may not depend on an outflow(), which depends on speed."
+                )
+            if stage in starting.stages:
+                self._add_stage(stage)
+            elif stage.births.names & outflows:
+                raise BadKey(
+                    f"stages.{stage.name}.maturity", "must be above 0 where births use an outflow()."
+                )
+        self.measures = len(self.states)
+        for name, track in self.tracks.items():
+            if track.kind == STAGE or any(
+                f"pending({name})" in e.names for e in problem.equations.conserved.values()
+            ):
+                track.measured = self.measures
+                self.measures += 2 + track.profile_cells if track.kind == STAGE else 1
+
+    def _add_field(self, field: Field) -> None:
+        problem, name = self.problem, field.name
+        slope = derivative(field.rate, name)
+        decay = -problem.value(slope) if slope.names <= problem.parameters.keys() else 0.0
+        self.switches[relaxation(name)] = decay = decay if _STIFF_RATE < decay < math.inf else 0.0
+        start = problem.domain.to_modes(self.starting.fields[name])
+        self.inputs.append(name)
+        self.states.append(
+            State(name, (name, "rate"), start, problem.value(field.diffusivity), decay, feeds=name)
+        )
+
+    def _add_delay(self, form: Form) -> None:
+        name, pending = form.delay.name, form.delay.pending
+        self.first_state[name] = len(self.states)
+        self.inputs.append(memory(name))
+        if form.links:
+            self._add_chain(form, memory(name), form.shares)
+        else:
+            self._add_delay_track(form)
+        if pending not in self.problem.equations.names:
+            return
+        self.inputs.append(pending)
+        if form.links:  # a state feeds one input, so the chain is solved twice over
+            self._add_chain(form, pending, form.residences)
+            return
+        self.tracks[name].fill(budget=len(self.states), anchored=self.problem.domain.size == 1)
+        start = self.starting.delay_pasts[name].pending()
+        self.states.append(State(name, (name, "pending"), start, form.diffusivity, feeds=pending))
+
+    def _add_chain(self, form: Form, feeds: str, shares: np.ndarray) -> None:
+        name = form.delay.name
+        starts = self.starting.delay_pasts[name].auxiliaries()
+        for index, (rate, share, start) in enumerate(zip(form.rates, shares, starts, strict=True)):
+            place = min(index, form.links)
+            channel = (name, f"link {place}" if index else "source")
+            link = self.first_state[name] + place - 1 if index else -1
+            fed = feeds if share else ""
+            self.states.append(State(name, channel, start, form.diffusivity, rate, rate, link, fed, share))
+
+    def _add_delay_track(self, form: Form) -> None:
+        problem, kernel, name = self.problem, form.kernel, form.delay.name
+        past, modes = self.starting.delay_pasts[name], problem.domain.size
+        decay = form.diffusivity * problem.domain.squared_wavenumbers
+        track = Track(width=modes, input=len(self.inputs) - 1, lag=past.reach, measured=-1, decay=decay)
+        track.fill(**{buffer: np.zeros(modes) for buffer in ("known", "response", "sample", "damping")})
+        track.fill(
+            function=linked(delay_request).address, diffusive=form.diffusivity > 0, basis=np.zeros(STENCIL)
+        )
+        if isinstance(kernel, Discrete):
+            track.fill(kind=DISCRETE, mass_width=1, lag_damping=np.exp(-decay * kernel.mean))
+        else:
+            density = density_weight(kernel, past.reach, decay.max(), fit_tolerance(problem))
+            track.fill(kind=DISTRIBUTED, mass_width=modes, density=density)
+        totals = problem.equations.conserved.values()
+        if form.delay.pending in problem.equations.names.union(*(total.names for total in totals)):
+            track.survival = survival_weight(kernel, past.reach, fit_tolerance(problem))
+        set_points(track, first_points(past.points()))
+        self.tracks[name] = track
+        self.stored.append((name, "source"))
+        self.carriers += [(lag, smoothing) for lag, smoothing in kernel.corners if lag > 0]
+
+    def _add_stage(self, stage: Stage) -> None:
+        name, past = stage.name, self.starting.stage_pasts[stage.name]
+        maturity = self.problem.value(stage.maturity)
+        track = Track(
+            kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity, state=len(self.states)
+        )
+        track.fill(basis=np.zeros(STENCIL), passed_mark=-np.inf, from_profile=past.from_profile)
+        track.function = linked(stage_request).address
+        track.fill(budget=len(self.states) + 2, anchored=stage.total in self.problem.equations.names)
+        track.profile_cells = profile_cells(self.problem, stage)
+        set_points(track, first_points(past.points))
+        self.tracks[name] = track
+        self.inputs += [memory(name), stage.total]
+        self.states += [
+            State(name, (name, "speed"), np.zeros(1), fixed_size=maturity),
+            State(name, (name, "mortality"), np.zeros(1), fixed_size=1.0),
+            State(name, (name, "total"), np.array([past.total]), feeds=stage.total),
+        ]
+        self.stored += [(name, "newborn"), (name, "births")]

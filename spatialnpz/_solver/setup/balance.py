@@ -1,0 +1,114 @@
+"""The whole starting state, with each "balance" field making up its conserved total."""
+
+import numpy as np
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.expressions.graph import Evaluator, Expr
+from spatialnpz._model.runfile.problem import Problem
+
+from .forms import choose_form
+from .prehistory import DelayPast, StagePast
+from .start import Start
+
+
+class StartingState:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.start = start = Start(problem)
+        equations = problem.equations
+        self.forms = [
+            choose_form(problem, delay, start.is_constant(delay.source)) for delay in equations.delays
+        ]
+        self.stages = [stage for stage in equations.stages if problem.value(stage.maturity) > 0]
+        self.delay_pasts: dict[str, DelayPast] = {}
+        self.stage_pasts: dict[str, StagePast] = {}
+        self.doubts: list[str] = []
+        balanced_totals = self._assign_totals()
+        if start.balanced:
+            self._balance(balanced_totals)
+        else:
+            self._build()
+        free = [name for name in equations.conserved if name not in balanced_totals]
+        for name, total in zip(free, self._totals(free) if free else (), strict=True):
+            found, declared = total.mean(), problem.parameters[name]
+            if abs(found - declared) > 1e-9 * abs(declared):
+                self.doubts.append(
+                    f"The initial state has {name} = {found:.10g}, not the parameter's {declared:.10g}, "
+                    'and the run keeps to that. To meet the parameter, start one field from "balance".'
+                )
+
+    def _assign_totals(self) -> list[str]:
+        totals: list[str] = []
+        for field in self.start.balanced:
+            conserved = self.problem.equations.conserved
+            choices = [
+                name for name, total in conserved.items() if field in total.names and name not in totals
+            ]
+            if not choices:
+                raise BadKey(
+                    f"initial.{field}", "needs a total of its own in [conserved] that it is part of."
+                )
+            # A total that no other balanced field could serve goes first.
+            totals.append(
+                min(choices, key=lambda name: len(conserved[name].names & set(self.start.balanced)))
+            )
+        return totals
+
+    def _moves(self, *expressions: Expr) -> bool:
+        """Whether the past of any of these depends on a balanced field."""
+        keys = {f"initial.{name}" for name in self.start.balanced}
+        return any(self.start.in_the_past(expression).names & keys for expression in expressions)
+
+    def _build(self) -> None:
+        self.fields = self.start.fields()
+        for form in self.forms:
+            name = form.delay.name
+            if not form.instant and (name not in self.delay_pasts or self._moves(form.delay.source)):
+                self.delay_pasts[name] = DelayPast(self.start, form)
+        for stage in self.stages:
+            spectrum = self.problem.start.initial.get(stage.name)
+            sources = [spectrum] if isinstance(spectrum, Expr) else stage.rates
+            if stage.name not in self.stage_pasts or self._moves(*sources):
+                self.stage_pasts[stage.name] = StagePast(self.start, stage)
+
+    def _totals(self, names: list[str]) -> np.ndarray:
+        """The named totals in each cell."""
+        equations, domain = self.problem.equations, self.problem.domain
+        totals = [equations.conserved[name] for name in names]
+        values = self.problem.parameters | self.fields | dict.fromkeys(equations.memories, 0.0)
+        for delay in equations.delays:
+            if delay.name in self.delay_pasts and any(delay.pending in total.names for total in totals):
+                values[delay.pending] = domain.to_cells(self.delay_pasts[delay.name].pending())
+        values |= {stage.total: self.stage_pasts[stage.name].total for stage in self.stages}
+        return np.array([np.broadcast_to(total, domain.size) for total in Evaluator(totals)(values)])
+
+    def _balance(self, totals: list[str]) -> None:
+        """Newton's method in each cell, since what is pending may itself depend on the balanced field."""
+        fields = self.start.balanced
+        wanted = np.array([self.problem.parameters[name] for name in totals])[:, None]
+        scale = np.abs(wanted).max() or 1.0
+
+        def excess(guess: np.ndarray) -> np.ndarray:
+            self.start.fixed |= {f"initial.{name}": row for name, row in zip(fields, guess, strict=True)}
+            self._build()
+            return self._totals(totals) - wanted
+
+        guess = np.full((len(fields), self.problem.domain.size), scale / 2)
+        for _ in range(200):
+            miss = excess(guess)
+            if np.abs(miss).max() <= 1e-13 * scale:
+                break
+            nudge = 2.0 ** np.floor(np.log2(scale) - 12)
+            slopes = [(excess(guess + nudge * unit[:, None]) - miss) / nudge for unit in np.eye(len(fields))]
+            guess = guess - (np.linalg.pinv(np.transpose(slopes)) @ miss.T[:, :, None])[:, :, 0].T
+        else:
+            raise BadKey(
+                f"initial.{fields[0]}", f"no value makes up {totals[0]}. Give it a value of its own."
+            )
+        for name, total, row in zip(fields, totals, guess, strict=True):
+            if row.min() < -1e-12 * scale:
+                raise BadKey(
+                    f"initial.{name}",
+                    f"would be {row.min():.4g}, since the rest already exceed {total} = "
+                    f"{self.problem.parameters[total]:g}. Lower their starting values or raise {total}.",
+                )

@@ -1,0 +1,96 @@
+"""Where expressions in time or size jump or bend, as far as their form shows it."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from spatialnpz import _limits
+from spatialnpz._errors import BadKey
+from spatialnpz._model.equations import TIME
+from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.graph import ZERO, Evaluator, Expr, substitute, walk
+from spatialnpz._model.runfile.problem import Problem
+
+_LEVELS = {"step": 0, "abs": 1, "min": 1, "max": 1}
+
+
+def forced_step(problem: Problem, expressions: Iterable[Expr]) -> float:
+    """The longest step under forcing. It divides no day or period, so it cannot lock onto a phase."""
+    longest = 0.93
+    for node in walk(expressions):
+        if node.op in ("sin", "cos", "tan") and TIME in node.names:
+            frequency = derivative(node.args[0], TIME)
+            if frequency.names <= problem.parameters.keys() and problem.value(frequency):
+                longest = min(longest, 0.55 / abs(problem.value(frequency)))
+    return longest
+
+
+def _sign_changes(problem: Problem, switch: Expr, start: float, end: float) -> np.ndarray:
+    """The times at which an expression in t changes sign, from samples that do not depend on `end`."""
+    spacing = forced_step(problem, [switch]) / 16
+    if (end - start) / spacing > _limits.RECORDS:
+        return np.empty(0)  # left to the error control
+    evaluator = Evaluator([switch])
+
+    def positive(times: np.ndarray) -> np.ndarray:
+        return evaluator(problem.parameters | {TIME: times})[0] >= 0
+
+    times = spacing * np.arange(math.floor(start / spacing), math.ceil((end + 3) / spacing))
+    # A brief excursion between two samples lies at the vertex of a parabola through three.
+    values = evaluator(problem.parameters | {TIME: times})[0]
+    with np.errstate(all="ignore"):
+        offsets = (values[:-2] - values[2:]) / (2 * np.diff(values, 2))
+    vertices = (times[1:-1] + spacing * offsets)[np.abs(offsets) <= 0.5]
+    places = np.searchsorted(times, vertices)
+    times, signs = np.insert(times, places, vertices), np.insert(values >= 0, places, positive(vertices))
+    before = np.flatnonzero(signs[1:] != signs[:-1])
+    early, late = times[before], times[before + 1]
+    for _ in range(60 if len(before) else 0):
+        middle = (early + late) / 2
+        unchanged = positive(middle) == signs[before]
+        early, late = np.where(unchanged, middle, early), np.where(unchanged, late, middle)
+    return late
+
+
+def find_corners(
+    problem: Problem, expressions: Iterable[Expr], axis: str, start: float, end: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rising points from `start` on, well past `end`, and the lowest derivative that jumps at each.
+
+    These are the knots of tables, and the switches of step, abs, min and max that depend on that axis alone.
+    """
+    coordinate = f"@{axis}"
+    nodes = walk(expressions)
+    names = {node.name for node in nodes}
+    points, levels = [np.empty(0)], [0]
+    for node in nodes:
+        if node.op in _LEVELS and node.names - problem.parameters.keys() == {coordinate}:
+            switch = node.args[0] - node.args[1] if node.args[1:] else node.args[0]
+            slope = derivative(switch, coordinate)
+            if coordinate not in slope.names and problem.value(slope):
+                points.append(np.array([-problem.value(substitute(switch, {coordinate: ZERO}) / slope)]))
+                levels.append(_LEVELS[node.op])
+            elif coordinate == TIME and TIME in slope.names:
+                points.append(_sign_changes(problem, switch, start, end))
+                levels.append(_LEVELS[node.op])
+    for name, table in problem.tables.items():
+        sloped = f"slope({name})" in names
+        if table.along == axis and (name in names or sloped):
+            knots = table.knots
+            if table.period:
+                first, last = (math.floor((time - knots[0]) / table.period) for time in (start, end))
+                if (last - first + 3) * len(knots) > _limits.RECORDS:
+                    raise BadKey(
+                        f"{table.key}.period", f"the run would pass over {_limits.RECORDS} of its rows."
+                    )
+                knots = (knots[:-1] + table.period * np.arange(first, last + 3)[:, None]).ravel()
+            points.append(knots)
+            levels.append(max(table.smoothness - sloped, 0))
+    if len(points) == 1:
+        return np.empty(0), np.empty(0, int)
+    where = np.concatenate(points)
+    level = np.repeat(levels, [len(group) for group in points])
+    order = np.argsort(where, kind="stable")
+    kept = order[where[order] >= start]
+    return where[kept], level[kept]

@@ -1,0 +1,129 @@
+"""How each delay is computed: not at all, over the stored past, or by auxiliary equations."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.equations import Delay
+from spatialnpz._model.kernels import Discrete, Gamma, Kernel
+from spatialnpz._model.runfile.problem import Problem
+
+_LONGEST_CHEAP_CHAIN = 64  # beyond this the kernel is so narrow that its integral is cheaper
+_LONGEST_CHAIN = 2000
+
+
+@dataclass(frozen=True)
+class Form:
+    """A gamma kernel is a chain of `links` equations Q' = d ∇²Q + rate (previous - Q).
+
+    The fraction left over from a shape that is not whole is a mixture of exponential kernels, each
+    one more such equation fed by the end of the chain.
+    """
+
+    delay: Delay
+    kernel: Kernel
+    diffusivity: float
+    links: int = 0
+    rate: float = 0.0
+    mixture_rates: np.ndarray = field(default_factory=lambda: np.empty(0))
+    mixture_shares: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def instant(self) -> bool:
+        return bool(self.kernel.mean == 0)
+
+    @property
+    def rates(self) -> np.ndarray:
+        """Of each auxiliary equation."""
+        return np.append(np.full(self.links, self.rate), self.mixture_rates)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Of each auxiliary equation in the delay's value."""
+        chain = np.zeros(self.links)
+        chain[-1:] = not len(self.mixture_shares)
+        return np.append(chain, self.mixture_shares)
+
+    @property
+    def residences(self) -> np.ndarray:
+        """The pending amount for each unit of each auxiliary variable."""
+        return np.append(np.ones(self.links), self.mixture_shares) / self.rates
+
+    @property
+    def name(self) -> str:
+        if self.instant:
+            return "no delay"
+        return "kernel" if not self.links else "exponential sum" if len(self.mixture_rates) else "auxiliary"
+
+
+def choose_form(problem: Problem, delay: Delay, constant_past: bool) -> Form:
+    kernel, wanted = delay.kernel(problem.parameters), problem.solver.form
+    diffusivity = problem.value(delay.diffusivity) if problem.domain.size > 1 else 0.0
+    if kernel.corners and kernel.reach(0) - kernel.onset(0) < 1e-6 * kernel.mean:
+        kernel = Discrete(kernel.mean)  # its width is lost in the rounding of the lags, and has no effect
+    if kernel.mean == 0 or wanted == "kernel":
+        return Form(delay, kernel, diffusivity)
+    if wanted == "auto":
+        return cheapest_form(delay, kernel, diffusivity, problem.solver.rtol / 10 if constant_past else None)
+    shape, whole = _shape(kernel)
+    if not whole or shape > _LONGEST_CHAIN:
+        raise BadKey(
+            "solver.form",
+            f"{delay.key} has a {delay.kind} kernel{f' of shape {shape:g}' if shape else ''}, and the "
+            f"auxiliary form needs a gamma kernel of whole shape, at most {_LONGEST_CHAIN}. "
+            'Use "auto" or "kernel".',
+        )
+    return Form(delay, kernel, diffusivity, round(shape), shape / kernel.mean)
+
+
+def cheapest_form(delay: Delay, kernel: Kernel, diffusivity: float, tolerance: float | None) -> Form:
+    """`tolerance` is that of an exponential sum, or None where one will not do."""
+    shape, whole = _shape(kernel)
+    if whole and shape <= _LONGEST_CHEAP_CHAIN:
+        return Form(delay, kernel, diffusivity, round(shape), shape / kernel.mean)
+    if tolerance and 1 < shape < _LONGEST_CHEAP_CHAIN and (mixture := _mixture(shape, max(tolerance, 1e-13))):
+        rate = shape / kernel.mean
+        return Form(delay, kernel, diffusivity, int(shape), rate, rate / mixture[0], mixture[1])
+    return Form(delay, kernel, diffusivity)
+
+
+def _shape(kernel: Kernel) -> tuple[float, bool]:
+    """A gamma kernel's shape, or 0; and whether that is a whole number."""
+    shape = float(kernel.shape) if isinstance(kernel, Gamma) else 0.0
+    return shape, shape > 0.5 and abs(shape - round(shape)) < 1e-13 * shape
+
+
+@lru_cache(maxsize=256)
+def _mixture(shape: float, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """Means u and shares w with Σ w / (1 + u z) = (1 + z)^-α, where α is the shape's fractional part.
+
+    Exactly, u has the beta distribution (α, 1 - α). A fine rule for it is cut down by projection on a
+    rational Krylov space, which keeps the shares positive and the mass and mean exact, until the
+    whole kernel's transform is within `tolerance` on the imaginary axis, and so to the right of it.
+    """
+    links, alpha = int(shape), shape % 1
+    spacing, span = 0.25, 45.0
+    logit = np.arange(-span, span + spacing / 2, spacing)
+    means = 1 / (1 + np.exp(-logit))
+    shares = np.exp(alpha * logit) * (1 / (1 + np.exp(logit)))
+    shares[0] /= -np.expm1(-alpha * spacing)  # the geometric tails beyond either end
+    shares[-1] /= -np.expm1((alpha - 1) * spacing)
+    root = np.sqrt(shares / shares.sum())
+    z = 1j * np.geomspace(1e-2, 1e14, 200)
+    basis = np.linalg.qr(np.column_stack([root, means * root]))[0]
+    while basis.shape[1] <= 64:
+        nodes, vectors = np.linalg.eigh(basis.T @ (means[:, None] * basis))
+        nodes, weights = np.maximum(nodes, 1e-18), vectors[0] ** 2
+        error = (
+            np.abs((weights / (1 + nodes * z[:, None])).sum(axis=1) - (1 + z) ** -alpha)
+            * np.abs(1 + z) ** -links
+        )
+        if error.max() <= tolerance:
+            return nodes, weights / weights.sum()
+        direction = basis[:, -1] / (1 + means * abs(z[error.argmax()]))
+        for _ in range(2):
+            direction -= basis @ (basis.T @ direction)
+        basis = np.column_stack([basis, direction / np.linalg.norm(direction)])
+    return None

@@ -1,0 +1,224 @@
+"""What the memories hold at t = 0: stored points, auxiliary variables, pending amounts and juveniles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.equations import Stage
+from spatialnpz._model.expressions.graph import Expr, evaluate
+from spatialnpz._model.kernels import Gamma, Kernel
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.runfile.scope import NOISE
+from spatialnpz._model.runfile.settings import bounded
+from spatialnpz._numerics.piecewise import Panels, TooRough, composite_rule, fit, fit_probed
+from spatialnpz._solver.layout import BIRTHS, GROWTH, HAZARD
+from spatialnpz._solver.memory.kernel_weights import graded_edges
+
+from .corners import find_corners
+from .forms import Form
+from .start import Start, ambient_values
+
+_FIRST_PANELS = 16
+_PROFILE_CELLS = 201
+
+
+@dataclass(frozen=True)
+class Points:
+    """A track's first points: panel x point, and panel x point x column. Each panel is one stencil."""
+
+    times: np.ndarray
+    values: np.ndarray
+
+
+def fit_tolerance(problem: Problem) -> float:
+    return min(max(problem.solver.rtol * 1e-2, 1e-14), 1e-9)
+
+
+def tail_tolerance(problem: Problem) -> float:
+    """The weight of an endless kernel that is left beyond its reach."""
+    return min(max(problem.solver.rtol * 1e-4, 1e-16), 1e-10)
+
+
+def _first_edges(corners: np.ndarray, span: float) -> np.ndarray:
+    edges = np.union1d(np.linspace(-span, 0, _FIRST_PANELS + 1), corners[(corners > -span) & (corners < 0)])
+    return edges[np.append(np.diff(edges) > 1e-11 * span, True)]
+
+
+def _past_edges(problem: Problem, expressions: list[Expr], span: float) -> np.ndarray:
+    return _first_edges(find_corners(problem, expressions, "t", -span, 0)[0], span)
+
+
+class DelayPast:
+    """A delay's source before t = 0, in cosine modes."""
+
+    def __init__(self, start: Start, form: Form) -> None:
+        self._start, self._form, self._problem = start, form, start.problem
+        self._source = start.in_the_past(form.delay.source)
+        self._decay = form.diffusivity * self._problem.domain.squared_wavenumbers
+        self._panels: Panels | None = None
+        self.reach = 0.0
+        try:
+            if start.is_constant(form.delay.source):
+                self._constant = self._modes(np.zeros(1))[0]
+                if not np.isfinite(self._constant).all():
+                    raise TooRough("it is not finite")
+                if not form.links:
+                    self.reach = form.kernel.reach(tail_tolerance(self._problem))
+            else:
+                self.reach = self._reach()
+                edges = _past_edges(self._problem, [self._source], self.reach)
+                self._panels = fit_probed(self._modes, edges, fit_tolerance(self._problem))
+        except TooRough as fault:
+            raise BadKey(
+                form.delay.key, f"in the past that it delays, {fault}. Mend [history] or [initial]."
+            ) from None
+
+    def _modes(self, times: np.ndarray) -> np.ndarray:
+        return self._problem.domain.to_modes(self._start.evaluate([self._source], times)[0])
+
+    def _reach(self) -> float:
+        """Further than the kernel alone asks, if the history grows into the past."""
+        kernel, tolerance = self._form.kernel, tail_tolerance(self._problem)
+        reach = kernel.reach(tolerance)
+        if kernel.corners:
+            return reach
+        recent = np.abs(self._modes(-kernel.mean * np.linspace(1e-9, 1, 5))).max()
+        while tolerance > 1e-250:
+            distant = np.abs(
+                self._modes(-reach * np.linspace(0.8, 1, 5)) * np.exp(-self._decay * reach * 0.8)
+            ).max()
+            if not distant * tolerance > 100 * tail_tolerance(self._problem) * recent or not recent:
+                return reach
+            tolerance *= 1e-3
+            reach = kernel.reach(tolerance)
+        raise TooRough("it grows backwards faster than the kernel dies away")
+
+    def points(self) -> Points:
+        if self._panels:
+            return Points(self._panels.points, self._panels.values)
+        return Points(np.array([[-self.reach, 0.0]]), np.tile(self._constant, (1, 2, 1)))
+
+    def _integral(self, kernel: Kernel, of_survival: bool) -> np.ndarray:
+        """∫ f(s) exp(-decay s) source(-s) ds, for f the kernel's density or survival function."""
+        assert self._panels
+        graded = graded_edges(kernel, 0, self.reach, self._decay.max(), fit_tolerance(self._problem))
+        lags, weights = composite_rule(np.union1d(graded, -self._panels.edges))
+        weights = weights * (kernel.survival(lags) if of_survival else kernel.density(lags))
+        total = np.zeros(len(self._decay))
+        for part in np.array_split(np.arange(len(lags)), 1 + len(lags) * len(total) // 2**18):
+            total += weights[part] @ (np.exp(-lags[part, None] * self._decay) * self._panels(-lags[part]))
+        return total
+
+    def auxiliaries(self) -> np.ndarray:
+        """Link p of a chain is the past under the gamma kernel of shape p."""
+        form = self._form
+        if self._panels:
+            return np.array(
+                [self._integral(Gamma(p / form.rate, p), False) for p in range(1, form.links + 1)]
+            )
+        passed = form.rates[:, None] / (form.rates[:, None] + self._decay)
+        chain = self._constant * np.cumprod(passed[: form.links], axis=0)
+        return np.vstack([chain, chain[-1] * passed[form.links :]])
+
+    def pending(self) -> np.ndarray:
+        if self._panels:
+            return self._integral(self._form.kernel, True)
+        return self._constant * np.real(self._form.kernel.survival_transform(self._decay))
+
+
+def profile_cells(problem: Problem, stage: Stage) -> int:
+    key = f"stages.{stage.name}.cells"
+    cells = problem.number(key, problem.document["stages"][stage.name].get("cells", _PROFILE_CELLS))
+    if cells > 1e6:
+        raise BadKey(key, "a saved size spectrum may have a million points. Use fewer.")
+    return int(bounded(key, cells, 2, whole=True))
+
+
+class StagePast:
+    """A stage's track before t = 0, and its total then."""
+
+    def __init__(self, start: Start, stage: Stage) -> None:
+        self._start, self._stage, self._problem = start, stage, start.problem
+        self._maturity = self._problem.value(stage.maturity)
+        self._key = f"initial.{stage.name}"
+        value = self._problem.start.initial.get(stage.name)
+        if value is None:
+            raise BadKey(self._key, 'is missing. Give a size spectrum in s, 0 for none, or "history".')
+        self.from_profile = not isinstance(value, str)
+        try:
+            self.points, self.total = (
+                self._of_history() if isinstance(value, str) else self._of_profile(value)
+            )
+        except TooRough as fault:
+            raise BadKey(self._key, f"{fault}. Mend it, or the history that it comes from.") from None
+
+    def _of_profile(self, value: Expr | np.ndarray) -> tuple[Points, float]:
+        panels = self._fit_expression(value) if isinstance(value, Expr) else self._fit_values(value)
+        times, density = panels.points, panels.values[:, :, 0]
+        columns = np.stack([times, np.zeros_like(times), density, density], axis=2)
+        return Points(times, columns), float(-panels.antiderivative().values[0, 0, 0])
+
+    def _fit_values(self, values: np.ndarray) -> Panels:
+        if values.ndim != 1 or values.size < 2:
+            raise BadKey(self._key, "must be a list of values, evenly spaced from s = 0 to the maturity.")
+        sizes = np.linspace(0, self._maturity, values.size)
+        return fit(lambda t: np.interp(-t, sizes, values)[:, None], -sizes[::-1], 1.0)
+
+    def _fit_expression(self, value: Expr) -> Panels:
+        maturity, cells = self._maturity, profile_cells(self._problem, self._stage)
+        spectrum = self._start.spectrum(self._stage, value, cells)
+
+        def density(sizes: np.ndarray) -> np.ndarray:
+            known = ambient_values(self._problem, spectrum.names, s=sizes, t=0.0) | self._start.fixed
+            return np.broadcast_to(evaluate(spectrum, known), sizes.shape)
+
+        if any(name.startswith(NOISE) for name in spectrum.names):
+            return self._fit_values(density(np.linspace(0, maturity, cells)))
+        corners = find_corners(self._problem, [spectrum], "s", 0, maturity)[0]
+        return fit_probed(
+            lambda t: density(-t)[:, None], _first_edges(-corners, maturity), fit_tolerance(self._problem)
+        )
+
+    def _of_history(self) -> tuple[Points, float]:
+        if any(rate.names & self._problem.equations.memories for rate in self._stage.rates):
+            raise BadKey(self._key, "a stage that depends on delays or stages needs a size spectrum in s.")
+        rates = [self._start.in_the_past(rate) for rate in self._stage.rates]
+
+        def columns(times: np.ndarray) -> np.ndarray:
+            births, speed, mortality = self._start.evaluate(rates, times)[:, :, 0]
+            if (speed < 0).any():
+                raise TooRough("the speed of growth is negative in the past")
+            return np.column_stack([speed, mortality, births / np.maximum(speed, 1e-290), births])
+
+        speed, mortality, newborn, births = latest = columns(np.array([-1e-300]))[0]
+        if all(map(self._start.is_constant, self._stage.rates)):
+            if not np.isfinite(latest).all() or (births and not speed):
+                raise TooRough("in the past the juveniles do not grow, or their rates are not finite")
+            self.from_profile = not speed  # none were born and none would mature: an empty stage
+            age = self._maturity / (speed or 1)
+            rows = [[-self._maturity, -mortality * age, newborn, births], [0, 0, newborn, births]]
+            total = births * (-np.expm1(-mortality * age) / mortality if mortality else age)
+            return Points(np.array([[-age, 0.0]]), np.array([rows])), float(total)
+        span = self._maturity / (speed or 1) / 4
+        for _ in range(100):
+            span *= 1.25
+            panels = fit_probed(
+                columns, _past_edges(self._problem, rates, span), fit_tolerance(self._problem), False
+            )
+            integrals = panels.antiderivative()
+            if -integrals.values[0, 0, GROWTH] >= self._maturity:
+                return self._summed(panels, integrals)
+        raise TooRough("in the past the juveniles never grow to maturity")
+
+    def _summed(self, panels: Panels, integrals: Panels) -> tuple[Points, float]:
+        from scipy.optimize import brentq
+
+        born = brentq(
+            lambda t: integrals(np.array([t]))[0, GROWTH] + self._maturity, panels.edges[0], 0, xtol=1e-15
+        )
+        times, weights = composite_rule(np.append(born, panels.edges[panels.edges > born]))
+        total = weights @ (panels(times)[:, BIRTHS] * np.exp(integrals(times)[:, HAZARD]))
+        values = np.concatenate([integrals.values[:, :, :2], panels.values[:, :, 2:]], axis=2)
+        values[:, :, GROWTH] = np.maximum.accumulate(values[:, :, GROWTH].ravel()).reshape(len(values), -1)
+        return Points(panels.points, values), float(total)

@@ -1,0 +1,1 @@
+"""The discretisations of space, one in each folder."""

@@ -1,0 +1,1 @@
+"""Fields as cosine series, in which diffusion is diagonal."""

@@ -1,0 +1,1 @@
+"""Steady states: their equations, the search for them, and which one is meant."""

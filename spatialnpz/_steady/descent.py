@@ -1,0 +1,186 @@
+"""From a start to a steady state: a global iteration in logarithms, and Newton's method to finish.
+
+Each balance is split into gains and losses, and log(gains/losses) = 0 is solved for the logarithms
+of the living fields. That is nearly linear far from a solution, and the same in any units.
+States are (count, unknown), with extinct fields exactly 0, and parameters are numbers or (count,).
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, walk
+from spatialnpz._numerics.batches import taken
+from spatialnpz._numerics.elimination import least_squares
+
+from .equations import Parameters, Steady, partials
+
+_NEVER_NEGATIVE = {"exp", "sqrt", "abs", "cosh", "step"}
+_KEEP_SIGN = {"+", "*", "/", "min", "tanh", "sinh", "asinh", "atan"}
+_NUDGE = 1e-6
+_NEAR = 1e-6  # in log(gains/losses): near enough for Newton's method
+_HAIR = 1e-5
+_LOG_RANGE = 110.0
+Sides = tuple[Expr, Expr]  # gains and losses
+
+
+@lru_cache(maxsize=64)
+def _split(balances: tuple[Expr, ...], unknowns: tuple[str, ...], signed: frozenset[str]) -> tuple[Expr, ...]:
+    """The gains of every balance, then the losses. Only the `signed` parameters can be negative."""
+    parts: dict[Expr, Sides] = {}
+    for node in walk(balances):
+        if node.op == "symbol":
+            parts[node] = _by_sign(node) if node.name in signed else (node, ZERO)
+        elif not node.args:
+            parts[node] = _by_sign(node)
+        else:
+            parts[node] = _split_operation(node, parts[node.args[0]], parts[node.args[-1]])
+            if parts[node][1] is not ZERO and node.names.isdisjoint(unknowns):
+                parts[node] = _by_sign(node)
+    return tuple(parts[balance][side] for side in (0, 1) for balance in balances)
+
+
+def _by_sign(node: Expr, both: Expr = ZERO) -> Sides:
+    return apply("max", node, 0) + both, apply("max", -node, 0) + both
+
+
+def _split_operation(node: Expr, left: Sides, right: Sides) -> Sides:
+    (a, b), (c, d), op = left, right, node.op
+    if op in _NEVER_NEGATIVE or (op == "max" and ZERO in (b, d)) or (op == "^" and b is ZERO):
+        return node, ZERO
+    if op in _KEEP_SIGN and b is ZERO and d is ZERO:
+        return node, ZERO
+    if op in ("+", "-"):
+        return (a + c, b + d) if op == "+" else (a + d, b + c)
+    if op == "neg":
+        return b, a
+    if op == "/" and d is ZERO:
+        return a / c, b / c
+    if op in ("*", "/"):
+        square = node.args[1] ** 2 if op == "/" else ONE
+        return (a * c + b * d) / square, (a * d + b * c) / square
+    if op in ("min", "max"):
+        return apply(op, a + d, c + b), b + d
+    # Adding the same to both sides keeps their ratio smooth where the function changes sign.
+    return _by_sign(node, (a + b) ** node.args[1] if op == "^" else ONE)
+
+
+class Flows:
+    """The gains and losses of a model's balances."""
+
+    def __init__(self, steady: Steady, parameters: Parameters) -> None:
+        self.steady = steady
+        signed = frozenset(name for name, value in parameters.items() if np.less(value, 0).any())
+        self._parts = _split(tuple(steady.balances), steady.names, signed)
+
+    def __call__(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """Each as (balance, ...)."""
+        both = self.steady.stack(self._parts, states, parameters)
+        return both[: len(both) // 2], both[len(both) // 2 :]
+
+    def _imbalance(self, logs: np.ndarray, living: np.ndarray, parameters: Parameters) -> np.ndarray:
+        """log(gains/losses) as (balance, 0, start), followed on the middle axis by its derivatives."""
+        size = len(logs)
+        nudges = np.exp(_NUDGE * np.eye(size, size + 1, 1))[:, :, None]
+        states = (np.exp(logs) * living)[:, None] * nudges
+        gains, losses = self(states.transpose(1, 2, 0), parameters)
+        ratio = np.log((gains + 1e-150) / (losses + 1e-150))
+        ratio[:, 1:] = (ratio[:, 1:] - ratio[:, :1]) / _NUDGE
+        return ratio  # type: ignore[no-any-return]
+
+    @np.errstate(all="ignore")
+    def descend(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """Levenberg-Marquardt from each start. Returns where each ends, and whether it is near a solution."""
+        living = states.T > 0
+        logs = np.log(np.where(living, states.T, 1))
+        ends, arrived = states.copy(), np.zeros(len(states), bool)
+        going, radius, idle = np.arange(len(states)), np.full(len(states), 4.0), np.zeros(len(states))
+        local = self._imbalance(logs, living, parameters)
+        cost = np.sum(local[:, 0] ** 2, axis=0)
+        for _ in range(60):
+            near = cost < _NEAR**2
+            keep = ~near & (idle < 4) & np.isfinite(cost)
+            if not keep.all():
+                ends[going[near]], arrived[going[near]] = (np.exp(logs) * living).T[near], True
+                going, cost, radius, idle = going[keep], cost[keep], radius[keep], idle[keep]
+                logs, living, local = logs[:, keep], living[:, keep], local[..., keep]
+                parameters = taken(parameters, keep)
+            if not len(going):
+                break
+            step = least_squares(local[:, 1:], -local[:, 0], 1e-14 + 1e-3 * np.minimum(cost, 1) / radius**2)
+            length = np.abs(step).max(axis=0)
+            trial = np.clip(logs + step * np.minimum(1, radius / length), -_LOG_RANGE, _LOG_RANGE)
+            there = self._imbalance(trial, living, parameters)
+            new_cost = np.sum(there[:, 0] ** 2, axis=0)
+            better = new_cost < cost
+            idle = np.where(new_cost < 0.9 * cost, 0, idle + 1)
+            radius = np.where(better, np.minimum(2 * radius, 16), np.minimum(radius, length) / 3)
+            logs, local = np.where(better, trial, logs), np.where(better, there, local)
+            cost = np.where(better, new_cost, cost)
+        return ends, arrived
+
+    def _per_capita(self, parameters: Parameters) -> np.ndarray:
+        """The unknowns whose own rate vanishes with them."""
+        size = len(self.steady.names)
+        gains, losses = self(
+            (1 - np.eye(size))[:, None] * np.linspace(0.6, 0.9, size), taken(parameters, [0])
+        )
+        return np.flatnonzero(np.diagonal((gains + losses)[:size, :, 0]) == 0)
+
+    def scaled_system(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """The balances (balance, count) and their Jacobian, in relative changes, over the flows."""
+        steady, count = self.steady, len(self.steady.balances)
+        wanted = (*self._parts, *partials(tuple(steady.balances), steady.names))
+        values = steady.evaluate(wanted, states, parameters).T
+        gains, losses = values[:count], values[count : 2 * count]
+        flow = np.abs(gains) + np.abs(losses)
+        weights = np.where(flow > 0, 1 / flow, 0)
+        jacobian = values[2 * count :].reshape(count, len(steady.names), -1) * states.T
+        jacobian[:, states.T == 0] = 0
+        return (gains - losses) * weights, jacobian * weights[:, None]
+
+    @np.errstate(all="ignore")
+    def is_degenerate(self, state: np.ndarray, parameters: Parameters) -> bool:
+        """Whether the Jacobian turns singular within a hair of the state, as at a fold."""
+        living, own = state != 0, self._per_capita(parameters)
+        miss, jacobian = self.scaled_system(
+            state * (1 + _HAIR * np.eye(len(state) + 1, len(state), -1)), parameters
+        )
+        jacobian[own, own] -= miss[own]
+        if not living.any() or not np.isfinite(jacobian).all():
+            return False
+        volumes = np.linalg.svd(np.moveaxis(jacobian[:, living], -1, 0), compute_uv=False).prod(axis=1)
+        return bool(np.ptp(volumes) > 0.5 * volumes[0])
+
+    @np.errstate(all="ignore")
+    def polish(
+        self, states: np.ndarray, parameters: Parameters, quick: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's method, keeping extinct fields at 0. Returns the states, and which are solutions."""
+        states, solved, going = states.copy(), np.zeros(len(states), bool), np.arange(len(states))
+        own = self._per_capita(parameters) if len(states) else np.empty(0, int)
+        for _ in range(8 if quick else 60):
+            if not len(going):
+                break
+            miss, jacobian = self.scaled_system(states[going], taken(parameters, going))
+            # Rates per head, so that a rare species is not drawn to extinction.
+            jacobian[own, own] -= miss[own]
+            effects = np.sqrt(np.einsum("kib,kib->ib", jacobian, jacobian)) + 1e-300
+            sound = np.isfinite(effects).all(axis=0) & np.isfinite(miss).all(axis=0)
+            step = _newton_step(np.where(sound, jacobian / effects, 0), np.where(sound, -miss, 0), quick)
+            worst = np.abs(miss).max(axis=0)
+            done = (worst < 1e-15) | ((np.abs(step / effects).max(axis=0) < 3e-8) & (worst < 1e-7))
+            states[going] *= 1 + np.where(worst < 1e-15, 0, step / effects).T
+            # A species so rare that no balance feels it is extinct, but for rounding.
+            free = (effects < 1e-200) & ((states[going] == 0) | (np.abs(states[going]) > 1e-9)).T
+            felt = np.all((effects > 1e-14) | free, axis=0)
+            solved[going] = done & sound & felt
+            going = going[sound & ~done]
+        return states + 0.0, solved  # no -0.0
+
+
+def _newton_step(jacobian: np.ndarray, right: np.ndarray, quick: bool) -> np.ndarray:
+    if quick:
+        return least_squares(jacobian, right, 1e-14)
+    # Slower, but it does not square the condition number.
+    return np.einsum("bik,kb->ib", np.linalg.pinv(np.moveaxis(jacobian, -1, 0), 1e-13), right)  # type: ignore[no-any-return]

@@ -1,0 +1,249 @@
+"""The search for non-negative steady states, with no guess, at one set of parameters or a batch.
+
+Each set of fields that could live together is tried from starts scattered about the magnitudes in
+the model, and then from starts around and between the states that were found.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.expressions.graph import walk
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._numerics.batches import taken
+
+from .descent import Flows
+from .equations import Parameters, steady_of
+
+_MOST_COMMUNITIES = 4096
+_MOST_STARTS_AT_ONCE = 8192
+_MOST_INVASIONS = 16
+_INVADERS = np.geomspace(1e-18, 1e18, 10)
+_MOST_SCANNED = 512
+_SCAN = np.geomspace(1e-4, 1e4, 4000)
+_SAME = 1e-6
+_NEIGHBOURHOODS = np.array([0.03, 0.3, 1, 3])
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    state: np.ndarray
+    isolated: bool = True  # if not, it stands for a continuum
+
+
+class Search:
+    """`parameters` may hold arrays of one length. `found` has a list of equilibria for each member."""
+
+    def __init__(self, problem: Problem, parameters: Parameters, starts: int = 24) -> None:
+        self.steady = steady_of(problem)
+        self._speeds = [stage.speed for stage in problem.equations.stages]
+        self._parameters = dict(parameters)
+        self._flows = Flows(self.steady, parameters)
+        self._starts = starts
+        self._random = np.random.default_rng(0)
+        self._size = len(self.steady.names)
+        self.found: list[list[Equilibrium]] = [
+            [] for _ in range(max(map(np.size, [0, *parameters.values()])))
+        ]
+        self._magnitudes = self._log_magnitudes()
+
+    def everything(self) -> list[list[Equilibrium]]:
+        self._explore_all(np.arange(len(self.found)))
+        return self.found
+
+    def fullest(self) -> list[list[Equilibrium]]:
+        """At least the equilibria with the most non-zero fields."""
+        self._explore(np.ones((1, self._size), bool), np.arange(len(self.found)))
+        full = [any(one.state.all() for one in found) for found in self.found]
+        if not all(full):
+            self._explore_all(np.flatnonzero(~np.array(full)))
+        return self.found
+
+    def from_hints(self, hints: np.ndarray) -> None:
+        usable = np.nonzero((hints >= 0).all(axis=-1))
+        if len(usable[1]):
+            self._try(hints[usable], usable[1])
+
+    def from_start(self, state: np.ndarray) -> None:
+        """Add the equilibrium that Newton's method reaches from `state`, whatever its signs."""
+        owners = np.arange(len(self.found))
+        states, solved = self._flows.polish(np.tile(state, (len(owners), 1)), self._parameters)
+        self._record(states[solved], owners[solved])
+
+    def _log_magnitudes(self) -> np.ndarray:
+        """(member, candidate): the numbers in the equations, as likely scales of the fields."""
+        nodes = walk([*self.steady.rates, *self.steady.totals.values()])
+        names = {name for balance in self.steady.balances for name in balance.names} & self._parameters.keys()
+        values = [self._parameters[name] for name in sorted(names)] + [
+            n.value for n in nodes if n.op == "number"
+        ]
+        table = np.empty((len(self.found), len(values) + 1))
+        for index, value in enumerate([*values, 1.0]):
+            table[:, index] = value
+        return np.log(np.where(table == 0, 1, np.abs(table)))
+
+    def _communities(self) -> np.ndarray:
+        """The sets of living fields, as rows, that supply no field outside themselves."""
+        flows, size = self._flows, self._size
+        members = taken(self._parameters, np.arange(len(self.found)))
+        probes = np.exp(self._random.normal(0, 2, (6, 1, 1, size)) + self._magnitudes.mean(axis=1)[:, None])
+
+        def fed_and_drained(living: np.ndarray) -> list[Any]:
+            sides = flows(probes * living[:, None], members)
+            return [(sides[0][:size] > 0).all(axis=(1, 3)).T, (sides[1][:size] != 0).any(axis=(1, 3)).T]
+
+        # Only a field that loses nothing at 0 is sure to be alive whenever it is fed.
+        material = ~np.diagonal(fed_and_drained(~np.eye(size, dtype=bool))[1])
+        closed: dict[bytes, np.ndarray] = {}
+        seen: set[bytes] = set()
+        frontier = [np.zeros(size, bool)]
+        while frontier:
+            living = np.array(frontier)
+            frontier = []
+            for old, new in zip(living, living | (fed_and_drained(living)[0] & material), strict=True):
+                if (old == new).all():
+                    closed[old.tobytes()] = old
+                for larger in old | np.eye(size, dtype=bool) if (old == new).all() else [new]:
+                    if larger.tobytes() not in seen:
+                        seen.add(larger.tobytes())
+                        frontier.append(larger)
+            if len(closed) > _MOST_COMMUNITIES:
+                raise BadKey(
+                    "equilibrium",
+                    f"more than {_MOST_COMMUNITIES} sets of fields could live together, which is too many to "
+                    "search. Give every field a starting value in [equilibrium].",
+                )
+        return np.array(list(closed.values()))
+
+    def _explore_all(self, owners: np.ndarray) -> None:
+        """Every community, and then invasions at every magnitude, for a scale that no parameter shows."""
+        communities = self._communities()
+        self._explore(communities, owners)
+        starts, owned, rare = [], [], []
+        for owner in owners.tolist():
+            states = [one.state for one in self.found[owner] if (one.state >= 0).all()]
+            known = {(state > 0).tobytes() for state in states}
+            unseen = communities[[community.tobytes() not in known for community in communities]]
+            for state in states:
+                for community in unseen[(unseen | (state == 0)).all(axis=1)][:_MOST_INVASIONS]:
+                    starts.append(np.where(state > 0, state, community * _INVADERS[:, None]))
+                    rare.append(np.where(state > 0, state, community * 1e-6 * (state.max() or 1.0)))
+                    owned.append(owner)
+        if starts:
+            self._follow(self._try(np.concatenate(starts), np.repeat(owned, len(_INVADERS))))
+            self._follow(self._invade(np.array(rare), np.array(owned)))
+
+    def _invade(self, starts: np.ndarray, owners: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """Just past its threshold an invader has too little effect to guide a search in logarithms."""
+        ends, solved = self._flows.polish(starts, taken(self._parameters, owners), quick=True)
+        solved &= (np.sign(ends) == np.sign(starts)).all(axis=1)
+        return self._try(ends[solved], owners[solved]) if solved.any() else []
+
+    @np.errstate(all="ignore")
+    def scan(self) -> None:
+        """Start wherever a field's balance changes sign as that field alone moves from a known state.
+
+        This finds narrow basins, and the combinations of states of weakly coupled parts.
+        """
+        [found], done = self.found, 0
+        while done < min(len(found), _MOST_SCANNED):
+            starts = []
+            for one in found[done:_MOST_SCANNED]:
+                for index in np.flatnonzero(one.state > 0):
+                    line = np.tile(one.state, (len(_SCAN), 1))
+                    line[:, index] *= _SCAN
+                    [balance] = self.steady.stack([self.steady.residuals[index]], line, self._parameters)
+                    starts += [line[i] for i in np.flatnonzero(balance[1:] * balance[:-1] < 0)[:8]]
+            done = len(found)
+            if starts:
+                self._try(np.array(starts), np.zeros(len(starts), int))
+
+    def _follow(self, new: list[tuple[int, np.ndarray]]) -> None:
+        for _ in range(4):
+            if new:
+                new = self._try(*self._nearby(new))
+
+    def _explore(self, communities: np.ndarray, owners: np.ndarray) -> None:
+        pairs = np.arange(len(communities) * len(owners))
+        for chunk in np.array_split(pairs, 1 + len(pairs) * self._starts // _MOST_STARTS_AT_ONCE):
+            community, member = np.divmod(np.repeat(chunk, self._starts), len(owners))
+            self._follow(self._try(self._scattered(owners[member]) * communities[community], owners[member]))
+
+    def _scattered(self, owners: np.ndarray) -> np.ndarray:
+        """Half the starts give all fields one magnitude, and some spread far."""
+        random, shape = self._random, (len(owners), self._size)
+        choice = random.integers(self._magnitudes.shape[1], size=shape)
+        choice[::2] = choice[::2, :1]
+        spread = np.resize([1.0, 1.0, 2.0, 2.0, 2.0, 6.0], len(owners))[:, None]
+        return np.exp(self._magnitudes[owners[:, None], choice] + spread * random.normal(-0.3, 1, shape))  # type: ignore[no-any-return]
+
+    def _nearby(self, new: list[tuple[int, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+        """Starts on both sides of each new state, and between any two, where a saddle would lie."""
+        owners, states = (np.array(part) for part in zip(*new, strict=True))
+        moves = (
+            self._random.normal(size=(len(_NEIGHBOURHOODS), 1, self._size)) * _NEIGHBOURHOODS[:, None, None]
+        )
+        starts = [*(states * np.exp(np.concatenate([moves, -moves]))).reshape(-1, self._size)]
+        owned = [*np.tile(owners, 2 * len(moves))]
+        for owner in set(owners.tolist()):
+            for one, other in combinations([found.state for found in self.found[owner][:12]], 2):
+                if ((one > 0) == (other > 0)).all():
+                    starts += [np.abs(one) ** part * np.abs(other) ** (1 - part) for part in (0.2, 0.5, 0.8)]
+                    owned += [owner] * 3
+        return np.array(starts), np.array(owned)
+
+    def _try(self, starts: np.ndarray, owners: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        ends, arrived = self._flows.descend(starts, taken(self._parameters, owners))
+        ends, owners = ends[arrived], owners[arrived]
+        known = {
+            (o, key) for o in set(owners.tolist()) for f in self.found[o] for key in _keys(f.state[None])
+        }
+        fresh = {key: index for index, key in enumerate(zip(owners.tolist(), _keys(ends), strict=True))}
+        chosen = [index for key, index in fresh.items() if key not in known]
+        if not chosen:
+            return []
+        ends, owners = ends[chosen], owners[chosen]
+        parameters = taken(self._parameters, owners)
+        states, solved = self._flows.polish(ends, parameters)
+        # A balance that is only approached as a field grows without bound is no equilibrium.
+        solved &= np.all((np.sign(states) == np.sign(ends)) & (states <= 1e3 * ends), axis=1)
+        for speed in self.steady.columns(self._speeds, states, parameters):
+            solved &= speed >= 0
+        return self._record(states[solved], owners[solved])
+
+    def _record(self, states: np.ndarray, owners: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        new = []
+        for owner, state in zip(owners.tolist(), states, strict=True):
+            found = self.found[owner]
+            kin = [other for other in found if ((other.state == 0) == (state == 0)).all()]
+            if any(np.all(np.abs(other.state - state) <= _SAME * np.abs(state)) for other in kin):
+                continue
+            if kin and self._is_singular(state, owner):
+                twin = next((other for other in kin if self._is_singular(other.state, owner)), None)
+                if twin:
+                    found[found.index(twin)] = Equilibrium(twin.state, isolated=False)
+                    continue
+            if not any(self._is_indistinct(other.state, state, owner) for other in kin):
+                found.append(Equilibrium(state))
+                new.append((owner, state))
+        return new
+
+    @np.errstate(all="ignore")
+    def _is_singular(self, state: np.ndarray, owner: int) -> bool:
+        jacobian = self._flows.scaled_system(state[None], taken(self._parameters, [owner]))[1][
+            :, state != 0, 0
+        ]
+        sizes = np.linalg.svd(jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300), compute_uv=False)
+        return bool(sizes[-1] < 1e-12)
+
+    def _is_indistinct(self, one: np.ndarray, other: np.ndarray, owner: int) -> bool:
+        """Near a bifurcation rounding blurs a state, and all between two of its copies balances too."""
+        between = one + np.array([[0.3], [0.6]]) * (other - one)
+        return bool(self.steady.holds(between, taken(self._parameters, [owner]), 4e-15).all())
+
+
+def _keys(states: np.ndarray) -> list[bytes]:
+    return [row.tobytes() for row in np.rint(1e4 * np.log(np.abs(states) + 1e-300)).astype(int)]
