@@ -25,6 +25,7 @@ class Field:
     name: str
     rate: Expr
     diffusivity: Expr
+    signed: bool = False  # it may be negative
 
 
 @dataclass(frozen=True)

@@ -99,6 +99,7 @@ def read_equations(scope: Scope, document: Document, axes: Collection[str]) -> E
             name,
             dynamic(f"fields.{name}", entry, "rate"),
             scope.constant(f"fields.{name}.diffusivity", entry.get("diffusivity", 0)),
+            signed=entry.get("signed", False),
         )
         for name, entry in document["fields"].items()
     )

@@ -82,6 +82,12 @@ def _date(key: str, value: Any) -> str:
         raise BadKey(key, "must be a date, such as 2024-01-31.") from None
 
 
+def _flag(key: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise BadKey(key, "must be true or false, without quotes.")
+    return bool(value)
+
+
 def _column(key: str, value: Any) -> Any:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
@@ -160,7 +166,7 @@ _RUN_FILE = _table(
     reference=_text,
     parameters=_named(_parameter),
     definitions=_named(_formula),
-    fields=_named(_table(rate=_formula, diffusivity=_formula, **_LABELS)),
+    fields=_named(_table(rate=_formula, diffusivity=_formula, signed=_flag, **_LABELS)),
     delays=_named(
         _table(
             of=_formula,
