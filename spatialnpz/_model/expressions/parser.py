@@ -1,9 +1,13 @@
-"""Text to expression, by a fixed grammar. Nothing that a user writes is run as Python."""
+"""Text to a tree as written, and that tree to an expression. Nothing that a user writes is run as Python.
+
+New syntax needs a rule in `_Grammar`, and a case for its kind of node in `_build` and in `typeset._set`.
+"""
 
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
 
 from spatialnpz import _limits
 from spatialnpz._errors import InputError
@@ -42,25 +46,38 @@ def tokens(text: str) -> list[str]:
     return _TOKEN.findall(unicodedata.normalize("NFC", text).rstrip())
 
 
-def parse(text: str, name: Callable[[str], Expr], call: Callable[[str, list[Expr]], Expr]) -> Expr:
-    """Parse `text`. `name` resolves a name, and `call` any call but those of the standard functions."""
+class Node(NamedTuple):
+    """Part of a formula as it was written, which the graph forgets: names, brackets and order.
+
+    A chain such as a + b - c is one node, so that a tree is only as deep as its text is nested.
+    """
+
+    kind: Literal["number", "name", "call", "brackets", "sign", "power", "product", "sum"]
+    words: tuple[str, ...] = ()  # the number, name or sign; in a chain, the operators between the parts
+    parts: tuple["Node", ...] = ()
+
+
+def read_tree(text: str) -> Node:
     if len(text) > _limits.EXPRESSION_LENGTH:
         raise InputError(
             f"an expression may have {_limits.EXPRESSION_LENGTH} characters. Split it into [definitions]."
         )
-    parser = _Parser(tokens(text), name, call)
-    expression = parser.sum()
-    parser.expect("")
-    return expression
+    grammar = _Grammar(tokens(text))
+    tree = grammar.expression()
+    grammar.expect("")
+    return tree
 
 
-class _Parser:
-    def __init__(
-        self, words: list[str], name: Callable[[str], Expr], call: Callable[[str, list[Expr]], Expr]
-    ) -> None:
+def parse(text: str, name: Callable[[str], Expr], call: Callable[[str, list[Expr]], Expr]) -> Expr:
+    """Parse `text`. `name` resolves a name, and `call` any call but those of the standard functions."""
+    return _build(read_tree(text), name, call)
+
+
+class _Grammar:
+    """One method for each level of precedence, the loosest first."""
+
+    def __init__(self, words: list[str]) -> None:
         self.words = ["", *reversed(words)]  # a stack, with "" for the end
-        self.name = name
-        self.call = call
         self.depth = 0
 
     def take(self, *wanted: str) -> str:
@@ -77,19 +94,20 @@ class _Parser:
         hint = _HINTS.get(found, "Use numbers, names, + - * / ^ and round brackets.")
         raise InputError(f"'{found}' is out of place. {hint}")
 
-    def sum(self) -> Expr:
-        result = self.product()
-        while op := self.take("+", "-"):
-            result = apply(op, result, self.product())
-        return result
+    def chain(self, kind: Literal["product", "sum"], operand: Callable[[], Node], *wanted: str) -> Node:
+        operators, parts = [], [operand()]
+        while operator := self.take(*wanted):
+            operators.append(operator)
+            parts.append(operand())
+        return Node(kind, tuple(operators), tuple(parts)) if operators else parts[0]
 
-    def product(self) -> Expr:
-        result = self.power()
-        while op := self.take("*", "/"):
-            result = apply(op, result, self.power())
-        return result
+    def expression(self) -> Node:
+        return self.chain("sum", self.product, "+", "-")
 
-    def power(self) -> Expr:
+    def product(self) -> Node:
+        return self.chain("product", self.power, "*", "/")
+
+    def power(self) -> Node:
         """A signed power: -2^2 is -4, 2^-1 is 0.5 and 2^3^2 is 2^9."""
         self.depth += 1
         if self.depth > _limits.EXPRESSION_NESTING:
@@ -97,45 +115,67 @@ class _Parser:
                 f"an expression may nest {_limits.EXPRESSION_NESTING} deep. Split it into [definitions]."
             )
         if sign := self.take("+", "-"):
-            result = self.power() if sign == "+" else -self.power()
+            result = Node("sign", (sign,), (self.power(),))
         else:
             result = self.atom()
             if self.take("^", "**"):
-                result = result ** self.power()
+                result = Node("power", ("^",), (result, self.power()))
         self.depth -= 1
         return result
 
-    def atom(self) -> Expr:
+    def atom(self) -> Node:
         word = self.words.pop()
         if word == "(":
-            inner = self.sum()
+            inner = self.expression()
             self.expect(")")
-            return inner
+            return Node("brackets", (), (inner,))
         if NAME.fullmatch(word):
-            if self.words[-1] == ".":  # before the name is looked up, since `np` is no slip of the pen
-                self.expect("")
-            return self.function(word) if self.take("(") else self.name(word)
+            return Node("call", (word,), self.arguments()) if self.take("(") else Node("name", (word,))
         if re.match(r"\.?[0-9]", word):
             if not math.isfinite(float(word)):
                 raise InputError(f"{word[:30]} is too large for a floating-point number.")
-            return number(float(word))
+            return Node("number", (word,))
         where = f"'{word}' is out of place" if word else "the expression ends too early"
         hint = _HINTS.get(word, "A number, a name or '(' belongs there.")
         raise InputError(f"{where}. {hint}")
 
-    def function(self, word: str) -> Expr:
-        args = [] if self.words[-1] == ")" else [self.sum()]
+    def arguments(self) -> tuple[Node, ...]:
+        found = [] if self.words[-1] == ")" else [self.expression()]
         while self.take(","):
-            args.append(self.sum())
+            found.append(self.expression())
         self.expect(")")
-        if word not in FUNCTIONS:
-            return self.call(word, args)
-        if word in ("min", "max"):
-            if len(args) < 2:
-                raise InputError(f"{word}() takes two or more arguments.")
-            for arg in args[1:]:
-                args[0] = apply(word, args[0], arg)
+        return tuple(found)
+
+
+def _build(node: Node, name: Callable[[str], Expr], call: Callable[[str, list[Expr]], Expr]) -> Expr:
+    args = [_build(part, name, call) for part in node.parts]
+    match node.kind:
+        case "number":
+            return number(float(node.words[0]))
+        case "name":
+            return name(node.words[0])
+        case "call":
+            return (_standard_function if node.words[0] in FUNCTIONS else call)(node.words[0], args)
+        case "brackets":
             return args[0]
-        if len(args) != 1:
-            raise InputError(f"{word}() takes one argument, not {len(args)}.")
-        return apply(word, args[0])
+        case "sign":
+            return -args[0] if node.words[0] == "-" else args[0]
+        case "power" | "product" | "sum":
+            return _from_the_left(node.words, args)
+
+
+def _from_the_left(operators: Sequence[str], args: list[Expr]) -> Expr:
+    result = args[0]
+    for operator, arg in zip(operators, args[1:], strict=True):
+        result = apply(operator, result, arg)
+    return result
+
+
+def _standard_function(word: str, args: list[Expr]) -> Expr:
+    if word in ("min", "max"):
+        if len(args) < 2:
+            raise InputError(f"{word}() takes two or more arguments.")
+        return _from_the_left([word] * (len(args) - 1), args)
+    if len(args) != 1:
+        raise InputError(f"{word}() takes one argument, not {len(args)}.")
+    return apply(word, args[0])

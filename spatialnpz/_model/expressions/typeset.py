@@ -1,12 +1,12 @@
 """Expressions as LaTeX, as they were written: definitions by name, and nothing simplified.
 
-The text has already passed the parser, so only its names, numbers and operators reach the LaTeX.
+Only the parser's names, numbers and operators reach the LaTeX.
 """
 
 import re
 from typing import NamedTuple
 
-from .parser import NAME, tokens
+from .parser import Node, read_tree
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi "
@@ -40,74 +40,68 @@ def _word(word: str) -> str:
 
 
 def latex(formula: str | float, *, as_factor: bool = False) -> str:
-    piece = _Typesetter(str(formula)).sum()
+    piece = _set(read_tree(str(formula)))
     return piece.bracketed_below(_PRODUCT) if as_factor else piece.latex
 
 
-class _Typesetter:
-    """Follows the parser's grammar, whose own result has lost the names and the order of writing."""
+def _set(node: Node) -> _Piece:
+    match node.kind:
+        case "number":
+            return _number(node.words[0])
+        case "name":
+            return _Piece(latex_name(node.words[0]), _ATOM)
+        case "call":
+            return _call(node.words[0], ", ".join(_set(part).latex for part in node.parts))
+        case "brackets":  # set again only where they are needed
+            return _set(node.parts[0])
+        case "sign":
+            return _signed(node.words[0], node.parts[0])
+        case "power":
+            base, exponent = map(_set, node.parts)
+            return _Piece(f"{{{base.bracketed_below(_ATOM)}}}^{{{exponent.latex}}}", _POWER)
+        case "product":
+            return _product(node)
+        case "sum":
+            first, *rest = map(_set, node.parts)
+            terms = zip(node.words, rest, strict=True)
+            return _Piece(
+                first.latex + "".join(f" {op} {t.bracketed_below(_PRODUCT)}" for op, t in terms), _SUM
+            )
 
-    def __init__(self, text: str) -> None:
-        self.words = ["", *reversed(tokens(text))]
 
-    def take(self, *wanted: str) -> str:
-        return self.words.pop() if self.words[-1] in wanted else ""
+def _number(word: str) -> _Piece:
+    digits, _, exponent = word.lower().partition("e")
+    if not exponent:
+        return _Piece(digits, _ATOM)
+    return _Piece(rf"{digits} \times 10^{{{int(exponent)}}}".removeprefix(r"1 \times "), _PRODUCT)
 
-    def sum(self) -> _Piece:
-        result = self.product()
-        while op := self.take("+", "-"):
-            result = _Piece(f"{result.latex} {op} {self.product().bracketed_below(_PRODUCT)}", _SUM)
-        return result
 
-    def product(self) -> _Piece:
-        if sign := self.take("+", "-"):
-            return _Piece(sign + self.product().bracketed_below(_PRODUCT), _SUM)
-        factors = [self.power()]
-        while op := self.take("*", "/"):
-            factor = self.power()
-            if op == "*":
-                factors.append(factor)
-                continue
-            # What has been multiplied since the last fraction is this one's numerator.
-            start = max((i + 1 for i, f in enumerate(factors[:-1]) if f.rank == _FRACTION), default=0)
-            factors[start:] = [
-                _Piece(rf"\frac{{{_joined(factors[start:]).latex}}}{{{factor.latex}}}", _FRACTION)
-            ]
-        return _joined(factors)
+def _call(word: str, inside: str) -> _Piece:
+    if word == "sqrt":
+        return _Piece(rf"\sqrt{{{inside}}}", _ATOM)
+    if word == "abs":
+        return _Piece(rf"\left\lvert {inside}\right\rvert", _ATOM)
+    name = f"\\{word}" if word in _KNOWN_TO_LATEX else latex_name(word)
+    return _Piece(rf"{name}\left({inside}\right)", _ATOM)
 
-    def power(self) -> _Piece:
-        if sign := self.take("+", "-"):
-            return _Piece(sign + self.power().bracketed_below(_PRODUCT), _SUM)
-        base = self.atom()
-        if self.take("^", "**"):
-            return _Piece(f"{{{base.bracketed_below(_ATOM)}}}^{{{self.power().latex}}}", _POWER)
-        return base
 
-    def atom(self) -> _Piece:
-        word = self.words.pop()
-        if word == "(":
-            inner = self.sum()
-            self.take(")")
-            return inner
-        if NAME.fullmatch(word):
-            return self.call(word) if self.take("(") else _Piece(latex_name(word), _ATOM)
-        digits, _, exponent = word.lower().partition("e")
-        if not exponent:
-            return _Piece(digits, _ATOM)
-        return _Piece(rf"{digits} \times 10^{{{int(exponent)}}}".removeprefix(r"1 \times "), _PRODUCT)
+def _signed(sign: str, operand: Node) -> _Piece:
+    return _Piece(sign + _set(operand).bracketed_below(_PRODUCT), _SUM)
 
-    def call(self, word: str) -> _Piece:
-        arguments = []
-        while not self.take(")"):
-            arguments.append(self.sum().latex)
-            self.take(",")
-        inside = ", ".join(arguments)
-        if word == "sqrt":
-            return _Piece(rf"\sqrt{{{inside}}}", _ATOM)
-        if word == "abs":
-            return _Piece(rf"\left\lvert {inside}\right\rvert", _ATOM)
-        name = f"\\{word}" if word in _KNOWN_TO_LATEX else latex_name(word)
-        return _Piece(rf"{name}\left({inside}\right)", _ATOM)
+
+def _product(node: Node) -> _Piece:
+    first, *rest = node.parts
+    if first.kind == "sign":  # it stands before the whole product, and outside any fraction
+        return _signed(first.words[0], node._replace(parts=(*first.parts, *rest)))
+    factors = [_set(first)]
+    for op, factor in zip(node.words, map(_set, rest), strict=True):
+        if op == "*":
+            factors.append(factor)
+            continue
+        # What has been multiplied since the last fraction is this one's numerator.
+        start = max((i + 1 for i, f in enumerate(factors[:-1]) if f.rank == _FRACTION), default=0)
+        factors[start:] = [_Piece(rf"\frac{{{_joined(factors[start:]).latex}}}{{{factor.latex}}}", _FRACTION)]
+    return _joined(factors)
 
 
 def _joined(factors: list[_Piece]) -> _Piece:
