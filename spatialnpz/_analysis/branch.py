@@ -183,13 +183,12 @@ def _criticality(event: Event) -> tuple[float, str]:
 
 def _dataset(family: Family, rows: list[_Rows], events: list[Event]) -> tuple[xr.Dataset, list[str]]:
     """The dataset, and its names for the parameter and the fields."""
-    import xarray as xr
-
     [name] = family.ranges
     labels, table = family.problem.labels(name), Variables(_FIXED)
     places = np.vstack([np.empty((0, family.size + 1)), *(row.places for row in rows)])
     names = [table.add_users(name, "point", places[:, -1], labels)]
-    names += [table.add_users(n, "point", v, attrs) for n, v, attrs in steady_quantities(family, places)]
+    quantities = steady_quantities(family.problem, places, family.parameters(places))
+    names += [table.add_users(own, "point", values, attrs) for own, values, attrs in quantities]
     numbers = [number for number, row in enumerate(rows) for _ in row.places]
     table.add("branch", "point", numbers, int, "number of the branch")
     table.add("stable", "point", [s for row in rows for s in row.stable], bool, "whether every mode decays")
@@ -218,4 +217,4 @@ def _dataset(family: Family, rows: list[_Rows], events: list[Event]) -> tuple[xr
         ("at_point", nearest, int, "index of the bifurcation along point", "1"),
     ):
         table.add(variable, "bifurcation", values, kind, long_name, units)
-    return xr.Dataset(table.entries), names
+    return table.dataset(), names

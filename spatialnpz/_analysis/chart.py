@@ -47,8 +47,6 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
     Along `bifurcation` it has the `kind` (double-hopf, bautin, cusp, bogdanov-takens) and
     `bifurcation_NAME` of special points. If a curve stalls, the `ComputationError` holds the rest.
     """
-    import xarray as xr
-
     problem = problem_of(setup)
     given = read_grid(problem, vary)
     if len(given) != 2 or min(map(len, given.values())) < 2:
@@ -65,7 +63,7 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
     reasons, counts = np.unique(grid.reason[grid.reason != ""].astype(str), return_counts=True)
     notes = [why_unavailable(one.locus) for one in found.traces if isinstance(one.locus, Hopf)]
     return finished(
-        xr.Dataset(table.entries),
+        table.dataset(),
         problem,
         "chart",
         found.stalls,
@@ -123,7 +121,9 @@ def _add_grid(table: Variables, family: Family, axes: list[np.ndarray], grid: Gr
     table.add("growth_rate", dims, grid.growth_rate, float, "real part of the rightmost root", FREQUENCY)
     table.add("frequency", dims, grid.frequency, float, "imaginary part of the rightmost root", FREQUENCY)
     table.add("mode", dims, grid.mode, int, f"{MODE}, of the rightmost root")
-    for name, values, labels in steady_quantities(family, _places(axes, grid)):
+    for name, values, labels in steady_quantities(
+        family.problem, grid.state, family.parameters(_places(axes, grid))
+    ):
         table.add_users(f"{name}_eq", dims, values, labels)
     return dims
 
@@ -163,6 +163,6 @@ def _add_curves(table: Variables, found: Curves, dims: list[str]) -> list[str]:
         places = np.vstack([np.empty((0, end)), *rows])
         for name, label, values in zip(family.ranges, dims, places[:, family.free].T, strict=True):
             names.append(table.add_users(f"{prefix}_{label}", dim, values, family.problem.labels(name)))
-        for name, values, labels in steady_quantities(family, places):
+        for name, values, labels in steady_quantities(family.problem, places, family.parameters(places)):
             table.add_users(f"{prefix}_{name}", dim, values, labels)
     return names

@@ -22,7 +22,7 @@ from spatialnpz._steady.reference import reference_state
 from spatialnpz._storage.attributes import global_attributes, warn
 
 from .equilibria import branch_point_doubt, fold_doubt
-from .quantities import steady_values
+from .results import FREQUENCY, Variables, steady_quantities
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,20 +30,6 @@ if TYPE_CHECKING:
 _MOST_MODES = 10_000
 _LEADING_ROOTS = 6
 _CURVE_SAMPLES = 600
-_LABELS = {
-    "growth_rate": ("day-1", "growth rate"),
-    "frequency": ("day-1", "angular frequency"),
-    "unstable_roots": ("1", "number of roots with a positive real part"),
-    "branch_point": ("day-1", "branch point of a gamma kernel, past which no root is sought"),
-    "root_real": ("day-1", "real part of the root"),
-    "root_imag": ("day-1", "imaginary part of the root"),
-    "curve_frequency": ("day-1", "R, along the imaginary axis"),
-    "curve_real": ("1", "real part of the characteristic function at iR"),
-    "curve_imag": ("1", "imaginary part of the characteristic function at iR"),
-    "measured_growth_rate": ("day-1", "growth rate measured in the nonlinear solver"),
-    "measured_frequency": ("day-1", "angular frequency measured in the nonlinear solver"),
-    "measured_from": ("1", "start of the run that was measured"),
-}
 
 
 def dispersion(setup: Source, modes: int = 8, *, check: bool = False) -> xr.Dataset:
@@ -137,50 +123,44 @@ class _Dispersion:
             )
 
     def dataset(self, status: str) -> xr.Dataset:
-        import xarray as xr
-
-        count, domain = len(self.spectra), self.problem.domain
+        count, domain, table = len(self.spectra), self.problem.domain, Variables()
         roots = np.full((count, _LEADING_ROOTS), complex(math.nan, math.nan))
         for row, spectrum in zip(roots, self.spectra, strict=True):
             row[: len(spectrum.roots)] = spectrum.roots[:_LEADING_ROOTS]
-        curves = np.reshape(self.curves, (count, 2, _CURVE_SAMPLES))
-        arrays = {
-            "growth_rate": (("mode",), roots[:, 0].real),
-            "frequency": (("mode",), roots[:, 0].imag),
-            "unstable_roots": (("mode",), np.array([spectrum.unstable for spectrum in self.spectra], int)),
-            "root_real": (("mode", "root"), roots.real),
-            "root_imag": (("mode", "root"), roots.imag),
-            "curve_frequency": (("mode", "sample"), curves[:, 0].real),
-            "curve_real": (("mode", "sample"), curves[:, 1].real),
-            "curve_imag": (("mode", "sample"), curves[:, 1].imag),
-        }
+        along, curves = np.reshape(self.curves, (count, 2, _CURVE_SAMPLES)).swapaxes(0, 1)
+        wavenumbers, unstable = [mode[0] for mode in self.modes[:count]], [s.unstable for s in self.spectra]
+        add, by_root, by_sample = table.add, ("mode", "root"), ("mode", "sample")
+        add("mode", "mode", range(count), int, "mode, by rising wavenumber")
+        add("wavenumber", "mode", wavenumbers, float, "wavenumber", units_inverse(domain.units))
+        add("growth_rate", "mode", roots[:, 0].real, float, "growth rate", FREQUENCY)
+        add("frequency", "mode", roots[:, 0].imag, float, "angular frequency", FREQUENCY)
+        add("unstable_roots", "mode", unstable, int, "number of roots with a positive real part")
+        add("root_real", by_root, roots.real, float, "real part of the root", FREQUENCY)
+        add("root_imag", by_root, roots.imag, float, "imaginary part of the root", FREQUENCY)
+        add("curve_frequency", by_sample, along.real, float, "R, along the imaginary axis", FREQUENCY)
+        add("curve_real", by_sample, curves.real, float, "real part of the characteristic function at iR")
+        add(
+            "curve_imag", by_sample, curves.imag, float, "imaginary part of the characteristic function at iR"
+        )
         if any(spectrum.floor > -math.inf for spectrum in self.spectra):
-            arrays["branch_point"] = ("mode",), np.array([spectrum.floor for spectrum in self.spectra])
+            meaning = "branch point of a gamma kernel, past which no root is sought"
+            add("branch_point", "mode", [s.floor for s in self.spectra], float, meaning, FREQUENCY)
         if self.measured:
             found, starts = (np.array(part) for part in zip(*self.measured, strict=True))
-            arrays["measured_growth_rate"] = ("mode",), found.real
-            arrays["measured_frequency"] = ("mode",), found.imag
-            arrays["measured_from"] = ("mode",), starts.astype(object)
-        per_length = {"units": units_inverse(domain.units), "long_name": "wavenumber"}
-        variables: dict[str, Any] = {
-            "wavenumber": ("mode", [mode[0] for mode in self.modes[:count]], per_length)
-        }
-        for name, (dims, values) in arrays.items():
-            variables[name] = dims, values, dict(zip(("units", "long_name"), _LABELS[name], strict=True))
+            how = "measured in the nonlinear solver"
+            add("measured_growth_rate", "mode", found.real, float, f"growth rate {how}", FREQUENCY)
+            add("measured_frequency", "mode", found.imag, float, f"angular frequency {how}", FREQUENCY)
+            add("measured_from", "mode", starts, object, "start of the run that was measured")
         for position, axis in enumerate(domain.axes if len(domain.axes) > 1 else ()):
-            labels = {"units": "1", "long_name": f"half waves along {axis}"}
-            variables[f"index_{axis}"] = "mode", [mode[1][position] for mode in self.modes[:count]], labels
-        for name, (value, labels) in steady_values(self.problem, self.state).items():
-            variables[f"{name}_eq"] = (
-                (),
-                value,
-                labels | {"long_name": f"{labels['long_name']} at equilibrium"},
+            waves = [mode[1][position] for mode in self.modes[:count]]
+            add(f"index_{axis}", "mode", waves, int, f"half waves along {axis}")
+        for name, value, labels in steady_quantities(self.problem, self.state):
+            table.add_users(
+                f"{name}_eq", (), value, labels | {"long_name": f"{labels['long_name']} at equilibrium"}
             )
-        return xr.Dataset(
-            variables,
-            {"mode": ("mode", np.arange(count), {"units": "1", "long_name": "mode, by rising wavenumber"})},
-            global_attributes(self.problem, "dispersion", status, self.doubts, **self.details),
-        )
+        data = table.dataset()
+        data.attrs = global_attributes(self.problem, "dispersion", status, self.doubts, **self.details)
+        return data
 
 
 def _curve(function: Characteristic, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,17 +20,12 @@ from spatialnpz._steady.equations import steady_of
 from spatialnpz._steady.reference import THOROUGH_STARTS
 from spatialnpz._steady.search import Equilibrium, Search
 from spatialnpz._storage.attributes import global_attributes, warn
-from spatialnpz._storage.layout import unused_name
+from spatialnpz._storage.layout import Variables, unused_name
 
-from .quantities import steady_values
+from .results import FREQUENCY, steady_quantities
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def all_states(problem: Problem) -> np.ndarray:
-    """Every non-negative equilibrium, as rows over `steady_of(problem).names`."""
-    return _stacked(problem, _all_equilibria(problem))
 
 
 def _all_equilibria(problem: Problem) -> list[Equilibrium]:
@@ -40,10 +35,6 @@ def _all_equilibria(problem: Problem) -> list[Equilibrium]:
         [found] = search.everything()
         search.scan()
     return sorted(found, key=lambda one: (-np.count_nonzero(one.state), tuple(one.state)))
-
-
-def _stacked(problem: Problem, found: list[Equilibrium]) -> np.ndarray:
-    return np.reshape([one.state for one in found], (len(found), len(steady_of(problem).names)))
 
 
 def branch_point_doubt(noun: str, spectra: Sequence[Spectrum | None]) -> list[str]:
@@ -104,40 +95,33 @@ def equilibria(setup: Source) -> xr.Dataset:
             stable[index] = others.stable is not False
             doubts += [f"Equilibrium {index}: {doubt}" for doubt in others.doubts]
     doubts += branch_point_doubt("equilibrium", spectra)
-    if failures:
-        message = " ".join(failures[:3])
-        raise ComputationError(message, _dataset(problem, found, spectra, stable, doubts, FAILED + message))
-    warn(doubts)
-    return _dataset(problem, found, spectra, stable, doubts, COMPLETE)
-
-
-def _dataset(
-    problem: Problem,
-    found: list[Equilibrium],
-    spectra: list[Spectrum | None],
-    stable: np.ndarray,
-    doubts: list[str],
-    status: str,
-) -> xr.Dataset:
-    import xarray as xr
-
-    values = steady_values(problem, _stacked(problem, found))
-    # A field keeps its name, and a variable of ours that has the same one gives way.
-    taken = set(values)
-    dim = unused_name("equilibrium", taken)
-    variables: dict[str, Any] = {name: (dim, *entry) for name, entry in values.items()}
-    roots = np.array([one.rightmost if one else complex(math.nan, math.nan) for one in spectra], complex)
-    counts = np.array([one.unstable if one else -1 for one in spectra], int)
-    for name, column, units, meaning in (
-        ("stable", stable, "1", "whether every small perturbation decays"),
-        ("growth_rate", roots.real, "day-1", "growth rate of the uniform mode"),
-        ("frequency", roots.imag, "day-1", "angular frequency of the uniform mode"),
-        ("unstable_roots", counts, "1", "number of roots of the uniform mode with a positive real part"),
-    ):
-        variables[unused_name(name, taken)] = dim, column, {"units": units, "long_name": meaning}
+    message = " ".join(failures[:3])
+    data = _variables(problem, found, spectra, stable).dataset()
     fields = " ".join(field.name for field in steady_of(problem).fields)
-    return xr.Dataset(
-        variables,
-        {dim: (dim, np.arange(len(found)), {"units": "1", "long_name": "equilibrium"})},
-        global_attributes(problem, "equilibria", status, doubts, fields=fields),
+    status = FAILED + message if failures else COMPLETE
+    data.attrs = global_attributes(problem, "equilibria", status, doubts, fields=fields)
+    if failures:
+        raise ComputationError(message, data)
+    warn(doubts)
+    return data
+
+
+def _variables(
+    problem: Problem, found: list[Equilibrium], spectra: list[Spectrum | None], stable: np.ndarray
+) -> Variables:
+    """A field keeps its name, and a variable of ours that has the same one gives way."""
+    states = np.reshape([one.state for one in found], (len(found), len(steady_of(problem).names)))
+    table, quantities = Variables(), steady_quantities(problem, states)
+    dim = unused_name("equilibrium", {name for name, _, _ in quantities})
+    for name, values, labels in quantities:
+        table.add_users(name, dim, values, labels)
+    roots = np.array([one.rightmost if one else complex(math.nan, math.nan) for one in spectra], complex)
+    counts = [one.unstable if one else -1 for one in spectra]
+    table.add(dim, dim, range(len(found)), int, "equilibrium")
+    table.add("stable", dim, stable, bool, "whether every small perturbation decays")
+    table.add("growth_rate", dim, roots.real, float, "growth rate of the uniform mode", FREQUENCY)
+    table.add("frequency", dim, roots.imag, float, "angular frequency of the uniform mode", FREQUENCY)
+    table.add(
+        "unstable_roots", dim, counts, int, "number of roots of the uniform mode with a positive real part"
     )
+    return table

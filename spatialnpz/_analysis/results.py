@@ -1,18 +1,20 @@
-"""What the datasets of `branch` and `chart` share."""
+"""What the datasets of the analyses share."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spatialnpz._analysis.bifurcations.family import Family
+from spatialnpz._analysis.spectrum.responses import ENDLESS
 from spatialnpz._errors import ComputationError
 from spatialnpz._files.format import COMPLETE, FAILED
+from spatialnpz._model.units import units_product
+from spatialnpz._steady.equations import Parameters, stage_delay, steady_of
 from spatialnpz._storage.attributes import global_attributes, warn
-
-from .quantities import steady_values
+from spatialnpz._storage.layout import Variables as Variables
+from spatialnpz._storage.layout import unused_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,28 +26,24 @@ LYAPUNOV = "first Lyapunov coefficient, negative where supercritical"
 MODE = "rank of the wavenumber, from 0 for the uniform mode"
 
 
-class Variables:
-    """Fixed names keep their meaning. A user's name that equals one of them gets an underscore."""
-
-    def __init__(self, fixed: Collection[str]) -> None:
-        self._fixed = fixed
-        self.entries: dict[str, tuple[Any, np.ndarray, dict[str, str]]] = {}
-
-    def add(self, name: str, dims: Any, values: Any, kind: type, long_name: str, units: str = "1") -> None:
-        self.entries[name] = (dims, np.array(values, kind), {"long_name": long_name, "units": units})
-
-    def add_users(self, name: str, dims: Any, values: Any, labels: dict[str, str]) -> str:
-        """With no `dims` it is a coordinate. Returns the name that it was given."""
-        while name in self._fixed or name in self.entries:
-            name += "_"
-        self.entries[name] = (dims or name, np.array(values, float), labels)
-        return name
-
-
-def steady_quantities(family: Family, x: np.ndarray) -> list[tuple[str, np.ndarray, dict[str, str]]]:
+def steady_quantities(
+    problem: Problem, states: np.ndarray, parameters: Parameters | None = None
+) -> list[tuple[str, np.ndarray, dict[str, str]]]:
     """The name, values and labels of each field, and of each stage's total and delay."""
-    found = steady_values(family.problem, x[..., : family.size], family.parameters(x))
-    return [(name, values, labels) for name, (values, labels) in found.items()]
+    steady = steady_of(problem)
+    found = [(f.name, states[..., i], problem.labels(f.name)) for i, f in enumerate(steady.fields)]
+    taken = {field.name for field in steady.fields}
+    for stage in problem.equations.stages:
+        name, wanted = stage.name, [steady.memories[stage.total], stage_delay(stage)]
+        values = steady.evaluate(wanted, states[..., : len(steady.names)], parameters or problem.parameters)
+        total, lag = np.moveaxis(values, -1, 0)
+        units = units_product(problem.labels(name)["units"], problem.labels(stage.maturity.name)["units"])
+        found.append(
+            (unused_name(f"{name}_total", taken), total, {"units": units, "long_name": f"total of {name}"})
+        )
+        labels = {"units": "day", "long_name": f"age at maturity of {name}"}
+        found.append((unused_name(f"{name}_delay", taken), np.where(lag > ENDLESS, np.inf, lag), labels))
+    return found
 
 
 def finished(

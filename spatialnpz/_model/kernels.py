@@ -14,8 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from spatialnpz._errors import BadKey
-
 # For each kernel, the keys of which it needs exactly one besides its mean.
 WIDTH_KEYS: dict[str, tuple[str, ...]] = {
     "discrete": (),
@@ -255,7 +253,7 @@ def make_kernel(kind: str, numbers: Mapping[str, Any]) -> Kernel:
         return Gamma(mean, 1.0 if kind == "weak" else 2.0)
     if kind == "gamma":
         return Gamma(mean, numbers["shape"] if "shape" in numbers else mean**2 / numbers["variance"])
-    width = _half_width(kind, numbers)
+    width = half_width(kind, numbers)
     if not np.any(width):
         return Discrete(mean)
     if kind == "uniform":
@@ -263,28 +261,7 @@ def make_kernel(kind: str, numbers: Mapping[str, Any]) -> Kernel:
     return PiecewiseLinear(mean, (mean - width, mean, mean + width), (0.5, 0.5), (1.0, -1.0))
 
 
-def _half_width(kind: str, numbers: Mapping[str, Any]) -> Any:
+def half_width(kind: str, numbers: Mapping[str, Any]) -> Any:
     if "half_width" in numbers:
         return numbers["half_width"]
     return np.sqrt(numbers["variance"] * (3 if kind == "uniform" else 6))
-
-
-def reaches_future(kind: str, numbers: Mapping[str, Any]) -> Any:
-    """Whether the kernel puts weight on negative lags, elementwise."""
-    if kind not in ("uniform", "tent"):
-        return numbers["mean"] < 0
-    return (numbers["mean"] != 0) & (_half_width(kind, numbers) > numbers["mean"] * (1 + 1e-14))
-
-
-def check_kernel(key: str, kind: str, numbers: Mapping[str, float]) -> None:
-    for name, value in numbers.items():
-        if value < 0 or (name == "shape" and value == 0):
-            raise BadKey(
-                f"{key}.{name}", f"is {value:g}, but must be {'above' if value == 0 else 'at least'} 0."
-            )
-    if reaches_future(kind, numbers):
-        raise BadKey(
-            f"{key}.{'half_width' if 'half_width' in numbers else 'variance'}",
-            f"a half_width of {_half_width(kind, numbers):g} about a mean of {numbers['mean']:g} reaches "
-            "into the future. Narrow the kernel or raise its mean.",
-        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from spatialnpz._solver.simulation import Simulation
 
 Labels = Mapping[str, Any]
-_SHORT_AXIS = 2**16
+_SHORT_AXIS = 2**16  # values: a longer coordinate is too dear to keep as the key of a cache
 
 
 def unused_name(name: str, taken: set[str]) -> str:
@@ -27,6 +27,32 @@ def unused_name(name: str, taken: set[str]) -> str:
         name += "_"
     taken.add(name)
     return name
+
+
+class Variables:
+    """A dataset, entry by entry. A variable along the dimension of its own name is a coordinate.
+
+    Of two with one name the later gets an underscore. The `fixed` names are kept free for `add`.
+    """
+
+    def __init__(self, fixed: Collection[str] = ()) -> None:
+        self._fixed = fixed
+        self.entries: dict[str, tuple[Any, np.ndarray, Labels]] = {}
+
+    def add(self, name: str, dims: Any, values: Any, kind: type, long_name: str, units: str = "1") -> None:
+        labels = {"long_name": long_name, "units": units}
+        self.entries[unused_name(name, {*self.entries})] = dims, np.array(values, kind), labels
+
+    def add_users(self, name: str, dims: Any, values: Any, labels: Labels) -> str:
+        """With None for `dims` it is a coordinate. Returns the name that it was given."""
+        name = unused_name(name, {*self._fixed, *self.entries})
+        self.entries[name] = name if dims is None else dims, np.array(values, float), labels
+        return name
+
+    def dataset(self) -> xr.Dataset:
+        import xarray as xr
+
+        return xr.Dataset(self.entries)
 
 
 @dataclass(frozen=True)
@@ -76,15 +102,11 @@ class Layout:
 
 def _frame(variables: tuple[Any, ...], axes: Mapping[str, tuple[np.ndarray, Any]]) -> xr.Dataset:
     """The dataset with no values in it."""
-    import xarray as xr
-
-    return xr.Dataset(
-        {
-            name: (dims, np.broadcast_to(np.nan, [len(axes[dim][0]) for dim in dims]), dict(labels))
-            for name, dims, labels in variables
-        },
-        {name: (name, points, dict(labels)) for name, (points, labels) in axes.items()},
-    )
+    table = Variables()
+    for name, dims, labels in variables:
+        table.entries[name] = dims, np.broadcast_to(np.nan, [len(axes[dim][0]) for dim in dims]), dict(labels)
+    table.entries |= {name: (name, points, dict(labels)) for name, (points, labels) in axes.items()}
+    return table.dataset()
 
 
 # xarray takes as long to build one as a short run takes, and runs that differ in a parameter share it.

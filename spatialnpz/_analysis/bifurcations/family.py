@@ -17,8 +17,8 @@ import numpy as np
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
 from spatialnpz._errors import InputError
 from spatialnpz._model.expressions.graph import Expr, evaluate
-from spatialnpz._model.kernels import reaches_future
 from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.validity import Validity
 from spatialnpz._steady.equations import Steady, steady_of
 
 _SHORT_OF_ZERO = 1e-6
@@ -76,32 +76,12 @@ class Family:
         return ", ".join(f"{name} = {value:.7g}" for name, value in values.items())
 
     @cached_property
-    def _unsigned(self) -> list[Expr]:
-        """The numbers that change with the free parameters and must not be negative."""
-        equations = self.problem.equations
-        numbers = [one.diffusivity for one in equations.fields] + [d.diffusivity for d in equations.delays]
-        numbers += [value for delay in equations.delays for value in delay.numbers.values()]
-        numbers += [stage.maturity for stage in equations.stages]
-        return [number for number in numbers if not number.names.isdisjoint(self.problem.free)]
-
-    def reaches_future(self, parameters: Mapping[str, Any]) -> Any:
-        wide = [delay for delay in self.problem.equations.delays if delay.kind in ("uniform", "tent")]
-        reaching: Any = False
-        with np.errstate(invalid="ignore"):
-            for delay in wide:
-                numbers = delay.kernel_numbers(parameters)
-                # A mean of exactly 0 is no delay, but with a width it is joined to nothing.
-                numbers["mean"] = np.where(numbers["mean"] == 0, 1e-300, numbers["mean"])
-                reaching = reaching | ((numbers["mean"] > 0) & reaches_future(delay.kind, numbers))
-        return reaching
+    def validity(self) -> Validity:
+        return Validity(self.problem.equations, self.problem.free)
 
     def defined(self, x: np.ndarray) -> np.ndarray:
         """Whether the parameters make a model."""
-        parameters = self.parameters(x)
-        valid = np.ones(x.shape[:-1], bool) & np.logical_not(self.reaches_future(parameters))
-        for number in self._unsigned:
-            valid &= evaluate(number, parameters) >= 0
-        return valid  # type: ignore[no-any-return]
+        return np.broadcast_to(self.validity.holds(self.parameters(x)), x.shape[:-1])
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         residual = self.steady.residual(x[..., : self.size], self.parameters(x))
@@ -179,7 +159,7 @@ def _regular_range(family: Family, name: str) -> tuple[float, float]:
 
 def _check_end(family: Family, name: str, key: str, value: float) -> None:
     parameters = {**family.problem.parameters, name: value}
-    if any(evaluate(number, parameters) < 0 for number in family._unsigned):
+    if any(evaluate(number, parameters) < 0 for _, number in family.validity.numbers):
         raise InputError(
             f"vary {key}: at {value:g} a delay, a kernel's width, a diffusivity or a maturity is negative. "
             "Narrow the range."

@@ -7,9 +7,8 @@ the region behind it.
 
 import numpy as np
 
-from spatialnpz._model.expressions.graph import evaluate
-from spatialnpz._model.kernels import reaches_future
 from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.validity import Validity
 from spatialnpz._numerics.batches import taken
 from spatialnpz._numerics.levels import Patch, neighbours, patches
 from spatialnpz._steady.descent import Flows
@@ -32,7 +31,7 @@ class StateGrid:
         self._shape = len(axes[0]), len(axes[1])
         count = len(axes[0]) * len(axes[1])
         self.states = np.full((count, len(steady.names)), np.nan)
-        self.reasons = _invalid(problem, parameters, count)
+        self.reasons = Validity(problem.equations).reasons(parameters, count)
         self._valid = self.reasons == ""
         self._kinds = np.full(count, _INVALID)
         self._known_kinds: dict[tuple[str, bytes], int] = {}
@@ -97,24 +96,3 @@ class StateGrid:
             done[points] = True
             changed = self._kinds[points] != kinds[points] // 2
             points = np.unique(around[:, changed])
-
-
-def _invalid(problem: Problem, parameters: Parameters, count: int) -> np.ndarray:
-    """Why a point's parameters make no model, or an empty string."""
-    equations = problem.equations
-    numbers = {f"fields.{field.name}.diffusivity": field.diffusivity for field in equations.fields}
-    numbers |= {f"stages.{stage.name}.maturity": stage.maturity for stage in equations.stages}
-    reasons = np.full(count, "", object)
-    for delay in equations.delays:
-        numbers |= {
-            f"{delay.key}.{k}": v for k, v in {**delay.numbers, "diffusivity": delay.diffusivity}.items()
-        }
-        if not delay.measured:
-            with np.errstate(all="ignore"):
-                future = reaches_future(delay.kind, delay.kernel_numbers(parameters))
-            reasons[np.broadcast_to(future, count)] = f"the kernel of {delay.key} reaches into the future"
-    for key, expression in numbers.items():
-        value = np.broadcast_to(evaluate(expression, parameters), count)
-        allowed = np.isfinite(value) & (value > 0 if key.endswith(".shape") else value >= 0)
-        reasons[~allowed] = f"{key} is out of range"
-    return reasons

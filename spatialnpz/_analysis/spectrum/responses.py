@@ -17,7 +17,7 @@ from spatialnpz._model.equations import Delay
 from spatialnpz._model.kernels import Gamma, Kernel, PiecewiseLinear, make_kernel, mean_decay
 
 _NARROWEST_SHAPE = 1e15  # a gamma kernel of no variance, among others that have some
-_ENDLESS = 1e40  # the delay of a stage that stands still
+ENDLESS = 1e40  # the delay of a stage that stands still
 _FORGOTTEN = 40.0  # exp(-40) is below rounding
 
 
@@ -80,7 +80,7 @@ class Response:
         """The abscissa past which it cannot be continued: a branch point, or that of a delay without end."""
         if isinstance(self.kernel, Gamma):
             return np.where(self.order % 1 == 0, -np.inf, self.singularity)
-        return np.where(self.kernel.mean > _ENDLESS, -self.shift, -np.inf)
+        return np.where(self.kernel.mean > ENDLESS, -self.shift, -np.inf)
 
     def turn_rate(self, sigma: Any) -> Any:
         """How fast its phase can turn near σ, in radians per unit of σ."""

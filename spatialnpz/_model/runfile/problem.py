@@ -16,13 +16,13 @@ from spatialnpz._errors import BadKey, InputError, suggestion
 from spatialnpz._model.conservation import check_conserved
 from spatialnpz._model.expressions.graph import Expr, evaluate
 from spatialnpz._model.expressions.parser import tokens
-from spatialnpz._model.kernels import check_kernel
+from spatialnpz._model.validity import Validity
 
 from .layers import Layers
 from .reading import read_definitions, read_equations, read_parameters, read_start
 from .schema import Document
 from .scope import Scope
-from .settings import bounded, read_domain, read_solver, read_timing
+from .settings import read_domain, read_solver, read_timing
 from .tables import inline_files, make_table
 
 T = TypeVar("T")
@@ -70,27 +70,8 @@ class Problem:
 
     def _check(self) -> None:
         self._check_additions()
-        for field in self.equations.fields:
-            self._check_sign(f"fields.{field.name}.diffusivity", field.diffusivity)
-        for stage in self.equations.stages:
-            self._check_sign(f"stages.{stage.name}.maturity", stage.maturity)
-        for delay in self.equations.delays:
-            if not delay.named:
-                if _finite(delay.key, delay.numbers["mean"], self.parameters) < 0:
-                    raise BadKey(
-                        delay.key, "a negative lag looks into the future. Write u(t - lag) with lag ≥ 0."
-                    )
-                continue
-            self._check_sign(f"{delay.key}.diffusivity", delay.diffusivity)
-            if not delay.measured:
-                numbers = {
-                    k: _finite(f"{delay.key}.{k}", v, self.parameters) for k, v in delay.numbers.items()
-                }
-                check_kernel(delay.key, delay.kind, numbers)
+        Validity(self.equations).check(self.parameters)
         check_conserved(self.equations, self.parameters, bool(self.domain.axes))
-
-    def _check_sign(self, key: str, expression: Expr) -> None:
-        bounded(key, _finite(key, expression, self.parameters))
 
     def _check_additions(self) -> None:
         """A new name that nothing uses is a misspelt old one, which would otherwise be ignored."""
