@@ -30,14 +30,45 @@ _FIXED_PARTS = ("multiplier_real", "multiplier_imag")
 _MOST_MODES = 1000
 _MOST_UNKNOWNS = 3600
 _RESOLUTION = 1e-9
+_ROUGH = 1e-5  # the resolution of the first guess, which is only a lap of a run
+_BESIDE = 0.05  # of a field's swing: an orbit further from the lap is not the one that the run is near
+_DYING = 1e-9  # of the largest field: below this all along a lap, a species is taken to be dying out
+_MARGIN = 10  # times its estimated error, by which a multiplier must clear the unit circle
+_WORRYING = 1e-4  # an error in the multipliers that earns a warning
 
 
 def cycle(setup: Source, modes: int = 8) -> xr.Dataset:
     """The periodic orbit that the run settles on, with its period, extremes and Floquet multipliers.
 
-    For a model in space it is the uniform oscillation, and the multipliers of the lowest `modes`
-    wavenumbers say whether that breaks up: it does if one lies outside the unit circle. A run that
-    comes to rest or stays irregular raises `ComputationError`, which says so.
+    For a model in space it is the uniform oscillation. That breaks up into patterns if any wavenumber
+    has a multiplier outside the unit circle.
+
+    Parameters
+    ----------
+    setup : Setup, str, path or dict
+        A model's name, a run file, or what `load` returns.
+    modes : int, default 8
+        How many of the lowest wavenumbers get multipliers. Without a domain there is one.
+
+    Returns
+    -------
+    xarray.Dataset
+        `period`, `NAME_min` and `NAME_max`; each field along `phase`; and along `mode`, `wavenumber`,
+        `largest_multiplier`, `stable`, `multiplier_real` and `multiplier_imag`.
+
+    Raises
+    ------
+    InputError
+        If the setup is faulty, or its equations depend on time or place.
+    ComputationError
+        If the run comes to rest or stays irregular. The message says which.
+
+    Examples
+    --------
+    >>> import spatialnpz as npz
+    >>> orbit = npz.cycle(npz.load("edwards-npzd-1", {"d": 1.5}))
+    >>> round(float(orbit.period), 4)
+    33.8102
     """
     problem = problem_of(setup)
     if not isinstance(modes, Integral) or not 1 <= modes <= _MOST_MODES:
@@ -51,17 +82,17 @@ def cycle(setup: Source, modes: int = 8) -> xr.Dataset:
                 orbit, doubts = found
                 monodromy = Monodromy(orbit)
                 uniform, error = without_trivial(monodromy.multipliers())
-                if np.abs(uniform).max(initial=0) < 1 + 10 * error:
+                if np.abs(uniform).max(initial=0) < 1 + _MARGIN * error:
                     break
         else:
             raise ComputationError(f"The run settles on no cycle: {settling.outcome}. Try other values.")
         wavenumbers = [wavenumber for wavenumber, _ in problem.domain.lowest_modes(modes)]
         spectra = [uniform, *(monodromy.multipliers(wavenumber**2, KEPT) for wavenumber in wavenumbers[1:])]
-    if error > 1e-4:
+    if error > _WORRYING:
         doubts.append(
             f"The multiplier that must be 1 is off by {error:.1g}, and the others may be as far off."
         )
-    if any(abs(np.abs(spectrum).max(initial=0) - 1) < 10 * error + 1e-9 for spectrum in spectra):
+    if any(abs(np.abs(spectrum).max(initial=0) - 1) < _MARGIN * error + 1e-9 for spectrum in spectra):
         doubts.append("A multiplier lies on the unit circle to within its error, so stability is undecided.")
     data, fields = _dataset(orbit, wavenumbers, spectra)
     details = {"fields": " ".join(fields), "multiplier_error": error}
@@ -72,18 +103,18 @@ def _refined(
     problem: Problem, parameters: dict[str, float], lap: np.ndarray, period: float
 ) -> tuple[Along, list[str]] | None:
     """The orbit close to this lap, if there is one, and any doubt about it."""
-    dying = np.abs(lap).max(axis=1) < 1e-9 * np.abs(lap).max()
+    dying = np.abs(lap).max(axis=1) < _DYING * np.abs(lap).max()
     equations = OrbitEquations(problem, (lap > 0).all(axis=1) & ~dying)
     orbits = Orbits(equations, parameters, _RESOLUTION, _MOST_UNKNOWNS)
     held = equations.held(lap)
     gap = 2 * held[:, -1:] - held[:, -2:-1] - held[:, :1]  # by which the lap fails to close
     held = held - gap * np.linspace(-0.5, 0.5, lap.shape[1])
-    count = min(max(3 * harmonics_needed(held, 1e-5), 2 * LEAST_POINTS) | 1, orbits.most_grid_points)
+    count = min(max(3 * harmonics_needed(held, _ROUGH), 2 * LEAST_POINTS) | 1, orbits.most_grid_points)
     guess = np.append(resample(held, count), [period, 0])
     orbits.hold_phase(guess)
     point = correct(orbits, guess, np.arange(len(guess)) == len(guess) - 1)
     swing = np.ptp(held, axis=1) + 1e-6 * np.abs(held).max()
-    if not point or (np.abs(orbits.unknowns(point.x - guess)).max(axis=1) > 0.05 * swing).any():
+    if not point or (np.abs(orbits.unknowns(point.x - guess)).max(axis=1) > _BESIDE * swing).any():
         return None
     x = orbits.rebased(point).x
     if (laps := _laps(orbits.unknowns(x))) > 1:

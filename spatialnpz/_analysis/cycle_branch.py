@@ -27,6 +27,9 @@ _RESOLUTION = 1e-7
 _MOST_UNKNOWNS = 900
 _UPRIGHT = 1e-5  # a family this steep, as in a canard, turns back and forth within its own error
 _LONGEST = 30  # periods at the Hopf point, beyond which the orbit is taken to be nearly homoclinic
+_SAME_HOPF = 0.15  # how near, in parameter and period, a family must end to a Hopf point to have joined it
+_TRUSTED = 1e-2  # the largest error in the multipliers at which bifurcations are looked for
+_ON_CIRCLE = 1e-4  # a located multiplier further from the unit circle has jumped, not crossed
 
 
 @dataclass(frozen=True)
@@ -126,7 +129,7 @@ def _bifurcation(orbits: Orbits, before: Point, after: Point, counts: tuple[int,
 
     found = locate(orbits, before, after, lambda point: round(abs(critical(point)) - 1, 7))
     multiplier = critical(found) if found else 1 + 0j
-    if not found or abs(multiplier - 1) < 1e-2 or abs(abs(multiplier) - 1) > 1e-4:
+    if not found or abs(multiplier - 1) < _TRUSTED or abs(abs(multiplier) - 1) > _ON_CIRCLE:
         return []
     return [_row(orbits, found, "torus" if multiplier.imag else "period-doubling", max(counts))]
 
@@ -164,12 +167,12 @@ def _follow(
         outside = int(np.sum(np.abs(multipliers) > 1))
         if error > np.abs(np.abs(multipliers) - 1).min(initial=0.1):
             worst = max(worst, error)
-        if unstable >= 0 and error < 1e-2:
+        if unstable >= 0 and error < _TRUSTED:
             family.rows += _bifurcation(orbits, before, point, (unstable, outside))
         family.rows.append(_row(orbits, point, "", unstable := outside))
     if path.end == "stalled":
         family.stalls.append(f"the cycles stall at {name} = {path.points[-1].x[-1]:.6g}: {path.reason}")
-    if worst > 1e-2:
+    if worst > _TRUSTED:
         family.doubts.append(
             f"{origin} have multipliers in error by {worst:.1g}, so their stability is unsure."
         )
@@ -179,7 +182,7 @@ def _follow(
 def _close(family: _Family, orbits: Orbits, others: list[Hopf]) -> None:
     last, width = family.rows[-1], orbits.interval[1] - orbits.interval[0]
     gaps = [abs(h[0] - last.value) / width + abs(2 * np.pi / h[2] / last.period - 1) for h in others]
-    if gaps and min(gaps) < 0.15:
+    if gaps and min(gaps) < _SAME_HOPF:
         family.rows.append(_at_hopf(others.pop(int(np.argmin(gaps)))))
 
 

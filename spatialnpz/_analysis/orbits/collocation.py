@@ -10,6 +10,7 @@ from .equations import Along, OrbitEquations
 from .grids import Harmonics, resample
 
 LEAST_POINTS = 17
+_NUDGE = 3e-8  # near the root of the machine epsilon, the best step for a forward difference
 
 
 def harmonics_needed(unknowns: np.ndarray, tolerance: float) -> int:
@@ -82,7 +83,7 @@ class Orbits(Curve):
         residual = along.residual().ravel()
         for column in (-2, -1) if self.name else (-2,):
             nudged = x.copy()
-            nudged[column] += 3e-8 * max(abs(x[column]), 1e-2 * self.scale(x)[column])
+            nudged[column] += _NUDGE * max(abs(x[column]), 1e-2 * self.scale(x)[column])
             change = self.along(nudged).residual().ravel() - residual
             jacobian[:-1, column] = change / (nudged[column] - x[column])
         jacobian[-1, :-2] = self._phase

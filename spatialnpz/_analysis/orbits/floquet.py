@@ -15,6 +15,8 @@ from .grids import TAIL, Steps, resample
 KEPT = 6  # multipliers for each mode
 NEGLIGIBLE = 1e-10
 _DENSE = 200
+_MIXTURE_TOLERANCE = 1e-9  # of the exponential sum that stands for a gamma kernel
+_MOST_WORK = 2e6  # entries of a kernel's matrix, which bounds time and memory
 
 
 class Monodromy:
@@ -22,7 +24,10 @@ class Monodromy:
         equations, period = orbit.equations, orbit.grid.period
         self._forms = [
             cheapest_form(
-                delay, orbit.kernels[delay.name], evaluate(delay.diffusivity, orbit.parameters), 1e-9
+                delay,
+                orbit.kernels[delay.name],
+                evaluate(delay.diffusivity, orbit.parameters),
+                _MIXTURE_TOLERANCE,
             )
             for delay in equations.delays
         ]
@@ -30,7 +35,7 @@ class Monodromy:
         reach = max([0.0, *stored, *(cohorts.ages.max() * 1.01 for cohorts in orbit.cohorts.values())])
         count = max(steps_per_point * orbit.grid.count, 30 * steps_per_point)
         # The work grows with the steps times those within the reach.
-        count = min(count, int(np.sqrt(2e6 * period / max(reach, 1e-2 * period)))) | 1
+        count = min(count, int(np.sqrt(_MOST_WORK * period / max(reach, 1e-2 * period)))) | 1
         self._orbit = Along(equations, resample(orbit.unknowns, count), period, orbit.parameters)
         self._grid = Steps(count, period, reach + 2 * period / count)
 

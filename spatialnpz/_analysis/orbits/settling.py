@@ -15,6 +15,9 @@ _SAMPLES = 6000
 _LAPS_WATCHED = 30
 _MOST_LOOPS = 8  # upward crossings of a level in one period
 _NEARLY_CLOSED = 0.01
+_RTOL = 1e-8  # of the run, so that its own error does not keep a lap from closing
+_AT_REST = 1e-6  # a swing below this share of a field's size is the run's own error
+_FADING = 0.7  # a swing that shrinks by this in each of two rounds is dying away
 
 
 def _well_mixed(problem: Problem) -> tuple[Problem, dict[str, float], list[str]]:
@@ -22,7 +25,7 @@ def _well_mixed(problem: Problem) -> tuple[Problem, dict[str, float], list[str]]
     first = Simulation(problem, np.zeros(1))
     start = first.advance()
     changes: dict[str, Any] = {}
-    changes["solver.rtol"] = min(problem.solver.rtol, 1e-8)
+    changes["solver.rtol"] = min(problem.solver.rtol, _RTOL)
     if problem.domain.size > 1:
         changes["domain.cells"] = 1
         for field in problem.equations.fields:
@@ -73,7 +76,7 @@ class Settling:
             sizes = np.abs(run).max(axis=1)
             swings = np.ptp(run, axis=1) / np.maximum(sizes, 1e-9 * sizes.max() + 1e-100)
             ranges.append(swings.max())
-            if swings.max() < 1e-6:
+            if swings.max() < _AT_REST:
                 state = ", ".join(
                     f"{name} = {value:.6g}" for name, value in zip(self._names, run[:, -1], strict=True)
                 )
@@ -81,7 +84,11 @@ class Settling:
                 return
             crossings, states = _crossings(
                 run,
-                int(np.argmax(np.ptp(run[:, _SAMPLES // 2 :], axis=1) / (sizes + 1e-300) * (swings > 1e-6))),
+                int(
+                    np.argmax(
+                        np.ptp(run[:, _SAMPLES // 2 :], axis=1) / (sizes + 1e-300) * (swings > _AT_REST)
+                    )
+                ),
             )
             crossings = crossings * span / _SAMPLES
             misses = np.abs(states - states[-1:]) / (np.ptp(run, axis=1) + 1e-6 * sizes.max())
@@ -97,7 +104,7 @@ class Settling:
             span = (
                 _LAPS_WATCHED * np.diff(crossings).mean() if len(crossings) > 3 else min(4 * span, self._time)
             )
-        fading = ranges[-1] < 0.7 * ranges[-2] < 0.7**2 * ranges[-3]
+        fading = ranges[-1] < _FADING * ranges[-2] < _FADING**2 * ranges[-3]
         verdict = "is still creeping towards an equilibrium" if fading else "is irregular, or quasi-periodic"
         if closings == _ROUNDS and not fading:
             verdict = "repeats itself, but on no isolated orbit that attracts, as in a conservative model"
