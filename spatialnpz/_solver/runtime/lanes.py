@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from .bounds import element
+
 LANES = 16
 Lanes: TypeAlias = Any
 _INDEX = ir.IntType(32)
@@ -92,12 +94,12 @@ def _primitive(result: Callable[..., Any], generate: Callable[..., Any]) -> Any:
     return intrinsic(arities[result.__code__.co_argcount])
 
 
-def _at(builder: Any, like: Any, pointer: Any, index: Any) -> Any:
-    return builder.gep(builder.bitcast(pointer, like.type.as_pointer()), [index])
+def _at(builder: Any, like: Any, pointer: Any, index: Any, verb: str = "reads") -> Any:
+    return element(builder, builder.bitcast(pointer, like.type.as_pointer()), index, verb)
 
 
 def _store(builder: Any, pointer: Any, index: Any, value: Any) -> Any:
-    builder.store(value, _at(builder, value, pointer, index), align=8)
+    builder.store(value, _at(builder, value, pointer, index, "writes"), align=8)
     return index
 
 

@@ -2,7 +2,8 @@
 
 numba passes a named tuple by value, word by word, which would cost more than a whole step of a small
 model. A `Struct` subclass declares its fields by annotation. In compiled code its arrays are bare
-pointers: index them, or `skip` along them; they have no length and no bounds check.
+pointers: index them, or `skip` along them; they have no length, and their bounds are checked only in
+tests (`bounds.py`).
 """
 
 import ctypes
@@ -16,6 +17,8 @@ from numba import types
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, models, register_model
+
+from .bounds import CHECKED, Extent, element
 
 Floats = Annotated[np.ndarray, types.CPointer(types.float64)]
 Ints = Annotated[np.ndarray, types.CPointer(types.int64)]
@@ -97,6 +100,17 @@ class _PointerField:
                 target = np.arange(first, first + len(value) * pitch, pitch)
         struct.held[self.index] = (value, target)
         struct.integers[self.index] = address_of(target)
+        if CHECKED and not isinstance(value, Struct):
+            self._tag(struct, value, target)
+
+    def _tag(self, struct: "Struct", value: Any, target: np.ndarray) -> None:
+        name = f"{type(struct).__name__}.{list(struct.numba_type.fields)[self.index]}"
+        extents = [Extent(target, name)]
+        struct.integers[self.index] += extents[0].tag
+        if self.is_rows:
+            extents.append(Extent(value, f"the values in {name}"))
+            target += extents[1].tag
+        struct.held[self.index] += (extents,)
 
 
 def _number_field(index: int, kind: type) -> property:
@@ -131,7 +145,7 @@ class Struct:
     def __init__(self, **values: Any) -> None:
         self.words = np.zeros(len(self.numba_type.fields), np.int64)
         self.integers, self.reals = self.words.data, self.words.view(np.float64).data
-        self.held: dict[int, tuple[Any, np.ndarray]] = {}  # keeps alive what the words point to
+        self.held: dict[int, tuple[Any, ...]] = {}  # keeps alive what the words point to
         self.address = address_of(self.words)
         self.fill(**values)
 
@@ -158,6 +172,13 @@ def _skip(context: Any, pointer: Any, count: Any) -> Any:
 
 
 @intrinsic
+def _bare(context: Any, pointer: Any, count: Any) -> Any:
+    return pointer(pointer, types.int64), lambda _, builder, __, args: element(
+        builder, args[0], _WORD(0), "hands over", args[1]
+    )
+
+
+@intrinsic
 def _call(context: Any, address: Any, arguments: Any) -> Any:
     def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = [builder.extract_value(args[1], index) for index in range(len(arguments))]
@@ -172,7 +193,7 @@ def _atomic(operation: str) -> Any:
     @intrinsic
     def change(context: Any, pointer: Any, value: Any) -> Any:
         return types.int64(pointer, types.int64), lambda _, builder, __, args: builder.atomic_rmw(
-            operation, *args, "seq_cst"
+            operation, element(builder, args[0], _WORD(0), "writes"), args[1], "seq_cst"
         )
 
     return change
@@ -180,11 +201,14 @@ def _atomic(operation: str) -> Any:
 
 @intrinsic
 def _atomic_load(context: Any, pointer: Any) -> Any:
-    return types.int64(pointer), lambda _, builder, __, args: builder.load_atomic(args[0], "acquire", 8)
+    return types.int64(pointer), lambda _, builder, __, args: builder.load_atomic(
+        element(builder, args[0], _WORD(0), "reads"), "acquire", 8
+    )
 
 
 atomic_load: Any = _atomic_load
 atomic_add = _atomic("add")  # both return the earlier value
 atomic_swap = _atomic("xchg")
 skip: Any = _skip  # skip(pointer, count) is array[count:]
+bare: Any = _bare  # bare(pointer, count) is for `numba.carray` or a C library, which will use `count` values
 call: Any = _call  # call(address, (arguments, ...)) calls a C function that returns nothing

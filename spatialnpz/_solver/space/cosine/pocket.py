@@ -7,17 +7,19 @@ import rocket_fft
 
 from spatialnpz._solver.layout import LineTransform
 from spatialnpz._solver.runtime.jit import unboxed
-from spatialnpz._solver.runtime.structs import Floats
+from spatialnpz._solver.runtime.structs import Floats, bare
 
 
 @unboxed(_nrt=True)
 def _transform(plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int) -> None:
     length = plan.length
     if plan.inner == 1:
-        batch = numba.carray(values, (lines, pitch, 1))[:, :length]
+        batch = numba.carray(bare(values, (lines - 1) * pitch + length), (lines, pitch, 1))[:, :length]
     else:
-        batch = numba.carray(values, (1, length, pitch))[:, :, :lines]
-    rocket_fft.dct(batch, batch, numba.carray(plan.middle, 1), kind, 1 / math.sqrt(2 * length), True, 1)
+        batch = numba.carray(bare(values, (length - 1) * pitch + lines), (1, length, pitch))[:, :, :lines]
+    rocket_fft.dct(
+        batch, batch, numba.carray(bare(plan.middle, 1), 1), kind, 1 / math.sqrt(2 * length), True, 1
+    )
 
 
 def along_any(
