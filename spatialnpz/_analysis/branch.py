@@ -36,9 +36,12 @@ _FIXED = (
     *("point", "branch", "stable", "unstable_roots", "bifurcation", "kind", "value", "mode", "wavenumber"),
     *("frequency", "lyapunov", "lyapunov_note", "at_point"),
 )
-_LEAST_POINTS = 60
-_MOST_GAPS = 64
-_CLOSER_SEARCHES = 3
+_LEAST_POINTS = 60  # on a branch, so that it is drawn smoothly
+_MOST_GAPS = 64  # searched closely on one branch: more mean a degenerate model, not missed points
+_CLOSER_SEARCHES = 3  # each may split a gap and so show another
+_SAME_CROSSING = 1e-6  # scaled: a repeated root is located only this well
+_APART = 1e-9  # arclength between two bifurcations that leaves room for a point
+_CLEAR = 1e-7  # arclength from a bifurcation within which rounding would decide a count of roots
 
 
 @dataclass(frozen=True)
@@ -55,14 +58,31 @@ class _Rows:
 def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
     """Follow equilibria as a parameter varies, and locate their bifurcations.
 
-    `vary` is `"d=0.5:2.2"` or `{"d": (0.5, 2.2)}`, with a parameter or the dotted path of a number.
-    The start is the reference equilibrium at the setup's own value, or at the low end if that is
-    outside the range. Every non-negative branch that it crosses is followed too, and with `cycles`
-    so are the periodic orbits born at Hopf points of the uniform mode.
+    Parameters
+    ----------
+    setup : Setup, str, path, dict or Dataset
+        Anything that `load` takes.
+    vary : str or dict
+        A parameter, or the dotted path of a number, and its range: `"d=0.5:2.2"` or `{"d": (0.5, 2.2)}`.
+    cycles : bool, default False
+        Also follow the periodic orbits born at Hopf points of the uniform mode.
 
-    Along `point` the result has the parameter, each field, `branch` and `stable`. Along
-    `bifurcation` it has `kind` (hopf, fold, transcritical, turing), `value`, `mode`, `frequency` and
-    `lyapunov`. If a continuation stalls, the `ComputationError` holds the rest as `partial`.
+    Returns
+    -------
+    xarray.Dataset
+        Along `point`, the parameter, each field, `branch` and `stable`. Along `bifurcation`, `kind`
+        (hopf, fold, transcritical, turing), `value`, `mode`, `frequency` and `lyapunov`.
+
+    Raises
+    ------
+    InputError
+        If an argument is at fault, the model is forced, or no equilibrium is found in the range.
+    ComputationError
+        If a continuation stalls. The rest is its `partial`.
+
+    Examples
+    --------
+    >>> branch("edwards-npzd-2", "d=0.5:2.2")[["kind", "value"]].to_dataframe()
     """
     problem = problem_of(setup)
     key, low, high = read_interval(problem, vary)
@@ -126,7 +146,9 @@ def _rows(one: Branch) -> _Rows:
     gaps = unexplained(along, counts, events)[:_MOST_GAPS]
     repeated = [repeated_crossing(trace, mode, along[point - 1], along[point]) for point, mode in gaps]
     for event in filter(None, repeated):
-        events = [e for e in events if e.mode != event.mode or not event.is_at(e.x[: len(event.x)], 1e-6)]
+        events = [
+            e for e in events if e.mode != event.mode or not event.is_at(e.x[: len(event.x)], _SAME_CROSSING)
+        ]
         events.append(event)
     if any(repeated):
         along, places = _regular_points(trace, events)
@@ -160,8 +182,8 @@ def _regular_points(trace: Trace, events: list[Event]) -> tuple[np.ndarray, np.n
     parts = max(2, -(-_LEAST_POINTS // len(steps)))
     along = np.interp(np.arange(parts * (len(steps) - 1) + 1) / parts, np.arange(len(steps)), steps)
     gaps = np.abs(along[:, None] - marks).min(axis=1, initial=np.inf)
-    middles = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > 1e-9]
-    along = np.union1d(along[gaps > 1e-7], middles)
+    middles = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > _APART]
+    along = np.union1d(along[gaps > _CLEAR], middles)
     places = trace.at(along)
     for end in (0, -1):  # exactly, so that a branch ends on the bounds of the range
         places[along == steps[end]] = trace.places[end]

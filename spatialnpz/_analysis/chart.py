@@ -31,21 +31,43 @@ _FIXED = (
     *("bifurcation_frequency", "bifurcation_other_frequency"),
 )
 _LINES = 7  # each way across the plane
-_MOST_EXTRA_LINES = 64
+_MOST_EXTRA_LINES = 64  # bounds the time spent on changes of stability that no curve explains
 _LEAST_MODES = 4  # a mode that cannot grow may still be the slowest to decay
+_SKEW = 0.011  # moves the lines off round values, along which a curve might lie
+_SAMPLED = 9  # points along each axis at which the highest mode that can grow is sought
 
 
 def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
     """The growth rate of the reference equilibrium over two parameters, and the bifurcation curves.
 
-    `vary` is `["tau=0:20:100", "N_T=0.01:10:100:log"]` or `{"tau": values, "N_T": values}`, with
-    parameters or dotted paths of numbers. `curves=False` computes the grid alone, which is quicker.
+    Parameters
+    ----------
+    setup : Setup, str, path, dict or Dataset
+        Anything that `load` takes.
+    vary : list of str, or dict
+        Two parameters, or dotted paths of numbers, and their values:
+        `["tau=0:20:100", "N_T=0.01:10:100:log"]` or `{"tau": values, "N_T": values}`.
+    curves : bool, default True
+        If false, compute the grid alone, which is quicker.
 
-    Over the grid the result has `growth_rate`, which is NaN where no one equilibrium is the
-    reference. Along `point` it has the Hopf, fold, transcritical and Turing curves: `curve`,
-    `curve_kind`, `curve_NAME` for each parameter and field, `curve_frequency` and `curve_lyapunov`.
-    Along `bifurcation` it has the `kind` (double-hopf, bautin, cusp, bogdanov-takens) and
-    `bifurcation_NAME` of special points. If a curve stalls, the `ComputationError` holds the rest.
+    Returns
+    -------
+    xarray.Dataset
+        Over the grid, `growth_rate`, which is NaN where no one equilibrium is the reference. Along `point`,
+        the Hopf, fold, transcritical and Turing curves: `curve`, `curve_kind`, `curve_NAME` for each
+        parameter and field, `curve_frequency` and `curve_lyapunov`. Along `bifurcation`, the `kind`
+        (double-hopf, bautin, cusp, bogdanov-takens) and `bifurcation_NAME` of special points.
+
+    Raises
+    ------
+    InputError
+        If an argument is at fault, or the model is forced.
+    ComputationError
+        If a curve stalls. The rest is its `partial`.
+
+    Examples
+    --------
+    >>> chart("edwards-npzd-2", ["d=0.8:2:40", "omega=0:2:40"]).growth_rate.plot()
     """
     problem = problem_of(setup)
     given = read_grid(problem, vary)
@@ -88,7 +110,9 @@ def _growth(family: Family, axes: list[np.ndarray]) -> tuple[GrowthGrid, list[st
         reference_state(problem)  # says why, if the model is at fault
     if not problem.domain.axes:
         return grid, []
-    sample = np.ix_(*(np.unique(np.linspace(0, len(axis) - 1, 9).round().astype(int)) for axis in axes))
+    sample = np.ix_(
+        *(np.unique(np.linspace(0, len(axis) - 1, _SAMPLED).round().astype(int)) for axis in axes)
+    )
     places = _places(axes, grid)[sample].reshape(-1, family.free.stop)
     modes, doubts = modes_to_examine(family, places[np.isfinite(places).all(axis=1)], _LEAST_MODES)
     if modes == 1:
@@ -99,8 +123,7 @@ def _growth(family: Family, axes: list[np.ndarray]) -> tuple[GrowthGrid, list[st
 
 def _find_curves(found: Curves, growth: np.ndarray, report: Callable[[float], None]) -> None:
     """After the regular lines, any on which the grid shows a change of stability that no curve explains."""
-    # Uneven, so that no line lies along a curve at a round value.
-    shares = np.linspace(0, 1, _LINES) + 0.011 * np.sin(np.linspace(0, np.pi, _LINES))
+    shares = np.linspace(0, 1, _LINES) + _SKEW * np.sin(np.linspace(0, np.pi, _LINES))
     done = [(axis, share) for share in shares for axis in (0, 1)]
     for count, line in enumerate(done):
         found.scan(*line)

@@ -27,20 +27,40 @@ from .results import FREQUENCY, Variables, steady_quantities
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_MODES = 10_000
-_LEADING_ROOTS = 6
-_CURVE_SAMPLES = 600
+_MOST_MODES = 10_000  # each takes a search for roots
+_LEADING_ROOTS = 6  # kept for each mode
+_CURVE_SAMPLES = 600  # enough to draw the winding smoothly
 
 
 def dispersion(setup: Source, modes: int = 8, *, check: bool = False) -> xr.Dataset:
     """How fast a small perturbation exp(σt) cos(κx) of the reference equilibrium grows, for each mode.
 
-    For each of the `modes` lowest wavenumbers κ (one if well mixed) the result has the rightmost root σ
-    of det Δ(σ, κ) = 0 as `growth_rate` and `frequency`, and the number of `unstable_roots`. The
-    attribute `all_modes_stable` speaks for every mode of the domain, not only those listed.
+    Parameters
+    ----------
+    setup : Setup, str, path, dict or Dataset
+        Anything that `load` takes.
+    modes : int, default 8
+        How many of the lowest wavenumbers κ to solve for. A well-mixed model has one.
+    check : bool, default False
+        Also perturb each mode in the nonlinear solver, for `measured_growth_rate` and `measured_frequency`.
 
-    With `check`, each mode is also perturbed in the nonlinear solver. If its `measured_growth_rate` or
-    `measured_frequency` is off by more than 1e-4, ComputationError is raised with the dataset.
+    Returns
+    -------
+    xarray.Dataset
+        Along `mode`, the rightmost root σ of det Δ(σ, κ) = 0 as `growth_rate` and `frequency`, and the
+        number of `unstable_roots`. The attribute `all_modes_stable` speaks for every mode of the domain,
+        not only those listed.
+
+    Raises
+    ------
+    InputError
+        If an argument is at fault, the model is forced, or no one equilibrium is the reference.
+    ComputationError
+        If roots cannot be found, or a measured one is off by more than 1e-4. The dataset is its `partial`.
+
+    Examples
+    --------
+    >>> dispersion("gourley-ruan", modes=4).growth_rate.values
     """
     problem = problem_of(setup)
     if isinstance(modes, bool) or not isinstance(modes, int | np.integer) or not 1 <= modes <= _MOST_MODES:

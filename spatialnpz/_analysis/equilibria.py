@@ -59,8 +59,27 @@ def fold_doubt(subject: str, problem: Problem, state: np.ndarray) -> list[str]:
 def equilibria(setup: Source) -> xr.Dataset:
     """Every uniform, non-negative equilibrium, those with extinct species too, the fullest first.
 
-    `stable` says whether every small perturbation decays: on a domain, in every mode. `growth_rate`,
-    `frequency` and `unstable_roots` are those of the uniform mode.
+    Parameters
+    ----------
+    setup : Setup, str, path, dict or Dataset
+        Anything that `load` takes.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `equilibrium`, each field and `stable`: whether every small perturbation decays, on a
+        domain in every mode. `growth_rate`, `frequency` and `unstable_roots` are those of the uniform mode.
+
+    Raises
+    ------
+    InputError
+        If the setup is at fault, or the model is forced in time or space.
+    ComputationError
+        If the roots of an equilibrium cannot be found. The dataset is its `partial`.
+
+    Examples
+    --------
+    >>> equilibria("closed-npz")[["P", "Z", "stable"]].to_dataframe()
     """
     problem = problem_of(setup)
     found = _all_equilibria(problem)

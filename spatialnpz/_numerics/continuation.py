@@ -14,7 +14,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-_MOST_ITERATIONS = 10
+_MOST_ITERATIONS = 10  # a correction that needs more comes from too long a step
+_SETTLING = 1e-5  # scaled: below this, updates need not contract, since rounding enters
+_LOCATED = 1e-11  # of a step
+_ON_THE_CURVE = 1e-6  # scaled distance, and share of a step
+_SAFETY = 0.7  # of the largest turn, at which the next step aims; also the most that it shrinks
+_FINEST_FEATURE = 200  # parts of the largest step: shorter steps are taken to be plain
+_CORNER = 100  # times the smallest step: a turn that is still sharp is a corner
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,7 @@ def correct(curve: Curve, guess: np.ndarray, direction: np.ndarray) -> Point | N
             sides[:-1, 0] = -residual
             update, tangent = _bordered_solve(jacobian, scale, row, sides).T
             size = np.linalg.norm(update)
-            allowed = before * (curve.contraction if size > 1e-5 else 2)
+            allowed = before * (curve.contraction if size > _SETTLING else 2)
             if not size < allowed or not np.isfinite(tangent).all():
                 return None
             update[fixed] = 0
@@ -129,7 +135,7 @@ def locate(curve: Curve, first: Point, second: Point, test: Callable[[Point], fl
         return test(point) if point else math.nan
 
     try:
-        return found[brentq(value, 0.0, 1.0, xtol=1e-11)]
+        return found[brentq(value, 0.0, 1.0, xtol=_LOCATED)]
     except (ValueError, RuntimeError):
         return None
 
@@ -180,14 +186,17 @@ def _turn(curve: Curve, first: Point, second: Point) -> float:
     return max(angle(before, after), 2 * angle(before, chord) if resolved else 0.0)
 
 
-def passes(curve: Curve, first: Point, second: Point, x: np.ndarray, within: float = 1e-6) -> bool:
+def passes(curve: Curve, first: Point, second: Point, x: np.ndarray, within: float = _ON_THE_CURVE) -> bool:
     """Whether x is on the curve between two neighbours."""
     if not len(first.x) == len(second.x) == len(x):
         return False
     scale = curve.scale(first.x)
     chord, offset = (second.x - first.x) / scale, (x - first.x) / scale
     fraction = float(offset @ chord / (chord @ chord))
-    if not -1e-6 <= fraction <= 1 + 1e-6 or np.sum((offset - fraction * chord) ** 2) > 0.01 * chord @ chord:
+    if (
+        not -_ON_THE_CURVE <= fraction <= 1 + _ON_THE_CURVE
+        or np.sum((offset - fraction * chord) ** 2) > 0.01 * chord @ chord
+    ):
         return False
     nearest = between(curve, first, second, fraction)
     return bool(nearest and np.linalg.norm((nearest.x - x) / scale) < within)
@@ -206,9 +215,13 @@ def advance(curve: Curve, path: Path, step: float | None = None) -> Iterator[Poi
             path.end = "bound"
             return
         turn = _turn(curve, point, new) if new else math.inf
-        corner = length < 100 * curve.smallest_step and turn < math.pi  # as min() and max() make
+        corner = length < _CORNER * curve.smallest_step and turn < math.pi  # as min() and max() make
         too_long = turn > curve.largest_turn and not corner
-        if not new or too_long or (length > curve.largest_step / 200 and not curve.is_plain(point.x, new.x)):
+        if (
+            not new
+            or too_long
+            or (length > curve.largest_step / _FINEST_FEATURE and not curve.is_plain(point.x, new.x))
+        ):
             length /= 2
             if length < curve.smallest_step:
                 path.end, path.reason = "stalled", "Newton's method fails even for the smallest step"
@@ -220,8 +233,8 @@ def advance(curve: Curve, path: Path, step: float | None = None) -> Iterator[Poi
         if closed or on_bound:
             path.end = "closed" if closed else "bound"
             return
-        growth = 0.7 * curve.largest_turn / max(turn, 1e-9)
-        length = min(curve.largest_step, length * min(2.0, max(growth, 0.7)))
+        growth = _SAFETY * curve.largest_turn / max(turn, 1e-9)
+        length = min(curve.largest_step, length * min(2.0, max(growth, _SAFETY)))
         point = curve.rebased(new)
     path.end, path.reason = "stalled", f"it has not ended after {curve.most_points} points"
 

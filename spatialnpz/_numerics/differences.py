@@ -8,14 +8,18 @@ from collections.abc import Callable
 import numpy as np
 
 Batched = Callable[[np.ndarray], np.ndarray]
-_MOST_ITERATIONS = 25
+_MOST_ITERATIONS = 25  # enough for the slow approach to a nearly double zero
+_STEP = 1e-6  # relative: about the cube root of rounding, as central differences want
+_NEAR_ZERO = 0.01  # of its scale: the size that an unknown at 0 is taken to have
+_CONVERGED = 1e-11  # the last scaled update
+_ROUNDING = 1e-9  # an update this small that no longer halves is rounding error
 
 
 @np.errstate(all="ignore")
 def with_jacobian(function: Batched, x: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Central differences, or one-sided ones at the edge of where the function is defined."""
     size = x.shape[-1]
-    steps = 1e-6 * (np.abs(x) + 0.01 * scale)
+    steps = _STEP * (np.abs(x) + _NEAR_ZERO * scale)
     moves = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
     values = function(x + steps * moves.reshape(-1, *[1] * (x.ndim - 1), size))
     ahead, behind = values[1 : size + 1] - values[0], values[0] - values[size + 1 :]
@@ -45,7 +49,7 @@ def newton(function: Batched, x: np.ndarray, scale: np.ndarray, reach: float = 0
         size = np.abs(update).max(axis=1, initial=0)
         strayed = ~(np.abs((x - start) / scale + update).max(axis=1, initial=0) < reach)
         x = x + np.where(strayed[:, None], 0, update * scale)
-        done |= ~strayed & ((size < 1e-11) | ((before / 2 < size) & (size < 1e-9)))
+        done |= ~strayed & ((size < _CONVERGED) | ((before / 2 < size) & (size < _ROUNDING)))
         if (done | strayed).all():
             break
         before = size

@@ -27,11 +27,13 @@ _ACROSS = np.array(
     ]
 )
 _STENCILS = {1: _ALONG[:, None], 2: np.column_stack([np.repeat(_ALONG, 4), _ACROSS.ravel()])}
-_SAFETY = 2.0
+_SAFETY = 2.0  # times the misfit at the samples, for that between them
 _STRAIGHT = 0.05  # misfit, as a share of the cell, below which it holds one zero at most
-_DEEPEST = 36
-_MOST_CELLS = {1: 25_000, 2: 400_000}
-_CHUNK = 4096
+_DEEPEST = 36  # halvings, to 1e-11 of a cell
+_MOST_CELLS = {1: 25_000, 2: 400_000}  # by dimension: bounds time and memory
+_CHUNK = 4096  # cells at a time
+_MOST_UNSETTLED = 256  # cells left at the end that still pass for single points
+_ROUNDING = 1e-14  # of the largest value in a cell
 
 
 @dataclass
@@ -60,7 +62,7 @@ def find_zeros(
         points.append((centre + half * offset)[single])
         found_in.append(labels[single])
         centre, half, labels = _halve(centre, half, labels, split)
-    complete = len(centre) <= 256
+    complete = len(centre) <= _MOST_UNSETTLED
     left = slice(None if complete else 0)
     simple = np.arange(sum(map(len, points)) + len(centre[left])) < sum(map(len, points))
     return Zeros(
@@ -85,7 +87,7 @@ def _examine(
             first, second = values[..., 0], values[..., 1]
             values = np.stack([first, second, d * first - c * second, a * second - b * first], axis=-1)
         model = np.linalg.pinv(design) @ values
-        misfit = np.abs(values - design @ model).max(axis=1) + 1e-14
+        misfit = np.abs(values - design @ model).max(axis=1) + _ROUNDING
         change = np.abs(model[:, 1:]).sum(axis=1)
         possible = defined & (np.abs(model[:, 0]) <= change + _SAFETY * misfit).all(axis=1)
         slope = np.diagonal(model[:, 1:, -dimension:], axis1=1, axis2=2)

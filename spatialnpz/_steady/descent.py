@@ -17,10 +17,21 @@ from .equations import Parameters, Steady, partials
 
 _NEVER_NEGATIVE = {"exp", "sqrt", "abs", "cosh", "step"}
 _KEEP_SIGN = {"+", "*", "/", "min", "tanh", "sinh", "asinh", "atan"}
-_NUDGE = 1e-6
+_NUDGE = 1e-6  # in a logarithm, for derivatives by differences
 _NEAR = 1e-6  # in log(gains/losses): near enough for Newton's method
-_HAIR = 1e-5
-_LOG_RANGE = 110.0
+_HAIR = 1e-5  # relative: the distance to a fold within which rounding matters
+_LOG_RANGE = 110.0  # keeps products of several fields within floating point
+_MOST_ITERATIONS = 60  # enough for the slow approach to a multiple root
+_QUICK_ITERATIONS = 8  # from a start that is already close
+_MOST_IDLE = 4  # iterations in a row that gain less than a tenth
+_FIRST_RADIUS = 4.0  # of the trust region, in logarithms
+_LARGEST_RADIUS = 16  # seven decades in a step
+_BALANCED = 1e-15  # of the flows: rounding
+_LAST_STEP = 3e-8  # relative: its square is rounding
+_LAST_MISS = 1e-7  # of the flows, before that step
+_FELT = 1e-14  # the least effect of a living field on any balance
+_RIDGE = 1e-14  # keeps singular normal equations solvable
+_RANK = 1e-13  # of the largest singular value: smaller ones count as 0
 Sides = tuple[Expr, Expr]  # gains and losses
 
 
@@ -94,12 +105,16 @@ class Flows:
         living = states.T > 0
         logs = np.log(np.where(living, states.T, 1))
         ends, arrived = states.copy(), np.zeros(len(states), bool)
-        going, radius, idle = np.arange(len(states)), np.full(len(states), 4.0), np.zeros(len(states))
+        going, radius, idle = (
+            np.arange(len(states)),
+            np.full(len(states), _FIRST_RADIUS),
+            np.zeros(len(states)),
+        )
         local = self._imbalance(logs, living, parameters)
         cost = np.sum(local[:, 0] ** 2, axis=0)
-        for _ in range(60):
+        for _ in range(_MOST_ITERATIONS):
             near = cost < _NEAR**2
-            keep = ~near & (idle < 4) & np.isfinite(cost)
+            keep = ~near & (idle < _MOST_IDLE) & np.isfinite(cost)
             if not keep.all():
                 ends[going[near]], arrived[going[near]] = (np.exp(logs) * living).T[near], True
                 going, cost, radius, idle = going[keep], cost[keep], radius[keep], idle[keep]
@@ -107,14 +122,14 @@ class Flows:
                 parameters = taken(parameters, keep)
             if not len(going):
                 break
-            step = least_squares(local[:, 1:], -local[:, 0], 1e-14 + 1e-3 * np.minimum(cost, 1) / radius**2)
+            step = least_squares(local[:, 1:], -local[:, 0], _RIDGE + 1e-3 * np.minimum(cost, 1) / radius**2)
             length = np.abs(step).max(axis=0)
             trial = np.clip(logs + step * np.minimum(1, radius / length), -_LOG_RANGE, _LOG_RANGE)
             there = self._imbalance(trial, living, parameters)
             new_cost = np.sum(there[:, 0] ** 2, axis=0)
             better = new_cost < cost
             idle = np.where(new_cost < 0.9 * cost, 0, idle + 1)
-            radius = np.where(better, np.minimum(2 * radius, 16), np.minimum(radius, length) / 3)
+            radius = np.where(better, np.minimum(2 * radius, _LARGEST_RADIUS), np.minimum(radius, length) / 3)
             logs, local = np.where(better, trial, logs), np.where(better, there, local)
             cost = np.where(better, new_cost, cost)
         return ends, arrived
@@ -159,7 +174,7 @@ class Flows:
         """Newton's method, keeping extinct fields at 0. Returns the states, and which are solutions."""
         states, solved, going = states.copy(), np.zeros(len(states), bool), np.arange(len(states))
         own = self._per_capita(parameters) if len(states) else np.empty(0, int)
-        for _ in range(8 if quick else 60):
+        for _ in range(_QUICK_ITERATIONS if quick else _MOST_ITERATIONS):
             if not len(going):
                 break
             miss, jacobian = self.scaled_system(states[going], taken(parameters, going))
@@ -169,11 +184,13 @@ class Flows:
             sound = np.isfinite(effects).all(axis=0) & np.isfinite(miss).all(axis=0)
             step = _newton_step(np.where(sound, jacobian / effects, 0), np.where(sound, -miss, 0), quick)
             worst = np.abs(miss).max(axis=0)
-            done = (worst < 1e-15) | ((np.abs(step / effects).max(axis=0) < 3e-8) & (worst < 1e-7))
-            states[going] *= 1 + np.where(worst < 1e-15, 0, step / effects).T
+            done = (worst < _BALANCED) | (
+                (np.abs(step / effects).max(axis=0) < _LAST_STEP) & (worst < _LAST_MISS)
+            )
+            states[going] *= 1 + np.where(worst < _BALANCED, 0, step / effects).T
             # A species so rare that no balance feels it is extinct, but for rounding.
             free = (effects < 1e-200) & ((states[going] == 0) | (np.abs(states[going]) > 1e-9)).T
-            felt = np.all((effects > 1e-14) | free, axis=0)
+            felt = np.all((effects > _FELT) | free, axis=0)
             solved[going] = done & sound & felt
             going = going[sound & ~done]
         return states + 0.0, solved  # no -0.0
@@ -181,6 +198,6 @@ class Flows:
 
 def _newton_step(jacobian: np.ndarray, right: np.ndarray, quick: bool) -> np.ndarray:
     if quick:
-        return least_squares(jacobian, right, 1e-14)
+        return least_squares(jacobian, right, _RIDGE)
     # Slower, but it does not square the condition number.
-    return np.einsum("bik,kb->ib", np.linalg.pinv(np.moveaxis(jacobian, -1, 0), 1e-13), right)  # type: ignore[no-any-return]
+    return np.einsum("bik,kb->ib", np.linalg.pinv(np.moveaxis(jacobian, -1, 0), _RANK), right)  # type: ignore[no-any-return]

@@ -31,7 +31,9 @@ from spatialnpz._model.runfile.problem import Problem
 Parameters = Mapping[str, Any]
 # An extinct field is evaluated just above zero, so that P/(P + l) has its limit even at l = 0.
 _TRACE = 1e-100
-_NEGLIGIBLE = 1e-45
+_NEGLIGIBLE = 1e-45  # what a trace leaves in a rate, even under a square root
+_SERIES_BELOW = 0.02  # where eight terms reach rounding
+_CANCELLED = 1e-12  # of a weight: what elimination leaves of one that should vanish
 
 
 class Steady:
@@ -92,7 +94,7 @@ class Steady:
             replaced[name] = pivot = max(usable, key=supplied.__getitem__)
             removed = np.outer(weights[row + 1 :, pivot] / weights[row, pivot], weights[row])
             left = weights[row + 1 :] - removed
-            weights[row + 1 :] = np.where(np.abs(left) > 1e-12 * np.abs(removed), left, 0.0)
+            weights[row + 1 :] = np.where(np.abs(left) > _CANCELLED * np.abs(removed), left, 0.0)
         return replaced
 
     def columns(self, expressions: Sequence[Expr], state: np.ndarray, parameters: Parameters) -> list[Any]:
@@ -185,7 +187,7 @@ def stage_survival(stage: Stage) -> Expr:
 @lru_cache(maxsize=64)
 def _mean_decay(z: Expr) -> Expr:
     """(1 - exp(-z)) / z, by its series near 0 so that it and its derivatives are accurate there."""
-    near = apply("step", 0.02 - apply("abs", z))
+    near = apply("step", _SERIES_BELOW - apply("abs", z))
     series = ONE
     for order in range(8, 1, -1):
         series = 1 - near * z * series / order

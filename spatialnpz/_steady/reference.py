@@ -8,8 +8,11 @@ from spatialnpz._model.runfile.problem import Problem
 from .equations import Parameters, steady_of
 from .search import Equilibrium, Search
 
-THOROUGH_STARTS = 192
-_SHOWN = 6
+THOROUGH_STARTS = 192  # for each set of living fields, where only one model is searched
+_SHOWN = 6  # equilibria in a message
+_MOST_SEARCHED = 12  # with more fields, all of them guessed, a full search is too slow to be worth it
+_ABSOLUTE = 1e-3  # the weight of absolute differences beside relative ones
+_TIE = 1e-12  # between two distances
 
 
 def candidates(
@@ -30,7 +33,7 @@ def candidates(
         return [_fullest(found, len(steady.fields)) for found in search.fullest()]
     if len(guess) == len(steady.names):
         search.from_start(np.array(list(guess.values())))
-    if len(guess) < len(steady.names) or len(guess) <= 12 or not all(search.found):
+    if len(guess) < len(steady.names) or len(guess) <= _MOST_SEARCHED or not all(search.found):
         search.everything()
     return [_fullest(_nearest(found, guess), len(steady.fields)) for found in search.found]
 
@@ -46,10 +49,8 @@ def _nearest(found: list[Equilibrium], guess: dict[int, float]) -> list[Equilibr
         return []
     values, wanted = np.array([one.state[list(guess)] for one in found]), np.array(list(guess.values()))
     sizes = np.abs(values) + np.abs(wanted)
-    distances = np.sum(((values - wanted) / (sizes + 1e-3 * sizes.max(axis=0) + 1e-300)) ** 2, axis=1)
-    return [
-        one for one, distance in zip(found, distances, strict=True) if distance <= distances.min() + 1e-12
-    ]
+    distances = np.sum(((values - wanted) / (sizes + _ABSOLUTE * sizes.max(axis=0) + 1e-300)) ** 2, axis=1)
+    return [one for one, distance in zip(found, distances, strict=True) if distance <= distances.min() + _TIE]
 
 
 def objection(problem: Problem, best: list[Equilibrium]) -> str:

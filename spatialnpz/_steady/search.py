@@ -18,14 +18,20 @@ from spatialnpz._numerics.batches import taken
 from .descent import Flows
 from .equations import Parameters, steady_of
 
-_MOST_COMMUNITIES = 4096
-_MOST_STARTS_AT_ONCE = 8192
-_MOST_INVASIONS = 16
-_INVADERS = np.geomspace(1e-18, 1e18, 10)
-_MOST_SCANNED = 512
-_SCAN = np.geomspace(1e-4, 1e4, 4000)
-_SAME = 1e-6
-_NEIGHBOURHOODS = np.array([0.03, 0.3, 1, 3])
+_MOST_COMMUNITIES = 4096  # as twelve competitors make
+_MOST_STARTS_AT_ONCE = 8192  # bounds the memory of a batch
+_MOST_INVASIONS = 16  # tried from each state
+_INVADERS = np.geomspace(1e-18, 1e18, 10)  # in any units
+_MOST_SCANNED = 512  # states
+_SCAN = np.geomspace(1e-4, 1e4, 4000)  # factors, half a percent apart
+_SAME = 1e-6  # relative distance between two copies of a state
+_NEIGHBOURHOODS = np.array([0.03, 0.3, 1, 3])  # in logarithms
+_SPREADS = [1.0, 1.0, 2.0, 2.0, 2.0, 6.0]  # of the starts' logarithms, in turn
+_RARE = 1e-6  # an invader, beside the residents
+_ROUNDS = 4  # of starts around what the last round found
+_RUNAWAY = 1e3  # the growth of a field during Newton's method
+_SINGULAR = 1e-12  # the least singular value of the scaled Jacobian, on a continuum
+_ROUNDING = 4e-15  # of the terms of a balance
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +136,7 @@ class Search:
             for state in states:
                 for community in unseen[(unseen | (state == 0)).all(axis=1)][:_MOST_INVASIONS]:
                     starts.append(np.where(state > 0, state, community * _INVADERS[:, None]))
-                    rare.append(np.where(state > 0, state, community * 1e-6 * (state.max() or 1.0)))
+                    rare.append(np.where(state > 0, state, community * _RARE * (state.max() or 1.0)))
                     owned.append(owner)
         if starts:
             self._follow(self._try(np.concatenate(starts), np.repeat(owned, len(_INVADERS))))
@@ -162,7 +168,7 @@ class Search:
                 self._try(np.array(starts), np.zeros(len(starts), int))
 
     def _follow(self, new: list[tuple[int, np.ndarray]]) -> None:
-        for _ in range(4):
+        for _ in range(_ROUNDS):
             if new:
                 new = self._try(*self._nearby(new))
 
@@ -177,7 +183,7 @@ class Search:
         random, shape = self._random, (len(owners), self._size)
         choice = random.integers(self._magnitudes.shape[1], size=shape)
         choice[::2] = choice[::2, :1]
-        spread = np.resize([1.0, 1.0, 2.0, 2.0, 2.0, 6.0], len(owners))[:, None]
+        spread = np.resize(_SPREADS, len(owners))[:, None]
         return np.exp(self._magnitudes[owners[:, None], choice] + spread * random.normal(-0.3, 1, shape))  # type: ignore[no-any-return]
 
     def _nearby(self, new: list[tuple[int, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
@@ -209,7 +215,7 @@ class Search:
         parameters = taken(self._parameters, owners)
         states, solved = self._flows.polish(ends, parameters)
         # A balance that is only approached as a field grows without bound is no equilibrium.
-        solved &= np.all((np.sign(states) == np.sign(ends)) & (states <= 1e3 * ends), axis=1)
+        solved &= np.all((np.sign(states) == np.sign(ends)) & (states <= _RUNAWAY * ends), axis=1)
         for speed in self.steady.columns(self._speeds, states, parameters):
             solved &= speed >= 0
         return self._record(states[solved], owners[solved])
@@ -237,12 +243,12 @@ class Search:
             :, state != 0, 0
         ]
         sizes = np.linalg.svd(jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300), compute_uv=False)
-        return bool(sizes[-1] < 1e-12)
+        return bool(sizes[-1] < _SINGULAR)
 
     def _is_indistinct(self, one: np.ndarray, other: np.ndarray, owner: int) -> bool:
         """Near a bifurcation rounding blurs a state, and all between two of its copies balances too."""
         between = one + np.array([[0.3], [0.6]]) * (other - one)
-        return bool(self.steady.holds(between, taken(self._parameters, [owner]), 4e-15).all())
+        return bool(self.steady.holds(between, taken(self._parameters, [owner]), _ROUNDING).all())
 
 
 def _keys(states: np.ndarray) -> list[bytes]:

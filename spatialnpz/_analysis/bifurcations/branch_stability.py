@@ -8,17 +8,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialnpz._analysis.spectrum.bounds import height
-from spatialnpz._analysis.spectrum.counting import ON_THE_LINE, count_right
+from spatialnpz._analysis.spectrum.counting import LEAST_HEIGHT, ON_THE_LINE, count_right
 from spatialnpz._analysis.spectrum.wavenumbers import stable_beyond
 
 from .detection import Event, hopf_events, turing_events
 from .family import Family
 from .traces import Trace
 
-_MOST_MODES = 2048
-_MODES_WITHOUT_A_BOUND = 128
-_MODES_AT_ONCE = 64
+_MOST_MODES = 2048  # each takes a search of the whole branch
+_MODES_WITHOUT_A_BOUND = 128  # where no number of modes would prove anything
+_MODES_AT_ONCE = 64  # bounds the memory of a batch
 _MARGIN = 1.25  # on a bound that is taken at some places only
+_BESIDE = 1e-10  # times the pace: roots are counted right of this line if one lies on the axis
 
 
 def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tuple[int, list[str]]:
@@ -53,7 +54,7 @@ def _batches(modes: int) -> Iterator[range]:
 def _highest_frequency(family: Family, places: np.ndarray, mode: int) -> float:
     """The bound for one mode also holds for all higher ones."""
     function = family.linearised(places).mode(family.squared_wavenumber(places, mode)).essential
-    heights = np.maximum(height(function, 0.0), 1e-6 * function.pace)
+    heights = np.maximum(height(function, 0.0), LEAST_HEIGHT * function.pace)
     return 2 * float(np.max(heights, where=np.isfinite(heights), initial=1e-30))
 
 
@@ -99,7 +100,7 @@ def count_unstable(family: Family, places: np.ndarray, modes: int) -> tuple[np.n
     neutral = counts == ON_THE_LINE
     if (again := neutral.any(axis=1)).any():
         beside = np.concatenate(
-            [_count(family, places[again], batch, 1e-10) for batch in _batches(modes)], axis=1
+            [_count(family, places[again], batch, _BESIDE) for batch in _batches(modes)], axis=1
         )
         counts[again] = np.where(neutral[again], beside, counts[again])
     return counts, neutral

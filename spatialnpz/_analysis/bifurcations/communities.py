@@ -8,7 +8,8 @@ from .family import Family
 from .loci import Equilibria
 
 _FLOOR = 1e-7  # of a field's typical size: here a branch is checked for meeting one without that field
-ROUNDING = 1e-12
+ROUNDING = 1e-12  # of a field's typical size: a value so far below 0 is still 0
+_PROBES = 16  # a quarter of them at the place's own parameters
 
 
 def _probes(family: Family, x: np.ndarray, living: np.ndarray) -> np.ndarray:
@@ -16,9 +17,9 @@ def _probes(family: Family, x: np.ndarray, living: np.ndarray) -> np.ndarray:
     random = np.random.default_rng(0)
     state = x[: family.size]
     state = np.where(state == 0, np.abs(state).max() or 1.0, state)
-    values = random.uniform(family.limits[0], family.limits[1], (16, len(family.ranges)))
-    values[:4] = x[family.free]
-    return np.hstack([living * state * random.uniform(0.5, 1.5, (16, family.size)), values])
+    values = random.uniform(family.limits[0], family.limits[1], (_PROBES, len(family.ranges)))
+    values[: _PROBES // 4] = x[family.free]
+    return np.hstack([living * state * random.uniform(0.5, 1.5, (_PROBES, family.size)), values])
 
 
 def living_at(family: Family, x: np.ndarray) -> np.ndarray:

@@ -17,9 +17,17 @@ from .communities import absent_groups
 from .loci import Bifurcation, Crossing, Equilibria, Fold, Hopf, Invasion, Turing, determinant, imaginary_root
 from .traces import Trace
 
-_STEPS_IN_A_CELL = 4
+_STEPS_IN_A_CELL = 4  # of the continuation, in each cell from which a search for zeros starts
 # Walls of the cells, as shares of the highest frequency that a root on the imaginary axis can have.
 _FREQUENCIES = np.concatenate([2.0 ** np.arange(-34, -10, 4), 2.0 ** np.arange(-10, 1)])
+_ON_THE_END = 1e-10  # scaled: an event so little outside the range is on its end
+_SAME_PLACE = 1e-7  # scaled, for places that different equations gave
+_SAME_EVENT = 2e-9  # scaled, for two solutions of the same equations
+_ON_THE_BRANCH = 1e-4  # scaled: beside a crossing the branch itself is known no better
+_TRUE_CROSSING = 1e-9  # the largest imbalance at which two branches cross, not just come close
+_INSIDE = 1e-8  # arclength from the end of a branch
+_NO_DIFFUSION = 1e-9  # of the most on the branch
+_SINGULAR = 1e-6  # of the growth rate: the root belongs to the absent species
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +55,17 @@ class Event:
         family = self.locus.family
         values = self.x[family.free]
         return bool(
-            np.all(np.abs(values.clip(*family.limits) - values) <= 1e-10 * family.parameter_scale(self.x))
+            np.all(
+                np.abs(values.clip(*family.limits) - values) <= _ON_THE_END * family.parameter_scale(self.x)
+            )
         )
 
-    def is_at(self, x: np.ndarray, within: float = 1e-7) -> bool:
+    def is_at(self, x: np.ndarray, within: float = _SAME_PLACE) -> bool:
         return bool(np.all(np.abs(self.x[: len(x)] - x) < within * self.locus.scale(self.x)[: len(x)]))
 
     def repeats(self, other: Event) -> bool:
         same_kind = (self.locus.kind, self.mode) == (other.locus.kind, other.mode)
-        return same_kind and self.is_at(other.x if self.frequency else other.place, 2e-9)
+        return same_kind and self.is_at(other.x if self.frequency else other.place, _SAME_EVENT)
 
 
 def distinct(events: list[Event]) -> list[Event]:
@@ -102,7 +112,7 @@ def _events(trace: Trace, loci: list[Bifurcation], solved: np.ndarray, along: np
     events = [
         Event(loci[index], solved[index], float(where)) for index, where in zip(found, along, strict=True)
     ]
-    on_branch = [event.is_at(x, 1e-4) for event, x in zip(events, trace.at(along), strict=True)]
+    on_branch = [event.is_at(x, _ON_THE_BRANCH) for event, x in zip(events, trace.at(along), strict=True)]
     return distinct([event for event, on in zip(events, on_branch, strict=True) if on and event.in_range])
 
 
@@ -130,7 +140,7 @@ def _crossings(trace: Trace) -> list[Event]:
         if not np.all(sizes > 0):
             continue
         solved = crossing.solve(crossing.completed(around[0])[None])
-        events += _events(trace, [crossing], solved, along) if abs(solved[0, -1]) < 1e-9 else []
+        events += _events(trace, [crossing], solved, along) if abs(solved[0, -1]) < _TRUE_CROSSING else []
     return distinct(events)
 
 
@@ -142,9 +152,11 @@ def real_events(trace: Trace) -> list[Event]:
     if locus.living.any():
         crossings = _crossings(trace)
         folds = _where_singular(trace, locus.with_condition(Fold))
-        events += [fold for fold in folds if not any(fold.is_at(one.place, 1e-4) for one in crossings)]
+        events += [
+            fold for fold in folds if not any(fold.is_at(one.place, _ON_THE_BRANCH) for one in crossings)
+        ]
         # On the very end of a range, as where a washout rate is 0, the other branch is often a continuum.
-        events += [one for one in crossings if 1e-8 < one.along < trace.arclength[-1] - 1e-8]
+        events += [one for one in crossings if _INSIDE < one.along < trace.arclength[-1] - _INSIDE]
     return events
 
 
@@ -158,7 +170,7 @@ def turing_events(trace: Trace, modes: range) -> list[Event]:
     loci: list[Bifurcation] = [trace.locus.with_condition(Turing, mode=int(mode)) for mode in found]
     solved = trace.locus.with_condition(Turing, mode=found).solve(trace.at(along))
     # With no diffusion at all, every mode has the neutral root of a conserved total.
-    least = 1e-9 * np.max(family.diffusion(trace.places))
+    least = _NO_DIFFUSION * np.max(family.diffusion(trace.places))
     events = [e for e in _events(trace, loci, solved, along) if abs(family.diffusion(e.place)) > least]
     return list(map(screened, events))
 
@@ -201,6 +213,6 @@ def screened(event: Event) -> Event:
             matrix = family.linearised(x).matrix(
                 1j * event.frequency, family.squared_wavenumber(x, event.mode)
             )
-            if np.linalg.svd(matrix[block], compute_uv=False)[-1] < 1e-6 * np.abs(growth).max():
+            if np.linalg.svd(matrix[block], compute_uv=False)[-1] < _SINGULAR * np.abs(growth).max():
                 return replace(event, listed=False)
     return event

@@ -21,7 +21,9 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.validity import Validity
 from spatialnpz._steady.equations import Steady, steady_of
 
-_SHORT_OF_ZERO = 1e-6
+_SHORT_OF_ZERO = 1e-6  # scaled: where a range stops if the model is singular at 0
+_USUAL_SIZE = 20  # a range that reaches 0 is taken as linear below this, or so many times the file's value
+_LEAST_SCALE = 1e-3  # of a parameter's value: in a narrower range, steps would drown in rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +64,13 @@ class Family:
         """The range, or less among the small values of one that spans decades."""
         (low, high), size = self.limits, np.abs(x[..., self.free])
         span = np.minimum(high - low, 1.5 * np.maximum(size, self._smallest_decade))
-        return np.maximum(span, 1e-3 * size)  # type: ignore[no-any-return]
+        return np.maximum(span, _LEAST_SCALE * size)  # type: ignore[no-any-return]
 
     @cached_property
     def _smallest_decade(self) -> np.ndarray:
         """Where a range reaches 0, the only hints are the file's own value and the usual size of numbers."""
         own = np.abs([self.problem.parameters[name] or np.inf for name in self.ranges])
-        return np.where(self.limits[0] > 0, self.limits[0], np.minimum(20 * own, 20))
+        return np.where(self.limits[0] > 0, self.limits[0], np.minimum(_USUAL_SIZE * own, _USUAL_SIZE))
 
     def describe(self, x: np.ndarray) -> str:
         values = {name: self.parameters(x)[name] for name in (*self.ranges, *self.fixed)}

@@ -20,6 +20,11 @@ L = TypeVar("L", bound="Equilibria")
 _SLOWEST = 1e-4  # of the frequency at which a Hopf curve was met
 _ON_THE_WAY = (np.arange(64) + 0.5) / 64
 _LESS_CUBIC = np.eye(64) - np.vander(_ON_THE_WAY, 4) @ np.linalg.pinv(np.vander(_ON_THE_WAY, 4))
+_STATE_FLOOR = 0.1  # of a typical value: the scale of an unknown that passes through 0
+_ENDLESS = 1e12  # times its typical size: a field has gone to infinity
+_FASTEST = 1e6  # times the frequency at which a Hopf curve was met
+_MISFIT = 0.003  # of a row of the Jacobian, that a cubic may leave along one step
+_NOISE = 1e-12  # of the whole Jacobian, for rows that are 0 but for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,7 @@ class Equilibria(Curve):
 
     def scale(self, x: np.ndarray) -> np.ndarray:
         family = self.family
-        state = np.abs(x[..., : family.size]) + 0.1 * self.typical
+        state = np.abs(x[..., : family.size]) + _STATE_FLOOR * self.typical
         return np.concatenate([state, family.parameter_scale(x), self._scale(x[..., family.free.stop :])], -1)
 
     def _scale(self, extra: np.ndarray) -> np.ndarray:
@@ -59,7 +64,9 @@ class Equilibria(Curve):
 
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (low, high), extra = self.family.limits, np.full(len(x) - self.family.free.stop, np.inf)
-        return np.concatenate([self.floor, low, -extra]), np.concatenate([1e12 * self.typical, high, extra])
+        return np.concatenate([self.floor, low, -extra]), np.concatenate(
+            [_ENDLESS * self.typical, high, extra]
+        )
 
     def is_plain(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Whether a cubic describes the Jacobian on the way, as it does not across a narrow optimum."""
@@ -68,7 +75,7 @@ class Equilibria(Curve):
             entries = self.family.jacobian(x) * self.scale(first)[: self.family.size]
             misfit = np.abs(np.tensordot(_LESS_CUBIC, entries, 1)).max(axis=(0, 2))
             return not np.any(
-                misfit > 0.003 * np.abs(entries).max(axis=(0, 2)) + 1e-12 * np.abs(entries).max()
+                misfit > _MISFIT * np.abs(entries).max(axis=(0, 2)) + _NOISE * np.abs(entries).max()
             )
 
     def solve(self, x: np.ndarray) -> np.ndarray:
@@ -168,11 +175,11 @@ class Hopf(Bifurcation):
         return imaginary_root(self.family, x, x[..., -1], self.mode)
 
     def _scale(self, extra: np.ndarray) -> np.ndarray:
-        return np.abs(extra) + 0.1 * self.frequency  # type: ignore[no-any-return]
+        return np.abs(extra) + _STATE_FLOOR * self.frequency  # type: ignore[no-any-return]
 
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = super().bounds(x)
-        lower[-1], upper[-1] = _SLOWEST * self.frequency, 1e6 * self.frequency
+        lower[-1], upper[-1] = _SLOWEST * self.frequency, _FASTEST * self.frequency
         return lower, upper
 
 

@@ -25,6 +25,8 @@ from spatialnpz._numerics.differences import solve_each
 from .family import Family
 from .loci import Hopf
 
+_STEP = 1e-4  # relative, in a difference of fourth order: truncation is then below rounding
+
 
 @dataclass(frozen=True)
 class _Wave:
@@ -107,7 +109,7 @@ def lyapunov(locus: Hopf, x: np.ndarray) -> np.ndarray:
     family, size, root = locus.family, locus.family.size, 1j * x[:, -1]
     matrix, expansion = family.linearised(x).matrix, _Expansion(family, x)
     left, right = _null_vectors(matrix(root), locus.scale(x)[:, :size])
-    step = 1e-4 * root
+    step = _STEP * root
     slope = (
         8 * (matrix(root + step) - matrix(root - step)) - matrix(root + 2 * step) + matrix(root - 2 * step)
     ) / 12

@@ -17,7 +17,15 @@ from .family import Family
 from .loci import Crossing, Equilibria, Invasion
 from .traces import Trace, joined, start_at
 
-_MOST_BRANCHES = 200
+_MOST_BRANCHES = 200  # n competitors can make 2ⁿ
+_UPRIGHT = 1e-13  # scaled: a curve that spans less of the parameter is a continuum at one value
+_LOW = 100  # times its floor: a field that may be dying out
+_NEAR_LIMIT = 1e-4  # scaled distance from the end of the range
+_AHEAD = 0.1  # arclength within which an extinction is sought
+_HIGHEST_POWER = 6  # fields that vanish together do so as powers of the distance below this
+_ASIDE = 1e-3  # scaled step from a crossing onto the other branch
+_FEW = 10.0 ** -np.arange(5, 18, 3)  # invaders, beside the residents, tried in turn
+_NEARBY = 0.3  # scaled: how far from an invasion a state that grows from it may lie
 
 
 @dataclass(eq=False)
@@ -61,7 +69,7 @@ class Network:
                 break
             branch = _follow(seed)
             values = branch.trace.places[:, -1]
-            if len(values) > 2 and np.ptp(values) < 1e-13 * seed.locus.scale(seed.start.x)[-1]:
+            if len(values) > 2 and np.ptp(values) < _UPRIGHT * seed.locus.scale(seed.start.x)[-1]:
                 continue  # a continuum at one value, which is no branch
             self.stalls += branch.trace.stalls
             if len(branch.trace.points) > 1:
@@ -113,13 +121,13 @@ def _leg(locus: Equilibria, start: Point) -> tuple[Equilibria, Path, Event | Non
         for _ in advance(locus, path):
             pass
         last = path.points[-1]
-        low = locus.living & (last.x[: locus.family.size] <= 100 * np.abs(locus.floor)) & (locus.floor > 0)
+        low = locus.living & (last.x[: locus.family.size] <= _LOW * np.abs(locus.floor)) & (locus.floor > 0)
         if path.end == "closed" or not low.any():
             return locus, path, None
         if end := _extinction(locus, last, low):
             return locus, path, end
         family = locus.family
-        if np.any(np.abs(last.x[family.free] - family.limits) < 1e-4 * family.parameter_scale(last.x)):
+        if np.any(np.abs(last.x[family.free] - family.limits) < _NEAR_LIMIT * family.parameter_scale(last.x)):
             return locus, path, None  # it vanishes with the parameter, and would be lost in rounding
         locus = replace(locus, floor=np.where(low, -ROUNDING * locus.typical, locus.floor))
 
@@ -130,10 +138,10 @@ def _extinction(locus: Equilibria, last: Point, low: np.ndarray) -> Event | None
     state, rate = last.x[: family.size], last.tangent[: family.size]
     with np.errstate(all="ignore"):
         remaining = np.where(rate < 0, -state / rate, np.inf)
-    if not remaining[low].min() < 0.1:
+    if not remaining[low].min() < _AHEAD:
         return None
     x = last.x.copy()
-    x[: family.size][remaining < 6 * remaining[low].min()] = 0
+    x[: family.size][remaining < _HIGHEST_POWER * remaining[low].min()] = 0
     if not family.steady.is_smooth(x[: family.size], family.parameters(x)):
         return None
     poorer = equilibria_through(family, x, locus.typical)
@@ -141,7 +149,7 @@ def _extinction(locus: Equilibria, last: Point, low: np.ndarray) -> Event | None
         if (group & locus.living).any():
             invasion = poorer.with_condition(Invasion, group=group)
             event = Event(invasion, invasion.solve(x[None])[0], 0.0)
-            if event.is_at(x, within=0.1) and event.in_range:
+            if event.is_at(x, within=_AHEAD) and event.in_range:
                 return event
     return None
 
@@ -158,7 +166,7 @@ def _other_direction(locus: Crossing, x: np.ndarray, tangent: np.ndarray) -> np.
 
 
 def _across(locus: Equilibria, x: np.ndarray, direction: np.ndarray) -> Iterator[_Seed]:
-    for side in (1e-3, -1e-3):
+    for side in (_ASIDE, -_ASIDE):
         start = correct(locus, x + side * direction, direction)
         if start and (start.x.clip(*locus.bounds(x)) == start.x).all():
             yield _Seed(locus, start)
@@ -176,12 +184,12 @@ def _invaders(invasion: Invasion, x: np.ndarray) -> Iterator[_Seed]:
     living, scale = living_at(family, x + direction), invasion.scale(x)
     new = np.append(living & ~invasion.living, False)
     locus = Equilibria(family, living, invasion.typical, invasion.floor)
-    for amount in 10.0 ** -np.arange(5, 18, 3):
+    for amount in _FEW:
         start = correct(locus, x + amount * direction, direction)
         moved = np.linalg.norm(((start.x - x) / scale)[~new]) if start else np.inf
-        if start and moved < 1e-3:
+        if start and moved < _ASIDE:
             if (start.x[new] >= 0).all() and Event(locus, start.x, 0.0).in_range:
-                sizes = start.x[:size] / max(moved, 1e-3 * amount)
+                sizes = start.x[:size] / max(moved, _ASIDE * amount)
                 typical = np.where(new[:size] & (sizes > 0), sizes, invasion.typical)
                 locus = equilibria_through(family, start.x, typical)
                 yield _Seed(locus, correct(locus, start.x, direction) or start, x)
@@ -191,11 +199,11 @@ def _invaders(invasion: Invasion, x: np.ndarray) -> Iterator[_Seed]:
 def _hangers_on(invasion: Invasion, x: np.ndarray) -> list[np.ndarray]:
     """A predator with no linear loss can come in with its prey, which no null vector shows. So search."""
     family, places = invasion.family, []
-    for side in (1e-3, -1e-3):
+    for side in (_ASIDE, -_ASIDE):
         near = np.append(x[:-1], np.clip(x[-1] + side * invasion.scale(x)[-1], *family.limits[:, 0]))
         [found] = Search(
             family.problem, {k: float(v) for k, v in family.parameters(near).items()}
         ).everything()
         places += [np.append(one.state, near[-1]) for one in found if one.state[invasion.group].all()]
-    reach = np.where(np.append(invasion.living, True), 0.3 * invasion.scale(x), np.inf)
+    reach = np.where(np.append(invasion.living, True), _NEARBY * invasion.scale(x), np.inf)
     return [place for place in places if np.all(np.abs(place - x) < reach)]

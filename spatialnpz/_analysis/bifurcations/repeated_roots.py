@@ -14,8 +14,9 @@ from .detection import Event, screened
 from .loci import Bifurcation, Hopf, Turing
 from .traces import Trace
 
-_PARTS = 8
-_ROUNDS = 12
+_PARTS = 8  # into which each round cuts the stretch
+_ROUNDS = 12  # which narrow it to 1e-11 of its length
+_NEAR = 1e-6  # times the pace: rounding splits a repeated root by less
 
 
 def repeated_crossing(trace: Trace, mode: int, start: float, end: float) -> Event | None:
@@ -36,7 +37,7 @@ def repeated_crossing(trace: Trace, mode: int, start: float, end: float) -> Even
     middle = (start + end) / 2
     [x] = trace.at(np.array([middle]))
     function = family.linearised(x).mode(family.squared_wavenumber(x, mode))
-    near = 1e-6 * float(function.pace)
+    near = _NEAR * float(function.pace)
     try:
         roots = find_roots(function, -near).roots
     except ComputationError:  # the caller warns of the change, and keeps the rest of the branch

@@ -13,6 +13,14 @@ from spatialnpz._numerics.differences import newton
 
 from .loci import Equilibria
 
+_LEAST_STEP = 1e-13  # keeps the arclength rising, as a spline needs
+_SPLINE_ERROR = 1e-2  # scaled: a solution further from the spline is on another curve
+_ON_THE_CURVE = 1e-6  # scaled distance
+_DETOUR = 1.02  # the most by which the way through a point of a step is longer than its chord
+_UNMOVED = 1e-9  # scaled: a correction that is only rounding
+_AT_EDGE = 1e-5  # scaled distance from a limit at which stalling is expected
+_DYING = 1e-6  # of a field's typical size
+
 
 @dataclass(eq=False)
 class Trace:
@@ -27,7 +35,7 @@ class Trace:
     @cached_property
     def arclength(self) -> np.ndarray:
         steps = np.diff(self.places, axis=0) / self.locus.scale((self.places[1:] + self.places[:-1]) / 2)
-        return np.append(0, np.cumsum(np.maximum(np.linalg.norm(steps, axis=1), 1e-13)))
+        return np.append(0, np.cumsum(np.maximum(np.linalg.norm(steps, axis=1), _LEAST_STEP)))
 
     @cached_property
     def _spline(self) -> Any:
@@ -58,7 +66,7 @@ class Trace:
             across = np.sum((x - guess) * normal, axis=-1, keepdims=True)
             return np.concatenate([self.locus.equations(x), across], axis=-1)
 
-        exact = newton(on_curve, guess, scale, reach=1e-2)
+        exact = newton(on_curve, guess, scale, reach=_SPLINE_ERROR)
         return np.where(np.isfinite(exact), exact, guess)[inverse]
 
     def position(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
@@ -72,10 +80,10 @@ class Trace:
     def contains(self, x: np.ndarray) -> bool:
         scale = self.locus.scale(x)
         distances = np.linalg.norm((self.places - x) / scale, axis=1)
-        if distances.min() < 1e-6:
+        if distances.min() < _ON_THE_CURVE:
             return True
         chords = np.linalg.norm(np.diff(self.places, axis=0) / scale, axis=1)
-        near = np.flatnonzero(distances[1:] + distances[:-1] < 1.02 * chords)
+        near = np.flatnonzero(distances[1:] + distances[:-1] < _DETOUR * chords)
         return any(passes(self.locus, self.points[index], self.points[index + 1], x) for index in near)
 
 
@@ -88,7 +96,7 @@ def start_at(locus: Equilibria, x: np.ndarray) -> Point | None:
     direction = np.linalg.svd(jacobian / np.abs(jacobian).max(axis=1, keepdims=True).clip(1e-300))[2][-1]
     direction[: family.size] *= locus.living
     point = correct(locus, x, direction * scale * np.copysign(1, direction[family.size]))
-    if point and np.linalg.norm((point.x - x) / scale) < 1e-9:
+    if point and np.linalg.norm((point.x - x) / scale) < _UNMOVED:
         return Point(x, point.tangent)  # rounding must not carry it over a bound
     return point
 
@@ -113,7 +121,7 @@ def _at_edge(locus: Equilibria, point: Point) -> bool:
     """A curve has ended well if it comes right up to a limit at which the model is singular or undefined."""
     family = locus.family
     moves = (
-        1e-5
+        _AT_EDGE
         * family.parameter_scale(point.x)
         * np.vstack([sign * np.eye(len(family.ranges)) for sign in (1, -1)])
     )
@@ -122,7 +130,7 @@ def _at_edge(locus: Equilibria, point: Point) -> bool:
     beyond = around[:, family.free].clip(*family.limits) != around[:, family.free]
     dying = (
         locus.living
-        & (np.abs(point.x[: family.size]) < 1e-6 * locus.typical)
+        & (np.abs(point.x[: family.size]) < _DYING * locus.typical)
         & (point.tangent[: family.size] < 0)
     )
     return bool(beyond.any() or dying.any() or not family.defined(around).all())

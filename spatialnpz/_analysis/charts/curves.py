@@ -16,8 +16,11 @@ from spatialnpz._analysis.bifurcations.loci import Crossing
 from spatialnpz._analysis.bifurcations.network import Network
 from spatialnpz._analysis.bifurcations.traces import Trace, start_at, trace
 
-_MOST_CURVES = 2000
+_MOST_CURVES = 2000  # long delays make Hopf curves without end
 _INSET = 1e-4  # the edge itself is often degenerate, as where a rate is 0
+_STARTS = (0.51, 0.01, 0.99, 0.26, 0.76)  # shares of a line at which equilibria are sought, off round values
+_BROKEN = 1e-8  # the imbalance at which two branches no longer cross
+_NEUTRAL = 1e-12  # a growth rate that has no sign but for rounding
 
 
 class Curves:
@@ -37,7 +40,7 @@ class Curves:
         """Add the curves that cross the line on which one parameter is fixed."""
         value = self.value(axis, share)
         network = Network(self.family.along(list(self.family.ranges)[axis], value))
-        network.explore([self.value(1 - axis, start) for start in (0.51, 0.01, 0.99, 0.26, 0.76)])
+        network.explore([self.value(1 - axis, start) for start in _STARTS])
         self.stalls += network.stalls
         events = []
         for branch in network.branches:
@@ -64,7 +67,7 @@ class Curves:
             return
         found = trace(locus, start)
         # A crossing that the other parameter breaks is a point and no curve.
-        if not (isinstance(locus, Crossing) and np.abs(found.places[:, -1]).max() > 1e-8):
+        if not (isinstance(locus, Crossing) and np.abs(found.places[:, -1]).max() > _BROKEN):
             self.stalls += found.stalls
             self.traces += [found] if len(found.points) > 1 else []
 
@@ -82,7 +85,7 @@ class Curves:
             ]
             touched[tuple(nodes)] = True
         near = binary_dilation(touched, np.ones((3, 3)), iterations=1 + max(growth.shape) // 200)
-        signs = np.where(near | (np.abs(growth) < 1e-12), np.nan, np.sign(growth))
+        signs = np.where(near | (np.abs(growth) < _NEUTRAL), np.nan, np.sign(growth))
         return [
             (axis, index / (growth.shape[axis] - 1))
             for axis in (0, 1)

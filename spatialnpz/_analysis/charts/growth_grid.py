@@ -29,7 +29,7 @@ from .state_grid import StateGrid
 
 BRANCH_POINT = "no root lies right of the branch point of a gamma kernel"
 _MARGIN = 1e-9  # no root lies further right of the reported one than this
-_QUICK_TURNS = 2e4
+_QUICK_TURNS = 2e4  # a count that needs more is left to the full search
 _NAN = complex(np.nan, np.nan)
 
 

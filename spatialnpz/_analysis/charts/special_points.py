@@ -16,6 +16,15 @@ from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
 from spatialnpz._analysis.bifurcations.traces import Trace
 from spatialnpz._numerics.continuation import Point, locate
 
+_TURNING = 1e-6  # a change in a scaled tangent that is more than rounding
+_STOPPED = 1e-6  # the scaled speed of a cusp's shadow, at most
+_BAUTIN_CELLS = 1500  # a few for each true zero; rounding noise would take them all
+_ZERO_NOT_POLE = 1e-4  # of the coefficient at the ends of the step
+_SAME = 1e-7  # scaled distance, between two points or from the edge
+_STILL = 1e-3  # of its typical frequency: where a Hopf curve ends on a fold curve
+_HEAD_ON = 0.99  # the cosine at which it heads for a frequency of 0 there
+_ONE_STATE = 0.02  # scaled: curves whose shadows cross with states further apart are on two sheets
+
 
 @dataclass(frozen=True, eq=False)
 class Special:
@@ -51,7 +60,7 @@ def _turns(trace: Trace) -> Iterator[tuple[int, Point]]:
     tangents = np.array([point.tangent for point in trace.points]) / trace.locus.scale(trace.places)
     for column in range(family.free.start, family.free.stop):
         rate = tangents[:, column]
-        for index in np.flatnonzero((rate[1:] * rate[:-1] < 0) & (np.abs(np.diff(rate)) > 1e-6)):
+        for index in np.flatnonzero((rate[1:] * rate[:-1] < 0) & (np.abs(np.diff(rate)) > _TURNING)):
             yield from _zeros(trace, index, lambda point, column=column: point.tangent[column])  # type: ignore[misc]
 
 
@@ -63,24 +72,26 @@ def _cusps(trace: Trace) -> Iterator[tuple[int, Point]]:
     for index in np.flatnonzero(np.sum(shadows[1:] * shadows[:-1], axis=1) < 0):
         heading = shadows[index] / scales[index]
         for slot, point in _zeros(trace, index, lambda point, h=heading: point.tangent[free] @ h):  # type: ignore[misc]
-            if np.linalg.norm(point.tangent[free] / scales[index]) < 1e-6:
+            if np.linalg.norm(point.tangent[free] / scales[index]) < _STOPPED:
                 yield slot, point
 
 
 def _bautins(trace: Trace, locus: Hopf) -> Iterator[tuple[int, Point]]:
     """The coefficient also changes sign through poles, where 0 or 2iω is a root too."""
     # Where the equilibrium is degenerate it is rounding noise, which no halving settles.
-    along, _ = sign_changes(trace, lambda along, _: lyapunov(locus, trace.at(along)), most_cells=1500)
+    along, _ = sign_changes(
+        trace, lambda along, _: lyapunov(locus, trace.at(along)), most_cells=_BAUTIN_CELLS
+    )
     for index in np.unique(np.searchsorted(trace.arclength, along).clip(1, len(trace.points) - 1)) - 1:
         for slot, point in _zeros(trace, index, lambda point: lyapunov(locus, point.x[None])[0]):
             here, *ends = np.abs(lyapunov(locus, np.vstack([point.x, trace.places[index : index + 2]])))
-            if here < 1e-4 * max(ends):
+            if here < _ZERO_NOT_POLE * max(ends):
                 yield slot, point
 
 
 def _is_inside(family: Family, x: np.ndarray) -> bool:
     (low, high), values = family.limits, x[family.free]
-    return bool(np.all(np.minimum(values - low, high - values) > 1e-7 * family.parameter_scale(x)))
+    return bool(np.all(np.minimum(values - low, high - values) > _SAME * family.parameter_scale(x)))
 
 
 def refined(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
@@ -96,7 +107,7 @@ def refined(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
         specials = [Special("bautin", p.x[:end], (number, number), (p.x[-1], np.nan)) for _, p in bautins]
         for point in (trace.points[0], trace.points[-1]):
             heading = point.tangent / locus.scale(point.x)
-            if point.x[-1] < 1e-3 * locus.frequency and abs(heading[-1]) > 0.99:
+            if point.x[-1] < _STILL * locus.frequency and abs(heading[-1]) > _HEAD_ON:
                 specials.append(Special("bogdanov-takens", point.x[:end], (number, number), (0.0, np.nan)))
     # On the very edge, as where a rate is 0, a degenerate model can pass for any of these.
     specials = [one for one in specials if _is_inside(locus.family, one.place)]
@@ -130,15 +141,19 @@ def double_hopfs(traces: list[Trace], lines: list[np.ndarray]) -> list[Special]:
             continue
         a, b = _crossings(lines[i], lines[j], first.family.free)
         apart = np.abs(a - b) / first.scale(a)
-        kept = (apart[:, :-1].max(axis=1) < 0.02) & ((i != j) | (a[:, -1] > b[:, -1] * (1 + 1e-6)))
+        kept = (apart[:, :-1].max(axis=1) < _ONE_STATE) & ((i != j) | (a[:, -1] > b[:, -1] * (1 + 1e-6)))
         if not kept.any():
             continue
         locus = first.with_condition(_DoubleHopf, mode=first.mode, other_mode=second.mode)
         found: list[np.ndarray] = []
         for x in locus.solve(np.column_stack([a[kept], b[kept, -1]])):
             inside = _is_inside(first.family, x)
-            two_pairs = first.mode != second.mode or abs(x[-1] - x[-2]) > 1e-7 * x[-1]
-            if inside and two_pairs and not any(np.all(np.abs(x - y) < 1e-7 * locus.scale(x)) for y in found):
+            two_pairs = first.mode != second.mode or abs(x[-1] - x[-2]) > _SAME * x[-1]
+            if (
+                inside
+                and two_pairs
+                and not any(np.all(np.abs(x - y) < _SAME * locus.scale(x)) for y in found)
+            ):
                 found.append(x)
         specials += [Special("double-hopf", x[:-2], (i, j), (x[-2], x[-1])) for x in found]
     return specials

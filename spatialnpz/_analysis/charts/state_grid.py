@@ -16,9 +16,10 @@ from spatialnpz._steady.equations import Parameters, steady_of
 from spatialnpz._steady.reference import candidates, objection
 
 _WIDEST_CELL = 1.0  # in the logarithm of a field: corners further apart may lie on different sheets
-_STARTS = 12
-_SEARCHED_AT_ONCE = 512
+_STARTS = 12  # few, since the corners' states are tried too
+_SEARCHED_AT_ONCE = 512  # bounds the memory of a batch
 _INVALID = -1
+_BULGE = 1e-2  # relative: how far a state may lie outside the span of its corners
 
 
 class StateGrid:
@@ -57,7 +58,7 @@ class StateGrid:
         guess = np.einsum("cp,cpn->pn", patch.weights, corners)
         states, solved = self._flows.polish(guess, taken(self._parameters, patch.points), quick=True)
         self.states[patch.points] = states
-        near = np.abs(states - guess) <= high - low + 1e-2 * high
+        near = np.abs(states - guess) <= high - low + _BULGE * high
         sound = near & (np.sign(states) == np.sign(guess)) & (high <= low * np.exp(_WIDEST_CELL))
         return solved & sound.all(axis=1)  # type: ignore[no-any-return]
 

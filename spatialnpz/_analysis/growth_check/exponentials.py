@@ -3,7 +3,7 @@
 import numpy as np
 
 _WEAKEST = 1e-8  # relative to the strongest
-_LONGEST_WINDOW = 120
+_LONGEST_WINDOW = 120  # samples: the cost grows as its square
 
 
 def exponentials(signals: np.ndarray, spacing: float, noise: float) -> tuple[np.ndarray, np.ndarray]:

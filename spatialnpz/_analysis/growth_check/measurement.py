@@ -21,14 +21,19 @@ from spatialnpz._steady.equations import stage_delay, steady_of
 
 from .exponentials import exponentials
 
-TOLERANCE = 1e-4
+TOLERANCE = 1e-4  # in growth rate and in frequency
 KICK, EIGENFUNCTION = "kick", "eigenfunction"
 _AMPLITUDE = 1e-5  # relative to the equilibrium; the error of linearity is its square
 _NAMED = ("parameters", "definitions", "fields", "delays", "data")
-_MOST_STEPS = 1e8
+_MOST_STEPS = 1e8  # a run that needs more would take minutes
 _MOST_FOLDS = 15.0  # of decay, between the largest past that is linear and the least legible signal
-_NOISE = 3e-15
+_NOISE = 3e-15  # relative rounding error in the solver's output
 _LONGEST_RUN = 1000.0  # days, unless the delays ask for more
+_LEGIBLE = 1e3 * _NOISE  # the weakest signal that is read
+_LEAST_SHARE = 0.02  # of the late signal: a weaker exponential may be an artefact of the fit
+_RADIANS = 80  # of the root, in a run that nothing else cuts short
+_MEMORIES = 12  # delays in a run, for the other roots to fade
+_RTOL = 1e-13  # nearly the tightest that the solver takes
 
 
 class Measurement(NamedTuple):
@@ -116,7 +121,7 @@ class _Trial:
     def _plan(self, rival: float) -> None:
         """Long enough for other roots to fade, and short enough to stay linear and above rounding."""
         growth, speed = self.root.real, abs(self.root)
-        wanted = max(min(80 / (speed + 1e-300), _LONGEST_RUN), 12 * self.memory)
+        wanted = max(min(_RADIANS / (speed + 1e-300), _LONGEST_RUN), _MEMORIES * self.memory)
         self.end = min(wanted, (5 if growth > 0 else 9) / (abs(growth) + 1e-300), 8 / (rival + 1e-300))
         self.samples = int(np.clip(2 * self.end * speed, 360, 20_000))
         # Squares of the perturbation seed the other modes, which may grow faster.
@@ -159,10 +164,10 @@ class _Trial:
         signal = 4 * self._run(change, clock, self.amplitude) - self._run(change, clock, 2 * self.amplitude)
         readings = []
         for first in (self.samples // 4, self.samples // 2):
-            if np.abs(signal[:, first:]).max() < 1e3 * _NOISE:
+            if np.abs(signal[:, first:]).max() < _LEGIBLE:
                 return complex(math.nan, math.nan), math.nan
             rates, shares = exponentials(signal[:, first:], self.end / self.samples, _NOISE)
-            ranks = shares if clock else np.where(shares > 0.02, rates.real, -np.inf)
+            ranks = shares if clock else np.where(shares > _LEAST_SHARE, rates.real, -np.inf)
             best = rates[np.argmax(ranks)] if len(rates) else complex(math.nan, math.nan)
             readings.append(complex(best.real - self.removed * self.wavenumber**2, abs(best.imag)))
         return readings[0], abs(readings[1] - readings[0])
@@ -199,7 +204,7 @@ class _Trial:
             overrides |= {f"{key}.diffusivity": d - self.removed for key, d in self.diffusivities.items()}
         # The solver's tolerance is relative to the fields, of which the signal is a tiny part.
         return overrides | {
-            "solver.rtol": 1e-13,
+            "solver.rtol": _RTOL,
             "solver.atol": 0,
             "solver.max_step": self.end / self.samples,
         }

@@ -14,6 +14,7 @@ from spatialnpz._numerics.elimination import eliminate
 from .characteristic import Characteristic
 
 _STEPS = 256  # half powers of 2, about 1
+_CLEAR = 0.05  # above exp(-π), which keeps the phase of det(I - M) within ±π
 
 
 @np.errstate(all="ignore")
@@ -50,9 +51,9 @@ def least(holds: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...] = ()
 def height(function: Characteristic, abscissa: Any) -> np.ndarray:
     """Right of the abscissa and above this, there is no root, and det(I - M) has a phase within ±π."""
     shape = np.broadcast_shapes(np.shape(abscissa), function.batch_shape)
-    return least(lambda imag: clearance(function, abscissa, imag) > 0.05, shape)
+    return least(lambda imag: clearance(function, abscissa, imag) > _CLEAR, shape)
 
 
 def right_bound(function: Characteristic, abscissa: float) -> float:
     """A real part above the abscissa that no root reaches."""
-    return abscissa + float(least(lambda beyond: clearance(function, abscissa + beyond, 0.0) > 0.05))
+    return abscissa + float(least(lambda beyond: clearance(function, abscissa + beyond, 0.0) > _CLEAR))

@@ -19,6 +19,8 @@ from .responses import Response
 Vector = dict[int, Any]
 Matrix = dict[tuple[int, int], Any]
 _LARGEST_EXPANDED = 6  # beyond this size, elimination is cheaper than cofactors
+_LEAST_PACE = 1e-3  # for a model with no undelayed part
+_SAME_POLE = 1e-13  # relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,9 @@ class Characteristic:
     def pace(self) -> Any:
         """A typical rate of the undelayed part, against which a root counts as small."""
         pairs = [(i, j) for i, j in self.instant if i <= j and self.dynamic[i] and self.dynamic[j]]
-        return 1e-3 + sum(np.sqrt(np.abs(self.instant[i, j] * self.instant.get((j, i), 0))) for i, j in pairs)
+        return _LEAST_PACE + sum(
+            np.sqrt(np.abs(self.instant[i, j] * self.instant.get((j, i), 0))) for i, j in pairs
+        )
 
     @property
     def floor(self) -> Any:
@@ -113,7 +117,7 @@ class Characteristic:
         for term in self.terms:
             if np.any(term.response.order):
                 place = term.response.singularity
-                same = (g for g in groups if np.allclose(g[0].response.singularity, place, 1e-13, 0))
+                same = (g for g in groups if np.allclose(g[0].response.singularity, place, _SAME_POLE, 0))
                 if group := next(same, None):
                     group.append(term)
                 else:

@@ -12,11 +12,15 @@ from .characteristic import Characteristic
 
 ON_THE_LINE = -1
 TOO_MANY = -2
-MOST_TURNS = 1e6
+MOST_TURNS = 1e6  # of the phase along one line, each of which takes samples
 _TURNS_AT_ONCE = 2e5  # which bounds the memory that a batch takes
 # A double root between two samples would change log F by more than this on one side or the other.
 _LOG_STEP = 0.8
-_MOST_HALVINGS = 90
+_MOST_HALVINGS = 90  # enough to come within rounding of a root on the path
+_MOST_TURN = 4  # radians that the memories may turn in a step, so that no whole turn hides in it
+_NARROWEST = 1e-14  # relative: a step that cannot be halved
+LEAST_HEIGHT = 1e-6  # times the pace, so that the path has some length
+_WHOLE = 1e-3  # a count further from a whole number has met a root
 
 # Takes points and the path that each is on; gives the function there and its turn rate.
 Sampler = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Any]]
@@ -40,10 +44,12 @@ def phase_change(sample: Sampler, nodes: np.ndarray) -> np.ndarray:
         middle = (start + end) / 2
         value, rate = sample(middle, path)
         before, after, width = value / first, last / value, np.abs(end - start)
-        done = _is_gentle(before) & _is_gentle(after) & (width * rate <= 4)
+        done = _is_gentle(before) & _is_gentle(after) & (width * rate <= _MOST_TURN)
         total += np.bincount(path, np.where(done, np.angle(before * after), 0), count)
         rough = np.flatnonzero(~done)
-        stuck = ~np.isfinite(before[rough] + after[rough]) | (width[rough] <= 1e-14 * np.abs(middle[rough]))
+        stuck = ~np.isfinite(before[rough] + after[rough]) | (
+            width[rough] <= _NARROWEST * np.abs(middle[rough])
+        )
         total[path[rough[stuck]]] = np.nan
         rough = rough[np.isfinite(total[path[rough]])]
         if not len(rough):
@@ -69,7 +75,7 @@ def count_right(
     top = height(function, abscissa)
     shape, top = top.shape, top.ravel()
     line = np.broadcast_to(abscissa, shape).ravel()
-    top = np.maximum(top, 1e-6 * function.pace)
+    top = np.maximum(top, LEAST_HEIGHT * function.pace)
     divided = [] if besides is None else [(besides, True), (besides.conj(), besides.imag != 0)]
     turns = top * function.turn_rate(line + 1j * top)
     feasible = (turns < most_turns) & (line > function.floor)
@@ -97,7 +103,7 @@ def count_right(
         turned -= dynamic * np.angle(function.diagonal(i, corner))
     turned += sum(present * np.angle(corner - root) for root, present in divided) - np.angle(remainder)
     count = -turned / np.pi + sum(np.where(place > line, order, 0) for place, order in function.poles)
-    whole = (np.abs(count - np.rint(count)) < 1e-3) & (count > -0.5)
+    whole = (np.abs(count - np.rint(count)) < _WHOLE) & (count > -0.5)
     counts = np.where(feasible, np.where(whole, np.rint(count), ON_THE_LINE), TOO_MANY)
     return counts.astype(int).reshape(shape)[()]
 

@@ -6,13 +6,19 @@ import numpy as np
 
 from .characteristic import Characteristic, dense
 
-_CIRCLE_POINTS = 16
+_CIRCLE_POINTS = 16  # which tell up to seven roots in a cluster
+SMALL_ROOT = 1e-2  # times the pace: distances near σ = 0 are measured against this
+_LEAST_SCALE = 1e-5  # of |σ|: with a very long delay a smaller scale would be lost in rounding
+_CONVERGED = 1e-10  # of the length scale, as are the next two
+_BLURRED = 1e-7  # a step that no longer falls is rounding, as at a double root
+_LEAST = 1e-9  # the smallest difference step, and an imaginary part that is rounding
+_MOST_FOLDS = 8  # by which a memory's response may grow in one step
 
 
 def length_scale(function: Characteristic, sigma: Any) -> Any:
     """The distance from σ over which the function changes, against which two roots count as close."""
-    size = np.abs(sigma) + 1e-2 * function.pace
-    return np.maximum(size / (1 + size * function.turn_rate(sigma)), 1e-5 * size)
+    size = np.abs(sigma) + SMALL_ROOT * function.pace
+    return np.maximum(size / (1 + size * function.turn_rate(sigma)), _LEAST_SCALE * size)
 
 
 @np.errstate(all="ignore")
@@ -30,24 +36,24 @@ def refine(function: Characteristic, sigma: Any, steps: int = 40) -> tuple[np.nd
     for step_number in range(steps):
         here = roots[going]
         scale = length_scale(members, here)
-        nudge = (here.real + np.clip(0.01 * last, 1e-9 * scale, 1e-7 * scale)) - here.real
+        nudge = (here.real + np.clip(0.01 * last, _LEAST * scale, _BLURRED * scale)) - here.real
         value, beside = members(np.stack([here, here + nudge]))
         slope = (beside - value) / nudge
         for place, order in poles:  # multiplied out, so that a root close to a pole can be reached
             slope += value * (order[going] if np.ndim(order) else order) / (here - place[going])
         step = np.where(value == 0, 0, -value / slope)
         # Exponentials explode to the left.
-        step /= np.maximum(1, -step.real * members.turn_rate(here) / 8)
+        step /= np.maximum(1, -step.real * members.turn_rate(here) / _MOST_FOLDS)
         roots[going], size = here + step, np.abs(step)
-        stalled = (size < 1e-7 * scale) & ((size >= last) | (step_number == steps - 1))
-        converged[going] = done = (size <= 1e-10 * scale) | stalled
+        stalled = (size < _BLURRED * scale) & ((size >= last) | (step_number == steps - 1))
+        converged[going] = done = (size <= _CONVERGED * scale) | stalled
         keep = ~done & np.isfinite(size)
         going, last = going[keep], size[keep]
         if not len(going):
             break
         if function.batch_shape and not keep.all():
             members = members.take(keep)
-    real = np.abs(roots.imag) < 1e-9 * length_scale(function, roots)
+    real = np.abs(roots.imag) < _LEAST * length_scale(function, roots)
     roots = roots.real + 1j * np.where(real, 0, np.abs(roots.imag))
     return roots.reshape(shape), (converged & (roots.real > function.floor)).reshape(shape)
 

@@ -19,6 +19,8 @@ from spatialnpz._model.kernels import Gamma, Kernel, PiecewiseLinear, make_kerne
 _NARROWEST_SHAPE = 1e15  # a gamma kernel of no variance, among others that have some
 ENDLESS = 1e40  # the delay of a stage that stands still
 _FORGOTTEN = 40.0  # exp(-40) is below rounding
+_SERIES_BELOW = 0.2  # where differences would cancel, and twelve terms reach rounding
+_WHOLE = 1e-14  # relative
 
 
 def kernel_of(delay: Delay, parameters: Mapping[str, Any]) -> Kernel:
@@ -28,7 +30,7 @@ def kernel_of(delay: Delay, parameters: Mapping[str, Any]) -> Kernel:
     if isinstance(kernel, Gamma):
         shape = np.minimum(kernel.shape, _NARROWEST_SHAPE)
         # A shape worked out from a variance may miss a whole number by rounding.
-        shape = np.where(np.abs(shape - np.rint(shape)) < 1e-14 * shape, np.rint(shape), shape)
+        shape = np.where(np.abs(shape - np.rint(shape)) < _WHOLE * shape, np.rint(shape), shape)
         return replace(kernel, shape=np.where(kernel.mean == 0, 1, shape) if shape.ndim else float(shape))
     if isinstance(kernel, PiecewiseLinear) and np.ndim(kernel.mean):
         return replace(kernel, lags=tuple(np.where(kernel.mean == 0, 0.0, lag) for lag in kernel.lags))
@@ -132,7 +134,7 @@ class Exposure(Response):
             total = total * b + power
             series = series + (-1) ** term * total / math.factorial(term + 2)
         wide = np.where(np.abs(gap) > np.abs(b), by_gap, by_b)
-        return lag**2 * np.where(np.abs(a) + np.abs(b) < 0.2, series, wide)
+        return lag**2 * np.where(np.abs(a) + np.abs(b) < _SERIES_BELOW, series, wide)
 
     def bound(self, real: Any, imag: Any) -> Any:
         lag = self.kernel.mean

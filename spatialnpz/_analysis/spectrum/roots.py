@@ -15,14 +15,21 @@ from spatialnpz._errors import ComputationError
 from .bounds import height, right_bound
 from .characteristic import Characteristic
 from .counting import MOST_TURNS, ON_THE_LINE, TOO_MANY, count_inside, count_right, inside
-from .newton import cluster, frozen_roots, length_scale, refine
+from .newton import SMALL_ROOT, cluster, frozen_roots, length_scale, refine
 
 NEUTRAL = 1e-12  # times the pace: a real part below this is rounding
 _SAME = 1e-6  # times the length scale
-_FEW = 40
-_QUICK_TURNS = 3e3
-_MOST_ROOTS = 20_000
+_FEW = 40  # roots beyond those wanted that are worth finding, rather than moving the line
+_QUICK_TURNS = 3e3  # for a line that is only tried
+_MOST_ROOTS = 20_000  # this and the next end a hopeless search
 _MOST_BOXES = 5_000
+_TOUCHING = 1e-9  # times the length scale: no line fits between
+_CLEARANCE = 0.1  # times the length scale: how far left of a root a line is drawn
+_SHIFTS = (0, 1e-7, 1e-5, 1e-3)  # times the length scale, tried in turn to get a line off a root
+_CLUSTER = 300 * _SAME  # the radius within which Newton's method may take several roots for one
+_SMALLEST_BOX = 1e-11  # relative to |σ|
+_BLURRED_BOX = 1e-6  # one this small that cannot be halved holds a multiple root
+_CUTS = (0.4871, 0.3713, 0.6329)  # uneven, so that a cut seldom meets a root
 
 
 @dataclass(frozen=True)
@@ -112,15 +119,15 @@ class _Hunt:
         scale = float(length_scale(self.function, real))
         marks = np.append(self.roots.real, [place for place, _ in self.function.poles])
         for mark in -np.sort(-marks[marks <= real]):
-            if real - mark > 1e-9 * scale:
-                return max(real - 0.1 * scale, (real + mark) / 2)
+            if real - mark > _TOUCHING * scale:
+                return max(real - _CLEARANCE * scale, (real + mark) / 2)
             real = mark
-        return max(real - 0.1 * scale, (real + self.floor) / 2)
+        return max(real - _CLEARANCE * scale, (real + self.floor) / 2)
 
     def settle(self, abscissa: float, least: int) -> float:
         """Find every root right of some line that is left of the abscissa, and return that line."""
         if self.floor > -math.inf:
-            abscissa = max(abscissa, self.floor + 1e-9 * (abs(self.floor) + self.function.pace))
+            abscissa = max(abscissa, self.floor + _TOUCHING * (abs(self.floor) + self.function.pace))
         edge, count = self._populated_line(abscissa, least)
         for remedy in (self._split_clusters, self._seed_line, self._search_boxes, self._split_clusters):
             if count != self._found(edge) and 0 <= count <= _MOST_ROOTS:
@@ -140,7 +147,7 @@ class _Hunt:
 
     def _count(self, edge: float, most_turns: float = MOST_TURNS) -> tuple[float, int]:
         """The count at this line or, if a root lies on it, at one a little to the left."""
-        for shift in (0, 1e-7, 1e-5, 1e-3):
+        for shift in _SHIFTS:
             line = edge - shift * float(length_scale(self.function, edge))
             count = int(count_right(self.function, line, None, most_turns))
             if count != ON_THE_LINE:
@@ -171,9 +178,9 @@ class _Hunt:
                 return empty, 0
             gap = (empty - crowded) / length_scale(self.function, edge)
             edge, count = self._count(edge, most_turns)
-            if count == 0 and gap > 1e-9:
+            if count == 0 and gap > _TOUCHING:
                 empty = edge
-            elif 0 < count <= _FEW or (count and gap <= 1e-9):
+            elif 0 < count <= _FEW or (count and gap <= _TOUCHING):
                 return edge, count
             elif most_turns < MOST_TURNS and gap < 0.1 and count <= 0:
                 return self._first_roots_left_of(empty, MOST_TURNS)
@@ -194,7 +201,7 @@ class _Hunt:
         """Newton's method takes a multiple root, or very close ones, for one."""
         few = self.function.terms and len(self.roots) < 25 * _FEW
         for root in self.roots[self.roots.real > edge] if few else ():
-            radius = 300 * _SAME * float(length_scale(self.function, root))
+            radius = _CLUSTER * float(length_scale(self.function, root))
             centre = complex(root if root.imag > radius else root.real)
             members = cluster(self.function, centre, radius)
             known = np.abs(self.roots - centre) < radius
@@ -217,10 +224,10 @@ class _Hunt:
                 )
             if (missing := self._missing(low, high, count)) <= 0:
                 continue
-            size = abs(span) / (abs(centre) + 1e-2 * self.function.pace)
-            if size > 1e-11 and (halves := self._halves(low, high, count)):
+            size = abs(span) / (abs(centre) + SMALL_ROOT * self.function.pace)
+            if size > _SMALLEST_BOX and (halves := self._halves(low, high, count)):
                 boxes += halves
-            elif size < 1e-6:  # a multiple root, blurred by rounding
+            elif size < _BLURRED_BOX:  # a multiple root, blurred by rounding
                 root = centre.real if abs(centre.imag) < abs(span) else complex(centre.real, abs(centre.imag))
                 self.roots = np.append(self.roots, [root] * missing)
 
@@ -230,7 +237,7 @@ class _Hunt:
     def _halves(self, low: complex, high: complex, count: int) -> list[tuple[complex, complex, int]]:
         span = high - low
         across = span.real if span.real > span.imag else 1j * span.imag
-        for part in (0.4871, 0.3713, 0.6329):
+        for part in _CUTS:
             first = count_inside(self.function, low, high - (1 - part) * across)
             if 0 <= first <= count:
                 return [(low, high - (1 - part) * across, first), (low + part * across, high, count - first)]

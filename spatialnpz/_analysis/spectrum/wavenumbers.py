@@ -14,8 +14,11 @@ from .counting import count_right
 from .linearisation import Linearisation
 from .roots import NEUTRAL, find_roots
 
-_MOST_MODES = 20_000
-_CHUNK = 1024
+_MOST_MODES = 20_000  # each takes a count of roots
+_CHUNK = 1024  # modes at a time, and in all where nothing bounds them
+_SURELY_BELOW_ONE = 1 - 1e-9  # a loop gain, allowing for rounding
+_NO_WAVENUMBER = 1e-18  # the search for a bound has reached its lower end
+_MARGIN = 1.1  # on a maximum that is only sampled
 
 
 def _modes(linearisation: Linearisation, squares: np.ndarray) -> Characteristic:
@@ -34,11 +37,11 @@ def stable_beyond(linearisation: Linearisation) -> float:
 
     def cleared(wavenumbers: np.ndarray) -> np.ndarray:
         function = linearisation.mode(wavenumbers**2, constrained=False)
-        return _loop_gain(function, still, amplification, len(wavenumbers)) < 1 - 1e-9
+        return _loop_gain(function, still, amplification, len(wavenumbers)) < _SURELY_BELOW_ONE
 
     rough = float(least(cleared))
-    if rough < 1e-18 or math.isinf(rough):
-        return 0.0 if rough < 1e-18 else rough
+    if rough < _NO_WAVENUMBER or math.isinf(rough):
+        return 0.0 if rough < _NO_WAVENUMBER else rough
     finer = rough * np.linspace(0.7, 1, 301)
     return float(finer[np.argmax(cleared(finer))])
 
@@ -71,7 +74,7 @@ def _amplification(linearisation: Linearisation, still: list[int]) -> np.ndarray
     frequencies = np.concatenate(
         [spectrum.roots.imag, top * np.linspace(0, 4, 4000), top * np.geomspace(1e-6, 1e3, 900)]
     )
-    return 1.1 * np.abs(np.linalg.inv(limit.matrix(1j * frequencies))).max(axis=0)  # type: ignore[no-any-return]
+    return _MARGIN * np.abs(np.linalg.inv(limit.matrix(1j * frequencies))).max(axis=0)  # type: ignore[no-any-return]
 
 
 @np.errstate(all="ignore")
