@@ -7,8 +7,7 @@ import time
 import numba
 
 import spatialnpz as npz
-from spatialnpz._solver.core.evaluation import evaluate
-from spatialnpz._solver.core.jobs import DELIVER, run_pass
+from spatialnpz._solver.core.evaluation import deliver, evaluate
 from spatialnpz._solver.layout import CORRECTED, Workspace
 from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.simulation import Simulation
@@ -20,7 +19,7 @@ _workspace_at = viewer(Workspace)
 def _repeat(address: int, count: int, evaluating: bool) -> None:
     w = _workspace_at(address)
     for _ in range(count):
-        run_pass(w, DELIVER)
+        deliver(w, w.solution, w.present)
         if evaluating:
             evaluate(w, 0.0, CORRECTED)
 

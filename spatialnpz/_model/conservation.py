@@ -6,21 +6,19 @@ import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.expressions.calculus import derivative, directional_derivative, rounding_scale
-from spatialnpz._model.expressions.graph import Evaluator, Expr, evaluate, symbol
+from spatialnpz._model.expressions.graph import Evaluator, Expr, evaluate
 
 from .equations import Equations
 
 _TRIALS = 8
+_CANCELLED = 1e-12  # of the terms of a total's rate: some thousands of roundings
 
 
 def total_rate(equations: Equations, total: Expr) -> Expr:
     """The time derivative of a total, leaving out diffusion, which moves nothing through the walls."""
     rates = {field.name: field.rate for field in equations.fields}
-    rates |= {delay.pending: delay.source - symbol(delay.name) for delay in equations.delays}
-    rates |= {
-        stage.total: stage.births - symbol(stage.outflow) - stage.mortality * symbol(stage.total)
-        for stage in equations.stages
-    }
+    rates |= {delay.pending: delay.budget for delay in equations.delays}
+    rates |= {stage.total: stage.budget for stage in equations.stages}
     return directional_derivative(total, rates)
 
 
@@ -46,7 +44,7 @@ def check_conserved(equations: Equations, parameters: Mapping[str, float], spati
                 key, "diffusion conserves only sums with constant weights. Remove the total or the domain."
             )
         change, scale = Evaluator([rates[name], rounding_scale(rates[name])])(values)
-        if np.any(np.abs(change) > 1e-12 * scale):
+        if np.any(np.abs(change) > _CANCELLED * scale):
             raise BadKey(
                 key,
                 "the equations do not conserve this total. Check that every loss is a gain elsewhere, "

@@ -12,12 +12,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from spatialnpz._model.expressions.graph import Expr, evaluate
+from spatialnpz._model.expressions.graph import Expr, evaluate, symbol
 
 from .kernels import Kernel, make_kernel
 
 TIME = "@t"
 SIZE = "@s"
+LEAST_SPEED = 1e-290  # stands for a stage's speed of 0 in births / speed, so that no births give no density
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,11 @@ class Delay:
     def pending(self) -> str:
         return f"pending({self.name})"
 
+    @property
+    def budget(self) -> Expr:
+        """The rate of change of what is pending."""
+        return self.source - symbol(self.name)
+
     def kernel_numbers(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         return {key: evaluate(value, parameters) for key, value in self.numbers.items()}
 
@@ -72,6 +78,11 @@ class Stage:
     @property
     def outflow(self) -> str:
         return f"outflow({self.name})"
+
+    @property
+    def budget(self) -> Expr:
+        """The rate of change of the total."""
+        return self.births - symbol(self.outflow) - self.mortality * symbol(self.total)
 
     @property
     def rates(self) -> tuple[Expr, Expr, Expr]:

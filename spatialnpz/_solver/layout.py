@@ -1,16 +1,17 @@
-"""Everything that the compiled core reads and writes.
+"""What every method and every grid share. Each of those declares its own struct in its own folder.
 
-A *state* is a row of cosine coefficients y with y' = -decay y + gain f, where f is its *channel*: a
-field's rate, a delay's source, or the state before it in a chain. A *track* stores the past of a
-delay's source or of a stage. An *input* is a row that the generated rate function reads.
+A *state* is a row y with y' = -decay y + gain f, where f is its *channel*: a field's rate, a delay's
+source, or the state before it in a chain. A row's *entries* are what the grid holds: cosine modes, say.
+A *track* stores the past of a delay's source or of a stage. An *input* is a row that the generated
+formulas read.
 """
 
 from spatialnpz._solver.runtime.structs import Floats, Ints, Rows, Struct
+from spatialnpz._solver.runtime.threads import Team
 
-MAX_ORDER = 12
-STENCIL = MAX_ORDER + 1  # the most points that one piece of a track interpolates
-BLOCK = 512  # modes in the smallest piece of work that a thread takes
-FAR_NODES = 5
+STENCIL = 13  # the most points that one piece of a track interpolates
+BLOCK = 512  # entries in the smallest piece of work that a thread takes
+FAR_NODES = 5  # Gauss points for a step of the past that is short against the kernel's features
 STRIDE = 10  # the most stored points that a lag may pass in one step, lest it miss a pulse among them
 EPSILON = 2.0**-52
 
@@ -20,7 +21,13 @@ FINISHED, PAUSED, CROWDED, NOT_FINITE, STEP_VANISHED = range(5)
 # predicted, then corrected; to keep the point; its value and measures for a record; a health check.
 # Before each step it may shorten the step.
 AT_RESTART, PREDICTED, CORRECTED, CLOSE, REPORT, INSPECT, LIMIT = range(7)
-TO_MODES, TO_CELLS = 2, 3  # the types of discrete cosine transform
+# What the stepper asks of a method: to forget its past; to deliver a first guess of the states at
+# `trial_time`; given the rates there, to deliver better ones and their `error`; to keep or to drop that
+# step and choose the next; to give the states at `elapsed` into the last step; to get ready for a checkpoint.
+RESTART, PREDICT, CORRECT, ACCEPT, REJECT, INTERPOLATE, SETTLE = range(7)
+# What it asks of a grid: the channels from the inputs; bounds on their rounding errors; the inputs as
+# values in the cells; a health check.
+EVALUATE, BOUND_ROUNDING, SHOW_CELLS, CHECK_GRID = range(4)
 # Kinds of track.
 DISCRETE, DISTRIBUTED, STAGE = range(3)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
@@ -94,121 +101,77 @@ class TimeTable(Struct):
     slot: int  # the constant that holds its value; its slope follows
 
 
-class LineTransform(Struct):
-    """Along one axis, for which the grid is outer x length x inner."""
+class Formulas(Struct):
+    """A generated function, which works cell by cell."""
 
-    function: int  # the address of what transforms a batch of lines
-    outer: int
-    length: int
-    inner: int
-    batch: int
-    middle: Ints
-    # The tables of `butterflies`.
-    passes: int
-    radices: Ints
-    twiddles: Floats
-    mixers: Rows
-    cell_slots: Ints
-    mode_slots: Ints
-
-
-class CosineTransform(Struct):
-    axes: int
-    lines: list[LineTransform]
-    stride: int
-    scratch: Rows
-    values: Floats
-    rows: int
-    kind: int
-    axis: int
+    function: int
+    places: Ints  # the row of each of its inputs, then of each of its outputs
 
 
 class Workspace(Struct):
+    team: Team
     # The grid.
-    modes: int
+    grid: int  # the address of its own struct
+    grid_function: int  # and of what answers the stepper's requests
+    entries: int
+    stride: int  # the entries, padded with zeros to whole vectors
     blocks: int
-    transform: CosineTransform
-    tail: Floats  # 1 for the highest modes
-    # Jobs, and the threads that share them.
-    job_function: int
-    job: int
-    job_blocks: int
-    job_tickets: int  # for each thread
-    threads: int
-    signals: Ints
-    yield_function: int
-    rate_time: float
-    measured_order: int
-    elapsed: float
+    decay: Rows  # the part of transport and of the rates that acts on each entry alone
+    operator: Ints  # each state's row of `decay`
+    operators: int
+    mean_count: int  # a row's mean is its first few entries, weighted and then divided
+    mean_weights: Floats
+    mean_divisor: float
+    # The method, and what it tells of its step.
+    method: int
+    method_function: int
+    error: float  # of the trial step, as a multiple of the tolerance
+    stencil: int  # the points through which the past is to be interpolated over that step
+    extrapolated: Rows  # its first guess of each channel that a track stores
+    exposure: Floats  # for how long a rounding error in each state's channel acts
     # The equations.
-    rate_function: int
+    rates: Formulas
+    rate_time: float
     constants: Floats
-    places: Ints  # the row of each input, then of each output, of the rate function
     fields: int
     states: int
     rows: int  # error-controlled: the states, then the channels that only tracks use
     channels: int
-    links: int  # the first channels, each a copy of a state; the rate function writes the others
+    links: int  # the first channels, each a copy of a state; the rates are the others
     inputs: int
     channel: Ints
     link: Ints  # the state that each state's channel copies, or -1
-    operator: Ints  # which row of `decay`
     gain: Floats
     target: Ints  # the input that each state adds to, or -1
     share: Floats
     opens: Ints  # 1 for the first state that adds to its input
-    operators: int
-    decay: Rows
     track_count: int
     tracks: list[Track]
     table_count: int
     tables: list[TimeTable]
     # The step.
     time: float
-    step: float
+    step: float  # the length to try next
+    last_step: float
     typical_step: float
-    order: int
-    last_order: int
-    depth: int  # valid differences
-    gaps: Floats  # from `time` back to each earlier point
-    terms: int  # room for differences or weights
-    differences: Floats  # modified divided differences: vector x channel x term x lane
+    trial_time: float
+    trial_step: float
     solution: Rows  # two halves: the present and the trial, which after a step is the past
     present: int
     trial: int
-    trial_time: float
-    trial_gaps: Floats
-    ratios: Floats
-    unshifted: int  # the differences still end at the point before `time`
-    shift_ratios: Floats
-    polynomials: Rows
-    sample_polynomials: Rows
-    weights: Floats  # vector x operator x term x lane
-    spans: Rows  # copies of the first and the last weight, which are read without the others
-    correctors: Rows
-    lanes: int
-    new_weights: int
-    weighted_gaps: Floats  # the trial gaps and the gaps for which the basis and the weights were made
-    weighted_past: Floats
-    weighted_order: int
-    forcing: Rows
-    extrapolated: Rows
-    cells: Rows
-    scratch: Rows
-    sums: Rows  # blocks x 2 rows
+    forcing: Rows  # the channels
+    cells: Rows  # the inputs
     # Error control.
     rtol: float
     atol: float
     max_step: float
-    max_order: int
+    sums: Rows  # for each block: each row's error, then each row's size
     fixed_size: Floats
     size: Floats
     floor: Floats
     noise: Floats
     tolerance: Floats
     worst: int
-    ramping: int
-    held_steps: int
     failures: int
     forced: int
     cautious: int
@@ -232,6 +195,8 @@ class Workspace(Struct):
     save_count: int
     save_times: Floats
     saved: int
+    elapsed: float
+    between: Rows  # the states at a time within the last step
     record_capacity: int
     recorded: int
     records: Rows  # the inputs on the grid, the mean of each state, then what the tracks measure
@@ -241,6 +206,3 @@ class Workspace(Struct):
     steps: int
     rejections: int
     evaluations: int
-    roughest: Floats  # for each field: the largest share of the highest modes, and when
-    noisy: int  # while the noise of the start still fills the highest modes, only the latest counts
-    floored: Floats  # for each field: when it first came within round-off of zero, and first fell below

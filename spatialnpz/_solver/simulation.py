@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spatialnpz import _limits
-from spatialnpz._errors import BadKey, InputError
+from spatialnpz._errors import InputError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.core.stepper import core
 from spatialnpz._solver.memory.tracks import make_room
@@ -17,9 +17,13 @@ from spatialnpz._solver.setup.balance import StartingState
 from spatialnpz._solver.setup.workspace import build_workspace, bytes_per_cell
 
 from . import diagnosis
+from .adams.method import AdamsMethod
+from .core.seams import restore, saved
 from .layout import CROWDED, FINISHED, PAUSED
 from .records import Recorder
 from .snapshot import restore_snapshot, take_snapshot
+from .space.cosine.grid import CosineGrid
+from .space.mixed import MixedGrid
 
 _SLICE_SECONDS = 0.1
 _STALL_WINDOW = 2_000_000  # attempts, over which the pace of a run is judged
@@ -33,22 +37,21 @@ class Simulation:
         """Start a run that records at `times`, or carry one on, bit for bit, from its `state`."""
         equations = problem.equations
         with problem.blame():
-            if times is None:
-                if problem.timing is None:
-                    raise BadKey("time.end", "is missing. Say in [time] for how many days to run.")
-                times = problem.timing.saved_times()
-            self.times = np.array(times, float)
+            self.times = np.array(problem.saved_times() if times is None else times, float)
             self._require_memory(problem, len(equations.fields) + len(equations.delays))
-            self._assembly = Assembly(StartingState(problem))
+            self._grid = CosineGrid(problem) if problem.domain.size > 1 else MixedGrid(problem)
+            self._assembly = Assembly(StartingState(problem, self._grid))
             self._require_memory(problem, len(self._assembly.states))
             self._recorder = Recorder(self._assembly)
             self._w = build_workspace(self._assembly, self.times)
+        self._method = AdamsMethod(self._w)
+        self._method.take_over(self._w)
         self._advance = core()
         self.coordinates = self._recorder.coordinates
         self.variables = self._recorder.variables
         self.failure: str | None = None
         self._last_saved = -np.inf
-        self._budget = max(4, 4000 // (self._w.modes * self._w.rows))
+        self._budget = max(4, 4000 // (self._w.entries * self._w.rows))
         if state is not None:
             self._restore(state)
         self._milestone = (self._w.steps + self._w.rejections, self.time)
@@ -63,6 +66,8 @@ class Simulation:
     def _restore(self, state: Mapping[str, np.ndarray]) -> None:
         try:
             restore_snapshot(self._w, state)
+            restore(self._grid.struct, self._grid.SAVED, state)
+            self._method.restore(state)
             self._last_saved = float(np.asarray(state["last_saved"]).item())
         except (KeyError, ValueError) as error:
             raise InputError(
@@ -86,7 +91,7 @@ class Simulation:
         """The next records, possibly none. Returns after a short while, so that signals are answered."""
         w = self._w
         w.recorded = 0
-        with helpers(w, self._advance):
+        with helpers(w.team, lambda thread: self._advance(w.address, thread)):
             self._run_slice()
         self._check_pace()
         times = self.times[w.saved - w.recorded : w.saved]
@@ -121,7 +126,8 @@ class Simulation:
             self._milestone = (attempts, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
-        return take_snapshot(self._w) | {"last_saved": np.array(self._last_saved)}
+        state = take_snapshot(self._w) | saved(self._grid.struct, self._grid.SAVED) | self._method.save()
+        return state | {"last_saved": np.array(self._last_saved)}
 
     def doubts(self) -> list[str]:
         return diagnosis.doubts(self._w, self._assembly)
@@ -136,5 +142,6 @@ class Simulation:
         forms = [
             f"{form.delay.name}: {form.name}" for form in self._assembly.starting.forms if form.delay.named
         ]
-        tail = {"spectral_tail": diagnosis.spectral_tail(w, self._assembly)[0]} if w.modes > 1 else {}
-        return statistics | {"solver_rtol": w.rtol, "solver_forms": ", ".join(forms)} | tail
+        return (
+            statistics | {"solver_rtol": w.rtol, "solver_forms": ", ".join(forms)} | self._grid.statistics()
+        )

@@ -10,22 +10,20 @@ from scipy.linalg import expm
 from small_models import distance, equations, finish, run, simulation
 
 import spatialnpz as npz
+from spatialnpz._solver.adams.state import Adams, adams_at
 from spatialnpz._solver.adams.weights import extend_basis, find_weights
-from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.lanes import LANES, lanes, load
-from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.setup import rates
 
 ROTATION = {"u": "v", "v": "-u"}
-workspace_at = viewer(Workspace)
 
 
 @numba.njit
 def fill_weights(address, step, order):
-    w = workspace_at(address)
+    w = adams_at(address)
     for j in range(1, order + 1):
         extend_basis(w.polynomials, j, step / (step + w.gaps[j - 1]), w.gaps[j - 1] / (step + w.gaps[j - 1]))
-    find_weights(w.weights, w.polynomials, load(lanes(0.0), w.decay[0], 0), step, order)
+    find_weights(w.weights, w.polynomials, load(lanes(0.0), w.scratch[0], 0), step, order)
 
 
 @pytest.mark.parametrize("least, most", [(1e-9, 1e-3), (0.01, 4.2), (0.5, 50), (4.4, 5000)])
@@ -33,9 +31,7 @@ def test_weights_are_the_integrals_that_they_stand_for(least, most):
     step, order = 0.7, 12
     gaps = np.append(0, np.cumsum(np.random.default_rng(1).uniform(0.3, 1.2, order)))
     decay = np.geomspace(least, most, LANES)
-    w = Workspace(
-        polynomials=np.eye(order + 1), gaps=gaps, decay=[decay], weights=np.zeros((order + 2, LANES))
-    )
+    w = Adams(polynomials=np.eye(order + 1), gaps=gaps, scratch=[decay], weights=np.zeros((order + 2, LANES)))
     fill_weights(w.address, step, order)
 
     def integrand(back, rate, j):
@@ -53,7 +49,7 @@ def error_with_equal_steps(setup, past_points, step, exact):
     """Start accurately, then lift the error control so that every step is the longest allowed."""
     started = simulation(setup, {"solver.max_step": step, "solver.rtol": 1e-12}, np.array([0.001, 100]))
     w = started._w
-    w.fill(max_order=past_points, record_capacity=1)
+    w.record_capacity, started._method.struct.max_order = 1, past_points
     while not started.saved:
         started.advance()
     w.rtol = 1e3

@@ -109,6 +109,12 @@ class Problem:
     def value(self, expression: Expr) -> float:
         return float(evaluate(expression, self.parameters))
 
+    def saved_times(self) -> np.ndarray:
+        with self.blame():
+            if self.timing is None:
+                raise BadKey("time.end", "is missing. Say in [time] for how long to run.")
+        return self.timing.saved_times()
+
     def labels(self, name: str) -> dict[str, str]:
         """CF attributes of a parameter, field, delay, stage or table."""
         section = self._scope.sections.get(name, "")

@@ -1,12 +1,45 @@
-"""One evaluation of the right-hand side: memories, to the grid, the model's rates, back to modes."""
+"""One evaluation of the right-hand side: from the states and the memories to the channels."""
 
 import math
 
-from spatialnpz._solver.layout import TO_CELLS, TO_MODES, TimeTable, Workspace
-from spatialnpz._solver.runtime.jit import compiled
-from spatialnpz._solver.runtime.structs import Floats, call
+from spatialnpz._solver.layout import BLOCK, EVALUATE, Formulas, TimeTable, Workspace
+from spatialnpz._solver.runtime.jit import compiled, inlined
+from spatialnpz._solver.runtime.lanes import Lanes, load, store
+from spatialnpz._solver.runtime.loops import assign
+from spatialnpz._solver.runtime.structs import Floats, Rows, call
 
-from .jobs import RATES, run_pass, transform
+RATES, ROUNDING = range(2)  # the jobs of the generated rates: their values, and the sizes of their terms
+
+
+@inlined
+def run_formulas(w: Workspace, formulas: Formulas, job: int, out: Rows, block: int) -> None:
+    first, last = block * BLOCK, min((block + 1) * BLOCK, w.entries)
+    call(formulas.function, (job, w.rate_time, w.constants, formulas.places, w.cells, out, first, last))
+
+
+@inlined
+def deliver_share(w: Workspace, state: int, vector: int, value: Lanes) -> None:
+    """Put a state's share into the input of the formulas that it feeds."""
+    if w.target[state] >= 0:
+        cells = w.cells[w.target[state]]
+        share = w.share[state] * value
+        store(cells, vector, share if w.opens[state] else share + load(value, cells, vector))
+
+
+@compiled
+def deliver(w: Workspace, rows: Rows, first: int) -> None:
+    """Put the states, which are `rows` from the `first` on, into the inputs that they feed."""
+    for state in range(w.states):
+        for i in range(w.entries):
+            deliver_share(w, state, i, rows[first + state][i])
+
+
+@compiled
+def copy_links(w: Workspace, first: int) -> None:
+    """Set the channels that are states, from that half of the solution."""
+    for state in range(w.states):
+        if w.link[state] >= 0:
+            assign(w.forcing[w.channel[state]], 1.0, w.solution[first + w.link[state]], w.entries)
 
 
 @compiled
@@ -39,6 +72,4 @@ def evaluate(w: Workspace, time: float, request: int) -> None:
         _read_table(w.tables[index], time, w.constants)
     w.rate_time = time
     w.evaluations += 1
-    transform(w, w.cells[0], w.inputs, TO_CELLS)
-    run_pass(w, RATES)
-    transform(w, w.forcing[w.links], w.channels - w.links, TO_MODES)
+    call(w.grid_function, (w, EVALUATE))

@@ -176,6 +176,6 @@ def stage_request(w: Workspace, track: Track, request: int, time: float) -> None
         track.count += 1
         return
     if request in (AT_RESTART, PREDICTED):
-        open_point(track, w.trial_time, 1 if request == AT_RESTART else w.order + 1)
+        open_point(track, w.trial_time, 1 if request == AT_RESTART else w.stencil)
     birth_time(track, maturing_growth(w, track, point[GROWTH]), track.count)
     w.cells[track.input][0] = density(track, point[HAZARD])

@@ -1,7 +1,5 @@
 """A delay's track, as the stepper sees it."""
 
-import math
-
 from spatialnpz._solver.layout import (
     AT_RESTART,
     CLOSE,
@@ -19,7 +17,7 @@ from spatialnpz._solver.runtime.loops import accumulate_product, assign
 from spatialnpz._solver.runtime.structs import skip
 
 from .convolution import convolve
-from .past import anchor, interpolate, open_point, seek, set_basis
+from .past import anchor, interpolate, mean, open_point, seek, set_basis
 
 
 @compiled
@@ -38,10 +36,11 @@ def _recall(track: Track, time: float, last: int) -> None:
 
 
 @compiled
-def _pending(track: Track, time: float, last: int) -> float:
+def _pending(w: Workspace, track: Track, time: float, last: int) -> float:
     """The domain's mean."""
-    convolve(track, track.survival, time, last, 1)
-    return (track.known[0] + track.response[0] * track.values[last * track.width]) / math.sqrt(track.width)
+    convolve(track, track.survival, time, last, w.mean_count)
+    accumulate_product(track.known, 1.0, track.response, skip(track.values, last * track.width), w.mean_count)
+    return mean(w, track.known)
 
 
 @compiled
@@ -51,7 +50,7 @@ def _inspect(w: Workspace, track: Track, last: int) -> None:
     if within:
         track.forgotten = max(track.forgotten, abs(track.values[point * track.width]) / within)
     if track.anchored:
-        anchor(w, track, _pending(track, w.time, last))
+        anchor(w, track, _pending(w, track, w.time, last))
 
 
 @compiled
@@ -78,10 +77,10 @@ def delay_request(w: Workspace, track: Track, request: int, time: float) -> None
         track.count += 1
         return
     if request in (AT_RESTART, PREDICTED):
-        open_point(track, w.trial_time, 1 if request == AT_RESTART else w.order + 1)
+        open_point(track, w.trial_time, 1 if request == AT_RESTART else w.stencil)
     if request in (AT_RESTART, PREDICTED, REPORT):
         _recall(track, time, last)
     assign(w.cells[track.input], 1.0, track.known, width)
     accumulate_product(w.cells[track.input], 1.0, track.response, newest, width)
     if request == REPORT and track.measured >= 0:
-        w.sampled[track.measured] = _pending(track, time, last)
+        w.sampled[track.measured] = _pending(w, track, time, last)

@@ -5,6 +5,10 @@ from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.loops import accumulate, assign
 from spatialnpz._solver.runtime.structs import Floats, skip
 
+_STRAYED = 30  # tolerances by which a budget may miss its measured amount: each reset costs a restart
+_QUADRATURE_NOISE = 1e-11  # of that amount, which is a sum over many steps
+_NOTHING = 1e-290
+
 
 @compiled
 def open_point(track: Track, time: float, length: int) -> None:
@@ -100,9 +104,17 @@ def is_crowded(w: Workspace) -> bool:
 
 
 @compiled
+def mean(w: Workspace, row: Floats) -> float:
+    total = 0.0
+    for i in range(w.mean_count):
+        total += w.mean_weights[i] * row[i]
+    return total / w.mean_divisor
+
+
+@compiled
 def anchor(w: Workspace, track: Track, measured: float) -> None:
     """A budget keeps every error that it has made, which in a crash comes to outweigh what is left."""
     budget = w.solution[w.present + track.budget]
-    if abs(budget[0] - measured) > max(30 * w.rtol, 1e-11) * abs(measured) + 1e-290:
+    if abs(budget[0] - measured) > max(_STRAYED * w.rtol, _QUADRATURE_NOISE) * abs(measured) + _NOTHING:
         budget[0] = measured
         w.at_break |= track.anchored

@@ -1,15 +1,23 @@
 """Tracks from the Python side: making them, and dropping the past that no delay can reach any more."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._solver.layout import FAR_NODES, GROWTH, STAGE, STENCIL, Track, Workspace
-from spatialnpz._solver.setup.prehistory import Points
 
 POINT_ARRAYS = ("times", "values", "first", "length", "scales")
 _SPARE_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Points:
+    """A track's first points: panel x point, and panel x point x column. Each panel is one stencil."""
+
+    times: np.ndarray
+    values: np.ndarray
 
 
 def first_points(points: Points) -> dict[str, np.ndarray]:

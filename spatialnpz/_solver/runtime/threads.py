@@ -14,84 +14,95 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 
-from spatialnpz._solver.layout import Workspace
-
 from .jit import compiled
-from .structs import atomic_add, atomic_load, atomic_swap, call, skip
+from .structs import Ints, Struct, aligned, atomic_add, atomic_load, atomic_swap, call, skip
 
 _LINE = 16  # words between signals, so that each has a cache line
 _DONE, _DISMISSED, _TICKETS = 0, _LINE, 2 * _LINE  # tickets are counted down for each thread
-_MODES_PER_THREAD = 4096
-_MOST_THREADS = 8
-_MODES_PER_TICKET = 16384  # a smaller share would cost more to move between caches than to wait for
-_SPINS = 2000
+_CELLS_PER_THREAD = 4096  # with fewer, a job is over before another thread has seen it
+_MOST_THREADS = 8  # unless more are asked for: the passes are bound by memory
+_CELLS_PER_TICKET = 16384  # a smaller share would cost more to move between caches than to wait for
+_MOST_TICKETS = 8
+_SPINS = 2000  # idle turns, some microseconds in all, before a thread offers its core to others
+
+
+class Team(Struct):
+    context: int  # the address of what the jobs work on
+    threads: int
+    signals: Ints
+    yield_function: int
+    function: int
+    job: int
+    job_blocks: int
+    job_tickets: int  # for each thread
 
 
 @compiled
-def _take_tickets(w: Workspace, thread: int) -> int:
+def _take_tickets(team: Team, thread: int) -> int:
     """Do blocks until none is left to claim. Returns the number of tickets taken."""
     taken = 0
-    for turn in range(w.threads):
-        owner = (thread + turn) % w.threads
-        left = skip(w.signals, _TICKETS + owner * _LINE)
+    for turn in range(team.threads):
+        owner = (thread + turn) % team.threads
+        left = skip(team.signals, _TICKETS + owner * _LINE)
         while atomic_load(left) > 0:
             ticket = atomic_add(left, -1)
             if ticket <= 0:
                 break
-            index, tickets = (owner + 1) * w.job_tickets - ticket, w.threads * w.job_tickets
-            for block in range(index * w.job_blocks // tickets, (index + 1) * w.job_blocks // tickets):
-                call(w.job_function, (w, w.job, block, thread))
+            index, tickets = (owner + 1) * team.job_tickets - ticket, team.threads * team.job_tickets
+            for block in range(index * team.job_blocks // tickets, (index + 1) * team.job_blocks // tickets):
+                call(team.function, (team.context, team.job, block, thread))
             taken += 1
     return taken
 
 
 @compiled
-def _work_until(w: Workspace, thread: int, signal: int, level: int) -> None:
+def _work_until(team: Team, thread: int, signal: int, level: int) -> None:
     idle = 0
-    while atomic_load(skip(w.signals, signal)) < level:
+    while atomic_load(skip(team.signals, signal)) < level:
         idle += 1
-        taken = _take_tickets(w, thread)
+        taken = _take_tickets(team, thread)
         if taken:
-            atomic_add(skip(w.signals, _DONE), taken)
+            atomic_add(skip(team.signals, _DONE), taken)
             idle = 0
         elif idle > _SPINS:
-            call(w.yield_function, (0,))
+            call(team.yield_function, (0,))
             idle = 0
 
 
 @compiled
-def run_job(w: Workspace, job: int, blocks: int) -> None:
-    if w.threads == 1 or blocks == 1:
+def run_job(team: Team, function: int, job: int, blocks: int) -> None:
+    """Call the function at that address for each block, with the context, job, block and thread."""
+    if team.threads == 1 or blocks == 1:
         for block in range(blocks):
-            call(w.job_function, (w, job, block, 0))
+            call(function, (team.context, job, block, 0))
         return
-    w.job, w.job_blocks = job, blocks
-    w.signals[_DONE] = 0
-    for thread in range(w.threads - 1, -1, -1):
-        atomic_swap(skip(w.signals, _TICKETS + thread * _LINE), w.job_tickets)
-    _work_until(w, 0, _DONE, w.threads * w.job_tickets)
+    team.function, team.job, team.job_blocks = function, job, blocks
+    team.signals[_DONE] = 0
+    for thread in range(team.threads - 1, -1, -1):
+        atomic_swap(skip(team.signals, _TICKETS + thread * _LINE), team.job_tickets)
+    _work_until(team, 0, _DONE, team.threads * team.job_tickets)
 
 
 @compiled
-def serve(w: Workspace, thread: int) -> None:
-    _work_until(w, thread, _DISMISSED, 1)
+def serve(team: Team, thread: int) -> None:
+    _work_until(team, thread, _DISMISSED, 1)
 
 
-def signal_count(threads: int) -> int:
-    return _TICKETS + threads * _LINE
-
-
-def ticket_count(threads: int, modes: int) -> int:
-    return 1 + min(modes // (threads * _MODES_PER_TICKET), 7)
-
-
-def thread_count(wanted: int, modes: int) -> int:
+def make_team(context: int, wanted: int, cells: int) -> Team:
+    """`wanted` is the most threads, or 0 to choose."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(min(wanted or _MOST_THREADS, cores, modes // _MODES_PER_THREAD), 1)
+    threads = max(min(wanted or _MOST_THREADS, cores, cells // _CELLS_PER_THREAD), 1)
+    return Team(
+        context=context,
+        threads=threads,
+        signals=aligned((_TICKETS + threads * _LINE,)).view("int64"),
+        yield_function=_yield_address(),
+        job_tickets=min(1 + cells // (threads * _CELLS_PER_TICKET), _MOST_TICKETS),
+    )
 
 
 @cache
-def yield_address() -> int:
+def _yield_address() -> int:
     """Of the C function with which a thread offers its core to others."""
     if sys.platform == "win32":
         function = ctypes.windll.kernel32.SwitchToThread
@@ -101,18 +112,16 @@ def yield_address() -> int:
 
 
 @contextmanager
-def helpers(w: Workspace, advance: Callable[[int, int], int]) -> Iterator[None]:
-    w.signals[_DISMISSED] = 0
-    # Each holds the workspace, which must outlive it even if an interrupt cuts the wait short.
-    team = [
-        threading.Thread(target=lambda n=n: advance(w.address, n), daemon=True) for n in range(1, w.threads)
-    ]
+def helpers(team: Team, work: Callable[[int], object]) -> Iterator[None]:
+    """`work` takes a thread's number and serves the team. It must keep the context alive."""
+    team.signals[_DISMISSED] = 0
+    members = [threading.Thread(target=work, args=(n,), daemon=True) for n in range(1, team.threads)]
     try:
-        for thread in team:
+        for thread in members:
             thread.start()
         yield
     finally:
-        w.signals[_DISMISSED] = 1
-        for thread in team:
+        team.signals[_DISMISSED] = 1
+        for thread in members:
             if thread.is_alive():
                 thread.join()

@@ -32,7 +32,7 @@ class State:
 
     owner: str
     channel: Channel
-    start: np.ndarray  # cosine modes
+    start: np.ndarray  # the grid's entries
     diffusivity: float = 0.0
     decay: float = 0.0
     gain: float = 1.0
@@ -85,7 +85,7 @@ class Assembly:
         slope = derivative(field.rate, name)
         decay = -problem.value(slope) if slope.names <= problem.parameters.keys() else 0.0
         self.switches[relaxation(name)] = decay = decay if _STIFF_RATE < decay < math.inf else 0.0
-        start = problem.domain.to_modes(self.starting.fields[name])
+        start = self.starting.grid.to_entries(self.starting.fields[name])
         self.inputs.append(name)
         self.states.append(
             State(name, (name, "rate"), start, problem.value(field.diffusivity), decay, feeds=name)
@@ -112,19 +112,18 @@ class Assembly:
     def _add_chain(self, form: Form, feeds: str, shares: np.ndarray) -> None:
         name = form.delay.name
         starts = self.starting.delay_pasts[name].auxiliaries()
-        for index, (rate, share, start) in enumerate(zip(form.rates, shares, starts, strict=True)):
-            place = min(index, form.links)
-            channel = (name, f"link {place}" if index else "source")
-            link = self.first_state[name] + place - 1 if index else -1
+        for feeder, rate, share, start in zip(form.feeders, form.rates, shares, starts, strict=True):
+            channel = (name, f"link {feeder}" if feeder >= 0 else "source")
+            link = self.first_state[name] + feeder if feeder >= 0 else -1
             fed = feeds if share else ""
             self.states.append(State(name, channel, start, form.diffusivity, rate, rate, link, fed, share))
 
     def _add_delay_track(self, form: Form) -> None:
         problem, kernel, name = self.problem, form.kernel, form.delay.name
-        past, modes = self.starting.delay_pasts[name], problem.domain.size
-        decay = form.diffusivity * problem.domain.squared_wavenumbers
-        track = Track(width=modes, input=len(self.inputs) - 1, lag=past.reach, measured=-1, decay=decay)
-        track.fill(**{buffer: np.zeros(modes) for buffer in ("known", "response", "sample", "damping")})
+        past, entries = self.starting.delay_pasts[name], problem.domain.size
+        decay = self.starting.grid.decay(form.diffusivity)
+        track = Track(width=entries, input=len(self.inputs) - 1, lag=past.reach, measured=-1, decay=decay)
+        track.fill(**{buffer: np.zeros(entries) for buffer in ("known", "response", "sample", "damping")})
         track.fill(
             function=linked(delay_request).address, diffusive=form.diffusivity > 0, basis=np.zeros(STENCIL)
         )
@@ -132,7 +131,7 @@ class Assembly:
             track.fill(kind=DISCRETE, mass_width=1, lag_damping=np.exp(-decay * kernel.mean))
         else:
             density = density_weight(kernel, past.reach, decay.max(), fit_tolerance(problem))
-            track.fill(kind=DISTRIBUTED, mass_width=modes, density=density)
+            track.fill(kind=DISTRIBUTED, mass_width=entries, density=density)
         totals = problem.equations.conserved.values()
         if form.delay.pending in problem.equations.names.union(*(total.names for total in totals)):
             track.survival = survival_weight(kernel, past.reach, fit_tolerance(problem))

@@ -5,15 +5,20 @@ import numpy as np
 from spatialnpz._errors import BadKey
 from spatialnpz._model.expressions.graph import Evaluator, Expr
 from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.core.seams import Grid
 
 from .forms import choose_form
 from .prehistory import DelayPast, StagePast
 from .start import Start
 
+_SAME_TOTAL = 1e-9  # relative: the past is fitted, and so summed, no more closely
+_BALANCED = 1e-13  # of a total: a few hundred roundings
+_MOST_ITERATIONS = 200  # Newton's method is slow where a field is saturated
+
 
 class StartingState:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, grid: Grid) -> None:
+        self.problem, self.grid = problem, grid
         self.start = start = Start(problem)
         equations = problem.equations
         self.forms = [
@@ -31,7 +36,7 @@ class StartingState:
         free = [name for name in equations.conserved if name not in balanced_totals]
         for name, total in zip(free, self._totals(free) if free else (), strict=True):
             found, declared = total.mean(), problem.parameters[name]
-            if abs(found - declared) > 1e-9 * abs(declared):
+            if abs(found - declared) > _SAME_TOTAL * abs(declared):
                 self.doubts.append(
                     f"The initial state has {name} = {found:.10g}, not the parameter's {declared:.10g}, "
                     'and the run keeps to that. To meet the parameter, start one field from "balance".'
@@ -64,7 +69,7 @@ class StartingState:
         for form in self.forms:
             name = form.delay.name
             if not form.instant and (name not in self.delay_pasts or self._moves(form.delay.source)):
-                self.delay_pasts[name] = DelayPast(self.start, form)
+                self.delay_pasts[name] = DelayPast(self.start, form, self.grid)
         for stage in self.stages:
             spectrum = self.problem.start.initial.get(stage.name)
             sources = [spectrum] if isinstance(spectrum, Expr) else stage.rates
@@ -78,7 +83,7 @@ class StartingState:
         values = self.problem.parameters | self.fields | dict.fromkeys(equations.memories, 0.0)
         for delay in equations.delays:
             if delay.name in self.delay_pasts and any(delay.pending in total.names for total in totals):
-                values[delay.pending] = domain.to_cells(self.delay_pasts[delay.name].pending())
+                values[delay.pending] = self.grid.to_cells(self.delay_pasts[delay.name].pending())
         values |= {stage.total: self.stage_pasts[stage.name].total for stage in self.stages}
         return np.array([np.broadcast_to(total, domain.size) for total in Evaluator(totals)(values)])
 
@@ -94,9 +99,9 @@ class StartingState:
             return self._totals(totals) - wanted
 
         guess = np.full((len(fields), self.problem.domain.size), scale / 2)
-        for _ in range(200):
+        for _ in range(_MOST_ITERATIONS):
             miss = excess(guess)
-            if np.abs(miss).max() <= 1e-13 * scale:
+            if np.abs(miss).max() <= _BALANCED * scale:
                 break
             nudge = 2.0 ** np.floor(np.log2(scale) - 12)
             slopes = [(excess(guess + nudge * unit[:, None]) - miss) / nudge for unit in np.eye(len(fields))]
@@ -106,7 +111,7 @@ class StartingState:
                 f"initial.{fields[0]}", f"no value makes up {totals[0]}. Give it a value of its own."
             )
         for name, total, row in zip(fields, totals, guess, strict=True):
-            if row.min() < -1e-12 * scale:
+            if row.min() < -10 * _BALANCED * scale:
                 raise BadKey(
                     f"initial.{name}",
                     f"would be {row.min():.4g}, since the rest already exceed {total} = "

@@ -12,6 +12,7 @@ from spatialnpz._model.runfile.problem import Problem
 
 _LONGEST_CHEAP_CHAIN = 64  # beyond this the kernel is so narrow that its integral is cheaper
 _LONGEST_CHAIN = 2000
+_NO_WIDTH = 1e-6  # of its mean: a kernel's width acts as its square, which is then below any tolerance
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Form:
         return np.append(np.full(self.links, self.rate), self.mixture_rates)
 
     @property
+    def feeders(self) -> list[int]:
+        """For each auxiliary equation, the one that feeds it, or -1 for the delay's source."""
+        return [min(index, self.links) - 1 for index in range(len(self.rates))]
+
+    @property
     def shares(self) -> np.ndarray:
         """Of each auxiliary equation in the delay's value."""
         chain = np.zeros(self.links)
@@ -61,7 +67,7 @@ class Form:
 def choose_form(problem: Problem, delay: Delay, constant_past: bool) -> Form:
     kernel, wanted = delay.kernel(problem.parameters), problem.solver.form
     diffusivity = problem.value(delay.diffusivity) if problem.domain.size > 1 else 0.0
-    if kernel.corners and kernel.reach(0) - kernel.onset(0) < 1e-6 * kernel.mean:
+    if kernel.corners and kernel.reach(0) - kernel.onset(0) < _NO_WIDTH * kernel.mean:
         kernel = Discrete(kernel.mean)  # its width is lost in the rounding of the lags, and has no effect
     if kernel.mean == 0 or wanted == "kernel":
         return Form(delay, kernel, diffusivity)

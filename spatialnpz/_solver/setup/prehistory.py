@@ -1,19 +1,19 @@
 """What the memories hold at t = 0: stored points, auxiliary variables, pending amounts and juveniles."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from spatialnpz._errors import BadKey
-from spatialnpz._model.equations import Stage
+from spatialnpz._model.equations import LEAST_SPEED, Stage
 from spatialnpz._model.expressions.graph import Expr, evaluate
 from spatialnpz._model.kernels import Gamma, Kernel
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.scope import NOISE
 from spatialnpz._model.runfile.settings import bounded
 from spatialnpz._numerics.piecewise import Panels, TooRough, composite_rule, fit, fit_probed
+from spatialnpz._solver.core.seams import Grid
 from spatialnpz._solver.layout import BIRTHS, GROWTH, HAZARD
 from spatialnpz._solver.memory.kernel_weights import graded_edges
+from spatialnpz._solver.memory.tracks import Points
 
 from .corners import find_corners
 from .forms import Form
@@ -21,14 +21,6 @@ from .start import Start, ambient_values
 
 _FIRST_PANELS = 16
 _PROFILE_CELLS = 201
-
-
-@dataclass(frozen=True)
-class Points:
-    """A track's first points: panel x point, and panel x point x column. Each panel is one stencil."""
-
-    times: np.ndarray
-    values: np.ndarray
 
 
 def fit_tolerance(problem: Problem) -> float:
@@ -50,17 +42,18 @@ def _past_edges(problem: Problem, expressions: list[Expr], span: float) -> np.nd
 
 
 class DelayPast:
-    """A delay's source before t = 0, in cosine modes."""
+    """A delay's source before t = 0, as the grid's entries."""
 
-    def __init__(self, start: Start, form: Form) -> None:
+    def __init__(self, start: Start, form: Form, grid: Grid) -> None:
+        self._grid = grid
         self._start, self._form, self._problem = start, form, start.problem
         self._source = start.in_the_past(form.delay.source)
-        self._decay = form.diffusivity * self._problem.domain.squared_wavenumbers
+        self._decay = grid.decay(form.diffusivity)
         self._panels: Panels | None = None
         self.reach = 0.0
         try:
             if start.is_constant(form.delay.source):
-                self._constant = self._modes(np.zeros(1))[0]
+                self._constant = self._entries(np.zeros(1))[0]
                 if not np.isfinite(self._constant).all():
                     raise TooRough("it is not finite")
                 if not form.links:
@@ -68,14 +61,14 @@ class DelayPast:
             else:
                 self.reach = self._reach()
                 edges = _past_edges(self._problem, [self._source], self.reach)
-                self._panels = fit_probed(self._modes, edges, fit_tolerance(self._problem))
+                self._panels = fit_probed(self._entries, edges, fit_tolerance(self._problem))
         except TooRough as fault:
             raise BadKey(
                 form.delay.key, f"in the past that it delays, {fault}. Mend [history] or [initial]."
             ) from None
 
-    def _modes(self, times: np.ndarray) -> np.ndarray:
-        return self._problem.domain.to_modes(self._start.evaluate([self._source], times)[0])
+    def _entries(self, times: np.ndarray) -> np.ndarray:
+        return self._grid.to_entries(self._start.evaluate([self._source], times)[0])
 
     def _reach(self) -> float:
         """Further than the kernel alone asks, if the history grows into the past."""
@@ -83,10 +76,10 @@ class DelayPast:
         reach = kernel.reach(tolerance)
         if kernel.corners:
             return reach
-        recent = np.abs(self._modes(-kernel.mean * np.linspace(1e-9, 1, 5))).max()
+        recent = np.abs(self._entries(-kernel.mean * np.linspace(1e-9, 1, 5))).max()
         while tolerance > 1e-250:
             distant = np.abs(
-                self._modes(-reach * np.linspace(0.8, 1, 5)) * np.exp(-self._decay * reach * 0.8)
+                self._entries(-reach * np.linspace(0.8, 1, 5)) * np.exp(-self._decay * reach * 0.8)
             ).max()
             if not distant * tolerance > 100 * tail_tolerance(self._problem) * recent or not recent:
                 return reach
@@ -189,7 +182,7 @@ class StagePast:
             births, speed, mortality = self._start.evaluate(rates, times)[:, :, 0]
             if (speed < 0).any():
                 raise TooRough("the speed of growth is negative in the past")
-            return np.column_stack([speed, mortality, births / np.maximum(speed, 1e-290), births])
+            return np.column_stack([speed, mortality, births / np.maximum(speed, LEAST_SPEED), births])
 
         speed, mortality, newborn, births = latest = columns(np.array([-1e-300]))[0]
         if all(map(self._start.is_constant, self._stage.rates)):

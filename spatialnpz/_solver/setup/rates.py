@@ -7,7 +7,7 @@ whether a delay is zero through switches among them, so changing a parameter com
 from dataclasses import dataclass
 from functools import lru_cache
 
-from spatialnpz._model.equations import TIME, Equations
+from spatialnpz._model.equations import LEAST_SPEED, TIME, Equations
 from spatialnpz._model.expressions.calculus import rounding_scale
 from spatialnpz._model.expressions.emit import emit
 from spatialnpz._model.expressions.graph import Expr, apply, substitute, symbol
@@ -80,15 +80,13 @@ def channel_expressions(equations: Equations) -> dict[tuple[str, str], Expr]:
     for delay in equations.delays:
         outputs[delay.name, "source"] = delay.source
         if delay.pending in names:
-            outputs[delay.name, "pending"] = delay.source - symbol(delay.name)
+            outputs[delay.name, "pending"] = delay.budget
     for stage in equations.stages:
         # Births at a standstill, or a negative speed, have no density: the run must stop there.
-        newborn = stage.births / apply("max", stage.speed, 1e-290)
+        newborn = stage.births / apply("max", stage.speed, LEAST_SPEED)
         outputs[stage.name, "speed"] = stage.speed + _undefined_below_zero(stage.speed)
         outputs[stage.name, "mortality"] = stage.mortality
-        outputs[stage.name, "total"] = (
-            stage.births - symbol(stage.outflow) - stage.mortality * symbol(stage.total)
-        )
+        outputs[stage.name, "total"] = stage.budget
         outputs[stage.name, "newborn"] = newborn + _undefined_below_zero(1e200 - apply("abs", newborn))
         outputs[stage.name, "births"] = stage.births
     values = memory_values(equations)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._errors import BadKey
-from spatialnpz._model.equations import SIZE, TIME, Stage
+from spatialnpz._model.equations import LEAST_SPEED, SIZE, TIME, Stage
 from spatialnpz._model.expressions.graph import Evaluator, Expr, apply, substitute, symbol
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.scope import NOISE
@@ -129,7 +129,7 @@ class Start:
                     f"initial.{stage.name}", "a stage that depends on delays or stages has no known _eq."
                 )
             births, speed, mortality = (substitute(rate, steady) for rate in stage.rates)
-            speed = apply("max", speed, 1e-290)
+            speed = apply("max", speed, LEAST_SPEED)
             profile = births / speed * apply("exp", -mortality * symbol(SIZE) / speed)
             value = substitute(value, {f"{stage.name}@eq": profile})
         value = substitute(value, self.initial)

@@ -5,93 +5,67 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spatialnpz._model.domain import Domain
 from spatialnpz._model.expressions.graph import Expr
-from spatialnpz._solver.core.jobs import grid_job, point_job
-from spatialnpz._solver.layout import BLOCK, MAX_ORDER, STAGE, TimeTable, Workspace
+from spatialnpz._solver.layout import BLOCK, STAGE, STENCIL, Formulas, TimeTable, Workspace
 from spatialnpz._solver.memory.tracks import set_log, stage_tracks
-from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.runtime.lanes import LANES
 from spatialnpz._solver.runtime.structs import aligned
-from spatialnpz._solver.runtime.threads import signal_count, thread_count, ticket_count, yield_address
-from spatialnpz._solver.space.cosine.transform import plan_transform
+from spatialnpz._solver.runtime.threads import make_team
 
 from .assembly import Assembly, Channel
 from .corners import find_corners, forced_step
 from .rates import channel_expressions, compile_rates, memory
 from .start import ambient_values, time_symbols
 
-_MAX_GRID_ORDER = 9  # higher orders need more frequent changes of step, which cost a grid more than they save
-_RECORD_BYTES = 2**20
+_FIRST_GUESS = 0.1  # of a typical step, in days
+_RECORD_BYTES = 2**20  # handed to Python at once
 _MOST_BREAKS = 400  # that the start may give rise to
 
 
 def bytes_per_cell(states: int) -> int:
     """Differences, weights, two solutions and the buffers, for a model with this many states."""
-    return 8 * states * (2 * (MAX_ORDER + 2) + 10)
+    return 8 * states * (2 * (STENCIL + 1) + 11)
 
 
 def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
-    problem = assembly.problem
-    w = Workspace(rtol=problem.solver.rtol, atol=problem.solver.atol * math.sqrt(problem.domain.size))
-    _set_grid(w, problem.domain, problem.solver.threads)
+    """All but the method."""
+    problem, starting = assembly.problem, assembly.starting
+    size = problem.domain.size
+    w = Workspace(entries=size, stride=-(-size // LANES) * LANES if size > 1 else 1, blocks=-(-size // BLOCK))
+    w.team = make_team(w.address, problem.solver.threads, size)
     channels = _set_states(w, assembly)
     _set_rates(w, assembly, channels)
+    fields = {field.name: starting.fields[field.name] for field in problem.equations.fields}
+    starting.grid.attach(w, fields, starting.start.noisy)
     _set_breaks(w, assembly, float(times[-1]))
     # A quiet system must not stride over a pulse of forcing.
     forced = not problem.equations.names.isdisjoint(time_symbols(problem))
     w.max_step = problem.solver.max_step or (
         forced_step(problem, problem.equations.dynamics) if forced else 1e100
     )
-    w.noisy = assembly.starting.start.noisy
-    w.fill(order=1, depth=1, at_break=1, typical_step=min(0.1, w.max_step), trial=w.states)
-    w.fill(
-        **{name: np.zeros(MAX_ORDER + 3) for name in ("gaps", "trial_gaps", "weighted_gaps", "weighted_past")}
-    )
-    w.fill(**{name: np.zeros(w.rows) for name in ("size", "floor", "noise", "tolerance")})
-    record_size = w.inputs * w.modes + assembly.measures
+    w.fill(rtol=problem.solver.rtol, atol=problem.solver.atol * starting.grid.unit)
+    w.fill(at_break=1, typical_step=min(_FIRST_GUESS, w.max_step), trial=w.states)
+    w.fill(**{name: np.zeros(w.rows) for name in ("size", "floor", "noise", "tolerance", "exposure")})
+    record_size = w.inputs * size + assembly.measures
     capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
     w.fill(
-        ratios=np.ones(MAX_ORDER + 3),
-        shift_ratios=np.ones(MAX_ORDER + 3),
-        spans=_rows(w, w.operators),
-        correctors=_rows(w, w.operators),
-        polynomials=np.eye(MAX_ORDER + 1),
-        sample_polynomials=np.eye(MAX_ORDER + 1),
-        differences=aligned((w.transform.stride // w.lanes, w.channels, w.terms, w.lanes)),
-        weights=aligned((w.transform.stride // w.lanes, w.operators, w.terms, w.lanes)),
         sums=np.zeros((w.blocks, 2 * w.rows)),
         save_count=len(times),
         save_times=times,
+        between=_rows(w, w.states),
         record_capacity=capacity,
         records=np.zeros((capacity, record_size)),
         measures=assembly.measures,
         sampled=np.zeros(assembly.measures),
-        roughest=np.zeros((w.fields, 2)),
-        floored=np.full((w.fields, 2), np.inf),
     )
     return w
 
 
-def _set_grid(w: Workspace, domain: Domain, threads: int) -> None:
-    on_grid = domain.size > 1
-    w.fill(lanes=LANES if on_grid else 1, max_order=_MAX_GRID_ORDER if on_grid else MAX_ORDER)
-    w.fill(
-        modes=domain.size, blocks=-(-domain.size // BLOCK), terms=w.max_order + 2, tail=domain.highest_modes
-    )
-    w.job_function = linked(grid_job if on_grid else point_job).address
-    w.threads = thread_count(threads, domain.size)
-    w.job_tickets = ticket_count(w.threads, domain.size)
-    w.fill(signals=aligned((signal_count(w.threads),)).view(np.int64), yield_function=yield_address())
-    w.transform = plan_transform(domain, -(-domain.size // w.lanes) * w.lanes, w.threads)
-    w.scratch = aligned((w.threads, (MAX_ORDER + 3) * LANES))
-
-
 def _rows(w: Workspace, count: int, first: Sequence[np.ndarray] = ()) -> np.ndarray:
-    """Rows of modes, padded with zeros to whole vectors."""
-    rows = aligned((count, w.transform.stride))
+    """Rows of entries, padded with zeros to whole vectors."""
+    rows = aligned((count, w.stride))
     for row, values in zip(rows, first, strict=False):
-        row[: w.modes] = values
+        row[: w.entries] = values
     return rows
 
 
@@ -101,10 +75,10 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
     rows = [state.channel for state in states] + assembly.stored
     channels = list(dict.fromkeys(links + rows))
     place = {channel: index for index, channel in enumerate(channels)}
-    kinds = [(state.diffusivity if w.modes > 1 else 0.0, state.decay) for state in states]
+    kinds = [(state.diffusivity if w.entries > 1 else 0.0, state.decay) for state in states]
     operators = {kind: index for index, kind in enumerate(dict.fromkeys(kinds))}
     fed = [state.feeds for state in states]
-    squares = assembly.problem.domain.squared_wavenumbers
+    grid = assembly.starting.grid
     w.fill(
         fields=len(assembly.problem.equations.fields),
         states=len(states),
@@ -120,7 +94,7 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
         share=[state.share for state in states],
         opens=[fed.index(name) == index for index, name in enumerate(fed)],
         operators=len(operators),
-        decay=_rows(w, len(operators), [diffusivity * squares + decay for diffusivity, decay in operators]),
+        decay=_rows(w, len(operators), [grid.decay(diffusivity) + decay for diffusivity, decay in operators]),
         fixed_size=[state.fixed_size for state in states] + [0.0] * len(assembly.stored),
         solution=_rows(w, 2 * len(states), [state.start for state in states] * 2),
         track_count=len(assembly.tracks),
@@ -146,13 +120,12 @@ def _set_rates(w: Workspace, assembly: Assembly, channels: list[Channel]) -> Non
     rows = [*assembly.inputs, "", *static]
     cells = _rows(w, len(rows))
     for name in static:
-        cells[rows.index(name), : w.modes] = values[name]
+        cells[rows.index(name), : w.entries] = values[name]
     places = [rows.index(name if name in rows else "") for name in function.inputs]
     places += [channels.index(key) if key in channels else len(channels) + 1 for key in outputs]
     w.fill(
-        rate_function=function.address,
+        rates=Formulas(function=function.address, places=places),
         constants=[values.get(name, 0.0) for name in function.constants],
-        places=places,
         cells=cells,
         forcing=_rows(w, len(channels) + 2),
         extrapolated=_rows(w, len(channels) + 2),

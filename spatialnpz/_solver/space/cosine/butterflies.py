@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from spatialnpz._solver.layout import TO_CELLS, LineTransform
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import Lanes, load, quad, store, transposed
 from spatialnpz._solver.runtime.structs import Floats, Ints, skip
+
+from .plans import TO_CELLS, LineTransform
 
 Complex = tuple[Lanes, Lanes]
 STRIP = 16  # neighbouring lines that are fetched together, so that whole cache lines are used

@@ -5,9 +5,10 @@ import math
 import numba
 import rocket_fft
 
-from spatialnpz._solver.layout import LineTransform
 from spatialnpz._solver.runtime.jit import unboxed
 from spatialnpz._solver.runtime.structs import Floats, bare
+
+from .plans import LineTransform
 
 
 @unboxed(_nrt=True)

@@ -7,13 +7,13 @@ import math
 from functools import lru_cache
 
 from spatialnpz._model.domain import Domain
-from spatialnpz._solver.layout import CosineTransform, LineTransform
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.structs import aligned, call, skip
 
 from .butterflies import STRIP, along_columns, along_rows, butterfly_tables, radices_of, scratch_size
+from .plans import CosineTransform, LineTransform
 
-_BATCH_VALUES = 2048
+_BATCH_VALUES = 2048  # in the lines that a thread takes at once, which so stay in its first cache
 
 
 def plan_transform(domain: Domain, stride: int, threads: int) -> CosineTransform:

@@ -1,0 +1,100 @@
+"""The choice of step and order.
+
+The error that is estimated is that of the corrector one order below the one that is used.
+"""
+
+import math
+
+import numpy as np
+
+from spatialnpz._solver.core.control import scaled_norm
+from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.jit import compiled
+
+from .passes import MEASURING, run_pass, settle
+from .state import MAX_ORDER, Adams
+
+_AIM = 0.05  # of the tolerance, so that few steps are rejected
+_REVIEW = 0.3  # the error at which the step is reconsidered at once
+_HOLD = 6  # steps between other reviews of a well-mixed model, each of which costs about half a step
+_MOST_GROWTH = 2.0  # beyond this, unequal steps make the higher orders unstable
+_MOST_EARLY_GROWTH = 8.0  # at the first two orders, which are stable on any steps
+_STILL_RAMPING = 1.3  # a step that could grow by more than this is still far below its natural length
+# On a grid a modest gain is often a lull, or lies past the edge of stability, and would soon be taken back.
+_NO_LOSS, _NO_GAIN, _SURE_GAIN = 0.95, 1.2, 1.5
+_LEAST_SHRINK, _MOST_SHRINK, _MOST_EARLY_SHRINK = 0.85, 0.25, 0.05  # of a rejected step
+
+
+def _moulton_constants() -> np.ndarray:
+    signed = [1.0]
+    for order in range(1, MAX_ORDER + 2):
+        signed.append(-sum(value / (order + 1 - index) for index, value in enumerate(signed)))
+    return np.abs(signed)
+
+
+_ERROR_CONSTANTS = _moulton_constants()
+
+
+@compiled
+def step_error(w: Workspace, adams: Adams) -> float:
+    """The error of the trial step as a multiple of the tolerance."""
+    order, polynomials = adams.order, adams.polynomials
+    constant = 1 / (order + 1) * polynomials[order][order]
+    for m in range(order):
+        constant += (polynomials[order][m] - polynomials[order - 1][m]) / (m + 1)
+    return abs(constant) * scaled_norm(w)
+
+
+@compiled
+def _growth(w: Workspace, adams: Adams, order: int, most: float) -> float:
+    """By how much equal steps of this order could exceed the last; past `most`, just more for less error."""
+    adams.measured_order = order
+    run_pass(w, adams, MEASURING)
+    error = _ERROR_CONSTANTS[order] * scaled_norm(w)
+    for j in range(1, order + 1):
+        error *= j * adams.gaps[1] / adams.gaps[j]
+    spare = math.log(_AIM / max(error, 1e-100)) - (order + 1) * math.log(most)
+    return most * math.exp(spare / (order + 1) if spare < 0 else 1e-9 * spare)
+
+
+@compiled
+def plan_next_step(w: Workspace, adams: Adams) -> None:
+    """After an accepted step. New weights cost a grid half a step, so changes are rationed there."""
+    order, step = adams.order, w.last_step
+    adams.held_steps += 1
+    on_grid = w.entries > 1
+    if not adams.ramping and w.error < _REVIEW and adams.held_steps < (2 * order if on_grid else _HOLD):
+        w.step = step
+        return
+    adams.held_steps = 0
+    settle(w, adams)
+    most = min(_MOST_EARLY_GROWTH if order < 3 else _MOST_GROWTH, w.max_step / step)
+    growth = _growth(w, adams, order, most)
+    lower = _growth(w, adams, order - 1, most) if order > 1 else 0.0
+    if lower > growth:
+        adams.order, growth = order - 1, lower
+    elif order < adams.max_order and adams.depth <= order + 1:
+        adams.order += adams.ramping  # too few points yet to judge the next order, at a start the better
+    elif order < adams.max_order:
+        higher = _growth(w, adams, order + 1, most)
+        if higher > growth:
+            adams.order, growth = order + 1, higher
+    adams.ramping = (adams.ramping and adams.order > order) or growth > _STILL_RAMPING
+    if on_grid and w.error < _REVIEW and _NO_LOSS < growth < _SURE_GAIN and growth < most:
+        growth = math.sqrt(growth) if growth > _NO_GAIN else 1.0
+    w.step = step * max(min(growth, most), 1 / _MOST_GROWTH)
+
+
+@compiled
+def plan_retry(w: Workspace, adams: Adams) -> None:
+    """After a rejected step. Repeated failure means that the past is no guide, as after a jump."""
+    adams.held_steps = 0
+    shrink = max(
+        (_AIM / w.error) ** (1 / (adams.order + 1)), _MOST_EARLY_SHRINK if adams.order == 1 else _MOST_SHRINK
+    )
+    w.step = w.trial_step * min(shrink, _LEAST_SHRINK if w.failures == 1 else 0.5)
+    if w.failures > 2:
+        adams.order = 1
+    elif w.failures == 2:
+        adams.order = max(adams.order - 1, 1)
+    adams.ramping = adams.order == 1

@@ -1,0 +1,37 @@
+"""What the Adams method keeps from step to step."""
+
+from spatialnpz._solver.layout import STENCIL
+from spatialnpz._solver.runtime.structs import Floats, Rows, Struct, viewer
+
+MAX_ORDER = STENCIL - 1
+
+
+class Adams(Struct):
+    job_function: int
+    order: int  # the points of the past that the predictor uses
+    last_order: int
+    max_order: int
+    measured_order: int
+    ramping: int
+    held_steps: int
+    depth: int  # valid differences
+    terms: int  # room for differences or weights
+    differences: Floats  # modified divided differences: vector x channel x term x lane
+    gaps: Floats  # from the present time back to each earlier point
+    trial_gaps: Floats
+    ratios: Floats
+    unshifted: int  # the differences still end at the point before the present
+    shift_ratios: Floats
+    polynomials: Rows
+    sample_polynomials: Rows
+    weights: Floats  # vector x operator x term x lane
+    spans: Rows  # copies of the first and the last weight, which are read without the others
+    correctors: Rows
+    new_weights: int
+    weighted_gaps: Floats  # the trial gaps and the gaps for which the basis and the weights were made
+    weighted_past: Floats
+    weighted_order: int
+    scratch: Rows
+
+
+adams_at = viewer(Adams)
