@@ -79,7 +79,7 @@ def predict(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int) -> N
 
 @compiled
 def correct(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums: Floats) -> None:
-    """Adams-Moulton: add the term of the new point. Sum that term's effect on each row, and the row's size.
+    """Adams-Moulton: add the term of the new point. Sum its effect on each row, and the size of each row.
 
     A chain is corrected link by link, so that a short delay passes its source straight through.
     """
