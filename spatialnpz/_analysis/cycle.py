@@ -20,7 +20,7 @@ from spatialnpz._numerics.continuation import correct
 from spatialnpz._progress import progress
 from spatialnpz._steady.equations import steady_of
 
-from .results import MODE, Variables, finished
+from .results import DURATION, MODE, Variables, finished
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -149,7 +149,7 @@ def _dataset(
     equations, table = orbit.equations, Variables(_FIXED + _FIXED_PARTS)
     problem, count = equations.problem, max(256, 2 * orbit.grid.count)
     closed = resample(orbit.unknowns, count)[:, np.arange(count + 1) % count]
-    table.add("period", (), orbit.grid.period, float, "period", "day")
+    table.add("period", (), orbit.grid.period, float, "period", DURATION)
     table.add("phase", "phase", np.linspace(0, 1, count + 1), float, "fraction of the period")
     names = [field.name for field in steady_of(problem).fields]
     values = zip(names, equations.plain(closed), strict=True)

@@ -16,7 +16,7 @@ from spatialnpz._numerics.continuation import Path, Point, advance, correct, loc
 from spatialnpz._progress import progress
 from spatialnpz._steady.equations import steady_of
 
-from .results import Variables
+from .results import DURATION, Variables
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -156,7 +156,8 @@ def _follow(
         if swing @ _swing(orbits, before) < 0.1 * _FIRST_AMPLITUDE**2 and len(path.points) > 4:
             _close(family, orbits, others)  # it has shrunk through an equilibrium
             break
-        where = f"{name} = {point.x[-1]:.6g}, where the period is {point.x[-2]:.4g} days"
+        period = orbits.equations.problem.clock.span(point.x[-2], 4)
+        where = f"{name} = {point.x[-1]:.6g}, where the period is {period}"
         if point.x[-2] > _LONGEST * family.rows[0].period:
             family.doubts.append(f"{origin} were left at {where}: they approach a homoclinic orbit.")
             break
@@ -194,7 +195,7 @@ def _dataset(problem: Problem, name: str, families: list[_Family]) -> xr.Dataset
     units = problem.labels(name)["units"]
     table.add("orbit_value", "orbit", [row.value for row in rows], float, f"{name} on the orbit", units)
     table.add("orbit_branch", "orbit", numbers, int, "number of the family of orbits")
-    table.add("orbit_period", "orbit", [row.period for row in rows], float, "period", "day")
+    table.add("orbit_period", "orbit", [row.period for row in rows], float, "period", DURATION)
     stable = [not row.unstable and not row.kind for row in rows]
     table.add("orbit_stable", "orbit", stable, bool, "whether uniform perturbations of the orbit decay")
     table.add("orbit_kind", "orbit", [row.kind for row in rows], str, "bifurcation at this orbit, if any")

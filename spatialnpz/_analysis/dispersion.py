@@ -22,7 +22,7 @@ from spatialnpz._steady.reference import reference_state
 from spatialnpz._storage.attributes import global_attributes, warn
 
 from .equilibria import branch_point_doubt, fold_doubt
-from .results import FREQUENCY, Variables, steady_quantities
+from .results import FREQUENCY, Variables, label_time, steady_quantities
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -179,6 +179,7 @@ class _Dispersion:
                 f"{name}_eq", (), value, labels | {"long_name": f"{labels['long_name']} at equilibrium"}
             )
         data = table.dataset()
+        label_time(data, self.problem)
         data.attrs = global_attributes(self.problem, "dispersion", status, self.doubts, **self.details)
         return data
 

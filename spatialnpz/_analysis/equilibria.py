@@ -22,7 +22,7 @@ from spatialnpz._steady.search import Equilibrium, Search
 from spatialnpz._storage.attributes import global_attributes, warn
 from spatialnpz._storage.layout import Variables, unused_name
 
-from .results import FREQUENCY, steady_quantities
+from .results import FREQUENCY, label_time, steady_quantities
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -118,6 +118,7 @@ def equilibria(setup: Source) -> xr.Dataset:
     data = _variables(problem, found, spectra, stable).dataset()
     fields = " ".join(field.name for field in steady_of(problem).fields)
     status = FAILED + message if failures else COMPLETE
+    label_time(data, problem)
     data.attrs = global_attributes(problem, "equilibria", status, doubts, fields=fields)
     if failures:
         raise ComputationError(message, data)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from spatialnpz._model.runfile.problem import Problem
 
-FREQUENCY = "day-1"
+DURATION, FREQUENCY = "time", "1/time"  # units, until `label_time` puts in those of the run
 LYAPUNOV = "first Lyapunov coefficient, negative where supercritical"
 MODE = "rank of the wavenumber, from 0 for the uniform mode"
 
@@ -41,9 +41,16 @@ def steady_quantities(
         found.append(
             (unused_name(f"{name}_total", taken), total, {"units": units, "long_name": f"total of {name}"})
         )
-        labels = {"units": "day", "long_name": f"age at maturity of {name}"}
+        labels = {"units": problem.clock.unit, "long_name": f"age at maturity of {name}"}
         found.append((unused_name(f"{name}_delay", taken), np.where(lag > ENDLESS, np.inf, lag), labels))
     return found
+
+
+def label_time(data: xr.Dataset, problem: Problem) -> None:
+    units = {DURATION: problem.clock.unit, FREQUENCY: problem.clock.rate_unit}
+    for variable in data.variables.values():
+        if variable.attrs.get("units") in units:
+            variable.attrs["units"] = units[variable.attrs["units"]]
 
 
 def finished(
@@ -58,6 +65,7 @@ def finished(
     stalls, doubts = list(dict.fromkeys(stalls)), list(dict.fromkeys(doubts))
     reason = "; ".join(stalls[:3]) + (f"; and {len(stalls) - 3} more" if len(stalls) > 3 else "")
     status = FAILED + reason if stalls else COMPLETE
+    label_time(data, problem)
     data.attrs = global_attributes(problem, command, status, doubts, **details)
     warn(doubts)
     if stalls:

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spatialnpz._model.runfile.clock import Clock, read_clock
+
 from .terminal import say, table
 
 if TYPE_CHECKING:
@@ -28,10 +30,11 @@ def _run(path: Path) -> None:
     if not len(run.times):
         say("No time was saved.")
         return
-    say(
-        f"Saved {_count(len(run.times), 'time')} from day {run.times[0]:g} to {run.times[-1]:g}. At the last:"
-    )
-    totals = tomllib.loads(run.attributes["run_file"]).get("conserved", {})
+    document = tomllib.loads(run.attributes["run_file"])
+    clock, totals = read_clock(document), document.get("conserved", {})
+    first_time = clock.instant(run.times[0])
+    last_time = clock.instant(run.times[-1]) if clock.start else f"{run.times[-1]:g}"
+    say(f"Saved {_count(len(run.times), 'time')} from {first_time} to {last_time}. At the last:")
     last = {name: values for name, values in run.last.items() if name not in totals}
     if any(values.ndim for values in last.values()):
         rows = [(name, v.mean(), v.min(), v.max(), _units(run.labels[name])) for name, v in last.items()]
@@ -101,8 +104,8 @@ def _branch(data: xr.Dataset) -> None:
         say(f"Where lyapunov is nan at a Hopf point: {note}.")
     if data.sizes.get("orbit"):
         periods = data["orbit_period"].values
-        shortest, longest = periods.min(), periods.max()
-        say(f"Followed {len(periods)} cycles, with periods from {shortest:.5g} to {longest:.5g} days.")
+        shortest, longest = periods.min(), Clock(data["orbit_period"].units).span(periods.max(), 5)
+        say(f"Followed {len(periods)} cycles, with periods from {shortest:.5g} to {longest}.")
         special = data.isel(orbit=~np.isin(data["orbit_kind"].values, ["", "hopf"]))
         if special.sizes["orbit"]:
             _columns(special, "orbit_kind", "orbit_value", "orbit_period")
@@ -126,7 +129,8 @@ def _chart(data: xr.Dataset) -> None:
 
 def _cycle(data: xr.Dataset) -> None:
     say(data.attrs["title"])
-    say(f"The run settles on a cycle with a period of {float(data['period']):.9g} days.")
+    period = Clock(data["period"].units).span(float(data["period"]), 9)
+    say(f"The run settles on a cycle with a period of {period}.")
     fields = [data[name] for name in data.attrs["fields"].split()]
     ends = [[data.get(f"{f.name}_{end}", getattr(f, end)()).item() for end in ("min", "max")] for f in fields]
     rows = [(field.name, *pair, _units(field.attrs)) for field, pair in zip(fields, ends, strict=True)]

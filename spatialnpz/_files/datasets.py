@@ -83,7 +83,13 @@ def open_output(output: Output) -> xr.Dataset:
     import xarray as xr
 
     reader = _checked_reader(output)
-    data = xr.open_dataset(reader, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+    # Time stays the t of the equations, as in a result that never was a file.
+    undecoded: dict[str, Any] = {
+        "decode_times": False,
+        "decode_timedelta": False,
+        "mask_and_scale": {"time": False},
+    }
+    data = xr.open_dataset(reader, engine="h5netcdf", **undecoded)
     if data.nbytes < _LOAD_BELOW_BYTES:
         data.load().close()
         data.set_close(None)

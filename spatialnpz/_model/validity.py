@@ -1,17 +1,55 @@
 """Which values of the parameters make a model. They may be arrays, for a batch."""
 
 from collections.abc import Collection, Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from spatialnpz._errors import BadKey
-from spatialnpz._model.expressions.graph import evaluate
+from spatialnpz._model.expressions.graph import Evaluator, Expr, evaluate
 
 from .equations import Delay, Equations
 from .kernels import half_width
 
 _ROUNDING = 1e-14  # by which a half-width worked out from a variance may exceed an equal mean
+
+
+def check_constants(equations: Equations, parameters: Mapping[str, float]) -> None:
+    """Refuse a term or factor of a rate that is made of parameters alone, and overflows or is no number.
+
+    Elsewhere, as in exp(-P/(1/a)), an infinity may do no harm; nor does one beside a factor of 0.
+    """
+    for field in equations.fields:
+        constants = _constant_parts(field.rate, frozenset(parameters))
+        if constants and not np.isfinite(Evaluator([part for part, _ in constants])(parameters)).all():
+            for part, factors in constants:
+                value = evaluate(part, parameters)
+                if not np.isfinite(value) and all(evaluate(factor, parameters) for factor in factors):
+                    raise BadKey(
+                        f"fields.{field.name}.rate",
+                        f"a constant in it, made of {', '.join(sorted(part.names))}, works out as {value}, "
+                        "but must be a finite number.",
+                    )
+
+
+@lru_cache(maxsize=1024)
+def _constant_parts(rate: Expr, parameters: frozenset[str]) -> list[tuple[Expr, tuple[Expr, ...]]]:
+    """Each with the constants that multiply it."""
+    found, seen = [], set()
+    waiting: list[tuple[Expr, tuple[Expr, ...]]] = [(rate, ())]
+    while waiting:
+        node, factors = waiting.pop()
+        if node in seen or not node.args:
+            continue
+        seen.add(node)
+        if node.names <= parameters:
+            found.append((node, factors))
+        elif node.op in ("+", "-", "neg", "*", "/"):
+            if node.op == "*":
+                factors += tuple(arg for arg in node.args if arg.names <= parameters)
+            waiting += [(arg, factors) for arg in node.args[: 1 if node.op == "/" else 2]]
+    return found
 
 
 class Validity:

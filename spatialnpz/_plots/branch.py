@@ -39,7 +39,7 @@ def diagram(data: xr.Dataset, figure: FigureBase) -> None:
         panel.set_ylabel(label(data[name]))
     if has_orbits:
         _orbits(axes[-1], data, data["orbit_period"])
-        axes[-1].set_ylabel("period (day)")
+        axes[-1].set_ylabel(label(data["orbit_period"], "period"))
     for panel in axes[-1 if count < 4 else -2 :]:
         panel.set_xlabel(label(parameter))
     if parameter.min() > 0 and parameter.max() > 300 * parameter.min():

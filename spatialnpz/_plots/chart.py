@@ -46,7 +46,7 @@ def growth_rate(data: xr.Dataset, figure: FigureBase) -> None:
     x, y = (growth[dim].values for dim in growth.dims)
     mesh = axes.pcolormesh(x, y, growth.values.T, cmap="PuOr_r", norm=norm, shading="nearest", alpha=0.8)
     ticks = norm.inverse(np.linspace(0, 1, 5))  # the two signs have scales of their own
-    figure.colorbar(mesh, ax=axes, label="growth rate (day⁻¹)", ticks=ticks, format="%.2g")
+    figure.colorbar(mesh, ax=axes, label=label(growth, "growth rate"), ticks=ticks, format="%.2g")
     _overlay(axes, data)
     legend(figure, [axes])
 
@@ -61,7 +61,7 @@ def frequencies(data: xr.Dataset, figure: FigureBase) -> None:
     for axes, dim, name in zip(both, data["growth_rate"].dims, along, strict=False):
         _curves(axes, data, data[name].values, data["curve_frequency"].values, ["hopf"])
         axes.set(xlabel=label(data[dim]), xscale=_spacing(data[dim].values))
-    both[0].set_ylabel("angular frequency (day⁻¹)")
+    both[0].set_ylabel(label(data["curve_frequency"], "angular frequency"))
     legend(figure, both)
 
 

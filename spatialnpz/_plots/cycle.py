@@ -31,7 +31,10 @@ def orbit(data: xr.Dataset, figure: FigureBase) -> None:
     for panel, field in zip(axes, fields, strict=False):
         panel.plot(data["phase"] * data["period"], field)
         panel.set(
-            xlabel="time (day)", ylabel=label(field), yscale=_scale(field), xlim=(0, float(data["period"]))
+            xlabel=label(data["period"], "time"),
+            ylabel=label(field),
+            yscale=_scale(field),
+            xlim=(0, float(data["period"])),
         )
     _circle(axes[len(fields)], data)
     if spatial:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from spatialnpz._errors import InputError, suggestion
 
 from .style import plain
+from .times import with_clock
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,7 +46,7 @@ def plot(
     if figure is not None and not isinstance(figure, FigureBase):
         raise InputError(f"figure must be a matplotlib figure or subfigure, not {reprlib.repr(figure)}.")
     target = Picture() if figure is None else figure
-    kinds[kind or next(iter(kinds))](data, target)
+    kinds[kind or next(iter(kinds))](with_clock(data), target)
     if not target.get_suptitle():
         target.suptitle(_heading(data), fontsize="medium")
     while target.figure is not target:

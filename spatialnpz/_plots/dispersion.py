@@ -76,7 +76,7 @@ def roots(data: xr.Dataset, figure: FigureBase) -> None:
         measured = data["measured_growth_rate"], data["measured_frequency"]
         axes.plot(*measured, "o", color="C1", markersize=11, fillstyle="none", label="measured")
         axes.legend(fontsize="small")
-    axes.set(xlabel="Re σ (day⁻¹)", ylabel="Im σ (day⁻¹)")
+    axes.set(xlabel=label(data["root_real"], "Re σ"), ylabel=label(data["root_imag"], "Im σ"))
     if len(wavenumbers) > 1:
         figure.colorbar(shades, ax=axes, label=label(data["wavenumber"], long=True))
 

@@ -13,6 +13,7 @@ from spatialnpz._errors import InputError
 from .images import colour_scale, paint, paint_with_bar, thinned
 from .records import Roles, drawable, space_dims, spans_decades, statistics
 from .style import label, note, panels, plain, resize
+from .times import clock_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -108,7 +109,7 @@ def _profiles(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
         cut = _middle(data[name], others).isel(time=_spread(data, _PROFILE_TIMES))
         values = drawable(cut.values)
         for time, profile in zip(cut["time"].values, values, strict=True):
-            axes.plot(cut[along].values, profile, label=f"day {time:g}")
+            axes.plot(cut[along].values, profile, label=clock_of(data).instant(time))
         axes.set(xlabel=label(cut[along]), ylabel=label(cut))
         axes.set_yscale("log" if spans_decades(values) else "linear")
         axes.set_title(_where(cut, data[name]), fontsize="small")
@@ -155,7 +156,10 @@ def _middle(variable: xr.DataArray, dims: Sequence[str]) -> xr.DataArray:
 def _where(cut: xr.DataArray, whole: xr.DataArray) -> str:
     fixed = [dim for dim in whole.dims if dim not in cut.dims]
     return plain(
-        ", ".join(f"{'day' if dim == 'time' else f'{dim} ='} {cut[dim].item():.6g}" for dim in fixed)
+        ", ".join(
+            clock_of(cut).instant(cut[dim].item()) if dim == "time" else f"{dim} = {cut[dim].item():.6g}"
+            for dim in fixed
+        )
     )
 
 

@@ -28,11 +28,14 @@ def units(spelling: object) -> str:
     return re.sub(r"(?<=[^\W\d_])\^?(-?\d+)\b", lambda power: power[1].translate(_SUPERSCRIPTS), text)
 
 
-def label(variable: xr.DataArray | str, *, long: bool = False) -> str:
-    """An axis label: "P (mmol m⁻³)", or with `long`, the long_name in place of the name."""
+def label(variable: xr.DataArray | str, name: object = None, *, long: bool = False) -> str:
+    """An axis label: "P (mmol m⁻³)", or with `long`, the long_name in place of the name.
+
+    Given a `name`, only the units are the variable's.
+    """
     if isinstance(variable, str):
         return plain(variable)
-    name = variable.attrs.get("long_name", variable.name) if long else variable.name
+    name = name or (variable.attrs.get("long_name", variable.name) if long else variable.name)
     unit = units(variable.attrs.get("units"))
     return plain(f"{name} ({unit})" if unit else name, 45)
 

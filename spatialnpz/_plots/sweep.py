@@ -14,6 +14,7 @@ from spatialnpz._errors import InputError
 from .images import is_geometric, paint_with_bar
 from .records import Roles, spans_decades, statistics
 from .style import label, panels, plain
+from .times import clock_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,7 +46,8 @@ def _outcome(data: xr.Dataset, figure: FigureBase) -> None:
     data, varied, names, held = _narrowed(data, 2)
     late = data.isel(time=slice(data.sizes["time"] // 2, None))
     first, last = late["time"].values[[0, -1]]
-    span = plain(f"days {first:g} to {last:g}{held}")
+    clock = clock_of(data)
+    span = plain(f"{clock.instant(first)} to {clock.instant(last)}{held}")
     if len(varied) == 1:
         _envelopes(late, varied[0], names, span, figure)
     else:

@@ -62,8 +62,8 @@ def _dropped_tails(w: Workspace, assembly: Assembly) -> Iterator[str]:
         if track.forgotten * form.kernel.survival(np.array(track.lag)) > _TAIL_MATTERS * w.rtol:
             yield (
                 f"The source of {form.delay.name} fell so fast that the part of its kernel beyond "
-                f"{track.lag:.4g} days, which the kernel form drops, came to matter. "
-                'Use solver.form = "auto" or a lower solver.rtol.'
+                f"{assembly.problem.clock.span(track.lag, 4)}, which the kernel form drops, came to "
+                'matter. Use solver.form = "auto" or a lower solver.rtol.'
             )
 
 

@@ -44,7 +44,10 @@ class Recorder:
                 f"stages.{name}", f"{name}_total", (), {"units": units, "long_name": f"total of {name}"}
             )
             self._declare(
-                f"stages.{name}", f"{name}_delay", (), {"units": "day", "long_name": "age at maturity"}
+                f"stages.{name}",
+                f"{name}_delay",
+                (),
+                {"units": problem.clock.unit, "long_name": "age at maturity"},
             )
         for name in equations.conserved:
             self._declare(f"conserved.{name}", name, (), problem.labels(name))

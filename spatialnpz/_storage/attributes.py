@@ -10,9 +10,6 @@ from spatialnpz._files.format import COMPLETE, FORMAT_VERSION
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._version import __version__
 
-# xarray reads "day" as a plain number, where it would turn "days" into a timedelta.
-TIME_LABELS = {"units": "day", "long_name": "time"}
-
 
 def global_attributes(
     problem: Problem,

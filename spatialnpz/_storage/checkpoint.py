@@ -103,6 +103,15 @@ def _settings(problem: Problem) -> dict[str, Any]:
             formula if _names_others(problem, formula) else problem.parameters[name]
         )
     document["time"] = asdict(problem.timing) if problem.timing else {}
+    document["time"] |= {
+        "units": problem.clock.unit,
+        "start": problem.clock.start and problem.clock.instant(0),
+    }
+    for name, entry in document.get("data", {}).items():
+        # Older files do not record a table's units of time, so compare the times that they lead to.
+        entry.pop("point_units", None)
+        entry["knots"] = problem.tables[name].knots.tolist()
+        entry["values"] = np.where(np.isnan(entry["values"]), np.inf, entry["values"]).tolist()  # NaN ≠ NaN
     document["solver"] = asdict(problem.solver)
     # The order of these sets the order of the solver's state.
     for section in ("fields", "delays", "stages"):

@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .attributes import TIME_LABELS
-
 if TYPE_CHECKING:
     import xarray as xr
 
+    from spatialnpz._model.runfile.clock import Clock
     from spatialnpz._solver.simulation import Simulation
 
 Labels = Mapping[str, Any]
@@ -63,11 +62,11 @@ class Layout:
     texts: frozenset[str] = field(default_factory=frozenset)  # the variables that are not numbers
 
     @classmethod
-    def of_run(cls, simulation: Simulation) -> Layout:
+    def of_run(cls, simulation: Simulation, clock: Clock) -> Layout:
         # A model may have a field named x. The field keeps its name, and the coordinate gives way.
         taken = set(simulation.variables)
         axes = {name: unused_name(name, taken) for name in simulation.coordinates}
-        coordinates: dict[str, tuple[np.ndarray, Labels]] = {"time": (simulation.times, TIME_LABELS)}
+        coordinates: dict[str, tuple[np.ndarray, Labels]] = {"time": (simulation.times, clock.axis_labels)}
         coordinates |= {axes[name]: entry for name, entry in simulation.coordinates.items()}
         sizes = {name: len(values) for name, (values, _) in coordinates.items()}
         variables = {

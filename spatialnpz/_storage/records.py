@@ -24,7 +24,7 @@ SAVE_LESS = "Raise time.save_every or time.save_from, or lower domain.cells."
 def saved_times(problem: Problem) -> np.ndarray:
     with problem.blame():
         if problem.timing is None:
-            raise BadKey("time.end", "is missing. Say how many days to simulate.")
+            raise BadKey("time.end", "is missing. Say for how long to simulate.")
     return problem.timing.saved_times()
 
 
@@ -47,7 +47,7 @@ def start_in_memory(problem: Problem) -> tuple[Simulation, Layout]:
     what, mend = f"{problem.layers.label}: the result", f"Write it to a file instead. {SAVE_LESS}"
     _limits.require_memory(least_bytes(problem, len(times)), what, mend)
     simulation = start(problem, times)
-    layout = Layout.of_run(simulation)
+    layout = Layout.of_run(simulation, problem.clock)
     _limits.require_memory(layout.nbytes, what, mend)
     return simulation, layout
 

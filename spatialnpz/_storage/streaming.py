@@ -53,7 +53,7 @@ def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> P
         place.require_room(records.least_bytes(problem, len(times)), records.SAVE_LESS)
         simulation = records.start(problem, times, checkpoint.state if checkpoint else None)
         del checkpoint
-        layout = Layout.of_run(simulation)
+        layout = Layout.of_run(simulation, problem.clock)
         place.require_room(layout.nbytes, records.SAVE_LESS)
         path = _stream(problem, simulation, layout, place, outer.enter_context(deferred_stop()))
     warn(simulation.doubts())

@@ -63,7 +63,10 @@ class Plan:
         for point in points:
             try:
                 problem = at_point(self.problem, self.overrides(point))
-                yield point, Layout.of_run(records.start(problem, records.saved_times(problem)))
+                yield (
+                    point,
+                    Layout.of_run(records.start(problem, records.saved_times(problem)), problem.clock),
+                )
             except (InputError, ComputationError) as fault:
                 faults.append(fault)
 
@@ -119,7 +122,7 @@ class Plan:
         if _plain(key) in self.problem.parameters:
             return self.problem.labels(_plain(key))
         if key.startswith("delays.") and key.endswith((".mean", ".half_width")):
-            return {"long_name": key, "units": "day"}
+            return {"long_name": key, "units": self.problem.clock.unit}
         return {"long_name": key, "units": self.problem.domain.units if key == "domain.length" else "1"}
 
 

@@ -1,8 +1,11 @@
 """Users' tables: as people save them, and as the solver integrates them."""
 
+import tomllib
+
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.interpolate import RegularGridInterpolator
 from small_models import distance, equations, run
 
 import spatialnpz as npz
@@ -129,3 +132,88 @@ def test_an_origin_aligns_dated_tables_and_its_lack_is_reported(tmp_path):
         difference()
     with pytest.raises(npz.InputError, match=r"origin.*must be a date"):
         difference(origin="spring")
+
+
+def test_a_gap_matters_only_where_the_run_goes(tmp_path):
+    (tmp_path / "table.csv").write_text(CLEAN + "250,NA\n300,10\n350,\n")
+    short = npz.run(from_file(tmp_path / "table.csv"), tmp_path / "out.nc")
+    assert float(short.u[-1]) == pytest.approx(AREA, rel=1e-11)
+    assert npz.run(from_file(tmp_path / "table.csv"), tmp_path / "out.nc", resume=True).equals(short)
+    with pytest.raises(npz.InputError, match=r'gap.*t = 250.*gaps = "bridge"'):
+        npz.run(npz.load(short, {"time.end": 201}))
+    longer = npz.load(short, {"time.end": 300, "data.H.gaps": "bridge"})
+    assert float(npz.run(longer).u[-1]) == pytest.approx(AREA + 50 * 30.75, rel=1e-11)
+    with pytest.raises(npz.InputError, match=r"t = 350.*No value lies beyond"):
+        npz.run(npz.load(longer, {"time.end": 301}))
+
+
+def loaded(table, **sections):
+    return npz.load(equations({"u": 0}, {"u": 0}, 1, data={"H": table}, **sections))
+
+
+def table_in(setup):
+    return setup._problem.tables["H"]
+
+
+def test_a_gap_comes_round_with_the_period():
+    table = table_in(loaded({"points": [0, 1, 2, 3], "values": [np.nan, 1, 2, 3], "period": 4}))
+    assert table([41, 43]).tolist() == [1, 3]
+    for span in ([0, 1], [42, 43.5], [-4.5, -4.4]):
+        with pytest.raises(npz.InputError, match="gap"):
+            table(span)
+
+
+TIMES, DEPTHS = np.array([0.0, 2, 3, 7]), np.array([5.0, 15, 25, 40])
+MIXING = np.random.default_rng(1).uniform(1, 9, (4, 4)).round(3)
+
+
+@pytest.mark.parametrize("layout", ["netcdf", "upwards", "text", "written in"])
+def test_a_table_in_time_and_depth_is_bilinear(layout, tmp_path):
+    keys = {"file": str(tmp_path / "in"), "column": "K", "coordinate": ["day", "depth"], "along": ["t", "z"]}
+    data = xr.Dataset({"K": (("day", "depth"), MIXING)}, {"day": TIMES, "depth": DEPTHS})
+    if layout == "netcdf":
+        data.to_netcdf(keys["file"])
+    elif layout == "upwards":  # also in centimetres and hours, on other axes, and with levels under the bed
+        data = data.reindex(depth=[60, *DEPTHS[::-1]]).expand_dims("lat").transpose("depth", "lat", "day")
+        data["depth"] = "depth", -100 * data.depth.values, {"positive": "up", "units": "cm"}
+        data["day"] = "day", 24 * TIMES, {"units": "hours since 2001-01-01"}
+        data.to_netcdf(keys["file"])
+        del keys["coordinate"]
+    elif layout == "text":
+        data.to_dataframe().sample(frac=1, random_state=1).to_csv(keys["file"])
+        keys |= {"coordinate": ["depth", "day"], "along": ["z", "t"]}
+    else:
+        keys = {"points": [DEPTHS, TIMES], "values": MIXING.T, "along": ["z", "t"]}
+    setup = loaded(keys, domain={"length": [1, 1, 45], "cells": 2, "units": "m"})
+    exact = RegularGridInterpolator((TIMES, DEPTHS), MIXING)
+    t, z = np.linspace(0, 7, 15)[:, None], np.linspace(0, 47.5, 20)
+    for table in map(table_in, (setup, npz.load(tomllib.loads(setup.run_file)))):
+        assert (table.along, table.across, table.smoothness) == ("t", "z", 1)
+        assert distance(table(t, False, z), exact((t, z.clip(5, 40)))) < 1e-13
+        at_knots = exact((TIMES[:, None], z.clip(5, 40)))
+        assert distance(table.profiles(z)[:, 0], at_knots[:-1]) < 1e-13
+        slopes = np.diff(at_knots, axis=0) / np.diff(TIMES)[:, None]
+        assert distance(table.profiles(z)[:, 1], slopes) < 1e-13
+        assert distance(table(TIMES[:-1, None] + 0.5, True, z), slopes) < 1e-13
+        with pytest.raises(npz.InputError, match="covers z = 5 to 40"):
+            table.profiles(np.array([10, 55]))
+
+
+@pytest.mark.parametrize("interpolation", ["step", "linear", "cubic"])
+def test_each_level_is_a_periodic_table_in_time(interpolation):
+    shared = {"period": 9, "interpolation": interpolation}
+    whole = table_in(loaded(shared | {"points": [TIMES, DEPTHS], "values": MIXING, "along": ["t", "x"]}))
+    level = table_in(loaded(shared | {"points": TIMES, "values": MIXING[:, 2]}))
+    t = np.linspace(-10, 20, 61)
+    assert distance(whole(t, False, 25), level(t)) < 1e-12
+
+
+def test_casts_at_different_depths_need_bridging(tmp_path):
+    (tmp_path / "casts.csv").write_text("t,z,v\n0,0,0\n0,10,10\n0,20,20\n2,0,4\n2,20,24\n2,30,34\n")
+    keys = {"file": str(tmp_path / "casts.csv"), "column": "v", "coordinate": ["t", "z"], "along": ["t", "z"]}
+    with pytest.raises(npz.InputError, match=r'\(t = 2, z = 10\).*gaps = "bridge"'):
+        table_in(loaded(keys))(1, False, 5)
+    table = table_in(loaded(keys | {"gaps": "bridge"}))
+    assert table(1, False, [5, 20]).tolist() == [7, 22]
+    with pytest.raises(npz.InputError, match=r"\(t = 0, z = 30\)"):
+        table(1, False, 25)

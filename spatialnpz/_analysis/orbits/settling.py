@@ -66,7 +66,7 @@ class Settling:
         return np.array([np.concatenate([batch[name].ravel() for batch in batches]) for name in self._names])
 
     def guesses(self) -> Iterator[tuple[np.ndarray, float, float]]:
-        """One lap (field x point), its length in days, and the fraction of the search that is done."""
+        """One lap (field x point), its duration, and the fraction of the search that is done."""
         wait = span = (
             self._problem.timing.end / 4 if self._problem.timing and self._problem.timing.end else 100
         )
@@ -108,7 +108,7 @@ class Settling:
         verdict = "is still creeping towards an equilibrium" if fading else "is irregular, or quasi-periodic"
         if closings == _ROUNDS and not fading:
             verdict = "repeats itself, but on no isolated orbit that attracts, as in a conservative model"
-        self.outcome = f"after {self._time:.3g} days it {verdict}"
+        self.outcome = f"after {self._problem.clock.span(self._time, 3)} it {verdict}"
 
 
 def _crossings(run: np.ndarray, field: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,12 +11,13 @@ from spatialnpz import _limits
 from spatialnpz._errors import InputError
 from spatialnpz._files.text import INVISIBLE, MINUS_SIGNS
 
-from .cells import is_gap, is_well_formed
+from .cells import is_gap, is_value, is_well_formed, is_word
 
 WIDE_SPACE, SPACE = "  ", " "
+STAMP = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?) (\d\d?:)")  # a date, and the start of its clock
 _DELIMITERS = ("\t", ";", "|", ",", WIDE_SPACE, SPACE)  # the first of equals wins
-_SAMPLE_LINES = 200
-_LINES_IN_A_CELL = 20
+_SAMPLE_LINES = 200  # from the end, where there is no header
+_LINES_IN_A_CELL = 20  # past these, an opening quote is taken for a stray one
 _AS_TYPED = str.maketrans(
     dict.fromkeys(MINUS_SIGNS, "-")
     | dict.fromkeys("“”„", '"')
@@ -89,10 +90,24 @@ def find_delimiter(lines: Sequence[Line]) -> str:
         return declared[1]
     votes: Counter[str] = Counter()
     rows = (line for line in reversed(lines) if not line.is_comment and re.search(r"\d", line.text))
-    for line in islice(rows, _SAMPLE_LINES):
-        scores = {delimiter: _digits_in_values(split(line.text, delimiter)) for delimiter in _DELIMITERS}
+    sample = [line.text for line in islice(rows, _SAMPLE_LINES)]
+    for text in sample:
+        scores = {delimiter: _digits_in_values(split(text, delimiter)) for delimiter in _DELIMITERS}
         votes.update(d for d, score in scores.items() if score == max(scores.values()) > 0)
-    return max(_DELIMITERS, key=votes.__getitem__) if votes else ";"
+    best = max(_DELIMITERS, key=votes.__getitem__) if votes else ";"
+    if best in _CELLS:  # spaces win wherever cells hold text such as Station 12
+        return next((d for d in _DELIMITERS if d not in _CELLS and _parts_evenly(sample, d)), best)
+    return best
+
+
+def _parts_evenly(texts: Sequence[str], delimiter: str) -> bool:
+    """Whether it gives most lines one width and a value, and leaves no numbers side by side in a cell."""
+    rows = [cells for text in texts if any(map(is_value, cells := split(text, delimiter)))]
+    width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
+    spaced = {cell for row in rows if len(row) == width for cell in row if " " in cell and not is_value(cell)}
+    # With a comma the same rows could have decimal commas, as in Jan 1,5, unless there are more of them.
+    enough = width > (2 if delimiter == "," else 1) and 2 * count > len(texts)
+    return enough and all(any(map(is_word, cell.split())) for cell in spaced)
 
 
 def _digits_in_values(cells: list[str]) -> int:

@@ -1,10 +1,8 @@
-"""Columns of numbers from the variables of a NetCDF file."""
+"""Rows of numbers from the variables of a NetCDF file."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
-from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,23 +11,19 @@ import numpy as np
 from spatialnpz import _limits
 from spatialnpz._errors import InputError, suggestion
 
-from .cells import fill_values, gap_error
-from .dates import moment
+from .cells import Column
+from .codes import is_among
+from .dates import dated_axis, moment
+from .request import Axis, Coordinate, Name, Request, Rows, no_match
+from .time_units import has_reference, in_days
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": "netcdf4"}
-_IN_A_DAY = {
-    "d|days?": 1,
-    "h|hrs?|hours?": 24,
-    "mins?|minutes?": 1440,
-    "s|secs?|seconds?": 86400,
-    "ms|milliseconds?": 86400e3,
-    "us|microseconds?": 86400e6,
-    "ns|nanoseconds?": 86400e9,
-    "weeks?": 1 / 7,
-}
+_NEVER_WRITTEN = 9.969209968386869e36  # what the library leaves in a variable of floats
+_NO_UNITS = ("", "1", "none")
+_SAME_MOMENT = 1e-5  # days: about a second
 
 
 def netcdf_engine(path: Path) -> str | None:
@@ -37,13 +31,7 @@ def netcdf_engine(path: Path) -> str | None:
         return _ENGINES.get(file.read(4))
 
 
-def read_netcdf(
-    path: Path, wanted: Sequence[str | int | None], in_time: bool
-) -> tuple[list[np.ndarray], datetime | None]:
-    """The last of `wanted`, after its coordinate if one is asked for; and the first date, if any.
-
-    A coordinate of None is the variable's own.
-    """
+def read_netcdf(path: Path, request: Request) -> Rows:
     import xarray as xr
 
     try:
@@ -52,7 +40,7 @@ def read_netcdf(
             engine = netcdf_engine(path)
             source = path if engine == "netcdf4" else file
             with xr.open_dataset(source, engine=engine, decode_cf=False) as data:
-                return _columns(data, wanted, in_time)
+                return _rows(data, request)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, LookupError, RuntimeError, ImportError, OverflowError) as error:
@@ -60,64 +48,123 @@ def read_netcdf(
         raise InputError(f"it cannot be read as NetCDF ({reason}). Save it again as NetCDF-4.") from None
 
 
-def _columns(
-    data: xr.Dataset, wanted: Sequence[str | int | None], in_time: bool
-) -> tuple[list[np.ndarray], datetime | None]:
-    variable = _variable(data, wanted[-1])
-    values = _numbers(variable)
-    if (filled := fill_values(values)).any():
-        raise gap_error(f"variable '{variable.name}'", "index", np.flatnonzero(filled).tolist())
-    if len(wanted) == 1:
-        return [values], None
-    if wanted[0] is None and variable.dims[0] not in data.variables:
+def _rows(data: xr.Dataset, request: Request) -> Rows:
+    for name, value in request.where.items():
+        data = _selected(data, name, value)
+    variable = _variable(data, request.column or "weight")
+    coordinates = request.coordinates if request.column else (Coordinate("t", ("lag",)),)
+    if not 1 <= variable.ndim <= max(len(coordinates), 1):
+        wanted = "two dimensions" if len(coordinates) > 1 else "one dimension"
         raise InputError(
-            f"'{variable.name}' has no coordinate. Name one, or give coordinate = [first, last]."
-        )
-    coordinate = _variable(data, str(variable.dims[0]) if wanted[0] is None else wanted[0])
-    if coordinate.dims != variable.dims:
-        raise InputError(f"'{coordinate.name}' does not lie along '{variable.dims[0]}' as the values do.")
-    if not in_time:
-        return [_numbers(coordinate), values], None
-    return [_days(coordinate), values], _first_date(coordinate)
-
-
-def _first_date(coordinate: xr.DataArray) -> datetime | None:
-    """None unless it holds dates of the usual calendar."""
-    import xarray as xr
-
-    labels = {name: coordinate.attrs[name] for name in ("units", "calendar") if name in coordinate.attrs}
-    try:
-        first = xr.coders.CFDatetimeCoder(use_cftime=False).decode(
-            xr.Variable("row", [_numbers(coordinate).min()], labels)
-        )
-        return moment(str(first.values[0].astype("datetime64[us]"))) if first.dtype.kind == "M" else None
-    except (ValueError, OverflowError):
-        return None
-
-
-def _variable(data: xr.Dataset, name: str | int | None) -> xr.DataArray:
-    names = [str(known) for known in data.variables]
-    found = [name] if name in names else [n for n in names if n.casefold() == str(name).strip().casefold()]
-    if len(found) != 1:
-        raise InputError(f"no variable is named {name!r}. {suggestion(str(name), names)}")
-    variable = data[found[0]].squeeze(drop=True)
-    if variable.ndim != 1:
-        raise InputError(
-            f"'{name}' has the sizes {dict(data[found[0]].sizes)}, but a table runs along one dimension. "
-            "Save one series or profile of it."
+            f"'{variable.name}' has the sizes {dict(variable.sizes)}, but this table runs along {wanted}. "
+            "Pick along the others with `where`, as in where = { depth = 5 }."
         )
     if variable.size > _limits.TABLE_ROWS:
-        raise InputError(f"'{name}' has more than the {_limits.TABLE_ROWS} rows that a table may. Thin it.")
+        raise InputError(
+            f"'{variable.name}' has more than the {_limits.TABLE_ROWS} values that a table may. Thin it."
+        )
+    axes = [_axis(data, variable, coordinate) for coordinate in coordinates]
+    values, shape = _numbers(variable, request.missing), variable.shape
+    return Rows(axes, values, lambda row: "index " + ", ".join(map(str, np.unravel_index(row, shape))))
+
+
+def _find(name: Name, names: Sequence[str]) -> str:
+    found = [n for n in names if n == name] or [
+        n for n in names if n.casefold() == str(name).strip().casefold()
+    ]
+    if len(found) != 1:
+        raise InputError(f"no variable is named {name!r}. {suggestion(str(name), names)}")
+    return found[0]
+
+
+def _variable(data: xr.Dataset, name: Name) -> xr.DataArray:
+    variable = data[_find(name, list(map(str, data.variables)))].squeeze(drop=True)
     if variable.dtype.kind not in "iuf":
         raise InputError(f"'{name}' does not hold numbers. Name another variable.")
     return variable
 
 
-def _numbers(variable: xr.DataArray) -> np.ndarray:
-    """Unpacked, with every way in which CF marks a missing value taken for a gap."""
+def _selected(data: xr.Dataset, name: str, value: str | float) -> xr.Dataset:
+    """A dimension with no coordinate counts from 0, as in xarray."""
+    variable = data[_find(name, sorted(map(str, {*data.variables, *data.dims})))]
+    stored, dims = variable.values, variable.dims
+    found: list[str] | np.ndarray
+    if stored.dtype == "S1" and stored.ndim:  # the classic format keeps text letter by letter
+        stored, dims = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}"), dims[:-1]
+    if len(dims) > 1:
+        raise InputError(f"'{name}' has several dimensions. In `where`, give the index along each of {dims}.")
+    if stored.dtype.kind not in "iuf":
+        found = [
+            (t.decode(errors="replace") if isinstance(t, bytes) else str(t)).strip() for t in stored.flat
+        ]
+        keep = np.array(found) == str(value)
+    elif isinstance(value, str) and has_reference(str(variable.attrs.get("units", ""))):
+        days, units = _time_axis(variable)[:2]
+        assert units
+        try:
+            keep = np.abs(days - units.days_until(moment(value))) < _SAME_MOMENT
+        except ValueError:
+            keep = np.zeros(0, bool)
+        found = [units.date_after(day).isoformat() for day in days[np.isfinite(days)][:1000]]
+    else:
+        found = _numbers(variable)
+        keep = is_among(found, [value])
+    if not keep.any():
+        raise no_match(name, value, found)
+    return data.isel({dim: np.flatnonzero(keep) for dim in dims})
+
+
+def _own_coordinate(data: xr.Dataset, variable: xr.DataArray, axis: str) -> str:
+    dims = list(map(str, variable.dims))
+    if len(dims) > 1:
+        timely = [
+            d for d in dims if d.lower() in ("t", "time") or has_reference(str(data[d].attrs.get("units")))
+        ]
+        dims = [dim for dim in dims if (dim in timely) == (axis == "t")]
+    if len(dims) != 1 or dims[0] not in data.variables:
+        raise InputError(
+            f"'{variable.name}' has no coordinate that is plainly {axis}. Name it in `coordinate`"
+            + (", or give coordinate = [first, last]." if variable.ndim == 1 else ".")
+        )
+    return dims[0]
+
+
+def _axis(data: xr.Dataset, variable: xr.DataArray, coordinate: Coordinate) -> Axis:
+    parts = []
+    for name in coordinate.names or [_own_coordinate(data, variable, coordinate.axis)]:
+        part = _variable(data, name)
+        if not part.dims or not set(part.dims) <= set(variable.dims):
+            raise InputError(f"'{part.name}' does not lie along {variable.dims} as the values do.")
+        parts.append(part.copy().broadcast_like(variable).transpose(*variable.dims))
+    first = parts[0]
+    if coordinate.is_date:
+        return dated_axis([_as_text(part) for part in parts])
+    if coordinate.axis == "t":
+        return _time_axis(first)
+    upwards = str(first.attrs.get("positive", "")).strip().lower() == "up"
+    return Axis(_numbers(first), None, upwards, str(first.attrs.get("units", "")))
+
+
+def _as_text(part: xr.DataArray) -> Column:
+    cells = [f"{value:.15g}" for value in _numbers(part)]
+    return Column(repr(part.name), cells, range(len(cells)), ".", set(), (), (), "index")
+
+
+def _time_axis(coordinate: xr.DataArray) -> Axis:
+    points, units = _numbers(coordinate), str(coordinate.attrs.get("units", ""))
+    if units.strip().lower() in _NO_UNITS or np.isnan(points).all():
+        return Axis(points)
+    try:
+        return Axis(*in_days(points, units, str(coordinate.attrs.get("calendar", ""))))
+    except InputError as error:
+        raise InputError(f"'{coordinate.name}' {error}") from None
+
+
+def _numbers(variable: xr.DataArray, codes: Sequence[str | float] = ()) -> np.ndarray:
+    """Flat and unpacked, with NaN wherever CF, the library or one of `codes` marks a missing value."""
     import xarray as xr
 
-    stored, attrs = variable.values, variable.attrs
+    stored, attrs = variable.values.ravel(), variable.attrs
     packed = xr.Dataset({"values": ("row", stored, attrs)})
     values = xr.decode_cf(packed, decode_times=False, decode_timedelta=False)["values"].values.astype(float)
     low, high = attrs.get("valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)))
@@ -126,25 +173,7 @@ def _numbers(variable: xr.DataArray) -> np.ndarray:
     missing = ~np.isfinite(values) | (bounded < low) | (bounded > high)
     if stored.dtype.kind == "i" and stored.itemsize > 1 and "_FillValue" not in attrs:
         missing |= stored <= np.iinfo(stored.dtype).min + 2  # never written, or NaT
-    if missing.any():
-        raise gap_error(f"variable '{variable.name}'", "index", np.flatnonzero(missing).tolist())
-    return values
-
-
-def _days(coordinate: xr.DataArray) -> np.ndarray:
-    """Durations in days, and CF dates in days from the earliest, whatever their calendar."""
-    units = str(coordinate.attrs.get("units", "day"))
-    unit, since, _ = (part.strip() for part in units.lower().partition(" since "))
-    values = _numbers(coordinate)
-    values = values - values.min() if since else values
-    for pattern, count in _IN_A_DAY.items():
-        if re.fullmatch(pattern, unit):
-            return values / count
-    if unit.startswith("month") and coordinate.attrs.get("calendar") == "360_day":
-        return values * 30
-    if since or unit.startswith(("month", "year", "yr")):
-        raise InputError(
-            f"'{coordinate.name}' is in {units!r}, which is no fixed number of days. "
-            "Convert it to days, or give coordinate = [first, last] in days."
-        )
-    return values
+    if stored.dtype.kind == "u" and stored.itemsize > 1 and "_FillValue" not in attrs:
+        missing |= stored >= np.iinfo(stored.dtype).max - 1
+    missing |= is_among(stored.astype(float), [_NEVER_WRITTEN, *codes])
+    return np.where(missing, np.nan, values)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from spatialnpz._model.expressions.typeset import latex, latex_name
 
+from .clock import Clock
 from .problem import Problem
 from .schema import Document
 
@@ -80,7 +81,13 @@ def _remarks(problem: Problem) -> Iterator[str]:
     for name, table in problem.tables.items():
         period = f", period {table.period:g}" if table.period else ""
         first, last = table.knots[[0, -1]]
-        yield f"${latex_name(name)}$: data for ${table.along}$ from {first:g} to {last:g}{period}"
+        across = (
+            f", and ${table.across}$ from {table.levels[0]:g} to {table.levels[-1]:g}" if table.across else ""
+        )
+        yield f"${latex_name(name)}$: data for ${table.along}$ from {first:g} to {last:g}{period}{across}"
+    if (clock := problem.clock) != Clock():
+        unit = "has no unit" if clock.unit == "1" else f"is in {clock.unit}s"
+        yield f"$t$ {unit}" + (f" since {clock.instant(0)}" if clock.start else "")
     domain = problem.domain
     lengths, cells = (" × ".join(f"{n:g}" for n in sizes) for sizes in (domain.lengths, domain.cells))
     units = "" if domain.units == "1" else f" {inert(domain.units)}"

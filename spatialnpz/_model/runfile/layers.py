@@ -22,7 +22,10 @@ _KERNEL_KEYS = {"mean", "shape", "variance", "half_width", "lags", "weights"} | 
 # Setting a key of one group withdraws the inherited keys of the others.
 _RIVALS = {
     "delays": [[{"shape"}, {"variance"}, {"half_width"}], [FILE_KEYS, {"lags", "weights"}]],
-    "data": [[FILE_KEYS | {"column", "origin"}, {"points", "values"}], [{"coordinate"}, {"points"}]],
+    "data": [
+        [FILE_KEYS | {"column", "origin", "where"}, {"points", "values", "point_units"}],
+        [{"coordinate"}, {"points"}, {"point_units"}],
+    ],
 }
 _VARYING = ("fields", "definitions", "delays", "stages", "data")
 _BRIEF = reprlib.Repr()
@@ -167,7 +170,8 @@ def _merge(base: Document, layer: Document, path: tuple[str, ...]) -> Document:
             withdrawn |= _KERNEL_KEYS - kernel_keys(layer["kernel"])
     merged = {key: value for key, value in base.items() if key not in withdrawn}
     for key, value in layer.items():
-        merged[key] = _merge(merged.get(key, {}), value, (*path, key)) if isinstance(value, dict) else value
+        inherited = merged[key] if isinstance(merged.get(key), dict) else {}
+        merged[key] = _merge(inherited, value, (*path, key)) if isinstance(value, dict) else value
     return merged
 
 

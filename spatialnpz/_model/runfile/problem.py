@@ -16,14 +16,16 @@ from spatialnpz._errors import BadKey, InputError, suggestion
 from spatialnpz._model.conservation import check_conserved
 from spatialnpz._model.expressions.graph import Expr, evaluate
 from spatialnpz._model.expressions.parser import tokens
-from spatialnpz._model.validity import Validity
+from spatialnpz._model.validity import Validity, check_constants
 
+from .clock import read_clock
+from .inlining import inline_files
 from .layers import Layers
 from .reading import read_definitions, read_equations, read_parameters, read_start
 from .schema import Document
 from .scope import Scope
 from .settings import read_domain, read_solver, read_timing
-from .tables import inline_files, make_table
+from .tables import make_table
 
 T = TypeVar("T")
 _PROSE = {"title", "reference", "units", "description", "standard_name"}
@@ -37,7 +39,8 @@ class Problem:
         self.free = tuple(free)
         self._remembered: dict[str, Any] = {}
         with self.blame():
-            self.layers = replace(layers, document=inline_files(layers.document))
+            document, self._gap_places = inline_files(layers.document)
+            self.layers = replace(layers, document=document)
             self._read(self.document)
             self._check()
 
@@ -55,10 +58,14 @@ class Problem:
         self.domain = read_domain(document, self.number)
         self.equations = read_equations(scope, document, self.domain.axes)
         self.start = read_start(scope, document, self.domain.axes)
-        self.timing = read_timing(document, self.number)
+        self.clock = read_clock(document)
+        self.timing = read_timing(document, self.number, self.clock)
         self.solver = read_solver(document, self.number)
+        end = self.timing.end if self.timing else 0
         self.tables = {
-            name: make_table(f"data.{name}", entry, self.number)
+            name: make_table(
+                f"data.{name}", entry, self.number, self.clock, end, self._gap_places.get(name, {})
+            )
             for name, entry in document.get("data", {}).items()
         }
         fields = list(document["fields"])
@@ -71,6 +78,7 @@ class Problem:
     def _check(self) -> None:
         self._check_additions()
         Validity(self.equations).check(self.parameters)
+        check_constants(self.equations, self.parameters)
         check_conserved(self.equations, self.parameters, bool(self.domain.axes))
 
     def _check_additions(self) -> None:
@@ -101,6 +109,10 @@ class Problem:
     def number(self, key: str, value: str | float) -> float:
         """The value of a number or an expression in parameters, found at `key`."""
         return _finite(key, self.formula(key, value), self.parameters)
+
+    def time(self, key: str, value: str | float) -> float:
+        """As `number`, but a date will do too, and gives its t."""
+        return self.clock.time(key, value, self.number)
 
     def formula(self, key: str, value: str | float) -> Expr:
         """As `number`, but with the parameters still symbols."""
@@ -189,4 +201,6 @@ def _words(value: Any) -> set[str]:
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray) else value

@@ -11,6 +11,7 @@ from spatialnpz._model.equations import SIZE, TIME, Delay, Equations, Field, Sta
 from spatialnpz._model.expressions.graph import Expr, walk
 from spatialnpz._model.kernels import WIDTH_KEYS
 
+from .inlining import axes_of
 from .layers import kernel_keys
 from .schema import Document
 from .scope import NOISE, Scope, dependency_order
@@ -63,7 +64,7 @@ def read_definitions(scope: Scope, document: Document) -> None:
 
 def _ambient(scope: Scope, document: Document, axes: Collection[str]) -> set[str]:
     """Parameters, and the coordinates and data along `axes`."""
-    tables = [name for name, entry in document.get("data", {}).items() if entry.get("along", "t") in axes]
+    tables = [name for name, entry in document.get("data", {}).items() if {*axes_of(entry)} <= {*axes}]
     return {
         *scope.declared("parameters"),
         *(f"@{axis}" for axis in axes),

@@ -1,5 +1,6 @@
 """The keys that a run file may have, and the type of each."""
 
+import datetime
 import math
 import numbers
 import os
@@ -14,14 +15,15 @@ from spatialnpz._model.datafiles.dates import moment
 from spatialnpz._model.expressions.parser import NAME, tokens
 from spatialnpz._model.kernels import WIDTH_KEYS
 
+from .clock import TIME_UNITS
 from .labelled import in_grid_order
 
 Document = dict[str, Any]
 Check = Callable[[str, Any], Any]
-FILE_KEYS = {"file", "encoding", "decimal"}
+FILE_KEYS = {"file", "encoding", "decimal", "skip"}
 # Where a key belongs that is often put under the wrong heading.
 HOMES = {
-    **dict.fromkeys(("end", "save_every", "save_from"), "time"),
+    **dict.fromkeys(("end", "save_every", "save_from", "start"), "time"),
     **dict.fromkeys(("rtol", "atol", "max_step", "form", "seed", "threads", "checkpoint_seconds"), "solver"),
     **dict.fromkeys(("length", "cells"), "domain"),
 }
@@ -57,15 +59,25 @@ def _formulas(key: str, value: Any) -> Any:
     return _formula(key, value)
 
 
-def _array(key: str, value: Any) -> np.ndarray:
+def _array(key: str, value: Any, gaps: bool = False) -> np.ndarray:
     try:
         array = np.array(value)
     except ValueError:
         raise BadKey(key, "must have rows of equal length.") from None
-    has_gaps = np.any(getattr(value, "_mask", False))  # np.array drops a mask, and shows what was under it
-    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all() or has_gaps:
-        raise BadKey(key, "must hold finite numbers only, with no gaps.")
-    return array.astype(float)
+    if array.dtype.kind in "iuf" and array.size:
+        # np.array drops a mask, and shows what was under it.
+        array = np.where(getattr(value, "_mask", False), np.nan, array.astype(float))
+        if (np.isfinite(array) | (gaps & np.isnan(array))).all():
+            return array
+    raise BadKey(key, f"must hold finite numbers only, with {'nan for a gap' if gaps else 'no gaps'}.")
+
+
+def _points(key: str, value: Any) -> Any:
+    if isinstance(value, list | tuple) and len(value) == 2 and all(hasattr(v, "__len__") for v in value):
+        axes = [_array(key, axis) for axis in value]
+        if all(axis.ndim == 1 for axis in axes):
+            return axes
+    return _array(key, value)
 
 
 def _start(key: str, value: Any) -> Any:
@@ -88,6 +100,27 @@ def _flag(key: str, value: Any) -> bool:
     return bool(value)
 
 
+def _instant(key: str, value: Any) -> str | float:
+    """A date, which is kept as text, or a formula."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    return value.isoformat() if isinstance(value, datetime.date) else _formula(key, value)
+
+
+def _time_unit(key: str, value: Any) -> str:
+    return _choice(*TIME_UNITS)(key, str(value).strip().lower().removesuffix("s"))
+
+
+def _count(key: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 0:
+        raise BadKey(key, "must be a whole number from 0.")
+    return int(value)
+
+
+def _listed(check: Check) -> Check:
+    return lambda key, value: [check(key, v) for v in (value if isinstance(value, list | tuple) else [value])]
+
+
 def _column(key: str, value: Any) -> Any:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
@@ -97,7 +130,26 @@ def _column(key: str, value: Any) -> Any:
 
 
 def _coordinate(key: str, value: Any) -> Any:
-    return _formulas(key, value) if isinstance(value, list | tuple) else _column(key, value)
+    """A column, a date in columns, a list of two such, or [first, last]."""
+    if isinstance(value, list | tuple):
+        return [(_coordinate if isinstance(item, Mapping) else _instant)(key, item) for item in value]
+    if not isinstance(value, Mapping):
+        return _column(key, value)
+    spread = _table(date=_listed(_column))(key, value)
+    if not spread.get("date"):
+        raise BadKey(key, 'must list the columns of a date, as in { date = ["year", "month", "day"] }.')
+    return spread
+
+
+def _along(key: str, value: Any) -> str | list[str]:
+    axes = _listed(_choice("t", "x", "y", "z", "s"))(key, value)
+    if len(axes) != 1 and sorted(axes) not in (["t", "x"], ["t", "y"], ["t", "z"]):
+        raise BadKey(key, 'must be one axis, or t and one axis of space, such as ["t", "z"].')
+    return axes if len(axes) > 1 else axes[0]
+
+
+def _where(key: str, value: Any) -> Document:
+    return {_text(key, name): _instant(f"{key}.{name}", item) for name, item in _entries(key, value).items()}
 
 
 def _choice(*options: str) -> Check:
@@ -149,7 +201,7 @@ def _named(entry: Check) -> Check:
 
 
 _LABELS = {"units": _text, "description": _text, "standard_name": _text}
-_FILE = {"file": _path, "encoding": _text, "decimal": _choice(".", ",")}
+_FILE = {"file": _path, "encoding": _text, "decimal": _choice(".", ","), "skip": _count}
 
 
 def _parameter(key: str, value: Any) -> Document:
@@ -192,12 +244,16 @@ _RUN_FILE = _table(
         _table(
             column=_column,
             coordinate=_coordinate,
-            along=_choice("t", "x", "y", "z", "s"),
+            along=_along,
             interpolation=_choice("linear", "cubic", "step"),
             period=_formula,
             origin=_date,
-            points=_array,
-            values=_array,
+            missing=_listed(_formula),
+            gaps=_choice("refuse", "bridge"),
+            where=_where,
+            points=_points,
+            point_units=_text,
+            values=lambda key, value: _array(key, value, gaps=True),
             **_FILE,
             **_LABELS,
         )
@@ -206,7 +262,7 @@ _RUN_FILE = _table(
     initial=_named(_start),
     history=_named(_start),
     equilibrium=_named(_formula),
-    time=_table(end=_formula, save_every=_formula, save_from=_formula),
+    time=_table(end=_instant, save_every=_formula, save_from=_instant, units=_time_unit, start=_date),
     solver=_table(
         rtol=_formula,
         atol=_formula,

@@ -8,7 +8,7 @@ from spatialnpz import _limits
 from spatialnpz._errors import BadKey, InputError, suggestion
 from spatialnpz._model.equations import TIME, Delay
 from spatialnpz._model.expressions.calculus import derivative
-from spatialnpz._model.expressions.graph import FUNCTIONS, ONE, ZERO, Expr, number, substitute, symbol
+from spatialnpz._model.expressions.graph import FUNCTIONS, ONE, ZERO, Expr, number, substitute, symbol, walk
 from spatialnpz._model.expressions.parser import parse, tokens
 
 from .schema import Document
@@ -77,7 +77,13 @@ class Scope:
         self._key = key
         try:
             self._count(value)
-            return parse(value, self._name, self._call)
+            expression = parse(value, self._name, self._call)
+            for node in walk([expression]):
+                if not math.isfinite(node.value):
+                    raise InputError(
+                        f"a constant in it works out as {node.value}, but must be a finite number."
+                    )
+            return expression
         except InputError as error:
             raise BadKey(key, str(error)) from None
 

@@ -11,6 +11,7 @@ from spatialnpz import _limits
 from spatialnpz._errors import BadKey
 from spatialnpz._model.domain import Domain
 
+from .clock import Clock
 from .schema import Document
 
 Number = Callable[[str, str | float], float]
@@ -68,9 +69,18 @@ class Timing:
         return np.append(times[times < self.end], self.end)
 
 
-def read_timing(document: Document, number: Number) -> Timing | None:
+def read_timing(document: Document, number: Number, clock: Clock) -> Timing | None:
     table = document.get("time", {})
-    values = {name: number(f"time.{name}", value) for name, value in table.items()}
+    values = {
+        name: clock.time(f"time.{name}", table[name], number)
+        for name in ("end", "save_from")
+        if name in table
+    }
+    if "save_every" in table:
+        values["save_every"] = number("time.save_every", table["save_every"])
+    for name in ("end", "save_from"):
+        if values.get(name, 0) < 0 and clock.is_date(table[name]):
+            raise BadKey(f"time.{name}", f"lies before time.start = {clock.instant(0)}.")
     if "end" not in values:
         return None
     end = bounded("time.end", values["end"])
