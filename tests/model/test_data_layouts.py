@@ -138,6 +138,9 @@ def test_every_layout_gives_the_same_rows(layout, tmp_path):
         (",5,10\n0,1,5\n1,2,5\n3,3,5\n", 2, [0, 3], "skip = 1"),
         ("t\tv\tnote\n1\t0\t6\ta\n2\t3\t7\tb\n", "v", "t", "one cell short"),
         ("site v note\nA 1 ok\nSt 12 2 ok\nB 3 ok\n", "v", [0, 3], "line 3 has 4 cells"),
+        ("t,v\n-,-\n0,1\n3,2\n", "v", [0, 3], "row of units or a gap"),
+        ("t,v\n0,about 1\n1,2\n3,2\n", 2, [0, 3], "line 2.*not a number"),
+        ("t,v\n0,\n3,NA\n", "v", "t", "nothing but gaps"),
         ("t,v\n1,80,5\n2,70,5\n3,60,5\n", "v", "t", "decimal commas"),
         ("01/02/2021,1\n01/03/2021,2\n", 2, 1, "day and month are in doubt"),
         ("d,v\n2021-02-28,1\n2021-02-30,2\n", "v", "d", "line 3.*not a date"),
@@ -148,6 +151,10 @@ def test_every_layout_gives_the_same_rows(layout, tmp_path):
 def test_what_is_missing_or_in_doubt_is_refused(text, column, coordinate, words, tmp_path):
     with pytest.raises(npz.InputError, match=words):
         from_text(tmp_path, text, column, coordinate)([0, 3])
+
+
+def test_a_word_for_a_gap_counts_as_a_row_at_either_end(tmp_path):
+    assert from_text(tmp_path, "v\nx\n1\n2\nx\n", "v", [0, 3], missing="x").knots.tolist() == [1, 2]
 
 
 def test_a_guess_is_reported(tmp_path):

@@ -84,7 +84,7 @@ class _Columns:
         names = [*wanted, *(name for name in where if name not in wanted)]
         header, self.headings, places = sheet.locate(names, len(wanted) == 1, request.skip is not None)
         self.places = dict(zip(names, places, strict=True))
-        self.units, self.rows = data_rows(sheet, header, places[: len(wanted)], request.skip is not None)
+        self.units, self.rows = data_rows(sheet, header, places[: len(wanted)], request)
         marks = decimal_marks(cell for row in self.rows[:SAMPLE_ROWS] for cell in row.cells)
         # Semicolons go with decimal commas, and there 1.234 may well be a thousand.
         self.marks = marks or ({","} if sheet.delimiter == ";" and sheet.width > 1 else {"."})

@@ -8,6 +8,7 @@ from spatialnpz import _limits
 from spatialnpz._errors import InputError
 
 from .cells import is_gap, is_value, is_word
+from .request import Request
 from .sheet import Row, Sheet
 
 _SUMMARY_ROW = re.compile(r"(?:total|sum|mean|average)\b", re.I)
@@ -16,11 +17,11 @@ _PURE_NUMBER_UNIT = re.compile(r"1|1(?:\.0*)?[eE]-\d+|0\.0+1")  # as for a fract
 
 
 def data_rows(
-    sheet: Sheet, header: int, places: Sequence[int], skipped: bool
+    sheet: Sheet, header: int, places: Sequence[int], request: Request
 ) -> tuple[Row | None, list[Row]]:
     """Any row of units; and the rows after the header, less rules, comments, empty rows and closing notes.
 
-    `places` are those of any coordinates, then of the values. If `skipped`, the user has said where to begin.
+    `places` are those of any coordinates, then of the values.
     """
     heading = sheet.rows[header] if header >= 0 else None
     evenly = len(places) == 1
@@ -31,8 +32,9 @@ def data_rows(
         and not (heading and row.line.text == heading.line.text)
         and (evenly or not _RULE.fullmatch(row.line.text))
     ]
-    units = rows.pop(0) if heading and rows and _is_units(sheet, rows[0]) else None
-    inside = [i for i, row in enumerate(rows) if row.has_value or _is_marked_gap(sheet, row, places)]
+    labelled = heading and rows and rows[0].cell(places[-1]) not in request.missing
+    units = rows.pop(0) if labelled and _is_units(sheet, rows[0]) else None
+    inside = [i for i, row in enumerate(rows) if row.has_value or _is_marked_gap(sheet, row, places, request)]
     if not inside:
         raise InputError("no numbers follow the header.")
     rows = rows[inside[0] : inside[-1] + 1]
@@ -41,7 +43,7 @@ def data_rows(
     rows = [row for row in rows if any(row.cells)]
     if len(rows) > _limits.TABLE_ROWS:
         raise InputError(f"a table may have {_limits.TABLE_ROWS} rows. Thin it.")
-    if not heading and not skipped:
+    if not heading and request.skip is None:
         _check_first_row(sheet, rows)
     _check_widths(sheet, rows, heading, places)
     for row in filter(sheet.has_stray_date, rows):
@@ -59,10 +61,12 @@ def _is_units(sheet: Sheet, row: Row) -> bool:
     return not is_value(cells[0]) and any(map(is_word, cells))
 
 
-def _is_marked_gap(sheet: Sheet, row: Row, places: Sequence[int]) -> bool:
+def _is_marked_gap(sheet: Sheet, row: Row, places: Sequence[int], request: Request) -> bool:
     """A row such as `NA`, or `Jan,` among evenly spaced rows, which a row of units or a note is not."""
     if not any(row.cells) or len(row.cells) <= max(places):
         return False
+    if row.cell(places[-1]) in request.missing:
+        return True
     return all(is_gap(row.cell(p)) for p in places) and not any(is_word(row.cell(p)) for p in sheet.numeric)
 
 
@@ -70,6 +74,10 @@ def _check_even_rows(sheet: Sheet, rows: Sequence[Row]) -> None:
     """With no coordinate column, a row too many or too few moves all the others."""
     if _SUMMARY_ROW.match(rows[-1].cells[0]):
         raise InputError(f"line {rows[-1].line.number} looks like a total, not a row of data. Remove it.")
+    if sheet.width > 1 and set(rows[0].cells) <= {"", "-"}:
+        raise InputError(
+            f"line {rows[0].line.number} may be a row of units or a gap in the data. Remove it, or write NA."
+        )
     for row in (row for row in rows if not any(row.cells)):
         where = f"line {row.line.number} is empty"
         if sheet.width == 1:

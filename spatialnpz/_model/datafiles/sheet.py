@@ -180,11 +180,17 @@ class Sheet:
         hint = suggestion(name, known) if known else "There is no header, so give its number, from 1."
         raise InputError(f"no column is headed {name!r}. {hint}")
 
+    def _follows_header(self, index: int) -> bool:
+        above = self.rows[max(index - 1, 0)]
+        return len(above.cells) == self.width and not above.line.is_comment and all(map(is_word, above.cells))
+
     def _unnamed_header(self, wanted: Wanted, evenly: bool, skipped: bool) -> int:
         """The last row of words before the data. One that has a coordinate is a faulty data row instead."""
         for index in reversed(range(self.first)):
             row = self.rows[index]
             if row.line.is_comment or not any(map(is_word, row.cells)):
+                continue
+            if any(is_value(row.cell(place)) for place in self.numeric) and self._follows_header(index):
                 continue
             if len(row.cells) < 2 or not is_value(row.cell(int(wanted[0]) - 1)):
                 return index

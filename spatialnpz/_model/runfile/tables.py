@@ -155,6 +155,8 @@ def _check_sizes(key: str, axes: list[np.ndarray], values: np.ndarray) -> None:
         raise BadKey(key, f"a table may have {_limits.TABLE_ROWS} rows. Thin it.")
     if any((np.abs(numbers) > _LARGEST).any() for numbers in (*axes, values)):
         raise BadKey(key, f"holds a number beyond {_LARGEST:g}. Correct it, or change its units.")
+    if np.isnan(values).all():
+        raise BadKey(key, "holds nothing but gaps (missing values). Is it the right column?")
     if not all(axis.size and np.ptp(axis) for axis in axes):
         raise BadKey(key, "needs values at two coordinates or more. A constant belongs in [parameters].")
 
