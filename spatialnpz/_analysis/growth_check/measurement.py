@@ -28,7 +28,7 @@ _NAMED = ("parameters", "definitions", "fields", "delays", "data")
 _MOST_STEPS = 1e8  # a run that needs more would take minutes
 _MOST_FOLDS = 15.0  # of decay, between the largest past that is linear and the least legible signal
 _NOISE = 3e-15  # relative rounding error in the solver's output
-_LONGEST_RUN = 1000.0  # days, unless the delays ask for more
+_LONGEST_RUN = 1000.0  # days, or units of time if those are longer, unless the delays ask for more
 _LEGIBLE = 1e3 * _NOISE  # the weakest signal that is read
 _LEAST_SHARE = 0.02  # of the late signal: a weaker exponential may be an artefact of the fit
 _RADIANS = 80  # of the root, in a run that nothing else cuts short
@@ -121,7 +121,8 @@ class _Trial:
     def _plan(self, rival: float) -> None:
         """Long enough for other roots to fade, and short enough to stay linear and above rounding."""
         growth, speed = self.root.real, abs(self.root)
-        wanted = max(min(_RADIANS / (speed + 1e-300), _LONGEST_RUN), _MEMORIES * self.memory)
+        longest = _LONGEST_RUN / min(self.problem.clock.days, 1)
+        wanted = max(min(_RADIANS / (speed + 1e-300), longest), _MEMORIES * self.memory)
         self.end = min(wanted, (5 if growth > 0 else 9) / (abs(growth) + 1e-300), 8 / (rival + 1e-300))
         self.samples = int(np.clip(2 * self.end * speed, 360, 20_000))
         # Squares of the perturbation seed the other modes, which may grow faster.
