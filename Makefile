@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test papers bench
+.PHONY: demo test test-oldest papers bench
 
 demo: .venv/installed
 	mkdir -p output
@@ -13,6 +13,11 @@ test: .venv/installed-test
 	$(BIN)/mypy
 	$(BIN)/pytest -n auto --maxprocesses 4
 	SPATIALNPZ_CHECK_BOUNDS=1 $(BIN)/pytest -n auto --maxprocesses 4 tests/solver
+
+# The tests again, in an environment of their own with every library at its lower bound.
+TESTS ?= tests
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest -n auto --maxprocesses 4 $(TESTS)
 
 papers: .venv/installed-notebooks
 	$(BIN)/python runs/papers.py
@@ -29,4 +34,10 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+.venv-oldest/installed: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[test]'
 	touch $@
