@@ -1,6 +1,7 @@
 """Bounds on input, far above real use, so that a slip is refused at once and exhausts no machine."""
 
 from ._errors import InputError
+from ._resources import free_memory
 
 RUN_FILE_BYTES = 16 * 2**20
 TABLE_BYTES = 64 * 2**20
@@ -16,15 +17,14 @@ INHERITANCE_DEPTH = 16
 CELLS = 2**27
 RECORDS = 10**7
 SWEEP_POINTS = 10**6
+_SURELY_FREE_BYTES = 2**26  # not worth asking the system for
 
 
 def require_memory(size: float, what: str, mend: str) -> None:
-    """Refuse, before allocating, `size` bytes that the machine does not have free."""
-    if size < 2**26:  # not worth a system call
+    """Refuse, before allocating, `size` bytes that are not free for this process."""
+    if size < _SURELY_FREE_BYTES:
         return
-    import psutil
-
-    free = psutil.virtual_memory().available
+    free = free_memory()
     if size > free:
         raise InputError(
             f"{what} needs {size / 1e9:.3g} GB of memory and {free / 1e9:.3g} GB is free. {mend}"

@@ -19,7 +19,7 @@ LAYERS = """
     _solver.runtime
     _steady
     _model.runfile _model _model.datafiles _model.expressions
-    _files _numerics _progress _limits _errors _version
+    _files _numerics _progress _limits _resources _errors _version
 """
 
 

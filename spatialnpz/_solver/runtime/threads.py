@@ -7,12 +7,13 @@ Blocks and their sums do not depend on who takes them, nor does the result.
 """
 
 import ctypes
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+
+from spatialnpz._resources import usable_cores
 
 from .jit import compiled
 from .structs import Ints, Struct, aligned, atomic_add, atomic_load, atomic_swap, call, skip
@@ -90,8 +91,7 @@ def serve(team: Team, thread: int) -> None:
 
 def make_team(context: int, wanted: int, cells: int) -> Team:
     """`wanted` is the most threads, or 0 to choose."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = max(min(wanted or _MOST_THREADS, cores, cells // _CELLS_PER_THREAD), 1)
+    threads = max(min(wanted or _MOST_THREADS, usable_cores(), cells // _CELLS_PER_THREAD), 1)
     return Team(
         context=context,
         threads=threads,
