@@ -6,11 +6,37 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A run file, table or argument is wrong. Nothing was written."""
+    """A run file, table or argument is wrong. Nothing was written.
+
+    The message names the file and the key, and says what to do. Commands exit with status 2.
+
+    Examples
+    --------
+    >>> try:
+    ...     load("gourley-ruan", {"tau2": -1})
+    ... except InputError as error:
+    ...     print(error)
+    """
 
 
 class ComputationError(RuntimeError):
-    """A computation failed or a check disagreed. `partial` is the dataset so far, or None."""
+    """A computation failed, a check disagreed, or a file could not be written. Commands exit with status 1.
+
+    Parameters
+    ----------
+    message : str
+        The cause.
+    partial : xarray.Dataset, optional
+        What was computed before the failure. It is kept as the attribute `partial`, which may be None.
+
+    Examples
+    --------
+    >>> blow_up = {"fields": {"u": {"rate": "u^2"}}, "initial": {"u": 1}, "time": {"end": 2}}
+    >>> try:
+    ...     result = run(blow_up)
+    ... except ComputationError as error:
+    ...     result = error.partial
+    """
 
     def __init__(self, message: str, partial: Any = None) -> None:
         super().__init__(message)
@@ -18,7 +44,17 @@ class ComputationError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result was produced, but the solver cannot vouch for all of it."""
+    """A result was produced, but the solver cannot vouch for all of it.
+
+    The message says what is in doubt. The dataset keeps it too, in its attribute `warnings`.
+
+    Examples
+    --------
+    To stop at any doubt:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", AccuracyWarning)
+    """
 
 
 class BadKey(InputError):

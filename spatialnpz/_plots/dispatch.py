@@ -24,10 +24,26 @@ def plot(
 ) -> Figure:
     """Draw a dataset that this package made, or the file that holds one.
 
-    `kind` picks another picture than the usual one for that dataset, such as "phase" for a run.
-    `figure` is a matplotlib figure or subfigure to draw into; without it the new figure needs no
-    screen. To draw part of a dataset, select it first.
+    Parameters
+    ----------
+    data : xarray.Dataset, str or path
+        To draw part of a dataset, select it first.
+    kind : str, optional
+        Another picture than the usual one for that dataset, such as "phase" for a run.
+    figure : matplotlib Figure or SubFigure, optional
+        To draw into. Without it the new figure needs no screen.
 
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If this package did not make the dataset, or has no such `kind` of picture of it.
+
+    Examples
+    --------
     >>> plot(result[["P"]].sel(time=slice(400, 500))).savefig("late.png")
     >>> plot("gourley-ruan.nc", "phase", figure=matplotlib.pyplot.figure())
     """

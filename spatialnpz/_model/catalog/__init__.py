@@ -15,5 +15,17 @@ def names() -> tuple[str, ...]:
 
 
 def models() -> dict[str, str]:
-    """The name and title of each built-in model. `load(name).run_file` is a file to start from."""
+    """List the built-in models.
+
+    Returns
+    -------
+    dict
+        Each model's name, which `load` takes, and its title.
+
+    Examples
+    --------
+    >>> "gourley-ruan" in models()
+    True
+    >>> text = load("gourley-ruan").run_file  # a run file to start your own from
+    """
     return {name: tomllib.loads(path(name).read_text("utf-8"))["title"] for name in names()}

@@ -20,7 +20,23 @@ Source: TypeAlias = "Setup | str | os.PathLike[str] | Mapping[str, Any] | xr.Dat
 
 
 class Setup:
-    """A model with its parameters, domain, start and solver settings. Make one with `load`."""
+    """A model with its parameters, domain, start and solver settings. Make one with `load`.
+
+    It cannot be changed, and every function that computes takes it as its first argument.
+
+    Attributes
+    ----------
+    parameters : mapping
+        The value of each parameter.
+    run_file : str
+        The resolved TOML, which needs no other file.
+
+    Examples
+    --------
+    >>> setup = load("gourley-ruan")
+    >>> load(setup, {"tau2": 9}).parameters["tau2"]
+    9.0
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -49,9 +65,27 @@ class Setup:
 def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Setup:
     """Read and check a run.
 
-    `source` is a built-in's name, the path of a run file or of an output file, a dict shaped like a
-    run file, a dataset that this package made, or another setup. `overrides` maps parameters and
-    dotted paths to new values: `{"tau2": 9, "delays.growth.kernel": "strong", "initial.P": array}`.
+    Parameters
+    ----------
+    source : str, path, dict, xarray.Dataset or Setup
+        A built-in model's name, the path of a run file or of an output file, a dict shaped like a run
+        file, a dataset that this package made, or another setup.
+    overrides : dict, optional
+        New values for parameters and for dotted paths in the run file. A start may be an array.
+
+    Returns
+    -------
+    Setup
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read, or a key or a value is wrong. The message names it.
+
+    Examples
+    --------
+    >>> setup = load("gourley-ruan", {"tau2": 9, "delays.growth.kernel": "strong"})
+    >>> finer = load(setup, {"domain.cells": 512})
     """
     if overrides is not None and not isinstance(overrides, Mapping):
         raise InputError('Give overrides as a dict, such as {"tau2": 9}.')
