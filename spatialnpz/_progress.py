@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_QUIET_SECONDS = 0.5
-_REDRAW_SECONDS = 0.1
+_QUIET_SECONDS = 0.5  # shorter work shows no bar
+_REDRAW_SECONDS = 0.1  # smooth to the eye, and cheap
 _busy = ContextVar("busy", default=False)
 
 

@@ -19,22 +19,46 @@ if TYPE_CHECKING:
 def run(
     setup: Source, output: Output | None = None, *, force: bool = False, resume: bool = False
 ) -> xr.Dataset:
-    """Simulate from t = 0 to `time.end`, and return each field and named delay at the saved times.
+    """Simulate from t = 0 to `time.end`.
 
-    With `output`, records go to that NetCDF-4 file as they are computed, with checkpoints, and a
-    large result is read from it lazily. `force` replaces an existing file once the new run is
-    complete. `resume` carries on from the file's last checkpoint, or extends a finished run to a
-    later `time.end`; either way the result equals an unbroken run's, bit for bit.
+    Parameters
+    ----------
+    setup : Setup, or anything that `load` takes
+    output : str or path, optional
+        A NetCDF-4 file, to which records go as they are computed, with checkpoints. A large result
+        then stays on disk until it is used.
+    force : bool, default False
+        Replace an existing `output`, once the new run is complete.
+    resume : bool, default False
+        Carry on from the last checkpoint in `output`, or extend a finished run to a later `time.end`.
+        Either way the result equals an unbroken run's, bit for bit.
 
-    A blow-up raises `ComputationError`, whose `partial` holds what was saved before it.
+    Returns
+    -------
+    xarray.Dataset
+        Each field, named delay, stage and conserved total at the saved times.
 
+    Raises
+    ------
+    InputError
+        If the setup is wrong, `output` exists or cannot be resumed, or the result would not fit.
+    ComputationError
+        If the solution blows up, with what was saved before in `partial`; or if `output` cannot be written.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the solver cannot vouch for the result, as on a grid that is too coarse.
+
+    Examples
+    --------
     >>> result = run(load("gourley-ruan", {"tau2": 9, "time.end": 500}))
     >>> result.P.sel(time=500)
     """
     if output is not None:
-        from ._files.datasets import open_output
+        from ._files.datasets import handed_over
 
-        return open_output(run_to_file(setup, output, force=force, resume=resume))
+        return handed_over(lambda: run_to_file(setup, output, force=force, resume=resume))
     if resume:
         raise InputError("resume carries on from a file. Give that file as the output.")
     problem = problem_of(setup)

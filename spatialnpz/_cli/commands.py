@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spatialnpz._errors import ComputationError, InputError, suggestion
-from spatialnpz._files.paths import check_output, draft_path, output_path, require_dataset_name
+from spatialnpz._files.paths import check_output, draft_path, output_path, replace, require_dataset_name
 from spatialnpz._model import catalog
 
 from .arguments import read_overrides
@@ -98,6 +98,10 @@ def _call(arguments: Namespace, setup: Setup, output: str | None) -> xr.Dataset 
         from spatialnpz._run import run_to_file
 
         return run_to_file(setup, **options)
+    if arguments.command == "sweep":
+        from spatialnpz._sweep.sweep import compute_sweep
+
+        return compute_sweep(setup, **options)
     return getattr(import_module("spatialnpz"), arguments.command)(setup, **options)
 
 
@@ -153,7 +157,7 @@ def _draw(data: xr.Dataset | Path, picture: str, force: bool, kind: str | None =
     draft = draft_path(path)
     try:
         figure.savefig(draft, format=Path(picture).suffix[1:].lower(), dpi=150)
-        os.replace(draft, path)
+        replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
     say(f"Wrote {picture}")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,14 +15,15 @@ import numpy as np
 
 from spatialnpz._errors import ComputationError, InputError
 
-from .format import FORMAT_VERSION, RUNNING
+from .claims import claimed, try_lock
+from .format import FORMAT_VERSION, RUNNING, drop_nominal_date, stored_time_labels
 from .hdf import DraftFile, PinnedFile, read_attributes
-from .paths import Output, check_output, claimed, draft_path, output_path, try_lock
+from .paths import Output, check_output, draft_path, output_path, replace
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_LOAD_BELOW_BYTES = 2**23
+_LOAD_BELOW_BYTES = 2**23  # so small a result is not worth an open file
 
 
 def write_dataset(data: xr.Dataset, output: Output, force: bool = False) -> Path:
@@ -29,14 +31,17 @@ def write_dataset(data: xr.Dataset, output: Output, force: bool = False) -> Path
     path = check_output(output, force)
     # CF allows no missing values in a coordinate.
     encoding = {name: {"_FillValue": None} for name in data.indexes if data[name].dtype.kind == "f"}
+    labelled = data.copy()
+    if "time" in data.coords:
+        labelled["time"].attrs = stored_time_labels(data["time"].attrs)
     try:
         with claimed(path):
             check_output(output, force)
-            draft = DraftFile(draft_path(path))
+            draft = DraftFile(draft_path(path), path)
             try:
-                data.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+                labelled.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
                 draft.seal()
-                os.replace(draft.path, path)
+                replace(draft.path, path)
             finally:
                 draft.discard()
     except OSError as error:
@@ -78,11 +83,15 @@ def stored(output: Output) -> Iterator[h5py.File]:
         yield file
 
 
-def open_output(output: Output) -> xr.Dataset:
-    """The dataset as it stands now. A large one is read lazily; neither blocks any use of the file."""
+def open_output(output: Output, *, private: bool = False) -> xr.Dataset:
+    """The dataset as it stands now. A large one is read lazily.
+
+    One that is handed to the user is `private`, and reads a copy. They may write over the file, even
+    with this very dataset, and `to_netcdf` empties its target before it reads its source.
+    """
     import xarray as xr
 
-    reader = _checked_reader(output)
+    path, reader = output_path(output), _checked_reader(output)
     # Time stays the t of the equations, as in a result that never was a file.
     undecoded: dict[str, Any] = {
         "decode_times": False,
@@ -94,9 +103,32 @@ def open_output(output: Output) -> xr.Dataset:
         data.load().close()
         data.set_close(None)
         reader.close()
+    elif private:
+        try:
+            reader.detach(path.parent)
+        except OSError as error:
+            warnings.warn(
+                f"{path} is whole, but could not be copied ({error.strerror}), so the result reads that file "
+                "itself. Call .load() on the result before you write over the file.",
+                stacklevel=5,
+            )
     data = data.drop_encoding()  # chunk sizes of this file would not suit a selection from it
-    data.encoding["source"] = str(output_path(output))
-    return data
+    data.encoding["source"] = str(path)
+    return drop_nominal_date(data)
+
+
+def handed_over(compute: Callable[[], Path | xr.Dataset]) -> xr.Dataset:
+    """The output that `compute` writes or has opened, for the user to keep; likewise a failure's part."""
+    try:
+        return _private(compute())
+    except ComputationError as error:
+        if error.partial is not None:
+            error.partial = _private(error.partial)
+        raise
+
+
+def _private(result: Path | xr.Dataset) -> xr.Dataset:
+    return open_output(result if isinstance(result, Path) else result.encoding["source"], private=True)
 
 
 @dataclass(frozen=True)

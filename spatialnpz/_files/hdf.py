@@ -1,13 +1,21 @@
 """The files under HDF5, for writing and for reading, and its attributes."""
 
+import errno
 import io
 import os
+import shutil
+import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+
+from .paths import inherit_permissions
+
+_COPY_BYTES = 2**22  # at a time, so that Ctrl-C is answered
 
 
 class DraftFile(io.FileIO):
@@ -18,8 +26,9 @@ class DraftFile(io.FileIO):
 
     error: OSError | None = None
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, output: Path) -> None:
         path.touch()
+        inherit_permissions(path, output, writable=True)
         super().__init__(path, "r+")
         self.path = path
         self._unwritten: list[tuple[int, bytes]] = []
@@ -75,9 +84,22 @@ class PinnedFile(io.RawIOBase):
     mode = "rb"
 
     def __init__(self, path: Path) -> None:
-        self._file = io.FileIO(path)
+        self._file: Any = io.FileIO(path)
         self._size = os.fstat(self.fileno()).st_size
         self._position = 0  # the descriptor's own would be shared with forked processes
+
+    def detach(self, folder: Path) -> None:
+        """Read from now on a nameless copy in `folder`, so that nothing done to the file can matter."""
+        if shutil.disk_usage(folder).free < self._size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        copy = tempfile.TemporaryFile(dir=folder, prefix=".", buffering=0)  # noqa: SIM115
+        try:
+            _copy(self._file, copy, self._size)
+        except BaseException:
+            copy.close()
+            raise
+        self._file.close()
+        self._file = copy
 
     def fileno(self) -> int:
         return self._file.fileno()
@@ -114,6 +136,19 @@ class PinnedFile(io.RawIOBase):
     def __reduce__(self) -> tuple[Any, ...]:
         self.seek(0)
         return io.BytesIO, (self.readall(),)
+
+
+def _copy(source: Any, target: Any, size: int) -> None:
+    done = 0
+    with suppress(AttributeError, OSError):  # Linux shares the blocks, where the file system can
+        while count := os.copy_file_range(source.fileno(), target.fileno(), _COPY_BYTES, done, done):
+            done += count
+    while done < size:
+        source.seek(done)
+        target.seek(done)
+        if not (count := target.write(source.read(_COPY_BYTES))):
+            raise OSError(errno.EIO, "it has been written over")
+        done += count
 
 
 def read_attributes(owner: h5py.HLObject) -> dict[str, Any]:

@@ -1,23 +1,25 @@
-"""Output paths: checked before computing, claimed by one writer, and replaced in one step."""
+"""Output paths: checked before computing, and replaced in one step by a draft."""
 
 from __future__ import annotations
 
-import errno
 import glob
 import os
+import stat
 import sys
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+import time
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeAlias
 
 from spatialnpz._errors import InputError
 
-if sys.platform != "win32":
-    import fcntl
-
 Output: TypeAlias = str | os.PathLike[str]
 _TOKEN_BYTES = 6
+_NAME_BYTES = 220  # of the output's name in a hidden one, which leaves room within the usual 255
+_ACCESS_LIST = "system.posix_acl_access"
+# In seconds. Windows refuses to rename over an open file, and a virus scanner opens each new one briefly.
+_RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5)
 
 
 def output_path(output: Output) -> Path:
@@ -30,7 +32,7 @@ def output_path(output: Output) -> Path:
 def check_output(output: Output, force: bool = False) -> Path:
     """Refuse an output that exists (unless `force`) or that cannot be written."""
     path = output_path(output)
-    if os.fspath(output).endswith(os.sep) or (os.path.exists(path) and not os.path.isfile(path)):
+    if os.fspath(output).endswith((os.sep, "/")) or (os.path.exists(path) and not os.path.isfile(path)):
         raise InputError(f"{output} is a folder or a device. Name a file as the output.")
     if os.path.exists(path) and not force:
         raise InputError(f"{output} exists. Pass --force to replace it, or name another output.")
@@ -56,60 +58,52 @@ def require_dataset_name(output: Output, tables: Collection[str]) -> None:
         raise InputError(f"{output}: the output is a NetCDF file. End its name with .nc or .h5.")
 
 
-def _hidden(path: Path, ending: str) -> Path:
-    name = os.fsdecode(os.fsencode(path.name)[:220])  # leaves room within the usual 255 bytes
+def hidden_path(path: Path, ending: str) -> Path:
+    name = os.fsdecode(os.fsencode(path.name)[:_NAME_BYTES])
     return path.with_name(f".{name}.{ending}")
 
 
 def draft_path(path: Path) -> Path:
     """A new hidden name beside `path`. No two writers share one, even where locks do not work."""
-    return _hidden(path, f"{os.urandom(_TOKEN_BYTES).hex()}.draft")
+    return hidden_path(path, f"{os.urandom(_TOKEN_BYTES).hex()}.draft")
 
 
-def try_lock(descriptor: int, *, shared: bool = False) -> bool | None:
-    """Take the kind of lock that HDF5 uses. False if another holds it; None where there are no locks."""
-    if sys.platform == "win32":
-        return None
-    try:
-        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except OSError as error:
-        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
-    return True
-
-
-@contextmanager
-def claimed(path: Path) -> Iterator[None]:
-    """Be the only writer of `path`. The claim ends with the process, however that ends."""
-    marker = _hidden(path, "lock")
-    while True:
-        with marker.open("ab") as file:
-            locked = try_lock(file.fileno())
-            if locked is False:
-                raise InputError(
-                    f"{path} is being written by another process. Wait for it, or name another output."
-                )
-            if not _still_named(file.fileno(), marker):
-                continue  # the writer before removed it as we opened it
-            try:
-                if locked:
-                    _remove_drafts(path)
-                yield
-            finally:
-                with suppress(OSError):
-                    marker.unlink()
-            return
-
-
-def _still_named(descriptor: int, path: Path) -> bool:
-    try:
-        return os.path.samestat(os.fstat(descriptor), path.stat())
-    except FileNotFoundError:
-        return False
-
-
-def _remove_drafts(path: Path) -> None:
+def remove_drafts(path: Path) -> None:
     """Clear up after writers that were killed."""
-    stem = glob.escape(_hidden(path, "").name)
+    stem = glob.escape(hidden_path(path, "").name)
     for draft in path.parent.glob(f"{stem}{'[0-9a-f]' * 2 * _TOKEN_BYTES}.draft"):
         with suppress(OSError):
             draft.unlink()
+
+
+def inherit_permissions(draft: Path, old: Path, *, writable: bool = False) -> None:
+    """Give a draft the mode, owner, group and access list of `old`, as far as that exists and we may."""
+    try:
+        status = old.stat()
+    except OSError:
+        return
+    if sys.platform != "win32":
+        for owner in ((-1, status.st_gid), (status.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, *owner)
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.setxattr(draft, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
+    with suppress(OSError):
+        draft.chmod(stat.S_IMODE(status.st_mode) | (stat.S_IRUSR | stat.S_IWUSR if writable else 0))
+
+
+def replace(draft: Path, path: Path) -> None:
+    """Rename a draft over `path`, whose permissions it takes. Raises PermissionError if that is refused."""
+    if draft == path:
+        return
+    inherit_permissions(draft, path)
+    for pause in _RENAME_PAUSES:
+        with suppress(PermissionError):
+            return os.replace(draft, path)
+        time.sleep(pause)
+    try:
+        os.replace(draft, path)
+    except PermissionError as error:
+        inherit_permissions(draft, path, writable=True)
+        raise PermissionError(error.errno, "it is open in another program, or may not be replaced") from None

@@ -13,6 +13,7 @@ from spatialnpz._errors import InputError
 
 MINUS_SIGNS = "−–—‐‑‒﹣－"
 INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff\xad"
+_SAMPLE_BYTES = 2000  # enough lines to tell an encoding by
 # UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -85,8 +86,8 @@ def _decode(raw: bytes, label: str, encoding: str | None) -> Text:
 
 def _unmarked_utf16(raw: bytes) -> str | None:
     """In UTF-16, every other byte of digits and Latin letters is zero."""
-    even, odd = raw[0:2000:2].count(0), raw[1:2000:2].count(0)
-    if abs(even - odd) <= len(raw[:2000]) / 4:
+    even, odd = raw[0:_SAMPLE_BYTES:2].count(0), raw[1:_SAMPLE_BYTES:2].count(0)
+    if abs(even - odd) <= len(raw[:_SAMPLE_BYTES]) / 4:
         return None
     return "utf-16-be" if even > odd else "utf-16-le"
 

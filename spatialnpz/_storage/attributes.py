@@ -27,7 +27,7 @@ def global_attributes(
     attributes = {
         "Conventions": "CF-1.11",
         "title": problem.document.get("title", problem.name),
-        "references": problem.document.get("reference", ""),
+        "references": problem.document.get("reference") or "none",
         "command": command,
         "status": status,
         "warnings": "\n".join(doubts),
@@ -38,6 +38,8 @@ def global_attributes(
     }
     # HDF5 keeps some upper-case attribute names for itself.
     taken = {*attributes, "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "coordinates"}
+    # It has no date, so that the same run gives the same dataset. A parameter may take the name.
+    attributes["history"] = f"spatialnpz {__version__} {command}"
     return attributes | {
         f"parameter_{name}" if name in taken else name: value
         for name, value in problem.parameters.items()

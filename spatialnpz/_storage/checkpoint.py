@@ -21,6 +21,8 @@ from spatialnpz._model.runfile.setup import problem_of
 # No name in a run file begins with an underscore.
 _GROUP = "_checkpoint"
 _MAY_CHANGE = {"time.end", "solver.threads", "solver.checkpoint_seconds"}
+_CHUNK_BYTES = 2**14  # small, since a small model's state fills only one
+_BUFFER_BYTES = 2**20  # each write through HDF5 has a fixed cost
 _START_AGAIN = "Pass --force without --resume to start again."
 
 
@@ -46,10 +48,10 @@ def write_state(file: h5py.File, state: Mapping[str, Any]) -> None:
     """Store named arrays as one .npz archive, whose checksums guard them."""
     if _GROUP not in file:
         group = file.create_group(_GROUP, track_order=True)
-        array = group.create_dataset("state", (0,), np.uint8, maxshape=(None,), chunks=(2**14,))
+        array = group.create_dataset("state", (0,), np.uint8, maxshape=(None,), chunks=(_CHUNK_BYTES,))
         array.make_scale("state")  # so that NetCDF finds a dimension
     target = _Overwriter(file[_GROUP]["state"])
-    with io.BufferedWriter(target, 2**20) as stream, zipfile.ZipFile(stream, "w") as archive:
+    with io.BufferedWriter(target, _BUFFER_BYTES) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, values in state.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from spatialnpz._errors import InputError
-from spatialnpz._files.paths import Output, check_output, claimed, require_dataset_name
+from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._files.claims import claimed
+from spatialnpz._files.paths import Output, check_output, replace, require_dataset_name
 from spatialnpz._model.runfile.problem import Problem
 
 T = TypeVar("T")
@@ -54,6 +55,28 @@ class Destination:
                 f"{self.path} needs {needed / 1e9:.3g} GB of disk while it is written, and "
                 f"{free / 1e9:.3g} GB is free. {mend}"
             )
+
+    def save(self, draft: Path) -> None:
+        """Make a draft the last checkpoint: beside the output, if that is open and this is Windows."""
+        try:
+            replace(draft, self.unfinished)
+        except PermissionError:
+            if self.unfinished != self.path:
+                raise
+            replace(draft, _beside(self.path))
+            self.unfinished = _beside(self.path)
+
+    def complete(self) -> Path:
+        """Give the last checkpoint the output's name."""
+        try:
+            replace(self.unfinished, self.path)
+        except OSError as error:
+            raise ComputationError(
+                f"{self.path} could not be written: {error.strerror}. The result is whole, in "
+                f"{self.unfinished}. Pass --resume to give it its name."
+            ) from None
+        self.unfinished = self.path
+        return self.path
 
     def advice(self) -> str:
         if not os.path.isfile(self.unfinished):

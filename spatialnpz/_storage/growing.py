@@ -3,7 +3,8 @@
 HDF5 is not safe against a crash, nor for a reader, while a file is open for writing. So all writing
 goes to a hidden draft, and a checkpoint closes the draft and renames it over the output: the
 output is always a whole file. The copy that it displaces becomes the next draft, once it has
-been given what it lacks, which keeps the cost in proportion to the data.
+been given what it lacks, which keeps the cost in proportion to the data. If it may
+have a reader, the next draft is a new copy.
 """
 
 import math
@@ -20,18 +21,20 @@ import h5py
 import numpy as np
 
 from spatialnpz._errors import ComputationError
+from spatialnpz._files.claims import is_surely_unused
 from spatialnpz._files.datasets import stored
-from spatialnpz._files.hdf import DraftFile, write_attributes
-from spatialnpz._files.paths import draft_path, try_lock
+from spatialnpz._files.format import stored_time_labels
+from spatialnpz._files.hdf import DraftFile, read_attributes, write_attributes
+from spatialnpz._files.paths import draft_path
 
 from .destination import Destination
 from .layout import Layout
 from .stopping import Stop
 
-_CHUNK_VALUES = 2**15
-_COPY_BYTES = 2**19
+_CHUNK_VALUES = 2**15  # 256 kB: few chunks to index, and little to read for one record
+_COPY_BYTES = 2**19  # at a time, so that a stop is answered
 _REUSE_FROM_BYTES = 2**25  # a smaller file is copied afresh in a few milliseconds
-_FIRST_CHECKPOINT_SECONDS = 1.0
+_FIRST_CHECKPOINT_SECONDS = 1.0  # a shorter run is written once
 _PATIENCE_SECONDS = 0.4  # for which a stop waits on a copy, so that the file can be marked as interrupted
 _WORK_PER_CHECKPOINT = 4  # compute for at least this many times as long as a checkpoint takes
 
@@ -59,7 +62,7 @@ class GrowingFile:
         self._close()
         if self._draft:
             self._draft.discard()
-        self._spare.unlink(missing_ok=True)
+        self._discard_spare()
         self._stop.advice = self._place.advice()
         if isinstance(error, OSError):
             raise ComputationError(
@@ -74,7 +77,7 @@ class GrowingFile:
 
     def begin(self, unlimited: str | None = None) -> None:
         """Make the draft: empty, or a copy of the file to be resumed. The dimension `unlimited` grows."""
-        self._draft = DraftFile(draft_path(self._place.path))
+        self._draft = DraftFile(draft_path(self._place.path), self._place.path)
         if self._place.resuming:
             self._copy_checkpoint()
         else:
@@ -100,22 +103,19 @@ class GrowingFile:
     def checkpoint(self, attributes: Mapping[str, Any]) -> None:
         """Make the draft the output, and go on in another."""
         start = time.monotonic()
-        target = self._place.unfinished
         with suppress(OSError):  # there may be no checkpoint yet, and not every file system has links
-            last = target.stat()
+            last = self._place.unfinished.stat()
             if _fingerprint(last) == self._published_as and last.st_size >= _REUSE_FROM_BYTES:
-                os.link(target, self._spare)
-        self._publish(attributes, target)
-        self._patient_until = time.monotonic() + _PATIENCE_SECONDS
-        self._published_as = _fingerprint(target.stat())
-        if self._spare_is_free():
-            self._catch_up()
-        else:
-            self._spare.unlink(missing_ok=True)
-            self._draft = DraftFile(draft_path(self._place.path))
-            self._copy_checkpoint()
+                os.link(self._place.unfinished, self._spare)
+        try:
+            self._publish(attributes)
+        except PermissionError:  # on Windows a reader is in the way; go on in this draft until the next time
+            assert self._draft
+            self._discard_spare()
+            self._draft = DraftFile(self._draft.path, self._place.path)
             self._open()
-        self._written.clear()
+        else:
+            self._next_draft()
         now = time.monotonic()
         # Early checkpoints come sooner, so that there is something to look at.
         wait = min(self._seconds, now - self._began)
@@ -123,12 +123,8 @@ class GrowingFile:
 
     def finish(self, attributes: Mapping[str, Any], good: bool) -> Path:
         """The last checkpoint. Only a `good` result takes the place of an old file."""
-        self._publish(attributes, self._place.unfinished)
-        if not good:
-            return self._place.unfinished
-        os.replace(self._place.unfinished, self._place.path)
-        self._place.unfinished = self._place.path
-        return self._place.path
+        self._publish(attributes)
+        return self._place.complete() if good else self._place.unfinished
 
     def _open(self) -> None:
         assert self._draft
@@ -140,12 +136,36 @@ class GrowingFile:
         if file is not None:
             file.close()
 
-    def _publish(self, attributes: Mapping[str, Any], target: Path) -> None:
+    def _publish(self, attributes: Mapping[str, Any]) -> None:
         assert self._draft
-        write_attributes(self.file, attributes)
+        write_attributes(self.file, {**attributes, "history": self._history(attributes["history"])})
         self._close()
         self._draft.seal()
-        os.replace(self._draft.path, target)
+        self._place.save(self._draft.path)
+
+    def _history(self, line: Any) -> Any:
+        """What other releases and other programs have added to a resumed file is kept."""
+        earlier = read_attributes(self.file).get("history")
+        if not isinstance(line, str) or not isinstance(earlier, str):  # a parameter may have that name
+            return line
+        return earlier if line in earlier.splitlines() else f"{earlier}\n{line}"
+
+    def _next_draft(self) -> None:
+        self._patient_until = time.monotonic() + _PATIENCE_SECONDS
+        self._published_as = _fingerprint(self._place.unfinished.stat())
+        if is_surely_unused(self._spare):
+            self._catch_up()
+        else:
+            self._discard_spare()
+            self._draft = DraftFile(draft_path(self._place.path), self._place.path)
+            self._copy_checkpoint()
+            self._open()
+        self._written.clear()
+
+    def _discard_spare(self) -> None:
+        with suppress(OSError):
+            self._spare.unlink()
+        self._spare = draft_path(self._place.path)
 
     def _give_way(self) -> None:
         """Copying can take long, and the checkpoint just made is the latest, so a stop need not wait."""
@@ -161,15 +181,8 @@ class GrowingFile:
                 self._draft.write(block)
                 self._give_way()
 
-    def _spare_is_free(self) -> bool:
-        """Whether the displaced copy exists, has no other name and has no reader."""
-        if not self._spare.exists():
-            return False
-        with self._spare.open("r+b") as file:
-            return os.fstat(file.fileno()).st_nlink == 1 and try_lock(file.fileno()) is not False
-
     def _catch_up(self) -> None:
-        self._draft, self._spare = DraftFile(self._spare), draft_path(self._place.path)
+        self._draft, self._spare = DraftFile(self._spare, self._place.path), draft_path(self._place.path)
         self._open()
         with stored(self._place.unfinished) as latest:
             for name, index in self._written:
@@ -192,7 +205,7 @@ def _create(draft: DraftFile, layout: Layout, unlimited: str | None) -> None:
                 variable = file.create_variable(name, (name,), float, chunks=_chunks((name,), layout.sizes))
             else:
                 variable = file.create_variable(name, (name,), data=values)
-            variable.attrs.update(labels)
+            variable.attrs.update(stored_time_labels(labels) if name == "time" else labels)
         for name, (dims, labels) in layout.variables.items():
             if name in layout.texts:
                 variable = file.create_variable(name, dims, h5py.string_dtype())

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, put off until the work in hand has been saved."""
+"""Ctrl-C, SIGTERM and Windows' Ctrl-Break, put off until the work in hand has been saved."""
 
 import signal
 import threading
@@ -28,8 +28,8 @@ def deferred_stop() -> Iterator[Stop]:
         stop.signal_number = number
 
     if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            if signal.getsignal(number) not in (signal.SIG_IGN, None):
+        for number in (getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGBREAK")):
+            if number and signal.getsignal(number) not in (signal.SIG_IGN, None):
                 usual[number] = signal.signal(number, record)
     try:
         yield stop

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -43,9 +42,9 @@ def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> P
     with ExitStack() as outer, destination(problem, output, force, resume) as place:
         checkpoint = place.recall(lambda path: _read_checkpoint(problem, path))
         if checkpoint and not checkpoint.extended and checkpoint.status == COMPLETE:
-            os.replace(place.unfinished, place.path)
+            path = place.complete()
             warn(checkpoint.doubts)
-            return place.path
+            return path
         if checkpoint and checkpoint.status.startswith(FAILED):
             raise _failure(checkpoint.status.removeprefix(FAILED), place.unfinished)
         if checkpoint:

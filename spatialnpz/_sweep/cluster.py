@@ -11,8 +11,9 @@ from spatialnpz._version import __version__
 
 from .point import Outcome, run_point
 
-CONNECT_SECONDS = 10
-_RECOUNT_SECONDS = 2
+CONNECT_SECONDS = 10  # enough for a scheduler that is up, and a wrong address is soon refused
+_RECOUNT_SECONDS = 2  # between asking how many workers there are
+_POINTS_PER_THREAD = 3  # under way, so that no worker waits for a message
 _LEAST_CAPACITY = 16  # queued work is what makes an adaptive cluster grow
 
 
@@ -27,7 +28,7 @@ class ClusterWorkers:
     def capacity(self) -> int:
         if time.monotonic() > self._counted + _RECOUNT_SECONDS:
             self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
-        return self._most or max(3 * self._threads, _LEAST_CAPACITY)
+        return self._most or max(_POINTS_PER_THREAD * self._threads, _LEAST_CAPACITY)
 
     def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]:
         return self._executor.submit(run_point, self._packed, overrides, __version__)  # type: ignore[no-any-return]

@@ -14,6 +14,7 @@ import threading
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from .point import LOST, Outcome
 
@@ -23,7 +24,14 @@ _PROGRAM = (
     f"from {__package__}.worker import serve; serve(replies)"
 )
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_ATTEMPTS = 2
+_ATTEMPTS = 2  # a point that kills two workers would kill a third
+
+
+def _deaf_to_ctrl_c() -> dict[str, Any]:
+    """It is for the parent, which saves what there is and then ends the workers."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
 
 
 class _Process:
@@ -35,7 +43,7 @@ class _Process:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | _ONE_THREAD,
-            start_new_session=True,  # Ctrl-C is for the parent
+            **_deaf_to_ctrl_c(),
         )
 
     @property
@@ -142,8 +150,3 @@ def local_workers(packed: bytes, jobs: int) -> Iterator[LocalWorkers]:
         yield workers
     finally:
         workers.close()
-
-
-def usable_cores() -> int:
-    """Under a batch system this is the job's share, not the whole node."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -17,7 +17,7 @@ from spatialnpz._storage.layout import Layout, unused_name
 from .point import at_point
 
 Point = tuple[int, ...]
-_TRIALS = 64
+_TRIALS = 64  # values of one key that are tried in search of a valid run; each builds a solver
 
 
 class Plan:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,13 +15,14 @@ import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._errors import ComputationError, InputError
-from spatialnpz._files.datasets import open_output
+from spatialnpz._files.datasets import handed_over, open_output
 from spatialnpz._files.format import COMPLETE, INTERRUPTED, RUNNING
 from spatialnpz._files.paths import Output
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.runfile.vary import Vary, read_grid
 from spatialnpz._progress import progress
+from spatialnpz._resources import usable_cores
 from spatialnpz._storage import records
 from spatialnpz._storage.attributes import warn
 from spatialnpz._storage.destination import Destination, destination
@@ -28,7 +30,7 @@ from spatialnpz._storage.growing import GrowingFile, Index
 from spatialnpz._storage.stopping import Stop, deferred_stop
 
 from .cluster import cluster_workers
-from .local import local_workers, usable_cores
+from .local import local_workers
 from .plan import Plan, Point, check_keys
 from .point import LOST, Outcome, Workers, pack
 from .results import Results, Write
@@ -36,8 +38,8 @@ from .results import Results, Write
 if TYPE_CHECKING:
     import xarray as xr
 
-_POLL_SECONDS = 0.1
-_CHECKPOINT_SECONDS = 1.0
+_POLL_SECONDS = 0.1  # for which Ctrl-C may wait
+_CHECKPOINT_SECONDS = 1.0  # at most; a finished point should not have to be run again
 _WORKER_BYTES = 150e6  # Python with numba and the solver
 _SWEEP_LESS = f"Vary fewer values. {records.SAVE_LESS}"
 
@@ -52,18 +54,59 @@ def sweep(
     force: bool = False,
     resume: bool = False,
 ) -> xr.Dataset:
-    """Run every combination of the values in `vary`, with one leading dimension for each key.
+    """Run every combination of the values in `vary`, in parallel.
 
-    The runs go to `jobs` local processes (by default one a core), or to the Dask cluster at
-    `scheduler`, an address or a client. With `output`, results are written as they arrive;
-    `resume` computes only those that the file lacks, and `force` replaces an existing file.
+    Parameters
+    ----------
+    setup : Setup, or anything that `load` takes
+    vary : dict
+        For each parameter, or dotted path of a number, a list of values or a string: "LO:HI:N",
+        "LO:HI:N:log" or "A,B,C".
+    output : str or path, optional
+        A NetCDF-4 file, to which results are written as they arrive.
+    jobs : int, optional
+        The number of local processes; by default one for each core that this process may use. With a
+        `scheduler`, the most runs to have under way.
+    scheduler : str or distributed.Client, optional
+        A Dask cluster to run on.
+    force : bool, default False
+        Replace an existing `output`, once the new one is complete.
+    resume : bool, default False
+        Compute only the points that `output` lacks.
 
-    A run that fails spoils no other: it is NaN from the failure on, and `point_status` gives the
-    reason. When all have been tried, `ComputationError` is raised, with the dataset as its `partial`.
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `run`, with one leading dimension for each key of `vary`; and for each run its
+        `point_status` and `point_warnings`.
 
+    Raises
+    ------
+    InputError
+        If the setup or the grid is wrong, `output` exists, or the result would not fit.
+    ComputationError
+        If any run failed, once all have been tried. Its `partial` is the dataset, in which such a run is
+        NaN from its failure on.
+
+    Examples
+    --------
     >>> result = sweep("gourley-ruan", {"tau2": "6:10:9", "d2": [0.1, 0.2]})
     >>> result.P.sel(tau2=9, d2=0.2)
     """
+    compute = partial(compute_sweep, setup, vary, output, jobs, scheduler, force, resume)
+    return compute() if output is None else handed_over(compute)
+
+
+def compute_sweep(
+    setup: Source,
+    vary: Vary,
+    output: Output | None,
+    jobs: int | None,
+    scheduler: Any,
+    force: bool,
+    resume: bool,
+) -> xr.Dataset:
+    """As `sweep`, but a large result reads the output itself, which is all that the command line needs."""
     problem = problem_of(setup)
     grid = read_grid(problem, vary)
     check_keys(grid)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import netCDF4
@@ -17,8 +18,8 @@ import xarray as xr
 
 import spatialnpz as npz
 from spatialnpz._files import datasets
+from spatialnpz._files.claims import claimed
 from spatialnpz._files.datasets import open_output, summarise_run, write_dataset
-from spatialnpz._files.paths import claimed
 from spatialnpz._run import run_to_file
 
 # u = exp(-k t) (1 + exp(-d t) cos x)
@@ -64,7 +65,8 @@ def test_xarray_reads_it(out, engine):
 def test_netcdf4_and_h5py_read_it(out):
     npz.run(DECAY, out)
     with netCDF4.Dataset(out) as file:
-        assert (file.data_model, file.status, file["time"].units) == ("NETCDF4", "complete", "day")
+        assert (file.data_model, file.status) == ("NETCDF4", "complete")
+        assert file["time"].units == "day SINCE 0001-01-01"
         assert file["u"].dimensions == ("time", "x")
         np.testing.assert_allclose(file["u"][:], exact(file["time"][:], file["x"][:]), rtol=1e-6)
     with h5py.File(out) as file:
@@ -99,12 +101,71 @@ def test_a_lazy_result_holds_no_lock_and_outlives_its_file(out, monkeypatch):
         np.testing.assert_allclose(data.u, exact(data.time.values, data.x.values, k), rtol=1e-6)
 
 
-def test_a_lazy_result_does_not_read_zeros_from_an_emptied_file(out, monkeypatch):
+@pytest.mark.parametrize("engine", ["netcdf4", "h5netcdf"])
+def test_a_large_result_may_be_saved_over_its_own_file(out, engine):
+    result = npz.run(npz.load(DECAY, {"domain.cells": 1024, "time.save_every": 0.001}), out)
+    assert result.nbytes > 16e6 and not result.u.variable._in_memory
+    (2 * result.u[:3]).to_netcdf(out, engine=engine)
+    result.to_netcdf(out, engine=engine)
+    for data in (result, xr.load_dataset(out)):
+        np.testing.assert_allclose(data.u, exact(data.time.values, data.x.values), rtol=1e-6)
+    assert os.listdir(out.parent) == [out.name]
+
+
+def test_so_may_a_sweep_and_a_failed_run(out, monkeypatch):
     monkeypatch.setattr(datasets, "_LOAD_BELOW_BYTES", 0)
-    result = npz.run(DECAY, out)
+    monkeypatch.delattr(os, "copy_file_range")  # as on other systems than Linux
+    with pytest.raises(npz.ComputationError) as caught:
+        npz.run(BLOW_UP, out)
+    caught.value.partial.to_netcdf(out)
+    np.testing.assert_allclose(xr.load_dataset(out).u, 1 / (1 - np.array([0, 0.3, 0.6, 0.9])), rtol=1e-5)
+    npz.sweep(DECAY, {"k": [2]}, out, force=True).to_netcdf(out)
+    data = xr.load_dataset(out)
+    np.testing.assert_allclose(data.u[0], exact(data.time.values, data.x.values, 2), rtol=1e-6)
+
+
+def test_with_no_room_for_a_copy_a_result_warns_and_reads_no_zeros(out, monkeypatch):
+    monkeypatch.setattr(datasets, "_LOAD_BELOW_BYTES", 0)
+    npz.run(DECAY, out)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=100))
+    with pytest.warns(UserWarning, match=r"No space.*\.load\(\)") as said:
+        result = npz.run(DECAY, out, resume=True)
+    assert said[0].filename == __file__
+    np.testing.assert_allclose(result.u[0], 1 + np.cos(result.x))
     out.write_bytes(b"")
     with pytest.raises(OSError, match="written over"):
         result.load()
+
+
+def test_time_is_a_cf_axis_that_xarray_leaves_as_numbers(out, tmp_path):
+    result = npz.run(DECAY, out)
+    assert result.time.attrs == {"units": "day", "long_name": "time"}
+    for path in (out, write_dataset(result, tmp_path / "again.nc")):
+        with netCDF4.Dataset(path) as file:
+            time = file["time"]
+            assert (time.standard_name, file.history) == ("time", f"spatialnpz {npz.__version__} run")
+            assert netCDF4.num2date(1.5, time.units, time.calendar).isoformat() == "0001-01-02T12:00:00"
+        assert xr.load_dataset(path).time.values.tolist() == result.time.values.tolist()
+    assert result.time.units == "day"
+    assert "time (day)" in {axes.get_xlabel() for axes in npz.plot(xr.load_dataset(out)).axes}
+
+
+def test_a_runs_file_serves_as_a_table_at_its_own_times(out):
+    clock = {"fields": {"u": {"rate": "1"}}, "initial": {"u": 0}, "time": {"end": 4, "save_from": 1}}
+    npz.run(clock, out)
+    driven = clock | {"data": {"f": {"file": str(out), "column": "u", "period": 4}}}
+    driven = npz.run(npz.load(driven, {"fields.u.rate": "f", "time.end": 3}))
+    assert driven.u.sel(time=3) - driven.u.sel(time=2) == pytest.approx(2.5)
+
+
+def test_a_resumed_file_keeps_its_history(out):
+    ours = npz.run(DECAY, out).history
+    with h5py.File(out, "r+") as file:
+        file.attrs["history"] = "spatialnpz 0.9 run\nannotated"
+    for end in (3, 4):
+        extended = npz.run(npz.load(DECAY, {"time.end": end}), out, resume=True)
+    assert extended.history.splitlines() == ["spatialnpz 0.9 run", "annotated", ours]
+    assert npz.run(DECAY | {"parameters": {"k": 1, "d": 0, "history": 3}}, out, force=True).history == 3
 
 
 def test_memory_does_not_grow_with_duration(tmp_path):
@@ -124,7 +185,7 @@ def test_memory_does_not_grow_with_duration(tmp_path):
 def test_a_blow_up_keeps_what_was_saved(out, to_file):
     with pytest.raises(npz.ComputationError, match=r"\bu\b") as caught:
         npz.run(BLOW_UP, out if to_file else None)
-    data = xr.load_dataset(out) if to_file else caught.value.partial
+    data = open_output(out) if to_file else caught.value.partial
     xr.testing.assert_identical(data, caught.value.partial)
     assert data.status.startswith("failed: ")
     np.testing.assert_allclose(data.u, 1 / (1 - np.array([0, 0.3, 0.6, 0.9])), rtol=1e-5)

@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster
 
 import spatialnpz as npz
 from spatialnpz._files.datasets import open_output
+from spatialnpz._files.format import drop_nominal_date
 from spatialnpz._sweep import cluster, local
 from spatialnpz._sweep.results import Results
 
@@ -66,7 +67,7 @@ def test_each_point_is_the_run_at_those_values(out):
     assert_exact(data)
     np.testing.assert_array_equal(data.u.sel(a=-1.4, c=3), npz.run(npz.load(MODEL, {"a": -1.4, "c": 3})).u)
     xr.testing.assert_identical(npz.sweep(MODEL, GRID, out, jobs=1), data)
-    xr.testing.assert_identical(xr.load_dataset(out, engine="netcdf4"), data)
+    xr.testing.assert_identical(drop_nominal_date(xr.load_dataset(out, engine="netcdf4")), data)
     with netCDF4.Dataset(out) as file:
         assert file["point_status"][0, 0] == "complete"
     assert os.listdir(out.parent) == [out.name]

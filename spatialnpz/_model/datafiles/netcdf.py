@@ -10,6 +10,7 @@ import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._errors import InputError, suggestion
+from spatialnpz._files.format import drop_nominal_date
 
 from .cells import Column
 from .codes import is_among
@@ -40,7 +41,7 @@ def read_netcdf(path: Path, request: Request) -> Rows:
             engine = netcdf_engine(path)
             source = path if engine == "netcdf4" else file
             with xr.open_dataset(source, engine=engine, decode_cf=False) as data:
-                return _rows(data, request)
+                return _rows(drop_nominal_date(data), request)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, LookupError, RuntimeError, ImportError, OverflowError) as error:

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from spatialnpz._errors import BadKey
+from spatialnpz._files.format import TIME_AXIS
 from spatialnpz._model.datafiles.dates import moment
 from spatialnpz._model.datafiles.time_units import DAYS_IN_A_YEAR
 from spatialnpz._model.units import units_inverse
@@ -69,11 +70,7 @@ class Clock:
         # No calendar's year has one length, so readers are told to turn years into days.
         unit, scale = ("day", {"scale_factor": DAYS_IN_A_YEAR}) if self.unit == "year" else (self.unit, {})
         since = self.start.replace(tzinfo=None).isoformat(" ")
-        return {
-            "units": f"{unit}s since {since}",
-            "calendar": "proleptic_gregorian",
-            "long_name": "time",
-        } | scale
+        return {"units": f"{unit}s since {since}", "long_name": "time"} | TIME_AXIS | scale
 
     def span(self, length: float, digits: int = 6) -> str:
         """A length of time in words, such as 5 hours."""
