@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spatialnpz._analysis.orbits.collocation import LEAST_POINTS, Orbits, extremes, harmonics_needed
-from spatialnpz._analysis.orbits.equations import Along, OrbitEquations
-from spatialnpz._analysis.orbits.floquet import KEPT, Monodromy, without_trivial
-from spatialnpz._analysis.orbits.grids import resample
+from spatialnpz._analysis.orbits.along import Along
+from spatialnpz._analysis.orbits.floquet import KEPT, SWITCHES, Monodromy, Spectrum, switches
+from spatialnpz._analysis.orbits.forcing import Forcing, structure_of
+from spatialnpz._analysis.orbits.refining import refined
 from spatialnpz._analysis.orbits.settling import Settling
+from spatialnpz._analysis.orbits.totals import declared, undeclared_totals
 from spatialnpz._errors import ComputationError, InputError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.units import units_inverse
-from spatialnpz._numerics.continuation import correct
 from spatialnpz._progress import progress
-from spatialnpz._steady.equations import steady_of
 
 from .results import DURATION, MODE, Variables, finished
 
@@ -28,16 +27,13 @@ if TYPE_CHECKING:
 _FIXED = ("period", "phase", "mode", "rank", "wavenumber", "stable", "largest_multiplier")
 _FIXED_PARTS = ("multiplier_real", "multiplier_imag")
 _MOST_MODES = 1000
-_MOST_UNKNOWNS = 3600
-_RESOLUTION = 1e-9
-_ROUGH = 1e-5  # the resolution of the first guess, which is only a lap of a run
-_BESIDE = 0.05  # of a field's swing: an orbit further from the lap is not the one that the run is near
-_DYING = 1e-9  # of the largest field: below this all along a lap, a species is taken to be dying out
-_MARGIN = 10  # times its estimated error, by which a multiplier must clear the unit circle
-_WORRYING = 1e-4  # an error in the multipliers that earns a warning
+_MULTIPLIER_TOLERANCE = 1e-7  # between two meshes, of which the finer is then far better
+_WORRYING_MULTIPLIERS, _WORRYING_ORBIT = 1e-4, 1e-6  # the errors that earn a warning
+_FEWEST_PHASES, _MOST_PHASES = 256, 2**16
+_DRAWN = 2e-3  # of a field's swing: how closely straight lines between the saved phases follow it
 
 
-def cycle(setup: Source, modes: int = 8) -> xr.Dataset:
+def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.Dataset:
     """The periodic orbit that the run settles on, with its period, extremes and Floquet multipliers.
 
     For a model in space it is the uniform oscillation. That breaks up into patterns if any wavenumber
@@ -49,6 +45,9 @@ def cycle(setup: Source, modes: int = 8) -> xr.Dataset:
         A model's name, a run file, or what `load` returns.
     modes : int, default 8
         How many of the lowest wavenumbers get multipliers. Without a domain there is one.
+    period : float, optional
+        For a forced model, the time after which its forcing repeats. The orbit repeats after that or a
+        multiple of it, and phase 0 is t = 0.
 
     Returns
     -------
@@ -59,7 +58,8 @@ def cycle(setup: Source, modes: int = 8) -> xr.Dataset:
     Raises
     ------
     InputError
-        If the setup is faulty, or its equations depend on time or place.
+        If the setup is faulty, its equations depend on place, or they depend on time and do not repeat
+        after `period`.
     ComputationError
         If the run comes to rest or stays irregular. The message says which.
 
@@ -73,72 +73,78 @@ def cycle(setup: Source, modes: int = 8) -> xr.Dataset:
     problem = problem_of(setup)
     if not isinstance(modes, Integral) or not 1 <= modes <= _MOST_MODES:
         raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MOST_MODES}.")
-    settling = Settling(problem)
+    forcing = None if period is None else Forcing(problem, period)
     with progress("Finding the cycle") as report, np.errstate(all="ignore"):
-        for lap, period, done in settling.guesses():
+        settling, closed, totals = Settling(problem, forcing), None, {}
+        for length, loops, done in settling.guesses():
             report(done)
-            found = _refined(problem, problem.parameters | settling.totals, lap, period)
+            if not closed:
+                closed, totals = _with_all_totals(problem, forcing)
+            parameters = closed.parameters | settling.totals
+            found = refined(closed, parameters, forcing, settling.lap, length, loops, settling.start_size)
             if found:
-                orbit, doubts = found
+                orbit, orbit_error = found
                 monodromy = Monodromy(orbit)
-                uniform, error = without_trivial(monodromy.multipliers())
-                if np.abs(uniform).max(initial=0) < 1 + _MARGIN * error:
+                uniform = monodromy.spectrum(_MULTIPLIER_TOLERANCE)
+                if uniform.largest < 1 or not uniform.decided:
                     break
         else:
             raise ComputationError(f"The run settles on no cycle: {settling.outcome}. Try other values.")
         wavenumbers = [wavenumber for wavenumber, _ in problem.domain.lowest_modes(modes)]
-        spectra = [uniform, *(monodromy.multipliers(wavenumber**2, KEPT) for wavenumber in wavenumbers[1:])]
-    if error > _WORRYING:
+        spectra = [uniform, *(monodromy.spectrum(_MULTIPLIER_TOLERANCE, k**2) for k in wavenumbers[1:])]
+        doubts = [*settling.doubts, *_doubts(orbit, orbit_error, spectra)]
+    data, fields = _dataset(orbit, wavenumbers, [spectrum.multipliers for spectrum in spectra])
+    details: dict[str, Any] = {
+        "fields": " ".join(fields),
+        "multiplier_error": max(spectrum.error for spectrum in spectra),
+    }
+    if totals:
+        details["undeclared_totals"] = "; ".join(f"{total} = {value:.9g}" for total, value in totals.items())
+    return finished(data, problem, "cycle", [], doubts, **details)
+
+
+def _with_all_totals(problem: Problem, forcing: Forcing | None) -> tuple[Problem, dict[str, float]]:
+    """The problem with every conserved sum declared, and the values of those that were not."""
+    totals = undeclared_totals(problem, structure_of(problem, forcing))
+    if found := declared(problem, totals) if totals else (problem, {}):
+        return found
+    raise ComputationError(
+        f"The run repeats itself, but {' and '.join(totals)} is conserved, and each value of that has its "
+        "own cycle. Declare it under [conserved], with a name in [delays] for each lag that pending() counts."
+    )
+
+
+def _doubts(orbit: Along, orbit_error: float, spectra: list[Spectrum]) -> list[str]:
+    doubts, error = [], max(spectrum.error for spectrum in spectra)
+    if orbit_error > _WORRYING_ORBIT:
         doubts.append(
-            f"The multiplier that must be 1 is off by {error:.1g}, and the others may be as far off."
+            f"The orbit is not resolved by {orbit.mesh.count} points: it may be off by {orbit_error:.1g} of "
+            "its swing."
         )
-    if any(abs(np.abs(spectrum).max(initial=0) - 1) < _MARGIN * error + 1e-9 for spectrum in spectra):
+    if switches(orbit):
+        doubts.append(f"The orbit {SWITCHES}")
+    if error > _WORRYING_MULTIPLIERS:
+        doubts.append(f"The multipliers may be off by {error:.1g}: they still change as the mesh is refined.")
+    if not all(spectrum.decided for spectrum in spectra):
         doubts.append("A multiplier lies on the unit circle to within its error, so stability is undecided.")
-    data, fields = _dataset(orbit, wavenumbers, spectra)
-    details = {"fields": " ".join(fields), "multiplier_error": error}
-    return finished(data, problem, "cycle", [], [*settling.doubts, *doubts], **details)
+    return doubts
 
 
-def _refined(
-    problem: Problem, parameters: dict[str, float], lap: np.ndarray, period: float
-) -> tuple[Along, list[str]] | None:
-    """The orbit close to this lap, if there is one, and any doubt about it."""
-    dying = np.abs(lap).max(axis=1) < _DYING * np.abs(lap).max()
-    equations = OrbitEquations(problem, (lap > 0).all(axis=1) & ~dying)
-    orbits = Orbits(equations, parameters, _RESOLUTION, _MOST_UNKNOWNS)
-    held = equations.held(lap)
-    gap = 2 * held[:, -1:] - held[:, -2:-1] - held[:, :1]  # by which the lap fails to close
-    held = held - gap * np.linspace(-0.5, 0.5, lap.shape[1])
-    count = min(max(3 * harmonics_needed(held, _ROUGH), 2 * LEAST_POINTS) | 1, orbits.most_grid_points)
-    guess = np.append(resample(held, count), [period, 0])
-    orbits.hold_phase(guess)
-    point = correct(orbits, guess, np.arange(len(guess)) == len(guess) - 1)
-    swing = np.ptp(held, axis=1) + 1e-6 * np.abs(held).max()
-    if not point or (np.abs(orbits.unknowns(point.x - guess)).max(axis=1) > _BESIDE * swing).any():
-        return None
-    x = orbits.rebased(point).x
-    if (laps := _laps(orbits.unknowns(x))) > 1:
-        once = resample(orbits.unknowns(x), 4095 * laps)[:, :4095]
-        return _refined(problem, parameters, equations.plain(once), x[-2] / laps)
-    doubts = []
-    if not orbits.is_resolved(x):
-        count = orbits.unknowns(x).shape[1]
-        level = next(
-            t for t in 10.0 ** np.arange(-9, 2) if harmonics_needed(orbits.unknowns(x), t) < 0.45 * count
-        )
-        if level > 1e-7:
-            doubts.append(
-                f"The orbit is too sharp for {count} points: its highest harmonics reach {level:g} of it."
-            )
-    return orbits.along(x), doubts
-
-
-def _laps(unknowns: np.ndarray) -> int:
-    """How often the orbit repeats itself: a run that spirals in can close sooner after several laps."""
-    amplitudes = (
-        np.abs(np.fft.rfft(unknowns))[:, 1:] / (np.abs(unknowns).max(axis=1, keepdims=True) + 1e-300)
-    ).max(axis=0)
-    return int(np.gcd.reduce(1 + np.flatnonzero(amplitudes > 1e-7 * amplitudes.max())))
+def _evenly(orbit: Along) -> np.ndarray:
+    """The fields at even phases from 0 to 1, enough of them to show every spike and each forcing period."""
+    mesh, plain, forcing = orbit.mesh, orbit.equations.plain, orbit.equations.forcing
+    count, exact = (
+        _FEWEST_PHASES * (round(mesh.period / forcing.period) if forcing else 1),
+        plain(orbit.unknowns),
+    )
+    allowed = _DRAWN * np.ptp(exact, axis=1) + _WORRYING_ORBIT * np.abs(exact).max()
+    while True:
+        times = np.linspace(0, mesh.period, count + 1)
+        fields = plain(mesh.at(orbit.unknowns, times))
+        misses = np.abs([np.interp(mesh.times, times, row) for row in fields] - exact).max(axis=1)
+        if count >= _MOST_PHASES or (misses <= allowed).all():
+            return fields
+        count *= 2
 
 
 def _dataset(
@@ -147,14 +153,14 @@ def _dataset(
     import xarray as xr
 
     equations, table = orbit.equations, Variables(_FIXED + _FIXED_PARTS)
-    problem, count = equations.problem, max(256, 2 * orbit.grid.count)
-    closed = resample(orbit.unknowns, count)[:, np.arange(count + 1) % count]
-    table.add("period", (), orbit.grid.period, float, "period", DURATION)
-    table.add("phase", "phase", np.linspace(0, 1, count + 1), float, "fraction of the period")
-    names = [field.name for field in steady_of(problem).fields]
-    values = zip(names, equations.plain(closed), strict=True)
+    problem, names, even = equations.problem, equations.names, _evenly(orbit)
+    period, forcing = orbit.mesh.period, equations.forcing
+    period = forcing.period * round(period / forcing.period) if forcing else period  # without rounding error
+    table.add("period", (), period, float, "period", DURATION)
+    table.add("phase", "phase", np.linspace(0, 1, even.shape[1]), float, "fraction of the period")
+    values = zip(names, even, strict=True)
     fields = [table.add_users(name, "phase", row, problem.labels(name)) for name, row in values]
-    for name, pair in zip(names, equations.plain(extremes(orbit.unknowns)), strict=True):
+    for name, pair in zip(names, equations.plain(orbit.mesh.extremes(orbit.unknowns)), strict=True):
         for suffix, word, value in zip(("min", "max"), ("least", "greatest"), pair, strict=True):
             labels = {"units": problem.labels(name)["units"], "long_name": f"{word} {name} on the orbit"}
             table.entries[table.add_users(f"{name}_{suffix}", "phase", value, labels)] = ((), value, labels)

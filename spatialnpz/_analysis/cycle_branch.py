@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spatialnpz._analysis.orbits.collocation import LEAST_POINTS, Orbits, extremes
+from spatialnpz._analysis.orbits.collocation import Orbits
 from spatialnpz._analysis.orbits.equations import OrbitEquations
-from spatialnpz._analysis.orbits.floquet import Monodromy, without_trivial
+from spatialnpz._analysis.orbits.floquet import KEPT, SWITCHES, Monodromy, Spectrum, switches
+from spatialnpz._analysis.orbits.mesh import Mesh
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.continuation import Path, Point, advance, correct, locate
@@ -23,13 +25,16 @@ if TYPE_CHECKING:
 
 Hopf = tuple[float, np.ndarray, float]  # the parameter, the equilibrium and the frequency
 _FIRST_AMPLITUDE = 0.004  # in the scaled unknowns
+_FIRST_INTERVALS = 6
 _RESOLUTION = 1e-7
-_MOST_UNKNOWNS = 900
-_UPRIGHT = 1e-5  # a family this steep, as in a canard, turns back and forth within its own error
-_LONGEST = 30  # periods at the Hopf point, beyond which the orbit is taken to be nearly homoclinic
+_UNRESOLVED = 1e3  # times the resolution: an orbit that stays this far off ends the family
+_MULTIPLIER_TOLERANCE = 1e-3  # between two meshes, of which the finer is then far better
+_UPRIGHT = 1e-5  # of the range in a unit of arc: a family this steep turns back and forth within its error
+_SAME_LOOP = 1e-2  # of each field's swing: extremes this close mean that only the period has grown
+_SAME_VALUE = 1e-5  # of the range
 _SAME_HOPF = 0.15  # how near, in parameter and period, a family must end to a Hopf point to have joined it
-_TRUSTED = 1e-2  # the largest error in the multipliers at which bifurcations are looked for
-_ON_CIRCLE = 1e-4  # a located multiplier further from the unit circle has jumped, not crossed
+_ON_CIRCLE = 1e-3  # a located multiplier further from the unit circle has jumped, not crossed
+_CROSSED = 1e-7  # a multiplier this near the unit circle is on it, and the search ends
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,8 @@ class _Row:
     period: float
     extremes: np.ndarray
     kind: str = ""
-    unstable: int = 0  # multipliers outside the unit circle
+    stable: bool = False
+    unsure: bool = False
 
 
 @dataclass
@@ -74,8 +80,9 @@ def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
     equations, (low, high) = orbits.equations, orbits.interval
     matrix = Linearisation(equations.problem, state, {orbits.name: value}).mode(0.0).matrix(1j * frequency)
     vector = np.linalg.svd(matrix)[2][-1].conj() / np.where(equations.logged, state, 1)
-    wave = (vector[:, None] * np.exp(2j * np.pi * np.arange(LEAST_POINTS) / LEAST_POINTS)).real
-    rest = np.append(equations.held(state[:, None]) + 0 * wave, [2 * np.pi / frequency, value])
+    mesh = Mesh(np.full(_FIRST_INTERVALS, 2 * np.pi / frequency / _FIRST_INTERVALS))
+    wave = (vector[:, None] * np.exp(1j * frequency * mesh.times)).real
+    rest = orbits.joined(mesh, equations.held(state[:, None]) + 0 * wave, value)
     largest = np.abs(state).max()
     about_zero = ~equations.logged & (np.abs(state) <= 1e-9 * largest) & (np.abs(vector) > 1e-9)
     # Where all fields rest at 0, only the effect of a swing on the parameter tells their size.
@@ -86,7 +93,7 @@ def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
     )
     for size, share in trials:
         orbits.least_sizes = about_zero * np.abs(vector) * size
-        direction = np.append(wave, [0, 0])
+        direction = np.append(wave, np.zeros(_FIRST_INTERVALS + 1))
         direction /= np.linalg.norm(direction / orbits.scale(rest))
         guess = rest + _FIRST_AMPLITUDE * share * direction
         orbits.hold_phase(guess)
@@ -97,85 +104,113 @@ def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
 
 
 def _is_beside(orbits: Orbits, point: Point, rest: np.ndarray) -> bool:
-    return bool((np.abs(point.x - rest) / orbits.scale(rest))[-2:].max() < 1e-4)
+    slower = orbits.mesh(point.x).period / orbits.mesh(rest).period - 1
+    return bool(max(abs(slower), abs(point.x[-1] - rest[-1]) / np.ptp(orbits.interval)) < 1e-4)
 
 
 def _swing(orbits: Orbits, point: Point) -> np.ndarray:
     unknowns = orbits.unknowns(point.x)
-    return (unknowns - unknowns.mean(axis=1, keepdims=True)).ravel() / orbits.scale(point.x)[:-2]
+    return (unknowns - unknowns.mean(axis=1, keepdims=True)) / orbits.unknowns(orbits.scale(point.x))
 
 
-def _multipliers(orbits: Orbits, point: Point) -> tuple[np.ndarray, float]:
-    return without_trivial(Monodromy(orbits.along(point.x), 6).multipliers())
+def _spectrum(orbits: Orbits, point: Point) -> Spectrum:
+    return Monodromy(orbits.along(point.x)).spectrum(_MULTIPLIER_TOLERANCE)
 
 
-def _row(orbits: Orbits, point: Point, kind: str = "", unstable: int = 0) -> _Row:
-    ends = orbits.equations.plain(extremes(orbits.unknowns(point.x)))
-    return _Row(point.x[-1], point.x[-2], ends, kind, unstable)
+def _row(orbits: Orbits, point: Point, kind: str = "") -> _Row:
+    mesh = orbits.mesh(point.x)
+    return _Row(
+        point.x[-1], mesh.period, orbits.equations.plain(mesh.extremes(orbits.unknowns(point.x))), kind
+    )
 
 
-def _bifurcation(orbits: Orbits, before: Point, after: Point, counts: tuple[int, int]) -> list[_Row]:
+def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: tuple[Spectrum, Spectrum]) -> list[_Row]:
     """The fold, or the crossing of the unit circle, between two neighbours."""
-    if max(abs(before.tangent[-1]), abs(after.tangent[-1])) < _UPRIGHT * np.ptp(orbits.interval):
-        return []
-    if before.tangent[-1] * after.tangent[-1] < 0:
+    orbits.hold_phase(before.x)
+    rises = before.tangent[-1], after.tangent[-1]
+    upright = np.abs(rises).max() < _UPRIGHT * np.ptp(orbits.interval)
+    if rises[0] * rises[1] < 0 and not upright:
         fold = locate(orbits, before, after, lambda point: point.tangent[-1])
-        return [_row(orbits, fold, "fold", max(counts))] if fold else []
-    if counts[0] == counts[1]:
+        return [_row(orbits, fold, "fold")] if fold else []
+    if ends[0].outside == ends[1].outside or not (ends[0].decided and ends[1].decided):
         return []
 
     def critical(point: Point) -> complex:
-        return complex(np.append(_multipliers(orbits, point)[0], np.zeros(8))[min(counts)])
+        multipliers = np.append(_spectrum(orbits, point).multipliers, np.zeros(KEPT))
+        return complex(multipliers[min(end.outside for end in ends)])
 
-    found = locate(orbits, before, after, lambda point: round(abs(critical(point)) - 1, 7))
-    multiplier = critical(found) if found else 1 + 0j
-    if not found or abs(multiplier - 1) < _TRUSTED or abs(abs(multiplier) - 1) > _ON_CIRCLE:
+    def distance(point: Point) -> float:
+        logarithm = float(np.log(np.clip(abs(critical(point)), 1e-10, 1e10)))
+        return logarithm * (abs(logarithm) > _CROSSED)
+
+    found = locate(orbits, before, after, distance)
+    multiplier = critical(found) if found else 0j
+    if not found or abs(abs(multiplier) - 1) > _ON_CIRCLE:
         return []
-    return [_row(orbits, found, "torus" if multiplier.imag else "period-doubling", max(counts))]
+    if multiplier.imag or multiplier.real < 0:
+        return [_row(orbits, found, "torus" if multiplier.imag else "period-doubling")]
+    # Where the parameter is too flat to show a turn, as in a canard explosion, the multiplier shows it.
+    return [_row(orbits, found, "fold")] if upright else []
+
+
+def _is_homoclinic(rows: list[_Row], width: float) -> bool:
+    """Whether the period has doubled while the parameter and the extremes stood still."""
+    last = rows[-1]
+    earlier = next((row for row in reversed(rows) if row.period < last.period / 2), None)
+    if not earlier or abs(earlier.value - last.value) > _SAME_VALUE * width:
+        return False
+    swings = np.ptp(last.extremes, axis=1, keepdims=True)
+    return bool(
+        (np.abs(last.extremes - earlier.extremes) <= _SAME_LOOP * (swings + 1e-9 * swings.max())).all()
+    )
 
 
 def _follow(
     problem: Problem, name: str, interval: tuple[float, float], hopf: Hopf, others: list[Hopf]
 ) -> _Family:
     """Takes from `others` the Hopf point at which the family ends."""
-    orbits = Orbits(
-        OrbitEquations(problem, hopf[1] > 0), problem.parameters, _RESOLUTION, _MOST_UNKNOWNS, name, interval
-    )
+    orbits = Orbits(OrbitEquations(problem, hopf[1] > 0), problem.parameters, _RESOLUTION, name, interval)
     family, origin = _Family([_at_hopf(hopf)]), f"The cycles born at {name} = {hopf[0]:.6g}"
     start = _first_point(orbits, hopf)
     if not start:
         family.stalls.append(f"no small cycle was found beside the Hopf point at {name} = {hopf[0]:.6g}")
         return family
-    path, unstable, worst = Path([start]), -1, 0.0
+    path, before, earlier = Path([start]), orbits.rebased(start), None
     for point in advance(orbits, path):
-        before = path.points[-2]
-        if len(before.x) != len(point.x):
-            count = orbits.unknowns(point.x).shape[1]
-            before = Point(orbits.on_grid(before.x, count), orbits.on_grid(before.tangent, count))
-        swing = _swing(orbits, point)
-        if swing @ _swing(orbits, before) < 0.1 * _FIRST_AMPLITUDE**2 and len(path.points) > 4:
+        overlap = np.sum(_swing(orbits, point) * _swing(orbits, before))
+        if overlap < 0.1 * _FIRST_AMPLITUDE**2 and len(path.points) > 4:
             _close(family, orbits, others)  # it has shrunk through an equilibrium
             break
-        period = orbits.equations.problem.clock.span(point.x[-2], 4)
-        where = f"{name} = {point.x[-1]:.6g}, where the period is {period}"
-        if point.x[-2] > _LONGEST * family.rows[0].period:
-            family.doubts.append(f"{origin} were left at {where}: they approach a homoclinic orbit.")
+        resolved = orbits.rebased(point)
+        row, orbit = _row(orbits, resolved), orbits.along(resolved.x)
+        period = problem.clock.span(row.period, 4)
+        left = f"{origin} were left at {name} = {row.value:.6g}, where the period is {period}"
+        if orbits.excess(resolved.x).max() > _UNRESOLVED:
+            family.doubts.append(f"{left}: {orbit.mesh.count} points do not resolve them.")
             break
-        if orbits.unknowns(point.x).shape[1] == orbits.most_grid_points and not orbits.is_resolved(point.x):
-            family.doubts.append(f"{origin} were left at {where}: they are too sharp to follow further.")
+        spectrum, jumps = Monodromy(orbit).spectrum(_MULTIPLIER_TOLERANCE), switches(orbit)
+        if jumps:
+            family.doubts.append(f"One of the cycles born at {name} = {hopf[0]:.6g} {SWITCHES}")
+        if earlier:
+            family.rows += _bifurcation(orbits, before, point, (earlier, spectrum))
+        unsure = jumps or not spectrum.decided
+        family.rows.append(replace(row, stable=not unsure and not spectrum.outside, unsure=unsure))
+        if _is_homoclinic(family.rows, interval[1] - interval[0]):
+            family.doubts.append(f"{left}: they approach a homoclinic orbit.")
             break
-        multipliers, error = _multipliers(orbits, point)
-        outside = int(np.sum(np.abs(multipliers) > 1))
-        if error > np.abs(np.abs(multipliers) - 1).min(initial=0.1):
-            worst = max(worst, error)
-        if unstable >= 0 and error < _TRUSTED:
-            family.rows += _bifurcation(orbits, before, point, (unstable, outside))
-        family.rows.append(_row(orbits, point, "", unstable := outside))
+        before, earlier = resolved, spectrum
     if path.end == "stalled":
         family.stalls.append(f"the cycles stall at {name} = {path.points[-1].x[-1]:.6g}: {path.reason}")
-    if worst > _TRUSTED:
+    runs = [
+        [row.value for row in rows] for unsure, rows in groupby(family.rows, lambda r: r.unsure) if unsure
+    ]
+    # One alone has merely landed beside a bifurcation.
+    if spans := [
+        " to ".join(dict.fromkeys(f"{v:.6g}" for v in (run[0], run[-1]))) for run in runs if run[1:]
+    ]:
         family.doubts.append(
-            f"{origin} have multipliers in error by {worst:.1g}, so their stability is unsure."
+            f"{origin} have multipliers too inexact to tell their stability at {name} = {', '.join(spans)}. "
+            "They are marked `orbit_unsure`."
         )
     return family
 
@@ -196,8 +231,12 @@ def _dataset(problem: Problem, name: str, families: list[_Family]) -> xr.Dataset
     table.add("orbit_value", "orbit", [row.value for row in rows], float, f"{name} on the orbit", units)
     table.add("orbit_branch", "orbit", numbers, int, "number of the family of orbits")
     table.add("orbit_period", "orbit", [row.period for row in rows], float, "period", DURATION)
-    stable = [not row.unstable and not row.kind for row in rows]
+    stable = [row.stable for row in rows]
     table.add("orbit_stable", "orbit", stable, bool, "whether uniform perturbations of the orbit decay")
+    unsure = [row.unsure for row in rows]
+    table.add(
+        "orbit_unsure", "orbit", unsure, bool, "whether the multipliers are too inexact to tell stability"
+    )
     table.add("orbit_kind", "orbit", [row.kind for row in rows], str, "bifurcation at this orbit, if any")
     for index, own in enumerate(steady_of(problem).fields):
         for column, (suffix, word) in enumerate((("min", "least"), ("max", "greatest"))):

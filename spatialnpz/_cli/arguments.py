@@ -61,6 +61,12 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             metavar="N",
             help="how many of the lowest wavenumbers (default: 8)",
         )
+    commands["cycle"].add_argument(
+        "--period",
+        type=float,
+        metavar="T",
+        help="for a forced model, the time after which the forcing repeats",
+    )
     add = commands["dispersion"].add_argument
     add("--check", action="store_true", help="compare each root with a nonlinear run")
 

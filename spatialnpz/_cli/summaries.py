@@ -131,6 +131,8 @@ def _cycle(data: xr.Dataset) -> None:
     say(data.attrs["title"])
     period = Clock(data["period"].units).span(float(data["period"]), 9)
     say(f"The run settles on a cycle with a period of {period}.")
+    if totals := data.attrs.get("undeclared_totals"):
+        say(f"It keeps {totals} from its start. Declare that under [conserved] to set or vary it.")
     fields = [data[name] for name in data.attrs["fields"].split()]
     ends = [[data.get(f"{f.name}_{end}", getattr(f, end)()).item() for end in ("min", "max")] for f in fields]
     rows = [(field.name, *pair, _units(field.attrs)) for field, pair in zip(fields, ends, strict=True)]

@@ -68,6 +68,12 @@ class Curve(ABC):
         """Called before each step: the place to renew a phase condition or to move to another mesh."""
         return point
 
+    def solve_bordered(
+        self, jacobian: Any, scale: np.ndarray, row: np.ndarray, sides: np.ndarray
+    ) -> np.ndarray:
+        """Solve the scaled Jacobian with one more row: the place to use a structure that it has."""
+        return _bordered_solve(jacobian, scale, row, sides)
+
 
 def _bordered_solve(jacobian: Any, scale: np.ndarray, row: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Solve the scaled Jacobian with one more row. NaN if that is singular."""
@@ -99,7 +105,7 @@ def correct(curve: Curve, guess: np.ndarray, direction: np.ndarray) -> Point | N
         for _ in range(_MOST_ITERATIONS):
             residual, jacobian = curve.system(x)
             sides[:-1, 0] = -residual
-            update, tangent = _bordered_solve(jacobian, scale, row, sides).T
+            update, tangent = curve.solve_bordered(jacobian, scale, row, sides).T
             size = np.linalg.norm(update)
             allowed = before * (curve.contraction if size > _SETTLING else 2)
             if not size < allowed or not np.isfinite(tangent).all():

@@ -73,9 +73,14 @@ def _equilibria(axes: Axes, data: xr.Dataset, x: np.ndarray, y: np.ndarray) -> N
 
 def _orbits(axes: Axes, data: xr.Dataset, values: xr.DataArray) -> None:
     x, y, stable = data["orbit_value"].values, values.values, data["orbit_stable"].values.astype(bool)
-    _by_stability(axes, x, y, data["orbit_branch"].values, stable[1:] | stable[:-1], "cycle", color=_CYCLES)
-    folds = data["orbit_kind"].values == "fold"
-    mark(axes, x[folds], y[folds], "fold of cycles")
+    kinds, families = data["orbit_kind"].values, data["orbit_branch"].values
+    unsure = data["orbit_unsure"].values.astype(bool) if "orbit_unsure" in data else np.zeros(len(x), bool)
+    known = np.cumsum(np.append(0, (families[1:] != families[:-1]) | unsure[1:] | unsure[:-1]))
+    _by_stability(axes, x, y, known, stable[1:] | stable[:-1], "cycle", color=_CYCLES)
+    unknown = (families[1:] == families[:-1]) & (known[1:] != known[:-1])
+    broken_line(axes, x, y, unknown, label="cycle of unknown stability", linestyle=":", color="tab:orange")
+    for kind, symbol in (("fold", "fold of cycles"), ("period-doubling",) * 2, ("torus",) * 2):
+        mark(axes, x[kinds == kind], y[kinds == kind], symbol)
 
 
 KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {"diagram": diagram}

@@ -21,6 +21,8 @@ _MARKS = {
     "transcritical": ("transcritical", "^", "dimgray", "white"),
     "turing": ("Turing", "D", "tab:purple", "tab:purple"),
     "fold of cycles": ("fold of cycles", "o", "tab:green", "white"),
+    "period-doubling": ("period doubling", "v", "black", "tab:green"),
+    "torus": ("torus", "P", "black", "tab:green"),
     "double-hopf": ("double Hopf", "o", "black", "white"),
     "bautin": ("Bautin", "s", "black", "gold"),
     "cusp": ("cusp", "^", "black", "tab:blue"),

@@ -1,119 +1,180 @@
-"""Floquet multipliers: eigenvalues of the map that takes a perturbation and its past round an orbit."""
+"""Floquet multipliers: eigenvalues of the map that takes a perturbation and its past round an orbit.
+
+For an unforced uniform perturbation, each interval is stretched so that it ends with no part along the
+orbit. That is the Poincaré map, which lacks the multiplier 1 of a shift in time. Left in, that 1 would
+spoil the others wherever nearby orbits part fast and meet again, as they do along a canard.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, splu
 
 from spatialnpz._errors import ComputationError
-from spatialnpz._model.expressions.graph import evaluate
+from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.graph import ZERO, walk
 from spatialnpz._model.kernels import Gamma
-from spatialnpz._solver.setup.forms import Form, cheapest_form
 
-from .equations import Along, Change, combined
-from .grids import TAIL, Steps, resample
+from .along import Along
+from .jacobian import Numbering, jacobian
+from .mesh import DEGREE, LEAST_SWING, Mesh
+from .operators import Operator, summed
 
 KEPT = 6  # multipliers for each mode
-NEGLIGIBLE = 1e-10
-_DENSE = 200
-_MIXTURE_TOLERANCE = 1e-9  # of the exponential sum that stands for a gamma kernel
-_MOST_WORK = 2e6  # entries of a kernel's matrix, which bounds time and memory
+_NEGLIGIBLE = 1e-10  # of the largest multiplier, or of 1: rounding error in the map
+_LEAST_ERROR = 1e-8  # two meshes may agree better than the orbit itself is known
+_MARGIN = 3  # times its error, by which the largest multiplier must clear the unit circle
+_DENSE = 200  # the largest map that is formed as a matrix
+_MOST_E_FOLDS = 5.0  # of growth in an interval. Over many more, Radau's rule would damp it instead.
+_MUCH_GROWTH = 15.0  # e-folds in a period
+_MOST_ADDED = 400  # intervals, for growth or decay
+_MOST_HALVINGS = 4
+_MOST_ENTRIES = 400_000  # of a matrix whose mesh may still be halved
+_INSIDE = 1e-6  # weight of the other nodes beside an interval's last, for where the orbit stands still there
+SWITCHES = (
+    "meets a threshold in the fields at which a rate jumps, and the multipliers leave out that the jump "
+    "moves. Do not rely on them, or put a steep tanh in place of the step."
+)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    multipliers: np.ndarray  # the largest, by falling size
+    error: float  # relative, for those outside the unit circle
+
+    @property
+    def largest(self) -> float:
+        return float(np.abs(self.multipliers).max(initial=0))
+
+    @property
+    def outside(self) -> int:
+        return int(np.sum(np.abs(self.multipliers) > 1))
+
+    @property
+    def decided(self) -> bool:
+        """Whether the error leaves no doubt about stability."""
+        return abs(self.largest - 1) / max(self.largest, 1) > _MARGIN * max(self.error, _LEAST_ERROR)
 
 
 class Monodromy:
-    def __init__(self, orbit: Along, steps_per_point: int = 10) -> None:
-        equations, period = orbit.equations, orbit.grid.period
-        self._forms = [
-            cheapest_form(
-                delay,
-                orbit.kernels[delay.name],
-                evaluate(delay.diffusivity, orbit.parameters),
-                _MIXTURE_TOLERANCE,
-            )
-            for delay in equations.delays
-        ]
-        stored = [form.kernel.reach(TAIL) for form in self._forms if not form.links]
-        reach = max([0.0, *stored, *(cohorts.ages.max() * 1.01 for cohorts in orbit.cohorts.values())])
-        count = max(steps_per_point * orbit.grid.count, 30 * steps_per_point)
-        # The work grows with the steps times those within the reach.
-        count = min(count, int(np.sqrt(_MOST_WORK * period / max(reach, 1e-2 * period)))) | 1
-        self._orbit = Along(equations, resample(orbit.unknowns, count), period, orbit.parameters)
-        self._grid = Steps(count, period, reach + 2 * period / count)
+    def __init__(self, orbit: Along) -> None:
+        self._orbit, parts = orbit, _parts_for_growth(orbit)
+        self._levels = [orbit if parts.max() == 1 else self._on(orbit.mesh.divided(parts))]
 
-    def _chain(self, form: Form, squared_wavenumber: float) -> tuple[dict[str, Change], dict[str, Change]]:
-        """The equations of a gamma kernel's auxiliary variables, and its memories in terms of them."""
-        grid, delay = self._grid, form.delay
-        now, slope = grid.diagonal(np.ones(grid.count)), grid.derivative()
-        names = [f"{delay.name}#{index}" for index in range(len(form.rates))]
-        rows = {}
-        for index, (name, rate) in enumerate(zip(names, form.rates, strict=True)):
-            source = (
-                {names[min(index, form.links) - 1]: now}
-                if index
-                else self._orbit.through(grid, now, delay.source)
-            )
-            own = {name: slope + (rate + form.diffusivity * squared_wavenumber) * now}
-            rows[name] = combined([(1.0, own), (-rate, source)])
-        memories = {
-            memory: {name: weight * now for name, weight in zip(names, weights, strict=True) if weight}
-            for memory, weights in ((delay.name, form.shares), (delay.pending, form.residences))
-        }
-        return rows, memories
+    def _on(self, mesh: Mesh) -> Along:
+        orbit = self._orbit
+        return Along(orbit.equations, mesh, orbit.mesh.at(orbit.unknowns, mesh.times), orbit.parameters)
 
-    def _equations(self, squared_wavenumber: float) -> tuple[sparse.csc_array, int]:
-        """Rows and columns run by time, then by unknown. Also the number of unknowns."""
-        orbit, grid = self._orbit, self._grid
-        rows: dict[str, Change] = {}
-        known: dict[str, Change] = {}
-        for form in self._forms:
-            if form.links:
-                chain, memories = self._chain(form, squared_wavenumber)
-                rows, known = rows | chain, known | memories
-        changes = orbit.memory_changes(grid, squared_wavenumber, known)
-        rows |= zip(orbit.equations.names, orbit.linearised(grid, squared_wavenumber, changes), strict=True)
-        place, size = {name: index for index, name in enumerate(rows)}, len(rows)
-        blocks = [(place[r], place[c], block.tocoo()) for r, row in rows.items() for c, block in row.items()]
-        where = (
-            np.concatenate([block.row * size + row for row, _, block in blocks]),
-            np.concatenate([block.col * size + column for _, column, block in blocks]),
-        )
-        values = np.concatenate([block.data for *_, block in blocks])
-        return sparse.csc_array((values, where), (size * grid.count, size * (grid.past + grid.count))), size
-
-    def multipliers(self, squared_wavenumber: float = 0.0, count: int = KEPT + 1) -> np.ndarray:
-        """The largest, by falling size. Those that the method cannot tell from 0 are left out."""
-        matrix, size = self._equations(squared_wavenumber)
-        state = size * self._grid.past
-        past, ahead = matrix[:, :state], splu(matrix[:, state:], permc_spec="NATURAL", diag_pivot_thresh=0.01)
-
-        def once_round(before: np.ndarray) -> np.ndarray:
-            return np.concatenate([before, -ahead.solve(past @ before)])[-state:]
-
-        if state <= _DENSE:
-            found = np.linalg.eigvals(once_round(np.eye(state)))
-        else:
-            start = once_round(np.random.default_rng(0).standard_normal(state))
-            operator = LinearOperator((state, state), once_round, dtype=float)
-            try:
-                found = eigs(operator, count + 1, v0=start, ncv=4 * count + 8, tol=1e-9, maxiter=40)[0]
-            except ArpackNoConvergence as partly:
-                found = partly.eigenvalues
-            if not len(found):
-                raise ComputationError("The Floquet multipliers did not converge. Try a shorter delay.")
-        found = found[np.lexsort((-found.imag, -np.abs(found).round(12)))][:count].astype(complex)
-        return found[np.abs(found) > self._least(squared_wavenumber, found)]
-
-    def _least(self, squared_wavenumber: float, found: np.ndarray) -> float:
-        """Cutting off an endless kernel adds false multipliers, about as small as its tail makes things."""
-        cut = [form for form in self._forms if isinstance(form.kernel, Gamma) and not form.links]
-        rates = [0.5 * form.kernel.rate + form.diffusivity * squared_wavenumber for form in cut]  # type: ignore[attr-defined]
-        return max(
-            [NEGLIGIBLE * max(np.abs(found).max(), 1), *np.exp(-np.array(rates) * self._orbit.grid.period)]
-        )
+    def spectrum(self, tolerance: float, squared_wavenumber: float = 0.0) -> Spectrum:
+        """The mesh is halved until the multipliers change by less than `tolerance`, or it is too large."""
+        before, _ = _multipliers(self._levels[0], squared_wavenumber)
+        for level in range(1, _MOST_HALVINGS + 1):
+            if level == len(self._levels):
+                self._levels.append(self._on(self._levels[-1].mesh.divided(2)))
+            found, entries = _multipliers(self._levels[level], squared_wavenumber)
+            sizes = np.abs([np.append(row, np.zeros(KEPT))[:KEPT] for row in (before, found)])
+            # Beside a huge multiplier, the small ones have few digits and decide nothing.
+            floor = max(1, _NEGLIGIBLE * sizes.max() / tolerance)
+            error = float(np.nan_to_num(np.ptp(sizes, axis=0) / sizes.max(axis=0).clip(floor), nan=1).max())
+            if error < tolerance or entries > _MOST_ENTRIES:
+                break
+            before = found
+        return Spectrum(found[np.abs(found) > error], error)
 
 
-def without_trivial(multipliers: np.ndarray) -> tuple[np.ndarray, float]:
-    """The uniform mode's multipliers less the 1 of a shift in time, and the error in that 1."""
-    if not len(multipliers):
-        return multipliers, 1.0
-    nearest = np.abs(multipliers - 1).argmin()
-    return np.delete(multipliers, nearest), float(abs(multipliers[nearest] - 1))
+def _parts_for_growth(orbit: Along) -> np.ndarray:
+    """A perturbation can grow fast where the orbit is smooth, and its mesh coarse."""
+    equations, mesh = orbit.equations, orbit.mesh
+    slopes = orbit.of(*(derivative(rate, name) for rate in equations.rates for name in equations.names))
+    matrices = np.nan_to_num(slopes.T.reshape(mesh.count, len(equations.names), -1))
+    rates = np.linalg.eigvals(matrices).real.reshape(len(mesh.widths), -1) * mesh.widths[:, None]
+    growth, decay = rates.max(axis=1).clip(0), -rates.min(axis=1)
+    # Radau's rule also understates a fast decay, which matters only if it has much growth to undo.
+    needs = [growth, decay] if growth.sum() > _MUCH_GROWTH else [growth]
+    parts = [need / max(_MOST_E_FOLDS, need.sum() / _MOST_ADDED) for need in needs]
+    return np.ceil(np.max(parts, axis=0).clip(1)).astype(int)
+
+
+def _multipliers(orbit: Along, squared_wavenumber: float) -> tuple[np.ndarray, int]:
+    """Those on one mesh, and the number of entries in its matrix."""
+    numbering, moving = Numbering(orbit), not squared_wavenumber and not orbit.equations.forcing
+    phase = _sections(orbit, numbering) if moving else Operator.of(numbering.widths, numbering.widths, 1.0)
+    entries, size = summed([jacobian(orbit, squared_wavenumber, moving), phase]), numbering.size
+    largest = np.zeros(size)
+    np.maximum.at(largest, entries.rows, np.abs(entries.values))
+    entries, reach = entries.times(1 / largest), size * -(entries.columns.min(initial=-1) // size)
+    matrix = sparse.csc_array((entries.values, (entries.rows, entries.columns + reach)), (size, reach + size))
+    # The state is what the equations read of the past, now or on a later lap.
+    read = (np.diff(matrix.indptr)[:reach] > 0).reshape(-1, size)
+    state = np.flatnonzero(np.logical_or.accumulate(read))
+    past = matrix[:, state]
+    if not len(state):
+        return np.empty(0, complex), matrix.nnz
+    try:
+        ahead = splu(matrix[:, reach:], permc_spec="NATURAL", diag_pivot_thresh=0.01)
+    except RuntimeError:  # a perturbation overflows
+        return np.full(1, np.inf, complex), matrix.nnz
+
+    def once_round(before: np.ndarray) -> np.ndarray:
+        whole = np.zeros((reach + size, *before.shape[1:]))
+        whole[state], whole[reach:] = before, -ahead.solve(past @ before)
+        return whole[state + size]
+
+    start = once_round(
+        np.eye(len(state)) if len(state) <= _DENSE else np.random.default_rng(0).standard_normal(len(state))
+    )
+    if not np.isfinite(start).all():
+        return np.full(1, np.inf, complex), matrix.nnz
+    if start.ndim == 2:
+        found = np.linalg.eigvals(start)
+    elif np.abs(start).max() < _NEGLIGIBLE**2:
+        found = np.zeros(1)
+    else:
+        operator = LinearOperator((len(state), len(state)), once_round, dtype=float)
+        try:
+            found = eigs(operator, KEPT + 1, v0=start, ncv=4 * KEPT + 8, tol=_LEAST_ERROR / 10, maxiter=40)[0]
+        except ArpackNoConvergence as partly:
+            found = partly.eigenvalues
+        if not len(found):
+            raise ComputationError("The Floquet multipliers did not converge. Try a shorter delay.")
+    found = found[np.lexsort((-found.imag, -np.abs(found)))][:KEPT].astype(complex)
+    return found[np.abs(found) > _least(orbit, squared_wavenumber, abs(found[0]))], matrix.nnz
+
+
+def _sections(orbit: Along, numbering: Numbering) -> Operator:
+    """For each interval, the condition that the perturbation ends it at right angles to the orbit."""
+    unknowns, fields = orbit.unknowns, len(orbit.unknowns)
+    swings = np.ptp(unknowns, axis=1) + LEAST_SWING * np.abs(unknowns).max(axis=1)
+    swings = np.where(swings > _NEGLIGIBLE * swings.max(), swings, np.inf)
+    slopes = (orbit.mesh.slope(unknowns) / swings[:, None] ** 2).reshape(fields, -1, DEGREE)
+    weights = np.append(np.full(DEGREE - 1, _INSIDE), 1)
+    return Operator.of(
+        numbering.widths[:, None], numbering.nodes[:fields].reshape(slopes.shape), slopes * weights
+    )
+
+
+def _least(orbit: Along, squared_wavenumber: float, largest: float) -> float:
+    """A gamma kernel that is no chain has a continuous spectrum, which shows as false multipliers.
+
+    They reach exp(-rate × period) for a sum of exponentials, and about its root where the tail is cut off.
+    """
+    rates = [
+        (0.99 if form.links else 0.5) * form.kernel.rate + form.diffusivity * squared_wavenumber
+        for form in orbit.forms
+        if isinstance(form.kernel, Gamma) and (len(form.mixture_rates) or not form.links)
+    ]
+    return max([_NEGLIGIBLE * max(largest, 1), *np.exp(-np.array(rates) * orbit.mesh.period)])
+
+
+def switches(orbit: Along) -> bool:
+    """Whether a rate jumps as the fields pass a threshold. No linearisation here sees such a jump move."""
+    equations = orbit.equations
+    inner = [rate for rates in equations.stage_rates.values() for rate in rates]
+    varying = {*equations.names, *equations.problem.equations.memories}
+    flat = [
+        node
+        for node in walk([*equations.rates, *equations.sources.values(), *inner])
+        if node.names & varying and all(derivative(node, name) is ZERO for name in node.names & varying)
+    ]
+    return bool(flat and np.ptp(orbit.of(*flat), axis=1).any())

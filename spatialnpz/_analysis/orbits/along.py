@@ -1,0 +1,162 @@
+"""The model's values along one periodic function, which need not be an orbit yet, and their linearisation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.graph import Expr, evaluate
+from spatialnpz._model.kernels import Discrete
+from spatialnpz._solver.setup.forms import Form, cheapest_form
+from spatialnpz._steady.equations import prepared
+
+from .cohorts import Cohorts
+from .equations import OrbitEquations
+from .mesh import Mesh
+from .operators import Change, Operator, combined, convolution, identity, lagged, relaxation
+
+_MIXTURE_TOLERANCE = 1e-11  # of the exponential sum that stands for a gamma kernel
+
+
+def forms_of(equations: OrbitEquations, parameters: Mapping[str, float]) -> list[Form]:
+    return [
+        cheapest_form(
+            delay, delay.kernel(parameters), evaluate(delay.diffusivity, parameters), _MIXTURE_TOLERANCE
+        )
+        for delay in equations.delays
+    ]
+
+
+class Along:
+    """states   the unknowns, then the auxiliary variables of gamma kernels, by name
+    values   everything that a rate may use, at the nodes
+    """
+
+    def __init__(
+        self, equations: OrbitEquations, mesh: Mesh, unknowns: np.ndarray, parameters: Mapping[str, float]
+    ) -> None:
+        self.equations, self.mesh, self.unknowns, self.parameters = equations, mesh, unknowns, parameters
+        self.values = self._values(unknowns, mesh.times)
+        self.states = dict(zip(equations.names, unknowns, strict=True))
+        self.forms = forms_of(equations, parameters)
+        self._convolutions: dict[tuple[str, float], Operator] = {}
+        for form in self.forms:
+            self._remember(form)
+        self.cohorts = [Cohorts(self, stage) for stage in equations.stages]
+        for cohorts in self.cohorts:
+            self.values |= {cohorts.stage.outflow: cohorts.outflow, cohorts.stage.total: cohorts.total}
+
+    def _values(self, unknowns: np.ndarray, times: np.ndarray) -> dict[str, Any]:
+        equations = self.equations
+        # A coordinate or table that is left is one that a parameter of 0 switches off.
+        values: dict[str, Any] = {**dict.fromkeys(equations.problem.equations.names, 0.0), **self.parameters}
+        values |= zip(equations.names, unknowns, strict=True)
+        return values | (equations.forcing.values(times) if equations.forcing else {})
+
+    def of(self, *expressions: Expr, ages: Any = None) -> np.ndarray:
+        """Each expression at the nodes, or so much before them."""
+        values = self.values
+        if ages is not None:
+            times = self.mesh.times - ages
+            values = self._values(self.mesh.at(self.unknowns, times), times)
+        rows = np.empty((len(expressions), self.mesh.count))
+        for row, result in zip(rows, prepared(expressions)(values), strict=True):
+            row[:] = result
+        return rows
+
+    def _memories(self, form: Form) -> list[str]:
+        return [name for name in (form.delay.name, form.delay.pending) if name in self.equations.used]
+
+    def _convolution(self, form: Form, memory: str, decay: float) -> Operator:
+        if (memory, decay) not in self._convolutions:
+            pending = memory == form.delay.pending
+            self._convolutions[memory, decay] = convolution(self.mesh, form.kernel, decay, pending)
+        return self._convolutions[memory, decay]
+
+    def _remember(self, form: Form) -> None:
+        delay, expression = form.delay, self.equations.sources[form.delay.name]
+        [source] = self.of(expression)
+        if form.links:
+            chain: list[np.ndarray] = []
+            solvers = {rate: relaxation(self.mesh, rate) for rate in set(form.rates)}
+            for rate, feeder in zip(form.rates, form.feeders, strict=True):
+                chain.append(solvers[rate](rate * (source if feeder < 0 else chain[feeder])))
+            self.states |= zip(_links(form), chain, strict=True)
+            self.values |= {delay.name: form.shares @ chain, delay.pending: form.residences @ chain}
+            return
+        for memory in self._memories(form):
+            if _is_lag(form, memory):
+                [self.values[memory]] = self.of(expression, ages=form.kernel.mean)
+            else:
+                self.values[memory] = self._convolution(form, memory, 0.0)(source)
+
+    def integrands(self) -> list[tuple[np.ndarray, list[str]]]:
+        """What is integrated over the past, and so must be resolved too, with the memories that it feeds."""
+        found = [pair for cohorts in self.cohorts for pair in cohorts.integrands()]
+        for form in self.forms:
+            if memories := [memory for memory in self._memories(form) if not _is_lag(form, memory)]:
+                found.append((self.of(self.equations.sources[form.delay.name])[0], memories))
+            found += [(self.values[memory], [memory]) for memory in memories if form.links]
+        return found
+
+    def residual(self) -> np.ndarray:
+        rows = self.mesh.slope(self.unknowns) - self.of(*self.equations.rates)
+        for index, total in self.equations.totals.items():
+            rows[index] = -self.of(total)[0]
+        return rows
+
+    def slopes(self, expression: Expr, names: Iterable[str], ages: Any = None) -> dict[str, np.ndarray]:
+        used = [name for name in names if name in expression.names]
+        found = self.of(*(derivative(expression, name) for name in used), ages=ages) if used else ()
+        return dict(zip(used, found, strict=True))
+
+    def through(self, operator: Operator, expression: Expr) -> Change:
+        """An operator on the past, applied to the change in an expression of the unknowns."""
+        return {name: operator.after(s) for name, s in self.slopes(expression, self.equations.names).items()}
+
+    def earlier(self, ages: Any, expression: Expr) -> Change:
+        """The change in an expression of the unknowns, so much before each node."""
+        operator, slopes = lagged(self.mesh, ages), self.slopes(expression, self.equations.names, ages)
+        return {name: operator.times(slope) for name, slope in slopes.items()}
+
+    def linearised(self, squared_wavenumber: float) -> dict[str, Change]:
+        """The change in the rate of each state. In the uniform mode, a total stands in for a rate."""
+        equations, now = self.equations, identity(self.mesh)
+        changes: dict[str, Change] = {name: {name: now} for name in equations.names}
+        rows: dict[str, Change] = {}
+        for form in self.forms:
+            source, decay = equations.sources[form.delay.name], form.diffusivity * squared_wavenumber
+            links = _links(form)
+            for link, rate, feeder in zip(links, form.rates, form.feeders, strict=True):
+                supply = self.through(now, source) if feeder < 0 else {links[feeder]: now}
+                rows[link] = combined([(rate, supply), (-rate - decay, {link: now})])
+            for memory in self._memories(form):
+                if links:
+                    weights = form.shares if memory == form.delay.name else form.residences
+                    changes[memory] = {n: now.times(w) for n, w in zip(links, weights, strict=True) if w}
+                elif _is_lag(form, memory):
+                    lag = form.kernel.mean
+                    changes[memory] = combined([(np.exp(-decay * lag), self.earlier(lag, source))])
+                else:
+                    changes[memory] = self.through(self._convolution(form, memory, decay), source)
+        for cohorts in self.cohorts:
+            changes |= cohorts.changes(self)
+        for index, field in enumerate(equations.fields):
+            constrained = index in equations.totals and not squared_wavenumber
+            expression = equations.totals[index] if constrained else equations.rates[index]
+            terms = [(slope, changes[name]) for name, slope in self.slopes(expression, changes).items()]
+            damping = evaluate(field.diffusivity, self.parameters) * squared_wavenumber
+            rows[field.name] = combined([*terms, (-damping, changes[field.name])])
+        return rows
+
+
+def _links(form: Form) -> list[str]:
+    return [f"{form.delay.name}#{index}" for index in range(len(form.rates))]
+
+
+def _is_lag(form: Form, memory: str) -> bool:
+    """Then the source is worked out from the fields at that time, which is exact even where it jumps."""
+    return isinstance(form.kernel, Discrete) and memory == form.delay.name

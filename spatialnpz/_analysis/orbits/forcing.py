@@ -1,0 +1,120 @@
+"""Forcing that repeats: its values, its corners, and the check that it does repeat."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._errors import BadKey, InputError
+from spatialnpz._model.equations import TIME
+from spatialnpz._model.expressions.calculus import rounding_scale
+from spatialnpz._model.expressions.graph import Evaluator, substitute
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.setup.corners import find_corners
+from spatialnpz._steady.equations import Steady, steady_of, switched_off
+
+# As shares of the period: corners this close are one, and a node on a corner is read this much before it.
+_SAME_CORNER, _JUST_BEFORE = 1e-12, 1e-11
+_TRIALS = 2000  # times at which the forcing is compared with itself some periods later
+_LATER = (1, 2, 7)
+_REPEATS = 1e-6  # of the terms in a rate; loose enough for a period typed with eight digits
+_ECHOES = 2  # of a corner through the lags, after which the orbit is smooth enough to leave it to the mesh
+
+
+class Forcing:
+    def __init__(self, problem: Problem, period: float) -> None:
+        if (
+            isinstance(period, bool)
+            or not isinstance(period, int | float | np.number)
+            or not 0 < period < math.inf
+        ):
+            raise InputError(f"period = {period!r}: give the time after which the forcing repeats, above 0.")
+        self._problem, self.period = problem, float(period)
+        if not _in_time(problem, {}):
+            raise InputError(
+                f"period = {period:g}, but nothing in the equations depends on t. Leave the period out: "
+                "an unforced cycle has its own."
+            )
+        self._names = _in_time(problem, switched_off(problem))
+        with problem.blame():
+            self._check_repeats()
+
+    def values(self, times: np.ndarray) -> dict[str, np.ndarray]:
+        times = (times - _JUST_BEFORE * self.period) % self.period
+        return self._values(times)
+
+    def _values(self, times: np.ndarray) -> dict[str, np.ndarray]:
+        values = {TIME: times}
+        for name, table in self._problem.tables.items():
+            for symbol in self._names & {name, f"slope({name})"}:
+                values[symbol] = table(times, slope=symbol != name)
+        return values
+
+    def _check_repeats(self) -> None:
+        problem, random = self._problem, np.random.default_rng(0)
+        for name, table in problem.tables.items():
+            if self._names & {name, f"slope({name})"} and not table.period:
+                raise BadKey(table.key, "has no `period`, so the forcing does not repeat. Give it one.")
+        dynamics = problem.equations.dynamics
+        evaluator = Evaluator([*dynamics, *map(rounding_scale, dynamics)])
+        state = {name: 10 ** random.uniform(-2, 2, _TRIALS) for name in sorted(problem.equations.names)}
+        times = self.period * (np.arange(_TRIALS) + random.uniform(size=_TRIALS)) / _TRIALS
+
+        def after(periods: int) -> list[np.ndarray]:
+            found = evaluator(state | problem.parameters | self._values(times + periods * self.period))
+            return np.split(np.array(np.broadcast_arrays(times, *found)[1:]), 2)
+
+        first, sizes = after(0)
+        typical = np.median(np.nan_to_num(sizes), axis=1, keepdims=True)
+        for periods in _LATER:
+            with np.errstate(invalid="ignore"):
+                differs = np.abs(after(periods)[0] - first) > periods * _REPEATS * (sizes + typical)
+            if differs.any():
+                time = times[differs.any(axis=0)][0]
+                raise InputError(
+                    f"period = {self.period:.12g}, but the forcing does not repeat after that time: the "
+                    f"equations at t = {time:.6g} and t = {time + periods * self.period:.6g} differ. Give a "
+                    "common period of all the forcing, to eight digits or more."
+                )
+
+    def corners(self, span: float) -> np.ndarray:
+        """The times from 0 to `span` at which the orbit is known not to be smooth, starting with 0."""
+        problem = self._problem
+        with problem.blame():
+            found, levels = find_corners(problem, problem.equations.dynamics, "t", 0.0, span)
+        kernels = [delay.kernel(problem.parameters) for delay in problem.equations.delays]
+        lags = np.array([lag for kernel in kernels for lag, smoothing in kernel.corners if not smoothing])
+        times, echoes = found[found <= span], found[(found <= span) & (levels < 2)]
+        for _ in range(_ECHOES):
+            echoes = np.unique(echoes[:, None] + lags) % span
+            times = np.append(times, echoes)
+        times = np.sort(np.append(times[times < span - _SAME_CORNER * self.period], 0))
+        return times[np.diff(times, prepend=-span) > _SAME_CORNER * self.period]
+
+
+def _in_time(problem: Problem, off: dict[str, Any]) -> set[str]:
+    """The symbols through which the equations depend on time."""
+    tables = [name for name, table in problem.tables.items() if table.along == "t" and not table.across]
+    used = {name for expression in problem.equations.dynamics for name in substitute(expression, off).names}
+    return used & {TIME, *tables, *(f"slope({name})" for name in tables)}
+
+
+def structure_of(problem: Problem, forcing: Forcing | None) -> Steady:
+    """Which fields an orbit has, and which equations the totals replace. Forcing changes neither."""
+    if not forcing:
+        try:
+            return steady_of(problem)
+        except InputError:
+            if not _in_time(problem, switched_off(problem)):
+                raise
+        raise InputError(
+            f"{problem.layers.label}: the model depends on time t, so its cycles keep step with the forcing. "
+            "Give the time after which that repeats: --period T, or period=T from Python."
+        )
+    frozen = copy.copy(problem)
+    frozen.parameters = problem.parameters | dict.fromkeys(_in_time(problem, {}), 0.37)  # any value will do
+    with problem.blame():
+        return problem.remember("steady under forcing", lambda: Steady(frozen))

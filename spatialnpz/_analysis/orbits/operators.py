@@ -1,0 +1,149 @@
+"""Linear operators on the values at a mesh's nodes: lags, integrals over the past, and the derivative.
+
+An operator's rows are the nodes of one period, and its columns reach back into earlier laps. Folded onto
+one period it acts on periodic functions, which finds orbits. Left as it is, it acts on any function with a
+past, which carries a perturbation round an orbit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from spatialnpz._model.kernels import Kernel
+from spatialnpz._numerics.piecewise import gauss_rule
+
+from .mesh import DEGREE, FROM_OWN_NODES, SLOPES, Mesh
+
+TAIL = 1e-11  # of an endless kernel, which is dropped
+_SMOOTH_PANELS = 16  # over the reach of a gamma kernel: about one for each standard deviation
+_HALVINGS = 30  # of the panels towards a lag of 0, where a gamma kernel may be singular
+_E_FOLDS = np.arange(3.0, 40, 3)  # panels for a decaying weight, until it is below rounding
+_BATCH = 50_000  # panels at a time, to bound memory
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The entries of a sparse matrix. Those in one place add up."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Any, columns: Any, values: Any) -> Operator:
+        return cls(*(part.ravel() for part in np.broadcast_arrays(rows, columns, values)))
+
+    def __call__(self, periodic: np.ndarray) -> np.ndarray:
+        return np.bincount(self.rows, self.after(periodic).values, len(periodic))
+
+    def times(self, weight: Any) -> Operator:
+        """The result is multiplied by a number or a function of time."""
+        return Operator(
+            self.rows, self.columns, self.values * (weight[self.rows] if np.ndim(weight) else weight)
+        )
+
+    def after(self, periodic: np.ndarray) -> Operator:
+        """The argument is multiplied by a periodic function."""
+        return Operator(self.rows, self.columns, self.values * periodic[self.columns % len(periodic)])
+
+
+Change = dict[str, Operator]  # a linear change: for each unknown, the operator that acts on it
+
+
+def summed(operators: list[Operator]) -> Operator:
+    parts = zip(*((one.rows, one.columns, one.values) for one in operators), strict=True)
+    return Operator(*map(np.concatenate, parts))
+
+
+def combined(terms: Iterable[tuple[Any, Change]]) -> Change:
+    """The sum of changes, each times a number or a function of time."""
+    parts: dict[str, list[Operator]] = {}
+    for weight, change in terms:
+        for name, operator in change.items():
+            parts.setdefault(name, []).append(operator.times(weight))
+    return {name: summed(operators) for name, operators in parts.items()}
+
+
+def identity(mesh: Mesh) -> Operator:
+    return Operator(np.arange(mesh.count), np.arange(mesh.count), np.ones(mesh.count))
+
+
+def derivative(mesh: Mesh) -> Operator:
+    firsts = np.arange(0, mesh.count, DEGREE)[:, None, None]
+    return Operator.of(
+        firsts + np.arange(DEGREE)[:, None],
+        firsts + np.arange(-1, DEGREE),
+        SLOPES / mesh.widths[:, None, None],
+    )
+
+
+def relaxation(mesh: Mesh, rate: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Gives the periodic solution of q' + rate q = source."""
+    whole = summed([derivative(mesh), identity(mesh).times(rate)])
+    matrix = sparse.csc_array((whole.values, (whole.rows, whole.columns % mesh.count)))
+    return splu(matrix, permc_spec="NATURAL").solve  # type: ignore[no-any-return]
+
+
+def lagged(mesh: Mesh, ages: Any) -> Operator:
+    return Operator.of(np.arange(mesh.count)[:, None], *mesh.stencils(mesh.times - ages))
+
+
+def window(
+    mesh: Mesh,
+    ages: Any,
+    decay: float = 0.0,
+    weight: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+    breaks: Any = (0.0,),
+) -> Operator:
+    """∫ weight(s) exp(-decay s) u(t - s) ds, from the first break to each node's age.
+
+    Gauss's rule is applied on panels that end at the breaks and wherever t - s is an edge of the mesh.
+    """
+    ages, intervals = np.broadcast_to(ages, mesh.count), len(mesh.widths)
+    breaks = np.append(breaks, breaks[0] + _E_FOLDS / decay if decay > 0 else [])
+    latest, earliest = mesh.locate(mesh.times - breaks[0])[0], mesh.locate(mesh.times - ages)[0]
+    crossed = int((latest - earliest).max()) + 1
+    nodes, weights = gauss_rule(DEGREE)
+    batch, found = max(_BATCH // (crossed + len(breaks)), 1), []
+    for first in range(0, mesh.count, batch):
+        rows = np.arange(first, min(first + batch, mesh.count))[:, None]
+        passed = latest[rows] - np.arange(crossed)
+        laps, place = np.divmod(passed, intervals)
+        starts = mesh.times[rows] - mesh.edges[place] - laps * mesh.period  # the lag of each left edge
+        ends = np.hstack([starts, np.broadcast_to(breaks, (len(rows), len(breaks))), ages[rows]])
+        order = np.argsort(ends, axis=1, kind="stable")
+        ends = np.clip(np.take_along_axis(ends, order, 1), breaks[0], ages[rows])
+        row, panel = np.nonzero(np.diff(ends) > 0)
+        back = np.minimum(np.cumsum(order < crossed, axis=1)[row, panel], crossed - 1)
+        width = np.diff(ends)[row, panel, None]
+        lags = ends[row, panel, None] + width * nodes
+        part = (starts[row, back, None] - lags) / mesh.widths[place[row, back], None]
+        masses = width * weights * weight(lags) * np.exp(-decay * lags)
+        moments = np.einsum("pn,pnk->pk", masses, chebyshev.chebvander(2 * part - 1, DEGREE - 1))
+        new = np.flatnonzero(np.diff(row * crossed + back, prepend=-1))
+        columns = DEGREE * passed[row[new], back[new], None] + np.arange(DEGREE)
+        found.append(Operator.of(rows[row[new]], columns, np.add.reduceat(moments, new) @ FROM_OWN_NODES))
+    return summed(found)
+
+
+def convolution(mesh: Mesh, kernel: Kernel, decay: float, pending: bool) -> Operator:
+    """The integral of the past against the kernel's density, or for what is pending, its survival."""
+    onset, reach = kernel.onset(TAIL), kernel.reach(TAIL)
+    breaks = [[0.0 if pending else onset], [lag for lag, _ in kernel.corners if lag > onset or pending]]
+    if kernel.spread:
+        breaks += [np.linspace(onset, reach, _SMOOTH_PANELS + 1).tolist()]
+        breaks += [] if onset else [(reach / _SMOOTH_PANELS * 0.5 ** np.arange(1, _HALVINGS)).tolist()]
+    edges = np.concatenate(breaks)
+    if pending:
+        return window(mesh, reach, decay, kernel.survival, edges)
+    spread = window(mesh, reach, decay, kernel.density, edges)
+    # The rule misses some weight at a singularity, and where a kernel is so narrow that its lags are rounded.
+    missed = kernel.transform(decay) - spread(np.ones(mesh.count))
+    return summed([spread, lagged(mesh, onset).times(missed)])
