@@ -112,8 +112,10 @@ def open_output(output: Output, *, private: bool = False) -> xr.Dataset:
                 "itself. Call .load() on the result before you write over the file.",
                 stacklevel=5,
             )
-    data = data.drop_encoding()  # chunk sizes of this file would not suit a selection from it
-    data.encoding["source"] = str(path)
+    # Chunk sizes of this file would not suit a selection from it. Older xarrays' `drop_encoding` loads all.
+    for variable in data.variables.values():
+        variable.encoding = {}
+    data.encoding = {"source": str(path)}
     return drop_nominal_date(data)
 
 
