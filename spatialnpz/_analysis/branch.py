@@ -19,6 +19,7 @@ from spatialnpz._analysis.bifurcations.loci import Hopf
 from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
 from spatialnpz._analysis.bifurcations.network import Branch, Network
 from spatialnpz._analysis.bifurcations.repeated_roots import repeated_crossing
+from spatialnpz._analysis.bifurcations.seeds import seeds
 from spatialnpz._analysis.bifurcations.traces import Trace
 from spatialnpz._errors import InputError
 from spatialnpz._model.runfile.setup import Source, problem_of
@@ -39,6 +40,7 @@ _FIXED = (
 _LEAST_POINTS = 60  # on a branch, so that it is drawn smoothly
 _MOST_GAPS = 64  # searched closely on one branch: more mean a degenerate model, not missed points
 _CLOSER_SEARCHES = 3  # each may split a gap and so show another
+_BESIDE = 1e-3  # of the range
 _SAME_CROSSING = 1e-6  # scaled: a repeated root is located only this well
 _APART = 1e-9  # arclength between two bifurcations that leaves room for a point
 _CLEAR = 1e-7  # arclength from a bifurcation within which rounding would decide a count of roots
@@ -56,7 +58,10 @@ class _Rows:
 
 
 def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
-    """Follow equilibria as a parameter varies, and locate their bifurcations.
+    """Follow every branch of equilibria as a parameter varies, and locate their bifurcations.
+
+    The whole range is searched, so a branch need not be joined to the setup's own equilibrium. Only a
+    field that has `signed = true`, or starts below 0, is followed on both sides of 0.
 
     Parameters
     ----------
@@ -88,13 +93,13 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
     key, low, high = read_interval(problem, vary)
     family = free_family(problem, {key: (low, high)})
     with progress("Following branches") as report, np.errstate(all="ignore"):
-        network, rows = _explored(family), []
+        (network, searched), rows = _explored(family), []
         for one in network.branches:
             rows.append(_rows(one))
             report(len(rows) / len(network.branches))
     events = distinct([event for row in rows for event in row.events if event.listed])
     data, names = _dataset(family, rows, events)
-    stalls, doubts = network.stalls, [doubt for row in rows for doubt in row.doubts]
+    stalls, doubts = network.stalls, network.doubts + [doubt for row in rows for doubt in row.doubts]
     if cycles:
         from .cycle_branch import cycle_branches
 
@@ -106,24 +111,45 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
         data = data.merge(orbits.rename({name: f"{name}_" for name in orbits.variables if name in data}))
         stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
     details = {"varied": names[0], "fields": " ".join(names[1 : len(family.steady.fields) + 1])}
+    details["searched"] = searched
     return finished(data, problem, "branch", stalls, doubts, without=family.ranges, **details)
 
 
-def _explored(family: Family) -> Network:
-    """A start that is singular, or has no equilibrium, gives way to the nearest value that will do."""
+def _explored(family: Family) -> tuple[Network, str]:
+    """The branches, those joined to the reference equilibrium first, and what was searched."""
     [(name, (low, high))] = family.ranges.items()
     first = family.problem.parameters[name]
     first = first if low <= first <= high else low
-    others = [first + 1e-3 * (high - low), first - 1e-3 * (high - low), *np.linspace(low, high, 9)]
-    network = Network(family)
-    for value in sorted([first, *others], key=lambda value: abs(value - first)):
-        network.explore([value] if low <= value <= high else [])
-        if network.branches or network.stalls:
-            return network
-    reference_state(family.problem)  # says why, if the model is at fault
+    network, signed = (
+        Network(family),
+        [f.name for f, s in zip(family.steady.fields, family.steady.signed, strict=False) if s],
+    )
+    if found := seeds(family):
+        network.note_sizes(found.exact)
+    # A start that is singular, or has no equilibrium, gives way to a value beside it.
+    for value in first + _BESIDE * (high - low) * np.array([0, 1, -1]):
+        if low <= value <= high and not (network.branches or network.stalls):
+            network.explore([value])
+    if found is None:
+        searched = "from the reference equilibrium only"
+        network.doubts.append(f"There are too many equilibria to search, so branches were sought {searched}.")
+    else:
+        network.complete(found, first)
+        searched = f"at {found.values} values of {name} and between them, "
+        searched += f"with {', '.join(signed)} of either sign" if signed else "with no field below 0"
+        if 2 * len(np.unique(found.continua[:, -1])) > found.values:
+            network.doubts.append(
+                f"A continuum of equilibria, as at {family.describe(found.continua[-1])}, was not followed. "
+                "If the model keeps a total constant, declare it in [conserved]."
+            )
+    if network.branches or network.stalls:
+        return network, searched
+    if found is None or len(found.continua):
+        reference_state(family.problem)  # says why
     raise InputError(
-        f"vary {name}={low:g}:{high:g}: no isolated, non-negative equilibrium was found in this range, or a "
-        "kernel reaches into the future throughout it. Try another range."
+        f"vary {name}={low:g}:{high:g}: no isolated equilibrium was found in this range, or a kernel "
+        "reaches into the future throughout it. Try another range, or give a field that may be negative "
+        "signed = true."
     )
 
 
@@ -171,8 +197,7 @@ def _rows(one: Branch) -> _Rows:
     fewer = np.minimum(roots[np.maximum(slots - 1, 0)], roots[np.minimum(slots, len(roots) - 1)])
     special = np.reshape([event.place for event in events], (-1, places.shape[1]))
     places = np.insert(places, slots, special, axis=0)
-    if np.isfinite(trace.locus.floor[0]):
-        places[:, : len(family.steady.fields)] = places[:, : len(family.steady.fields)].clip(0)
+    places[:, :-1] = places[:, :-1].clip(np.where(np.isfinite(trace.locus.floor), 0, -np.inf))
     return _Rows(places, np.insert(stable, slots, False), np.insert(roots, slots, fewer), events, doubts)
 
 
@@ -187,6 +212,9 @@ def _regular_points(trace: Trace, events: list[Event]) -> tuple[np.ndarray, np.n
     places = trace.at(along)
     for end in (0, -1):  # exactly, so that a branch ends on the bounds of the range
         places[along == steps[end]] = trace.places[end]
+        # An end has no derivative if a half-saturation is 0 there and its species is extinct.
+        if trace.is_smooth and not trace.is_smooth_at(trace.places[end]):
+            along, places = along[along != steps[end]], places[along != steps[end]]
     return along, places
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,6 +34,7 @@ _FIXED = (
 _LINES = 7  # each way across the plane
 _MOST_EXTRA_LINES = 64  # bounds the time spent on changes of stability that no curve explains
 _LEAST_MODES = 4  # a mode that cannot grow may still be the slowest to decay
+_NEXT_TO_NONE = 0.01  # of the next value of a diffusivity, which has a tenth as many modes that can grow
 _SKEW = 0.011  # moves the lines off round values, along which a curve might lie
 _SAMPLED = 9  # points along each axis at which the highest mode that can grow is sought
 
@@ -75,9 +77,10 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
         raise InputError("vary: a chart needs two parameters with two or more values each, as P=LO:HI:N.")
     family = free_family(problem, {key: (float(v.min()), float(v.max())) for key, v in given.items()})
     axes = list(given.values())
-    found, table = Curves(family, axes), Variables(_FIXED)
+    table = Variables(_FIXED)
     with progress("Charting") as report, np.errstate(all="ignore"):
-        grid, doubts = _growth(family, axes)
+        family, grid, doubts = _growth(family, axes)
+        found = Curves(family, axes)
         if curves:
             _find_curves(found, grid.growth_rate[np.ix_(*map(np.argsort, axes))], report)
         names = _add_grid(table, family, axes, grid)
@@ -89,7 +92,7 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
         problem,
         "chart",
         found.stalls,
-        doubts + found.doubts,
+        doubts + found.doubts + [doubt for one in found.traces for doubt in one.doubts][:3],
         without=family.ranges,
         varied=" ".join(names),
         curve_variables=" ".join(curve_names),
@@ -102,23 +105,49 @@ def _places(axes: list[np.ndarray], grid: GrowthGrid) -> np.ndarray:
     return np.dstack([grid.state, *np.meshgrid(*axes, indexing="ij")])
 
 
-def _growth(family: Family, axes: list[np.ndarray]) -> tuple[GrowthGrid, list[str]]:
+def _growth(family: Family, axes: list[np.ndarray]) -> tuple[Family, GrowthGrid, list[str]]:
     """The uniform mode comes first, since its equilibria say which other modes can grow."""
     problem, values = family.problem, dict(zip(family.ranges, axes, strict=True))
     grid = growth_grid(problem, values)
     if not np.isfinite(grid.state).any():
         reference_state(problem)  # says why, if the model is at fault
     if not problem.domain.axes:
-        return grid, []
+        return family, grid, []
     sample = np.ix_(
         *(np.unique(np.linspace(0, len(axis) - 1, _SAMPLED).round().astype(int)) for axis in axes)
     )
     places = _places(axes, grid)[sample].reshape(-1, family.free.stop)
-    modes, doubts = modes_to_examine(family, places[np.isfinite(places).all(axis=1)], _LEAST_MODES)
+    places = places[np.isfinite(places).all(axis=1)]
+    modes, doubts = modes_to_examine(family, places, _LEAST_MODES)
+    if resolved := _first_diffusive(family, axes):
+        coarser = replace(family, resolved=resolved)
+        fewer, others = modes_to_examine(coarser, places, _LEAST_MODES)
+        if not others and (doubts or modes > 2 * fewer):
+            below = " or ".join(f"{name} = {value:.4g}" for name, value in resolved.items())
+            family, modes = coarser, fewer
+            doubts = [
+                f"Below {below}, where a diffusivity falls towards 0, only the {modes} lowest modes were "
+                "examined. Higher ones may grow there, and have curves of their own."
+            ]
     if modes == 1:
-        return grid, doubts
+        return family, grid, doubts
     squares = [family.squared_wavenumber(_places(axes, grid), mode) for mode in range(modes)]
-    return growth_grid(problem, values, squares), doubts
+    return family, growth_grid(problem, values, squares), doubts
+
+
+def _first_diffusive(family: Family, axes: list[np.ndarray]) -> dict[str, float]:
+    """The second value of each axis that starts with next to no diffusivity.
+
+    Ever more modes can grow on the way to 0, and their curves crowd into the first row of cells.
+    """
+    found = {}
+    for index, (name, axis) in enumerate(zip(family.ranges, axes, strict=True)):
+        x = np.tile(np.append(np.ones(family.size), family.limits.mean(axis=0)), (2, 1))
+        x[:, family.size + index] = np.sort(axis)[:2]
+        first, second = family.diffusivities(x).T
+        if np.any(first < _NEXT_TO_NONE * second):
+            found[name] = float(np.sort(axis)[1])
+    return found
 
 
 def _find_curves(found: Curves, growth: np.ndarray, report: Callable[[float], None]) -> None:

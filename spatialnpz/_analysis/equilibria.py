@@ -18,7 +18,7 @@ from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._steady.descent import Flows
 from spatialnpz._steady.equations import steady_of
 from spatialnpz._steady.reference import THOROUGH_STARTS
-from spatialnpz._steady.search import Equilibrium, Search
+from spatialnpz._steady.search import MOST_ALIKE, Equilibrium, Search
 from spatialnpz._storage.attributes import global_attributes, warn
 from spatialnpz._storage.layout import Variables, unused_name
 
@@ -28,13 +28,13 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def _all_equilibria(problem: Problem) -> list[Equilibrium]:
-    """The fullest first."""
+def _all_equilibria(problem: Problem) -> tuple[list[Equilibrium], bool]:
+    """The fullest first, and whether there were too many to list."""
     with problem.blame():
         search = Search(problem, problem.parameters, THOROUGH_STARTS)
         [found] = search.everything()
         search.scan()
-    return sorted(found, key=lambda one: (-np.count_nonzero(one.state), tuple(one.state)))
+    return sorted(found, key=lambda one: (-np.count_nonzero(one.state), tuple(one.state))), search.is_full
 
 
 def branch_point_doubt(noun: str, spectra: Sequence[Spectrum | None]) -> list[str]:
@@ -51,13 +51,15 @@ def branch_point_doubt(noun: str, spectra: Sequence[Spectrum | None]) -> list[st
 
 
 def fold_doubt(subject: str, problem: Problem, state: np.ndarray) -> list[str]:
-    if not Flows(steady_of(problem), problem.parameters).is_degenerate(state, problem.parameters):
+    if not Flows(steady_of(problem), problem.parameters, state < 0).is_degenerate(state, problem.parameters):
         return []
     return [f"{subject} lies at a fold, or so near one that rounding may decide its stability."]
 
 
 def equilibria(setup: Source) -> xr.Dataset:
-    """Every uniform, non-negative equilibrium, those with extinct species too, the fullest first.
+    """Every uniform equilibrium, those with extinct species too, the fullest first.
+
+    Only a field that has `signed = true`, or starts below 0, is sought on both sides of 0.
 
     Parameters
     ----------
@@ -82,13 +84,17 @@ def equilibria(setup: Source) -> xr.Dataset:
     >>> equilibria("closed-npz")[["P", "Z", "stable"]].to_dataframe()
     """
     problem = problem_of(setup)
-    found = _all_equilibria(problem)
+    found, is_cut_short = _all_equilibria(problem)
     doubts = [
         f"Equilibrium {index} is one of a continuum. "
         "If the model keeps a total constant, declare it in [conserved]."
         for index, one in enumerate(found)
         if not one.isolated
     ]
+    if is_cut_short:
+        doubts.append(
+            f"The search stopped at {MOST_ALIKE} equilibria with the same fields alive. There may be more."
+        )
     spectra: list[Spectrum | None] = []
     failures = []
     stable = np.zeros(len(found), bool)

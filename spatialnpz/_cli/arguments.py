@@ -11,8 +11,8 @@ from spatialnpz._version import __version__
 _PURPOSES = {
     "run": "simulate, and write the result",
     "dispersion": "find the rightmost root for each wavenumber",
-    "equilibria": "list all non-negative equilibria, with their stability",
-    "branch": "follow equilibria in one parameter, and locate their bifurcations",
+    "equilibria": "list the uniform equilibria, with their stability",
+    "branch": "follow all equilibria in one parameter, and locate their bifurcations",
     "cycle": "find the periodic orbit that the run settles on",
     "chart": "chart stability in two parameters",
     "sweep": "run every combination of some parameters' values",

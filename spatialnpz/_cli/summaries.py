@@ -89,17 +89,21 @@ def _dispersion(data: xr.Dataset) -> None:
 
 def _equilibria(data: xr.Dataset) -> None:
     say(data.attrs["title"])
-    _columns(data, *map(str, data.data_vars))
+    if all(data.sizes.values()):
+        _columns(data, *map(str, data.data_vars))
+    else:
+        say("No equilibrium was found. If a field may be negative, give it signed = true.")
 
 
 def _branch(data: xr.Dataset) -> None:
     say(data.attrs["title"])
     name, branches = data.attrs["varied"], len(np.unique(data["branch"]))
     say(f"Followed {branches} {'branch' if branches == 1 else 'branches'} of equilibria in {name}.")
+    say(f"Branches were sought {data.attrs['searched']}.")
     if data.sizes["bifurcation"]:
         _columns(data, "kind", "value", "mode", "frequency", "lyapunov")
     else:
-        say("There is no bifurcation in this range.")
+        say(f"No bifurcation was found on {'it' if branches == 1 else 'them'}.")
     for note in sorted(set(data["lyapunov_note"].values[data["kind"].values == "hopf"]) - {""}):
         say(f"Where lyapunov is nan at a Hopf point: {note}.")
     if data.sizes.get("orbit"):

@@ -44,6 +44,7 @@ class Zeros:
     labels: np.ndarray
     simple: np.ndarray  # False where halving ended first: at a multiple zero, a jump or a pole
     complete: bool  # False if there were too many cells to finish, as along a whole line of zeros
+    unsettled: float  # the length or area of the cells that were left
 
 
 def find_zeros(
@@ -65,9 +66,9 @@ def find_zeros(
     complete = len(centre) <= _MOST_UNSETTLED
     left = slice(None if complete else 0)
     simple = np.arange(sum(map(len, points)) + len(centre[left])) < sum(map(len, points))
-    return Zeros(
-        np.vstack([*points, centre[left]]), np.concatenate([*found_in, labels[left]]), simple, complete
-    )
+    points.append(centre[left])
+    found_in.append(labels[left])
+    return Zeros(np.vstack(points), np.concatenate(found_in), simple, complete, (2 * half).prod(axis=1).sum())
 
 
 def _examine(

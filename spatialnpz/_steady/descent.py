@@ -1,11 +1,12 @@
 """From a start to a steady state: a global iteration in logarithms, and Newton's method to finish.
 
 Each balance is split into gains and losses, and log(gains/losses) = 0 is solved for the logarithms
-of the living fields. That is nearly linear far from a solution, and the same in any units.
+of the living fields' sizes. That is nearly linear far from a solution, and the same in any units.
 States are (count, unknown), with extinct fields exactly 0, and parameters are numbers or (count,).
 """
 
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from .equations import Parameters, Steady, partials
 _NEVER_NEGATIVE = {"exp", "sqrt", "abs", "cosh", "step"}
 _KEEP_SIGN = {"+", "*", "/", "min", "tanh", "sinh", "asinh", "atan"}
 _NUDGE = 1e-6  # in a logarithm, for derivatives by differences
-_NEAR = 1e-6  # in log(gains/losses): near enough for Newton's method
 _HAIR = 1e-5  # relative: the distance to a fold within which rounding matters
+WIDEST_BLUR = 0.05  # relative: rounding leaves a root of multiplicity eight so uncertain
 _LOG_RANGE = 110.0  # keeps products of several fields within floating point
 _MOST_ITERATIONS = 60  # enough for the slow approach to a multiple root
 _QUICK_ITERATIONS = 8  # from a start that is already close
@@ -29,15 +30,17 @@ _LARGEST_RADIUS = 16  # seven decades in a step
 _BALANCED = 1e-15  # of the flows: rounding
 _LAST_STEP = 3e-8  # relative: its square is rounding
 _LAST_MISS = 1e-7  # of the flows, before that step
-_FELT = 1e-14  # the least effect of a living field on any balance
+FELT = 1e-14  # the least effect of a living field on any balance
 _RIDGE = 1e-14  # keeps singular normal equations solvable
 _RANK = 1e-13  # of the largest singular value: smaller ones count as 0
+# How readily a roaming parameter moves. A descent crawls unless this suits the shape of the isola ahead.
+_GEARINGS = np.geomspace(0.3, 100, 11)
 Sides = tuple[Expr, Expr]  # gains and losses
 
 
 @lru_cache(maxsize=64)
 def _split(balances: tuple[Expr, ...], unknowns: tuple[str, ...], signed: frozenset[str]) -> tuple[Expr, ...]:
-    """The gains of every balance, then the losses. Only the `signed` parameters can be negative."""
+    """The gains of every balance, then the losses. Only the `signed` symbols can be negative."""
     parts: dict[Expr, Sides] = {}
     for node in walk(balances):
         if node.op == "symbol":
@@ -79,9 +82,13 @@ def _split_operation(node: Expr, left: Sides, right: Sides) -> Sides:
 class Flows:
     """The gains and losses of a model's balances."""
 
-    def __init__(self, steady: Steady, parameters: Parameters) -> None:
+    near = 1e-6  # in log(gains/losses): near enough for Newton's method
+
+    def __init__(self, steady: Steady, parameters: Parameters, negative: np.ndarray | bool = False) -> None:
+        """`negative` marks unknowns that are so although they are not signed."""
         self.steady = steady
         signed = frozenset(name for name, value in parameters.items() if np.less(value, 0).any())
+        signed |= frozenset(compress(steady.names, steady.signed | negative))
         self._parts = _split(tuple(steady.balances), steady.names, signed)
 
     def __call__(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
@@ -89,11 +96,11 @@ class Flows:
         both = self.steady.stack(self._parts, states, parameters)
         return both[: len(both) // 2], both[len(both) // 2 :]
 
-    def _imbalance(self, logs: np.ndarray, living: np.ndarray, parameters: Parameters) -> np.ndarray:
+    def _imbalance(self, logs: np.ndarray, signs: np.ndarray, parameters: Parameters) -> np.ndarray:
         """log(gains/losses) as (balance, 0, start), followed on the middle axis by its derivatives."""
         size = len(logs)
         nudges = np.exp(_NUDGE * np.eye(size, size + 1, 1))[:, :, None]
-        states = (np.exp(logs) * living)[:, None] * nudges
+        states = (np.exp(logs) * signs)[:, None] * nudges
         gains, losses = self(states.transpose(1, 2, 0), parameters)
         ratio = np.log((gains + 1e-150) / (losses + 1e-150))
         ratio[:, 1:] = (ratio[:, 1:] - ratio[:, :1]) / _NUDGE
@@ -102,30 +109,30 @@ class Flows:
     @np.errstate(all="ignore")
     def descend(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         """Levenberg-Marquardt from each start. Returns where each ends, and whether it is near a solution."""
-        living = states.T > 0
-        logs = np.log(np.where(living, states.T, 1))
+        signs = np.sign(states.T)
+        logs = np.log(np.where(signs, np.abs(states.T), 1))
         ends, arrived = states.copy(), np.zeros(len(states), bool)
         going, radius, idle = (
             np.arange(len(states)),
             np.full(len(states), _FIRST_RADIUS),
             np.zeros(len(states)),
         )
-        local = self._imbalance(logs, living, parameters)
+        local = self._imbalance(logs, signs, parameters)
         cost = np.sum(local[:, 0] ** 2, axis=0)
         for _ in range(_MOST_ITERATIONS):
-            near = cost < _NEAR**2
+            near = cost < self.near**2
             keep = ~near & (idle < _MOST_IDLE) & np.isfinite(cost)
             if not keep.all():
-                ends[going[near]], arrived[going[near]] = (np.exp(logs) * living).T[near], True
+                ends[going[near]], arrived[going[near]] = (np.exp(logs) * signs).T[near], True
                 going, cost, radius, idle = going[keep], cost[keep], radius[keep], idle[keep]
-                logs, living, local = logs[:, keep], living[:, keep], local[..., keep]
+                logs, signs, local = logs[:, keep], signs[:, keep], local[..., keep]
                 parameters = taken(parameters, keep)
             if not len(going):
                 break
             step = least_squares(local[:, 1:], -local[:, 0], _RIDGE + 1e-3 * np.minimum(cost, 1) / radius**2)
             length = np.abs(step).max(axis=0)
             trial = np.clip(logs + step * np.minimum(1, radius / length), -_LOG_RANGE, _LOG_RANGE)
-            there = self._imbalance(trial, living, parameters)
+            there = self._imbalance(trial, signs, parameters)
             new_cost = np.sum(there[:, 0] ** 2, axis=0)
             better = new_cost < cost
             idle = np.where(new_cost < 0.9 * cost, 0, idle + 1)
@@ -158,13 +165,20 @@ class Flows:
     def is_degenerate(self, state: np.ndarray, parameters: Parameters) -> bool:
         """Whether the Jacobian turns singular within a hair of the state, as at a fold."""
         living, own = state != 0, self._per_capita(parameters)
-        miss, jacobian = self.scaled_system(
-            state * (1 + _HAIR * np.eye(len(state) + 1, len(state), -1)), parameters
-        )
-        jacobian[own, own] -= miss[own]
-        if not living.any() or not np.isfinite(jacobian).all():
+
+        def singular_values(states: np.ndarray) -> np.ndarray:
+            miss, jacobian = self.scaled_system(states, parameters)
+            jacobian[own, own] -= miss[own]
+            jacobian = np.moveaxis(jacobian[:, living], -1, 0)
+            return np.linalg.svd(
+                jacobian if np.isfinite(jacobian).all() else 0 * np.isnan(jacobian), compute_uv=False
+            )
+
+        if not living.any():
             return False
-        volumes = np.linalg.svd(np.moveaxis(jacobian[:, living], -1, 0), compute_uv=False).prod(axis=1)
+        # Rounding blurs a root of high multiplicity by more than a hair.
+        hair = np.clip(4 * _BALANCED / singular_values(state[None]).min(), _HAIR, WIDEST_BLUR)
+        volumes = singular_values(state * (1 + hair * np.eye(len(state) + 1, len(state), -1))).prod(axis=1)
         return bool(np.ptp(volumes) > 0.5 * volumes[0])
 
     @np.errstate(all="ignore")
@@ -190,10 +204,36 @@ class Flows:
             states[going] *= 1 + np.where(worst < _BALANCED, 0, step / effects).T
             # A species so rare that no balance feels it is extinct, but for rounding.
             free = (effects < 1e-200) & ((states[going] == 0) | (np.abs(states[going]) > 1e-9)).T
-            felt = np.all((effects > _FELT) | free, axis=0)
+            felt = np.all((effects > FELT) | free, axis=0)
             solved[going] = done & sound & felt
             going = going[sound & ~done]
         return states + 0.0, solved  # no -0.0
+
+
+class RoamingFlows(Flows):
+    """With one parameter as a last unknown: a power of the odds of its place in a range."""
+
+    near = 1e-11  # all around a small isola the balance nearly holds
+
+    def __init__(self, steady: Steady, parameters: Parameters, name: str, low: float, high: float) -> None:
+        super().__init__(steady, {**parameters, name: low})
+        self._name, self._low, self._high = name, low, high
+
+    def _value(self, unknown: np.ndarray, gearing: np.ndarray) -> np.ndarray:
+        return self._low + (self._high - self._low) / (1 + unknown**-gearing)  # type: ignore[no-any-return]
+
+    def __call__(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        value = self._value(states[..., -1], parameters["@gearing"])
+        return super().__call__(states[..., :-1], {**parameters, self._name: value})
+
+    @np.errstate(all="ignore")
+    def roam(self, states: np.ndarray, parameters: Parameters) -> np.ndarray:
+        """Rows of a state and the parameter, from those of the starts that reach a balance."""
+        value, gearing = parameters[self._name], np.resize(_GEARINGS, len(states))
+        unknown = ((value - self._low) / (self._high - value)) ** (1 / gearing)
+        ends, arrived = self.descend(np.column_stack([states, unknown]), {**parameters, "@gearing": gearing})
+        ends[:, -1] = self._value(ends[:, -1], gearing)
+        return ends[arrived]  # type: ignore[no-any-return]
 
 
 def _newton_step(jacobian: np.ndarray, right: np.ndarray, quick: bool) -> np.ndarray:

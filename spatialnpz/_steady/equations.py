@@ -28,6 +28,8 @@ from spatialnpz._model.expressions.graph import (
 )
 from spatialnpz._model.runfile.problem import Problem
 
+from .signs import signed_unknowns
+
 Parameters = Mapping[str, Any]
 # An extinct field is evaluated just above zero, so that P/(P + l) has its limit even at l = 0.
 _TRACE = 1e-100
@@ -41,6 +43,7 @@ class Steady:
 
     fields     the fields that have a steady value: one that nothing depends on is left out
     names      the unknowns: those fields, then any memory on which a stage's own rates depend
+    signed     which of them may be negative
     rates      the right-hand side for each unknown, in the unknowns and the memories
     memories   the steady value of each delay, pending(), total() and outflow(), in the unknowns
     replaced   for each conserved total, the index of the redundant equation that it replaces
@@ -68,6 +71,7 @@ class Steady:
         self.residuals = self.balances[: len(self.names)]
         for index, balance in zip(self.replaced.values(), self.balances[len(self.names) :], strict=True):
             self.residuals[index] = balance
+        self.signed = signed_unknowns(problem, self)
 
     def _redundant_equations(self, problem: Problem) -> dict[str, int]:
         """Elimination on the totals' weights. Species that can die out keep their own equations."""

@@ -5,7 +5,7 @@ import numpy as np
 from spatialnpz._errors import BadKey
 from spatialnpz._model.runfile.problem import Problem
 
-from .equations import Parameters, steady_of
+from .equations import Parameters, Steady, steady_of
 from .search import Equilibrium, Search
 
 THOROUGH_STARTS = 192  # for each set of living fields, where only one model is searched
@@ -30,17 +30,20 @@ def candidates(
         i: problem.equilibrium_guess[n] for i, n in enumerate(steady.names) if n in problem.equilibrium_guess
     }
     if not guess:
-        return [_fullest(found, len(steady.fields)) for found in search.fullest()]
+        return [_fullest(found, steady) for found in search.fullest()]
     if len(guess) == len(steady.names):
         search.from_start(np.array(list(guess.values())))
     if len(guess) < len(steady.names) or len(guess) <= _MOST_SEARCHED or not all(search.found):
         search.everything()
-    return [_fullest(_nearest(found, guess), len(steady.fields)) for found in search.found]
+    return [_fullest(_nearest(found, guess), steady) for found in search.found]
 
 
-def _fullest(found: list[Equilibrium], fields: int) -> list[Equilibrium]:
-    living = [np.count_nonzero(equilibrium.state[:fields]) for equilibrium in found]
-    return [equilibrium for equilibrium, count in zip(found, living, strict=True) if count == max(living)]
+def _fullest(found: list[Equilibrium], steady: Steady) -> list[Equilibrium]:
+    """By the living fields that cannot be negative, then by having no negative one, then by all."""
+    states = [one.state[: len(steady.fields)] for one in found]
+    unsigned = ~steady.signed[: len(steady.fields)]
+    ranks = [(np.count_nonzero(s[unsigned]), (s[~unsigned] >= 0).all(), np.count_nonzero(s)) for s in states]
+    return [one for one, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
 
 
 def _nearest(found: list[Equilibrium], guess: dict[int, float]) -> list[Equilibrium]:
@@ -56,7 +59,7 @@ def _nearest(found: list[Equilibrium], guess: dict[int, float]) -> list[Equilibr
 def objection(problem: Problem, best: list[Equilibrium]) -> str:
     """Why the candidates do not settle the reference equilibrium, or nothing if they do."""
     if not best:
-        return "no non-negative equilibrium was found"
+        return f"no {'' if steady_of(problem).signed.any() else 'non-negative '}equilibrium was found"
     if len(best) > 1:
         return "several equilibria have an equal claim to be the reference"
     if not best[0].isolated and len(problem.equilibrium_guess) < len(steady_of(problem).fields):
@@ -95,7 +98,10 @@ def _find_reference(problem: Problem) -> np.ndarray:
         for state in sorted(tuple(one.state) for one in best)[:_SHOWN]
     )
     if not best:
-        mend = ". Check the parameters, or give every field a starting value in [equilibrium]."
+        mend = (
+            ". Check the parameters, give a field that may be negative signed = true, "
+            "or give every field a starting value in [equilibrium]."
+        )
     elif all(one.isolated for one in best):
         mend = f": {listed}{'; ...' * (len(best) > _SHOWN)}. Pick one with starting values in [equilibrium]."
     else:

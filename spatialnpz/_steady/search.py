@@ -1,10 +1,14 @@
-"""The search for non-negative steady states, with no guess, at one set of parameters or a batch.
+"""The search for steady states, with no guess, at one set of parameters or a batch.
 
 Each set of fields that could live together is tried from starts scattered about the magnitudes in
-the model, and then from starts around and between the states that were found.
+the model, and then from starts around and between the states that were found. Only signed
+fields are tried below 0.
 """
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -15,10 +19,11 @@ from spatialnpz._model.expressions.graph import walk
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.batches import taken
 
-from .descent import Flows
+from .descent import FELT, WIDEST_BLUR, Flows, RoamingFlows
 from .equations import Parameters, steady_of
 
 _MOST_COMMUNITIES = 4096  # as twelve competitors make
+MOST_ALIKE = 1024  # equilibria with the same fields alive: a periodic rate has them without end
 _MOST_STARTS_AT_ONCE = 8192  # bounds the memory of a batch
 _MOST_INVASIONS = 16  # tried from each state
 _INVADERS = np.geomspace(1e-18, 1e18, 10)  # in any units
@@ -26,6 +31,8 @@ _MOST_SCANNED = 512  # states
 _SCAN = np.geomspace(1e-4, 1e4, 4000)  # factors, half a percent apart
 _SAME = 1e-6  # relative distance between two copies of a state
 _NEIGHBOURHOODS = np.array([0.03, 0.3, 1, 3])  # in logarithms
+_BETWEEN = np.array([0.3, 0.6])[:, None, None]  # shares of the way from one state to another
+_TRIED = 257  # places between two copies of a multiple root
 _SPREADS = [1.0, 1.0, 2.0, 2.0, 2.0, 6.0]  # of the starts' logarithms, in turn
 _RARE = 1e-6  # an invader, beside the residents
 _ROUNDS = 4  # of starts around what the last round found
@@ -41,9 +48,15 @@ class Equilibrium:
 
 
 class Search:
-    """`parameters` may hold arrays of one length. `found` has a list of equilibria for each member."""
+    """`parameters` may hold arrays of one length. `found` has a list of equilibria for each member.
 
-    def __init__(self, problem: Problem, parameters: Parameters, starts: int = 24) -> None:
+    No list has more than `most` with the same fields alive.
+    """
+
+    def __init__(
+        self, problem: Problem, parameters: Parameters, starts: int = 24, most: int = MOST_ALIKE
+    ) -> None:
+        self._most = most
         self.steady = steady_of(problem)
         self._speeds = [stage.speed for stage in problem.equations.stages]
         self._parameters = dict(parameters)
@@ -56,6 +69,11 @@ class Search:
         ]
         self._magnitudes = self._log_magnitudes()
 
+    @property
+    def is_full(self) -> bool:
+        counts = (Counter((one.state == 0).tobytes() for one in found) for found in self.found)
+        return any(self._most in count.values() for count in counts)
+
     def everything(self) -> list[list[Equilibrium]]:
         self._explore_all(np.arange(len(self.found)))
         return self.found
@@ -63,13 +81,13 @@ class Search:
     def fullest(self) -> list[list[Equilibrium]]:
         """At least the equilibria with the most non-zero fields."""
         self._explore(np.ones((1, self._size), bool), np.arange(len(self.found)))
-        full = [any(one.state.all() for one in found) for found in self.found]
+        full = [any((one.state > 0).all() for one in found) for found in self.found]
         if not all(full):
             self._explore_all(np.flatnonzero(~np.array(full)))
         return self.found
 
     def from_hints(self, hints: np.ndarray) -> None:
-        usable = np.nonzero((hints >= 0).all(axis=-1))
+        usable = np.nonzero(self._allowed(hints))
         if len(usable[1]):
             self._try(hints[usable], usable[1])
 
@@ -78,6 +96,25 @@ class Search:
         owners = np.arange(len(self.found))
         states, solved = self._flows.polish(np.tile(state, (len(owners), 1)), self._parameters)
         self._record(states[solved], owners[solved])
+
+    def roam(self, name: str, low: float, high: float) -> np.ndarray:
+        """Rows of a state and a value of `name`, roughly in balance, with that free to move in its range.
+
+        This reaches branches that exist at none of the batch's own values.
+        """
+        flows = RoamingFlows(self.steady, self._parameters, name, low, high)
+        batches = self._scattered(self._communities, np.arange(len(self.found)))
+        return np.vstack([flows.roam(starts, taken(self._parameters, owners)) for starts, owners in batches])
+
+    def _allowed(self, states: np.ndarray) -> np.ndarray:
+        return np.all(np.where(self.steady.signed, np.abs(states), states) >= 0, axis=-1)  # type: ignore[no-any-return]
+
+    def _signs(self, count: int) -> np.ndarray:
+        """(count, unknown): the signed ones all positive, all negative, and then at random, in turn."""
+        signs, signed = np.ones((count, self._size)), self.steady.signed
+        signs[:, signed] = self._random.choice([-1, 1], (count, signed.sum()))
+        signs[::7, signed], signs[1::7, signed] = 1, -1
+        return signs
 
     def _log_magnitudes(self) -> np.ndarray:
         """(member, candidate): the numbers in the equations, as likely scales of the fields."""
@@ -91,11 +128,13 @@ class Search:
             table[:, index] = value
         return np.log(np.where(table == 0, 1, np.abs(table)))
 
+    @cached_property
     def _communities(self) -> np.ndarray:
         """The sets of living fields, as rows, that supply no field outside themselves."""
         flows, size = self._flows, self._size
         members = taken(self._parameters, np.arange(len(self.found)))
         probes = np.exp(self._random.normal(0, 2, (6, 1, 1, size)) + self._magnitudes.mean(axis=1)[:, None])
+        probes *= self._signs(len(probes))[:, None, None]
 
         def fed_and_drained(living: np.ndarray) -> list[Any]:
             sides = flows(probes * living[:, None], members)
@@ -126,17 +165,17 @@ class Search:
 
     def _explore_all(self, owners: np.ndarray) -> None:
         """Every community, and then invasions at every magnitude, for a scale that no parameter shows."""
-        communities = self._communities()
+        communities = self._communities
         self._explore(communities, owners)
         starts, owned, rare = [], [], []
         for owner in owners.tolist():
-            states = [one.state for one in self.found[owner] if (one.state >= 0).all()]
-            known = {(state > 0).tobytes() for state in states}
+            states = [one.state for one in self.found[owner] if self._allowed(one.state)]
+            known = {(state != 0).tobytes() for state in states}
             unseen = communities[[community.tobytes() not in known for community in communities]]
             for state in states:
                 for community in unseen[(unseen | (state == 0)).all(axis=1)][:_MOST_INVASIONS]:
-                    starts.append(np.where(state > 0, state, community * _INVADERS[:, None]))
-                    rare.append(np.where(state > 0, state, community * _RARE * (state.max() or 1.0)))
+                    starts.append(np.where(state != 0, state, community * _INVADERS[:, None]))
+                    rare.append(np.where(state != 0, state, community * _RARE * (np.abs(state).max() or 1.0)))
                     owned.append(owner)
         if starts:
             self._follow(self._try(np.concatenate(starts), np.repeat(owned, len(_INVADERS))))
@@ -158,9 +197,10 @@ class Search:
         while done < min(len(found), _MOST_SCANNED):
             starts = []
             for one in found[done:_MOST_SCANNED]:
-                for index in np.flatnonzero(one.state > 0):
-                    line = np.tile(one.state, (len(_SCAN), 1))
-                    line[:, index] *= _SCAN
+                for index in np.flatnonzero((one.state > 0) | self.steady.signed):
+                    factors = np.append(-_SCAN[::-1], _SCAN) if self.steady.signed[index] else _SCAN
+                    line = np.tile(one.state, (len(factors), 1))
+                    line[:, index] = (one.state[index] or 1.0) * factors
                     [balance] = self.steady.stack([self.steady.residuals[index]], line, self._parameters)
                     starts += [line[i] for i in np.flatnonzero(balance[1:] * balance[:-1] < 0)[:8]]
             done = len(found)
@@ -173,18 +213,26 @@ class Search:
                 new = self._try(*self._nearby(new))
 
     def _explore(self, communities: np.ndarray, owners: np.ndarray) -> None:
-        pairs = np.arange(len(communities) * len(owners))
+        for starts, owned in self._scattered(communities, owners):
+            self._follow(self._try(starts, owned))
+            if self.steady.signed.any():  # no logarithm changes sign, and there may be too many signs to try
+                ends, _ = self._flows.polish(starts, taken(self._parameters, owned), quick=True)
+                usable = np.isfinite(ends).all(axis=1) & self._allowed(ends)
+                self._follow(self._try(ends[usable], owned[usable]) if usable.any() else [])
+
+    def _scattered(
+        self, communities: np.ndarray, owners: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of starts, and their owners. Half give all fields one magnitude, and some spread far."""
+        random, pairs = self._random, np.arange(len(communities) * len(owners))
         for chunk in np.array_split(pairs, 1 + len(pairs) * self._starts // _MOST_STARTS_AT_ONCE):
             community, member = np.divmod(np.repeat(chunk, self._starts), len(owners))
-            self._follow(self._try(self._scattered(owners[member]) * communities[community], owners[member]))
-
-    def _scattered(self, owners: np.ndarray) -> np.ndarray:
-        """Half the starts give all fields one magnitude, and some spread far."""
-        random, shape = self._random, (len(owners), self._size)
-        choice = random.integers(self._magnitudes.shape[1], size=shape)
-        choice[::2] = choice[::2, :1]
-        spread = np.resize(_SPREADS, len(owners))[:, None]
-        return np.exp(self._magnitudes[owners[:, None], choice] + spread * random.normal(-0.3, 1, shape))  # type: ignore[no-any-return]
+            owned, shape = owners[member], (len(member), self._size)
+            choice = random.integers(self._magnitudes.shape[1], size=shape)
+            choice[::2] = choice[::2, :1]
+            spread = np.resize(_SPREADS, len(owned))[:, None]
+            sizes = np.exp(self._magnitudes[owned[:, None], choice] + spread * random.normal(-0.3, 1, shape))
+            yield sizes * communities[community] * self._signs(len(owned)), owned
 
     def _nearby(self, new: list[tuple[int, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
         """Starts on both sides of each new state, and between any two, where a saddle would lie."""
@@ -196,8 +244,10 @@ class Search:
         owned = [*np.tile(owners, 2 * len(moves))]
         for owner in set(owners.tolist()):
             for one, other in combinations([found.state for found in self.found[owner][:12]], 2):
-                if ((one > 0) == (other > 0)).all():
-                    starts += [np.abs(one) ** part * np.abs(other) ** (1 - part) for part in (0.2, 0.5, 0.8)]
+                if ((one == 0) == (other == 0)).all():
+                    for part in (0.2, 0.5, 0.8):
+                        geometric = np.sign(one) * np.abs(one) ** part * np.abs(other) ** (1 - part)
+                        starts.append(np.where(one * other < 0, part * one + (1 - part) * other, geometric))
                     owned += [owner] * 3
         return np.array(starts), np.array(owned)
 
@@ -215,7 +265,9 @@ class Search:
         parameters = taken(self._parameters, owners)
         states, solved = self._flows.polish(ends, parameters)
         # A balance that is only approached as a field grows without bound is no equilibrium.
-        solved &= np.all((np.sign(states) == np.sign(ends)) & (states <= _RUNAWAY * ends), axis=1)
+        solved &= np.all(
+            (np.sign(states) == np.sign(ends)) & (np.abs(states) <= _RUNAWAY * np.abs(ends)), axis=1
+        )
         for speed in self.steady.columns(self._speeds, states, parameters):
             solved &= speed >= 0
         return self._record(states[solved], owners[solved])
@@ -223,33 +275,59 @@ class Search:
     def _record(self, states: np.ndarray, owners: np.ndarray) -> list[tuple[int, np.ndarray]]:
         new = []
         for owner, state in zip(owners.tolist(), states, strict=True):
-            found = self.found[owner]
-            kin = [other for other in found if ((other.state == 0) == (state == 0)).all()]
-            if any(np.all(np.abs(other.state - state) <= _SAME * np.abs(state)) for other in kin):
-                continue
-            if kin and self._is_singular(state, owner):
-                twin = next((other for other in kin if self._is_singular(other.state, owner)), None)
-                if twin:
-                    found[found.index(twin)] = Equilibrium(twin.state, isolated=False)
-                    continue
-            if not any(self._is_indistinct(other.state, state, owner) for other in kin):
-                found.append(Equilibrium(state))
+            if not self._merged(state, owner):
+                self.found[owner].append(Equilibrium(state))
                 new.append((owner, state))
         return new
 
-    @np.errstate(all="ignore")
-    def _is_singular(self, state: np.ndarray, owner: int) -> bool:
-        jacobian = self._flows.scaled_system(state[None], taken(self._parameters, [owner]))[1][
-            :, state != 0, 0
-        ]
-        sizes = np.linalg.svd(jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300), compute_uv=False)
-        return bool(sizes[-1] < _SINGULAR)
+    def _merged(self, state: np.ndarray, owner: int) -> bool:
+        """Whether a known equilibrium stands for this one too. It may be improved, or become a continuum."""
+        found = self.found[owner]
+        others = np.reshape([one.state for one in found], (-1, self._size))
+        alike, gaps = (others == 0) == (state == 0), np.abs(others - state)
+        if np.all(gaps <= _SAME * np.abs(state), axis=1).any() or alike.all(axis=1).sum() >= self._most:
+            return True
+        # A signed field that is 0 at a multiple root has copies on both sides.
+        kin = np.flatnonzero((alike | self.steady.signed).all(axis=1))
+        if not kin.size:
+            return False
+        parameters, between = taken(self._parameters, [owner]), state + _BETWEEN * (others[kin] - state)
+        close = np.all(gaps[kin] <= WIDEST_BLUR * np.abs(state), axis=1)
+        if close.any():  # at a multiple root, gains and losses cannot be told apart between two copies
+            gains, losses = self._flows(between, parameters)
+            for index in kin[
+                close & np.all(np.abs(gains - losses) <= _ROUNDING * np.abs(gains + losses), axis=(0, 1))
+            ]:
+                found[index] = replace(found[index], state=self._best(others[index], state, owner))
+                return True
+        if alike.all(axis=1).any() and self.is_singular(state, owner):
+            for index in np.flatnonzero(alike.all(axis=1)):
+                if self.is_singular(others[index], owner):
+                    found[index] = replace(found[index], isolated=False)
+                    return True
+        # Near a bifurcation rounding blurs a state, and all between two of its copies balances too.
+        for index in kin[self.steady.holds(between, parameters, _ROUNDING).all(axis=0)]:
+            if np.count_nonzero(state) < np.count_nonzero(others[index]):
+                found[index] = replace(found[index], state=state)
+            return True
+        return False
 
-    def _is_indistinct(self, one: np.ndarray, other: np.ndarray, owner: int) -> bool:
-        """Near a bifurcation rounding blurs a state, and all between two of its copies balances too."""
-        between = one + np.array([[0.3], [0.6]]) * (other - one)
-        return bool(self.steady.holds(between, taken(self._parameters, [owner]), _ROUNDING).all())
+    @np.errstate(all="ignore")
+    def is_singular(self, state: np.ndarray, owner: int) -> bool:
+        _, jacobian = self._flows.scaled_system(state[None], taken(self._parameters, [owner]))
+        jacobian = jacobian[:, state != 0, 0]
+        effects = np.linalg.norm(jacobian, axis=0)
+        sizes = np.linalg.svd(np.where(effects > FELT / 10, jacobian / effects, 0), compute_uv=False)
+        return bool(np.any(sizes < _SINGULAR))
+
+    def _best(self, one: np.ndarray, other: np.ndarray, owner: int) -> np.ndarray:
+        """The rates as written are often more exact than their gains less their losses."""
+        states = np.linspace(one, other, _TRIED)
+        misses = np.abs(self.steady.residual(states, taken(self._parameters, [owner]))).max(axis=1)
+        best = states[misses == misses.min()]
+        return best[len(best) // 2]  # type: ignore[no-any-return]
 
 
 def _keys(states: np.ndarray) -> list[bytes]:
-    return [row.tobytes() for row in np.rint(1e4 * np.log(np.abs(states) + 1e-300)).astype(int)]
+    sizes = np.rint(1e4 * np.log(np.abs(states) + 1e-300)).astype(int)
+    return [row.tobytes() for row in 2 * sizes + (states < 0)]

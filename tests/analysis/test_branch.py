@@ -164,8 +164,9 @@ def test_the_dataset_survives_netcdf_and_is_drawn(tmp_path, vary):
     xr.testing.assert_equal(stored, data)
     assert all({"units", "long_name"} <= variable.attrs.keys() for variable in stored.values())
     assert list(stored.d.values[stored.at_point.values]) == list(stored.value.values)
+    assert set(stored.branch.values[stored.Z > 0]) == {0}
     styles = {line.get_linestyle() for line in npz.plot(stored).axes[0].lines}
-    assert styles == ({"-", "--", "None"} if vary == "d=1:2" else {"-"})
+    assert styles == ({"-", "--", "None"} if vary == "d=1:2" else {"-", "--"})
 
 
 @pytest.mark.parametrize(

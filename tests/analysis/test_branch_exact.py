@@ -151,11 +151,15 @@ def test_the_length_of_the_domain_can_be_varied():
 
 
 def test_a_stall_returns_what_there_is_and_says_where():
-    with pytest.raises(npz.ComputationError, match=r"stalled at p = 1, u = 2") as caught:
+    with (
+        pytest.warns(npz.AccuracyWarning, match="Not every branch is complete"),
+        pytest.raises(npz.ComputationError, match=r"stalled at p = 1, u = 2") as caught,
+    ):
         npz.branch(model({"p": 0}, {"u": "1 + p + step(p - 1) - u"}), "p=0:2")
     partial = caught.value.partial
     assert partial.attrs["status"].startswith("failed")
-    assert partial.p.values[[0, -1]] == pytest.approx([0, 1], abs=1e-5)
+    for number, span in enumerate([[0, 1], [1, 2]]):
+        assert partial.p.values[partial.branch == number][[0, -1]] == pytest.approx(span, abs=1e-5)
 
 
 def test_a_family_of_centres_is_not_passed_off_as_hopf_points():
@@ -193,7 +197,7 @@ PREDATION = model({"K": 2}, {"N": "N*(1 - N/K) - N*P/(1 + N)", "P": "P*(N/(1 + N
 def test_a_range_may_start_where_the_rates_divide_by_zero(high):
     data = npz.branch(PREDATION, {"K": (0, high)})
     assert data.value.values == pytest.approx([1, 3], abs=1e-9)
-    alone = data.isel(point=(data.P == 0).values)
+    alone = data.isel(point=((data.P == 0) & (data.N > 0)).values)
     assert alone.N.values == pytest.approx(alone.K.values, rel=1e-9)
     assert alone.K.min() < 1e-4
 
@@ -217,11 +221,10 @@ def test_a_narrow_pair_of_folds_is_not_stepped_over():
 
 def test_a_branch_with_no_linearisation_gets_no_verdict():
     rates = {"N": "N*(1 - N) - a*N*P/(N + P)", "P": "P*(N/(N + P) - 0.6)"}
-    assert npz.branch(model({"a": 1}, rates), "a=0.5:4").value.values == pytest.approx([1.9375])
-    with pytest.warns(npz.AccuracyWarning, match="no derivative"):
-        origin = npz.branch(model({"a": 1}, rates, equilibrium={"N": 0, "P": 0}), "a=0.5:4")
-    assert (origin.unstable_roots == -1).all()
-    assert origin.sizes["bifurcation"] == 0
+    with pytest.warns(npz.AccuracyWarning, match="no derivative on the branch .* N = 0, P = 0"):
+        data = npz.branch(model({"a": 1}, rates), "a=0.5:4")
+    assert data.value.values == pytest.approx([1.9375])
+    assert set(data.unstable_roots.values[(data.N == 0) & (data.P == 0)]) == {-1}
     with pytest.warns(npz.AccuracyWarning, match="no derivative"):
         assert not npz.equilibria(model({"a": 4}, rates)).stable.any()
 

@@ -24,6 +24,7 @@ _BESIDE = 1e-10  # times the pace: roots are counted right of this line if one l
 
 def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tuple[int, list[str]]:
     """How many of the lowest modes can grow at any of the places, and a doubt if not all are taken."""
+    family, places = family.raised(places)
     cutoffs = [
         _MARGIN * stable_beyond(family.linearised(x)) * family.stretch(family.parameters(x))
         for x in places
@@ -62,24 +63,13 @@ def mode_events(trace: Trace) -> tuple[list[Event], int, list[str]]:
     """The Hopf and Turing points, the number of modes that were searched, and doubts."""
     family, places = trace.locus.family, trace.places
     if not trace.is_smooth:
-        where = family.describe(places[len(places) // 2])
-        return (
-            [],
-            0,
-            [f"The rates have no derivative on the branch through {where}, so its stability is unknown."],
-        )
+        return [], 0, [f"The rates have no derivative on {trace.name}, so its stability is unknown."]
     modes, doubts = modes_to_examine(family, np.vstack([places[:-1:3], places[-1:]]))
     events = []
     for batch in _batches(modes):
-        found, complete = hopf_events(trace, batch, _highest_frequency(family, places, batch[0]))
-        events += found + (turing_events(trace, batch) if batch[0] else [])
-        if not complete:
-            middle = family.describe(places[len(places) // 2])
-            doubts.append(
-                f"Hopf points may be missing on the branch through {middle}: "
-                "roots stay on the imaginary axis there, or too many lie near it."
-            )
-    return events, modes, doubts
+        events += hopf_events(trace, batch, _highest_frequency(family, places, batch[0]))
+        events += turing_events(trace, batch) if batch[0] else []
+    return events, modes, doubts + trace.doubts
 
 
 def missed_hopfs(trace: Trace, along: np.ndarray, gaps: list[tuple[int, int]]) -> list[Event]:
@@ -88,7 +78,7 @@ def missed_hopfs(trace: Trace, along: np.ndarray, gaps: list[tuple[int, int]]) -
     for mode in {mode for _, mode in gaps}:
         stretches = np.array([along[point - 1 : point + 1] for point, own in gaps if own == mode])
         highest = _highest_frequency(trace.locus.family, trace.places, mode)
-        events += hopf_events(trace, range(mode, mode + 1), highest, stretches)[0]
+        events += hopf_events(trace, range(mode, mode + 1), highest, stretches)
     return events
 
 

@@ -23,8 +23,8 @@ def _probes(family: Family, x: np.ndarray, living: np.ndarray) -> np.ndarray:
 
 
 def living_at(family: Family, x: np.ndarray) -> np.ndarray:
-    """The fields that are not zero at x, and those that would not stay zero."""
-    living = x[: family.size] != 0
+    """The fields that are signed or not zero at x, and those that would not stay zero."""
+    living = (x[: family.size] != 0) | family.steady.signed
     living[list(family.steady.replaced.values())] = True
     while True:
         fed = (np.abs(family.residual(_probes(family, x, living))) > 0).any(axis=0)
@@ -51,7 +51,8 @@ def equilibria_through(family: Family, x: np.ndarray, typical: np.ndarray | None
     if typical is None:
         typical = np.where(state == 0, np.abs(state).max() or 1.0, np.abs(state))
     floor = np.where(state > 0, np.minimum(_FLOOR * typical, state / 2), -ROUNDING * typical)
+    floor[family.steady.signed] = -np.inf
     if (state[: len(family.steady.fields)] < floor[: len(family.steady.fields)]).any():
-        floor[:] = -np.inf  # [equilibrium] has picked a state of either sign
+        floor[:] = -np.inf  # [equilibrium] has led to a state with a negative field that is not signed
     floor[len(family.steady.fields) :] = -np.inf
     return Equilibria(family, living, typical, floor)

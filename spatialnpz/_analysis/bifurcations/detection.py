@@ -25,6 +25,7 @@ _SAME_PLACE = 1e-7  # scaled, for places that different equations gave
 _SAME_EVENT = 2e-9  # scaled, for two solutions of the same equations
 _ON_THE_BRANCH = 1e-4  # scaled: beside a crossing the branch itself is known no better
 _TRUE_CROSSING = 1e-9  # the largest imbalance at which two branches cross, not just come close
+_BLURRED = 1e-3  # arclength over which rounding may blur one multiple zero, as at a pitchfork
 _INSIDE = 1e-8  # arclength from the end of a branch
 _NO_DIFFUSION = 1e-9  # of the most on the branch
 _SINGULAR = 1e-6  # of the growth rate: the root belongs to the absent species
@@ -89,16 +90,25 @@ def _walls(trace: Trace) -> np.ndarray:
 def sign_changes(
     trace: Trace,
     function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    sought: str,
     modes: range = range(1),
     most_cells: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The arclengths, roughly, at which a function of arclength and mode changes sign, and the modes."""
+    """The arclengths, roughly, at which a function of arclength and mode changes sign, and the modes.
+
+    If the search runs out of cells, the trace gets a doubt about the `sought` points.
+    """
     walls = _walls(trace)
     lower, upper = (np.tile(ends, len(modes))[:, None] for ends in (walls[:-1], walls[1:]))
     labels = np.repeat(modes, len(walls) - 1)
     zeros = find_zeros(
         lambda along, mode: function(along[:, 0], mode)[:, None], lower, upper, labels, most_cells
     )
+    if not zeros.complete and zeros.unsettled > _BLURRED:
+        trace.doubts.append(
+            f"{sought.capitalize()} points may be missing on {trace.name}: the quantity that changes sign at "
+            "them stays at 0 there, or changes too often."
+        )
     return zeros.points[zeros.simple, 0], zeros.labels[zeros.simple]
 
 
@@ -117,7 +127,7 @@ def _events(trace: Trace, loci: list[Bifurcation], solved: np.ndarray, along: np
 
 
 def _where_singular(trace: Trace, locus: Bifurcation) -> list[Event]:
-    along, _ = sign_changes(trace, lambda along, _: locus.conditions(trace.at(along))[0])
+    along, _ = sign_changes(trace, lambda along, _: locus.conditions(trace.at(along))[0], locus.kind)
     return _events(trace, [locus] * len(along), locus.solve(trace.at(along)), along) if along.size else []
 
 
@@ -132,7 +142,7 @@ def _crossings(trace: Trace) -> list[Event]:
         return determinant(matrix, np.append(locus.living, True))
 
     events = []
-    for along in sign_changes(trace, bordered)[0][:, None]:
+    for along in sign_changes(trace, bordered, "transcritical")[0][:, None]:
         around = trace.at(np.append(along, along + np.array([-0.1, 0.1])).clip(0, trace.arclength[-1]))
         rows = (family.jacobian(around, with_parameters=True) * locus.scale(around[0]))[:, locus.living]
         sizes = np.nanmax(np.abs(rows), axis=(0, 2))
@@ -147,7 +157,7 @@ def _crossings(trace: Trace) -> list[Event]:
 def real_events(trace: Trace) -> list[Event]:
     """Folds and transcritical points."""
     locus, events = trace.locus, []
-    for group in absent_groups(locus.family, trace.points[0].x, locus.living)[0]:
+    for group in absent_groups(locus.family, trace.middle, locus.living)[0]:
         events += _where_singular(trace, locus.with_condition(Invasion, group=group))
     if locus.living.any():
         crossings = _crossings(trace)
@@ -163,7 +173,7 @@ def real_events(trace: Trace) -> list[Event]:
 def turing_events(trace: Trace, modes: range) -> list[Event]:
     family = trace.locus.family
     along, found = sign_changes(
-        trace, lambda s, mode: family.characteristic(trace.at(s), 0.0, mode).real, modes
+        trace, lambda s, mode: family.characteristic(trace.at(s), 0.0, mode).real, "turing", modes
     )
     if not along.size:
         return []
@@ -177,8 +187,8 @@ def turing_events(trace: Trace, modes: range) -> list[Event]:
 
 def hopf_events(
     trace: Trace, modes: range, highest: float, stretches: np.ndarray | None = None
-) -> tuple[list[Event], bool]:
-    """With frequencies up to `highest`, and whether the search came to an end.
+) -> list[Event]:
+    """With frequencies up to `highest`.
 
     `stretches` are pairs of arclengths to search between, if not the whole branch.
     """
@@ -192,15 +202,20 @@ def hopf_events(
     i, j, k = np.indices((len(stretches), len(frequencies) - 1, len(modes))).reshape(3, -1)
     lower, upper = (np.column_stack([stretches[i, end], frequencies[j + end]]) for end in (0, 1))
     zeros = find_zeros(on_axis, lower, upper, np.array(modes)[k])
+    if not zeros.complete:
+        trace.doubts.append(
+            f"Hopf points may be missing on {trace.name}: "
+            "roots stay on the imaginary axis there, or too many lie near it."
+        )
     if not zeros.labels.size:
-        return [], zeros.complete
+        return []
     along, omega = zeros.points.T
     batch = trace.locus.with_condition(Hopf, mode=zeros.labels, frequency=omega[:, None])
     loci: list[Bifurcation] = [
         replace(batch, mode=int(mode), frequency=one) for mode, one in zip(zeros.labels, omega, strict=True)
     ]
     solved = batch.solve(np.column_stack([trace.at(along), omega]))
-    return list(map(screened, _events(trace, loci, solved, along))), zeros.complete
+    return list(map(screened, _events(trace, loci, solved, along)))
 
 
 def screened(event: Event) -> Event:

@@ -31,6 +31,7 @@ class Family:
     problem: Problem
     ranges: Mapping[str, tuple[float, float]]
     fixed: Mapping[str, float] = field(default_factory=dict)
+    resolved: Mapping[str, float] = field(default_factory=dict)  # below these values, modes are not bounded
     _wavenumbers: list[float] = field(default_factory=lambda: [0.0])  # grows as modes are asked for
 
     @cached_property
@@ -93,12 +94,21 @@ class Family:
         by = (*self.steady.names, *(self.ranges if with_parameters else ()))
         return self.steady.jacobian(x[..., : self.size], self.parameters(x), by)
 
-    def diffusion(self, x: np.ndarray) -> Any:
-        """The sum of all diffusivities, which is 0 where every mode behaves like the uniform one."""
+    def diffusivities(self, x: np.ndarray) -> np.ndarray:
+        """Of each field and delay, along a first axis."""
         numbers = [one.diffusivity for one in self.steady.fields]
         numbers += [delay.diffusivity for delay in self.problem.equations.delays]
-        total = sum((evaluate(number, self.parameters(x)) for number in numbers), 0 * x[..., 0])
-        return total * bool(self.problem.domain.axes)
+        return np.array([evaluate(number, self.parameters(x)) + 0 * x[..., 0] for number in numbers])
+
+    def diffusion(self, x: np.ndarray) -> Any:
+        """The sum of all diffusivities, which is 0 where every mode behaves like the uniform one."""
+        return self.diffusivities(x).sum(axis=0) * bool(self.problem.domain.axes)
+
+    def raised(self, x: np.ndarray) -> tuple[Family, np.ndarray]:
+        """Itself and the places, with no parameter below its `resolved` value."""
+        x, least = x.copy(), dict.fromkeys((*self.ranges, *self.fixed), -np.inf) | dict(self.resolved)
+        x[..., self.free] = np.maximum(x[..., self.free], [least[name] for name in self.ranges])
+        return replace(self, fixed={name: max(value, least[name]) for name, value in self.fixed.items()}), x
 
     def linearised(self, x: np.ndarray) -> Linearisation:
         return Linearisation(self.problem, x[..., : self.size], self.parameters(x))

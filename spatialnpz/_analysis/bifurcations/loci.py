@@ -64,9 +64,8 @@ class Equilibria(Curve):
 
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (low, high), extra = self.family.limits, np.full(len(x) - self.family.free.stop, np.inf)
-        return np.concatenate([self.floor, low, -extra]), np.concatenate(
-            [_ENDLESS * self.typical, high, extra]
-        )
+        far = _ENDLESS * self.typical
+        return np.concatenate([np.maximum(self.floor, -far), low, -extra]), np.concatenate([far, high, extra])
 
     def is_plain(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Whether a cubic describes the Jacobian on the way, as it does not across a narrow optimum."""

@@ -1,4 +1,4 @@
-"""The branches of equilibria that can be reached from a start, with the points where they meet."""
+"""The branches of equilibria in one parameter, with the points where they meet."""
 
 from __future__ import annotations
 
@@ -15,9 +15,13 @@ from .communities import ROUNDING, absent_groups, equilibria_through, living_at
 from .detection import Event, real_events
 from .family import Family
 from .loci import Crossing, Equilibria, Invasion
+from .seeds import Seeds, settled
 from .traces import Trace, joined, start_at
 
 _MOST_BRANCHES = 200  # n competitors can make 2ⁿ
+_TOO_MANY = f"there are more than {_MOST_BRANCHES} branches, and the rest were left"
+_MOST_ROUGH_SEEDS = 24  # tried, of those that lie on no branch so far
+_USUAL = 0.75  # the quantile of a signed field's sizes that is taken as typical
 _UPRIGHT = 1e-13  # scaled: a curve that spans less of the parameter is a continuum at one value
 _LOW = 100  # times its floor: a field that may be dying out
 _NEAR_LIMIT = 1e-4  # scaled distance from the end of the range
@@ -49,6 +53,9 @@ class Network:
         self.family = family
         self.branches: list[Branch] = []
         self.stalls: list[str] = []
+        self.doubts: list[str] = []
+        self._random = np.random.default_rng(0)
+        self._signed_sizes = np.zeros(family.size)  # a value near 0 says nothing of a signed field's scale
 
     def explore(self, values: Sequence[float]) -> None:
         """Add all that can be reached from the reference equilibrium at each value, where there is one."""
@@ -56,8 +63,48 @@ class Network:
         places = np.column_stack([np.ones((len(values), family.size)), values])
         places = places[family.defined(places)]
         found = candidates(family.problem, family.parameters(places)) if len(places) else []
+        self.note_sizes(np.reshape([one.state for best in found for one in best], (-1, family.size)))
         for value, equilibria in zip(places[:, -1], found, strict=True):
             self._spread(list(self._seeds_at([np.append(e.state, value) for e in equilibria if e.isolated])))
+
+    def note_sizes(self, places: np.ndarray) -> None:
+        for index in np.flatnonzero(self.family.steady.signed):
+            if (sizes := np.abs(places[places[:, index] != 0, index])).size:
+                self._signed_sizes[index] = max(self._signed_sizes[index], np.quantile(sizes, _USUAL))
+
+    def complete(self, found: Seeds, first: float) -> None:
+        """Add the branches through the seeds, the fullest first, each from near the value `first`.
+
+        The user may not care for these, so a stall on one is only a doubt.
+        """
+        before = len(self.stalls)
+        for x in sorted(found.exact, key=lambda x: (-np.count_nonzero(x[:-1]), abs(x[-1] - first))):
+            if not self._is_full and not self._holds(x):
+                self._spread(list(self._seeds_at([x])))
+        rough, seen = found.rough, 0
+        for _ in range(_MOST_ROUGH_SEEDS):
+            for branch in self.branches[seen:]:
+                alike = (((rough[:, :-1] != 0) | self.family.steady.signed) == branch.trace.locus.living).all(
+                    axis=1
+                )
+                alike[alike] = branch.trace.is_near(rough[alike]) if alike.any() else False
+                rough = rough[~alike]
+            if self._is_full or not len(rough):
+                break
+            # Those that are no equilibria crowd together, as on the way to infinity, so any may be next.
+            seen, chosen = len(self.branches), self._random.integers(len(rough))
+            self._spread(list(self._seeds_at(settled(self.family, rough[chosen]))))
+            rough = np.delete(rough, chosen, axis=0)
+        self.doubts += [f"Not every branch is complete: {stall}." for stall in self.stalls[before:][:3]]
+        del self.stalls[before:]
+
+    @property
+    def _is_full(self) -> bool:
+        return _TOO_MANY in self.stalls
+
+    def _holds(self, x: np.ndarray) -> bool:
+        living = (x[:-1] != 0) | self.family.steady.signed
+        return any((b.trace.locus.living == living).all() and b.trace.contains(x) for b in self.branches)
 
     def _spread(self, waiting: list[_Seed]) -> None:
         while waiting:
@@ -65,21 +112,25 @@ class Network:
             if self._is_known(seed):
                 continue
             if len(self.branches) == _MOST_BRANCHES:
-                self.stalls.append(f"more than {_MOST_BRANCHES} branches meet, and the rest were left")
+                self.stalls.append(_TOO_MANY)
                 break
             branch = _follow(seed)
             values = branch.trace.places[:, -1]
             if len(values) > 2 and np.ptp(values) < _UPRIGHT * seed.locus.scale(seed.start.x)[-1]:
                 continue  # a continuum at one value, which is no branch
+            if any(_covers(known.trace, branch.trace) for known in self.branches):
+                continue  # the seed lay just past the place where that one stopped
             self.stalls += branch.trace.stalls
             if len(branch.trace.points) > 1:
                 branch.events = real_events(branch.trace) if branch.trace.is_smooth else []
                 self.branches.append(branch)
+                self.doubts += _ends_at_zero(branch.trace)
                 waiting += self._neighbours(branch)
 
     def _seeds_at(self, places: list[np.ndarray], typical: np.ndarray | None = None) -> Iterator[_Seed]:
         for x in places:
             locus = equilibria_through(self.family, x, typical)
+            locus = replace(locus, typical=np.maximum(locus.typical, self._signed_sizes))
             if start := start_at(locus, x):
                 yield _Seed(locus, start)
 
@@ -104,6 +155,11 @@ class Network:
                     yield from self._seeds_at(_hangers_on(event.locus, event.x))
 
 
+def _covers(known: Trace, new: Trace) -> bool:
+    sample = new.places[np.linspace(0, len(new.points) - 1, 6).astype(int)[1:-1]]
+    return np.array_equal(known.locus.living, new.locus.living) and all(map(known.contains, sample))
+
+
 def _follow(seed: _Seed) -> Branch:
     locus, backward, first = _leg(seed.locus, reverse(seed.start))
     if backward.end == "closed":
@@ -112,6 +168,27 @@ def _follow(seed: _Seed) -> Branch:
     trace = joined(locus, backward, forward)
     ends = [(first, 0.0), (last, trace.arclength[-1])]
     return Branch(trace, [replace(end, along=along) for end, along in ends if end])
+
+
+def _ends_at_zero(trace: Trace) -> Iterator[str]:
+    """Says where a field runs through 0, as opposed to dying out or vanishing with the parameter."""
+    family = trace.locus.family
+    for end in (trace.points[0], trace.points[-1]):
+        spent = trace.locus.living & (end.x[:-1] <= trace.locus.floor.clip(None, 0))
+        beside = end.x + np.array([[_ASIDE], [-_ASIDE]]) * end.tangent
+        beside[:, :-1] *= np.abs(end.x[:-1]) > _LOW * ROUNDING * trace.locus.typical
+        if spent.any() and not _is_at_limit(family, end.x):
+            for index in np.flatnonzero(spent & (np.abs(family.residual(beside)) > 0).any(axis=0)):
+                name = family.steady.names[index]
+                where = family.describe(np.where(np.append(spent, False), 0, end.x))
+                yield (
+                    f"A branch ends at {where}, because {name} reaches 0. "
+                    f"If {name} may be negative, set fields.{name}.signed = true."
+                )
+
+
+def _is_at_limit(family: Family, x: np.ndarray) -> bool:
+    return bool(np.any(np.abs(x[family.free] - family.limits) < _NEAR_LIMIT * family.parameter_scale(x)))
 
 
 def _leg(locus: Equilibria, start: Point) -> tuple[Equilibria, Path, Event | None]:
@@ -126,8 +203,7 @@ def _leg(locus: Equilibria, start: Point) -> tuple[Equilibria, Path, Event | Non
             return locus, path, None
         if end := _extinction(locus, last, low):
             return locus, path, end
-        family = locus.family
-        if np.any(np.abs(last.x[family.free] - family.limits) < _NEAR_LIMIT * family.parameter_scale(last.x)):
+        if _is_at_limit(locus.family, last.x):
             return locus, path, None  # it vanishes with the parameter, and would be lost in rounding
         locus = replace(locus, floor=np.where(low, -ROUNDING * locus.typical, locus.floor))
 

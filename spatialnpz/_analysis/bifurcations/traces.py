@@ -16,6 +16,8 @@ from .loci import Equilibria
 _LEAST_STEP = 1e-13  # keeps the arclength rising, as a spline needs
 _SPLINE_ERROR = 1e-2  # scaled: a solution further from the spline is on another curve
 _ON_THE_CURVE = 1e-6  # scaled distance
+_ROUGHLY = 1e-3  # the same, for a rough place and the spline
+_MOST_AT_ONCE = 2**22  # numbers in a batch
 _DETOUR = 1.02  # the most by which the way through a point of a step is longer than its chord
 _UNMOVED = 1e-9  # scaled: a correction that is only rounding
 _AT_EDGE = 1e-5  # scaled distance from a limit at which stalling is expected
@@ -27,10 +29,16 @@ class Trace:
     locus: Equilibria
     points: list[Point]
     stalls: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # added by the searches along it
 
     @cached_property
     def places(self) -> np.ndarray:
         return np.array([point.x for point in self.points])
+
+    @property
+    def middle(self) -> np.ndarray:
+        """An ordinary place, as an end often is not."""
+        return self.points[len(self.points) // 2].x
 
     @cached_property
     def arclength(self) -> np.ndarray:
@@ -48,8 +56,16 @@ class Trace:
     @cached_property
     def is_smooth(self) -> bool:
         """False for a branch with no linearisation, as at the origin of a ratio-dependent model."""
-        family, x = self.locus.family, self.places[len(self.points) // 2]
+        return self.is_smooth_at(self.middle)
+
+    def is_smooth_at(self, x: np.ndarray) -> bool:
+        family = self.locus.family
         return all(self.locus.living) or family.steady.is_smooth(x[: family.size], family.parameters(x))
+
+    @property
+    def name(self) -> str:
+        what = "branch" if self.locus.kind == "equilibrium" else f"{self.locus.kind} curve"
+        return f"the {what} through {self.locus.family.describe(self.middle)}"
 
     def tangents(self, along: np.ndarray) -> np.ndarray:
         return self._spline(along, 1)  # type: ignore[no-any-return]
@@ -75,6 +91,16 @@ class Trace:
         for _ in range(3):
             tangents = self.tangents(near) / scale
             near = near + np.sum((x - self._spline(near)) / scale * tangents, 1) / np.sum(tangents**2, 1)
+        return near
+
+    def is_near(self, x: np.ndarray) -> np.ndarray:
+        """Which of many rough places are on the curve, as far as its spline can tell."""
+        near = np.zeros(len(x), bool)
+        scales = self.locus.scale(x)
+        for part in np.array_split(np.arange(len(x)), 1 + len(x) * self.places.size // _MOST_AT_ONCE):
+            squares = np.sum(((x[part, None] - self.places) / scales[part, None]) ** 2, axis=-1)
+            along = self.position(x[part], self.arclength[squares.argmin(axis=1)]).clip(0, self.arclength[-1])
+            near[part] = np.linalg.norm((x[part] - self._spline(along)) / scales[part], axis=1) < _ROUGHLY
         return near
 
     def contains(self, x: np.ndarray) -> bool:
@@ -130,6 +156,7 @@ def _at_edge(locus: Equilibria, point: Point) -> bool:
     beyond = around[:, family.free].clip(*family.limits) != around[:, family.free]
     dying = (
         locus.living
+        & ~family.steady.signed
         & (np.abs(point.x[: family.size]) < _DYING * locus.typical)
         & (point.tangent[: family.size] < 0)
     )

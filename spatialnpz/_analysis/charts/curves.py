@@ -42,6 +42,7 @@ class Curves:
         network = Network(self.family.along(list(self.family.ranges)[axis], value))
         network.explore([self.value(1 - axis, start) for start in _STARTS])
         self.stalls += network.stalls
+        self.doubts += network.doubts[:1] if not self.doubts else []
         events = []
         for branch in network.branches:
             found, _, doubts = mode_events(branch.trace)

@@ -80,7 +80,7 @@ def _bautins(trace: Trace, locus: Hopf) -> Iterator[tuple[int, Point]]:
     """The coefficient also changes sign through poles, where 0 or 2iω is a root too."""
     # Where the equilibrium is degenerate it is rounding noise, which no halving settles.
     along, _ = sign_changes(
-        trace, lambda along, _: lyapunov(locus, trace.at(along)), most_cells=_BAUTIN_CELLS
+        trace, lambda along, _: lyapunov(locus, trace.at(along)), "bautin", most_cells=_BAUTIN_CELLS
     )
     for index in np.unique(np.searchsorted(trace.arclength, along).clip(1, len(trace.points) - 1)) - 1:
         for slot, point in _zeros(trace, index, lambda point: lyapunov(locus, point.x[None])[0]):
