@@ -71,7 +71,11 @@ class Steady:
         self.residuals = self.balances[: len(self.names)]
         for index, balance in zip(self.replaced.values(), self.balances[len(self.names) :], strict=True):
             self.residuals[index] = balance
-        self.signed = signed_unknowns(problem, self)
+        self.signed = signed_unknowns(
+            problem,
+            self.names,
+            lambda state: self.evaluate(self.balances[: len(self.names)], state, problem.parameters),
+        )
 
     def _redundant_equations(self, problem: Problem) -> dict[str, int]:
         """Elimination on the totals' weights. Species that can die out keep their own equations."""

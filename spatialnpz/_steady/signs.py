@@ -1,29 +1,25 @@
 """Which fields may be negative in a steady state."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from spatialnpz._model.expressions.graph import Expr, evaluate
 from spatialnpz._model.runfile.problem import Problem
 
-if TYPE_CHECKING:
-    from .equations import Steady
-
 _UNDERSHOOT = 1e-4  # of a starting profile's largest value: so little below 0 is an earlier run's error
 _PROBES = 64
 _SPREAD = 3.0  # of the probes' logarithms
 
 
-def signed_unknowns(problem: Problem, steady: Steady) -> np.ndarray:
+def signed_unknowns(
+    problem: Problem, names: Sequence[str], rates: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     """Those declared `signed`, those that start below 0, and any that one of these can drive below 0."""
-    size, entries = len(steady.names), problem.document["fields"]
-    signed, undecided = np.zeros(size, bool), np.ones(size, bool)
-    for index, field in enumerate(steady.fields):
-        undecided[index] = "signed" not in entries[field.name]
-        signed[index] = _starts_negative(problem, field.name) if undecided[index] else field.signed
+    size, fields = len(names), problem.document["fields"]
+    undecided = np.array(["signed" not in fields.get(name, {}) for name in names])
+    signed = np.isin(names, [field.name for field in problem.equations.fields if field.signed])
+    signed |= undecided & [name in fields and _starts_negative(problem, name) for name in names]
     random = np.random.default_rng(0)
     while signed.any():
         # For each unknown, states in which it is 0, and the same with the signed ones mirrored.
@@ -31,9 +27,7 @@ def signed_unknowns(problem: Problem, steady: Steady) -> np.ndarray:
         probes *= np.where(signed, random.choice([-1, 1], probes.shape), 1)
         both = np.stack([probes, np.where(signed, -probes, probes)])
         with np.errstate(all="ignore"):
-            falling = (
-                np.diagonal(steady.evaluate(steady.balances[:size], both, problem.parameters), 0, 2, 3) < 0
-            )
+            falling = np.diagonal(rates(both), 0, 2, 3) < 0
         driven = undecided & ~signed & (falling[0] != falling[1]).any(axis=0)
         if not driven.any():
             break
