@@ -91,6 +91,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     add = commands["plot"].add_argument
     add("file", metavar="FILE", help="the dataset")
     add("--kind", help="another picture than the usual one, such as phase for a run")
+    add("--fields", metavar="A,B", help="the fields to draw, in order")
+    add("--log", action=argparse.BooleanOptionalAction, help="whether the fields have a logarithmic scale")
     add("-o", "--output", metavar="PICTURE", help="a .png, .pdf or .svg file (default: a PNG beside FILE)")
     add("--force", action="store_true", help="replace an existing picture")
     commands["models"].add_argument("name", nargs="?", metavar="NAME", help="the built-in to print")

@@ -63,7 +63,7 @@ def _plot(arguments: Namespace) -> None:
     if Path(picture).suffix.lower() not in _PICTURE_FORMATS:
         raise InputError(f"-o {picture}: end a picture's name with one of {', '.join(_PICTURE_FORMATS)}.")
     _check_picture(picture, arguments.file, arguments.force)
-    _draw(data, picture, arguments.force, arguments.kind)
+    _draw(data, picture, arguments.force, kind=arguments.kind, fields=arguments.fields, log=arguments.log)
 
 
 def _compute(arguments: Namespace) -> None:
@@ -148,11 +148,11 @@ def _check_picture(picture: str, dataset: str | None, force: bool) -> None:
     check_output(picture, force)
 
 
-def _draw(data: xr.Dataset | Path, picture: str, force: bool, kind: str | None = None) -> None:
+def _draw(data: xr.Dataset | Path, picture: str, force: bool, **options: Any) -> None:
     """The picture appears whole or not at all."""
     from spatialnpz._plots.dispatch import plot
 
-    figure = plot(data, kind)
+    figure = plot(data, **options)
     path = check_output(picture, force)
     draft = draft_path(path)
     try:

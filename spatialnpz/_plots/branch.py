@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .marks import BIFURCATIONS, broken_line, legend, mark
+from .choices import MOST_FIELDS, scale
+from .marks import BIFURCATIONS, broken_line, dashed_line, legend, mark
 from .style import label, note, panels
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
-_MOST_PANELS = 12
+_DECADES = 300  # the ratio of a range's ends from which its axis is logarithmic
 _CYCLES = "tab:green"
 
 
@@ -23,11 +24,13 @@ def diagram(data: xr.Dataset, figure: FigureBase) -> None:
     if not data.sizes["point"]:
         note(figure, "No branch was followed.")
         return
-    parameter, fields = data[data.attrs["varied"]], data.attrs["fields"].split()[:_MOST_PANELS]
+    parameter, fields = data[data.attrs["varied"]], data.attrs["fields"].split()[:MOST_FIELDS]
     has_orbits = bool(data.sizes.get("orbit"))
     count = len(fields) + has_orbits
     axes = panels(figure, count, 1 if count < 4 else 2, sharex=True)
     for panel, name in zip(axes, fields, strict=False):
+        if scale(data[name], data[name].values) == "log":
+            panel.set_yscale("log", nonpositive="mask")
         _equilibria(panel, data, parameter.values, data[name].values)
         if has_orbits:
             for extreme in ("min", "max"):
@@ -42,7 +45,7 @@ def diagram(data: xr.Dataset, figure: FigureBase) -> None:
         axes[-1].set_ylabel(label(data["orbit_period"], "period"))
     for panel in axes[-1 if count < 4 else -2 :]:
         panel.set_xlabel(label(parameter))
-    if parameter.min() > 0 and parameter.max() > 300 * parameter.min():
+    if parameter.min() > 0 and parameter.max() > _DECADES * parameter.min():
         axes[0].set_xscale("log")
     legend(figure, axes)
 
@@ -52,7 +55,7 @@ def _by_stability(
 ) -> None:
     joined = pieces[1:] == pieces[:-1]
     broken_line(axes, x, y, joined & solid, label=f"stable {what}", **style)
-    broken_line(axes, x, y, joined & ~solid, label=f"unstable {what}", linestyle="--", linewidth=1, **style)
+    dashed_line(axes, x, y, joined & ~solid, label=f"unstable {what}", **style)
 
 
 def _equilibria(axes: Axes, data: xr.Dataset, x: np.ndarray, y: np.ndarray) -> None:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
+_NEUTRAL = 1e-12  # a growth rate that is 0 but for rounding
 _STABLE, _UNDEFINED = "#cfe8d5", "#e4e4e4"
 
 
@@ -29,7 +30,7 @@ def regions(data: xr.Dataset, figure: FigureBase) -> None:
         shades.append(Patch(color=_UNDEFINED, label="no reference equilibrium"))
     if growth.notnull().any():
         top = 1 + float(np.abs(growth).max())
-        axes.contourf(x, y, growth.values.T, levels=[-top, -1e-12, top], colors=[_STABLE, "white"])
+        axes.contourf(x, y, growth.values.T, levels=[-top, -_NEUTRAL, top], colors=[_STABLE, "white"])
     if (growth < 0).any():
         shades.insert(0, Patch(color=_STABLE, label="stable"))
     _overlay(axes, data)
@@ -41,7 +42,7 @@ def growth_rate(data: xr.Dataset, figure: FigureBase) -> None:
 
     axes, growth = _plane(data, figure)
     values = growth.fillna(0).values
-    norm = TwoSlopeNorm(0, min(values.min(), -1e-12), max(values.max(), 1e-12))
+    norm = TwoSlopeNorm(0, min(values.min(), -_NEUTRAL), max(values.max(), _NEUTRAL))
     axes.set_facecolor(_UNDEFINED)
     x, y = (growth[dim].values for dim in growth.dims)
     mesh = axes.pcolormesh(x, y, growth.values.T, cmap="PuOr_r", norm=norm, shading="nearest", alpha=0.8)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .choices import scale
 from .style import label, note, panels
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def _fields(data: xr.Dataset) -> list[xr.DataArray]:
 
 
 def _scale(field: xr.DataArray) -> str:
-    return "log" if 0 < field.min() < 1e-4 * field.max() else "linear"
+    return scale(field, field.values, bool(0 < field.min() < 1e-4 * field.max()))
 
 
 def orbit(data: xr.Dataset, figure: FigureBase) -> None:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 import reprlib
+from collections.abc import Sequence
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from spatialnpz._errors import InputError, suggestion
 
-from .style import plain
+from .choices import with_choices
+from .style import plain, widen
 from .times import with_clock
 
 if TYPE_CHECKING:
@@ -20,7 +22,12 @@ _COMMANDS = ("run", "sweep", "dispersion", "equilibria", "branch", "chart", "cyc
 
 
 def plot(
-    data: xr.Dataset | str | os.PathLike[str], kind: str | None = None, *, figure: FigureBase | None = None
+    data: xr.Dataset | str | os.PathLike[str],
+    kind: str | None = None,
+    *,
+    figure: FigureBase | None = None,
+    fields: str | Sequence[str] | None = None,
+    log: bool | None = None,
 ) -> Figure:
     """Draw a dataset that this package made, or the file that holds one.
 
@@ -32,6 +39,11 @@ def plot(
         Another picture than the usual one for that dataset, such as "phase" for a run.
     figure : matplotlib Figure or SubFigure, optional
         To draw into. Without it the new figure needs no screen.
+    fields : str or list of str, optional
+        The fields to draw, in order, as "P,Z" or ["P", "Z"]. Of a run or sweep, any saved variable.
+    log : bool, optional
+        Whether the fields have a logarithmic scale. By default, only those that span many decades do.
+        A field that goes well below 0 keeps a linear one.
 
     Returns
     -------
@@ -40,11 +52,12 @@ def plot(
     Raises
     ------
     InputError
-        If this package did not make the dataset, or has no such `kind` of picture of it.
+        If this package did not make the dataset, or has no such `kind` of picture of it, or no such field.
 
     Examples
     --------
     >>> plot(result[["P"]].sel(time=slice(400, 500))).savefig("late.png")
+    >>> plot(result, fields="P,Z", log=True)
     >>> plot("gourley-ruan.nc", "phase", figure=matplotlib.pyplot.figure())
     """
     from matplotlib.figure import FigureBase
@@ -61,13 +74,16 @@ def plot(
         raise InputError(f"kind = {kind!r}: the plots of {command} are {', '.join(kinds)}. Choose one.")
     if figure is not None and not isinstance(figure, FigureBase):
         raise InputError(f"figure must be a matplotlib figure or subfigure, not {reprlib.repr(figure)}.")
+    data = with_choices(data, command, fields, log)
     target = Picture() if figure is None else figure
+    root: Any = target.get_figure(root=True)
+    earlier = set(root.axes)
     kinds[kind or next(iter(kinds))](with_clock(data), target)
+    for axes in set(root.axes) - earlier:
+        widen(axes)
     if not target.get_suptitle():
         target.suptitle(_heading(data), fontsize="medium")
-    while target.figure is not target:
-        target = target.figure
-    return target  # type: ignore[return-value]
+    return root  # type: ignore[no-any-return]
 
 
 def _command(data: xr.Dataset) -> str:

@@ -10,14 +10,14 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from .style import label, note, panels
+from .style import CONSTANT_FREQUENCY, label, note, panels, widen
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
-_MOST_WINDINGS = 6
+_MOST_WINDINGS = 6  # panels
 _AXIS_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
@@ -58,6 +58,7 @@ def curve(data: xr.Dataset, figure: FigureBase) -> None:
     if 0 < beyond < data["wavenumber"].max():
         upper.axvline(beyond, color="0.3", linestyle="--", linewidth=0.8, label="no growth beyond")
     upper.legend(fontsize="small")
+    widen(lower, CONSTANT_FREQUENCY)
     lower.set_xlabel(label(data["wavenumber"], long=True))
 
 

@@ -7,24 +7,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .choices import MOST_FIELDS, scale
 from .style import label, note, panels
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import FigureBase
 
-_MOST_FIELDS = 12
-
 
 def values(data: xr.Dataset, figure: FigureBase) -> None:
     """Each field at each equilibrium: filled if that is stable, and open if not."""
     fields = str(data.attrs.get("fields", "")).split()
-    names = [name for name in fields if name in data][:_MOST_FIELDS]
+    names = [name for name in fields if name in data][:MOST_FIELDS]
     if not names or not data[names[0]].size:
-        note(figure, "There is no non-negative equilibrium to draw.")
+        note(figure, "There is no equilibrium to draw.")
         return
     flag = "stable"
-    while flag in fields:
+    while flag in data and data[flag].dtype.kind == "f":  # a field has the name
         flag += "_"
     dim = next(iter(data[names[0]].coords), "equilibrium")
     numbers = np.atleast_1d(data[dim])
@@ -32,6 +31,7 @@ def values(data: xr.Dataset, figure: FigureBase) -> None:
     everything = panels(figure, len(names), columns=1 if len(names) < 5 else 2, sharex=True)
     for axes, name in zip(everything, names, strict=True):
         heights = np.atleast_1d(data[name])
+        axes.set_yscale(scale(data[name], heights))
         axes.vlines(numbers, 0, heights, color="0.7", zorder=0)
         if stable is None:
             axes.plot(numbers, heights, "s")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 
-from .records import drawable, spans_decades
+from .records import drawable, scale_of
 from .style import label
 
 if TYPE_CHECKING:
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import QuadMesh
 
-_MOST_PIXELS = 2048
+_MOST_PIXELS = 2048  # along one side
+_DEEPEST = 1e-100  # of the greatest value, on a logarithmic colour bar
+_ROUNDING = 1e-12  # relative
 
 
 def thinned(variable: xr.DataArray) -> xr.DataArray:
@@ -25,13 +27,13 @@ def thinned(variable: xr.DataArray) -> xr.DataArray:
     return kept.copy(data=drawable(kept.values))
 
 
-def colour_scale(values: np.ndarray) -> Normalize:
+def colour_scale(variable: xr.DataArray, values: np.ndarray) -> Normalize:
     finite = values[np.isfinite(values)]
-    if spans_decades(finite):
-        return LogNorm(max(finite[finite > 0].min(), 1e-100 * finite.max()), finite.max(), clip=True)
+    if scale_of(variable, finite) == "log":
+        return LogNorm(max(finite[finite > 0].min(), _DEEPEST * finite.max()), finite.max(), clip=True)
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
     # Rounding error about a uniform state is no pattern.
-    margin = max(1e-12 * abs(high) - (high - low), 0) if high or low else 1.0
+    margin = max(_ROUNDING * abs(high) - (high - low), 0) if high or low else 1.0
     return Normalize(low - margin, high + margin)
 
 
@@ -43,7 +45,7 @@ def paint(axes: Axes, variable: xr.DataArray, scale: Normalize | None = None) ->
         _edges(across.values),
         _edges(up.values),
         variable.values,
-        norm=scale or colour_scale(variable.values),
+        norm=scale or colour_scale(variable, variable.values),
         rasterized=True,
     )
 

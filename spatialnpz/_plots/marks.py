@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
+_UNDER_LINES = 1.9  # matplotlib draws lines at 2
 BIFURCATIONS = {"hopf": "tab:red", "fold": "tab:blue", "transcritical": "dimgray", "turing": "tab:purple"}
 # The legend's text, the marker, its edge and its face.
 _MARKS = {
@@ -45,6 +47,22 @@ def broken_line(axes: Axes, x: np.ndarray, y: np.ndarray, segments: np.ndarray, 
         kept = np.append(segments, False) | np.append(False, segments)
         gaps = np.flatnonzero(~segments) + 1
         axes.plot(*(np.insert(np.where(kept, values, np.nan), gaps, np.nan) for values in (x, y)), **style)
+
+
+def dashed_line(axes: Axes, x: np.ndarray, y: np.ndarray, segments: np.ndarray, **style: Any) -> None:
+    """The same in dashes. Each run hides those below it, whose dashes would fill its gaps.
+
+    A run also ends where x turns back, since both sides of a fold may have the same y.
+    """
+    heading = np.where(np.diff(x) < 0, -1, 1) * segments
+    walls = np.flatnonzero(np.diff(heading, prepend=0, append=0))
+    for start, end in pairwise(walls):
+        if segments[start]:
+            run = x[start : end + 1], y[start : end + 1]
+            axes.plot(
+                *run, color=axes.get_facecolor(), linewidth=2, solid_capstyle="butt", zorder=_UNDER_LINES
+            )
+            axes.plot(*run, linestyle="--", linewidth=1, zorder=_UNDER_LINES, **style)
 
 
 def legend(figure: FigureBase, panels: Sequence[Axes], extra: Sequence[Any] = ()) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from spatialnpz._errors import InputError
 
 from .images import colour_scale, paint, paint_with_bar, thinned
-from .records import Roles, drawable, space_dims, spans_decades, statistics
+from .records import Roles, drawable, scale_of, space_dims, statistics
 from .style import label, note, panels, plain, resize
 from .times import clock_of
 
@@ -71,7 +71,7 @@ def _over_time(data: xr.Dataset, lines: Sequence[str], images: Sequence[str], fi
 def _draw_line(axes: Axes, variable: xr.DataArray) -> None:
     """On a domain, the mean within a band from the least value to the greatest."""
     time, (least, mean, greatest) = variable["time"].values, statistics(variable, 1)
-    if spans_decades(least if least.min() > 0 else mean):
+    if scale_of(variable, least if least.min() > 0 else mean) == "log":
         axes.set_yscale("log", nonpositive="mask")
     axes.plot(time, mean, marker="o" if len(time) < 20 else "", markersize=3, linewidth=1.2)
     if space_dims(variable):
@@ -90,8 +90,8 @@ def _phase(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
     grid = panels(figure, len(pairs), 3)
     for axes, (across, up) in zip(grid, pairs, strict=True):
         x, y = means[across], means[up]
-        axes.set_xscale("log" if spans_decades(x) else "linear")
-        axes.set_yscale("log" if spans_decades(y) else "linear")
+        axes.set_xscale(scale_of(data[across], x))
+        axes.set_yscale(scale_of(data[up], y))
         axes.plot(x, y, color="0.7", linewidth=0.6, label="whole run")
         axes.plot(x[late], y[late], color="C0", linewidth=1.2, label="last quarter")
         axes.plot(x[0], y[0], "o", color="C1", label="start")
@@ -111,7 +111,7 @@ def _profiles(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
         for time, profile in zip(cut["time"].values, values, strict=True):
             axes.plot(cut[along].values, profile, label=clock_of(data).instant(time))
         axes.set(xlabel=label(cut[along]), ylabel=label(cut))
-        axes.set_yscale("log" if spans_decades(values) else "linear")
+        axes.set_yscale(scale_of(cut, values))
         axes.set_title(_where(cut, data[name]), fontsize="small")
     stack[0].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
@@ -128,7 +128,7 @@ def _maps(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
     )
     grid = figure.subplots(len(rows), columns, squeeze=False)
     for name, cuts, row in zip(names, rows, grid, strict=True):
-        scale = colour_scale(np.concatenate([cut.values.ravel() for cut in cuts]))
+        scale = colour_scale(data[name], np.concatenate([cut.values.ravel() for cut in cuts]))
         for cut, axes in zip(cuts, row, strict=True):
             mesh = paint(axes, cut, scale)
             axes.set_title(_where(cut, data[name]), fontsize="small")

@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
+CONSTANT_FREQUENCY = 1e-3  # relative: a measured frequency is no more exact
+_ROUNDING = 1e-8  # relative: nothing that is drawn is more exact
+_MARGIN = 0.05  # of a constant, on each side of it
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -59,6 +62,17 @@ def resize(figure: FigureBase, width: float, height: float) -> None:
 
     if isinstance(figure, Picture):
         figure.set_size_inches(width, height)
+
+
+def widen(axes: Axes, least_height: float = _ROUNDING) -> None:
+    """Draw values that differ by less than a small share of their size as the constant that they are."""
+    for is_free, limits, set_limits, least in (
+        (axes.get_autoscalex_on(), axes.get_xlim(), axes.set_xlim, _ROUNDING),
+        (axes.get_autoscaley_on(), axes.get_ylim(), axes.set_ylim, least_height),
+    ):
+        middle = sum(limits) / 2
+        if is_free and abs(limits[1] - limits[0]) < least * abs(middle):
+            set_limits(middle - _MARGIN * abs(middle), middle + _MARGIN * abs(middle))
 
 
 def note(figure: FigureBase, text: str) -> None:

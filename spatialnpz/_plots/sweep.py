@@ -1,4 +1,4 @@
-"""Pictures of a sweep: where each run ends up, and the runs themselves."""
+"""Pictures of a sweep: where each run ends up, its peaks, and the runs themselves."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from matplotlib.colors import LogNorm, Normalize
 from spatialnpz._errors import InputError
 
 from .images import is_geometric, paint_with_bar
-from .records import Roles, spans_decades, statistics
+from .records import Roles, peaks, scale_of, statistics
 from .style import label, panels, plain
 from .times import clock_of
 
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
-_MOST_LINES = 40
+_MOST_LINES = 40  # that can be told apart
+_ROW_WIDTH = 250  # in points, of one dot for each value, side by side
 
 
 def _narrowed(data: xr.Dataset, most: int) -> tuple[xr.Dataset, list[str], list[str], str]:
@@ -41,13 +42,16 @@ def _narrowed(data: xr.Dataset, most: int) -> tuple[xr.Dataset, list[str], list[
     return data, shown, names, "".join(f", {name} = {data[name].item():g}" for name in held)
 
 
-def _outcome(data: xr.Dataset, figure: FigureBase) -> None:
-    """The second half of each run, when its start is mostly forgotten."""
-    data, varied, names, held = _narrowed(data, 2)
+def _late(data: xr.Dataset, most: int) -> tuple[xr.Dataset, list[str], list[str], str]:
+    """As `_narrowed`, for the second half of each run, when its start is mostly forgotten."""
+    data, varied, names, held = _narrowed(data, most)
     late = data.isel(time=slice(data.sizes["time"] // 2, None))
-    first, last = late["time"].values[[0, -1]]
-    clock = clock_of(data)
-    span = plain(f"{clock.instant(first)} to {clock.instant(last)}{held}")
+    first, last = map(clock_of(data).instant, late["time"].values[[0, -1]])
+    return late, varied, names, plain(f"{first} to {last}{held}")
+
+
+def _outcome(data: xr.Dataset, figure: FigureBase) -> None:
+    late, varied, names, span = _late(data, 2)
     if len(varied) == 1:
         _envelopes(late, varied[0], names, span, figure)
     else:
@@ -58,19 +62,45 @@ def _envelopes(late: xr.Dataset, key: str, names: list[str], span: str, figure: 
     values, stack = late[key].values, panels(figure, len(names), sharex=True)
     for axes, name in zip(stack, names, strict=True):
         least, mean, greatest = found = statistics(late[name], 1)
-        axes.set_yscale("log" if spans_decades(found) else "linear")
+        axes.set_yscale(scale_of(late[name], found))
         axes.fill_between(values, least, greatest, alpha=0.15, linewidth=0)
         axes.plot(values, greatest, ".-", color="C0", linewidth=0.8, label="least and greatest")
         axes.plot(values, least, ".-", color="C0", linewidth=0.8)
         axes.plot(values, mean, ".--", color="k", linewidth=0.8, markersize=3, label="mean")
-        if (missing := values[_unfinished(late, [key])]).size:
-            bottom = axes.get_xaxis_transform()
-            axes.plot(
-                missing, np.full(missing.size, 0.04), "x", color="C3", transform=bottom, label="unfinished"
-            )
         axes.set_ylabel(label(late[name]))
-    stack[0].set_title(span, fontsize="small")
-    stack[0].legend(fontsize="small")
+    _finish(stack, late, key, span)
+
+
+def _peaks(data: xr.Dataset, figure: FigureBase) -> None:
+    """An orbit diagram: each local maximum against the first key. On a domain, those of the mean."""
+    late, [key], names, span = _late(data, 1)
+    values, stack, is_resolved = late[key].values, panels(figure, len(names), sharex=True), True
+    for axes, name in zip(stack, names, strict=True):
+        heights, fine = zip(*map(peaks, statistics(late[name], 2)[1]), strict=True)
+        is_resolved &= all(fine)
+        x, y = np.repeat(values, list(map(len, heights))), np.concatenate(heights)
+        axes.set_yscale(scale_of(late[name], y))
+        size = np.clip(_ROW_WIDTH / len(values), 1, 5)
+        axes.plot(x, y, "o", color="k", markersize=size, markeredgewidth=0, rasterized=True)
+        axes.set_ylabel(f"peaks of {'mean ' * (late[name].ndim > 2)}{label(late[name])}")
+    _finish(
+        stack,
+        late,
+        key,
+        span if is_resolved else f"{span}\nToo few times were saved for exact peaks. Lower time.save_every.",
+    )
+
+
+def _finish(stack: list[Axes], late: xr.Dataset, key: str, title: str) -> None:
+    """What the pictures over one key share."""
+    values = late[key].values
+    missing = values[_unfinished(late, [key])]
+    for axes in stack if missing.size else ():
+        bottom = axes.get_xaxis_transform()
+        axes.plot(missing, np.full(missing.size, 0.04), "x", color="C3", transform=bottom, label="unfinished")
+    stack[0].set_title(title, fontsize="small")
+    if stack[0].get_legend_handles_labels()[0]:
+        stack[0].legend(fontsize="small")
     stack[-1].set(xlabel=label(late[key]), xscale="log" if is_geometric(values) else "linear")
 
 
@@ -112,7 +142,7 @@ def _series(data: xr.Dataset, figure: FigureBase) -> None:
     stack = panels(figure, len(names), sharex=True)
     for axes, name in zip(stack, names, strict=True):
         means = statistics(data[name], 2)[1]
-        axes.set_yscale("log" if spans_decades(means) else "linear")
+        axes.set_yscale(scale_of(data[name], means))
         for value, mean in zip(data[key].values, means, strict=True):
             axes.plot(data["time"].values, mean, color=colours.to_rgba(value), linewidth=0.9)
         axes.set_ylabel(("mean " if data[name].ndim > 2 else "") + label(data[name]))
@@ -121,4 +151,4 @@ def _series(data: xr.Dataset, figure: FigureBase) -> None:
     figure.colorbar(colours, ax=stack, label=label(data[key]))
 
 
-KINDS = {"outcome": _outcome, "series": _series}
+KINDS = {"outcome": _outcome, "series": _series, "peaks": _peaks}
