@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 COMPLETE = "complete"
 RUNNING = "running"
 INTERRUPTED = "interrupted"

@@ -16,18 +16,25 @@ STRIDE = 10  # the most stored points that a lag may pass in one step, lest it m
 EPSILON = 2.0**-52
 
 # Why `advance` returned.
-FINISHED, PAUSED, CROWDED, NOT_FINITE, STEP_VANISHED = range(5)
+FINISHED, PAUSED, CROWDED, OTHER_METHOD, NOT_FINITE, STEP_VANISHED = range(6)
 # What the stepper asks of a track: its value at a new point, first with nothing known of the point, then
 # predicted, then corrected; to keep the point; its value and measures for a record; a health check.
 # Before each step it may shorten the step.
 AT_RESTART, PREDICTED, CORRECTED, CLOSE, REPORT, INSPECT, LIMIT = range(7)
 # What the stepper asks of a method: to forget its past; to deliver a first guess of the states at
-# `trial_time`; given the rates there, to deliver better ones and their `error`; to keep or to drop that
-# step and choose the next; to give the states at `elapsed` into the last step; to get ready for a checkpoint.
-RESTART, PREDICT, CORRECT, ACCEPT, REJECT, INTERPOLATE, SETTLE = range(7)
+# `trial_time`; given the rates there, to deliver better ones and their `error`; given the rates at those,
+# whether the other method would do better; to keep or to drop that step and choose the next; to give the
+# states at `elapsed` into the last step; to get ready for a checkpoint.
+RESTART, PREDICT, CORRECT, REVIEW, ACCEPT, REJECT, INTERPOLATE, SETTLE = range(8)
 # What it asks of a grid: the channels from the inputs; bounds on their rounding errors; the inputs as
-# values in the cells; a health check.
-EVALUATE, BOUND_ROUNDING, SHOW_CELLS, CHECK_GRID = range(4)
+# values in the cells; a health check. An implicit method also has `operand`, a row for each state, turned
+# into values in the cells and back.
+EVALUATE, BOUND_ROUNDING, SHOW_CELLS, CHECK_GRID, INTO_CELLS, INTO_ENTRIES = range(6)
+# Kinds of watch. Switches: the argument of a jump from 0 to 1, of one at each whole number, and of a kink.
+# Smooth ones: the argument of a function that saturates, or of a sine; a denominator; one whose sign
+# alone matters; the base of a high power.
+STEP, FLOOR, KINK, RAMP, WAVE, POLE, SIGN, PEAK = range(8)
+UNBROKEN = 1000  # the level of a time that is no break point
 # Kinds of track.
 DISCRETE, DISTRIBUTED, STAGE = range(3)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
@@ -108,6 +115,58 @@ class Formulas(Struct):
     places: Ints  # the row of each of its inputs, then of each of its outputs
 
 
+class Watch(Struct):
+    """The argument of a node of the graph that could hide a feature. The rates compute it in passing."""
+
+    kind: int
+    row: int  # of `forcing`
+    count: int  # 1 if it is the same in all cells
+    past: Rows  # its values at the last two accepted points
+    sharpness: float
+    noise: float
+    # Switches. The formulas read the side in place of a jump, so that a step can overshoot it smoothly.
+    located: int
+    slides: int  # whether the state can be held on it
+    side: Floats
+    band: Floats  # while the state slides, the slope of the narrow ramp that stands for the jump; else 0
+
+
+class Guards(Struct):
+    count: int
+    watches: list[Watch]
+    switches: int
+    latest: int  # which row of each watch's past is the newer
+    points: int  # how many of the two lie since the last restart
+    # What the trial step met.
+    room: float  # how many times as long it could have been; below 1, it was too long
+    at_pole: int
+    shaken: int  # set when a Jacobian may have changed much
+    kinks: Floats  # the fraction of the step at which each cell passed a switch, or 0
+    kinked: int
+    fraction: float  # of the step, at which it first passed a switch that is located
+    culprit: int
+    cell: int
+    upwards: int
+    arrived: int  # it ends on that switch
+    flips: int  # of switches, since time last moved on
+    sliding: int  # cells
+    # Fields that must not fall below 0 unless their own equation takes them there.
+    positive: Ints
+    peak: Floats
+    negligible: Floats
+
+
+class Symptoms(Struct):
+    """Signs that a result, though each step was accurate, is not what it seems."""
+
+    swings: Rows  # for each field; `symptoms.py` names the columns
+    save_gap: float
+    least_pace: float  # the slowest relative change since the last break point, and when
+    stillest: float
+    at_rest: Floats  # each field's size then
+    amplified: Floats  # when a disturbance below the tolerance began to grow, and when it had
+
+
 class Workspace(Struct):
     team: Team
     # The grid.
@@ -122,6 +181,8 @@ class Workspace(Struct):
     mean_count: int  # a row's mean is its first few entries, weighted and then divided
     mean_weights: Floats
     mean_divisor: float
+    in_cells: int  # whether the entries are the values in the cells
+    operand: Floats
     # The method, and what it tells of its step.
     method: int
     method_function: int
@@ -129,6 +190,11 @@ class Workspace(Struct):
     stencil: int  # the points through which the past is to be interpolated over that step
     extrapolated: Rows  # its first guess of each channel that a track stores
     exposure: Floats  # for how long a rounding error in each state's channel acts
+    implicit: int
+    may_change: int  # whether a method may ask for the other
+    changing: int
+    implicit_cost: float  # of a step, against an explicit one
+    patience: int  # steps held back by stability before the implicit method is tried
     # The equations.
     rates: Formulas
     rate_time: float
@@ -175,8 +241,11 @@ class Workspace(Struct):
     failures: int
     forced: int
     cautious: int
+    guards: Guards
+    symptoms: Symptoms
     # Break points.
     at_break: int
+    break_level: int  # of a switch that was located at the present time
     next_stop: float
     max_level: int
     corner_count: int

@@ -17,11 +17,11 @@ from spatialnpz._solver.setup.balance import StartingState
 from spatialnpz._solver.setup.workspace import build_workspace, bytes_per_cell
 
 from . import diagnosis
-from .adams.method import AdamsMethod
 from .core.seams import restore, saved
-from .layout import CROWDED, FINISHED, PAUSED
+from .layout import CROWDED, FINISHED, OTHER_METHOD, PAUSED
+from .methods import Methods
 from .records import Recorder
-from .snapshot import restore_snapshot, take_snapshot
+from .snapshot import restore_snapshot, take_snapshot, upgraded
 from .space.cosine.grid import CosineGrid
 from .space.mixed import MixedGrid
 
@@ -43,9 +43,8 @@ class Simulation:
             self._assembly = Assembly(StartingState(problem, self._grid))
             self._require_memory(problem, len(self._assembly.states))
             self._recorder = Recorder(self._assembly)
-            self._w = build_workspace(self._assembly, self.times)
-        self._method = AdamsMethod(self._w)
-        self._method.take_over(self._w)
+            self._w, wiring = build_workspace(self._assembly, self.times)
+        self._methods = Methods(self._w, wiring, problem.solver.method)
         self._advance = core()
         self.coordinates = self._recorder.coordinates
         self.variables = self._recorder.variables
@@ -65,9 +64,10 @@ class Simulation:
 
     def _restore(self, state: Mapping[str, np.ndarray]) -> None:
         try:
+            state = upgraded(state, self._w, self.state)
             restore_snapshot(self._w, state)
             restore(self._grid.struct, self._grid.SAVED, state)
-            self._method.restore(state)
+            self._methods.restore(state)
             self._last_saved = float(np.asarray(state["last_saved"]).item())
         except (KeyError, ValueError) as error:
             raise InputError(
@@ -108,6 +108,8 @@ class Simulation:
             self._budget = max(1, min(4 * self._budget, int(_SLICE_SECONDS / 2 / (pace + 1e-9))))
             if status == CROWDED:
                 self._make_room()
+            elif status == OTHER_METHOD and w.may_change:
+                self._methods.change()
             elif status not in (FINISHED, PAUSED):
                 self.failure = diagnosis.failure(w, self._assembly, status)
 
@@ -126,11 +128,11 @@ class Simulation:
             self._milestone = (attempts, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
-        state = take_snapshot(self._w) | saved(self._grid.struct, self._grid.SAVED) | self._method.save()
+        state = take_snapshot(self._w) | saved(self._grid.struct, self._grid.SAVED) | self._methods.save()
         return state | {"last_saved": np.array(self._last_saved)}
 
     def doubts(self) -> list[str]:
-        return diagnosis.doubts(self._w, self._assembly)
+        return diagnosis.doubts(self._w, self._assembly, self._methods.current)
 
     def statistics(self) -> dict[str, Any]:
         w = self._w
@@ -143,5 +145,8 @@ class Simulation:
             f"{form.delay.name}: {form.name}" for form in self._assembly.starting.forms if form.delay.named
         ]
         return (
-            statistics | {"solver_rtol": w.rtol, "solver_forms": ", ".join(forms)} | self._grid.statistics()
+            statistics
+            | {"solver_rtol": w.rtol, "solver_forms": ", ".join(forms)}
+            | self._methods.statistics()
+            | self._grid.statistics()
         )

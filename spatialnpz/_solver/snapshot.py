@@ -1,24 +1,39 @@
 """The part of a workspace that changes as a run goes on. These names are part of the checkpoint format."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
+from .core.breaks import resolution
 from .core.seams import restore, saved
-from .layout import STAGE, Workspace
+from .layout import KINK, STAGE, Workspace
 from .memory.tracks import POINT_ARRAYS, reachable_points, set_log, set_points, stage_tracks
+from .runtime.structs import Struct
 
 _SHARED = (
     *("time", "step", "typical_step", "present", "trial", "failures", "forced", "cautious"),
     *("at_break", "next_stop", "next_corner", "carrier_next", "size", "floor", "noise"),
     *("steps", "rejections", "evaluations"),
+    *("last_step", "break_level", "changing", "patience", "tolerance"),
 )
 _ROWS = ("solution", "forcing")
+_OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "peak", "negligible")
+_OF_SYMPTOMS = ("swings", "least_pace", "stillest", "at_rest", "amplified")
 _OF_TRACK = ("forgotten", "strayed", "largest", "next_break", "passed_mark", "arriving")
 
 
+def _parts(w: Workspace) -> Iterator[tuple[str, Struct, tuple[str, ...]]]:
+    yield "", w, _SHARED
+    yield "guards_", w.guards, _OF_GUARDS
+    yield "symptoms_", w.symptoms, _OF_SYMPTOMS
+    for index, watch in enumerate(w.guards.watches):
+        yield f"watch{index}_", watch, ("past", "noise", "side", "band") if watch.kind <= KINK else ("past",)
+
+
 def take_snapshot(w: Workspace) -> dict[str, np.ndarray]:
-    state = saved(w, _SHARED) | {name: getattr(w, name)[:, : w.entries].copy() for name in _ROWS}
+    state = {name: getattr(w, name)[:, : w.entries].copy() for name in _ROWS}
+    for prefix, struct, names in _parts(w):
+        state |= {prefix + name: value for name, value in saved(struct, names).items()}
     state |= {name: getattr(w, name)[: w.log_count].copy() for name in ("log_times", "log_levels")}
     for index, track in enumerate(w.tracks):
         own = reachable_points(w, track) | saved(track, _OF_TRACK)
@@ -30,8 +45,8 @@ def take_snapshot(w: Workspace) -> dict[str, np.ndarray]:
 
 def restore_snapshot(w: Workspace, state: Mapping[str, np.ndarray]) -> None:
     """Raises KeyError or ValueError if the state does not fit this workspace."""
-    restore(w, _SHARED, state)
-    w.last_step = state["gaps"][1]
+    for prefix, struct, names in _parts(w):
+        restore(struct, names, {name: state[prefix + name] for name in names})
     for name in _ROWS:
         getattr(w, name)[:, : w.entries] = state[name]
     for index, track in enumerate(w.tracks):
@@ -42,3 +57,25 @@ def restore_snapshot(w: Workspace, state: Mapping[str, np.ndarray]) -> None:
         restore(track, _OF_TRACK, own)
     marks = [state[f"track{w.tracks.index(track)}_marks"] for track in stage_tracks(w)]
     set_log(w, state["log_times"], state["log_levels"], marks)
+
+
+def upgraded(
+    state: Mapping[str, np.ndarray], w: Workspace, at_start: Callable[[], dict[str, np.ndarray]]
+) -> Mapping[str, np.ndarray]:
+    """The state in today's format. One of format 1 has no guards, which begin afresh with a restart."""
+    if "method" in state:
+        return state
+    new = at_start() | dict(state)
+    new["forcing"] = np.zeros((len(w.forcing), w.entries))
+    new["forcing"][: len(state["forcing"])] = state["forcing"]
+    # Its corners included switches that are now located on the way.
+    time = state["time"].item()
+    passed = time + resolution.py_func(time) * (-1 if state["at_break"] else 1)  # type: ignore[attr-defined]
+    changes = {
+        "last_step": state["gaps"][1],
+        "at_break": 1,
+        "next_corner": np.searchsorted(w.corners, passed),
+    }
+    if w.entries == 1:  # the second column meant something else, and an underflow was a doubt in itself
+        changes["floored"] = state["floored"][:, [0, 0]]
+    return new | {name: np.array(value) for name, value in (changes | {"method": "adams"}).items()}

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spatialnpz import _limits
-from spatialnpz._errors import BadKey
 from spatialnpz._files.format import COMPLETE, FAILED
 from spatialnpz._model.runfile.problem import Problem
 
@@ -19,13 +18,6 @@ if TYPE_CHECKING:
     from spatialnpz._solver.simulation import Simulation
 
 SAVE_LESS = "Raise time.save_every or time.save_from, or lower domain.cells."
-
-
-def saved_times(problem: Problem) -> np.ndarray:
-    with problem.blame():
-        if problem.timing is None:
-            raise BadKey("time.end", "is missing. Say for how long to simulate.")
-    return problem.timing.saved_times()
 
 
 def least_bytes(problem: Problem, records: int) -> int:
@@ -43,7 +35,7 @@ def start(problem: Problem, times: np.ndarray, state: dict[str, np.ndarray] | No
 
 
 def start_in_memory(problem: Problem) -> tuple[Simulation, Layout]:
-    times = saved_times(problem)
+    times = problem.saved_times()
     what, mend = f"{problem.layers.label}: the result", f"Write it to a file instead. {SAVE_LESS}"
     _limits.require_memory(least_bytes(problem, len(times)), what, mend)
     simulation = start(problem, times)

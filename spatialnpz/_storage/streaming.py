@@ -37,7 +37,7 @@ class _Checkpoint(NamedTuple):
 
 
 def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> Path:
-    times = records.saved_times(problem)
+    times = problem.saved_times()
     # Ctrl-C is put off only once there is something to save, and is delivered after the claim ends.
     with ExitStack() as outer, destination(problem, output, force, resume) as place:
         checkpoint = place.recall(lambda path: _read_checkpoint(problem, path))
@@ -48,7 +48,7 @@ def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> P
         if checkpoint and checkpoint.status.startswith(FAILED):
             raise _failure(checkpoint.status.removeprefix(FAILED), place.unfinished)
         if checkpoint:
-            problem, times = checkpoint.problem, records.saved_times(checkpoint.problem)
+            problem, times = checkpoint.problem, checkpoint.problem.saved_times()
         place.require_room(records.least_bytes(problem, len(times)), records.SAVE_LESS)
         simulation = records.start(problem, times, checkpoint.state if checkpoint else None)
         del checkpoint
@@ -64,7 +64,7 @@ def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> P
 def _read_checkpoint(problem: Problem, path: Path) -> _Checkpoint:
     with stored(path) as file:
         problem, earlier = resumable(problem, file, path, "run")
-        old, new = (float(records.saved_times(each)[-1]) for each in (earlier, problem))
+        old, new = (float(each.saved_times()[-1]) for each in (earlier, problem))
         if new < old:
             raise changed(path, "time.end", old, new)
         attributes = read_attributes(file)

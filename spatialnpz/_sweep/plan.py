@@ -65,7 +65,7 @@ class Plan:
                 problem = at_point(self.problem, self.overrides(point))
                 yield (
                     point,
-                    Layout.of_run(records.start(problem, records.saved_times(problem)), problem.clock),
+                    Layout.of_run(records.start(problem, problem.saved_times()), problem.clock),
                 )
             except (InputError, ComputationError) as fault:
                 faults.append(fault)

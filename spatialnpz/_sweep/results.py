@@ -13,7 +13,6 @@ from spatialnpz._files.hdf import read_attributes
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._storage.checkpoint import changed, resumable
 from spatialnpz._storage.growing import Index
-from spatialnpz._storage.records import saved_times
 
 from .plan import Plan, Point
 from .point import LOST, PENDING, Outcome
@@ -107,6 +106,6 @@ def _where(texts: np.ndarray, test: Callable[[str], bool]) -> list[Point]:
 
 
 def _check_end(path: Path, problem: Problem, earlier: Problem) -> None:
-    old, new = (float(saved_times(each)[-1]) for each in (earlier, problem))
+    old, new = (float(each.saved_times()[-1]) for each in (earlier, problem))
     if old != new:
         raise changed(path, "time.end", old, new)

@@ -115,7 +115,7 @@ def compute_sweep(
     if resume and output is None:
         raise InputError("resume carries on from a file. Give that file as the output.")
     points = math.prod(map(len, grid.values()))
-    run_bytes = records.least_bytes(problem, len(records.saved_times(problem)))
+    run_bytes = records.least_bytes(problem, len(problem.saved_times()))
     with ExitStack() as signals, ExitStack() as stack:
         place = None if output is None else stack.enter_context(destination(problem, output, force, resume))
         _require_room(problem, place, points * run_bytes)

@@ -21,6 +21,9 @@ from spatialnpz._model.kernels import make_kernel
 DECAY = 'title = "Décroissance"\n[fields.u]\nrate = "-2*u"\n[initial]\nu = -1.5\n[time]\nend = 1\n'
 
 
+SEVERAL = dict.fromkeys(("min", "max", "atan2"), "a, 0.5") | {"if": "a < 1, a, log(-a)"}
+
+
 def expression(text):
     return parse(text, symbol, lambda *_: symbol("call"))
 
@@ -33,6 +36,9 @@ def expression(text):
         ("2^-1", 0.5),
         ("8/4/2 - 1 - 1", -1),
         ("min(3, 1, 2) + step(0)", 2),
+        ("(1 < 1) + 2*(1 <= 1) + 4*(2 > 1 + 1) + 8*(2 ≥ 2) + 16*(1 < 2 < 3) + 32*(3 > 2 > 2)", 26),
+        ("mod(-1, 3) + 10*floor(-0.5) + 100*sign(-2) + sign(0)", -108),
+        ("if(-2, 1, 0) + if(0, 5, 2) + if((1 < 2) + (2 < 3), 4, 0)", 7),
         ("3 − 2×.5e1", -7),
     ],
 )
@@ -46,7 +52,9 @@ def test_precedence(text, value):
         "a^a",
         "1/(1 + a^3)",
         "min(a, 1) + max(a^2, 0)",
-        *(f"{f}(a/2)" for f in sorted(FUNCTIONS.keys() - {"min", "max"})),
+        *(f"{f}(a/2)" for f in sorted(FUNCTIONS.keys() - SEVERAL.keys())),
+        "atan2(a, 1 - a^2) + mod(5*a, 2) + sign(a)",
+        "if(a > 1, sqrt(a - 1), a^3)",
     ],
 )
 def test_derivatives_agree_with_differences(text):
@@ -56,10 +64,7 @@ def test_derivatives_agree_with_differences(text):
 
 
 def test_compiled_functions_agree_with_numpy():
-    text = (
-        " + ".join(f"{f}(a, 0.5)" if f in ("min", "max") else f"{f}(a)" for f in FUNCTIONS)
-        + " + a^3 + a^-2.5"
-    )
+    text = " + ".join(f"{f}({SEVERAL.get(f, 'a')})" for f in FUNCTIONS) + " + a^3 + a^-2.5"
     result = run(equations({"u": text}, {"u": 0}, 1, parameters={"a": 0.7}))
     assert float(result.u[-1]) == pytest.approx(evaluate(expression(text), {"a": 0.7}), rel=1e-13)
 
@@ -234,3 +239,13 @@ def test_any_damage_to_a_file_loads_or_is_refused(tmp_path_factory, place, dropp
     path.write_bytes(raw[:place] + inserted + raw[place + dropped :])
     with contextlib.suppress(npz.InputError):
         assert npz.load(path).run_file
+
+
+def test_a_declared_name_keeps_its_meaning_beside_a_function_of_that_name():
+    result = run(equations({"sign": "-mod*sign(t - 1)"}, {"sign": 1}, 1, parameters={"mod": 0.5}))
+    assert float(result["sign"][-1]) == pytest.approx(0.5)
+
+
+def test_a_hint_never_offers_another_function():
+    with pytest.raises(npz.InputError, match=r"acosh\(\) is not a function. There are"):
+        npz.load(equations({"u": "acosh(u)"}, {"u": 1}, 1))

@@ -13,7 +13,7 @@ import spatialnpz as npz
 from spatialnpz._solver.adams.state import Adams, adams_at
 from spatialnpz._solver.adams.weights import extend_basis, find_weights
 from spatialnpz._solver.runtime.lanes import LANES, lanes, load
-from spatialnpz._solver.setup import rates
+from spatialnpz._solver.setup import formulas
 
 ROTATION = {"u": "v", "v": "-u"}
 
@@ -49,7 +49,7 @@ def error_with_equal_steps(setup, past_points, step, exact):
     """Start accurately, then lift the error control so that every step is the longest allowed."""
     started = simulation(setup, {"solver.max_step": step, "solver.rtol": 1e-12}, np.array([0.001, 100]))
     w = started._w
-    w.record_capacity, started._method.struct.max_order = 1, past_points
+    w.record_capacity, started._methods.current.struct.max_order = 1, past_points
     while not started.saved:
         started.advance()
     w.rtol = 1e3
@@ -173,14 +173,9 @@ def test_a_run_that_cannot_go_on_names_the_time_and_field_and_keeps_its_records(
     assert failure.value.partial.v.values == pytest.approx(np.exp([0, -0.4, -0.8]), rel=1e-8)
 
 
-def test_underflow_is_reported():
-    with pytest.warns(npz.AccuracyWarning, match="u has fallen to 1e-295"):
-        run(equations({"u": "-5*u"}, {"u": 1}, 150, 1e-8))
-
-
 def test_changing_numbers_compiles_nothing():
     run("gourley-ruan", {"time.end": 1})
-    compiled = rates.generated_module.cache_info().misses
+    compiled = formulas.generated_module.cache_info().misses
     for change in (
         {"tau1": 3},
         {"tau2": 0},
@@ -189,7 +184,7 @@ def test_changing_numbers_compiles_nothing():
         {"domain.cells": 20},
     ):
         run("gourley-ruan", {"time.end": 1} | change)
-    assert rates.generated_module.cache_info().misses == compiled
+    assert formulas.generated_module.cache_info().misses == compiled
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ import spatialnpz as npz
 from spatialnpz._files import datasets
 from spatialnpz._files.claims import claimed
 from spatialnpz._files.datasets import open_output, summarise_run, write_dataset
+from spatialnpz._files.format import FORMAT_VERSION
 from spatialnpz._run import run_to_file
 
 # u = exp(-k t) (1 + exp(-d t) cos x)
@@ -298,9 +299,11 @@ def test_format_1_is_read_and_resumed(out, name):
 def test_a_newer_format_is_refused(out):
     npz.run(DECAY, out)
     with h5py.File(out, "r+") as file:
-        file.attrs.update(format_version=2, spatialnpz_version="7.0")
+        file.attrs.update(format_version=FORMAT_VERSION + 1, spatialnpz_version="7.0")
     for use in (lambda: open_output(out), lambda: npz.run(DECAY, out, resume=True)):
-        with pytest.raises(npz.InputError, match=r"format_version = 2.*Upgrade to spatialnpz 7\.0"):
+        with pytest.raises(
+            npz.InputError, match=rf"format_version = {FORMAT_VERSION + 1}.*Upgrade to spatialnpz 7\.0"
+        ):
             use()
 
 

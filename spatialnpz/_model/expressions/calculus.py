@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 
-from .graph import ONE, ZERO, Expr, apply, number, walk
+from .graph import ONE, ZERO, Expr, apply, is_positive, number, walk
 
 # Each gives the partial derivatives of a node `f` by its arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
@@ -30,6 +30,12 @@ _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
     "min": lambda f, a, b: (apply("step", b - a), 1 - apply("step", b - a)),
     "max": lambda f, a, b: (apply("step", a - b), 1 - apply("step", a - b)),
     "step": lambda f, a: (ZERO,),
+    "floor": lambda f, a: (ZERO,),
+    "acos": lambda f, a: (-1 / apply("sqrt", 1 - a * a),),
+    "asin": lambda f, a: (1 / apply("sqrt", 1 - a * a),),
+    "atan2": lambda f, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "erf": lambda f, a: (2 / math.sqrt(math.pi) * apply("exp", -a * a),),
+    "log2": lambda f, a: (1 / (a * math.log(2)),),
 }
 
 
@@ -41,6 +47,12 @@ def directional_derivative(expression: Expr, direction: Mapping[str, Expr]) -> E
             change[node] = ZERO
         elif node.op == "symbol":
             change[node] = direction[node.name]
+        elif node.op == "or else":
+            change[node] = apply("or else", *(change[arg] for arg in node.args))
+        elif node.op == "if":  # by choices, not products, so that a branch not taken spoils nothing
+            test, yes, no = node.args
+            blending = apply("if", is_positive(apply("abs", change[test])), (yes - no) * change[test], 0)
+            change[node] = apply("if", test, change[yes], change[no]) + blending
         else:
             partials = _PARTIALS[node.op](node, *node.args)
             change[node] = sum((p * change[arg] for p, arg in zip(partials, node.args, strict=True)), ZERO)
@@ -50,6 +62,14 @@ def directional_derivative(expression: Expr, direction: Mapping[str, Expr]) -> E
 @lru_cache(maxsize=4096)
 def derivative(expression: Expr, name: str) -> Expr:
     return directional_derivative(expression, {name: ONE})
+
+
+def slope_in(expression: Expr, name: str) -> Expr | None:
+    """Its derivative by that name if it is a straight line in it, with no jump; otherwise None."""
+    if any(node.op in ("step", "floor") and name in node.names for node in walk([expression])):
+        return None
+    slope = derivative(expression, name)
+    return None if name in slope.names else slope
 
 
 @lru_cache(maxsize=256)
@@ -63,6 +83,10 @@ def rounding_scale(expression: Expr) -> Expr:
         elif node.op in ("min", "max"):  # only the argument that is taken counts, however large the other
             first, second = _PARTIALS[node.op](node, *node.args)
             scale[node] = first * sizes[0] + second * sizes[1]
+        elif node.op == "or else":
+            scale[node] = apply("or else", *sizes)
+        elif node.op == "if":
+            scale[node] = apply("abs", apply("if", node.args[0], sizes[1], sizes[2]))
         elif node.op == "*":
             left, right = (apply("abs", arg) for arg in node.args)
             scale[node] = apply("max", sizes[0] * right, left * sizes[1])
@@ -70,7 +94,13 @@ def rounding_scale(expression: Expr) -> Expr:
             scale[node] = sizes[0] / apply("abs", node.args[1])
         elif node.op in ("neg", "abs"):
             scale[node] = sizes[0]
-        elif node.op in ("log", "log10", "cos"):  # these pass through zero where their argument does not
+        elif node.op in (
+            "log",
+            "log10",
+            "log2",
+            "cos",
+            "acos",
+        ):  # these pass through zero where their argument does not
             scale[node] = apply("abs", node) + number(1)
         elif node.op in ("sin", "tanh", "atan"):
             scale[node] = apply("min", sizes[0], 1)

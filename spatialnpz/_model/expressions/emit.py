@@ -13,13 +13,17 @@ _TEMPLATES = {
     "min": "{0} if {0} < {1} or {0} != {0} else {1}",
     "max": "{0} if {0} > {1} or {0} != {0} else {1}",
     "step": "1.0 if {0} >= 0.0 else (0.0 if {0} < 0.0 else {0})",
+    "floor": "numpy.floor({0})",  # numba's math.floor gives an integer, which has no NaN
+    "or else": "{0} if {0} == {0} else {1}",
+    "atan2": "math.atan2({0}, {1})",
+    "if": "{2} if {0} == 0.0 else ({1} if {0} == 1.0 else {2} + {0} * ({1} - {2}))",
 } | {op: f"{{0}} {op} {{1}}" for op in "+-*/"}
 
 
 def emit(
     expressions: Sequence[Expr], symbols: Mapping[str, str], prefix: str = "v"
 ) -> tuple[list[str], list[str]]:
-    """Assignments that need `math` imported, and the code for each result. `symbols` gives code for names."""
+    """Assignments that need `math` and `numpy`, and each result's code. `symbols` gives code for names."""
     code: dict[Expr, str] = {}
     lines: list[str] = []
     for node in walk(expressions):

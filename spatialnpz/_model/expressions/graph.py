@@ -14,6 +14,18 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+
+def _erf(value: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(value)
+
+
+def _choose(test: Any, yes: Any, no: Any) -> Any:
+    """`test` is 1 or 0, but for a state that slides along a switch, which gets a blend of the two."""
+    return np.where(test == 0, no, np.where(test == 1, yes, no + test * (yes - no)))[()]
+
+
 OPERATORS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -21,6 +33,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "/": operator.truediv,
     "^": operator.pow,
     "neg": operator.neg,
+    "or else": lambda first, second: np.where(np.isnan(first), second, first)[()],
 }
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
@@ -39,6 +52,13 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "step": lambda value: np.heaviside(value, 1.0),
+    "acos": np.arccos,
+    "asin": np.arcsin,
+    "atan2": np.arctan2,
+    "erf": _erf,
+    "log2": np.log2,
+    "floor": np.floor,
+    "if": _choose,
 }
 _APPLY = OPERATORS | FUNCTIONS
 
@@ -120,6 +140,8 @@ def apply(op: str, *operands: Expr | float) -> Expr:
         return right
     if (op in ("*", "/") and left is ZERO) or (op == "*" and right is ZERO):
         return ZERO
+    if op == "if" and (left in (ZERO, ONE) or args[1] is right):
+        return args[1] if left is ONE else right
     if op == "-" and left is ZERO:
         return -right
     if op == "^" and right is ZERO:
@@ -127,6 +149,11 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     if op == "neg" and left.op == "neg":
         return left.args[0]
     return _shared(op, args)
+
+
+def is_positive(expression: Expr) -> Expr:
+    """1 where it is above 0, and otherwise 0."""
+    return 1 - apply("step", -expression)
 
 
 def walk(roots: Iterable[Expr]) -> Sequence[Expr]:
@@ -148,6 +175,15 @@ def _walk(roots: tuple[Expr, ...]) -> tuple[Expr, ...]:
     return tuple(done)
 
 
+def rewrite(roots: Sequence[Expr], change: Callable[[Expr, list[Expr]], Expr | None]) -> dict[Expr, Expr]:
+    """A new node for each old one. `change` gets it and its new arguments; None keeps its form."""
+    new: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        args = [new[arg] for arg in node.args]
+        new[node] = change(node, args) or (apply(node.op, *args) if args else node)
+    return new
+
+
 def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
     """`expression` with the named symbols replaced, all at once."""
     used = tuple((name, replacements[name]) for name in expression.names if name in replacements)
@@ -157,13 +193,7 @@ def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
 @lru_cache(maxsize=1024)
 def _substitute(expression: Expr, pairs: tuple[tuple[str, Expr], ...]) -> Expr:
     replacements = dict(pairs)
-    new: dict[Expr, Expr] = {}
-    for node in walk([expression]):
-        if node.op == "symbol":
-            new[node] = replacements.get(node.name, node)
-        else:
-            new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
-    return new[expression]
+    return rewrite([expression], lambda node, _: replacements.get(node.name))[expression]
 
 
 class Evaluator:
@@ -174,8 +204,8 @@ class Evaluator:
         place = {node: index for index, node in enumerate(nodes)}
         self._slots: list[Any] = [np.float64(node.value) for node in nodes]
         self._symbols = [(place[node], node.name) for node in nodes if node.op == "symbol"]
-        self._steps = [
-            (place[node], _APPLY[node.op], place[node.args[0]], place[node.args[1]] if node.args[1:] else -1)
+        self._steps: list[tuple[Any, ...]] = [
+            (place[node], _APPLY[node.op], *(place[arg] for arg in node.args), -1, -1)[:5]
             for node in nodes
             if node.args
         ]
@@ -188,8 +218,13 @@ class Evaluator:
             value = values[name]
             slots[index] = np.float64(value) if isinstance(value, int | float) else value
         with np.errstate(all="ignore"):
-            for index, function, left, right in self._steps:
-                slots[index] = function(slots[left]) if right < 0 else function(slots[left], slots[right])
+            for index, function, first, second, third in self._steps:
+                if second < 0:
+                    slots[index] = function(slots[first])
+                elif third < 0:
+                    slots[index] = function(slots[first], slots[second])
+                else:
+                    slots[index] = function(slots[first], slots[second], slots[third])
         return [slots[index] for index in self._results]
 
 

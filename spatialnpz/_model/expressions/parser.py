@@ -6,32 +6,37 @@ New syntax needs a rule in `_Grammar`, and a case for its kind of node in `_buil
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Literal, NamedTuple
 
 from spatialnpz import _limits
 from spatialnpz._errors import InputError
 from spatialnpz._files.text import INVISIBLE, MINUS_SIGNS
 
-from .graph import FUNCTIONS, Expr, apply, number
+from .functions import FUNCTION_NAMES, YIELDING, compared, standard_function
+from .graph import Expr, apply, number
 
+Name = Callable[[str], Expr]
+Call = Callable[[str, list[Expr]], Expr]
 NAME = re.compile(r"[^\W\d_]\w*")
-_TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME.pattern}|\*\*|\S)")
+_TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME.pattern}|\*\*|[<>]=|\S)")
 # What a PDF or a word processor makes of operators.
 _TYPESET = str.maketrans(
     dict.fromkeys(MINUS_SIGNS, "-")
     | dict.fromkeys("×·⋅∗", "*")
     | dict.fromkeys("÷∕⁄", "/")
     | dict.fromkeys(INVISIBLE, "")
-    | {"ˆ": "^"}
+    | {"ˆ": "^", "≤": "<=", "≥": ">="}
 )
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _LOWERED = str.maketrans("⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "+-0123456789")
 _HINTS = {
     ",": "Write a decimal point, not a comma.",
     ".": "Write functions without a prefix, as in exp(x), and numbers with one point.",
-    "=": "Give the right-hand side alone. For a condition, use step(a - b), which is 1 where a ≥ b.",
-    **dict.fromkeys("<>≤≥?", "For a condition, use step(a - b), which is 1 where a ≥ b."),
+    "=": "Give the right-hand side alone. For a condition, use <, <=, > or >=.",
+    **dict.fromkeys("?:", "Write if(test, a, b)."),
+    **dict.fromkeys("&!", "Write (a < b)*(c < d) for 'and', and 1 - (a < b) for 'not'."),
+    "%": "Write mod(a, b).",
     **dict.fromkeys("[]{}", "Use round brackets."),
     **dict.fromkeys("_\\", "A name starts with a letter."),
     ")": "Check that the brackets match and that no operand is missing.",
@@ -52,7 +57,7 @@ class Node(NamedTuple):
     A chain such as a + b - c is one node, so that a tree is only as deep as its text is nested.
     """
 
-    kind: Literal["number", "name", "call", "brackets", "sign", "power", "product", "sum"]
+    kind: Literal["number", "name", "call", "brackets", "sign", "power", "product", "sum", "comparison"]
     words: tuple[str, ...] = ()  # the number, name or sign; in a chain, the operators between the parts
     parts: tuple["Node", ...] = ()
 
@@ -68,9 +73,14 @@ def read_tree(text: str) -> Node:
     return tree
 
 
-def parse(text: str, name: Callable[[str], Expr], call: Callable[[str, list[Expr]], Expr]) -> Expr:
+def parse(text: str, name: Name, call: Call, declared: Container[str] = ()) -> Expr:
     """Parse `text`. `name` resolves a name, and `call` any call but those of the standard functions."""
-    return _build(read_tree(text), name, call)
+
+    def any_call(word: str, args: list[Expr]) -> Expr:
+        standard = word in FUNCTION_NAMES and not (word in YIELDING and word in declared)
+        return (standard_function if standard else call)(word, args)
+
+    return _build(read_tree(text), name, any_call)
 
 
 class _Grammar:
@@ -94,7 +104,9 @@ class _Grammar:
         hint = _HINTS.get(found, "Use numbers, names, + - * / ^ and round brackets.")
         raise InputError(f"'{found}' is out of place. {hint}")
 
-    def chain(self, kind: Literal["product", "sum"], operand: Callable[[], Node], *wanted: str) -> Node:
+    def chain(
+        self, kind: Literal["product", "sum", "comparison"], operand: Callable[[], Node], *wanted: str
+    ) -> Node:
         operators, parts = [], [operand()]
         while operator := self.take(*wanted):
             operators.append(operator)
@@ -102,6 +114,9 @@ class _Grammar:
         return Node(kind, tuple(operators), tuple(parts)) if operators else parts[0]
 
     def expression(self) -> Node:
+        return self.chain("comparison", self.sum, "<", "<=", ">", ">=")
+
+    def sum(self) -> Node:
         return self.chain("sum", self.product, "+", "-")
 
     def product(self) -> Node:
@@ -147,7 +162,7 @@ class _Grammar:
         return tuple(found)
 
 
-def _build(node: Node, name: Callable[[str], Expr], call: Callable[[str, list[Expr]], Expr]) -> Expr:
+def _build(node: Node, name: Name, call: Call) -> Expr:
     args = [_build(part, name, call) for part in node.parts]
     match node.kind:
         case "number":
@@ -155,11 +170,13 @@ def _build(node: Node, name: Callable[[str], Expr], call: Callable[[str, list[Ex
         case "name":
             return name(node.words[0])
         case "call":
-            return (_standard_function if node.words[0] in FUNCTIONS else call)(node.words[0], args)
+            return call(node.words[0], args)
         case "brackets":
             return args[0]
         case "sign":
             return -args[0] if node.words[0] == "-" else args[0]
+        case "comparison":
+            return compared(node.words, args)
         case "power" | "product" | "sum":
             return _from_the_left(node.words, args)
 
@@ -169,13 +186,3 @@ def _from_the_left(operators: Sequence[str], args: list[Expr]) -> Expr:
     for operator, arg in zip(operators, args[1:], strict=True):
         result = apply(operator, result, arg)
     return result
-
-
-def _standard_function(word: str, args: list[Expr]) -> Expr:
-    if word in ("min", "max"):
-        if len(args) < 2:
-            raise InputError(f"{word}() takes two or more arguments.")
-        return _from_the_left([word] * (len(args) - 1), args)
-    if len(args) != 1:
-        raise InputError(f"{word}() takes one argument, not {len(args)}.")
-    return apply(word, args[0])

@@ -13,6 +13,7 @@ _GREEK = (
     "chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 )
 _KNOWN_TO_LATEX = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")
+_RELATIONS = {"<": r"\lt", ">": r"\gt", "<=": r"\le", ">=": r"\ge"}
 _SUM, _PRODUCT, _FRACTION, _POWER, _ATOM = range(5)
 
 
@@ -61,6 +62,10 @@ def _set(node: Node) -> _Piece:
             return _Piece(f"{{{base.bracketed_below(_ATOM)}}}^{{{exponent.latex}}}", _POWER)
         case "product":
             return _product(node)
+        case "comparison":  # Iverson's bracket, which is 1 or 0
+            first, *rest = map(_set, node.parts)
+            links = "".join(f" {_RELATIONS[op]} {t.latex}" for op, t in zip(node.words, rest, strict=True))
+            return _Piece(rf"\left[{first.latex}{links}\right]", _ATOM)
         case "sum":
             first, *rest = map(_set, node.parts)
             terms = zip(node.words, rest, strict=True)
@@ -81,6 +86,8 @@ def _call(word: str, inside: str) -> _Piece:
         return _Piece(rf"\sqrt{{{inside}}}", _ATOM)
     if word == "abs":
         return _Piece(rf"\left\lvert {inside}\right\rvert", _ATOM)
+    if word == "floor":
+        return _Piece(rf"\left\lfloor {inside}\right\rfloor", _ATOM)
     name = f"\\{word}" if word in _KNOWN_TO_LATEX else latex_name(word)
     return _Piece(rf"{name}\left({inside}\right)", _ATOM)
 

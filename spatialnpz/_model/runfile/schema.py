@@ -24,7 +24,8 @@ FILE_KEYS = {"file", "encoding", "decimal", "skip"}
 # Where a key belongs that is often put under the wrong heading.
 HOMES = {
     **dict.fromkeys(("end", "save_every", "save_from", "start"), "time"),
-    **dict.fromkeys(("rtol", "atol", "max_step", "form", "seed", "threads", "checkpoint_seconds"), "solver"),
+    **dict.fromkeys(("rtol", "atol", "max_step", "form", "method"), "solver"),
+    **dict.fromkeys(("seed", "threads", "checkpoint_seconds"), "solver"),
     **dict.fromkeys(("length", "cells"), "domain"),
 }
 
@@ -268,6 +269,7 @@ _RUN_FILE = _table(
         atol=_formula,
         max_step=_formula,
         form=_choice("auto", "kernel", "auxiliary"),
+        method=_choice("auto", "adams", "bdf"),
         seed=_formula,
         threads=_formula,
         checkpoint_seconds=_formula,

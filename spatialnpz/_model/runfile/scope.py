@@ -7,8 +7,9 @@ from graphlib import CycleError, TopologicalSorter
 from spatialnpz import _limits
 from spatialnpz._errors import BadKey, InputError, suggestion
 from spatialnpz._model.equations import TIME, Delay
-from spatialnpz._model.expressions.calculus import derivative
-from spatialnpz._model.expressions.graph import FUNCTIONS, ONE, ZERO, Expr, number, substitute, symbol, walk
+from spatialnpz._model.expressions.calculus import slope_in
+from spatialnpz._model.expressions.functions import FUNCTION_NAMES
+from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, number, substitute, symbol, walk
 from spatialnpz._model.expressions.parser import parse, tokens
 
 from .schema import Document
@@ -26,6 +27,13 @@ _OTHER_SPELLINGS = {
     "heaviside": "step(x)",
     "arctan": "atan(x)",
     "arcsinh": "asinh(x)",
+    "arccos": "acos(x)",
+    "arcsin": "asin(x)",
+    "arctan2": "atan2(y, x)",
+    "sgn": "sign(x)",
+    "ceil": "-floor(-x)",
+    "erfc": "1 - erf(x)",
+    **dict.fromkeys(("ifelse", "where"), "if(test, a, b)"),
     "minimum": "min(x, y)",
     "maximum": "max(x, y)",
     "laplacian": "the field's `diffusivity` instead",
@@ -77,7 +85,7 @@ class Scope:
         self._key = key
         try:
             self._count(value)
-            expression = parse(value, self._name, self._call)
+            expression = parse(value, self._name, self._call, self.sections)
             for node in walk([expression]):
                 if not math.isfinite(node.value):
                     raise InputError(
@@ -121,7 +129,7 @@ class Scope:
 
     def _name(self, word: str) -> Expr:
         if word not in self.meanings:
-            if word in FUNCTIONS or word in _ACCESSORS or word == "noise":
+            if word in FUNCTION_NAMES or word in _ACCESSORS or word == "noise":
                 raise InputError(f"{word} is a function. Write {word}(...), or declare the name.")
             if self._key == "parameters.model" or word in ("balance", "history"):
                 raise InputError(_MISPLACED.get(word, "`model` belongs at the top, before any [table]."))
@@ -151,16 +159,17 @@ class Scope:
             raise InputError("noise() takes no argument. Scale it, as in 0.01*noise().")
         if word in self.meanings:
             raise InputError(f"{word}(...) is neither a product nor a lag. Write {word}*(...) or u(t - lag).")
-        raise InputError(
-            f"{word}() is not a function. {suggestion(word, [*FUNCTIONS, *_ACCESSORS, 'noise'])}"
-        )
+        # No nearest match is offered: acosh is close to cosh, and would give a wrong model.
+        known = sorted([*FUNCTION_NAMES, *_ACCESSORS, "noise"])
+        hint = f"Write {word.lower()}()." if word.lower() in known else f"There are: {', '.join(known)}."
+        raise InputError(f"{word}() is not a function. {hint}")
 
     def _lagged(self, word: str, args: list[Expr]) -> Expr:
         if self.sections[word] == "data" and len(args) == 1 and args[0] is symbol(TIME):
             return self.meanings[word]  # H(t), as it is written on paper
         lag = -substitute(args[0], {TIME: ZERO})
         constant = args[0].names - {TIME} <= self.declared("parameters")
-        if len(args) != 1 or not constant or derivative(args[0], TIME) is not ONE:
+        if len(args) != 1 or not constant or slope_in(args[0], TIME) is not ONE:
             raise InputError(f"write a lag as {word}(t - lag), with a lag made of numbers and parameters.")
         source = self.meanings[word]
         delay = Delay(f"lag#{len(self.lags) + 1}", self._key, source, ZERO, "discrete", {"mean": lag})

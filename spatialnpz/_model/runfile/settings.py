@@ -110,6 +110,7 @@ class SolverOptions:
     atol: float
     max_step: float | None
     form: str
+    method: str
     seed: int
     threads: int  # 0 leaves the choice to the solver
     checkpoint_seconds: float
@@ -129,6 +130,7 @@ def read_solver(document: Document, number: Number) -> SolverOptions:
         atol=option("atol", 0),
         max_step=option("max_step", 1, strictly=True) if "max_step" in table else None,
         form=table.get("form", "auto"),
+        method=table.get("method", "auto"),
         seed=int(option("seed", 0, whole=True)),
         threads=int(option("threads", 0, whole=True)),
         checkpoint_seconds=option("checkpoint_seconds", 60),

@@ -9,7 +9,16 @@ import numpy as np
 
 from spatialnpz._solver.core.control import set_tolerances
 from spatialnpz._solver.core.seams import Method, restore, saved
-from spatialnpz._solver.layout import ACCEPT, CORRECT, INTERPOLATE, PREDICT, REJECT, RESTART, Workspace
+from spatialnpz._solver.layout import (
+    ACCEPT,
+    CORRECT,
+    INTERPOLATE,
+    PREDICT,
+    REJECT,
+    RESTART,
+    REVIEW,
+    Workspace,
+)
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.lanes import LANES
 from spatialnpz._solver.runtime.loops import assign
@@ -18,10 +27,11 @@ from spatialnpz._solver.runtime.structs import aligned
 from .passes import CORRECTING, PREDICTING, SAMPLING, grid_job, point_job, run_pass, settle
 from .planning import plan_next_step, plan_retry, step_error
 from .state import MAX_ORDER, Adams, adams_at
+from .stiffness import finish_probe, start_probe
 from .weights import extend_basis
 
 _MAX_GRID_ORDER = 9  # higher orders need more frequent changes of step, which cost a grid more than they save
-_SAVED = ("order", "last_order", "depth", "ramping", "held_steps", "gaps")
+_SAVED = ("order", "last_order", "depth", "ramping", "held_steps", "gaps", "stiff_steps")
 
 
 @compiled
@@ -59,6 +69,7 @@ def _correct(w: Workspace, adams: Adams) -> None:
         w.exposure[state] = adams.spans[w.operator[state]][0]
     set_tolerances(w)
     w.error = step_error(w, adams)
+    start_probe(w, adams)
 
 
 @compiled
@@ -86,6 +97,9 @@ def adams_request(w: Workspace, request: int) -> None:
         _predict(w, adams)
     elif request == CORRECT:
         _correct(w, adams)
+    elif request == REVIEW:
+        if adams.surplus:
+            finish_probe(w, adams)
     elif request == ACCEPT:
         _accept(w, adams)
     elif request == REJECT:
@@ -124,6 +138,10 @@ class AdamsMethod(Method):
             shift_ratios=np.ones(room),
             **{name: np.zeros(room) for name in ("gaps", "trial_gaps", "weighted_gaps", "weighted_past")},
         )
+
+    def take_over(self, w: Workspace) -> None:
+        super().take_over(w)
+        self.struct.stiff_steps = 0
 
     def _by_term(self) -> np.ndarray:
         return self.struct.differences.transpose(2, 1, 0, 3)[: self.struct.depth]

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from spatialnpz._solver.core.control import scaled_norm
+from spatialnpz._solver.core.control import growth_for, scaled_norm
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled
 
@@ -23,6 +23,9 @@ _STILL_RAMPING = 1.3  # a step that could grow by more than this is still far be
 # On a grid a modest gain is often a lull, or lies past the edge of stability, and would soon be taken back.
 _NO_LOSS, _NO_GAIN, _SURE_GAIN = 0.95, 1.2, 1.5
 _LEAST_SHRINK, _MOST_SHRINK, _MOST_EARLY_SHRINK = 0.85, 0.25, 0.05  # of a rejected step
+# Of the error constant on equal steps. After a sharp cut the true constant is far smaller, but it trusts
+# a polynomial through a past that knew nothing of what caused the cut.
+_LEAST_CONSTANT = 0.5
 
 
 def _moulton_constants() -> np.ndarray:
@@ -42,19 +45,18 @@ def step_error(w: Workspace, adams: Adams) -> float:
     constant = 1 / (order + 1) * polynomials[order][order]
     for m in range(order):
         constant += (polynomials[order][m] - polynomials[order - 1][m]) / (m + 1)
-    return abs(constant) * scaled_norm(w)
+    return max(abs(constant), _LEAST_CONSTANT * _ERROR_CONSTANTS[order]) * scaled_norm(w)
 
 
 @compiled
 def _growth(w: Workspace, adams: Adams, order: int, most: float) -> float:
-    """By how much equal steps of this order could exceed the last; past `most`, just more for less error."""
+    """By how much equal steps of this order could exceed the last."""
     adams.measured_order = order
     run_pass(w, adams, MEASURING)
     error = _ERROR_CONSTANTS[order] * scaled_norm(w)
     for j in range(1, order + 1):
         error *= j * adams.gaps[1] / adams.gaps[j]
-    spare = math.log(_AIM / max(error, 1e-100)) - (order + 1) * math.log(most)
-    return most * math.exp(spare / (order + 1) if spare < 0 else 1e-9 * spare)
+    return growth_for(error / _AIM, order, most)
 
 
 @compiled

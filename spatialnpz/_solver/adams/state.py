@@ -32,6 +32,8 @@ class Adams(Struct):
     weighted_past: Floats
     weighted_order: int
     scratch: Rows
+    surplus: float  # of the rates over their extrapolation, in a step that is probed for stiffness; else 0
+    stiff_steps: int
 
 
 adams_at = viewer(Adams)

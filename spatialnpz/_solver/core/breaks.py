@@ -1,15 +1,13 @@
 """Break points: times at which a low derivative jumps, so that the stepper must stop and start again.
 
-The start and the corners of the forcing are break points. Each lag, each corner of a kernel and each
-stage carries every logged break point forward, one level smoother, until it is too smooth to matter.
+The start, the corners of the forcing and located switches are break points. Each lag, each corner of a
+kernel and each stage carries every logged one forward, one level smoother, until it is too smooth to matter.
 """
 
 import math
 
-from spatialnpz._solver.layout import EPSILON, GROWTH, STAGE, Track, Workspace
+from spatialnpz._solver.layout import EPSILON, GROWTH, STAGE, UNBROKEN, Track, Workspace
 from spatialnpz._solver.runtime.jit import compiled
-
-_UNBROKEN = 1000
 
 
 @compiled
@@ -29,7 +27,7 @@ def next_mark(w: Workspace, track: Track) -> float:
 @compiled
 def _pass_carried(w: Workspace) -> int:
     """Move past what the lags and stages have brought back by now; return its lowest level."""
-    level = _UNBROKEN
+    level = UNBROKEN
     now = w.time + resolution(w.time)
     for carrier in range(w.carriers):
         while w.carrier_next[carrier] < w.log_count:
@@ -59,7 +57,7 @@ def _pass_carried(w: Workspace) -> int:
 @compiled
 def pass_breaks(w: Workspace) -> None:
     """Log the break point at the present time, and find the next stop."""
-    level = _pass_carried(w) + 1
+    level, w.break_level = min(_pass_carried(w) + 1, w.break_level), UNBROKEN
     while w.next_corner < w.corner_count and w.corners[w.next_corner] <= w.time + resolution(w.time):
         level = min(level, w.corner_levels[w.next_corner])
         w.next_corner += 1

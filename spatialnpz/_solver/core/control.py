@@ -6,15 +6,16 @@ however far it falls.
 
 import math
 
-from spatialnpz._solver.layout import BOUND_ROUNDING, EPSILON, Workspace
+from spatialnpz._solver.layout import BOUND_ROUNDING, EPSILON, KINK, Workspace
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.loops import magnitude
 from spatialnpz._solver.runtime.structs import call
 
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
+_MOST_MEMORY = 10  # times a state's present size, so that it keeps its digits in a sudden crash
 _FROM_NOTHING = 1e-10  # of the largest field or memory: the most granted to a row that starts from zero
 _LEAST_GRANT = 1e-20  # of that, should the first step promise even less
-_ROUNDINGS = 16  # that a rate's evaluation may add up, each of its largest term
+ROUNDINGS = 16  # that a rate's evaluation may add up, each of its largest term
 _STORED_SLACK = 3  # the past's error is estimated at the end of a step, where it is several times its mean
 UNDERFLOW = 1e-300
 
@@ -44,8 +45,15 @@ def measure_noise(w: Workspace) -> None:
     call(w.grid_function, (w, BOUND_ROUNDING))
     for row in range(w.rows):
         if w.channel[row] >= w.links:
-            noise = _ROUNDINGS * EPSILON * magnitude(w.extrapolated[w.channel[row]], w.entries)
+            noise = ROUNDINGS * EPSILON * magnitude(w.extrapolated[w.channel[row]], w.entries)
             w.noise[row] = noise if noise < math.inf else 0.0
+    for index in range(w.guards.count):
+        watch = w.guards.watches[index]
+        if watch.kind <= KINK:
+            scales, largest = w.extrapolated[watch.row], 0.0
+            for i in range(watch.count):
+                largest = scales[i] if largest < scales[i] < math.inf else largest
+            watch.noise = ROUNDINGS * EPSILON * largest
 
 
 @compiled
@@ -84,6 +92,15 @@ def note_sizes(w: Workspace) -> None:
     memory = 1 - _FORGETTING * w.last_step / w.typical_step
     for row in range(w.rows):
         size = _row_sum(w, w.rows + row)
-        w.size[row] = max(size, memory * w.size[row]) if size else 0.0
+        earlier = min(memory * w.size[row], _MOST_MEMORY * size) if row < w.states else memory * w.size[row]
+        w.size[row] = max(size, earlier) if size else 0.0
+        w.guards.peak[row] = max(w.guards.peak[row], size)
         if size > w.floor[row]:
             w.floor[row] = 0.0
+
+
+@compiled
+def growth_for(error: float, order: int, most: float) -> float:
+    """By how much a step may grow for that error to become 1; past `most`, just more for less error."""
+    spare = -math.log(max(error, 1e-100)) - (order + 1) * math.log(most)
+    return most * math.exp(spare / (order + 1) if spare < 0 else 1e-9 * spare)

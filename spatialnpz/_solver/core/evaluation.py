@@ -2,7 +2,7 @@
 
 import math
 
-from spatialnpz._solver.layout import BLOCK, EVALUATE, Formulas, TimeTable, Workspace
+from spatialnpz._solver.layout import BLOCK, EVALUATE, STAGE, Formulas, TimeTable, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import Lanes, load, store
 from spatialnpz._solver.runtime.loops import assign
@@ -73,3 +73,14 @@ def evaluate(w: Workspace, time: float, request: int) -> None:
     w.rate_time = time
     w.evaluations += 1
     call(w.grid_function, (w, EVALUATE))
+
+
+@compiled
+def own_share(w: Workspace) -> float:
+    """The most that a delay takes of its source at the end of this very step. That source is the one of the
+    evaluation before, so a second evaluation is needed to bring the delay up to date."""
+    share = 0.0
+    for index in range(w.track_count):
+        if w.tracks[index].kind != STAGE:
+            share = max(share, abs(w.tracks[index].response[0]))
+    return share

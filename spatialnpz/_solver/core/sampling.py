@@ -7,6 +7,7 @@ from spatialnpz._solver.runtime.loops import assign
 from spatialnpz._solver.runtime.structs import call, skip
 
 from .evaluation import ask_tracks, deliver
+from .signs import tidy_record
 
 
 @compiled
@@ -14,6 +15,7 @@ def record(w: Workspace) -> None:
     time = w.save_times[w.saved]
     w.elapsed = w.last_step - (w.time - time)
     call(w.method_function, (w, INTERPOLATE))
+    tidy_record(w, w.guards)
     deliver(w, w.between, 0)
     for state in range(w.states):
         w.sampled[state] = mean(w, w.between[state])

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.layout import Formulas, Workspace
 from spatialnpz._solver.runtime.structs import Struct
 
 
@@ -26,11 +27,16 @@ def restore(struct: Struct, names: Iterable[str], state: Mapping[str, np.ndarray
 
 class Method(ABC):
     name: ClassVar[str]
+    implicit: ClassVar[bool] = False
     struct: Struct
     function: int  # the address of what answers the stepper's requests
 
     def take_over(self, w: Workspace) -> None:
-        w.fill(method=self.struct.address, method_function=self.function)
+        w.fill(method=self.struct.address, method_function=self.function, implicit=self.implicit)
+
+    def hidden_growth(self) -> float:
+        """The rate at which disturbances would grow, if the method damps them and the state is at rest."""
+        return 0.0
 
     @abstractmethod
     def save(self) -> dict[str, np.ndarray]: ...
@@ -45,6 +51,9 @@ class Grid(ABC):
     SAVED: ClassVar[tuple[str, ...]]  # the fields of its struct that change as a run goes on
     struct: Any
     unit = 1.0  # the summed entries of a row that is 1 everywhere
+
+    in_cells = True  # whether the entries are the values in the cells
+    name = ""  # as `solver.space` has it
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -69,3 +78,12 @@ class Grid(ABC):
 
     def statistics(self) -> dict[str, Any]:
         return {}
+
+
+@dataclass(frozen=True)
+class Partials:
+    """The derivatives of the channels by the inputs, as far as they are not always 0."""
+
+    formulas: Formulas
+    count: int
+    rows: Mapping[tuple[int, int], int]  # for a channel and an input, the row that the formulas write

@@ -12,24 +12,22 @@ from spatialnpz._solver.layout import (
     AT_RESTART,
     CHECK_GRID,
     CLOSE,
-    CORRECT,
-    CORRECTED,
     CROWDED,
     FINISHED,
     INSPECT,
     LIMIT,
     NOT_FINITE,
+    OTHER_METHOD,
     PAUSED,
-    PREDICT,
-    PREDICTED,
     REJECT,
     RESTART,
     SETTLE,
     STEP_VANISHED,
+    Guards,
     Workspace,
 )
 from spatialnpz._solver.memory.past import is_crowded
-from spatialnpz._solver.runtime.jit import compiled, entry_point, inlined
+from spatialnpz._solver.runtime.jit import compiled, entry_point
 from spatialnpz._solver.runtime.loops import magnitude
 from spatialnpz._solver.runtime.structs import call, viewer
 from spatialnpz._solver.runtime.threads import serve
@@ -37,39 +35,50 @@ from spatialnpz._solver.runtime.threads import serve
 from .breaks import next_mark, pass_breaks, resolution
 from .control import grant_floor, measure_noise, note_sizes
 from .evaluation import ask_tracks, copy_links, deliver, evaluate
+from .guards import AMPLE_ROOM, remember
 from .sampling import record
+from .signs import flush_underflow, overshoots_zero, run_out
+from .switches import flip_reached, take_sides
+from .symptoms import note_pace, note_swings
+from .trial import FIRST_SHARE, ask_method, is_shortest, try_step
 
 _INSPECT_EVERY = 16  # steps between health checks, each of which costs about half a step
 _MOST_FORCED = 4  # steps in a row that may be taken, too inaccurate, at the resolution of time
+_MOST_FORCED_IMPLICIT = 200  # these are stable, and land on the far side of a transient as fast as that
 _CLEAR_OF_JUMP = 1e4  # a step of this many resolutions has left such a place behind
 _STRETCH = 1.05  # by which a step may be lengthened to reach a stop
-_MOST_AIMS = 40  # predictions of the time at which a stage reaches a break point
 _STEP_MEMORY = 0.95  # the typical step shrinks no faster than this, so that it outlasts a restart
+_MOST_FLIPS = 6  # at one moment; then no choice of sides holds, and a step is taken as they stand
+_RESIDUE = 1e-9  # of a state's greatest size
+_USE_OF_ROOM = 0.8  # so that the guards seldom reject a step
+_LEAST_CUT = 0.05  # of a step that they do
 _workspace_at = viewer(Workspace)
-
-
-@inlined
-def _ask_method(w: Workspace, request: int) -> None:
-    call(w.method_function, (w, request))
 
 
 @compiled
 def _restart(w: Workspace) -> None:
     """Take the rates just after the present time as the only point of the past."""
     pass_breaks(w)
-    deliver(w, w.solution, w.present)
+    if w.guards.switches or w.track_count:  # what follows may move for other reasons than instability
+        w.symptoms.least_pace = math.inf
     copy_links(w, w.present)
     w.trial_time = w.time
-    evaluate(w, w.time + 4 * resolution(w.time), AT_RESTART)
+    for _ in range(w.guards.switches + 1):
+        deliver(w, w.solution, w.present)
+        evaluate(w, w.time + 4 * resolution(w.time), AT_RESTART)
+        if not take_sides(w, w.guards):
+            break
     measure_noise(w)
+    remember(w, w.guards, True)
     ask_tracks(w, CLOSE, w.time)
     for row in range(w.rows):
         values = w.solution[w.present + row] if row < w.states else w.forcing[w.channel[row]]
         size = magnitude(values, w.entries)
         w.size[row] = max(size, w.size[row]) if size else 0.0
     w.failures = w.at_break = 0
-    w.step = math.sqrt(w.rtol) * w.typical_step
-    _ask_method(w, RESTART)
+    w.guards.shaken = 1
+    w.step = min(math.sqrt(w.rtol) * w.typical_step, FIRST_SHARE * (w.next_stop - w.time))
+    ask_method(w, RESTART)
 
 
 @compiled
@@ -85,25 +94,14 @@ def _plan_trial(w: Workspace) -> float:
 
 
 @compiled
-def _shortened_for_stages(w: Workspace) -> float:
-    """The trial time, or a better one if the predicted step brings a stage to a break point."""
-    step = w.trial_time - w.time
-    fraction = math.inf
-    for index in range(w.track_count):
-        track = w.tracks[index]
-        mark = next_mark(w, track)
-        if mark < math.inf:
-            now, then = w.solution[w.present + track.state][0], w.solution[w.trial + track.state][0]
-            track.arriving |= then >= mark
-            if track.arriving:
-                fraction = min(fraction, (mark - now) / (then - now))
-    if fraction == math.inf or abs(fraction - 1) * step <= resolution(w.time):
-        return w.trial_time
-    return w.time + max(step * min(fraction, 2.0), resolution(w.time))
-
-
-@compiled
-def _accept(w: Workspace) -> None:
+def _accept(w: Workspace, guards: Guards) -> None:
+    w.at_break = w.trial_time == w.next_stop or w.error > 1
+    if guards.arrived:
+        flip_reached(w, guards, True)
+    else:
+        w.at_break |= guards.fraction < math.inf
+        guards.flips = 0
+    remember(w, guards, False)
     w.present, w.trial = w.trial, w.present
     w.time, w.last_step = w.trial_time, w.trial_step
     w.typical_step = max(w.last_step, _STEP_MEMORY * w.typical_step)
@@ -111,63 +109,80 @@ def _accept(w: Workspace) -> None:
     w.failures = w.cautious = 0
     ask_tracks(w, CLOSE, w.time)
     note_sizes(w)
-    w.at_break = w.time == w.next_stop or w.error > 1
-    if w.steps % _INSPECT_EVERY == 1:
-        call(w.grid_function, (w, CHECK_GRID))
-        ask_tracks(w, INSPECT, w.time)
-        measure_noise(w)
+    note_swings(w)
     for index in range(w.track_count):
         track = w.tracks[index]
         w.at_break |= track.arriving or next_mark(w, track) <= w.solution[w.present + track.state][0]
-    _ask_method(w, ACCEPT)
+    if w.steps % _INSPECT_EVERY == 1:
+        note_pace(w)
+        call(w.grid_function, (w, CHECK_GRID))
+        ask_tracks(w, INSPECT, w.time)
+        measure_noise(w)
+    ask_method(w, ACCEPT)
+    if w.entries == 1:
+        flush_underflow(w, guards)
+    if guards.room < AMPLE_ROOM:
+        w.step = min(w.step, _USE_OF_ROOM * max(guards.room, 1.0) * w.last_step)
 
 
 @compiled
-def _attempt(w: Workspace) -> int:
+def _attempt(w: Workspace, guards: Guards) -> int:
     """Try one step. Returns PAUSED unless the run cannot go on."""
-    time = _plan_trial(w)
-    for index in range(w.track_count):
-        w.tracks[index].arriving = 0
-    for _ in range(_MOST_AIMS):
-        w.trial_time, w.trial_step = time, time - w.time
-        _ask_method(w, PREDICT)
-        time = _shortened_for_stages(w)
-        if time == w.trial_time:
-            break
-    time = w.trial_time
-    for index in range(w.track_count):
-        track = w.tracks[index]
-        if track.arriving:  # of several stages, only the first to get there
-            mark = next_mark(w, track)
-            track.arriving = w.solution[w.trial + track.state][0] >= mark - w.rtol * track.lag
-    if time == w.next_stop:
-        time -= min(4 * resolution(time), w.trial_step / 2)
-    evaluate(w, time, PREDICTED)
-    _ask_method(w, CORRECT)
-    # At a jump that no break point announced, the shortest step may still be too long.
-    shortest = w.trial_step < 16 * resolution(w.time)
-    if w.error <= 1 or (shortest and w.error < math.inf and w.forced < _MOST_FORCED):
-        evaluate(w, time, CORRECTED)
-        finite = True
-        for row in range(w.rows - 1, -1, -1):
-            if not abs(w.forcing[w.channel[row]][0]) < math.inf:
-                finite, w.worst, w.error = False, row, math.inf
-        if finite:
-            if w.error > 1:
-                w.forced += 1
-                grant_floor(w, w.worst, math.inf)
-            elif w.trial_step > _CLEAR_OF_JUMP * resolution(w.time):
-                w.forced = 0
-            _accept(w)
-            return PAUSED
+    try_step(w, guards, _plan_trial(w))
+    shortest = is_shortest(w)
+    if w.changing and w.error > 1:
+        return PAUSED
+    if guards.fraction == 0 and (w.error <= 1 or shortest) and guards.flips < _MOST_FLIPS:
+        flip_reached(w, guards, False)
+        return PAUSED
+    guards.at_pole = guards.at_pole and shortest and _feels_pole(w, guards)
+    accurate = w.error <= 1 and (guards.room >= 1 or shortest) and not guards.at_pole
+    negative = (accurate or shortest) and w.error < math.inf and overshoots_zero(w, guards, w.rate_time)
+    if accurate and not negative:
+        w.forced = 0 if w.trial_step > _CLEAR_OF_JUMP * resolution(w.time) else w.forced
+        _accept(w, guards)
+        return PAUSED
     if shortest:
-        return STEP_VANISHED if w.error < math.inf else NOT_FINITE
+        return _at_shortest_step(w, guards, negative)
     w.cautious |= w.error == math.inf
     measure_noise(w)
     w.rejections += 1
+    if w.error <= 1 and not negative:
+        w.step = w.trial_step * max(_USE_OF_ROOM * guards.room, _LEAST_CUT)
+        return PAUSED
     w.failures += 1
-    _ask_method(w, REJECT)
+    w.error = max(w.error, 2.0)
+    ask_method(w, REJECT)
+    w.step = min(w.step, w.trial_step / 2) if negative else w.step
     return PAUSED
+
+
+@compiled
+def _feels_pole(w: Workspace, guards: Guards) -> bool:
+    """Whether the shortest step, over a denominator's zero, moves a state. In sin(x)/x it does not."""
+    for state in range(w.states):
+        for i in range(w.entries):
+            change = w.solution[w.trial + state][i] - w.solution[w.present + state][i]
+            if abs(change) > _RESIDUE * guards.peak[state] > 0:
+                return True
+    return False
+
+
+@compiled
+def _at_shortest_step(w: Workspace, guards: Guards, negative: bool) -> int:
+    """The step failed, and cannot be shortened. A field has run out, or something jumps or blows up."""
+    most = _MOST_FORCED_IMPLICIT if w.implicit else _MOST_FORCED
+    if w.error < math.inf and not negative and not guards.at_pole and w.forced < most:
+        w.forced += 1
+        grant_floor(w, w.worst, math.inf)
+        _accept(w, guards)
+        return PAUSED
+    if run_out(w, guards):
+        w.at_break, w.forced = 1, 0
+        return PAUSED
+    if negative and w.may_change and not w.implicit:
+        return OTHER_METHOD
+    return STEP_VANISHED if w.error < math.inf else NOT_FINITE
 
 
 def _advance(address: int, thread: int) -> int:
@@ -186,12 +201,14 @@ def _advance(address: int, thread: int) -> int:
             record(w)
         elif is_crowded(w):
             status = CROWDED
+        elif w.changing or (w.guards.sliding and not w.implicit):
+            status = OTHER_METHOD
         else:
             if w.at_break:
                 _restart(w)
-            status = _attempt(w)
+            status = _attempt(w, w.guards)
         w.budget -= 1
-    _ask_method(w, SETTLE)
+    ask_method(w, SETTLE)
     return status
 
 

@@ -19,11 +19,9 @@ from spatialnpz._solver.runtime.jit import linked
 from .balance import StartingState
 from .forms import Form
 from .prehistory import fit_tolerance, profile_cells
-from .rates import instant, memory, relaxation
+from .rates import Channel, instant, memory, relaxation
 
 _STIFF_RATE = 10.0  # per day: a constant decay faster than this is integrated exactly
-
-Channel = tuple[str, str]  # owner and role, as in `channel_expressions`
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,9 @@ class Assembly:
         problem, name = self.problem, field.name
         slope = derivative(field.rate, name)
         decay = -problem.value(slope) if slope.names <= problem.parameters.keys() else 0.0
-        self.switches[relaxation(name)] = decay = decay if _STIFF_RATE < decay < math.inf else 0.0
+        self.switches[relaxation(name)] = decay = (
+            decay if _STIFF_RATE * problem.clock.days < decay < math.inf else 0.0
+        )
         start = self.starting.grid.to_entries(self.starting.fields[name])
         self.inputs.append(name)
         self.states.append(

@@ -42,6 +42,11 @@ class StartingState:
                     'and the run keeps to that. To meet the parameter, start one field from "balance".'
                 )
 
+    @property
+    def has_plain_past(self) -> bool:
+        """Whether nothing lies hidden in the memories, to come out later."""
+        return not self.stages and all(self.start.is_constant(form.delay.source) for form in self.forms)
+
     def _assign_totals(self) -> list[str]:
         totals: list[str] = []
         for field in self.start.balanced:

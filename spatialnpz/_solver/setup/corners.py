@@ -8,27 +8,31 @@ import numpy as np
 from spatialnpz import _limits
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import TIME
-from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.calculus import derivative, slope_in
 from spatialnpz._model.expressions.graph import ZERO, Evaluator, Expr, substitute, walk
 from spatialnpz._model.runfile.problem import Problem
 
+from .watches import switch_argument
+
 _LEVELS = {"step": 0, "abs": 1, "min": 1, "max": 1}
+_WIDEST_SPACING = 0.93 / 16  # between samples of a history, in days
+_RADIANS_APART = 0.55 / 16
 
 
-def forced_step(problem: Problem, expressions: Iterable[Expr]) -> float:
-    """The longest step under forcing. It divides no day or period, so it cannot lock onto a phase."""
-    longest = 0.93
-    for node in walk(expressions):
+def _sample_spacing(problem: Problem, switch: Expr) -> float:
+    """It divides no day or period, so that it cannot lock onto a phase."""
+    spacing = problem.clock.from_days(_WIDEST_SPACING)
+    for node in walk([switch]):
         if node.op in ("sin", "cos", "tan") and TIME in node.names:
             frequency = derivative(node.args[0], TIME)
             if frequency.names <= problem.parameters.keys() and problem.value(frequency):
-                longest = min(longest, 0.55 / abs(problem.value(frequency)))
-    return longest
+                spacing = min(spacing, _RADIANS_APART / abs(problem.value(frequency)))
+    return spacing
 
 
 def _sign_changes(problem: Problem, switch: Expr, start: float, end: float) -> np.ndarray:
-    """The times at which an expression in t changes sign, from samples that do not depend on `end`."""
-    spacing = forced_step(problem, [switch]) / 16
+    """The times at which an expression in t changes sign."""
+    spacing = _sample_spacing(problem, switch)
     if (end - start) / spacing > _limits.RECORDS:
         return np.empty(0)  # left to the error control
     evaluator = Evaluator([switch])
@@ -36,7 +40,7 @@ def _sign_changes(problem: Problem, switch: Expr, start: float, end: float) -> n
     def positive(times: np.ndarray) -> np.ndarray:
         return evaluator(problem.parameters | {TIME: times})[0] >= 0
 
-    times = spacing * np.arange(math.floor(start / spacing), math.ceil((end + 3) / spacing))
+    times = spacing * np.arange(math.floor(start / spacing), math.ceil(end / spacing) + 2)
     # A brief excursion between two samples lies at the vertex of a parabola through three.
     values = evaluator(problem.parameters | {TIME: times})[0]
     with np.errstate(all="ignore"):
@@ -58,7 +62,8 @@ def find_corners(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rising points from `start` on, well past `end`, and the lowest derivative that jumps at each.
 
-    These are the knots of tables, and the switches of step, abs, min and max that depend on that axis alone.
+    These are the knots of tables, and the switches of step, abs, min and max that depend on that axis alone:
+    straight ones, and in a history any. The others are located as the run meets them.
     """
     coordinate = f"@{axis}"
     nodes = walk(expressions)
@@ -66,12 +71,12 @@ def find_corners(
     points, levels = [np.empty(0)], [0]
     for node in nodes:
         if node.op in _LEVELS and node.names - problem.parameters.keys() == {coordinate}:
-            switch = node.args[0] - node.args[1] if node.args[1:] else node.args[0]
-            slope = derivative(switch, coordinate)
-            if coordinate not in slope.names and problem.value(slope):
+            switch = switch_argument(node)
+            slope = slope_in(switch, coordinate)
+            if slope and problem.value(slope):
                 points.append(np.array([-problem.value(substitute(switch, {coordinate: ZERO}) / slope)]))
                 levels.append(_LEVELS[node.op])
-            elif coordinate == TIME and TIME in slope.names:
+            elif coordinate == TIME and not slope and start < 0:
                 points.append(_sign_changes(problem, switch, start, end))
                 levels.append(_LEVELS[node.op])
     for name, table in problem.tables.items():

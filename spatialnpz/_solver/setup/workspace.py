@@ -5,19 +5,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spatialnpz._model.expressions.graph import Expr
-from spatialnpz._solver.layout import BLOCK, STAGE, STENCIL, Formulas, TimeTable, Workspace
+from spatialnpz._solver.core.symptoms import DIRECTION, EXTREME, GREATEST, LAST_TURN, LEAST, TURN_BEFORE
+from spatialnpz._solver.layout import (
+    BLOCK,
+    STAGE,
+    STENCIL,
+    UNBROKEN,
+    Symptoms,
+    Workspace,
+)
 from spatialnpz._solver.memory.tracks import set_log, stage_tracks
 from spatialnpz._solver.runtime.lanes import LANES
 from spatialnpz._solver.runtime.structs import aligned
 from spatialnpz._solver.runtime.threads import make_team
 
-from .assembly import Assembly, Channel
-from .corners import find_corners, forced_step
-from .rates import channel_expressions, compile_rates, memory
-from .start import ambient_values, time_symbols
+from .assembly import Assembly
+from .corners import find_corners
+from .rates import Channel
+from .start import ambient_values
+from .wiring import Wiring
 
 _FIRST_GUESS = 0.1  # of a typical step, in days
+_NO_LIMIT = 1e100
 _RECORD_BYTES = 2**20  # handed to Python at once
 _MOST_BREAKS = 400  # that the start may give rise to
 
@@ -27,24 +36,23 @@ def bytes_per_cell(states: int) -> int:
     return 8 * states * (2 * (STENCIL + 1) + 11)
 
 
-def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
+def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, Wiring]:
     """All but the method."""
     problem, starting = assembly.problem, assembly.starting
     size = problem.domain.size
     w = Workspace(entries=size, stride=-(-size // LANES) * LANES if size > 1 else 1, blocks=-(-size // BLOCK))
     w.team = make_team(w.address, problem.solver.threads, size)
     channels = _set_states(w, assembly)
-    _set_rates(w, assembly, channels)
+    wiring = Wiring(w, assembly, channels)
     fields = {field.name: starting.fields[field.name] for field in problem.equations.fields}
     starting.grid.attach(w, fields, starting.start.noisy)
     _set_breaks(w, assembly, float(times[-1]))
-    # A quiet system must not stride over a pulse of forcing.
-    forced = not problem.equations.names.isdisjoint(time_symbols(problem))
-    w.max_step = problem.solver.max_step or (
-        forced_step(problem, problem.equations.dynamics) if forced else 1e100
+    w.fill(
+        max_step=problem.solver.max_step or _NO_LIMIT, break_level=UNBROKEN, in_cells=starting.grid.in_cells
     )
+    w.symptoms = _symptoms(w, times, wiring.forced or not starting.has_plain_past)
     w.fill(rtol=problem.solver.rtol, atol=problem.solver.atol * starting.grid.unit)
-    w.fill(at_break=1, typical_step=min(_FIRST_GUESS, w.max_step), trial=w.states)
+    w.fill(at_break=1, typical_step=min(problem.clock.from_days(_FIRST_GUESS), w.max_step), trial=w.states)
     w.fill(**{name: np.zeros(w.rows) for name in ("size", "floor", "noise", "tolerance", "exposure")})
     record_size = w.inputs * size + assembly.measures
     capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
@@ -58,7 +66,19 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> Workspace:
         measures=assembly.measures,
         sampled=np.zeros(assembly.measures),
     )
-    return w
+    return w, wiring
+
+
+def _symptoms(w: Workspace, times: np.ndarray, forced: bool) -> Symptoms:
+    swings = np.zeros((w.fields, GREATEST + 1))
+    swings[:, DIRECTION], swings[:, LEAST] = 1, np.inf
+    swings[:, [EXTREME, LAST_TURN, TURN_BEFORE, GREATEST]] = -np.inf
+    # Forcing, or a pulse in the past, can set a still state moving. There nothing is concluded.
+    amplified = np.full(2, np.nan if forced else np.inf)
+    gap = times[1] - times[0] if len(times) > 1 else 0.0
+    return Symptoms(
+        swings=swings, save_gap=gap, least_pace=np.inf, at_rest=np.zeros(w.fields), amplified=amplified
+    )
 
 
 def _rows(w: Workspace, count: int, first: Sequence[np.ndarray] = ()) -> np.ndarray:
@@ -103,44 +123,6 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
     for name, track in assembly.tracks.items():
         track.channel = place[name, "newborn" if track.kind == STAGE else "source"]
     return channels
-
-
-def _set_rates(w: Workspace, assembly: Assembly, channels: list[Channel]) -> None:
-    problem, equations = assembly.problem, assembly.problem.equations
-    outputs: dict[Channel, Expr] = problem.remember("channels", lambda: channel_expressions(equations))
-    values = ambient_values(problem, equations.names) | assembly.switches
-    static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
-    on_grid = {*static, *(field.name for field in equations.fields), *equations.memories}
-    on_grid |= {memory(delay.name) for delay in equations.delays} | {memory(s.name) for s in equations.stages}
-    tables = {name: table for name, table in problem.tables.items() if table.along == "t"}
-    tables = {name: table for name, table in tables.items() if equations.names & {name, f"slope({name})"}}
-    function = compile_rates(tuple(outputs.values()), frozenset(on_grid), tuple(tables))
-    # After the transformed rows come a row of zeros and the fixed rows; after the channels, an unused row
-    # that is part of the checkpoint format, and one for what is not wanted.
-    rows = [*assembly.inputs, "", *static]
-    cells = _rows(w, len(rows))
-    for name in static:
-        cells[rows.index(name), : w.entries] = values[name]
-    places = [rows.index(name if name in rows else "") for name in function.inputs]
-    places += [channels.index(key) if key in channels else len(channels) + 1 for key in outputs]
-    w.fill(
-        rates=Formulas(function=function.address, places=places),
-        constants=[values.get(name, 0.0) for name in function.constants],
-        cells=cells,
-        forcing=_rows(w, len(channels) + 2),
-        extrapolated=_rows(w, len(channels) + 2),
-        table_count=len(tables),
-        tables=[
-            TimeTable(
-                pieces=len(t.coefficients),
-                knots=t.knots,
-                coefficients=t.coefficients,
-                period=t.period,
-                slot=2 * i,
-            )
-            for i, t in enumerate(tables.values())
-        ],
-    )
 
 
 def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:

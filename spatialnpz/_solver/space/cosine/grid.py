@@ -9,7 +9,7 @@ import numpy as np
 from spatialnpz._model.expressions.graph import ZERO, substitute
 from spatialnpz._solver.core.evaluation import RATES, ROUNDING, run_formulas
 from spatialnpz._solver.core.seams import Grid
-from spatialnpz._solver.layout import BOUND_ROUNDING, CHECK_GRID, EVALUATE, Workspace
+from spatialnpz._solver.layout import BOUND_ROUNDING, CHECK_GRID, EVALUATE, INTO_CELLS, Workspace
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.loops import magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.structs import Floats, Rows, Struct, viewer
@@ -76,6 +76,8 @@ def cosine_request(w: Workspace, request: int) -> None:
     grid = cosine_at(w.grid)
     if request == CHECK_GRID:
         _check(w, grid)
+    elif request >= INTO_CELLS:
+        transform(w, grid, w.operand, w.states, TO_CELLS if request == INTO_CELLS else TO_MODES)
     elif request == BOUND_ROUNDING:
         run_job(w.team, grid.job_function, ROUNDING, w.blocks)
     else:
@@ -86,6 +88,8 @@ def cosine_request(w: Workspace, request: int) -> None:
 
 
 class CosineGrid(Grid):
+    name = "modes"
+    in_cells = False
     SAVED = ("roughest", "noisy", "floored")
 
     def to_entries(self, values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,63 @@
+"""The functions and comparisons that a formula may use, in terms of the graph's own operations."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+
+from spatialnpz._errors import InputError
+
+from .graph import FUNCTIONS, ONE, ZERO, Expr, apply
+
+# A run file that declares one of these names keeps its own meaning for it.
+YIELDING = frozenset({"acos", "asin", "atan2", "erf", "log2", "floor", "sign", "mod", "if"})
+_COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
+    ">=": lambda a, b: apply("step", a - b),
+    "<=": lambda a, b: apply("step", b - a),
+    ">": lambda a, b: 1 - apply("step", b - a),
+    "<": lambda a, b: 1 - apply("step", a - b),
+}
+
+
+def compared(operators: Sequence[str], args: Sequence[Expr]) -> Expr:
+    """1 or 0. A chain such as a < b < c holds if each of its links does."""
+    links = (_COMPARISONS[op](a, b) for op, a, b in zip(operators, args, args[1:], strict=False))
+    return reduce(Expr.__mul__, links)
+
+
+def truth(test: Expr) -> Expr:
+    """1 where `test` is not 0, and 0 where it is. Conditions joined by * or + keep their own switches."""
+    if _is_condition(test):
+        return test
+    if test.op == "+" and all(map(_is_condition, test.args)):
+        return 1 - (1 - test.args[0]) * (1 - test.args[1])
+    return compared([">"], [test, ZERO]) + compared(["<"], [test, ZERO])
+
+
+def _is_condition(test: Expr) -> bool:
+    parts = [test]
+    for part in parts:
+        if part.op in ("*", "min", "max") or (part.op == "-" and part.args[0] is ONE):
+            parts += [arg for arg in part.args if arg not in parts]
+        elif part.op != "step" and part not in (ZERO, ONE):
+            return False
+    return True
+
+
+_DERIVED: dict[str, Callable[..., Expr]] = {
+    "sign": lambda a: apply("step", a) - apply("step", -a),
+    "mod": lambda a, b: a - b * apply("floor", a / b),
+    "if": lambda test, yes, no: apply("if", truth(test), yes, no),
+}
+_ARGUMENTS = {"atan2": "y, x", "mod": "a, b", "if": "test, a, b"}
+FUNCTION_NAMES = (*FUNCTIONS, "sign", "mod")
+
+
+def standard_function(word: str, args: list[Expr]) -> Expr:
+    if word in ("min", "max"):
+        if len(args) < 2:
+            raise InputError(f"{word}() takes two or more arguments.")
+        return reduce(partial(apply, word), args)
+    if word in _ARGUMENTS and len(args) != _ARGUMENTS[word].count(",") + 1:
+        raise InputError(f"write {word}({_ARGUMENTS[word]}).")
+    if word not in _ARGUMENTS and len(args) != 1:
+        raise InputError(f"{word}() takes one argument, not {len(args)}.")
+    return _DERIVED.get(word, partial(apply, word))(*args)

@@ -1,0 +1,49 @@
+"""Whether stability, and not accuracy, holds the Adams method back.
+
+Correcting the state changes the rates. If that change is as large as the surplus that caused it, the
+correction barely converges: the step times the Jacobian is near 1.
+"""
+
+from spatialnpz._solver.core.trial import is_shortest
+from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.loops import accumulate, assign, magnitude
+from spatialnpz._solver.runtime.structs import Floats
+
+from .state import Adams
+
+_PROBE_EVERY = 16  # steps
+_STIFF = 0.25  # a step set by accuracy stays below about 0.1, and one at the edge of stability above 0.3
+
+
+@compiled
+def _distance(w: Workspace, state: int, first: Floats, second: Floats) -> float:
+    """Between two values of a state's channel, by its effect against the tolerance."""
+    assign(w.between[state], 1.0, first, w.entries)
+    accumulate(w.between[state], -1.0, second, w.entries)
+    return magnitude(w.between[state], w.entries) * w.gain[state] * w.exposure[state] / w.tolerance[state]
+
+
+@compiled
+def start_probe(w: Workspace, adams: Adams) -> None:
+    """With the rates at the predicted state."""
+    adams.surplus = 0.0
+    if w.may_change and (w.steps % _PROBE_EVERY == _PROBE_EVERY // 2 or is_shortest(w)):
+        for state in range(w.states):
+            rates = w.forcing[w.channel[state]]
+            adams.surplus = max(adams.surplus, _distance(w, state, rates, w.extrapolated[w.channel[state]]))
+            assign(w.between[state], 1.0, rates, w.entries)
+
+
+@compiled
+def finish_probe(w: Workspace, adams: Adams) -> None:
+    """With the rates at the corrected state."""
+    change = 0.0
+    for state in range(w.states):
+        change = max(change, _distance(w, state, w.between[state], w.forcing[w.channel[state]]))
+    # In trouble the method tries high orders on short steps, so the ratio is scaled to the typical one.
+    stiff = (
+        change * (1.0 if is_shortest(w) else max(w.typical_step / w.trial_step, 1.0)) > _STIFF * adams.surplus
+    )
+    adams.stiff_steps = max(adams.stiff_steps + (_PROBE_EVERY if stiff else -_PROBE_EVERY // 2), 0)
+    w.changing = adams.stiff_steps >= w.patience or (stiff and w.error > 1)

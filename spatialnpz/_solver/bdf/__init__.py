@@ -1,0 +1,1 @@
+"""The backward differentiation formulas, for stiff rates and for states that slide along a switch."""

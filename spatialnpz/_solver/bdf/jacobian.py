@@ -1,0 +1,109 @@
+"""The Jacobian within each cell, from the model's graph."""
+
+import math
+
+import numpy as np
+
+from spatialnpz._solver.core.evaluation import run_formulas
+from spatialnpz._solver.core.seams import Partials
+from spatialnpz._solver.layout import STAGE, Workspace
+from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.loops import assign, fill, magnitude
+
+from .state import Jacobian
+
+_POWERS = 4  # of the power method; the answer only decides between two methods of like cost
+
+
+def make_jacobian(w: Workspace, partials: Partials) -> Jacobian:
+    ones = partials.count  # the row for a link, whose channel is a state itself
+    terms = [(s, w.link[s], w.gain[s], ones, -1, 0) for s in range(w.states) if w.link[s] >= 0]
+    of_channel: dict[int, list[tuple[int, int]]] = {}
+    for (channel, by_input), row in partials.rows.items():
+        of_channel.setdefault(channel, []).append((by_input, row))
+    feeders = [np.flatnonzero(w.target == index) for index in range(w.inputs)]
+    delays = {track.input: index for index, track in enumerate(w.tracks) if track.kind != STAGE}
+    for state in range(w.states):
+        for by_input, row in of_channel.get(w.channel[state], []):
+            terms += [
+                (state, other, w.gain[state] * w.share[other], row, -1, 0) for other in feeders[by_input]
+            ]
+            if (track := delays.get(by_input)) is not None:
+                sources = of_channel.get(w.tracks[track].channel, [])
+                terms += [(state, field, w.gain[state], row, track, source) for field, source in sources]
+    columns = list(zip(*sorted(terms), strict=True)) or [()] * 6
+    return Jacobian(
+        formulas=partials.formulas,
+        partials=np.ones((ones + 1, w.stride)),
+        terms=len(terms),
+        **dict(zip(("of_state", "by_state", "factor", "partial", "track", "source"), columns, strict=True)),
+        values=np.zeros(w.stride),
+        probe=np.zeros((2 * w.states, w.stride)),
+        damping=np.zeros(w.states),
+    )
+
+
+def dense_jacobian(w: Workspace, jacobian: Jacobian) -> np.ndarray:
+    """Of a well-mixed model with no stored past, as it was last factored."""
+    matrix = -np.diag(w.decay[w.operator[: w.states], 0])
+    np.add.at(
+        matrix,
+        (jacobian.of_state, jacobian.by_state),
+        jacobian.factor * jacobian.partials[jacobian.partial, 0],
+    )
+    return matrix
+
+
+@compiled
+def find_term(w: Workspace, jacobian: Jacobian, term: int) -> None:
+    """Set `values`. A derivative that is not finite, as of a root at 0, is left to the iteration."""
+    values = jacobian.values
+    assign(values, jacobian.factor[term], jacobian.partials[jacobian.partial[term]], w.entries)
+    if jacobian.track[term] >= 0:
+        response, source = (
+            w.tracks[jacobian.track[term]].response[0],
+            jacobian.partials[jacobian.source[term]],
+        )
+        for i in range(w.entries):
+            values[i] *= response * source[i]
+    for i in range(w.entries):
+        values[i] = values[i] if abs(values[i]) < math.inf else 0.0
+
+
+@compiled
+def _measure_stiffness(w: Workspace, jacobian: Jacobian) -> None:
+    """The power method on all cells at once. Links are left out, since Adams corrects them in order."""
+    count, probe = w.states * w.stride, jacobian.probe
+    for state in range(w.states):
+        fill(probe[state], math.sin(1.0 + state), w.entries)
+    growth = 1.0
+    for power in range(_POWERS + 2):
+        fill(probe[w.states], 0.0, count)
+        for term in range(jacobian.terms):
+            if w.link[jacobian.of_state[term]] < 0:
+                find_term(w, jacobian, term)
+                into, values = probe[w.states + jacobian.of_state[term]], probe[jacobian.by_state[term]]
+                for i in range(w.entries):
+                    into[i] += jacobian.values[i] * values[i]
+        size = magnitude(probe[w.states], count)
+        growth *= size if power >= _POWERS else 1.0
+        assign(probe[0], 1 / size if size else 0.0, probe[w.states], count)
+    jacobian.stiffness = math.sqrt(growth)
+
+
+@compiled
+def differentiate(w: Workspace, jacobian: Jacobian, with_stiffness: int) -> None:
+    """At the latest evaluation, which left the inputs in the cells."""
+    for block in range(w.blocks):
+        run_formulas(w, jacobian.formulas, 0, jacobian.partials, block)
+    for state in range(w.states):
+        jacobian.damping[state] = w.decay[w.operator[state]][0]
+    for term in range(jacobian.terms):
+        if jacobian.of_state[term] == jacobian.by_state[term]:
+            find_term(w, jacobian, term)
+            least = math.inf
+            for i in range(w.entries):
+                least = min(least, -jacobian.values[i])
+            jacobian.damping[jacobian.of_state[term]] += least
+    if with_stiffness:
+        _measure_stiffness(w, jacobian)

@@ -1,0 +1,160 @@
+"""I - γ J on cosine modes, by GMRES (Saad and Schultz 1986).
+
+The matrix is B + γ D, where B acts within each cell and D, diffusion, on each mode. Multiplied by the inverse
+of B it is 1 + B⁻¹ γ D, which the mean of B⁻¹ over the cells turns into a diagonal that can be divided out.
+"""
+
+import math
+
+import numpy as np
+
+from spatialnpz._solver.layout import INTO_CELLS, INTO_ENTRIES, Workspace
+from spatialnpz._solver.runtime.jit import compiled, linked
+from spatialnpz._solver.runtime.lanes import lanes
+from spatialnpz._solver.runtime.loops import accumulate, assign, fill, magnitude
+from spatialnpz._solver.runtime.structs import Floats, Rows, Struct, aligned, call, skip, viewer
+
+from .blocks import LONGEST_USE, assemble_blocks, factor_blocks, solve_blocks
+from .linear import LinearSolver
+from .state import FACTOR, Bdf, bdf_at
+
+_MOST_VECTORS = 30
+_REDUCTION = 1e-3  # of the residual; Newton's next iteration deals with the rest
+_USABLE = 0.3
+
+
+class Krylov(Struct):
+    matrix: Floats
+    mobility: Floats  # for each state, the mean over the cells of its own entry in B⁻¹
+    scales: Floats  # by which each state is divided, so that all count alike
+    basis: Rows
+    triangle: Rows
+    cosines: Floats
+    sines: Floats
+    remainder: Floats
+
+
+_krylov_at = viewer(Krylov)
+
+
+@compiled
+def _factor(w: Workspace, bdf: Bdf, krylov: Krylov) -> None:
+    assemble_blocks(w, bdf, krylov.matrix)
+    factor_blocks(lanes(0.0), krylov.matrix, w.states, w.stride)
+    for state in range(w.states):
+        unit = krylov.basis[0]
+        fill(unit, 0.0, w.states * w.stride)
+        fill(skip(unit, state * w.stride), 1.0, w.entries)
+        solve_blocks(lanes(0.0), krylov.matrix, unit, w.states, w.stride)
+        krylov.mobility[state] = magnitude(skip(unit, state * w.stride), w.entries) / w.entries
+
+
+@compiled
+def _solve_within_cells(w: Workspace, krylov: Krylov, values: Floats) -> None:
+    w.operand = values
+    call(w.grid_function, (w, INTO_CELLS))
+    solve_blocks(lanes(0.0), krylov.matrix, values, w.states, w.stride)
+    call(w.grid_function, (w, INTO_ENTRIES))
+
+
+@compiled
+def _precondition(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats) -> None:
+    for state in range(w.states):
+        row, decay = skip(values, state * w.stride), w.decay[w.operator[state]]
+        spread, own = bdf.factored_gamma * krylov.mobility[state], decay[0]
+        for i in range(w.entries):
+            row[i] /= 1 + spread * (decay[i] - own)
+
+
+@compiled
+def _multiply(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats, out: Floats) -> None:
+    for state in range(w.states):
+        row, decay = skip(values, state * w.stride), w.decay[w.operator[state]]
+        product, own = skip(out, state * w.stride), decay[0]
+        for i in range(w.entries):
+            product[i] = bdf.factored_gamma * (decay[i] - own) * row[i]
+    _solve_within_cells(w, krylov, out)
+    accumulate(out, 1.0, values, w.states * w.stride)
+    _precondition(w, bdf, krylov, out)
+
+
+@compiled
+def _dot(w: Workspace, krylov: Krylov, first: Floats, second: Floats) -> float:
+    total = 0.0
+    for state in range(w.states):
+        left, right = skip(first, state * w.stride), skip(second, state * w.stride)
+        scale = krylov.scales[state]
+        for i in range(w.entries):
+            total += (left[i] * scale) * (right[i] * scale)
+    return total
+
+
+@compiled
+def _extend(w: Workspace, bdf: Bdf, krylov: Krylov, size: int) -> None:
+    """One step of Arnoldi's process, with the new column rotated into the triangle."""
+    new, column, count = krylov.basis[size + 1], krylov.triangle[size], w.states * w.stride
+    _multiply(w, bdf, krylov, krylov.basis[size], new)
+    for j in range(size + 1):
+        column[j] = _dot(w, krylov, new, krylov.basis[j])
+        accumulate(new, -column[j], krylov.basis[j], count)
+    length = math.sqrt(_dot(w, krylov, new, new))
+    assign(new, 1 / length if length else 0.0, new, count)
+    for j in range(size):
+        cosine, sine = krylov.cosines[j], krylov.sines[j]
+        column[j], column[j + 1] = (
+            cosine * column[j] + sine * column[j + 1],
+            cosine * column[j + 1] - sine * column[j],
+        )
+    radius = math.hypot(column[size], length)
+    krylov.cosines[size], krylov.sines[size], column[size] = column[size] / radius, length / radius, radius
+    krylov.remainder[size + 1] = -krylov.sines[size] * krylov.remainder[size]
+    krylov.remainder[size] *= krylov.cosines[size]
+
+
+@compiled
+def _solve(w: Workspace, bdf: Bdf, krylov: Krylov) -> None:
+    values, count, remainder = bdf.residual, w.states * w.stride, krylov.remainder
+    _solve_within_cells(w, krylov, values)
+    _precondition(w, bdf, krylov, values)
+    for state in range(w.states):
+        scale = max(w.size[state], magnitude(skip(values, state * w.stride), w.entries), 1e-290)
+        krylov.scales[state] = 1 / scale
+    first = remainder[0] = math.sqrt(_dot(w, krylov, values, values))
+    if not 0 < first < math.inf:
+        return
+    assign(krylov.basis[0], 1 / first, values, count)
+    size = 0
+    while size < _MOST_VECTORS and abs(remainder[size]) > _REDUCTION * first:
+        _extend(w, bdf, krylov, size)
+        size += 1
+    bdf.solved = abs(remainder[size]) < _USABLE * first
+    fill(values, 0.0, count)
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, size):
+            remainder[i] -= krylov.triangle[j][i] * remainder[j]
+        remainder[i] /= krylov.triangle[i][i]
+        accumulate(values, remainder[i], krylov.basis[i], count)
+
+
+def krylov_request(w: Workspace, request: int) -> None:
+    bdf = bdf_at(w.method)
+    if request == FACTOR:
+        _factor(w, bdf, _krylov_at(bdf.solver))
+    else:
+        _solve(w, bdf, _krylov_at(bdf.solver))
+
+
+class KrylovSolver(LinearSolver):
+    SAVED = ("matrix", "mobility")
+
+    def __init__(self, w: Workspace) -> None:
+        self.struct = Krylov(
+            matrix=aligned((w.states**2 * w.stride,)),
+            basis=aligned((_MOST_VECTORS + 1, w.states * w.stride)),
+            triangle=np.zeros((_MOST_VECTORS, _MOST_VECTORS)),
+            **{name: np.zeros(w.states) for name in ("mobility", "scales")},
+            **{name: np.zeros(_MOST_VECTORS + 1) for name in ("cosines", "sines", "remainder")},
+        )
+        self.function = linked(krylov_request).address
+        self.max_age = 1 if w.states <= 4 else LONGEST_USE
+        self.cost = 6.0

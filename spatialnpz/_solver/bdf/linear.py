@@ -1,0 +1,13 @@
+"""What the BDF method needs of a solver for I - γ J."""
+
+from typing import ClassVar
+
+from spatialnpz._solver.runtime.structs import Struct
+
+
+class LinearSolver:
+    SAVED: ClassVar[tuple[str, ...]]  # the fields of its struct that hold the factored matrix
+    struct: Struct
+    function: int  # the address of what answers FACTOR and SOLVE
+    max_age: int  # steps for which a factored matrix is used
+    cost: float  # of an implicit step, against an explicit one

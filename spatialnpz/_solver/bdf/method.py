@@ -1,0 +1,186 @@
+"""Backward differentiation formulas of order 1 to 5, on the steps as they fall.
+
+The polynomial through the new point and the last `order` points must have the model's slope at the new one.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from spatialnpz._solver.core.control import scaled_norm
+from spatialnpz._solver.core.evaluation import copy_links, deliver
+from spatialnpz._solver.core.seams import Method, Partials, restore, saved
+from spatialnpz._solver.core.symptoms import STILL
+from spatialnpz._solver.layout import ACCEPT, CORRECT, INTERPOLATE, PREDICT, REJECT, RESTART, Workspace
+from spatialnpz._solver.runtime.jit import compiled, linked
+from spatialnpz._solver.runtime.loops import accumulate, assign, fill
+from spatialnpz._solver.runtime.structs import Floats, Struct, aligned, skip
+
+from .jacobian import dense_jacobian, make_jacobian
+from .linear import LinearSolver
+from .newton import measure, renew_tolerances, solve_step
+from .planning import plan_next_step, plan_retry, weigh_cost
+from .state import MAX_ORDER, Bdf, bdf_at
+
+_SAVED = (
+    *("order", "last_order", "held_steps", "fresh", "depth", "differences", "first_slope", "gaps"),
+    *("factored_gamma", "age", "mild_steps", "has_paid"),
+)
+_OF_JACOBIAN = ("stiffness", "damping", "partials")
+_ROOT_NOISE = 1e-12  # of the largest root: how far rounding may move the root 0 of a conserved total
+
+
+@compiled
+def _gather(w: Workspace, half: int, out: Floats) -> None:
+    """The states of that half of the solution, and then the channels that the tracks store."""
+    assign(out, 1.0, w.solution[half], w.states * w.stride)
+    for row in range(w.states, w.rows):
+        assign(skip(out, row * w.stride), 1.0, w.forcing[w.channel[row]], w.stride)
+
+
+@compiled
+def _restart(w: Workspace, bdf: Bdf) -> None:
+    _gather(w, w.present, bdf.differences[0])
+    for state in range(w.states):
+        slope, values = skip(bdf.first_slope, state * w.stride), w.solution[w.present + state]
+        forcing, decay = w.forcing[w.channel[state]], w.decay[w.operator[state]]
+        for i in range(w.entries):
+            slope[i] = w.gain[state] * forcing[i] - decay[i] * values[i]
+    bdf.order, bdf.depth, bdf.fresh, bdf.held_steps = 1, 2, 1, 0
+
+
+@compiled
+def _predict(w: Workspace, bdf: Bdf) -> None:
+    count, gaps = w.rows * w.stride, bdf.trial_gaps
+    if bdf.fresh:  # the slope stands for a point one step back
+        bdf.gaps[1] = w.trial_step
+        assign(bdf.differences[1], w.trial_step, bdf.first_slope, count)
+    for j in range(1, bdf.depth + 1):
+        gaps[j] = w.trial_step + bdf.gaps[j - 1]
+        if j < bdf.depth:
+            bdf.ratios[j] = bdf.ratios[j - 1] * (gaps[j] / bdf.gaps[j])
+    fill(bdf.predicted, 0.0, count)
+    fill(bdf.slope, 0.0, count)
+    steepness = 0.0
+    for j in range(1, bdf.order + 1):
+        steepness += 1 / gaps[j]
+        accumulate(bdf.predicted, bdf.ratios[j], bdf.differences[j], count)
+        accumulate(bdf.slope, bdf.ratios[j] * steepness, bdf.differences[j], count)
+    accumulate(bdf.predicted, 1.0, bdf.differences[0], count)
+    bdf.gamma, w.stencil = 1 / steepness, bdf.order + 1
+    assign(w.solution[w.trial], 1.0, bdf.predicted, w.states * w.stride)
+    for row in range(w.states, w.rows):
+        assign(w.extrapolated[w.channel[row]], 1.0, skip(bdf.predicted, row * w.stride), w.entries)
+    deliver(w, w.solution, w.trial)
+
+
+@compiled
+def _correct(w: Workspace, bdf: Bdf) -> None:
+    bdf.diverged = not solve_step(w, bdf)
+    if bdf.diverged:
+        w.error = math.inf
+        return
+    deliver(w, w.solution, w.trial)
+    copy_links(w, w.trial)
+    _gather(w, w.trial, bdf.residual)
+    accumulate(bdf.residual, -1.0, bdf.predicted, w.rows * w.stride)
+    measure(w, bdf.residual, w.rows)
+    renew_tolerances(w, bdf)
+    # After a sharp cut the distant past is no guide, so the constant stays near that of equal steps.
+    w.error = scaled_norm(w) * max(w.trial_step / bdf.trial_gaps[bdf.order + 1], 0.5 / (bdf.order + 1))
+
+
+@compiled
+def _accept(w: Workspace, bdf: Bdf) -> None:
+    bdf.depth = min(bdf.depth + 1, bdf.order + 3)
+    carry, count = bdf.residual, w.rows * w.stride
+    _gather(w, w.present, carry)
+    for j in range(bdf.depth - 1):
+        differences, ratio = bdf.differences[j], bdf.ratios[j]
+        for i in range(count):
+            differences[i], carry[i] = carry[i], carry[i] - ratio * differences[i]
+    assign(bdf.differences[bdf.depth - 1], 1.0, carry, count)
+    assign(bdf.gaps, 1.0, bdf.trial_gaps, bdf.depth)
+    bdf.last_order, bdf.fresh = bdf.order, 0
+    bdf.age += 1
+    plan_next_step(w, bdf)
+    if w.may_change:
+        weigh_cost(w, bdf)
+
+
+@compiled
+def _interpolate(w: Workspace, bdf: Bdf) -> None:
+    count, back, factor = w.states * w.stride, w.elapsed - w.last_step, 1.0
+    fill(w.between[0], 0.0, count)
+    for j in range(1, bdf.last_order + 1):
+        factor *= (back + bdf.gaps[j - 1]) / bdf.gaps[j]
+        accumulate(w.between[0], factor, bdf.differences[j], count)
+    accumulate(w.between[0], 1.0, bdf.differences[0], count)
+
+
+def bdf_request(w: Workspace, request: int) -> None:
+    bdf = bdf_at(w.method)
+    if request == PREDICT:
+        _predict(w, bdf)
+    elif request == CORRECT:
+        _correct(w, bdf)
+    elif request == ACCEPT:
+        _accept(w, bdf)
+    elif request == REJECT:
+        plan_retry(w, bdf)
+    elif request == RESTART:
+        _restart(w, bdf)
+    elif request == INTERPOLATE:
+        _interpolate(w, bdf)
+
+
+class BdfMethod(Method):
+    name = "bdf"
+    implicit = True
+
+    def __init__(self, w: Workspace, partials: Partials, solver: LinearSolver) -> None:
+        count, room = w.rows * w.stride, MAX_ORDER + 4
+        self._w, self._solver = w, solver
+        self.function = linked(bdf_request).address
+        self.struct: Bdf = Bdf(
+            max_order=MAX_ORDER,
+            differences=aligned((MAX_ORDER + 3, count)),
+            **{name: aligned((count,)) for name in ("first_slope", "predicted", "slope", "residual")},
+            gaps=np.zeros(room),
+            trial_gaps=np.zeros(room),
+            ratios=np.ones(room),
+            jacobian=make_jacobian(w, partials),
+            solver=solver.struct.address,
+            solver_function=solver.function,
+            max_age=solver.max_age,
+        )
+
+    def take_over(self, w: Workspace) -> None:
+        super().take_over(w)
+        w.sums[:] = 0  # only the first block's are used
+        self.struct.differences[0, : w.states * w.stride] = w.solution[w.present :][: w.states].ravel()
+        self.struct.fill(mild_steps=0, has_paid=0)
+        self.struct.jacobian.stiffness = math.inf
+
+    def hidden_growth(self) -> float:
+        w = self._w
+        now, before = (w.solution[half : half + w.states, 0] for half in (w.present, w.trial))
+        if w.entries > 1 or w.track_count or (np.abs(now - before) > STILL * w.tolerance).any():
+            return 0.0
+        # What is absent stays so, however well it could invade.
+        matrix = dense_jacobian(w, self.struct.jacobian)[np.ix_(now != 0, now != 0)]
+        roots = np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))
+        return float(roots.real.max(initial=0) - _ROOT_NOISE * np.abs(roots).max(initial=0))
+
+    def _parts(self) -> list[tuple[Struct, tuple[str, ...]]]:
+        """The matrix goes too: renewing it at a checkpoint would change the result."""
+        solver = self._solver
+        return [(self.struct, _SAVED), (self.struct.jacobian, _OF_JACOBIAN), (solver.struct, solver.SAVED)]
+
+    def save(self) -> dict[str, np.ndarray]:
+        return {name: value for part in self._parts() for name, value in saved(*part).items()}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        for struct, names in self._parts():
+            restore(struct, names, state)

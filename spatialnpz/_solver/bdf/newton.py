@@ -1,0 +1,110 @@
+"""Newton's method for the equation of a step."""
+
+import math
+
+from spatialnpz._solver.core.control import scaled_norm, set_tolerances
+from spatialnpz._solver.core.evaluation import copy_links, deliver, evaluate, own_share
+from spatialnpz._solver.core.trial import is_shortest
+from spatialnpz._solver.layout import CORRECTED, EPSILON, Workspace
+from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.loops import accumulate, assign, magnitude
+from spatialnpz._solver.runtime.structs import Floats, call, skip
+
+from .jacobian import differentiate
+from .state import FACTOR, SOLVE, Bdf
+
+_MOST_ITERATIONS, _DESPERATE_ITERATIONS = 6, 40
+_CONVERGED = 0.005  # of the tolerance: a twentieth of the error that a step aims at
+_SLOW = 0.2  # a rate of convergence at which the Jacobian is renewed for the next step
+_DIVERGING = 0.9
+_SAME_GAMMA = 1.3  # the factor by which γ may differ from that of the matrix
+_STIFFNESS_EVERY = 16  # steps
+# Rounding errors in opposite flows cancel, which their bound ignores. Over steps a million times longer
+# than the flows' own time, the whole bound would swamp the tolerance.
+_LIKELY_ROUNDING = 1 / 16
+
+
+@compiled
+def measure(w: Workspace, errors: Floats, rows: int) -> None:
+    """Sum the errors of the first `rows`, for `scaled_norm`."""
+    for row in range(w.rows):
+        w.sums[0][row] = magnitude(skip(errors, row * w.stride), w.entries) if row < rows else 0.0
+
+
+@compiled
+def renew_tolerances(w: Workspace, bdf: Bdf) -> None:
+    for row in range(w.rows):
+        values = w.solution[w.trial + row] if row < w.states else w.forcing[w.channel[row]]
+        w.sums[0][w.rows + row] = magnitude(values, w.entries)
+    for state in range(w.states):
+        w.exposure[state] = _LIKELY_ROUNDING / (1 / bdf.gamma + max(bdf.jacobian.damping[state], 0.0))
+    set_tolerances(w)
+
+
+@compiled
+def _find_residual(w: Workspace, bdf: Bdf, state: int) -> None:
+    start, gamma, gain = state * w.stride, bdf.gamma, w.gain[state]
+    values, forcing, decay = (
+        w.solution[w.trial + state],
+        w.forcing[w.channel[state]],
+        w.decay[w.operator[state]],
+    )
+    residual, slope, predicted = skip(bdf.residual, start), skip(bdf.slope, start), skip(bdf.predicted, start)
+    for i in range(w.entries):
+        residual[i] = gamma * (gain * forcing[i] - decay[i] * values[i] - slope[i]) - (
+            values[i] - predicted[i]
+        )
+
+
+@compiled
+def _factor(w: Workspace, bdf: Bdf) -> None:
+    differentiate(w, bdf.jacobian, w.may_change and (bdf.max_age > 1 or w.steps % _STIFFNESS_EVERY == 0))
+    bdf.factored_gamma, bdf.age, w.guards.shaken = bdf.gamma, 0, 0
+    call(bdf.solver_function, (w, FACTOR))
+
+
+@compiled
+def solve_step(w: Workspace, bdf: Bdf) -> bool:
+    """From the predicted states and their rates. A stale Jacobian can make a change look small, so the
+    iteration is judged by the ratio of two changes, never by one."""
+    drift = bdf.gamma / bdf.factored_gamma
+    stale = bdf.age >= bdf.max_age or w.guards.shaken or w.guards.sliding
+    if stale or not 1 / _SAME_GAMMA < drift < _SAME_GAMMA:
+        _factor(w, bdf)
+    weight = 2 / (1 + bdf.gamma / bdf.factored_gamma)  # between what stiff and mild components need
+    # On a switch's ramp, the blend of the flows hangs on the last digits of the state.
+    goal = min(16 * EPSILON / w.rtol, _CONVERGED) if w.guards.sliding else _CONVERGED
+    twice, last = own_share(w) > 0, math.inf
+    # A step that cannot be cut may span a whole fast transient. The prediction is then no guide.
+    desperate = is_shortest(w)
+    if desperate:
+        assign(w.solution[w.trial], 1.0, w.solution[w.present], w.states * w.stride)
+    iterations = _DESPERATE_ITERATIONS if desperate else _MOST_ITERATIONS
+    for iteration in range(iterations):
+        for _ in range(twice + (iteration > 0 or desperate)):
+            deliver(w, w.solution, w.trial)
+            evaluate(w, w.rate_time, CORRECTED)
+        if desperate:
+            _factor(w, bdf)
+            weight = 1.0
+        copy_links(w, w.trial)
+        for state in range(w.states):
+            _find_residual(w, bdf, state)
+        bdf.solved = 1
+        call(bdf.solver_function, (w, SOLVE))
+        accumulate(w.solution[w.trial], weight, bdf.residual, w.states * w.stride)
+        measure(w, bdf.residual, w.states)
+        if iteration == 0 or desperate:
+            renew_tolerances(w, bdf)
+        change = scaled_norm(w)
+        rate = change / last
+        if not (change < math.inf and bdf.solved):
+            return False
+        if change == 0 or (iteration and change * rate < goal * (1 - rate)):
+            bdf.age += bdf.max_age if rate > _SLOW and change > goal else 0
+            return True
+        if (rate > _DIVERGING and not desperate) or iteration == iterations - 1:
+            # With a new Jacobian, what does not shrink any more is rounding.
+            return change < (10 * _CONVERGED if bdf.age == 0 else 4 * EPSILON / w.rtol)
+        last = change
+    return False

@@ -1,0 +1,184 @@
+"""Judging a trial step by its watches: did it jump over a feature, a pole or a switch?
+
+A watch is known at the step's ends and at the point before. Whatever lies inside it in the graph is watched
+too, so the parabola through those three values describes it over the step.
+"""
+
+import math
+
+from spatialnpz._solver.layout import FLOOR, KINK, PEAK, POLE, RAMP, SIGN, WAVE, Guards, Watch, Workspace
+from spatialnpz._solver.runtime.jit import compiled, inlined, vectorised
+from spatialnpz._solver.runtime.loops import assign, fill
+from spatialnpz._solver.runtime.structs import Floats
+
+from .breaks import resolution
+
+# How far an argument may move in a step. Three even samples of |z| about its zero differ by a factor of 3
+# or more, so the first must be below 2.
+_RAMP_SPAN = 1.5  # times 1 + its distance from 0, where the function turns
+_WAVE_SPAN = 0.8  # radians
+_POLE_SPAN = 3.0  # times a denominator's distance from 0
+_PEAK_SPAN = 1.0  # e-folds of a power, about a peak of its base
+AMPLE_ROOM = 3.0  # a step seldom grows by more, so with this much room nothing is worked out
+_BULGE_SAFETY = 2.0  # on a parabola's bulge, when asking if a switch came and went
+_GRAZE = 0.25  # of a step in which it may have
+_SAME_MOMENT = 1e-6  # of a step: two switches as close as this are one, spelt twice
+
+
+@inlined
+def edges(watch: Watch, cell: int) -> tuple[float, float]:
+    """Between which values of its argument a switch stays as it is."""
+    side, band = watch.side[cell], watch.band[cell]
+    edge = side + 1 if watch.kind == FLOOR else 0.0
+    if band:
+        return edge, edge + 1 / band
+    if watch.kind == FLOOR:
+        return side, edge
+    return (0.0, math.inf) if side else (-math.inf, 0.0)
+
+
+@inlined
+def margin(watch: Watch, cell: int, value: float, upwards: int) -> float:
+    """The distance to the upper or the lower edge; negative beyond it."""
+    lower, upper = edges(watch, cell)
+    return upper - value if upwards else value - lower
+
+
+@inlined
+def _lowest(start: float, end: float, bulge: float) -> float:
+    """Of start + (end - start) θ - bulge θ (1 - θ), for θ from 0 to 1."""
+    change = end - start
+    return (
+        start - (bulge - change) * ((bulge - change) / (4 * bulge))
+        if bulge > abs(change)
+        else min(start, end)
+    )
+
+
+@vectorised
+def _restless(
+    now: Floats,
+    before: Floats,
+    earlier: Floats,
+    count: int,
+    ratio: float,
+    bent: float,
+    near: float,
+    far: float,
+) -> int:
+    """The cells whose argument may move by more than near + far |value|."""
+    found = 0
+    for i in range(count):
+        change = now[i] - before[i]
+        movement = abs(change) + bent * abs(change - ratio * (before[i] - earlier[i]))
+        found += movement > near + far * (min(abs(now[i]), abs(before[i])) - movement)
+    return found
+
+
+@compiled
+def _smooth_room(watch: Watch, start: float, end: float, bulge: float, tangent: float) -> float:
+    low, high = min(_lowest(start, end, bulge), tangent), max(-_lowest(-start, -end, -bulge), tangent)
+    nearest = max(low, -high, 0.0)
+    if watch.kind == RAMP:
+        return _RAMP_SPAN * (1 + nearest) / (high - low)
+    if watch.kind == WAVE:
+        return _WAVE_SPAN / (high - low)
+    if watch.kind == PEAK:  # a power that only rises or falls is largest at an end, where it is seen
+        peak = max(high, -low)
+        turns = -bulge * start * _BULGE_SAFETY > abs((end - start) * start) or abs(tangent) > max(
+            abs(start), abs(end)
+        )
+        return _PEAK_SPAN * peak / (watch.sharpness * (high - low)) if turns else math.inf
+    if start * math.copysign(1.0, end) < 0:
+        return 0.5 * start / (start - end)
+    if watch.kind == SIGN:
+        return math.inf
+    return max(_POLE_SPAN * nearest / (high - low), 0.5)
+
+
+@compiled
+def _judge_smooth(w: Workspace, guards: Guards, watch: Watch, ratio: float) -> None:
+    now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
+    near = _RAMP_SPAN if watch.kind == RAMP else _WAVE_SPAN if watch.kind == WAVE else 0.0
+    far = _POLE_SPAN if watch.kind == POLE or watch.kind == SIGN else near if watch.kind == RAMP else 0.0
+    far = _PEAK_SPAN / watch.sharpness if watch.kind == PEAK else far
+    share = ratio / (1 + ratio)  # of the departure from the last step's line that is the parabola's bulge
+    bent = 1.0 if guards.kinked else share / 4
+    if not _restless(now, before, earlier, watch.count, ratio, bent, near / AMPLE_ROOM, far / AMPLE_ROOM):
+        return
+    guards.shaken |= watch.kind != WAVE
+    for i in range(watch.count):
+        start, end = before[i], now[i]
+        line = start + ratio * (start - earlier[i])
+        room = _smooth_room(watch, start, end, share * (end - line), line if guards.kinks[i] else start)
+        if room < guards.room:  # which a NaN, as in a branch that is not taken, never is
+            guards.room = room
+        guards.at_pole |= (watch.kind == POLE or watch.kind == SIGN) and start * math.copysign(1.0, end) < 0
+
+
+@compiled
+def _note_crossing(guards: Guards, index: int, cell: int, upwards: int, fraction: float) -> None:
+    if guards.watches[index].located:
+        if fraction < guards.fraction:
+            guards.fraction, guards.culprit, guards.cell, guards.upwards = fraction, index, cell, upwards
+        return
+    # Each cell has its kink at its own time, and error control deals with one. Two may hide a pulse.
+    other = guards.kinks[cell]
+    if other and abs(other - fraction) > _SAME_MOMENT:
+        guards.room = min(guards.room, (other + fraction) / 2)
+    guards.kinks[cell] = max(fraction, _SAME_MOMENT)
+    guards.kinked = guards.shaken = 1
+
+
+@compiled
+def _judge_switch(w: Workspace, guards: Guards, index: int, ratio: float) -> None:
+    watch = guards.watches[index]
+    now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
+    share = _BULGE_SAFETY * ratio / (1 + ratio)
+    # Where it only touches, no step is short enough to rule out a crossing.
+    doubtful = w.trial_step > max(w.rtol * w.typical_step, 16 * resolution(w.time))
+    for i in range(watch.count):
+        start, end = before[i], now[i]
+        departure = end - start - ratio * (start - earlier[i]) if ratio else 0.0
+        lower, upper = edges(watch, i)
+        if min(min(start, end) - lower, upper - max(start, end)) > abs(departure):
+            continue
+        for upwards in range(2):
+            first, last = margin(watch, i, start, upwards), margin(watch, i, end, upwards)
+            bend = -departure if upwards else departure
+            if last < min(first, 0.0) - watch.noise:
+                _note_crossing(guards, index, i, upwards, max(first, 0.0) / (first - last))
+            elif doubtful and first > watch.noise and last >= 0:
+                lowest = last - bend if guards.kinks[i] else _lowest(first, last, share * bend)
+                if lowest < -watch.noise:
+                    guards.room = min(guards.room, _GRAZE)
+
+
+@compiled
+def judge(w: Workspace, guards: Guards) -> None:
+    """Set `room`, and `fraction` with its culprit, from the rates' latest evaluation."""
+    guards.room, guards.fraction, guards.at_pole = math.inf, math.inf, 0
+    if guards.kinked:
+        fill(guards.kinks, 0.0, w.entries)
+        guards.kinked = 0
+    ratio = w.trial_step / w.last_step if guards.points == 2 else 0.0
+    for index in range(guards.count):
+        if guards.watches[index].kind <= KINK:
+            _judge_switch(w, guards, index, ratio)
+        else:
+            _judge_smooth(w, guards, guards.watches[index], ratio)
+
+
+@compiled
+def remember(w: Workspace, guards: Guards, restarting: bool) -> None:
+    """Keep the watches' latest values as those of the present time."""
+    guards.latest, guards.points = 1 - guards.latest, 1 if restarting else 2
+    for index in range(guards.count):
+        watch = guards.watches[index]
+        now = w.forcing[watch.row]
+        assign(watch.past[guards.latest], 1.0, now, watch.count)
+        if restarting:
+            assign(watch.past[1 - guards.latest], 1.0, now, watch.count)
+        if watch.kind == KINK and not watch.located and (guards.kinked or restarting):
+            for i in range(watch.count):
+                watch.side[i] = now[i] >= 0

@@ -1,0 +1,79 @@
+"""Keeping a field from falling below zero, unless its own equation takes it there. Nothing is clipped."""
+
+from spatialnpz._solver.layout import AT_RESTART, CHECK_GRID, CORRECTED, EVALUATE, Guards, Workspace
+from spatialnpz._solver.runtime.jit import compiled, inlined
+from spatialnpz._solver.runtime.structs import call
+
+from .evaluation import deliver, evaluate
+
+_LAST_MOMENTS = 1e4  # of the shortest step: a field that would be gone within so many has run out
+_LAST_TRACE = 1e-2  # tolerances of its greatest size: the most that it may then still hold
+
+
+@inlined
+def _went_below(w: Workspace, guards: Guards, field: int, cell: int) -> bool:
+    least = -guards.negligible[field]
+    return (w.solution[w.trial + field][cell] < least) & (w.solution[w.present + field][cell] >= least)
+
+
+@compiled
+def overshoots_zero(w: Workspace, guards: Guards, time: float) -> bool:
+    """Whether the trial step took a field below zero although its rate at zero is not negative."""
+    found = 0
+    for field in range(w.fields):
+        for i in range(w.entries if guards.positive[field] else 0):
+            found += _went_below(w, guards, field, i)
+    if not found:
+        return False
+    for field in range(w.fields):
+        for i in range(w.entries):
+            if w.cells[field][i] < 0 and w.solution[w.present + field][i] >= -guards.negligible[field]:
+                w.cells[field][i] = 0.0
+    call(w.grid_function, (w, EVALUATE))
+    for field in range(w.fields):
+        for i in range(w.entries if guards.positive[field] else 0):
+            if _went_below(w, guards, field, i) and not w.forcing[w.channel[field]][i] < 0:
+                w.worst = field
+                return True
+    deliver(w, w.solution, w.trial)
+    for _ in range(2):  # the first restores the sources that the tracks read
+        evaluate(w, time, CORRECTED)
+    return False
+
+
+@compiled
+def run_out(w: Workspace, guards: Guards) -> bool:
+    """Where no step is short enough, set to zero what would vanish within the resolution of time."""
+    if not w.in_cells:
+        return False
+    horizon, found = _LAST_MOMENTS * w.trial_step, False
+    deliver(w, w.solution, w.present)
+    w.trial_time = w.time
+    evaluate(w, w.time, AT_RESTART)
+    for field in range(w.fields):
+        values, rates = w.solution[w.present + field], w.forcing[w.channel[field]]
+        for i in range(w.entries):
+            if 0 < values[i] <= min(-rates[i] * horizon, _LAST_TRACE * w.rtol * guards.peak[field]):
+                values[i], found = 0.0, True
+    return found
+
+
+@compiled
+def flush_underflow(w: Workspace, guards: Guards) -> None:
+    """Well mixed, after a step. Below the smallest numbers only noise is left, which must not grow back."""
+    for field in range(w.fields):
+        value = w.solution[w.present + field]
+        if 0 < abs(value[0]) < min(guards.negligible[field], abs(w.solution[w.trial + field][0])):
+            call(w.grid_function, (w, CHECK_GRID))
+            value[0], w.at_break = 0.0, 1
+
+
+@compiled
+def tidy_record(w: Workspace, guards: Guards) -> None:
+    """Between two points that are not negative, a value below zero is within the error of zero itself."""
+    for field in range(w.fields):
+        values, least = w.between[field], -guards.negligible[field]
+        for i in range(w.entries if guards.positive[field] else 0):
+            ends = min(w.solution[w.present + field][i], w.solution[w.trial + field][i])
+            if ends >= least and least - w.tolerance[field] <= values[i] < 0:
+                values[i] = 0.0

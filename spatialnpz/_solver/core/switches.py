@@ -1,0 +1,80 @@
+"""Switches: finding the moment at which one is reached, and putting it on its other side.
+
+A state that each side drives back to the other slides along the switch (Filippov 1988). The jump then
+becomes a ramp narrower than the tolerance, on which the implicit method holds the state, with the
+flows of the two sides blended as they must be. Leaving the ramp is a switch like any other.
+"""
+
+import math
+
+import numpy as np
+
+from spatialnpz._solver.layout import EPSILON, FLOOR, KINK, Guards, Watch, Workspace
+from spatialnpz._solver.runtime.jit import compiled
+
+from .breaks import resolution
+from .control import ROUNDINGS
+from .guards import margin
+
+_BAND = 0.25  # a ramp's width, in tolerances of its argument
+_LEAST_BAND = 3e-10  # relative: on a narrower one, rounding would blur the moment at which the state leaves
+
+
+@compiled
+def nearness(w: Workspace, watch: Watch, change: float) -> float:
+    """The margin within which a switch is reached, if its argument changed so over the trial step."""
+    return 2 * watch.noise + abs(change) * max(resolution(w.time) / w.trial_step, 4 * EPSILON)
+
+
+@compiled
+def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int, change: float) -> None:
+    if watch.band[cell]:
+        watch.side[cell] += upwards
+        watch.band[cell] = 0.0
+        guards.sliding -= 1
+    elif guards.flips and watch.slides:
+        scale = max(watch.noise / (ROUNDINGS * EPSILON), abs(change) * w.typical_step / w.trial_step)
+        watch.side[cell] -= 1 - upwards
+        watch.band[cell] = 1 / (max(_BAND * w.rtol, _LEAST_BAND) * scale)
+        guards.sliding += 1
+    else:
+        watch.side[cell] += 2 * upwards - 1
+    w.break_level = min(w.break_level, 1 if watch.kind == KINK else 0)
+
+
+@compiled
+def flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
+    """Flip the culprit, and all else that the trial step drives out of its side at that end of it."""
+    if at_end:
+        guards.flips = 0
+    for index in range(guards.count):
+        watch = guards.watches[index]
+        now, before = w.forcing[watch.row], watch.past[guards.latest]
+        for i in range(watch.count if watch.located else 0):
+            change = now[i] - before[i]
+            upwards = int(change > 0)
+            reached = margin(watch, i, now[i] if at_end else before[i], upwards) <= nearness(w, watch, change)
+            if (reached and abs(change) > watch.noise) or (index == guards.culprit and i == guards.cell):
+                _flip(w, guards, watch, i, upwards, change)
+    guards.flips += 1
+    guards.shaken = w.at_break = 1
+
+
+@compiled
+def take_sides(w: Workspace, guards: Guards) -> bool:
+    """At a restart, set each switch whose argument has jumped. True if one moved, and others may follow."""
+    for index in range(guards.count):
+        watch, moved = guards.watches[index], False
+        now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
+        for i in range(watch.count if watch.located else 0):
+            # The rates are taken just after the present time.
+            drift = abs(before[i] - earlier[i]) * 16 * resolution(w.time) / w.last_step if w.steps else 0.0
+            if math.isnan(now[i]) or abs(now[i] - before[i]) <= 2 * watch.noise + drift:
+                continue
+            side = np.floor(now[i]) if watch.kind == FLOOR else 1.0 * (now[i] >= 0)
+            if side != watch.side[i] or watch.band[i]:
+                guards.sliding -= watch.band[i] != 0
+                watch.side[i], watch.band[i], moved = side, 0.0, True
+        if moved:
+            return True
+    return False

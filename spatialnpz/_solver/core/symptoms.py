@@ -1,0 +1,72 @@
+"""Watching a run for what error control cannot see. `diagnosis.py` puts it into words."""
+
+import math
+
+from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.jit import compiled, vectorised
+from spatialnpz._solver.runtime.loops import magnitude
+from spatialnpz._solver.runtime.structs import Floats
+
+# The columns of a field's swings: +1 or -1; its furthest value that way, and when; the value at the last
+# turn; the times of the last two turns.
+DIRECTION, EXTREME, REACHED, TURNED_AT, LAST_TURN, TURN_BEFORE = range(6)
+# For how long it has swung faster than it is saved, that times the height, and in how many turns; its range.
+HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST, GREATEST = range(6, 11)
+_TURN = 1e-4  # of a value: a smaller reversal would not be seen in a plot
+STILL = 1e3  # tolerances: errors of one tolerance a step leave no three digits of a smaller disturbance
+_RESOLVED, _BARELY = 1e-4, 10  # a loose tolerance does not ask for three digits
+_AMPLIFIED = 1e3
+
+
+@compiled
+def note_swings(w: Workspace) -> None:
+    """After each step, from each field's first cell."""
+    if w.time < w.save_times[0]:
+        return
+    for field in range(w.fields):
+        swing, value = w.symptoms.swings[field], w.cells[field][0]
+        advance = (value - swing[EXTREME]) * swing[DIRECTION]
+        if advance < 0:
+            if -advance <= max(_TURN, 100 * w.rtol) * abs(value) + w.tolerance[field]:
+                continue
+            if swing[REACHED] - swing[TURN_BEFORE] < 2 * w.symptoms.save_gap:
+                duration = swing[REACHED] - swing[LAST_TURN]
+                swing[HIDDEN] += duration
+                swing[HIDDEN_TURNS] += 1
+                swing[HIDDEN_HEIGHT] += duration * abs(swing[EXTREME] - swing[TURNED_AT])
+            swing[TURN_BEFORE], swing[LAST_TURN] = swing[LAST_TURN], swing[REACHED]
+            swing[TURNED_AT], swing[DIRECTION] = swing[EXTREME], -swing[DIRECTION]
+        swing[EXTREME], swing[REACHED] = value, w.time
+        swing[LEAST], swing[GREATEST] = min(swing[LEAST], value), max(swing[GREATEST], value)
+
+
+@vectorised
+def _speed(gain: float, forcing: Floats, decay: Floats, values: Floats, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += abs(gain * forcing[i] - decay[i] * values[i])
+    return total
+
+
+@compiled
+def note_pace(w: Workspace) -> None:
+    """Without forcing, the rates grow just as errors do. So a state that all but stood still, and then
+    moved off, has amplified something that the steps could not resolve."""
+    symptoms, pace = w.symptoms, 0.0
+    for state in range(w.states):
+        if w.size[state] and not w.fixed_size[state]:
+            forcing, decay = w.forcing[w.channel[state]], w.decay[w.operator[state]]
+            speed = _speed(w.gain[state], forcing, decay, w.solution[w.present + state], w.entries)
+            pace = max(pace, speed / w.size[state])
+    stiller, moved = 0 < pace < symptoms.least_pace, 0.0
+    if stiller:
+        symptoms.least_pace, symptoms.stillest = pace, w.time
+    for field in range(w.fields):
+        size = magnitude(w.solution[w.present + field], w.entries)
+        symptoms.at_rest[field] = size if stiller else symptoms.at_rest[field]
+        moved = max(moved, abs(size - symptoms.at_rest[field]) / w.guards.peak[field]) if size else moved
+    unresolved = max(min(STILL * w.rtol, _RESOLVED), _BARELY * w.rtol)
+    stood_still = symptoms.least_pace * (w.time - symptoms.stillest) < unresolved
+    moved_off = pace > _AMPLIFIED * symptoms.least_pace and moved > _BARELY * unresolved
+    if stood_still and moved_off and symptoms.amplified[0] == math.inf:
+        symptoms.amplified[0], symptoms.amplified[1] = symptoms.stillest, w.time

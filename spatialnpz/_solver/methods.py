@@ -1,0 +1,73 @@
+"""Which time method has the run, and handing it from one to the other."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .adams.method import AdamsMethod
+from .core.seams import Method
+from .layout import Workspace
+from .setup.wiring import Wiring
+
+# Explicit steps held back by stability before the implicit method is first tried. Well mixed they take a
+# millisecond, and a run that needs no more is spared compiling it.
+_FIRST_PATIENCE = 2048
+_FIRST_PATIENCE_ON_GRID = 1024
+_NAMES = ("adams", "bdf")
+
+
+class Methods:
+    def __init__(self, w: Workspace, wiring: Wiring, wanted: str) -> None:
+        self._w, self._wiring = w, wiring
+        self._built: dict[str, Method] = {}
+        self._steps = np.zeros(len(_NAMES), np.int64)  # taken by each, up to the last change
+        self._changes = 0
+        w.fill(
+            may_change=wanted == "auto",
+            patience=_FIRST_PATIENCE_ON_GRID if w.entries > 1 else _FIRST_PATIENCE,
+        )
+        self._use("adams" if wanted == "auto" else wanted)
+
+    def _use(self, name: str) -> None:
+        if name not in self._built:
+            self._built[name] = AdamsMethod(self._w) if name == "adams" else self._implicit()
+        self.current = self._built[name]
+        self.current.take_over(self._w)
+
+    def _implicit(self) -> Method:
+        from .bdf.blocks import DenseSolver
+        from .bdf.krylov import KrylovSolver
+        from .bdf.method import BdfMethod
+
+        w = self._w
+        solver = DenseSolver(w) if w.entries == 1 else KrylovSolver(w)
+        w.implicit_cost = solver.cost
+        return BdfMethod(w, self._wiring.partials(), solver)
+
+    def change(self) -> None:
+        self._steps, self._changes = self._steps_so_far(), self._changes + 1
+        self._use("adams" if self.current.implicit else "bdf")
+        self._w.fill(changing=0, at_break=1)
+
+    def _steps_so_far(self) -> np.ndarray:
+        steps = self._steps.copy()
+        steps[_NAMES.index(self.current.name)] += self._w.steps - steps.sum()
+        return steps
+
+    def statistics(self) -> dict[str, str | int]:
+        steps = self._steps_so_far()
+        used = [name for name, count in zip(_NAMES, steps, strict=True) if count] or [self.current.name]
+        return {
+            "solver_method": ", ".join(used),
+            "solver_bdf_steps": int(steps[1]),
+            "solver_method_changes": self._changes,
+        }
+
+    def save(self) -> dict[str, np.ndarray]:
+        own = {"method": self.current.name, "method_steps": self._steps, "method_changes": self._changes}
+        return self.current.save() | {name: np.array(value) for name, value in own.items()}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self._use(str(state["method"]))
+        self.current.restore(state)
+        self._steps, self._changes = np.array(state["method_steps"]), int(state["method_changes"])

@@ -1,0 +1,67 @@
+"""Expressions as a compiled function that works cell by cell.
+
+Its text depends only on their form. Numbers reach it through `constants`, and rows through `places`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from spatialnpz._model.equations import TIME
+from spatialnpz._model.expressions.emit import emit
+from spatialnpz._model.expressions.graph import Expr
+from spatialnpz._solver.layout import Formulas
+from spatialnpz._solver.runtime.jit import generated_module
+
+Job = tuple[Expr | None, ...]  # a value for each output, or None to leave that output alone
+
+_TEMPLATE = """\
+import math
+
+import numpy
+from numba import cfunc, types
+
+floats = types.CPointer(types.float64)
+rows = types.CPointer(floats)
+integer = types.int64
+signature = types.void(integer, types.float64, floats, types.CPointer(integer), rows, rows, integer, integer)
+
+
+@cfunc(signature, cache=True, error_model="numpy", fastmath={{"contract"}}, _nrt=False)
+def formulas(job, time, constants, places, inputs, outputs, start, stop):
+{body}
+"""
+
+
+@dataclass(frozen=True)
+class Symbols:
+    """Where the formulas of one run find each name."""
+
+    constants: tuple[str, ...]
+    rows: tuple[str, ...]  # of the workspace's `cells`. Any other name reads the row "", which is all zeros
+
+    def formulas(self, jobs: tuple[Job, ...], outputs: Sequence[int]) -> Formulas:
+        """`outputs` are the rows to which each job writes."""
+        address, inputs = _compile(jobs, self.constants)
+        places = [self.rows.index(name if name in self.rows else "") for name in inputs]
+        return Formulas(function=address, places=[*places, *outputs])
+
+
+@lru_cache(maxsize=128)
+def _compile(jobs: tuple[Job, ...], constants: tuple[str, ...]) -> tuple[int, list[str]]:
+    names = frozenset[str]().union(*(value.names for job in jobs for value in job if value))
+    inputs = sorted(names - {TIME, *constants})
+    symbols = {TIME: "time"} | {name: f"c{index}" for index, name in enumerate(constants)}
+    symbols |= {name: f"u{index}" for index, name in enumerate(inputs)}
+    lines = [f"c{index} = constants[{index}]" for index, name in enumerate(constants) if name in names]
+    lines += [f"in{index} = inputs[places[{index}]]" for index in range(len(inputs))]
+    lines += [f"out{index} = outputs[places[{len(inputs) + index}]]" for index in range(len(jobs[0]))]
+    for number, job in enumerate(jobs):
+        wanted = {index: value for index, value in enumerate(job) if value}
+        steps, results = emit(list(wanted.values()), symbols, f"v{number}_")
+        loads = [f"u{index} = in{index}[i]" for index in range(len(inputs))]
+        stores = [f"out{index}[i] = {result}" for index, result in zip(wanted, results, strict=True)]
+        lines += [f"{'elif' if number else 'if'} job == {number}:", "    for i in range(start, stop):"]
+        lines += [" " * 8 + line for line in loads + steps + stores or ["pass"]]
+    source = _TEMPLATE.format(body="\n".join(" " * 4 + line for line in lines))
+    return generated_module(source).formulas.address, inputs

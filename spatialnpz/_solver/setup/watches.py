@@ -1,0 +1,161 @@
+"""What in a model's graph could hide a feature from a step that samples only its ends.
+
+A bump or a window is made of switches, or of functions that saturate, or of a pole. Each such node has an
+argument that is itself smooth; the guards watch that argument, and so the feature cannot be jumped.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from spatialnpz._model.equations import TIME
+from spatialnpz._model.expressions.calculus import slope_in
+from spatialnpz._model.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    is_positive,
+    number,
+    rewrite,
+    symbol,
+    walk,
+)
+from spatialnpz._solver.layout import FLOOR, KINK, PEAK, POLE, RAMP, SIGN, STEP, WAVE
+
+_UNWATCHED = number(math.nan)  # the value of a watch in a branch that is not taken
+_SWITCHES = {"step": STEP, "floor": FLOOR, "abs": KINK, "min": KINK, "max": KINK}
+_EXPONENTIALS = ("exp", "cosh", "sinh")
+_BROAD_POWER = 4  # up to this, a power of a resolved wave is resolved as well
+
+
+@dataclass(frozen=True)
+class Watched:
+    kind: int
+    written: Expr  # the argument, as the model has it
+    value: Expr  # the same, with each switch held on its side
+    name: str  # of the input that holds a switch's side
+    sharpness: Expr  # the exponent of a PEAK
+
+    @property
+    def band(self) -> str:
+        """The input that holds the slope of a switch's ramp, while the state slides."""
+        return f"{self.name}#band"
+
+
+def switch_argument(node: Expr) -> Expr:
+    return node.args[0] - node.args[1] if node.op in ("min", "max") else node.args[0]
+
+
+def is_scheduled(node: Expr, changing: frozenset[str]) -> bool:
+    """Whether a switch is straight in t and in nothing else that changes, so that its time is known."""
+    return (
+        node.op != "floor" and node.names & changing == {TIME} and bool(slope_in(switch_argument(node), TIME))
+    )
+
+
+@lru_cache(maxsize=64)
+def find_watches(
+    roots: tuple[Expr, ...], evolving: frozenset[str], spatial: frozenset[str]
+) -> tuple[tuple[Watched, ...], dict[Expr, Expr]]:
+    """The watches, inner ones first, and each node with its jumps held on one side until they are located.
+
+    `evolving` names what changes in time, and `spatial` what changes from cell to cell.
+    """
+    found: dict[tuple[int, Expr], tuple[Expr, list[Expr]]] = {}
+    for node in walk(roots):
+        for kind, argument, sharpness in _arguments(node, evolving, evolving | spatial):
+            if not argument.names.isdisjoint(evolving):
+                found.setdefault((kind, argument), (sharpness, []))[1].append(node)
+    names = {key: f"switch#{index}" for index, key in enumerate(found)}
+
+    def hold(node: Expr, args: list[Expr]) -> Expr | None:
+        if node.op == "if" and args[0] is not node.args[0]:  # a branch may be undefined just past its switch
+            return apply("or else", apply("if", *args), apply("if", node.args[0], *args[1:]))
+        name = names.get((_SWITCHES[node.op], node.args[0])) if node.op in ("step", "floor") else None
+        if name is None:
+            return None
+        side, band = symbol(name), symbol(f"{name}#band")
+        beyond = args[0] - (side + 1) if node.op == "floor" else args[0]
+        return side + apply("if", is_positive(band), band * beyond, 0)
+
+    taken = _branches_taken(roots)
+    masks = {key: _any_of([taken.get(node, ONE) for node in nodes]) for key, (_, nodes) in found.items()}
+    held = rewrite([*roots, *(argument for _, argument in found), *masks.values()], hold)
+    watches = []
+    for (kind, argument), (sharpness, _) in found.items():
+        value = apply("if", is_positive(held[masks[kind, argument]]), held[argument], _UNWATCHED)
+        watches.append(Watched(kind, argument, value, names[kind, argument], sharpness))
+    return tuple(watches), held
+
+
+def _arguments(
+    node: Expr, evolving: frozenset[str], changing: frozenset[str]
+) -> Iterator[tuple[int, Expr, Expr]]:
+    op, args = node.op, node.args
+    if op in _SWITCHES and not is_scheduled(node, changing):
+        yield _SWITCHES[op], switch_argument(node), ONE
+    elif op in (*_EXPONENTIALS, "tanh", "atan", "asinh", "erf"):
+        yield RAMP, args[0], ONE
+    elif op in ("sin", "cos", "tan"):
+        yield WAVE, args[0], ONE
+        if op == "tan":
+            yield SIGN, apply("cos", args[0]), ONE
+    elif op == "/":
+        yield from _poles(args[1], evolving)
+    elif op == "atan2":
+        yield POLE, args[0] * args[0] + args[1] * args[1], ONE
+    elif op == "^" and not args[1].names.isdisjoint(evolving):
+        yield RAMP, args[1] * apply("log", args[0]), ONE
+    elif op == "^":
+        base, power = args
+        if power.op != "number" or power.value < 0:
+            for kind, factor, _ in _poles(base, evolving):
+                yield kind, apply("if", is_positive(-power), factor, _UNWATCHED), ONE
+        if power.op != "number" or abs(power.value) > _BROAD_POWER:
+            yield PEAK, base, power
+
+
+def _poles(denominator: Expr, evolving: frozenset[str]) -> Iterator[tuple[int, Expr, Expr]]:
+    """A watch for each factor. One made of exponentials may change vastly: their arguments are watched."""
+    for factor in _parts(denominator, ("*", "/", "neg", "^", "sqrt"), evolving):
+        terms = _parts(factor, ("+", "-", "*", "neg"), evolving)
+        if not all(term.op in _EXPONENTIALS or _is_exponential_power(term, evolving) for term in terms):
+            yield POLE, factor, ONE
+        elif factor.op in ("+", "-", "sinh"):
+            yield SIGN, factor, ONE
+
+
+def _is_exponential_power(node: Expr, evolving: frozenset[str]) -> bool:
+    return node.op == "^" and not node.args[1].names.isdisjoint(evolving)
+
+
+def _parts(whole: Expr, joints: Sequence[str], evolving: frozenset[str]) -> list[Expr]:
+    """What is left when it is taken apart at these operations, less what stays constant."""
+    queue, parts = [whole], []
+    for node in queue:
+        if node.op in joints and not _is_exponential_power(node, evolving):
+            queue += [arg for arg in node.args if arg not in queue]
+        elif not node.names.isdisjoint(evolving):
+            parts.append(node)
+    return parts
+
+
+def _branches_taken(roots: tuple[Expr, ...]) -> dict[Expr, Expr]:
+    """For each node, an expression that is above 0 where the result depends on it. Empty without `if`."""
+    nodes = walk(roots)
+    if not any(node.op == "if" for node in nodes):
+        return {}
+    uses: dict[Expr, list[Expr]] = {root: [ONE] for root in roots}
+    taken = {}
+    for node in reversed(nodes):
+        taken[node] = own = _any_of(uses[node])
+        shares = (ONE, node.args[0], 1 - node.args[0]) if node.op == "if" else (ONE, ONE)
+        for arg, share in zip(node.args, shares, strict=False):
+            uses.setdefault(arg, []).append(own * share)
+    return taken
+
+
+def _any_of(conditions: list[Expr]) -> Expr:
+    return ONE if ONE in conditions else sum(dict.fromkeys(conditions), ZERO)

@@ -1,0 +1,49 @@
+"""What the solver says when each step was accurate and the result may still mislead."""
+
+import pytest
+from small_models import equations, run
+
+import spatialnpz as npz
+
+SPIRAL = {"u": "0.1*(u - 1) - (v - 1)", "v": "(u - 1) + 0.1*(v - 1)"}
+DAYLIGHT = {"P": "P*(2*max(sin(2*pi*t), 0) - P)"}
+
+
+def test_a_disturbance_below_the_tolerance_that_grows_is_reported():
+    with pytest.warns(npz.AccuracyWarning, match="unstable equilibrium.*solver.rtol"):
+        run(equations(SPIRAL, {"u": "1 + 1e-10", "v": 1}, 150, 1e-8))
+
+
+def test_it_is_reported_when_the_implicit_method_damps_it():
+    rates = SPIRAL | {"w": "1e6*(u - w^2)"}
+    with pytest.warns(npz.AccuracyWarning, match="unstable equilibrium.*solver.rtol"):
+        run(equations(rates, {"u": "1 + 1e-13", "v": 1, "w": 1}, 3000, 1e-6))
+
+
+def test_a_disturbance_that_is_resolved_and_a_rare_invader_are_not():
+    assert run(equations(SPIRAL, {"u": "1 + 1e-4", "v": 1}, 80, 1e-8)).warnings == ""
+    assert run(equations({"u": "u*(1 - u)"}, {"u": 1e-60}, 300, 1e-8)).warnings == ""
+
+
+@pytest.mark.parametrize("time", [{}, {"save_every": 0.9}, {"save_every": 5}])
+def test_saved_times_that_hide_an_oscillation_are_reported(time):
+    with pytest.warns(npz.AccuracyWarning, match="P oscillates with a period of about 1,.*save_every"):
+        run(equations(DAYLIGHT, {"P": 0.5}, 365, 1e-8, time=time))
+
+
+@pytest.mark.parametrize("time", [{"save_every": 0.2}, {"save_every": 100}, {"save_from": 360}])
+def test_saved_times_that_show_it_or_are_mere_snapshots_are_not(time):
+    assert run(equations(DAYLIGHT, {"P": 0.5}, 365, 1e-8, time=time)).warnings == ""
+
+
+def test_births_into_a_stage_that_stands_still_are_named_as_the_cause():
+    stages = {"J": {"births": 1, "speed": "F/(1 + F)", "maturity": 2}}
+    rates = {"A": "outflow(J)", "F": "3*F*(2*step(t - 10) - 1)"}
+    with pytest.raises(npz.ComputationError, match=r"cohort of the stage J.*speed"):
+        run(equations(rates, {"A": 1, "F": 1, "J": 2}, 30, 1e-8, stages=stages))
+
+
+def test_underflow_is_reported_if_the_field_could_recover():
+    assert run(equations({"u": "-5*u"}, {"u": 1}, 150, 1e-8)).warnings == ""
+    with pytest.warns(npz.AccuracyWarning, match="u has fallen to 1e-295"):
+        run(equations({"u": "5*u*tanh(t - 200)"}, {"u": 1}, 400, 1e-8))
