@@ -15,18 +15,16 @@ from spatialnpz._analysis.bifurcations.branch_stability import (
 )
 from spatialnpz._analysis.bifurcations.detection import Event, distinct
 from spatialnpz._analysis.bifurcations.family import Family, free_family
+from spatialnpz._analysis.bifurcations.following import Branch
 from spatialnpz._analysis.bifurcations.loci import Hopf
 from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
-from spatialnpz._analysis.bifurcations.network import Branch, Network
+from spatialnpz._analysis.bifurcations.network import explored
 from spatialnpz._analysis.bifurcations.repeated_roots import repeated_crossing
-from spatialnpz._analysis.bifurcations.seeds import seeds
 from spatialnpz._analysis.bifurcations.traces import Trace
-from spatialnpz._errors import InputError
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.runfile.vary import Vary, read_interval
 from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
-from spatialnpz._steady.reference import reference_state
 
 from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
 
@@ -40,7 +38,6 @@ _FIXED = (
 _LEAST_POINTS = 60  # on a branch, so that it is drawn smoothly
 _MOST_GAPS = 64  # searched closely on one branch: more mean a degenerate model, not missed points
 _CLOSER_SEARCHES = 3  # each may split a gap and so show another
-_BESIDE = 1e-3  # of the range
 _SAME_CROSSING = 1e-6  # scaled: a repeated root is located only this well
 _APART = 1e-9  # arclength between two bifurcations that leaves room for a point
 _CLEAR = 1e-7  # arclength from a bifurcation within which rounding would decide a count of roots
@@ -93,7 +90,7 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
     key, low, high = read_interval(problem, vary)
     family = free_family(problem, {key: (low, high)})
     with progress("Following branches") as report, np.errstate(all="ignore"):
-        (network, searched), rows = _explored(family), []
+        (network, searched), rows = explored(family), []
         for one in network.branches:
             rows.append(_rows(one))
             report(len(rows) / len(network.branches))
@@ -113,44 +110,6 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
     details = {"varied": names[0], "fields": " ".join(names[1 : len(family.steady.fields) + 1])}
     details["searched"] = searched
     return finished(data, problem, "branch", stalls, doubts, without=family.ranges, **details)
-
-
-def _explored(family: Family) -> tuple[Network, str]:
-    """The branches, those joined to the reference equilibrium first, and what was searched."""
-    [(name, (low, high))] = family.ranges.items()
-    first = family.problem.parameters[name]
-    first = first if low <= first <= high else low
-    network, signed = (
-        Network(family),
-        [f.name for f, s in zip(family.steady.fields, family.steady.signed, strict=False) if s],
-    )
-    if found := seeds(family):
-        network.note_sizes(found.exact)
-    # A start that is singular, or has no equilibrium, gives way to a value beside it.
-    for value in first + _BESIDE * (high - low) * np.array([0, 1, -1]):
-        if low <= value <= high and not (network.branches or network.stalls):
-            network.explore([value])
-    if found is None:
-        searched = "from the reference equilibrium only"
-        network.doubts.append(f"There are too many equilibria to search, so branches were sought {searched}.")
-    else:
-        network.complete(found, first)
-        searched = f"at {found.values} values of {name} and between them, "
-        searched += f"with {', '.join(signed)} of either sign" if signed else "with no field below 0"
-        if 2 * len(np.unique(found.continua[:, -1])) > found.values:
-            network.doubts.append(
-                f"A continuum of equilibria, as at {family.describe(found.continua[-1])}, was not followed. "
-                "If the model keeps a total constant, declare it in [conserved]."
-            )
-    if network.branches or network.stalls:
-        return network, searched
-    if found is None or len(found.continua):
-        reference_state(family.problem)  # says why
-    raise InputError(
-        f"vary {name}={low:g}:{high:g}: no isolated equilibrium was found in this range, or a kernel "
-        "reaches into the future throughout it. Try another range, or give a field that may be negative "
-        "signed = true."
-    )
 
 
 def _rows(one: Branch) -> _Rows:

@@ -17,8 +17,9 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._steady.descent import Flows
 from spatialnpz._steady.equations import steady_of
+from spatialnpz._steady.findings import MOST_ALIKE, Equilibrium
 from spatialnpz._steady.reference import THOROUGH_STARTS
-from spatialnpz._steady.search import MOST_ALIKE, Equilibrium, Search
+from spatialnpz._steady.search import Search
 from spatialnpz._storage.attributes import global_attributes, warn
 from spatialnpz._storage.layout import Variables, unused_name
 

@@ -6,7 +6,8 @@ from spatialnpz._errors import BadKey
 from spatialnpz._model.runfile.problem import Problem
 
 from .equations import Parameters, Steady, steady_of
-from .search import Equilibrium, Search
+from .findings import Equilibrium
+from .search import Search
 
 THOROUGH_STARTS = 192  # for each set of living fields, where only one model is searched
 _SHOWN = 6  # equilibria in a message

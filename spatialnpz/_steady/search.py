@@ -5,9 +5,7 @@ the model, and then from starts around and between the states that were found. O
 fields are tried below 0.
 """
 
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -19,60 +17,34 @@ from spatialnpz._model.expressions.graph import walk
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.batches import taken
 
-from .descent import FELT, WIDEST_BLUR, Flows, RoamingFlows
+from .descent import RoamingFlows
 from .equations import Parameters, steady_of
+from .findings import MOST_ALIKE, Equilibrium, Findings
 
 _MOST_COMMUNITIES = 4096  # as twelve competitors make
-MOST_ALIKE = 1024  # equilibria with the same fields alive: a periodic rate has them without end
 _MOST_STARTS_AT_ONCE = 8192  # bounds the memory of a batch
 _MOST_INVASIONS = 16  # tried from each state
 _INVADERS = np.geomspace(1e-18, 1e18, 10)  # in any units
 _MOST_SCANNED = 512  # states
 _SCAN = np.geomspace(1e-4, 1e4, 4000)  # factors, half a percent apart
-_SAME = 1e-6  # relative distance between two copies of a state
 _NEIGHBOURHOODS = np.array([0.03, 0.3, 1, 3])  # in logarithms
-_BETWEEN = np.array([0.3, 0.6])[:, None, None]  # shares of the way from one state to another
-_TRIED = 257  # places between two copies of a multiple root
 _SPREADS = [1.0, 1.0, 2.0, 2.0, 2.0, 6.0]  # of the starts' logarithms, in turn
 _RARE = 1e-6  # an invader, beside the residents
 _ROUNDS = 4  # of starts around what the last round found
+_VAST = 1e12  # per unit of time
+_MOST_SIGNED = 6  # with more signed fields, they are tried at 0 all together and not in every combination
 _RUNAWAY = 1e3  # the growth of a field during Newton's method
-_SINGULAR = 1e-12  # the least singular value of the scaled Jacobian, on a continuum
-_ROUNDING = 4e-15  # of the terms of a balance
 
 
-@dataclass(frozen=True, eq=False)
-class Equilibrium:
-    state: np.ndarray
-    isolated: bool = True  # if not, it stands for a continuum
-
-
-class Search:
-    """`parameters` may hold arrays of one length. `found` has a list of equilibria for each member.
-
-    No list has more than `most` with the same fields alive.
-    """
-
+class Search(Findings):
     def __init__(
         self, problem: Problem, parameters: Parameters, starts: int = 24, most: int = MOST_ALIKE
     ) -> None:
-        self._most = most
-        self.steady = steady_of(problem)
+        super().__init__(steady_of(problem), parameters, most)
         self._speeds = [stage.speed for stage in problem.equations.stages]
-        self._parameters = dict(parameters)
-        self._flows = Flows(self.steady, parameters)
         self._starts = starts
         self._random = np.random.default_rng(0)
-        self._size = len(self.steady.names)
-        self.found: list[list[Equilibrium]] = [
-            [] for _ in range(max(map(np.size, [0, *parameters.values()])))
-        ]
         self._magnitudes = self._log_magnitudes()
-
-    @property
-    def is_full(self) -> bool:
-        counts = (Counter((one.state == 0).tobytes() for one in found) for found in self.found)
-        return any(self._most in count.values() for count in counts)
 
     def everything(self) -> list[list[Equilibrium]]:
         self._explore_all(np.arange(len(self.found)))
@@ -142,6 +114,9 @@ class Search:
 
         # Only a field that loses nothing at 0 is sure to be alive whenever it is fed.
         material = ~np.diagonal(fed_and_drained(~np.eye(size, dtype=bool))[1])
+        additions, signed = np.eye(size, dtype=bool), self.steady.signed
+        if signed.sum() > _MOST_SIGNED:
+            additions[signed] = signed
         closed: dict[bytes, np.ndarray] = {}
         seen: set[bytes] = set()
         frontier = [np.zeros(size, bool)]
@@ -151,7 +126,7 @@ class Search:
             for old, new in zip(living, living | (fed_and_drained(living)[0] & material), strict=True):
                 if (old == new).all():
                     closed[old.tobytes()] = old
-                for larger in old | np.eye(size, dtype=bool) if (old == new).all() else [new]:
+                for larger in old | additions if (old == new).all() else [new]:
                     if larger.tobytes() not in seen:
                         seen.add(larger.tobytes())
                         frontier.append(larger)
@@ -251,6 +226,7 @@ class Search:
                     owned += [owner] * 3
         return np.array(starts), np.array(owned)
 
+    @np.errstate(all="ignore")
     def _try(self, starts: np.ndarray, owners: np.ndarray) -> list[tuple[int, np.ndarray]]:
         ends, arrived = self._flows.descend(starts, taken(self._parameters, owners))
         ends, owners = ends[arrived], owners[arrived]
@@ -270,62 +246,15 @@ class Search:
         )
         for speed in self.steady.columns(self._speeds, states, parameters):
             solved &= speed >= 0
+        # Beside a vast rate, as exp() makes far out, rounding hides the other terms and all seems to balance.
+        rates = np.diagonal(self.steady.jacobian(states, parameters), 0, 1, 2)
+        for index in np.flatnonzero(solved & (np.abs(rates) * (states != 0) > _VAST).any(axis=1)):
+            own = taken(parameters, [index])
+            solved[index] = not (
+                self.is_singular(states[index], owners[index])
+                or self._flows.is_degenerate(states[index], own)
+            )
         return self._record(states[solved], owners[solved])
-
-    def _record(self, states: np.ndarray, owners: np.ndarray) -> list[tuple[int, np.ndarray]]:
-        new = []
-        for owner, state in zip(owners.tolist(), states, strict=True):
-            if not self._merged(state, owner):
-                self.found[owner].append(Equilibrium(state))
-                new.append((owner, state))
-        return new
-
-    def _merged(self, state: np.ndarray, owner: int) -> bool:
-        """Whether a known equilibrium stands for this one too. It may be improved, or become a continuum."""
-        found = self.found[owner]
-        others = np.reshape([one.state for one in found], (-1, self._size))
-        alike, gaps = (others == 0) == (state == 0), np.abs(others - state)
-        if np.all(gaps <= _SAME * np.abs(state), axis=1).any() or alike.all(axis=1).sum() >= self._most:
-            return True
-        # A signed field that is 0 at a multiple root has copies on both sides.
-        kin = np.flatnonzero((alike | self.steady.signed).all(axis=1))
-        if not kin.size:
-            return False
-        parameters, between = taken(self._parameters, [owner]), state + _BETWEEN * (others[kin] - state)
-        close = np.all(gaps[kin] <= WIDEST_BLUR * np.abs(state), axis=1)
-        if close.any():  # at a multiple root, gains and losses cannot be told apart between two copies
-            gains, losses = self._flows(between, parameters)
-            for index in kin[
-                close & np.all(np.abs(gains - losses) <= _ROUNDING * np.abs(gains + losses), axis=(0, 1))
-            ]:
-                found[index] = replace(found[index], state=self._best(others[index], state, owner))
-                return True
-        if alike.all(axis=1).any() and self.is_singular(state, owner):
-            for index in np.flatnonzero(alike.all(axis=1)):
-                if self.is_singular(others[index], owner):
-                    found[index] = replace(found[index], isolated=False)
-                    return True
-        # Near a bifurcation rounding blurs a state, and all between two of its copies balances too.
-        for index in kin[self.steady.holds(between, parameters, _ROUNDING).all(axis=0)]:
-            if np.count_nonzero(state) < np.count_nonzero(others[index]):
-                found[index] = replace(found[index], state=state)
-            return True
-        return False
-
-    @np.errstate(all="ignore")
-    def is_singular(self, state: np.ndarray, owner: int) -> bool:
-        _, jacobian = self._flows.scaled_system(state[None], taken(self._parameters, [owner]))
-        jacobian = jacobian[:, state != 0, 0]
-        effects = np.linalg.norm(jacobian, axis=0)
-        sizes = np.linalg.svd(np.where(effects > FELT / 10, jacobian / effects, 0), compute_uv=False)
-        return bool(np.any(sizes < _SINGULAR))
-
-    def _best(self, one: np.ndarray, other: np.ndarray, owner: int) -> np.ndarray:
-        """The rates as written are often more exact than their gains less their losses."""
-        states = np.linspace(one, other, _TRIED)
-        misses = np.abs(self.steady.residual(states, taken(self._parameters, [owner]))).max(axis=1)
-        best = states[misses == misses.min()]
-        return best[len(best) // 2]  # type: ignore[no-any-return]
 
 
 def _keys(states: np.ndarray) -> list[bytes]:

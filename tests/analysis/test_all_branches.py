@@ -82,6 +82,23 @@ def test_fitzhugh_nagumo_on_both_sides_of_zero(how):
     assert count(data) == 1
 
 
+def test_a_branch_that_spans_many_decades_is_one():
+    data = npz.branch(model({"p": 0}, {"u": "exp(p) - u"}), "p=0:40")
+    assert count(data) == 1
+    assert data.u.values[[0, -1]] == pytest.approx(np.exp([0, 40]))
+
+
+def test_rounding_beside_a_vast_rate_makes_no_equilibria():
+    reactor = {"c": "-c + 0.3*(1 - c)*exp(T)", "T": "-3*T + 14*0.3*(1 - c)*exp(T)"}
+    data = npz.equilibria(model({}, reactor))
+    assert data["T"].values == pytest.approx([14 / 3 * data.c.item()])
+
+
+def test_many_signed_fields():
+    rates = {f"x{i}": f"(x{(i + 1) % 14} - x{(i - 2) % 14})*x{(i - 1) % 14} - x{i} - 0.3" for i in range(14)}
+    assert npz.equilibria(model({}, rates, list(rates))).x3.values == pytest.approx([-0.3])
+
+
 def test_a_branch_that_runs_through_zero_names_the_key():
     with pytest.warns(npz.AccuracyWarning, match=r"ends at I = 0.875, v = 0.*fields\.v\.signed = true"):
         data = npz.branch(model({"I": 1.8}, NERVE), "I=0:2")

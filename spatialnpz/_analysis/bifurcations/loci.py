@@ -21,7 +21,7 @@ _SLOWEST = 1e-4  # of the frequency at which a Hopf curve was met
 _ON_THE_WAY = (np.arange(64) + 0.5) / 64
 _LESS_CUBIC = np.eye(64) - np.vander(_ON_THE_WAY, 4) @ np.linalg.pinv(np.vander(_ON_THE_WAY, 4))
 _STATE_FLOOR = 0.1  # of a typical value: the scale of an unknown that passes through 0
-_ENDLESS = 1e12  # times its typical size: a field has gone to infinity
+ENDLESS = 1e12  # times its typical size: a field has gone to infinity
 _FASTEST = 1e6  # times the frequency at which a Hopf curve was met
 _MISFIT = 0.003  # of a row of the Jacobian, that a cubic may leave along one step
 _NOISE = 1e-12  # of the whole Jacobian, for rows that are 0 but for rounding
@@ -35,6 +35,7 @@ class Equilibria(Curve):
     living: np.ndarray
     typical: np.ndarray  # a size for each steady unknown
     floor: np.ndarray  # the least value of each
+    reach: float = field(default=ENDLESS, kw_only=True)  # the greatest, over the typical one
 
     kind: ClassVar[str] = "equilibrium"
     largest_step = 0.1
@@ -64,7 +65,7 @@ class Equilibria(Curve):
 
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (low, high), extra = self.family.limits, np.full(len(x) - self.family.free.stop, np.inf)
-        far = _ENDLESS * self.typical
+        far = self.reach * self.typical
         return np.concatenate([np.maximum(self.floor, -far), low, -extra]), np.concatenate([far, high, extra])
 
     def is_plain(self, first: np.ndarray, second: np.ndarray) -> bool:

@@ -3,42 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialnpz._numerics.continuation import Path, Point, advance, correct, reverse
-from spatialnpz._steady.reference import candidates
+from spatialnpz._errors import InputError
+from spatialnpz._numerics.continuation import Point, correct
+from spatialnpz._steady.reference import candidates, reference_state
 from spatialnpz._steady.search import Search
 
-from .communities import ROUNDING, absent_groups, equilibria_through, living_at
+from .communities import absent_groups, equilibria_through, living_at
 from .detection import Event, real_events
 from .family import Family
+from .following import Branch, ends_at_zero, follow_branch
 from .loci import Crossing, Equilibria, Invasion
-from .seeds import Seeds, settled
-from .traces import Trace, joined, start_at
+from .seeds import Seeds, seeds, settled
+from .traces import Trace, start_at
 
 _MOST_BRANCHES = 200  # n competitors can make 2ⁿ
 _TOO_MANY = f"there are more than {_MOST_BRANCHES} branches, and the rest were left"
 _MOST_ROUGH_SEEDS = 24  # tried, of those that lie on no branch so far
 _USUAL = 0.75  # the quantile of a signed field's sizes that is taken as typical
+_BESIDE = 1e-3  # of the range
 _UPRIGHT = 1e-13  # scaled: a curve that spans less of the parameter is a continuum at one value
-_LOW = 100  # times its floor: a field that may be dying out
-_NEAR_LIMIT = 1e-4  # scaled distance from the end of the range
-_AHEAD = 0.1  # arclength within which an extinction is sought
-_HIGHEST_POWER = 6  # fields that vanish together do so as powers of the distance below this
 _ASIDE = 1e-3  # scaled step from a crossing onto the other branch
 _FEW = 10.0 ** -np.arange(5, 18, 3)  # invaders, beside the residents, tried in turn
 _NEARBY = 0.3  # scaled: how far from an invasion a state that grows from it may lie
-
-
-@dataclass(eq=False)
-class Branch:
-    """`ends` are where it meets a branch with fewer living fields. The trace stops just short of them."""
-
-    trace: Trace
-    ends: list[Event]
-    events: list[Event] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -114,7 +104,7 @@ class Network:
             if len(self.branches) == _MOST_BRANCHES:
                 self.stalls.append(_TOO_MANY)
                 break
-            branch = _follow(seed)
+            branch = follow_branch(seed.locus, seed.start)
             values = branch.trace.places[:, -1]
             if len(values) > 2 and np.ptp(values) < _UPRIGHT * seed.locus.scale(seed.start.x)[-1]:
                 continue  # a continuum at one value, which is no branch
@@ -124,7 +114,7 @@ class Network:
             if len(branch.trace.points) > 1:
                 branch.events = real_events(branch.trace) if branch.trace.is_smooth else []
                 self.branches.append(branch)
-                self.doubts += _ends_at_zero(branch.trace)
+                self.doubts += ends_at_zero(branch.trace)
                 waiting += self._neighbours(branch)
 
     def _seeds_at(self, places: list[np.ndarray], typical: np.ndarray | None = None) -> Iterator[_Seed]:
@@ -155,79 +145,47 @@ class Network:
                     yield from self._seeds_at(_hangers_on(event.locus, event.x))
 
 
+def explored(family: Family) -> tuple[Network, str]:
+    """The branches, those joined to the reference equilibrium first, and what was searched."""
+    [(name, (low, high))] = family.ranges.items()
+    first = family.problem.parameters[name]
+    first = first if low <= first <= high else low
+    network, signed = (
+        Network(family),
+        [f.name for f, s in zip(family.steady.fields, family.steady.signed, strict=False) if s],
+    )
+    if found := seeds(family):
+        network.note_sizes(found.exact)
+    # A start that is singular, or has no equilibrium, gives way to a value beside it.
+    for value in first + _BESIDE * (high - low) * np.array([0, 1, -1]):
+        if low <= value <= high and not (network.branches or network.stalls):
+            network.explore([value])
+    if found is None:
+        searched = "from the reference equilibrium only"
+        network.doubts.append(f"There are too many equilibria to search, so branches were sought {searched}.")
+    else:
+        network.complete(found, first)
+        searched = f"at {found.values} values of {name} and between them, "
+        searched += f"with {', '.join(signed)} of either sign" if signed else "with no field below 0"
+        if 2 * len(np.unique(found.continua[:, -1])) > found.values:
+            network.doubts.append(
+                f"A continuum of equilibria, as at {family.describe(found.continua[-1])}, was not followed. "
+                "If the model keeps a total constant, declare it in [conserved]."
+            )
+    if network.branches or network.stalls:
+        return network, searched
+    if found is None or len(found.continua):
+        reference_state(family.problem)  # says why
+    raise InputError(
+        f"vary {name}={low:g}:{high:g}: no isolated equilibrium was found in this range, or a kernel "
+        "reaches into the future throughout it. Try another range, or give a field that may be negative "
+        "signed = true."
+    )
+
+
 def _covers(known: Trace, new: Trace) -> bool:
     sample = new.places[np.linspace(0, len(new.points) - 1, 6).astype(int)[1:-1]]
     return np.array_equal(known.locus.living, new.locus.living) and all(map(known.contains, sample))
-
-
-def _follow(seed: _Seed) -> Branch:
-    locus, backward, first = _leg(seed.locus, reverse(seed.start))
-    if backward.end == "closed":
-        return Branch(joined(locus, backward, Path([seed.start])), [])
-    locus, forward, last = _leg(locus, seed.start)
-    trace = joined(locus, backward, forward)
-    ends = [(first, 0.0), (last, trace.arclength[-1])]
-    return Branch(trace, [replace(end, along=along) for end, along in ends if end])
-
-
-def _ends_at_zero(trace: Trace) -> Iterator[str]:
-    """Says where a field runs through 0, as opposed to dying out or vanishing with the parameter."""
-    family = trace.locus.family
-    for end in (trace.points[0], trace.points[-1]):
-        spent = trace.locus.living & (end.x[:-1] <= trace.locus.floor.clip(None, 0))
-        beside = end.x + np.array([[_ASIDE], [-_ASIDE]]) * end.tangent
-        beside[:, :-1] *= np.abs(end.x[:-1]) > _LOW * ROUNDING * trace.locus.typical
-        if spent.any() and not _is_at_limit(family, end.x):
-            for index in np.flatnonzero(spent & (np.abs(family.residual(beside)) > 0).any(axis=0)):
-                name = family.steady.names[index]
-                where = family.describe(np.where(np.append(spent, False), 0, end.x))
-                yield (
-                    f"A branch ends at {where}, because {name} reaches 0. "
-                    f"If {name} may be negative, set fields.{name}.signed = true."
-                )
-
-
-def _is_at_limit(family: Family, x: np.ndarray) -> bool:
-    return bool(np.any(np.abs(x[family.free] - family.limits) < _NEAR_LIMIT * family.parameter_scale(x)))
-
-
-def _leg(locus: Equilibria, start: Point) -> tuple[Equilibria, Path, Event | None]:
-    """A field that becomes small either dies out, which ends the branch, or is followed on down to 0."""
-    path = Path([start])
-    while True:
-        for _ in advance(locus, path):
-            pass
-        last = path.points[-1]
-        low = locus.living & (last.x[: locus.family.size] <= _LOW * np.abs(locus.floor)) & (locus.floor > 0)
-        if path.end == "closed" or not low.any():
-            return locus, path, None
-        if end := _extinction(locus, last, low):
-            return locus, path, end
-        if _is_at_limit(locus.family, last.x):
-            return locus, path, None  # it vanishes with the parameter, and would be lost in rounding
-        locus = replace(locus, floor=np.where(low, -ROUNDING * locus.typical, locus.floor))
-
-
-def _extinction(locus: Equilibria, last: Point, low: np.ndarray) -> Event | None:
-    """The transcritical point just ahead. Fields may vanish there as different powers of the distance."""
-    family = locus.family
-    state, rate = last.x[: family.size], last.tangent[: family.size]
-    with np.errstate(all="ignore"):
-        remaining = np.where(rate < 0, -state / rate, np.inf)
-    if not remaining[low].min() < _AHEAD:
-        return None
-    x = last.x.copy()
-    x[: family.size][remaining < _HIGHEST_POWER * remaining[low].min()] = 0
-    if not family.steady.is_smooth(x[: family.size], family.parameters(x)):
-        return None
-    poorer = equilibria_through(family, x, locus.typical)
-    for group in absent_groups(family, x, poorer.living)[0]:
-        if (group & locus.living).any():
-            invasion = poorer.with_condition(Invasion, group=group)
-            event = Event(invasion, invasion.solve(x[None])[0], 0.0)
-            if event.is_at(x, within=_AHEAD) and event.in_range:
-                return event
-    return None
 
 
 def _other_direction(locus: Crossing, x: np.ndarray, tangent: np.ndarray) -> np.ndarray:
