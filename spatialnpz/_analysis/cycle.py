@@ -94,9 +94,10 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
         spectra = [uniform, *(monodromy.spectrum(_MULTIPLIER_TOLERANCE, k**2) for k in wavenumbers[1:])]
         doubts = [*settling.doubts, *_doubts(orbit, orbit_error, spectra)]
     data, fields = _dataset(orbit, wavenumbers, [spectrum.multipliers for spectrum in spectra])
+    error = np.nan if switches(orbit) else max(spectrum.error for spectrum in spectra)
     details: dict[str, Any] = {
         "fields": " ".join(fields),
-        "multiplier_error": max(spectrum.error for spectrum in spectra),
+        "multiplier_error": error,
     }
     if totals:
         details["undeclared_totals"] = "; ".join(f"{total} = {value:.9g}" for total, value in totals.items())

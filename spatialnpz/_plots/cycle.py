@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 _MOST_PANELS = 12
+_RELIABLE = 1e-4  # the error in the multipliers beyond which `cycle` warns
 
 
 def _fields(data: xr.Dataset) -> list[xr.DataArray]:
@@ -39,19 +40,29 @@ def orbit(data: xr.Dataset, figure: FigureBase) -> None:
         )
     _circle(axes[len(fields)], data)
     if spatial:
-        axes[-1].plot(data["wavenumber"], data["largest_multiplier"], "o-")
+        axes[-1].plot(data["wavenumber"], data["largest_multiplier"], "o-", **_trust(data))
         axes[-1].axhline(1, color="0.5", linewidth=0.8)
         axes[-1].set(xlabel=label(data["wavenumber"]), ylabel="largest |multiplier|")
+
+
+def _trust(data: xr.Dataset) -> dict[str, Any]:
+    """Multipliers that came with a warning are drawn hollow."""
+    reliable = data.attrs.get("multiplier_error", 0) <= _RELIABLE
+    return {} if reliable else {"color": "tab:orange", "markerfacecolor": "none"}
 
 
 def _circle(axes: Axes, data: xr.Dataset) -> None:
     angle = np.linspace(0, 2 * np.pi, 200)
     axes.plot(np.cos(angle), np.sin(angle), color="0.5", linewidth=0.8)
     real, imaginary = data["multiplier_real"].values, data["multiplier_imag"].values
-    axes.plot(real[0], imaginary[0], "o", label="uniform")
+    axes.plot(real[0], imaginary[0], "o", label="uniform", **_trust(data))
     if len(real) > 1:
-        axes.plot(real[1:].ravel(), imaginary[1:].ravel(), "x", label="other modes")
+        axes.plot(real[1:].ravel(), imaginary[1:].ravel(), "x", label="other modes", **_trust(data))
         axes.legend(fontsize="small", loc="upper left")
+    if _trust(data):
+        axes.set_title("not reliable: see the warning", fontsize="small", color="tab:orange")
+    elif np.isnan(real).all():
+        axes.text(0, 0, "all too small\nto tell from 0", ha="center", va="center", color="0.3")
     axes.set(xlabel="Re multiplier", ylabel="Im multiplier")
     axes.set_aspect("equal", "datalim")
 
