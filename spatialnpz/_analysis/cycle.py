@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spatialnpz._analysis.orbits.along import Along
-from spatialnpz._analysis.orbits.floquet import KEPT, SWITCHES, Monodromy, Spectrum, switches
+from spatialnpz._analysis.orbits.floquet import KEPT, Monodromy, Spectrum
 from spatialnpz._analysis.orbits.forcing import Forcing, structure_of
+from spatialnpz._analysis.orbits.jumps import MOVING_JUMP, has_moving_jump
 from spatialnpz._analysis.orbits.refining import refined
 from spatialnpz._analysis.orbits.settling import Settling
 from spatialnpz._analysis.orbits.totals import declared, undeclared_totals
@@ -94,7 +95,7 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
         spectra = [uniform, *(monodromy.spectrum(_MULTIPLIER_TOLERANCE, k**2) for k in wavenumbers[1:])]
         doubts = [*settling.doubts, *_doubts(orbit, orbit_error, spectra)]
     data, fields = _dataset(orbit, wavenumbers, [spectrum.multipliers for spectrum in spectra])
-    error = np.nan if switches(orbit) else max(spectrum.error for spectrum in spectra)
+    error = np.nan if has_moving_jump(orbit) else max(spectrum.error for spectrum in spectra)
     details: dict[str, Any] = {
         "fields": " ".join(fields),
         "multiplier_error": error,
@@ -122,8 +123,8 @@ def _doubts(orbit: Along, orbit_error: float, spectra: list[Spectrum]) -> list[s
             f"The orbit is not resolved by {orbit.mesh.count} points: it may be off by {orbit_error:.1g} of "
             "its swing."
         )
-    if switches(orbit):
-        doubts.append(f"The orbit {SWITCHES}")
+    if has_moving_jump(orbit):
+        doubts.append(f"The orbit {MOVING_JUMP}")
     if error > _WORRYING_MULTIPLIERS:
         doubts.append(f"The multipliers may be off by {error:.1g}: they still change as the mesh is refined.")
     if not all(spectrum.decided for spectrum in spectra):

@@ -10,7 +10,8 @@ import numpy as np
 
 from spatialnpz._analysis.orbits.collocation import Orbits
 from spatialnpz._analysis.orbits.equations import OrbitEquations
-from spatialnpz._analysis.orbits.floquet import KEPT, SWITCHES, Monodromy, Spectrum, switches
+from spatialnpz._analysis.orbits.floquet import KEPT, Monodromy, Spectrum
+from spatialnpz._analysis.orbits.jumps import MOVING_JUMP, has_moving_jump
 from spatialnpz._analysis.orbits.mesh import Mesh
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
 from spatialnpz._model.runfile.problem import Problem
@@ -188,9 +189,9 @@ def _follow(
         if orbits.excess(resolved.x).max() > _UNRESOLVED:
             family.doubts.append(f"{left}: {orbit.mesh.count} points do not resolve them.")
             break
-        spectrum, jumps = Monodromy(orbit).spectrum(_MULTIPLIER_TOLERANCE), switches(orbit)
+        spectrum, jumps = Monodromy(orbit).spectrum(_MULTIPLIER_TOLERANCE), has_moving_jump(orbit)
         if jumps:
-            family.doubts.append(f"One of the cycles born at {name} = {hopf[0]:.6g} {SWITCHES}")
+            family.doubts.append(f"One of the cycles born at {name} = {hopf[0]:.6g} {MOVING_JUMP}")
         if earlier:
             family.rows += _bifurcation(orbits, before, point, (earlier, spectrum))
         unsure = jumps or not spectrum.decided

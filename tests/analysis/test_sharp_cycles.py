@@ -111,12 +111,33 @@ def test_a_period_doubling_is_where_the_cycle_has_a_multiplier_of_minus_one():
 
 def test_cycles_of_unknown_stability_are_not_drawn_as_stable():
     rates = {"N": PREY, "P": "0.5*N*P/(1 + N) - 0.2*P - 1e-5*P*step(P - 1.5)"}
-    with pytest.warns(UserWarning, match="a rate jumps|too inexact"):
+    with pytest.warns(UserWarning, match="rate that jumps|too inexact"):
         data = npz.branch(equations(rates, {"N": 1, "P": 1}, 1, parameters={"K": 2}), "K=2:2.6", cycles=True)
     assert (data.orbit_unsure == (data.P_max > 1.5)).all() and data.orbit_unsure.any()
     assert not data.orbit_stable[data.orbit_unsure].any()
     solid = [line for line in npz.plot(data).axes[0].lines if line.get_label() == "stable cycle"]
     assert np.nanmax(solid[0].get_xdata()) < data.orbit_value[data.orbit_unsure].min()
+
+
+def test_a_cap_on_feeding_is_resolved_however_it_is_written():
+    def food(prey):
+        return min(prey / (1 + prey), 0.6)
+
+    def rate(time, state):
+        prey, predator = state[0] + 2, state[1]
+        return prey * (1 - prey / 4) - food(prey) * predator, (0.5 * food(prey) - 0.2) * predator
+
+    period = np.diff(laps(rate, [-1, 1], 300)[0])[-1]
+    for written in ("min(h, 0.6)", "h - (h - 0.6)*step(h - 0.6)"):
+        rates = {"N": "N*(1 - N/4) - f*P", "P": "(0.5*f - 0.2)*P"}
+        setup = equations(rates, {"N": 1, "P": 1}, 500, definitions={"h": "N/(1 + N)", "f": written})
+        assert float(npz.cycle(setup).period) == pytest.approx(period, rel=1e-8)
+
+
+def test_a_family_may_take_a_field_through_zero():
+    setup = equations({"u": "r*u(t - 1)*(1 - u(t - 1))"}, {"u": 0.5}, 1, parameters={"r": 1})
+    data = npz.branch(setup, "r=1:2.42", cycles=True)
+    assert data.u_min.min() < 0
 
 
 FRANKS = {"U": "2*N*P/(1 + N)", "G": "2*(1 - exp(-P))*Z"}

@@ -161,7 +161,7 @@ class Orbits(Curve):
 
     def _errors(self, mesh: Mesh, unknowns: np.ndarray) -> np.ndarray:
         """Of each interval, relative to a field's swing, to its value in a trough, or to 1 for a log."""
-        logged, tops = self.equations.logged[:, None], np.abs(self.equations.plain(unknowns)).max(axis=1)
+        logged, tops = self.equations.logged[:, None], np.abs(unknowns).max(axis=1)
         swings = np.ptp(unknowns, axis=1, keepdims=True) + LEAST_SWING * np.where(logged, 1, tops[:, None])
         local = np.abs(mesh.pieces(unknowns)).max(axis=-1).clip(_DEEPEST_TROUGH * swings, swings)
         sizes = np.where(logged, np.minimum(swings, 1), local)

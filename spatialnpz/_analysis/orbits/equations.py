@@ -4,10 +4,13 @@ A species that can die out is held as its logarithm, so that it keeps its relati
 crash. Each conserved total takes the place of one field's equation, as it does for an equilibrium.
 """
 
+from typing import Any
+
 import numpy as np
 
 from spatialnpz._errors import BadKey
-from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, substitute, symbol, walk
+from spatialnpz._model.equations import Field
+from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, evaluate, substitute, symbol, walk
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._steady.equations import switched_off
 
@@ -15,6 +18,7 @@ from .forcing import Forcing, structure_of
 
 # Below exp of this a rate per head has reached its limit, and working it out would underflow.
 _DEEPEST = -600.0
+_TRIALS, _DECADES = 500, 9  # of random states, and of their sizes either side of 1
 
 
 class OrbitEquations:
@@ -32,7 +36,7 @@ class OrbitEquations:
                 continue
             if substitute(field.rate, extinct) is ZERO:
                 self._values[field.name] = apply("exp", apply("max", held, _DEEPEST))
-            elif substitute(steady.balances[index], extinct) is ZERO:  # its own past supplies it
+            elif substitute(steady.balances[index], extinct) is ZERO and _is_supplied(problem, field):
                 self._values[field.name] = apply("exp", held)
         self.logged = np.array([name in self._values for name in self.names])
         self.rates = [self.written(field.rate) / self._values.get(field.name, 1.0) for field in steady.fields]
@@ -58,6 +62,18 @@ class OrbitEquations:
 
     def plain(self, unknowns: np.ndarray) -> np.ndarray:
         return np.where(self.logged[:, None], np.exp(np.minimum(unknowns, 700)), unknowns)
+
+
+def _is_supplied(problem: Problem, field: Field) -> bool:
+    """Whether the past can only add to a field that is at 0, so that it stays positive."""
+    random, equations = np.random.default_rng(0), problem.equations
+
+    def state() -> dict[str, Any]:
+        sizes = {name: 10 ** random.uniform(-_DECADES, _DECADES, _TRIALS) for name in sorted(equations.names)}
+        return sizes | problem.parameters
+
+    past = {name: evaluate(d.source, state()) for d in equations.delays for name in (d.name, d.pending)}
+    return not np.any(evaluate(field.rate, state() | past | {field.name: 0.0}) < 0)
 
 
 def _without_cancellation(expression: Expr) -> Expr:

@@ -13,7 +13,6 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, splu
 
 from spatialnpz._errors import ComputationError
 from spatialnpz._model.expressions.calculus import derivative
-from spatialnpz._model.expressions.graph import ZERO, walk
 from spatialnpz._model.kernels import Gamma
 
 from .along import Along
@@ -32,10 +31,6 @@ _MOST_ADDED = 400  # intervals, for growth or decay
 _MOST_HALVINGS = 4
 _MOST_ENTRIES = 400_000  # of a matrix whose mesh may still be halved
 _INSIDE = 1e-6  # weight of the other nodes beside an interval's last, for where the orbit stands still there
-SWITCHES = (
-    "meets a threshold in the fields at which a rate jumps, and the multipliers leave out that the jump "
-    "moves. Do not rely on them, or put a steep tanh in place of the step."
-)
 
 
 @dataclass(frozen=True)
@@ -165,16 +160,3 @@ def _least(orbit: Along, squared_wavenumber: float, largest: float) -> float:
         if isinstance(form.kernel, Gamma) and (len(form.mixture_rates) or not form.links)
     ]
     return max([_NEGLIGIBLE * max(largest, 1), *np.exp(-np.array(rates) * orbit.mesh.period)])
-
-
-def switches(orbit: Along) -> bool:
-    """Whether a rate jumps as the fields pass a threshold. No linearisation here sees such a jump move."""
-    equations = orbit.equations
-    inner = [rate for rates in equations.stage_rates.values() for rate in rates]
-    varying = {*equations.names, *equations.problem.equations.memories}
-    flat = [
-        node
-        for node in walk([*equations.rates, *equations.sources.values(), *inner])
-        if node.names & varying and all(derivative(node, name) is ZERO for name in node.names & varying)
-    ]
-    return bool(flat and np.ptp(orbit.of(*flat), axis=1).any())

@@ -73,7 +73,7 @@ class Mesh:
             rise, turn = (chebyshev.chebval(place, part, tensor=False) for part in (slope, bend))
             place = np.clip(place - rise / np.where(turn < 0, turn, np.inf), -1, 1)
         best = np.maximum(sample.max(axis=-1), chebyshev.chebval(place, series, tensor=False))
-        return best.max(axis=-1).T * [-1, 1]
+        return best.max(axis=-1).T * [-1, 1] + 0.0  # and not -0
 
     def errors(self, values: np.ndarray, sizes: np.ndarray, may_jump: bool = False) -> np.ndarray:
         """Each interval's highest Chebyshev coefficient, relative to `sizes` (row x interval)."""

@@ -1,0 +1,57 @@
+"""Jumps in a rate whose time depends on the fields. The linearisation does not see such a jump move."""
+
+import numpy as np
+
+from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.graph import ZERO, Expr, walk
+from spatialnpz._solver.setup.corners import find_corners
+from spatialnpz._steady.equations import prepared
+
+from .along import Along
+
+MOVING_JUMP = (
+    "has a rate that jumps at a time which depends on the fields, and the multipliers leave out that the "
+    "jump moves. Do not rely on them, or put a steep tanh in place of the step."
+)
+_BISECTIONS = 45
+_JUMP = 1e-8  # of a rate's greatest size: less is what the bisection leaves of a mere bend
+
+
+def has_moving_jump(orbit: Along) -> bool:
+    equations = orbit.equations
+    varying = {*equations.names, *equations.problem.equations.memories}
+    for births, speed, _ in equations.stage_rates.values() if equations.forcing else ():
+        # A jump in the density of the newborn reaches maturity when their growth allows.
+        times, levels = find_corners(equations.problem, [births, speed], "t", 0.0, orbit.mesh.period)
+        if speed.names & varying and not levels[times <= orbit.mesh.period].all():
+            return True
+    inner = [rate for rates in equations.stage_rates.values() for rate in rates]
+    rates = (*equations.rates, *equations.sources.values(), *inner)
+    return any(
+        _jumps_at(orbit, node, rates)
+        for node in walk(rates)
+        if node.names & varying and all(derivative(node, name) is ZERO for name in node.names & varying)
+    )
+
+
+def _jumps_at(orbit: Along, switch: Expr, rates: tuple[Expr, ...]) -> bool:
+    """Whether a rate jumps where `switch` does. (P - 1)*step(P - 1) only bends."""
+    [sides] = orbit.of(switch)
+    after = np.flatnonzero(sides != np.roll(sides, 1))
+    if not len(after):
+        return False
+
+    def between(part: np.ndarray, expressions: tuple[Expr, ...]) -> np.ndarray:
+        values = {
+            name: row[after - 1] * (1 - part) + row[after] * part if np.ndim(row) else row
+            for name, row in orbit.values.items()
+        }
+        return np.array(np.broadcast_arrays(part, *prepared(expressions)(values))[1:])
+
+    early, late = np.zeros(len(after)), np.ones(len(after))
+    for _ in range(_BISECTIONS):
+        middle = (early + late) / 2
+        unchanged = between(middle, (switch,))[0] == sides[after - 1]
+        early, late = np.where(unchanged, middle, early), np.where(unchanged, late, middle)
+    sizes = np.abs(orbit.of(*rates)).max(axis=1, keepdims=True)
+    return bool((np.abs(between(late, rates) - between(early, rates)) > _JUMP * sizes).any())
