@@ -129,7 +129,7 @@ def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: tuple[Spectr
     """The fold, or the crossing of the unit circle, between two neighbours."""
     orbits.hold_phase(before.x)
     rises = before.tangent[-1], after.tangent[-1]
-    upright = np.abs(rises).max() < _UPRIGHT * np.ptp(orbits.interval)
+    upright = np.abs(rises).min() < _UPRIGHT * np.ptp(orbits.interval)
     if rises[0] * rises[1] < 0 and not upright:
         fold = locate(orbits, before, after, lambda point: point.tangent[-1])
         return [_row(orbits, fold, "fold")] if fold else []

@@ -166,7 +166,10 @@ class Orbits(Curve):
         local = np.abs(mesh.pieces(unknowns)).max(axis=-1).clip(_DEEPEST_TROUGH * swings, swings)
         sizes = np.where(logged, np.minimum(swings, 1), local)
         sizes[(tops <= _ABSENT * tops.max()) & ~self.equations.logged] = np.inf
-        return mesh.errors(unknowns, sizes)
+        hidden = (mesh.hidden_errors(unknowns) / sizes).max(axis=0)
+        if self.equations.forcing:  # a bend on a corner is meant
+            hidden[np.rint(np.interp(self.corners, mesh.edges[:-1], range(len(hidden)))).astype(int)] = 0
+        return np.maximum(mesh.errors(unknowns, sizes), hidden)
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         """Each interval's error in the orbit and in what its memories integrate, over that allowed."""

@@ -19,6 +19,7 @@ NODES = np.append((np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * np.append(0, NODES) - 1, DEGREE))
 # The slope at each node, from the values on the left edge and at the nodes.
 SLOPES = 2 * chebyshev.chebvander(2 * NODES - 1, DEGREE - 1) @ chebyshev.chebder(_TO_CHEBYSHEV)
+_FIRST_SLOPE = 2 * chebyshev.chebval(-1, chebyshev.chebder(_TO_CHEBYSHEV))  # on the left edge
 # A forced rate may jump at an edge, so it is interpolated from the interval's own nodes alone.
 FROM_OWN_NODES = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, DEGREE - 1))
 _INTEGRALS = np.linalg.inv(SLOPES[:, 1:])
@@ -83,6 +84,14 @@ class Mesh:
         series = np.abs((pieces - pieces[..., :1]) @ _TO_CHEBYSHEV[-2:].T) / sizes[..., None]
         # The last vanishes by chance about a point of symmetry, so the one before it has a say.
         return np.maximum(series[..., 1], 0.2 * series[..., 0] ** (DEGREE / (DEGREE - 1))).max(axis=0)
+
+    def hidden_errors(self, values: np.ndarray) -> np.ndarray:
+        """Of a bend before an interval's first node, which shows only in the slopes at the edge."""
+        pieces = self.pieces(values)
+        starting, ending = (
+            (pieces - pieces[..., :1]) @ row / self.widths for row in (_FIRST_SLOPE, SLOPES[-1])
+        )
+        return np.abs(starting - np.roll(ending, 1, axis=-1)) * self.widths * NODES[0] / 2
 
     def divided(self, parts: np.ndarray | int) -> Mesh:
         return Mesh(np.repeat(self.widths / parts, parts))
