@@ -33,7 +33,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "/": operator.truediv,
     "^": operator.pow,
     "neg": operator.neg,
-    "or else": lambda first, second: np.where(np.isnan(first), second, first)[()],
+    "or else": lambda first, second: _choose(np.isnan(first), second, first),
 }
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
