@@ -89,8 +89,8 @@ def test_a_spatial_multiplier_against_measured_decay():
     )
     orbit = npz.cycle(setup, modes=3)
     period = float(orbit.period)
-    start = {"initial.P": "P_eq*(1.8 + 1e-5*cos(x))", "time.end": 30 * period, "time.save_every": period}
-    result = run(setup, start)
+    start = {"initial.P": "P_eq*(1.8 + 1e-5*cos(x))", "time.end": 30 * period, "time.save_every": period / 20}
+    result = run(setup, start).isel(time=slice(None, None, 20))
     amplitude = (result.P * np.cos(result.x)).mean("x")
     assert float(amplitude[30] / amplitude[29]) == pytest.approx(float(orbit.multiplier_real[1, 0]), abs=1e-4)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import lambertw
-from small_models import distance, equations, run
+from small_models import distance, equations, finish, run, simulation
 
 import spatialnpz as npz
 from spatialnpz._cli.main import main
@@ -54,9 +54,9 @@ def test_duffings_oscillator_repeats_after_a_multiple(force, loops):
     period = 2 * np.pi / 1.2
     rates = {"a": "b", "b": "a - a^3 - 0.3*b + F*cos(1.2*t)"}
     setup = equations(rates, {"a": 1, "b": 0}, 400 * period, parameters={"F": force})
-    orbit, result = npz.cycle(setup, period=period), run(setup, {"time.save_every": period})
+    orbit, result = npz.cycle(setup, period=period), finish(simulation(setup, {"time.save_every": period}))
     assert orbit.period == loops * period
-    assert np.abs(result.a[-loops:] - orbit.a[0]).min() < 1e-7
+    assert np.abs(result["a"][-loops:] - float(orbit.a[0])).min() < 1e-7
     product = np.prod(orbit.multiplier_real[0, :2].values + 1j * orbit.multiplier_imag[0, :2].values)
     assert product == pytest.approx(np.exp(-0.3 * loops * period), rel=1e-7)  # Liouville's formula
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
 
 from spatialnpz._errors import BadKey, InputError
 from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.calculus import rounding_scale
-from spatialnpz._model.expressions.graph import Evaluator, substitute
+from spatialnpz._model.expressions.graph import Evaluator, Expr, substitute
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.setup.corners import find_corners
 from spatialnpz._steady.equations import Steady, steady_of, switched_off
@@ -80,14 +79,21 @@ class Forcing:
                     "common period of all the forcing, to eight digits or more."
                 )
 
+    def switches(self, expressions: list[Expr], span: float) -> tuple[np.ndarray, np.ndarray]:
+        """The times from 0 to `span` at which they jump or bend, and the lowest derivative that jumps."""
+        with self._problem.blame():
+            # Curved switches are listed only for a span that starts in the history.
+            times, levels = find_corners(self._problem, expressions, "t", -self.period, span)
+        within = (times >= -_SAME_CORNER * self.period) & (times <= span)
+        return times[within].clip(0), levels[within]
+
     def corners(self, span: float) -> np.ndarray:
         """The times from 0 to `span` at which the orbit is known not to be smooth, starting with 0."""
         problem = self._problem
-        with problem.blame():
-            found, levels = find_corners(problem, problem.equations.dynamics, "t", 0.0, span)
+        times, levels = self.switches(problem.equations.dynamics, span)
         kernels = [delay.kernel(problem.parameters) for delay in problem.equations.delays]
         lags = np.array([lag for kernel in kernels for lag, smoothing in kernel.corners if not smoothing])
-        times, echoes = found[found <= span], found[(found <= span) & (levels < 2)]
+        echoes = times[levels < 2]
         for _ in range(_ECHOES):
             echoes = np.unique(echoes[:, None] + lags) % span
             times = np.append(times, echoes)
@@ -95,7 +101,7 @@ class Forcing:
         return times[np.diff(times, prepend=-span) > _SAME_CORNER * self.period]
 
 
-def _in_time(problem: Problem, off: dict[str, Any]) -> set[str]:
+def _in_time(problem: Problem, off: dict[str, Expr]) -> set[str]:
     """The symbols through which the equations depend on time."""
     tables = [name for name, table in problem.tables.items() if table.along == "t" and not table.across]
     used = {name for expression in problem.equations.dynamics for name in substitute(expression, off).names}

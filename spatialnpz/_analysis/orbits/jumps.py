@@ -4,7 +4,6 @@ import numpy as np
 
 from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.expressions.graph import ZERO, Expr, walk
-from spatialnpz._solver.setup.corners import find_corners
 from spatialnpz._steady.equations import prepared
 
 from .along import Along
@@ -20,10 +19,10 @@ _JUMP = 1e-8  # of a rate's greatest size: less is what the bisection leaves of 
 def has_moving_jump(orbit: Along) -> bool:
     equations = orbit.equations
     varying = {*equations.names, *equations.problem.equations.memories}
-    for births, speed, _ in equations.stage_rates.values() if equations.forcing else ():
+    forcing = equations.forcing
+    for births, speed, _ in equations.stage_rates.values():
         # A jump in the density of the newborn reaches maturity when their growth allows.
-        times, levels = find_corners(equations.problem, [births, speed], "t", 0.0, orbit.mesh.period)
-        if speed.names & varying and not levels[times <= orbit.mesh.period].all():
+        if forcing and speed.names & varying and 0 in forcing.switches([births, speed], forcing.period)[1]:
             return True
     inner = [rate for rates in equations.stage_rates.values() for rate in rates]
     rates = (*equations.rates, *equations.sources.values(), *inner)
