@@ -78,8 +78,8 @@ def test_duffings_oscillator_repeats_after_a_multiple(force, loops):
 def test_forced_memories_and_totals_against_simulation(model, changes):
     start = {"initial.P": 0.1, "initial.Z": 0.05, "solver.rtol": 1e-11}
     setup = npz.load(model, changes | start)
-    orbit, result = npz.cycle(setup, period=20), run(setup, {"time.end": 2000, "time.save_every": 5})
-    assert distance(result.P[-5:], orbit.P.interp(phase=np.linspace(0, 1, 5))) < 1e-8
+    orbit, result = npz.cycle(setup, period=20), run(setup, {"time.end": 2000, "time.save_every": 0.25})
+    assert distance(result.P[-81::20], orbit.P.interp(phase=np.linspace(0, 1, 5))) < 1e-8
 
 
 @pytest.mark.parametrize(

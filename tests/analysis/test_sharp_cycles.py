@@ -61,6 +61,16 @@ def test_a_crash_of_a_species_that_its_own_past_supplies(kernel):
     assert float(orbit.P_min) == pytest.approx(float(result.P.min()), rel=1e-5, abs=0)
 
 
+def test_ivlev_grazing_keeps_its_digits_in_a_crash():
+    def logarithms(time, state):
+        prey, predator = np.exp(np.clip(state, -700, 10))
+        return 1 - prey / 30 + np.expm1(-prey) / prey * predator, -0.5 * np.expm1(-prey) - 0.2
+
+    rates = {"N": "N*(1 - N/30) - (1 - exp(-N))*P", "P": "0.5*(1 - exp(-N))*P - 0.2*P"}
+    orbit = npz.cycle(equations(rates, {"N": 1, "P": 1}, 1000, 1e-8))
+    assert float(orbit.period) == pytest.approx(np.diff(laps(logarithms, [0, 0], 900)[0])[-1], rel=1e-9)
+
+
 def test_multipliers_in_space_of_a_relaxation_oscillation():
     """Van der Pol's, against its variational equations."""
     fields = {"a": {"rate": "b", "diffusivity": 0.01}, "b": {"rate": "8*(1 - a^2)*b - a", "diffusivity": 0.3}}

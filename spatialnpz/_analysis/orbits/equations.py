@@ -54,7 +54,7 @@ class OrbitEquations:
 
     def written(self, expression: Expr) -> Expr:
         """In terms of the unknowns."""
-        return substitute(_without_cancellation(expression), self._values)
+        return substitute(without_cancellation(expression), self._values)
 
     def held(self, fields: np.ndarray) -> np.ndarray:
         """The unknowns (field x time) that stand for these values."""
@@ -76,7 +76,7 @@ def _is_supplied(problem: Problem, field: Field) -> bool:
     return not np.any(evaluate(field.rate, state() | past | {field.name: 0.0}) < 0)
 
 
-def _without_cancellation(expression: Expr) -> Expr:
+def without_cancellation(expression: Expr) -> Expr:
     """Ivlev's 1 - exp(-P) rounds to 0 in a crash, where it is divided by P. A tanh keeps its digits."""
     new: dict[Expr, Expr] = {}
     for node in walk([expression]):
