@@ -27,6 +27,7 @@ from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
 
 from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
+from .uniform import require_uniform
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -87,6 +88,7 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
     >>> branch("edwards-npzd-2", "d=0.5:2.2")[["kind", "value"]].to_dataframe()
     """
     problem = problem_of(setup)
+    require_uniform(problem, problem.parameters)  # a velocity of 0 may be the very thing that is varied
     key, low, high = read_interval(problem, vary)
     family = free_family(problem, {key: (low, high)})
     with progress("Following branches") as report, np.errstate(all="ignore"):

@@ -22,6 +22,7 @@ from spatialnpz._progress import progress
 from spatialnpz._steady.reference import reference_state
 
 from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
+from .uniform import require_uniform
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,6 +73,7 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
     >>> chart("edwards-npzd-2", ["d=0.8:2:40", "omega=0:2:40"]).growth_rate.plot()
     """
     problem = problem_of(setup)
+    require_uniform(problem, problem.parameters)  # a velocity of 0 may be the very thing that is varied
     given = read_grid(problem, vary)
     if len(given) != 2 or min(map(len, given.values())) < 2:
         raise InputError("vary: a chart needs two parameters with two or more values each, as P=LO:HI:N.")

@@ -21,6 +21,7 @@ from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
 
 from .results import DURATION, MODE, Variables, finished
+from .uniform import require_uniform
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,7 +72,7 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
     >>> round(float(orbit.period), 4)
     33.8102
     """
-    problem = problem_of(setup)
+    problem = require_uniform(problem_of(setup))
     if not isinstance(modes, Integral) or not 1 <= modes <= _MOST_MODES:
         raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MOST_MODES}.")
     forcing = None if period is None else Forcing(problem, period)

@@ -23,6 +23,7 @@ from spatialnpz._storage.attributes import global_attributes, warn
 
 from .equilibria import branch_point_doubt, fold_doubt
 from .results import FREQUENCY, Variables, label_time, steady_quantities
+from .uniform import require_uniform
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,7 +63,7 @@ def dispersion(setup: Source, modes: int = 8, *, check: bool = False) -> xr.Data
     --------
     >>> dispersion("gourley-ruan", modes=4).growth_rate.values
     """
-    problem = problem_of(setup)
+    problem = require_uniform(problem_of(setup))
     if isinstance(modes, bool) or not isinstance(modes, int | np.integer) or not 1 <= modes <= _MOST_MODES:
         raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MOST_MODES}.")
     result = _Dispersion(problem, int(modes))

@@ -24,6 +24,7 @@ from spatialnpz._storage.attributes import global_attributes, warn
 from spatialnpz._storage.layout import Variables, unused_name
 
 from .results import FREQUENCY, label_time, steady_quantities
+from .uniform import require_uniform
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -84,7 +85,7 @@ def equilibria(setup: Source) -> xr.Dataset:
     --------
     >>> equilibria("closed-npz")[["P", "Z", "stable"]].to_dataframe()
     """
-    problem = problem_of(setup)
+    problem = require_uniform(problem_of(setup))
     found, is_cut_short = _all_equilibria(problem)
     doubts = [
         f"Equilibrium {index} is one of a continuum. "

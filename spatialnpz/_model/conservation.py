@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.expressions.calculus import derivative, directional_derivative, rounding_scale
-from spatialnpz._model.expressions.graph import Evaluator, Expr, evaluate
+from spatialnpz._model.expressions.graph import GRID, REDUCTIONS, Evaluator, Expr, evaluate, standing_in, walk
 
 from .equations import Equations
 
@@ -15,11 +15,19 @@ _CANCELLED = 1e-12  # of the terms of a total's rate: some thousands of rounding
 
 
 def total_rate(equations: Equations, total: Expr) -> Expr:
-    """The time derivative of a total, leaving out diffusion, which moves nothing through the walls."""
+    """The time derivative of a total, leaving out transport, which moves nothing through closed walls."""
     rates = {field.name: field.rate for field in equations.fields}
     rates |= {delay.pending: delay.budget for delay in equations.delays}
     rates |= {stage.total: stage.budget for stage in equations.stages}
-    return directional_derivative(total, rates)
+    return directional_derivative(total, {name: _plain(equations, rate) for name, rate in rates.items()})
+
+
+def _plain(equations: Equations, expression: Expr) -> Expr:
+    """Whatever a profile sums to, it must cancel as a number of its own would."""
+    if GRID not in expression.names:
+        return expression
+    whole = [node for node in walk(equations.reactions) if node.op in REDUCTIONS]
+    return standing_in(expression, {node: f"{node.op}#{index}" for index, node in enumerate(whole)})
 
 
 def check_conserved(equations: Equations, parameters: Mapping[str, float], spatial: bool) -> None:
@@ -32,7 +40,8 @@ def check_conserved(equations: Equations, parameters: Mapping[str, float], spati
     values = {name: random.uniform(0.05, 1, _TRIALS) for name in sorted(names)} | dict(parameters)
     for delay in equations.delays:
         if delay.kernel(parameters).mean == 0 and delay.name in names:
-            values |= {delay.name: evaluate(delay.source, dict.fromkeys(delay.source.names, 0.5) | values)}
+            source = _plain(equations, delay.source)
+            values |= {delay.name: evaluate(source, dict.fromkeys(source.names, 0.5) | values)}
             values |= {delay.pending: 0.0}
     values |= {name: evaluate(total, values) for name, total in equations.conserved.items()}
     for name, total in equations.conserved.items():

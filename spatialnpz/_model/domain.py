@@ -1,9 +1,10 @@
-"""An interval, rectangle or box with no-flux walls: its grid, cosine transform and wavenumbers."""
+"""An interval, water column, rectangle or box: its cells, its transform and its wavenumbers."""
 
 import heapq
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,68 @@ class Domain:
     lengths: tuple[float, ...] = ()
     cells: tuple[int, ...] = ()
     units: str = "1"
+    column: bool = False  # its one axis is z, downwards from the surface
+    periodic: bool = False
+    uneven: tuple[float, ...] = ()  # the edges of the cells of its one axis, if they differ in width
 
     @property
     def axes(self) -> tuple[str, ...]:
-        return ("x", "y", "z")[: len(self.cells)]
+        return ("z",) if self.column else ("x", "y", "z")[: len(self.cells)]
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        """Those that can be other than closed."""
+        if len(self.cells) != 1 or self.periodic:
+            return ()
+        return ("top", "bottom") if self.column else ("left", "right")
+
+    def edges(self, axis: str) -> np.ndarray:
+        index = self.axes.index(axis)
+        return (
+            np.array(self.uneven)
+            if self.uneven
+            else np.linspace(0, self.lengths[index], self.cells[index] + 1)
+        )
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        return (
+            np.diff(self.uneven) if self.uneven else np.full(self.size, math.prod(self.lengths) / self.size)
+        )
+
+    def refined(self, factor: int) -> "Domain":
+        """With each cell cut into this many along each axis."""
+        places = np.arange(self.size * factor + 1) / factor if self.uneven else ()
+        uneven = tuple(np.interp(places, np.arange(self.size + 1), self.uneven)) if self.uneven else ()
+        return replace(self, cells=tuple(count * factor for count in self.cells), uneven=uneven)
+
+    # These take values whose last axis is the flattened grid, or that are the same in all cells.
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return np.average(values, axis=-1, weights=self.volumes) if self.uneven else values.mean(axis=-1)
+
+    def integral(self, values: np.ndarray) -> np.ndarray:
+        return np.sum(values * self.volumes, axis=-1, keepdims=True)
+
+    def above(self, values: np.ndarray) -> np.ndarray:
+        """The integral from 0 to each centre."""
+        return np.cumsum(values * self.volumes, axis=-1) - values * self.volumes / 2
+
+    def at_wall(self, values: np.ndarray, side: int) -> np.ndarray:
+        """Extrapolated from the nearest three cells."""
+        nearest = np.arange(self.size)[:: -1 if side else 1][:3]
+        distances = self.centres[self.axes[0]][nearest] - side * self.lengths[0]
+        weights = np.linalg.inv(np.vander(distances, increasing=True))[0]
+        return ((values * np.ones(self.size))[..., nearest] @ weights)[..., None]
+
+    def wavenumber(self, axis: int, index: Any) -> Any:
+        """Of the mode with this many half waves along the axis; if the walls are joined, whole waves."""
+        return (2 * math.pi if self.periodic else math.pi) * index / self.lengths[axis]
+
+    def mode_indices(self, axis: int) -> np.ndarray:
+        """Of each entry of the transform along that axis."""
+        entries = np.arange(self.cells[axis])
+        return np.minimum(entries, len(entries) - entries) if self.periodic else entries
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -34,6 +93,8 @@ class Domain:
 
     @cached_property
     def centres(self) -> dict[str, np.ndarray]:
+        if self.uneven:
+            return {self.axes[0]: np.array(self.uneven[:-1]) + self.volumes / 2}
         return {
             axis: (np.arange(count) + 0.5) * length / count
             for axis, length, count in zip(self.axes, self.lengths, self.cells, strict=True)
@@ -47,38 +108,49 @@ class Domain:
 
     @cached_property
     def squared_wavenumbers(self) -> np.ndarray:
-        """κ² of each cosine mode, flattened."""
+        """κ² of each mode, flattened."""
         total = np.zeros(self.size)
-        for axis, length, count in zip(self.axes, self.lengths, self.cells, strict=True):
-            total += self.along(axis, (np.pi * np.arange(count) / length) ** 2)
+        for index, axis in enumerate(self.axes):
+            total += self.along(axis, self.wavenumber(index, self.mode_indices(index)) ** 2)
         return total
 
-    @cached_property
-    def highest_modes(self) -> np.ndarray:
-        """1 for the modes in the top tenth of any axis, else 0."""
+    def modes_above(self, share: float) -> np.ndarray:
+        """1 for the modes beyond that share of the highest on any axis, and at least the last two; else 0."""
         tail = np.zeros(self.size, bool)
-        for axis, count in zip(self.axes, self.cells, strict=True):
-            tail |= self.along(axis, np.arange(count) >= max(count - max(count // 10, 2), 1))
+        for index, axis in enumerate(self.axes):
+            indices = self.mode_indices(index)
+            count = indices.max() + 1
+            tail |= self.along(axis, indices >= max(min(math.ceil(share * count), count - 2), 1))
         return tail.astype(float)
 
     def to_modes(self, values: np.ndarray) -> np.ndarray:
-        """Orthonormal cosine coefficients of values whose last axis is the flattened grid."""
-        if self.size == 1:
-            return values
+        """Orthonormal coefficients of values whose last axis is the flattened grid."""
         from scipy.fft import dct, dctn
 
+        if self.periodic:
+            return self._hartley(values)
         if len(self.cells) == 1:  # spares a short run the handling of axes
             return dct(values, norm="ortho")
         grid = values.reshape(-1, *self.shape)
         return dctn(grid, axes=range(1, grid.ndim), norm="ortho").reshape(values.shape)
 
     def to_cells(self, modes: np.ndarray) -> np.ndarray:
-        if self.size == 1:
-            return modes
         from scipy.fft import idctn
 
+        if self.periodic:
+            return self._hartley(modes)
         grid = modes.reshape(-1, *self.shape)
         return idctn(grid, axes=range(1, grid.ndim), norm="ortho").reshape(modes.shape)
+
+    def _hartley(self, values: np.ndarray) -> np.ndarray:
+        """Coefficients of cos - sin along each axis: real, and its own inverse."""
+        from scipy.fft import fft
+
+        grid = values.reshape(-1, *self.shape)
+        for axis in range(1, grid.ndim):
+            waves = fft(grid, axis=axis, norm="ortho")
+            grid = waves.real + waves.imag
+        return grid.reshape(values.shape)
 
     def lowest_modes(self, count: int) -> list[tuple[float, tuple[int, ...]]]:
         """The lowest distinct wavenumbers of the continuous domain, each with one mode's x, y, z indices."""
@@ -93,6 +165,6 @@ class Domain:
                 higher = tuple(index + (other == axis) for other, index in enumerate(indices))
                 if higher not in seen:
                     seen.add(higher)
-                    parts = (math.pi * n / length for n, length in zip(higher, self.lengths, strict=True))
+                    parts = (self.wavenumber(*place) for place in enumerate(higher))
                     heapq.heappush(frontier, (math.hypot(*parts), higher))
         return found

@@ -1,18 +1,20 @@
 """A model's equations, with every definition written out and the parameters still symbols.
 
-    ∂u/∂t = D ∇²u + F(u, m, t),    m_j = ∫ f_j(s) exp(s d_j ∇²) g_j(u(t - s)) ds
+    ∂u/∂t = ∇·(K ∇u - v u) + F(u, m, t),    m_j = ∫ f_j(s) exp(s A_j) g_j(u(t - s)) ds
+
+where A_j is the transport of what waits.
 
 Parameters, fields, delays and data are symbols of their own names. The other symbols have names
-that no user can declare: "@t", "@x", "@y", "@z", "@s", "pending(NAME)", "total(NAME)",
+that no user can declare: "@t", "@x", "@y", "@z", "@s", "@grid", "pending(NAME)", "total(NAME)",
 "outflow(NAME)", "slope(NAME)", and "lag#1", "lag#2", ... for delays written as u(t - lag).
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from spatialnpz._model.expressions.graph import Expr, evaluate, symbol
+from spatialnpz._model.expressions.graph import ZERO, Expr, evaluate, substitute, symbol
 
 from .kernels import Kernel, make_kernel
 
@@ -22,21 +24,48 @@ LEAST_SPEED = 1e-290  # stands for a stage's speed of 0 in births / speed, so th
 
 
 @dataclass(frozen=True)
-class Field:
-    name: str
-    rate: Expr
-    diffusivity: Expr
-    signed: bool = False  # it may be negative
+class Wall:
+    kind: str = "closed"  # or "open", "value" or "inflow"
+    value: Expr = ZERO
 
 
 @dataclass(frozen=True)
-class Delay:
+class Carried:
+    """What is moved through space. The walls are those at the lower and the upper end of a single axis."""
+
+    diffusivity: Expr = field(kw_only=True)
+    velocity: Expr = field(default=ZERO, kw_only=True)
+    walls: tuple[Wall, Wall] = field(default=(Wall(), Wall()), kw_only=True)
+
+    @property
+    def transport(self) -> tuple[Expr, ...]:
+        return self.diffusivity, self.velocity, *(wall.value for wall in self.walls)
+
+
+@dataclass(frozen=True)
+class Field(Carried):
+    name: str
+    rate: Expr
+    signed: bool = False  # it may be negative
+    pool: bool = False  # one number, not a profile
+
+    @property
+    def key(self) -> str:
+        return f"fields.{self.name}"
+
+    @property
+    def breeds(self) -> bool:
+        """Whether its rate vanishes with it, so that it grows only where it already is."""
+        return substitute(self.rate, {self.name: ZERO}) is ZERO
+
+
+@dataclass(frozen=True)
+class Delay(Carried):
     """`source` is g, in fields, parameters, data and coordinates only."""
 
     name: str
     key: str  # where the run file declares it
     source: Expr
-    diffusivity: Expr
     kind: str
     numbers: Mapping[str, Expr]  # mean, and shape, variance or half_width
     measured: Kernel | None = None  # a table kernel, which no parameter changes
@@ -95,10 +124,24 @@ class Equations:
     delays: tuple[Delay, ...]
     stages: tuple[Stage, ...]
     conserved: Mapping[str, Expr]  # parameter name: the sum that it stands for
+    outputs: Mapping[str, Expr] = field(default_factory=dict)  # what is saved beside the fields
+    parameters: frozenset[str] = frozenset()
+
+    def is_constant(self, expression: Expr) -> bool:
+        return expression.names <= self.parameters
 
     @property
     def dynamics(self) -> list[Expr]:
         """Every expression that is evaluated as time passes."""
+        moving = (part for owner in self.carried for part in owner.transport)
+        return [*self.reactions, *(part for part in moving if not self.is_constant(part))]
+
+    @property
+    def carried(self) -> list[Field | Delay]:
+        return [*self.fields, *self.delays]
+
+    @property
+    def reactions(self) -> list[Expr]:
         return [
             *(field.rate for field in self.fields),
             *(delay.source for delay in self.delays),
@@ -107,8 +150,9 @@ class Equations:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        """The symbols on which the dynamics depend."""
-        return frozenset[str]().union(*(expression.names for expression in self.dynamics))
+        """The symbols on which the dynamics depend, and the memories that the outputs need."""
+        saved = (output.names & self.memories for output in self.outputs.values())
+        return frozenset[str]().union(*(expression.names for expression in self.dynamics), *saved)
 
     @cached_property
     def memories(self) -> frozenset[str]:

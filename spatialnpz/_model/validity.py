@@ -61,7 +61,11 @@ class Validity:
         for delay in equations.delays:
             own = {"diffusivity": delay.diffusivity, **delay.numbers}
             numbers += [(f"{delay.key}.{name}" if delay.named else delay.key, n) for name, n in own.items()]
-        self.numbers = [(key, n) for key, n in numbers if varied is None or n.names & {*varied}]
+        self.numbers = [
+            (key, n)
+            for key, n in numbers
+            if equations.is_constant(n) and (varied is None or n.names & {*varied})
+        ]
         self._wide = [delay for delay in equations.delays if delay.kind in ("uniform", "tent")]
         self._lags = {delay.key for delay in equations.delays if not delay.named}
 

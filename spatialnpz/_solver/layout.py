@@ -16,7 +16,7 @@ STRIDE = 10  # the most stored points that a lag may pass in one step, lest it m
 EPSILON = 2.0**-52
 
 # Why `advance` returned.
-FINISHED, PAUSED, CROWDED, OTHER_METHOD, NOT_FINITE, STEP_VANISHED = range(6)
+FINISHED, PAUSED, CROWDED, OTHER_METHOD, GO_BACK, NOT_FINITE, STEP_VANISHED = range(7)
 # What the stepper asks of a track: its value at a new point, first with nothing known of the point, then
 # predicted, then corrected; to keep the point; its value and measures for a record; a health check.
 # Before each step it may shorten the step.
@@ -27,9 +27,9 @@ AT_RESTART, PREDICTED, CORRECTED, CLOSE, REPORT, INSPECT, LIMIT = range(7)
 # states at `elapsed` into the last step; to get ready for a checkpoint.
 RESTART, PREDICT, CORRECT, REVIEW, ACCEPT, REJECT, INTERPOLATE, SETTLE = range(8)
 # What it asks of a grid: the channels from the inputs; bounds on their rounding errors; the inputs as
-# values in the cells; a health check. An implicit method also has `operand`, a row for each state, turned
-# into values in the cells and back.
-EVALUATE, BOUND_ROUNDING, SHOW_CELLS, CHECK_GRID, INTO_CELLS, INTO_ENTRIES = range(6)
+# values in the cells; a health check now and then, and a quick one after each step; new `scales`, when a
+# step has failed or the states have jumped. Modes also turn `operand`, a row for each state, to and fro.
+EVALUATE, BOUND_ROUNDING, SHOW_CELLS, CHECK_GRID, STEPPED, REWEIGH, INTO_CELLS, INTO_ENTRIES = range(8)
 # Kinds of watch. Switches: the argument of a jump from 0 to 1, of one at each whole number, and of a kink.
 # Smooth ones: the argument of a function that saturates, or of a sine; a denominator; one whose sign
 # alone matters; the base of a high power.
@@ -105,7 +105,9 @@ class TimeTable(Struct):
     knots: Floats
     coefficients: Rows
     period: float
-    slot: int  # the constant that holds its value; its slope follows
+    count: int  # of places in space; each piece holds a row of them for each power
+    values: Floats
+    slopes: Floats
 
 
 class Formulas(Struct):
@@ -183,6 +185,10 @@ class Workspace(Struct):
     mean_divisor: float
     in_cells: int  # whether the entries are the values in the cells
     operand: Floats
+    weighed: int  # the first rows, whose errors count `scales` times as much in each entry
+    scales: Rows
+    transport_rate: float  # the fastest transport that is among the rates, if no implicit step masters it
+    going_back: int  # set when the run must start again on another grid
     # The method, and what it tells of its step.
     method: int
     method_function: int
@@ -225,6 +231,7 @@ class Workspace(Struct):
     solution: Rows  # two halves: the present and the trial, which after a step is the past
     present: int
     trial: int
+    evaluated: int  # the half at which the rates are being taken
     forcing: Rows  # the channels
     cells: Rows  # the inputs
     # Error control.

@@ -5,28 +5,29 @@ from collections.abc import Mapping
 import numpy as np
 
 from .adams.method import AdamsMethod
-from .core.seams import Method
+from .core.seams import Grid, Method
 from .layout import Workspace
 from .setup.wiring import Wiring
 
 # Explicit steps held back by stability before the implicit method is first tried. Well mixed they take a
 # millisecond, and a run that needs no more is spared compiling it.
-_FIRST_PATIENCE = 2048
-_FIRST_PATIENCE_ON_GRID = 1024
+_PATIENCE, _PATIENCE_ON_GRID, _PATIENCE_ON_LINE = 2048, 1024, 256
+_STIFF_MIXING = 30  # cells a day, from which a line starts with the implicit method
 _NAMES = ("adams", "bdf")
 
 
 class Methods:
-    def __init__(self, w: Workspace, wiring: Wiring, wanted: str) -> None:
-        self._w, self._wiring = w, wiring
+    def __init__(self, w: Workspace, wiring: Wiring, grid: Grid, fastest_mixing: float) -> None:
+        self._w, self._wiring, self._grid = w, wiring, grid
         self._built: dict[str, Method] = {}
         self._steps = np.zeros(len(_NAMES), np.int64)  # taken by each, up to the last change
         self._changes = 0
-        w.fill(
-            may_change=wanted == "auto",
-            patience=_FIRST_PATIENCE_ON_GRID if w.entries > 1 else _FIRST_PATIENCE,
-        )
-        self._use("adams" if wanted == "auto" else wanted)
+        wanted = grid.problem.solver.method
+        self._is_banded = grid.name == "cells" and len(grid.problem.domain.axes) == 1
+        patience = _PATIENCE_ON_LINE if self._is_banded else _PATIENCE_ON_GRID if w.entries > 1 else _PATIENCE
+        w.fill(may_change=wanted == "auto", patience=patience)
+        is_stiff = self._is_banded and fastest_mixing > _STIFF_MIXING * grid.problem.clock.days
+        self._use(wanted if wanted != "auto" else "bdf" if is_stiff else "adams")
 
     def _use(self, name: str) -> None:
         if name not in self._built:
@@ -35,14 +36,22 @@ class Methods:
         self.current.take_over(self._w)
 
     def _implicit(self) -> Method:
+        from .bdf.banded import BandedSolver
         from .bdf.blocks import DenseSolver
         from .bdf.krylov import KrylovSolver
+        from .bdf.linear import LinearSolver
         from .bdf.method import BdfMethod
+        from .bdf.pools import BorderedSolver
 
-        w = self._w
-        solver = DenseSolver(w) if w.entries == 1 else KrylovSolver(w)
+        w, partials = self._w, self._wiring.partials()
+        solver: LinearSolver
+        if self._is_banded:
+            solver = BandedSolver(w, self._grid.struct)
+        else:
+            solver = DenseSolver(w) if w.entries == 1 else KrylovSolver(w)
+        solver = BorderedSolver(w, solver, partials.pools) if partials.pools else solver
         w.implicit_cost = solver.cost
-        return BdfMethod(w, self._wiring.partials(), solver)
+        return BdfMethod(w, partials, solver)
 
     def change(self) -> None:
         self._steps, self._changes = self._steps_so_far(), self._changes + 1

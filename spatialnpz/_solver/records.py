@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._errors import BadKey
-from spatialnpz._model.expressions.graph import Evaluator, evaluate, substitute
+from spatialnpz._model.expressions.graph import Evaluator, Expr, evaluate, standing_in, substitute
+from spatialnpz._model.transport import axes_in, axes_of_names
 from spatialnpz._model.units import units_product
 from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.prehistory import profile_cells
@@ -13,6 +14,7 @@ from spatialnpz._solver.setup.rates import memory, memory_values
 from spatialnpz._solver.setup.start import ambient_values
 
 Labels = dict[str, str]
+_DEPTH = {"long_name": "depth", "positive": "down", "axis": "Z"}
 
 
 class Recorder:
@@ -21,7 +23,11 @@ class Recorder:
         self._problem = problem = assembly.problem
         domain, equations = problem.domain, problem.equations
         self.coordinates: dict[str, tuple[np.ndarray, Labels]] = {
-            axis: (domain.centres[axis], {"units": domain.units, "long_name": axis}) for axis in domain.dims
+            axis: (
+                domain.centres[axis],
+                {"units": domain.units, "long_name": axis} | (_DEPTH if domain.column else {}),
+            )
+            for axis in domain.dims
         }
         self.variables: dict[str, tuple[tuple[str, ...], Labels]] = {}
         self._delays = [delay for delay in equations.delays if delay.named]
@@ -35,7 +41,12 @@ class Recorder:
             self.coordinates[sizes[stage.name]] = (points, {"units": units, "long_name": "size or maturity"})
         for section, parts in (("fields", equations.fields), ("delays", self._delays)):
             for part in parts:
-                self._declare(f"{section}.{part.name}", part.name, domain.dims, problem.labels(part.name))
+                self._declare(
+                    f"{section}.{part.name}",
+                    part.name,
+                    () if getattr(part, "pool", False) else domain.dims,
+                    problem.labels(part.name),
+                )
         for stage in equations.stages:
             name, labels = stage.name, problem.labels(stage.name)
             units = units_product(labels["units"], self.coordinates[sizes[name]][1]["units"])
@@ -51,6 +62,30 @@ class Recorder:
             )
         for name in equations.conserved:
             self._declare(f"conserved.{name}", name, (), problem.labels(name))
+        self._outputs = {}
+        for name, output in equations.outputs.items():
+            axes = axes_in(output, axes_of_names(equations, domain, problem.document))
+            self._declare(
+                "output.also", name, tuple(dim for dim in domain.dims if dim in axes), problem.labels(name)
+            )
+            self._outputs[name] = standing_in(
+                substitute(output, memory_values(equations)), assembly.reductions
+            )
+        self._inflows = {}
+        for (field, side), place in assembly.inflows.items():
+            name = f"{field}_{domain.walls[side]}_inflow"
+            while name in self.variables:
+                name += "_"
+            units = units_product(
+                units_product(problem.labels(field)["units"], domain.units), problem.clock.rate_unit
+            )
+            self._declare(
+                "",
+                name,
+                (),
+                {"units": units, "long_name": f"flux of {field} in through the {domain.walls[side]} wall"},
+            )
+            self._inflows[name] = place
 
     def _declare(self, key: str, name: str, dims: tuple[str, ...], labels: Labels) -> None:
         if name == "time" or name in self.variables:
@@ -88,24 +123,40 @@ class Recorder:
             out[f"{name}_delay"] = age
         if equations.conserved:
             held |= problem.parameters | {
-                field.name: values[field.name].mean(axis=1) for field in equations.fields
+                field.name: problem.domain.mean(values[field.name]) for field in equations.fields
             }
             out |= zip(equations.conserved, Evaluator(list(equations.conserved.values()))(held), strict=True)
+        out |= {name: means[:, place] for name, place in self._inflows.items()}
+        # Inside a rate a stage's total is a budget; the measured one is better.
+        measured = {stage.total: held[stage.total][:, None] for stage in equations.stages}
+        out |= {name: self._value(output, values | measured, times) for name, output in self._outputs.items()}
         return {
-            name: np.array(out[name]).reshape(len(times), *(len(self.coordinates[dim][0]) for dim in dims))
+            name: self._shaped(np.asarray(out[name]), dims, len(times))
             for name, (dims, _) in self.variables.items()
         }
+
+    def _shaped(self, values: np.ndarray, dims: tuple[str, ...], count: int) -> np.ndarray:
+        """On its own dimensions, from values that may be the same along the domain's others."""
+        domain = self._problem.domain
+        if domain.dims and dims != domain.dims and values.ndim == 2:
+            kept = (slice(None) if dim in dims else 0 for dim in domain.dims)
+            values = values.reshape(count, *domain.shape)[:, *kept]
+        return np.array(values).reshape(count, *(len(self.coordinates[dim][0]) for dim in dims))
 
     def _known(self, values: dict[str, Any], times: np.ndarray, name: str) -> np.ndarray:
         """A delay's value; or, where there is no delay, its source or a stage's density of newborn."""
         if memory(name) in values:
             return values[memory(name)]
-        problem, equations = self._problem, self._problem.equations
+        equations = self._problem.equations
         stage = next((stage for stage in equations.stages if stage.name == name), None)
         if stage:
             expression = substitute(stage.births / stage.speed, memory_values(equations))
         else:
             expression = next(delay.source for delay in self._delays if delay.name == name)
+        return self._value(standing_in(expression, self._assembly.reductions), values, times)
+
+    def _value(self, expression: Expr, values: dict[str, Any], times: np.ndarray) -> np.ndarray:
+        problem = self._problem
         known = ambient_values(problem, expression.names, t=times[:, None]) | self._assembly.switches | values
         result = evaluate(expression, dict.fromkeys(expression.names, 0.0) | known)
         return np.broadcast_to(result, (len(times), problem.domain.size))

@@ -18,12 +18,11 @@ from spatialnpz._solver.setup.workspace import build_workspace, bytes_per_cell
 
 from . import diagnosis
 from .core.seams import restore, saved
-from .layout import CROWDED, FINISHED, OTHER_METHOD, PAUSED
+from .grids import make_grid
+from .layout import CROWDED, FINISHED, GO_BACK, OTHER_METHOD, PAUSED
 from .methods import Methods
 from .records import Recorder
 from .snapshot import restore_snapshot, take_snapshot, upgraded
-from .space.cosine.grid import CosineGrid
-from .space.mixed import MixedGrid
 
 _SLICE_SECONDS = 0.1
 _STALL_WINDOW = 2_000_000  # attempts, over which the pace of a run is judged
@@ -35,25 +34,35 @@ class Simulation:
         self, problem: Problem, times: np.ndarray | None = None, state: Mapping[str, np.ndarray] | None = None
     ) -> None:
         """Start a run that records at `times`, or carry one on, bit for bit, from its `state`."""
-        equations = problem.equations
-        with problem.blame():
-            self.times = np.array(problem.saved_times() if times is None else times, float)
-            self._require_memory(problem, len(equations.fields) + len(equations.delays))
-            self._grid = CosineGrid(problem) if problem.domain.size > 1 else MixedGrid(problem)
-            self._assembly = Assembly(StartingState(problem, self._grid))
-            self._require_memory(problem, len(self._assembly.states))
-            self._recorder = Recorder(self._assembly)
-            self._w, wiring = build_workspace(self._assembly, self.times)
-        self._methods = Methods(self._w, wiring, problem.solver.method)
+        self._problem = problem
+        self.times = np.array(problem.saved_times() if times is None else times, float)
+        self._begin(int(state.get("attempt", 0)) if state else 0)
         self._advance = core()
         self.coordinates = self._recorder.coordinates
         self.variables = self._recorder.variables
-        self.failure: str | None = None
-        self._last_saved = -np.inf
-        self._budget = max(4, 4000 // (self._w.entries * self._w.rows))
         if state is not None:
             self._restore(state)
         self._milestone = (self._w.steps + self._w.rejections, self.time)
+
+    def _begin(self, attempt: int) -> None:
+        problem, equations = self._problem, self._problem.equations
+        with problem.blame():
+            self._require_memory(problem, len(equations.fields) + len(equations.delays))
+            self._grid = make_grid(problem, attempt)
+            self._assembly = Assembly(StartingState(problem, self._grid))
+            self._require_memory(problem, len(self._assembly.states))
+            self._recorder = Recorder(self._assembly)
+            mixing = 0.0
+            if self._assembly.on_cells:
+                from .setup.transport import fastest_transport
+
+                mixing = fastest_transport(self._assembly, self.times[-1])
+            self._w, wiring = build_workspace(self._assembly, self.times)
+        self._methods = Methods(self._w, wiring, self._grid, mixing)
+        self._attempt = max(attempt, self._assembly.on_cells)
+        self.failure: str | None = None
+        self._last_saved, self._milestone = -np.inf, (0, 0.0)
+        self._budget = max(4, 4000 // (self._w.entries * self._w.rows))
 
     @staticmethod
     def _require_memory(problem: Problem, states: int) -> None:
@@ -88,12 +97,18 @@ class Simulation:
         return self.failure is not None or self._w.saved == len(self.times)
 
     def advance(self) -> dict[str, np.ndarray]:
-        """The next records, possibly none. Returns after a short while, so that signals are answered."""
+        """The next records, possibly none. Returns after a short while, so that signals are answered.
+
+        They end at `saved`, which falls back to 0 if the run has to start again on another grid.
+        """
         w = self._w
         w.recorded = 0
         with helpers(w.team, lambda thread: self._advance(w.address, thread)):
             self._run_slice()
         self._check_pace()
+        if w.going_back or (self.failure and self._grid.has_faltered()):
+            self._begin(self._attempt + 1)
+            w = self._w
         times = self.times[w.saved - w.recorded : w.saved]
         self._last_saved = times[-1] if len(times) else self._last_saved
         return self._recorder.unpack(w.records[: w.recorded], times)
@@ -110,6 +125,8 @@ class Simulation:
                 self._make_room()
             elif status == OTHER_METHOD and w.may_change:
                 self._methods.change()
+            elif status == GO_BACK:
+                return
             elif status not in (FINISHED, PAUSED):
                 self.failure = diagnosis.failure(w, self._assembly, status)
 
@@ -129,7 +146,7 @@ class Simulation:
 
     def state(self) -> dict[str, np.ndarray]:
         state = take_snapshot(self._w) | saved(self._grid.struct, self._grid.SAVED) | self._methods.save()
-        return state | {"last_saved": np.array(self._last_saved)}
+        return state | {"last_saved": np.array(self._last_saved), "attempt": np.array(self._attempt)}
 
     def doubts(self) -> list[str]:
         return diagnosis.doubts(self._w, self._assembly, self._methods.current)
@@ -147,6 +164,7 @@ class Simulation:
         return (
             statistics
             | {"solver_rtol": w.rtol, "solver_forms": ", ".join(forms)}
+            | ({"solver_space": self._grid.name} if self._grid.name else {})
             | self._methods.statistics()
             | self._grid.statistics()
         )

@@ -14,10 +14,10 @@ _SHARED = (
     *("time", "step", "typical_step", "present", "trial", "failures", "forced", "cautious"),
     *("at_break", "next_stop", "next_corner", "carrier_next", "size", "floor", "noise"),
     *("steps", "rejections", "evaluations"),
-    *("last_step", "break_level", "changing", "patience", "tolerance"),
+    *("last_step", "break_level", "changing", "patience", "transport_rate", "tolerance"),
 )
 _ROWS = ("solution", "forcing")
-_OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "peak", "negligible")
+_OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "positive", "peak", "negligible")
 _OF_SYMPTOMS = ("swings", "least_pace", "stillest", "at_rest", "amplified")
 _OF_TRACK = ("forgotten", "strayed", "largest", "next_break", "passed_mark", "arriving")
 

@@ -16,6 +16,7 @@ from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Equations, Field, Stage
 from spatialnpz._model.expressions.calculus import derivative, rounding_scale
 from spatialnpz._model.expressions.graph import (
+    GRID,
     ONE,
     ZERO,
     Evaluator,
@@ -53,6 +54,8 @@ class Steady:
 
     def __init__(self, problem: Problem) -> None:
         equations = problem.equations
+        if GRID in frozenset[str]().union(*(rate.names for rate in equations.reactions)):
+            raise BadKey("initial", "a model whose rates depend on whole profiles has no uniform NAME_eq.")
         self.fields = _coupled_fields(equations)
         self.memories = _steady_memories(equations)
         inner = {name for stage in equations.stages for rate in stage.rates for name in rate.names}

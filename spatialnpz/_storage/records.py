@@ -56,9 +56,8 @@ def gather(simulation: Simulation, layout: Layout, report: Callable[[float], Non
     """Run to the end or to a failure, and return each variable's records with their times."""
     values = {name: np.empty(layout.shape(name)) for name in layout.variables}
     while not is_over(simulation):
-        first = simulation.saved
         for name, records in simulation.advance().items():
-            values[name][first : first + len(records)] = records
+            values[name][simulation.saved - len(records) : simulation.saved] = records
         report(fraction_done(simulation))
     return {name: whole[: simulation.saved] for name, whole in (values | {"time": simulation.times}).items()}
 

@@ -105,7 +105,9 @@ def _resize(growing: GrowingFile, layout: Layout, count: int) -> None:
 def _append(growing: GrowingFile, layout: Layout, simulation: Simulation) -> None:
     first = simulation.saved
     batch = simulation.advance()
-    if simulation.saved > first:
+    if simulation.saved < first:  # it has gone back to the start
+        _resize(growing, layout, 0)
+    elif simulation.saved > first:
         span = slice(first, simulation.saved)
         _resize(growing, layout, simulation.saved)
         for name, values in (batch | {"time": simulation.times[span]}).items():

@@ -130,7 +130,8 @@ class Family:
 
     @cached_property
     def lengths(self) -> list[Expr]:
-        lengths = self.problem.document.get("domain", {}).get("length", [])
+        table = self.problem.document.get("domain", {})
+        lengths = table.get("length", table.get("depth", list(self.problem.domain.lengths)))
         lengths = lengths if isinstance(lengths, list) else [lengths]
         return [self.problem.formula("domain.length", length) for length in lengths]
 

@@ -82,12 +82,10 @@ class _Trial:
         self.problem, self.state, self.steady = problem, state, steady_of(problem)
         self.wavenumber, indices = mode
         # The fewest cells that hold the mode and its square.
-        self.domain = domain = replace(problem.domain, cells=tuple(2 * n + 2 if n else 1 for n in indices))
-        self.along = {
-            a: math.pi * n / size
-            for a, n, size in zip(domain.axes, indices, domain.lengths, strict=True)
-            if n
-        }
+        self.domain = domain = replace(
+            problem.domain, uneven=(), cells=tuple(2 * n + 2 if n else 1 for n in indices)
+        )
+        self.along = {domain.axes[axis]: domain.wavenumber(axis, n) for axis, n in enumerate(indices) if n}
         self.profile = np.ones(domain.size)
         for axis, wavenumber in self.along.items():
             self.profile = self.profile * domain.along(axis, np.cos(wavenumber * domain.centres[axis]))
@@ -200,7 +198,8 @@ class _Trial:
             )
             overrides |= {f"initial.{field.name}": start, f"history.{field.name}": start if clock else value}
         if domain.axes:
-            overrides["domain.cells"] = list(domain.cells)
+            overrides |= {"domain.cells": list(domain.cells), "solver.space": "modes"}
+            overrides |= {"domain.depth": domain.lengths[0]} if domain.column else {}
         if self.removed:
             overrides |= {f"{key}.diffusivity": d - self.removed for key, d in self.diffusivities.items()}
         # The solver's tolerance is relative to the fields, of which the signal is a tiny part.

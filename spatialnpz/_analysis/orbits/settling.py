@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from spatialnpz._errors import ComputationError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.simulation import Simulation
 
-from .equations import without_cancellation
 from .forcing import Forcing, structure_of
 
 _ROUNDS = 11  # each of which waits twice as long as the last
@@ -33,6 +31,7 @@ def _well_mixed(problem: Problem) -> tuple[Problem, dict[str, float], list[str],
     changes["solver.rtol"] = min(problem.solver.rtol, _RTOL)
     if problem.domain.size > 1:
         changes["domain.cells"] = 1
+        changes |= {"domain.depth": problem.domain.lengths[0]} if problem.domain.column else {}
         for field in problem.equations.fields:
             # Nudged, since the mean of a patchy start is often the equilibrium itself.
             mean = 1.001 * float(start[field.name].mean())
@@ -47,11 +46,7 @@ def _well_mixed(problem: Problem) -> tuple[Problem, dict[str, float], list[str],
         if not np.isclose(total, problem.parameters[name], 1e-9, 0)
     }
     largest = max(float(np.abs(start[field.name]).max()) for field in problem.equations.fields)
-    mixed = problem.overridden(changes)
-    # The run must crash as deep as the orbit does, to pass beside it.
-    fields = tuple(replace(f, rate=without_cancellation(f.rate)) for f in mixed.equations.fields)
-    mixed.equations = replace(mixed.equations, fields=fields)
-    return mixed, differing, first.doubts() if differing else [], largest
+    return problem.overridden(changes), differing, first.doubts() if differing else [], largest
 
 
 class Settling:

@@ -72,13 +72,27 @@ def slope_in(expression: Expr, name: str) -> Expr | None:
     return None if name in slope.names else slope
 
 
+def uncancelled(node: Expr) -> tuple[str, tuple[Expr, ...]] | None:
+    """Code, and its arguments, for a form that as written loses all digits when a population is small."""
+    if node.op == "log" and node.args[0].op == "+" and ONE in node.args[0].args:
+        return "math.log1p({0})", (node.args[0].args[node.args[0].args[0] is ONE],)
+    for sign, (whole, part) in (("-", node.args), ("", node.args[::-1])) if node.op == "-" else ():
+        for factor, power in (part.args, part.args[::-1]) if part.op == "*" else ((ONE, part),):
+            if factor is whole and power.op == "exp":  # as in Ivlev's grazing
+                return sign + "{0} * math.expm1({1})", (whole, power.args[0])
+    return None
+
+
 @lru_cache(maxsize=256)
 def rounding_scale(expression: Expr) -> Expr:
     """The size of the terms that cancel in `expression`: times the machine epsilon, its rounding error."""
     scale: dict[Expr, Expr] = {}
     for node in walk([expression]):
         sizes = [scale[arg] for arg in node.args]
-        if node.op in ("+", "-"):
+        if exact := uncancelled(node):
+            factor = apply("abs", exact[1][0]) if node.op == "-" else ONE
+            scale[node] = factor * apply("min", scale[exact[1][-1]], 1) + apply("abs", node)
+        elif node.op in ("+", "-"):
             scale[node] = sizes[0] + sizes[1]
         elif node.op in ("min", "max"):  # only the argument that is taken counts, however large the other
             first, second = _PARTIALS[node.op](node, *node.args)

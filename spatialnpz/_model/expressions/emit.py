@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from .calculus import uncancelled
 from .graph import Expr, walk
 
 _TEMPLATES = {
@@ -39,6 +40,8 @@ def emit(
             args = [code[arg] for arg in node.args]
             if node.op == "^" and node.args[1].op == "number" and node.args[1].value in range(2, 9):
                 text = " * ".join(args[:1] * int(node.args[1].value))
+            elif exact := uncancelled(node):
+                text = exact[0].format(*(code[part] for part in exact[1]))
             else:
                 text = _TEMPLATES.get(node.op, f"math.{node.op}({{0}})").format(*args)
             code[node] = f"{prefix}{len(lines)}"

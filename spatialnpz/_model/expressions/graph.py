@@ -60,7 +60,15 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "floor": np.floor,
     "if": _choose,
 }
-_APPLY = OPERATORS | FUNCTIONS
+# Of a whole profile. The second argument is the symbol GRID, whose value is the domain.
+GRID = "@grid"
+REDUCTIONS: dict[str, Callable[..., Any]] = {
+    "above": lambda values, domain: domain.above(values),
+    "integral": lambda values, domain: domain.integral(values),
+    "top": lambda values, domain: domain.at_wall(values, 0),
+    "bottom": lambda values, domain: domain.at_wall(values, 1),
+}
+_APPLY = OPERATORS | FUNCTIONS | REDUCTIONS
 
 
 class Expr:
@@ -154,6 +162,11 @@ def apply(op: str, *operands: Expr | float) -> Expr:
 def is_positive(expression: Expr) -> Expr:
     """1 where it is above 0, and otherwise 0."""
     return 1 - apply("step", -expression)
+
+
+def standing_in(expression: Expr, names: Mapping[Expr, str]) -> Expr:
+    """With a symbol in place of each of these nodes."""
+    return rewrite([expression], lambda node, _: symbol(names[node]) if node in names else None)[expression]
 
 
 def walk(roots: Iterable[Expr]) -> Sequence[Expr]:

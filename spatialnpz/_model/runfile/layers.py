@@ -21,6 +21,8 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _KERNEL_KEYS = {"mean", "shape", "variance", "half_width", "lags", "weights"} | FILE_KEYS
 # Setting a key of one group withdraws the inherited keys of the others.
 _RIVALS = {
+    "domain": [[{"cells"}, {"edges"}], [{"length"}, {"depth"}]],
+    "wall": [[{"value"}, {"inflow"}]],
     "delays": [[{"shape"}, {"variance"}, {"half_width"}], [FILE_KEYS, {"lags", "weights"}]],
     "data": [
         [FILE_KEYS | {"column", "origin", "where"}, {"points", "values", "point_units"}],
@@ -162,12 +164,13 @@ def _dotted_keys(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
 
 def _merge(base: Document, layer: Document, path: tuple[str, ...]) -> Document:
     withdrawn: set[str] = set()
-    if len(path) == 2:
-        for groups in _RIVALS.get(path[0], []):
-            if any(group & layer.keys() for group in groups):
-                withdrawn.update(*(group for group in groups if not group & layer.keys()))
-        if path[0] == "delays" and "kernel" in layer:
-            withdrawn |= _KERNEL_KEYS - kernel_keys(layer["kernel"])
+    # Of a table that has named entries, the rivals lie inside each; a wall's lie inside that again.
+    kind = "wall" if len(path) == 3 else path[0] if len(path) == 2 or path == ("domain",) else ""
+    for groups in _RIVALS.get(kind, []):
+        if any(group & layer.keys() for group in groups):
+            withdrawn.update(*(group for group in groups if not group & layer.keys()))
+    if kind == "delays" and "kernel" in layer:
+        withdrawn |= _KERNEL_KEYS - kernel_keys(layer["kernel"])
     merged = {key: value for key, value in base.items() if key not in withdrawn}
     for key, value in layer.items():
         inherited = merged[key] if isinstance(merged.get(key), dict) else {}

@@ -16,6 +16,7 @@ from spatialnpz._errors import BadKey, InputError, suggestion
 from spatialnpz._model.conservation import check_conserved
 from spatialnpz._model.expressions.graph import Expr, evaluate
 from spatialnpz._model.expressions.parser import tokens
+from spatialnpz._model.transport import check_transport
 from spatialnpz._model.validity import Validity, check_constants
 
 from .clock import read_clock
@@ -24,7 +25,8 @@ from .layers import Layers
 from .reading import read_definitions, read_equations, read_parameters, read_start
 from .schema import Document
 from .scope import Scope
-from .settings import read_domain, read_solver, read_timing
+from .settings import read_solver, read_timing
+from .space import read_domain
 from .tables import make_table
 
 T = TypeVar("T")
@@ -54,9 +56,9 @@ class Problem:
         for name, expression in self._formulas.items():
             values[name] = _finite(f"parameters.{name}", expression, values)
         self.parameters = {name: values[name] for name in document.get("parameters", {})}
+        self.domain = scope.domain = read_domain(document, self._early_number)
         read_definitions(scope, document)
-        self.domain = read_domain(document, self.number)
-        self.equations = read_equations(scope, document, self.domain.axes)
+        self.equations = read_equations(scope, document)
         self.start = read_start(scope, document, self.domain.axes)
         self.clock = read_clock(document)
         self.timing = read_timing(document, self.number, self.clock)
@@ -75,10 +77,16 @@ class Problem:
                 raise BadKey(f"equilibrium.{name}", f"there is no such field. {suggestion(name, fields)}")
             self.equilibrium_guess[name] = self.number(f"equilibrium.{name}", value)
 
+    def _early_number(self, key: str, value: str | float) -> float:
+        """As `number`, before the definitions are read, since those may need the domain."""
+        read_definitions(self._scope, self.document, used_by=value)
+        return self.number(key, value)
+
     def _check(self) -> None:
         self._check_additions()
         Validity(self.equations).check(self.parameters)
         check_constants(self.equations, self.parameters)
+        check_transport(self.equations, self.domain, self.document)
         check_conserved(self.equations, self.parameters, bool(self.domain.axes))
 
     def _check_additions(self) -> None:

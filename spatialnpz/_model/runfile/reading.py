@@ -2,22 +2,25 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._errors import BadKey, suggestion
 from spatialnpz._model.equations import SIZE, TIME, Delay, Equations, Field, Stage
-from spatialnpz._model.expressions.graph import Expr, walk
+from spatialnpz._model.expressions.graph import GRID, Expr, walk
+from spatialnpz._model.expressions.parser import tokens
 from spatialnpz._model.kernels import WIDTH_KEYS
 
 from .inlining import axes_of
 from .layers import kernel_keys
-from .schema import Document
+from .schema import WALLS, Document
 from .scope import NOISE, Scope, dependency_order
+from .space import read_transport
 from .tables import measured_kernel
 
-_NOT_OF_KERNEL = {"of", "kernel", "diffusivity", "units", "description", "standard_name"}
+_NOT_OF_KERNEL = {"of", "kernel", "diffusivity", "velocity", *WALLS, "units", "description", "standard_name"}
 
 
 @dataclass(frozen=True)
@@ -56,8 +59,14 @@ def read_parameters(scope: Scope, document: Document, free: Collection[str]) -> 
     return expressions
 
 
-def read_definitions(scope: Scope, document: Document) -> None:
+def read_definitions(scope: Scope, document: Document, used_by: str | float | None = None) -> None:
+    """All of them, or only those that a formula needs."""
     texts = document.get("definitions", {})
+    if used_by is not None:
+        needed = [word for word in tokens(used_by) if word in texts] if isinstance(used_by, str) else []
+        for name in needed:
+            needed += [word for word in tokens(str(texts[name])) if word in texts and word not in needed]
+        texts = {name: texts[name] for name in needed}
     for name in dependency_order("definitions", texts):
         scope.meanings[name] = scope.parse(f"definitions.{name}", texts[name])
 
@@ -68,12 +77,14 @@ def _ambient(scope: Scope, document: Document, axes: Collection[str]) -> set[str
     return {
         *scope.declared("parameters"),
         *(f"@{axis}" for axis in axes),
+        GRID,
         *tables,
         *(f"slope({n})" for n in tables),
     }
 
 
-def read_equations(scope: Scope, document: Document, axes: Collection[str]) -> Equations:
+def read_equations(scope: Scope, document: Document) -> Equations:
+    axes = scope.domain.axes
     if not document.get("fields"):
         raise BadKey("fields", 'the run has no equations. Add a [fields.NAME] table, or model = "NAME".')
     present = _ambient(scope, document, ["t", *axes]) | scope.declared("fields")
@@ -95,12 +106,23 @@ def read_equations(scope: Scope, document: Document, axes: Collection[str]) -> E
             "and time, data and the axes of its [domain]",
         )
 
+    def carried(key: str, entry: Document) -> dict[str, Any]:
+        def formula(key: str, value: str | float) -> Expr:
+            if key.endswith((".value", ".inflow")):
+                wall, _, kind = key.rpartition(".")
+                return dynamic(wall, {kind: value}, kind)
+            rule = "may use only parameters, fields, time, data and the axes of the [domain]"
+            return scope.restricted(key, value, present.__contains__, rule)
+
+        return read_transport(key, entry, scope.domain, formula)
+
     fields = tuple(
         Field(
             name,
             dynamic(f"fields.{name}", entry, "rate"),
-            scope.constant(f"fields.{name}.diffusivity", entry.get("diffusivity", 0)),
             signed=entry.get("signed", False),
+            pool=entry.get("pool", False) and bool(axes),
+            **carried(f"fields.{name}", entry),
         )
         for name, entry in document["fields"].items()
     )
@@ -112,7 +134,10 @@ def read_equations(scope: Scope, document: Document, axes: Collection[str]) -> E
         rates = [dynamic(key, {"mortality": 0} | entry, part) for part in ("births", "speed", "mortality")]
         maturity = scope.constant(f"{key}.maturity", required(entry, key, "maturity"))
         stages.append(Stage(name, rates[0], rates[1], rates[2], maturity))
-    delays = [_read_delay(scope, name, entry) for name, entry in document.get("delays", {}).items()]
+    delays = [
+        _read_delay(scope, name, entry, carried(f"delays.{name}", entry))
+        for name, entry in document.get("delays", {}).items()
+    ]
     conserved = {}
     summands = scope.declared("parameters", "fields") | stored
     for name, text in document.get("conserved", {}).items():
@@ -125,7 +150,16 @@ def read_equations(scope: Scope, document: Document, axes: Collection[str]) -> E
             (summands - {name}).__contains__,
             "a total may use only fields, other parameters, pending() and total()",
         )
-    used = Equations(fields, (), tuple(stages), {}).names
+    outputs = {}
+    for name in document.get("output", {}).get("also", []):
+        if name not in (choices := scope.declared("definitions", "data")):
+            raise BadKey(
+                "output.also", f"{name} is not a definition or data. {suggestion(name, sorted(choices))}"
+            )
+        outputs[name] = dynamic("output", {"also": name}, "also")
+    used = Equations(fields, (), tuple(stages), {}).names.union(
+        *(output.names for output in outputs.values())
+    )
     for delay in [*delays, *scope.lags.values()]:
         if not delay.source.names <= present:
             raise BadKey(
@@ -134,28 +168,29 @@ def read_equations(scope: Scope, document: Document, axes: Collection[str]) -> E
                 "For a delay of a delay, add the lags or make the inner quantity a field.",
             )
     delays += [delay for delay in scope.lags.values() if delay.name in used]
-    equations = Equations(fields, tuple(delays), tuple(stages), conserved)
+    equations = Equations(
+        fields, tuple(delays), tuple(stages), conserved, outputs, frozenset(scope.declared("parameters"))
+    )
     if len(walk(equations.dynamics)) > _limits.MODEL_OPERATIONS:
         raise BadKey("fields", f"the equations may have {_limits.MODEL_OPERATIONS} operations in all.")
     return equations
 
 
-def _read_delay(scope: Scope, name: str, entry: Document) -> Delay:
+def _read_delay(scope: Scope, name: str, entry: Document, transport: dict[str, Any]) -> Delay:
     key = f"delays.{name}"
     kind = str(required(entry, key, "kernel"))
     for stray in sorted(entry.keys() - _NOT_OF_KERNEL - kernel_keys(kind)):
         raise BadKey(f"{key}.{stray}", f"the {kind} kernel has no {stray}. Remove it or change {key}.kernel.")
     source = scope.parse(f"{key}.of", required(entry, key, "of"))
-    diffusivity = scope.constant(f"{key}.diffusivity", entry.get("diffusivity", 0))
     if kind == "table":
-        return Delay(name, key, source, diffusivity, kind, {}, measured_kernel(key, entry))
+        return Delay(name, key, source, kind, {}, measured_kernel(key, entry), **transport)
     widths = [width for width in WIDTH_KEYS[kind] if width in entry]
     if WIDTH_KEYS[kind] and len(widths) != 1:
         raise BadKey(f"{key}.kernel", f"needs exactly one of {' and '.join(WIDTH_KEYS[kind])}.")
     numbers = {
         part: scope.constant(f"{key}.{part}", required(entry, key, part)) for part in ["mean", *widths]
     }
-    return Delay(name, key, source, diffusivity, kind, numbers)
+    return Delay(name, key, source, kind, numbers, **transport)
 
 
 def read_start(scope: Scope, document: Document, axes: Collection[str]) -> Start:

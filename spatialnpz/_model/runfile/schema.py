@@ -20,13 +20,15 @@ from .labelled import in_grid_order
 
 Document = dict[str, Any]
 Check = Callable[[str, Any], Any]
+WALLS = ("top", "bottom", "left", "right")
 FILE_KEYS = {"file", "encoding", "decimal", "skip"}
 # Where a key belongs that is often put under the wrong heading.
 HOMES = {
     **dict.fromkeys(("end", "save_every", "save_from", "start"), "time"),
     **dict.fromkeys(("rtol", "atol", "max_step", "form", "method"), "solver"),
-    **dict.fromkeys(("seed", "threads", "checkpoint_seconds"), "solver"),
-    **dict.fromkeys(("length", "cells"), "domain"),
+    **dict.fromkeys(("space", "seed", "threads", "checkpoint_seconds"), "solver"),
+    **dict.fromkeys(("length", "depth", "cells", "edges"), "domain"),
+    "also": "output",
 }
 
 
@@ -201,6 +203,17 @@ def _named(entry: Check) -> Check:
     return check
 
 
+def _wall(key: str, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        wall = _table(value=_formula, inflow=_formula)(key, value)
+        if len(wall) == 1:
+            return wall
+    elif isinstance(value, str) and value.strip().lower() in ("closed", "open"):
+        return value.strip().lower()
+    raise BadKey(key, 'must be "closed", "open", { value = ... } or { inflow = ... }.')
+
+
+_TRANSPORT: dict[str, Check] = {"diffusivity": _formula, "velocity": _formula, **dict.fromkeys(WALLS, _wall)}
 _LABELS = {"units": _text, "description": _text, "standard_name": _text}
 _FILE = {"file": _path, "encoding": _text, "decimal": _choice(".", ","), "skip": _count}
 
@@ -219,7 +232,7 @@ _RUN_FILE = _table(
     reference=_text,
     parameters=_named(_parameter),
     definitions=_named(_formula),
-    fields=_named(_table(rate=_formula, diffusivity=_formula, signed=_flag, **_LABELS)),
+    fields=_named(_table(rate=_formula, signed=_flag, pool=_flag, **_TRANSPORT, **_LABELS)),
     delays=_named(
         _table(
             of=_formula,
@@ -228,9 +241,9 @@ _RUN_FILE = _table(
             shape=_formula,
             variance=_formula,
             half_width=_formula,
-            diffusivity=_formula,
             lags=_array,
             weights=_array,
+            **_TRANSPORT,
             **_FILE,
             **_LABELS,
         )
@@ -259,7 +272,15 @@ _RUN_FILE = _table(
             **_LABELS,
         )
     ),
-    domain=_table(length=_formulas, cells=_formulas, units=_text),
+    domain=_table(
+        length=_formulas,
+        depth=_formula,
+        cells=_formulas,
+        edges=_formulas,
+        walls=_choice("closed", "periodic"),
+        units=_text,
+    ),
+    output=_table(also=_listed(_text)),
     initial=_named(_start),
     history=_named(_start),
     equilibrium=_named(_formula),
@@ -270,6 +291,7 @@ _RUN_FILE = _table(
         max_step=_formula,
         form=_choice("auto", "kernel", "auxiliary"),
         method=_choice("auto", "adams", "bdf"),
+        space=_choice("auto", "modes", "cells"),
         seed=_formula,
         threads=_formula,
         checkpoint_seconds=_formula,

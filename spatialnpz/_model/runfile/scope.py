@@ -6,10 +6,22 @@ from graphlib import CycleError, TopologicalSorter
 
 from spatialnpz import _limits
 from spatialnpz._errors import BadKey, InputError, suggestion
+from spatialnpz._model.domain import Domain
 from spatialnpz._model.equations import TIME, Delay
 from spatialnpz._model.expressions.calculus import slope_in
 from spatialnpz._model.expressions.functions import FUNCTION_NAMES
-from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, number, substitute, symbol, walk
+from spatialnpz._model.expressions.graph import (
+    GRID,
+    ONE,
+    REDUCTIONS,
+    ZERO,
+    Expr,
+    apply,
+    number,
+    substitute,
+    symbol,
+    walk,
+)
 from spatialnpz._model.expressions.parser import parse, tokens
 
 from .schema import Document
@@ -72,6 +84,7 @@ class Scope:
         self.meanings |= {name: symbol(name) for name in self.sections}
         self.lags: dict[tuple[Expr, Expr], Delay] = {}
         self.noises = 0
+        self.domain = Domain()  # until it has been read
         self._key = ""
         self._texts: set[str] = set()
         self._length = 0
@@ -123,6 +136,8 @@ class Scope:
     def _spelling(self, name: str) -> str:
         if name.startswith(NOISE):
             return "noise()"
+        if name == GRID:
+            return "a whole profile"
         if name.startswith("lag#"):
             return "a lagged value"
         return name.replace("@eq", "_eq").removeprefix("@")
@@ -150,6 +165,14 @@ class Scope:
                 hint = suggestion(args[0].name if args else "", choices)
                 raise InputError(f"{word}() takes one name from [{_ACCESSORS[word]}]. {hint}")
             return symbol(f"{word}({args[0].name})")
+        if word in REDUCTIONS and word not in self.sections:
+            if len(args) != 1:
+                raise InputError(f"{word}() takes one argument, not {len(args)}.")
+            if not self.domain.axes or (word == "above" and not self.domain.walls):
+                raise InputError(f"{word}() needs a [domain]{' with a `depth`' * (word != 'integral')}.")
+            if word in ("top", "bottom") and word not in self.domain.walls:
+                raise InputError(f"the domain has no {word} wall. {word}() needs one with a `depth`.")
+            return apply(word, args[0], symbol(GRID))
         if word == "noise" and not args:
             self.noises += 1
             return symbol(f"{NOISE}{self.noises}")
@@ -160,7 +183,7 @@ class Scope:
         if word in self.meanings:
             raise InputError(f"{word}(...) is neither a product nor a lag. Write {word}*(...) or u(t - lag).")
         # No nearest match is offered: acosh is close to cosh, and would give a wrong model.
-        known = sorted([*FUNCTION_NAMES, *_ACCESSORS, "noise"])
+        known = sorted([*FUNCTION_NAMES, *_ACCESSORS, *REDUCTIONS, "noise"])
         hint = f"Write {word.lower()}()." if word.lower() in known else f"There are: {', '.join(known)}."
         raise InputError(f"{word}() is not a function. {hint}")
 
@@ -172,5 +195,7 @@ class Scope:
         if len(args) != 1 or not constant or slope_in(args[0], TIME) is not ONE:
             raise InputError(f"write a lag as {word}(t - lag), with a lag made of numbers and parameters.")
         source = self.meanings[word]
-        delay = Delay(f"lag#{len(self.lags) + 1}", self._key, source, ZERO, "discrete", {"mean": lag})
+        delay = Delay(
+            f"lag#{len(self.lags) + 1}", self._key, source, "discrete", {"mean": lag}, diffusivity=ZERO
+        )
         return symbol(self.lags.setdefault((source, lag), delay).name)

@@ -1,4 +1,4 @@
-"""The numbers of [domain], [time] and [solver], evaluated and checked."""
+"""The numbers of [time] and [solver], evaluated and checked."""
 
 import math
 from collections.abc import Callable
@@ -9,13 +9,11 @@ import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._errors import BadKey
-from spatialnpz._model.domain import Domain
 
 from .clock import Clock
 from .schema import Document
 
 Number = Callable[[str, str | float], float]
-_DEFAULT_CELLS = 64
 _DEFAULT_RECORDS = 500
 
 
@@ -27,28 +25,6 @@ def bounded(
     if whole and abs(value - round(value)) > 1e-9:
         raise BadKey(key, f"is {value:g}, but must be a whole number.")
     return round(value) if whole else value
-
-
-def read_domain(document: Document, number: Number) -> Domain:
-    if "domain" not in document:
-        return Domain()
-    table = document["domain"]
-    if "length" not in table:
-        raise BadKey("domain", "has no `length`. Add it, or remove [domain] for a well-mixed model.")
-    lengths = table["length"] if isinstance(table["length"], list) else [table["length"]]
-    if not 1 <= len(lengths) <= 3:
-        raise BadKey("domain.length", "must be one length, or a list of two or three.")
-    counts = table.get("cells", _DEFAULT_CELLS)
-    counts = counts if isinstance(counts, list) else [counts] * len(lengths)
-    if len(counts) != len(lengths):
-        raise BadKey("domain.cells", f"must be one count, or one for each of the {len(lengths)} lengths.")
-    cells = tuple(int(bounded("domain.cells", number("domain.cells", n), 1, whole=True)) for n in counts)
-    if math.prod(cells) > _limits.CELLS:
-        raise BadKey("domain.cells", f"a grid may have {_limits.CELLS} cells in all. Use fewer.")
-    sizes = tuple(bounded("domain.length", number("domain.length", size), strictly=True) for size in lengths)
-    if not all(1e-100 <= size <= 1e100 for size in sizes):
-        raise BadKey("domain.length", "must lie between 1e-100 and 1e100. Change its units.")
-    return Domain(sizes, cells, table.get("units", "1"))
 
 
 @dataclass(frozen=True)
@@ -111,6 +87,7 @@ class SolverOptions:
     max_step: float | None
     form: str
     method: str
+    space: str
     seed: int
     threads: int  # 0 leaves the choice to the solver
     checkpoint_seconds: float
@@ -131,6 +108,7 @@ def read_solver(document: Document, number: Number) -> SolverOptions:
         max_step=option("max_step", 1, strictly=True) if "max_step" in table else None,
         form=table.get("form", "auto"),
         method=table.get("method", "auto"),
+        space=table.get("space", "auto"),
         seed=int(option("seed", 0, whole=True)),
         threads=int(option("threads", 0, whole=True)),
         checkpoint_seconds=option("checkpoint_seconds", 60),

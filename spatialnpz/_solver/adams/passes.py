@@ -100,6 +100,8 @@ def correct(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums
                 store(trial, vector, value)
                 deliver_share(w, row, vector, value)
                 surplus *= load(zero, adams.spans[w.operator[row]], vector)
+            if width(zero) > 1 and row < w.weighed:
+                surplus *= load(zero, w.scales[row], vector)
             effect += absolute(surplus)
             size += absolute(value)
         sums[row], sums[w.rows + row] = total(effect), total(size)
@@ -114,6 +116,8 @@ def measure_difference(w: Workspace, adams: Adams, zero: Lanes, start: int, stop
             surplus = load(zero, _differences(w, adams, zero, vector, w.channel[row]), adams.measured_order)
             if row < w.states:
                 surplus *= load(zero, adams.spans[w.operator[row]], vector)
+            if width(zero) > 1 and row < w.weighed:
+                surplus *= load(zero, w.scales[row], vector)
             effect += absolute(surplus)
         sums[row] = w.gain[row] * total(effect)
 

@@ -14,6 +14,7 @@ from .state import Adams
 
 _PROBE_EVERY = 16  # steps
 _STIFF = 0.25  # a step set by accuracy stays below about 0.1, and one at the edge of stability above 0.3
+_OUTRUNS = 2.0  # by which reactions must be faster than transport, where only they gain from an implicit step
 
 
 @compiled
@@ -45,5 +46,6 @@ def finish_probe(w: Workspace, adams: Adams) -> None:
     stiff = (
         change * (1.0 if is_shortest(w) else max(w.typical_step / w.trial_step, 1.0)) > _STIFF * adams.surplus
     )
+    stiff &= change > _OUTRUNS * adams.surplus * w.trial_step * w.transport_rate
     adams.stiff_steps = max(adams.stiff_steps + (_PROBE_EVERY if stiff else -_PROBE_EVERY // 2), 0)
     w.changing = adams.stiff_steps >= w.patience or (stiff and w.error > 1)

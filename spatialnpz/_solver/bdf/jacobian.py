@@ -17,20 +17,21 @@ _POWERS = 4  # of the power method; the answer only decides between two methods 
 
 def make_jacobian(w: Workspace, partials: Partials) -> Jacobian:
     ones = partials.count  # the row for a link, whose channel is a state itself
-    terms = [(s, w.link[s], w.gain[s], ones, -1, 0) for s in range(w.states) if w.link[s] >= 0]
+    terms = [(s, link, w.gain[s], ones, -1, 0) for s, (_, link) in enumerate(partials.origins) if link >= 0]
     of_channel: dict[int, list[tuple[int, int]]] = {}
     for (channel, by_input), row in partials.rows.items():
         of_channel.setdefault(channel, []).append((by_input, row))
-    feeders = [np.flatnonzero(w.target == index) for index in range(w.inputs)]
+    feeders = [np.flatnonzero(w.target == index).tolist() for index in range(w.inputs)]
     delays = {track.input: index for index, track in enumerate(w.tracks) if track.kind != STAGE}
-    for state in range(w.states):
-        for by_input, row in of_channel.get(w.channel[state], []):
+    for state, (channel, _) in enumerate(partials.origins):
+        for by_input, row in of_channel.get(channel, []):
             terms += [
                 (state, other, w.gain[state] * w.share[other], row, -1, 0) for other in feeders[by_input]
             ]
             if (track := delays.get(by_input)) is not None:
                 sources = of_channel.get(w.tracks[track].channel, [])
                 terms += [(state, field, w.gain[state], row, track, source) for field, source in sources]
+    terms = [term for term in terms if {*term[:2]}.isdisjoint(partials.pools)]
     columns = list(zip(*sorted(terms), strict=True)) or [()] * 6
     return Jacobian(
         formulas=partials.formulas,

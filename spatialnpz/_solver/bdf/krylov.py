@@ -1,7 +1,7 @@
-"""I - γ J on cosine modes, by GMRES (Saad and Schultz 1986).
+"""I - γ J on modes, and on finite volumes in two or three dimensions, by GMRES (Saad and Schultz 1986).
 
-The matrix is B + γ D, where B acts within each cell and D, diffusion, on each mode. Multiplied by the inverse
-of B it is 1 + B⁻¹ γ D, which the mean of B⁻¹ over the cells turns into a diagonal that can be divided out.
+The matrix is B + γ D, where B acts within each cell and D is diffusion. Multiplied by the inverse of B it is
+1 + B⁻¹ γ D. On modes the mean of B⁻¹ over the cells turns that into a diagonal, which is divided out.
 """
 
 import math
@@ -13,6 +13,7 @@ from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.lanes import lanes
 from spatialnpz._solver.runtime.loops import accumulate, assign, fill, magnitude
 from spatialnpz._solver.runtime.structs import Floats, Rows, Struct, aligned, call, skip, viewer
+from spatialnpz._solver.space.volumes.state import Volumes, volumes_at
 
 from .blocks import LONGEST_USE, assemble_blocks, factor_blocks, solve_blocks
 from .linear import LinearSolver
@@ -21,6 +22,7 @@ from .state import FACTOR, Bdf, bdf_at
 _MOST_VECTORS = 30
 _REDUCTION = 1e-3  # of the residual; Newton's next iteration deals with the rest
 _USABLE = 0.3
+_ALWAYS_NEW = 4  # states, up to which factoring the blocks costs less than an iteration
 
 
 class Krylov(Struct):
@@ -67,12 +69,26 @@ def _precondition(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats) -> Non
 
 
 @compiled
+def _diffuse(w: Workspace, grid: Volumes, gamma: float, values: Floats, out: Floats) -> None:
+    """Without the limiter, which is not linear."""
+    for index in range(grid.mover_count):
+        mover = grid.movers[index]
+        row, limited = skip(out, mover.state * w.stride), mover.limited
+        mover.limited = 0
+        call(grid.kernel, (w, mover, skip(values, mover.state * w.stride), row))
+        mover.limited = limited
+        assign(row, -gamma * w.gain[mover.state], row, w.entries)
+
+
+@compiled
 def _multiply(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats, out: Floats) -> None:
     for state in range(w.states):
         row, decay = skip(values, state * w.stride), w.decay[w.operator[state]]
         product, own = skip(out, state * w.stride), decay[0]
         for i in range(w.entries):
             product[i] = bdf.factored_gamma * (decay[i] - own) * row[i]
+    if w.in_cells:
+        _diffuse(w, volumes_at(w.grid), bdf.factored_gamma, values, out)
     _solve_within_cells(w, krylov, out)
     accumulate(out, 1.0, values, w.states * w.stride)
     _precondition(w, bdf, krylov, out)
@@ -156,5 +172,5 @@ class KrylovSolver(LinearSolver):
             **{name: np.zeros(_MOST_VECTORS + 1) for name in ("cosines", "sines", "remainder")},
         )
         self.function = linked(krylov_request).address
-        self.max_age = 1 if w.states <= 4 else LONGEST_USE
+        self.max_age = 1 if w.states <= _ALWAYS_NEW else LONGEST_USE
         self.cost = 6.0

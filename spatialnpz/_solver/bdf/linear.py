@@ -9,5 +9,6 @@ class LinearSolver:
     SAVED: ClassVar[tuple[str, ...]]  # the fields of its struct that hold the factored matrix
     struct: Struct
     function: int  # the address of what answers FACTOR and SOLVE
+    inner: "LinearSolver | None" = None  # one that it leaves a part to
     max_age: int  # steps for which a factored matrix is used
     cost: float  # of an implicit step, against an explicit one

@@ -175,8 +175,9 @@ class BdfMethod(Method):
 
     def _parts(self) -> list[tuple[Struct, tuple[str, ...]]]:
         """The matrix goes too: renewing it at a checkpoint would change the result."""
-        solver = self._solver
-        return [(self.struct, _SAVED), (self.struct.jacobian, _OF_JACOBIAN), (solver.struct, solver.SAVED)]
+        solvers = [solver for solver in (self._solver, self._solver.inner) if solver]
+        own = [(self.struct, _SAVED), (self.struct.jacobian, _OF_JACOBIAN)]
+        return [*own, *((solver.struct, solver.SAVED) for solver in solvers)]
 
     def save(self) -> dict[str, np.ndarray]:
         return {name: value for part in self._parts() for name, value in saved(*part).items()}

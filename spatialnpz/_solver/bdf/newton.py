@@ -2,7 +2,7 @@
 
 import math
 
-from spatialnpz._solver.core.control import scaled_norm, set_tolerances
+from spatialnpz._solver.core.control import scaled_norm, set_tolerances, weighed_size
 from spatialnpz._solver.core.evaluation import copy_links, deliver, evaluate, own_share
 from spatialnpz._solver.core.trial import is_shortest
 from spatialnpz._solver.layout import CORRECTED, EPSILON, Workspace
@@ -28,7 +28,7 @@ _LIKELY_ROUNDING = 1 / 16
 def measure(w: Workspace, errors: Floats, rows: int) -> None:
     """Sum the errors of the first `rows`, for `scaled_norm`."""
     for row in range(w.rows):
-        w.sums[0][row] = magnitude(skip(errors, row * w.stride), w.entries) if row < rows else 0.0
+        w.sums[0][row] = weighed_size(w, row, skip(errors, row * w.stride)) if row < rows else 0.0
 
 
 @compiled

@@ -8,8 +8,8 @@ import math
 
 from spatialnpz._solver.layout import BOUND_ROUNDING, EPSILON, KINK, Workspace
 from spatialnpz._solver.runtime.jit import compiled
-from spatialnpz._solver.runtime.loops import magnitude
-from spatialnpz._solver.runtime.structs import call
+from spatialnpz._solver.runtime.loops import magnitude, weighted_magnitude
+from spatialnpz._solver.runtime.structs import Floats, call
 
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
 _MOST_MEMORY = 10  # times a state's present size, so that it keeps its digits in a sudden crash
@@ -40,12 +40,19 @@ def grant_floor(w: Workspace, row: int, expected: float) -> None:
 
 
 @compiled
+def weighed_size(w: Workspace, row: int, errors: Floats) -> float:
+    if row < w.weighed:
+        return weighted_magnitude(w.scales[row], errors, w.entries)
+    return magnitude(errors, w.entries)
+
+
+@compiled
 def measure_noise(w: Workspace) -> None:
     """The rounding error of each rate at the latest evaluation, below which no error can be driven."""
     call(w.grid_function, (w, BOUND_ROUNDING))
     for row in range(w.rows):
         if w.channel[row] >= w.links:
-            noise = ROUNDINGS * EPSILON * magnitude(w.extrapolated[w.channel[row]], w.entries)
+            noise = ROUNDINGS * EPSILON * weighed_size(w, row, w.extrapolated[w.channel[row]])
             w.noise[row] = noise if noise < math.inf else 0.0
     for index in range(w.guards.count):
         watch = w.guards.watches[index]

@@ -6,7 +6,7 @@ from spatialnpz._solver.layout import BLOCK, EVALUATE, STAGE, Formulas, TimeTabl
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import Lanes, load, store
 from spatialnpz._solver.runtime.loops import assign
-from spatialnpz._solver.runtime.structs import Floats, Rows, call
+from spatialnpz._solver.runtime.structs import Rows, call
 
 RATES, ROUNDING = range(2)  # the jobs of the generated rates: their values, and the sizes of their terms
 
@@ -29,6 +29,7 @@ def deliver_share(w: Workspace, state: int, vector: int, value: Lanes) -> None:
 @compiled
 def deliver(w: Workspace, rows: Rows, first: int) -> None:
     """Put the states, which are `rows` from the `first` on, into the inputs that they feed."""
+    w.evaluated = first
     for state in range(w.states):
         for i in range(w.entries):
             deliver_share(w, state, i, rows[first + state][i])
@@ -43,7 +44,7 @@ def copy_links(w: Workspace, first: int) -> None:
 
 
 @compiled
-def _read_table(table: TimeTable, time: float, constants: Floats) -> None:
+def _read_table(table: TimeTable, time: float) -> None:
     if table.period:
         time -= table.period * math.floor((time - table.knots[0]) / table.period)
     low, high = 0, table.pieces
@@ -53,9 +54,18 @@ def _read_table(table: TimeTable, time: float, constants: Floats) -> None:
             low = middle
         else:
             high = middle
-    c, x = table.coefficients[low], time - table.knots[low]
-    constants[table.slot] = c[0] + x * (c[1] + x * (c[2] + x * c[3]))
-    constants[table.slot + 1] = c[1] + x * (2 * c[2] + x * 3 * c[3])
+    piece, x, count = table.coefficients[low], time - table.knots[low], table.count
+    for i in range(count):
+        c0, c1, c2, c3 = piece[i], piece[count + i], piece[2 * count + i], piece[3 * count + i]
+        table.values[i] = c0 + x * (c1 + x * (c2 + x * c3))
+        table.slopes[i] = c1 + x * (2 * c2 + x * 3 * c3)
+
+
+@compiled
+def set_time(w: Workspace, time: float) -> None:
+    for index in range(w.table_count):
+        _read_table(w.tables[index], time)
+    w.rate_time = time
 
 
 @compiled
@@ -68,9 +78,7 @@ def ask_tracks(w: Workspace, request: int, time: float) -> None:
 def evaluate(w: Workspace, time: float, request: int) -> None:
     """Set the channels at `time` from the delivered states and from what the tracks answer to `request`."""
     ask_tracks(w, request, time)
-    for index in range(w.table_count):
-        _read_table(w.tables[index], time, w.constants)
-    w.rate_time = time
+    set_time(w, time)
     w.evaluations += 1
     call(w.grid_function, (w, EVALUATE))
 

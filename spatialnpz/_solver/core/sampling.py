@@ -6,7 +6,7 @@ from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.loops import assign
 from spatialnpz._solver.runtime.structs import call, skip
 
-from .evaluation import ask_tracks, deliver
+from .evaluation import ask_tracks, deliver, set_time
 from .signs import tidy_record
 
 
@@ -20,6 +20,7 @@ def record(w: Workspace) -> None:
     for state in range(w.states):
         w.sampled[state] = mean(w, w.between[state])
     ask_tracks(w, REPORT, time)
+    set_time(w, time)
     call(w.grid_function, (w, SHOW_CELLS))
     for row in range(w.inputs + 1):
         values, count = (w.cells[row], w.entries) if row < w.inputs else (w.sampled, w.measures)

@@ -1,7 +1,7 @@
 """A time method and a grid, as Python sees them. Compiled code knows each by the requests of `layout.py`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -76,6 +76,10 @@ class Grid(ABC):
     @abstractmethod
     def doubts(self, w: Workspace) -> Iterator[str]: ...
 
+    def has_faltered(self) -> bool:
+        """Whether a run that has failed might be mended by starting again on another grid."""
+        return False
+
     def statistics(self) -> dict[str, Any]:
         return {}
 
@@ -87,3 +91,5 @@ class Partials:
     formulas: Formulas
     count: int
     rows: Mapping[tuple[int, int], int]  # for a channel and an input, the row that the formulas write
+    origins: Sequence[tuple[int, int]]  # for each state: the channel that feeds it and -1, or -1 and a state
+    pools: Sequence[int]  # states that stand outside the cells

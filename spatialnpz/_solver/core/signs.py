@@ -20,7 +20,7 @@ def _went_below(w: Workspace, guards: Guards, field: int, cell: int) -> bool:
 def overshoots_zero(w: Workspace, guards: Guards, time: float) -> bool:
     """Whether the trial step took a field below zero although its rate at zero is not negative."""
     found = 0
-    for field in range(w.fields):
+    for field in range(w.fields if w.in_cells else 0):
         for i in range(w.entries if guards.positive[field] else 0):
             found += _went_below(w, guards, field, i)
     if not found:
@@ -71,9 +71,9 @@ def flush_underflow(w: Workspace, guards: Guards) -> None:
 @compiled
 def tidy_record(w: Workspace, guards: Guards) -> None:
     """Between two points that are not negative, a value below zero is within the error of zero itself."""
-    for field in range(w.fields):
+    for field in range(w.fields if w.in_cells else 0):
         values, least = w.between[field], -guards.negligible[field]
         for i in range(w.entries if guards.positive[field] else 0):
             ends = min(w.solution[w.present + field][i], w.solution[w.trial + field][i])
-            if ends >= least and least - w.tolerance[field] <= values[i] < 0:
-                values[i] = 0.0
+            near_zero = (ends >= least) & (least - w.tolerance[field] <= values[i]) & (values[i] < 0)
+            values[i] = 0.0 if near_zero else values[i]

@@ -14,6 +14,7 @@ from spatialnpz._solver.layout import (
     CLOSE,
     CROWDED,
     FINISHED,
+    GO_BACK,
     INSPECT,
     LIMIT,
     NOT_FINITE,
@@ -21,8 +22,10 @@ from spatialnpz._solver.layout import (
     PAUSED,
     REJECT,
     RESTART,
+    REWEIGH,
     SETTLE,
     STEP_VANISHED,
+    STEPPED,
     Guards,
     Workspace,
 )
@@ -68,6 +71,7 @@ def _restart(w: Workspace) -> None:
         evaluate(w, w.time + 4 * resolution(w.time), AT_RESTART)
         if not take_sides(w, w.guards):
             break
+    call(w.grid_function, (w, REWEIGH))
     measure_noise(w)
     remember(w, w.guards, True)
     ask_tracks(w, CLOSE, w.time)
@@ -110,6 +114,8 @@ def _accept(w: Workspace, guards: Guards) -> None:
     ask_tracks(w, CLOSE, w.time)
     note_sizes(w)
     note_swings(w)
+    if w.entries > 1:
+        call(w.grid_function, (w, STEPPED))
     for index in range(w.track_count):
         track = w.tracks[index]
         w.at_break |= track.arriving or next_mark(w, track) <= w.solution[w.present + track.state][0]
@@ -128,6 +134,7 @@ def _accept(w: Workspace, guards: Guards) -> None:
 @compiled
 def _attempt(w: Workspace, guards: Guards) -> int:
     """Try one step. Returns PAUSED unless the run cannot go on."""
+    w.evaluated = w.trial
     try_step(w, guards, _plan_trial(w))
     shortest = is_shortest(w)
     if w.changing and w.error > 1:
@@ -152,6 +159,7 @@ def _attempt(w: Workspace, guards: Guards) -> int:
         return PAUSED
     w.failures += 1
     w.error = max(w.error, 2.0)
+    call(w.grid_function, (w, REWEIGH))
     ask_method(w, REJECT)
     w.step = min(w.step, w.trial_step / 2) if negative else w.step
     return PAUSED
@@ -193,7 +201,9 @@ def _advance(address: int, thread: int) -> int:
         return FINISHED
     status = PAUSED
     while status == PAUSED:
-        if w.saved == w.save_count:
+        if w.going_back:
+            status = GO_BACK
+        elif w.saved == w.save_count:
             status = FINISHED
         elif w.budget <= 0 or w.recorded == w.record_capacity:
             break

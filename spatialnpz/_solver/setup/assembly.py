@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialnpz._errors import BadKey
-from spatialnpz._model.equations import Field, Stage
+from spatialnpz._model.equations import Carried, Field, Stage
 from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.kernels import Discrete
+from spatialnpz._model.transport import moves
 from spatialnpz._solver.layout import DISCRETE, DISTRIBUTED, STAGE, STENCIL, Track
 from spatialnpz._solver.memory.cohorts import stage_request
 from spatialnpz._solver.memory.delays import delay_request
@@ -19,7 +20,7 @@ from spatialnpz._solver.runtime.jit import linked
 from .balance import StartingState
 from .forms import Form
 from .prehistory import fit_tolerance, profile_cells
-from .rates import Channel, instant, memory, relaxation
+from .rates import Channel, find_reductions, instant, memory, recalled, relaxation
 
 _STIFF_RATE = 10.0  # per day: a constant decay faster than this is integrated exactly
 
@@ -38,12 +39,14 @@ class State:
     feeds: str = ""  # the input to which it adds `share` of itself
     share: float = 1.0
     fixed_size: float = 0.0  # for a running integral, of which only differences matter
+    carried: Carried | None = None  # how finite volumes move it
 
 
 class Assembly:
     def __init__(self, starting: StartingState) -> None:
         self.starting = starting
         self.problem = problem = starting.problem
+        self.on_cells = starting.grid.name == "cells"
         self.states: list[State] = []
         self.stored: list[Channel] = []  # channels that only tracks use
         self.inputs: list[str] = []
@@ -70,6 +73,8 @@ class Assembly:
                 raise BadKey(
                     f"stages.{stage.name}.maturity", "must be above 0 where births use an outflow()."
                 )
+        self.reductions = find_reductions(problem.equations) if self.on_cells else {}
+        self.inputs += self.reductions.values()
         self.measures = len(self.states)
         for name, track in self.tracks.items():
             if track.kind == STAGE or any(
@@ -77,19 +82,26 @@ class Assembly:
             ):
                 track.measured = self.measures
                 self.measures += 2 + track.profile_cells if track.kind == STAGE else 1
+        self.inflows: dict[tuple[str, int], int] = {}  # where in a record that of each field and wall goes
+        for field in problem.equations.fields:
+            for side in (side for side, wall in enumerate(field.walls) if wall.kind != "closed"):
+                self.inflows[field.name, side], self.measures = self.measures, self.measures + 1
 
     def _add_field(self, field: Field) -> None:
         problem, name = self.problem, field.name
-        slope = derivative(field.rate, name)
-        decay = -problem.value(slope) if slope.names <= problem.parameters.keys() else 0.0
-        self.switches[relaxation(name)] = decay = (
-            decay if _STIFF_RATE * problem.clock.days < decay < math.inf else 0.0
-        )
         start = self.starting.grid.to_entries(self.starting.fields[name])
         self.inputs.append(name)
-        self.states.append(
-            State(name, (name, "rate"), start, problem.value(field.diffusivity), decay, feeds=name)
-        )
+        if self.on_cells:
+            self.switches[relaxation(name)] = 0.0
+            carried = field if moves(field, problem.parameters) else None
+            self.states.append(State(name, (name, "rate"), start, feeds=name, carried=carried))
+            return
+        slope = derivative(field.rate, name)
+        decay = -problem.value(slope) if slope.names <= problem.parameters.keys() else 0.0
+        is_fast = _STIFF_RATE * problem.clock.days < decay < math.inf
+        self.switches[relaxation(name)] = decay = decay if is_fast else 0.0
+        diffusivity = problem.value(field.diffusivity) if problem.domain.size > 1 else 0.0
+        self.states.append(State(name, (name, "rate"), start, diffusivity, decay, feeds=name))
 
     def _add_delay(self, form: Form) -> None:
         name, pending = form.delay.name, form.delay.pending
@@ -98,6 +110,7 @@ class Assembly:
         if form.links:
             self._add_chain(form, memory(name), form.shares)
         else:
+            self.inputs += [recalled(name)] if form.carried else []
             self._add_delay_track(form)
         if pending not in self.problem.equations.names:
             return
@@ -107,7 +120,16 @@ class Assembly:
             return
         self.tracks[name].fill(budget=len(self.states), anchored=self.problem.domain.size == 1)
         start = self.starting.delay_pasts[name].pending()
-        self.states.append(State(name, (name, "pending"), start, form.diffusivity, feeds=pending))
+        self.states.append(
+            State(
+                name,
+                (name, "pending"),
+                start,
+                form.diffusivity,
+                feeds=pending,
+                carried=form.delay if form.carried else None,
+            )
+        )
 
     def _add_chain(self, form: Form, feeds: str, shares: np.ndarray) -> None:
         name = form.delay.name
@@ -116,7 +138,20 @@ class Assembly:
             channel = (name, f"link {feeder}" if feeder >= 0 else "source")
             link = self.first_state[name] + feeder if feeder >= 0 else -1
             fed = feeds if share else ""
-            self.states.append(State(name, channel, start, form.diffusivity, rate, rate, link, fed, share))
+            self.states.append(
+                State(
+                    name,
+                    channel,
+                    start,
+                    form.diffusivity,
+                    rate,
+                    rate,
+                    link,
+                    fed,
+                    share,
+                    carried=form.delay if form.carried else None,
+                )
+            )
 
     def _add_delay_track(self, form: Form) -> None:
         problem, kernel, name = self.problem, form.kernel, form.delay.name

@@ -9,6 +9,7 @@ from spatialnpz._solver.core.seams import Grid
 
 from .forms import choose_form
 from .prehistory import DelayPast, StagePast
+from .sampling import missed_between_cells
 from .start import Start
 
 _SAME_TOTAL = 1e-9  # relative: the past is fitted, and so summed, no more closely
@@ -22,12 +23,13 @@ class StartingState:
         self.start = start = Start(problem)
         equations = problem.equations
         self.forms = [
-            choose_form(problem, delay, start.is_constant(delay.source)) for delay in equations.delays
+            choose_form(problem, delay, start.is_constant(delay.source), grid.name == "cells")
+            for delay in equations.delays
         ]
         self.stages = [stage for stage in equations.stages if problem.value(stage.maturity) > 0]
         self.delay_pasts: dict[str, DelayPast] = {}
         self.stage_pasts: dict[str, StagePast] = {}
-        self.doubts: list[str] = []
+        self.doubts = list(missed_between_cells(start))
         balanced_totals = self._assign_totals()
         if start.balanced:
             self._balance(balanced_totals)
@@ -35,7 +37,7 @@ class StartingState:
             self._build()
         free = [name for name in equations.conserved if name not in balanced_totals]
         for name, total in zip(free, self._totals(free) if free else (), strict=True):
-            found, declared = total.mean(), problem.parameters[name]
+            found, declared = problem.domain.mean(total), problem.parameters[name]
             if abs(found - declared) > _SAME_TOTAL * abs(declared):
                 self.doubts.append(
                     f"The initial state has {name} = {found:.10g}, not the parameter's {declared:.10g}, "

@@ -9,6 +9,9 @@ from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Delay
 from spatialnpz._model.kernels import Discrete, Gamma, Kernel
 from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.transport import moves, vanishes
+
+from .start import time_symbols
 
 _LONGEST_CHEAP_CHAIN = 64  # beyond this the kernel is so narrow that its integral is cheaper
 _LONGEST_CHAIN = 2000
@@ -30,6 +33,7 @@ class Form:
     rate: float = 0.0
     mixture_rates: np.ndarray = field(default_factory=lambda: np.empty(0))
     mixture_shares: np.ndarray = field(default_factory=lambda: np.empty(0))
+    carried: bool = False  # whether finite volumes move what waits
 
     @property
     def instant(self) -> bool:
@@ -64,11 +68,13 @@ class Form:
         return "kernel" if not self.links else "exponential sum" if len(self.mixture_rates) else "auxiliary"
 
 
-def choose_form(problem: Problem, delay: Delay, constant_past: bool) -> Form:
+def choose_form(problem: Problem, delay: Delay, constant_past: bool, on_cells: bool = False) -> Form:
     kernel, wanted = delay.kernel(problem.parameters), problem.solver.form
-    diffusivity = problem.value(delay.diffusivity) if problem.domain.size > 1 else 0.0
+    diffusivity = problem.value(delay.diffusivity) if problem.domain.size > 1 and not on_cells else 0.0
     if kernel.corners and kernel.reach(0) - kernel.onset(0) < _NO_WIDTH * kernel.mean:
         kernel = Discrete(kernel.mean)  # its width is lost in the rounding of the lags, and has no effect
+    if on_cells and kernel.mean and moves(delay, problem.parameters):
+        return _carried_form(problem, delay, kernel)
     if kernel.mean == 0 or wanted == "kernel":
         return Form(delay, kernel, diffusivity)
     if wanted == "auto":
@@ -82,6 +88,38 @@ def choose_form(problem: Problem, delay: Delay, constant_past: bool) -> Form:
             'Use "auto" or "kernel".',
         )
     return Form(delay, kernel, diffusivity, round(shape), shape / kernel.mean)
+
+
+def _carried_form(problem: Problem, delay: Delay, kernel: Kernel) -> Form:
+    """On finite volumes a delay that moves is a chain of moving links, or one journey of fixed length."""
+    equations, domain = problem.equations, problem.domain
+    for name, wall in zip(domain.walls, delay.walls, strict=False):
+        if wall.kind == "inflow" or not vanishes(wall.value, problem.parameters):
+            raise BadKey(
+                f"{delay.key}.{name}",
+                'nothing can enter a delay but its source. Use "closed", "open" or { value = 0 }.',
+            )
+    if isinstance(kernel, Discrete):
+        steady = equations.names - {field.name for field in equations.fields} - time_symbols(problem)
+        for name, part in (("diffusivity", delay.diffusivity), ("velocity", delay.velocity)):
+            if not (
+                equations.is_constant(part)
+                or (len(domain.axes) == 1 and part.names <= steady | equations.parameters)
+            ):
+                raise BadKey(
+                    f"{delay.key}.{name}",
+                    "of a discrete delay may vary only in space, along a single axis. Use a gamma kernel of "
+                    "high whole shape instead.",
+                )
+        return Form(delay, kernel, 0.0, carried=True)
+    shape, whole = _shape(kernel)
+    if not whole or shape > _LONGEST_CHAIN or problem.solver.form == "kernel":
+        raise BadKey(
+            "solver.form" if whole and shape <= _LONGEST_CHAIN else f"{delay.key}.kernel",
+            f"on finite volumes {delay.name}, which moves, needs a discrete kernel, or a gamma kernel of "
+            "whole shape in the auxiliary form.",
+        )
+    return Form(delay, kernel, 0.0, round(shape), shape / kernel.mean, carried=True)
 
 
 def cheapest_form(delay: Delay, kernel: Kernel, diffusivity: float, tolerance: float | None) -> Form:

@@ -1,10 +1,13 @@
 """What the memories hold at t = 0: stored points, auxiliary variables, pending amounts and juveniles."""
 
+from itertools import accumulate
+from typing import Any
+
 import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import LEAST_SPEED, Stage
-from spatialnpz._model.expressions.graph import Expr, evaluate
+from spatialnpz._model.expressions.graph import Expr, evaluate, substitute
 from spatialnpz._model.kernels import Gamma, Kernel
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.scope import NOISE
@@ -94,6 +97,15 @@ class DelayPast:
 
     def _integral(self, kernel: Kernel, of_survival: bool) -> np.ndarray:
         """∫ f(s) exp(-decay s) source(-s) ds, for f the kernel's density or survival function."""
+        if self._form.carried:
+            from spatialnpz._solver.space.volumes.matrices import carried_past
+
+            return carried_past(
+                self._transport(),
+                kernel.survival if of_survival else kernel.density,
+                self._entries,
+                self.reach,
+            )
         assert self._panels
         graded = graded_edges(kernel, 0, self.reach, self._decay.max(), fit_tolerance(self._problem))
         lags, weights = composite_rule(np.union1d(graded, -self._panels.edges))
@@ -106,6 +118,14 @@ class DelayPast:
     def auxiliaries(self) -> np.ndarray:
         """Link p of a chain is the past under the gamma kernel of shape p."""
         form = self._form
+        if form.carried and not self._panels:
+            from scipy.sparse import eye_array
+            from scipy.sparse.linalg import splu
+
+            solve = splu((eye_array(len(self._decay)) - self._transport() / form.rate).tocsc()).solve
+            return np.array(
+                list(accumulate(range(form.links), lambda link, _: solve(link), initial=self._constant))[1:]
+            )
         if self._panels:
             return np.array(
                 [self._integral(Gamma(p / form.rate, p), False) for p in range(1, form.links + 1)]
@@ -114,8 +134,21 @@ class DelayPast:
         chain = self._constant * np.cumprod(passed[: form.links], axis=0)
         return np.vstack([chain, chain[-1] * passed[form.links :]])
 
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """The delay's diffusivity and velocity in each cell at t = 0, which also stand for the past."""
+        parts = [substitute(part, self._start.initial) for part in self._form.delay.transport[:2]]
+        mixing, velocity = self._start.evaluate(parts, np.zeros(1))[:, 0]
+        return mixing, velocity
+
+    def _transport(self) -> Any:
+        from spatialnpz._solver.space.volumes.matrices import transport_matrix
+
+        return transport_matrix(self._problem.domain, *self.coefficients(), self._form.delay.walls)
+
     def pending(self) -> np.ndarray:
-        if self._panels:
+        if self._form.carried and self._form.links:
+            return self.auxiliaries().sum(axis=0) / self._form.rate
+        if self._panels or self._form.carried:
             return self._integral(self._form.kernel, True)
         return self._constant * np.real(self._form.kernel.survival_transform(self._decay))
 

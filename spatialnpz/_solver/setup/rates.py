@@ -4,14 +4,20 @@ Whether a delay is zero reaches these as a constant, so that changing a paramete
 """
 
 from spatialnpz._model.equations import LEAST_SPEED, Equations
-from spatialnpz._model.expressions.graph import Expr, apply, substitute, symbol
+from spatialnpz._model.expressions.graph import REDUCTIONS, Expr, apply, substitute, symbol, walk
 
+AT_WALLS = ("top", "bottom")
 Channel = tuple[str, str]  # owner and role
 
 
 def memory(name: str) -> str:
     """The input that holds a delay's value, or a stage's density at maturity; 0 if there is no delay."""
     return f"memory#{name}"
+
+
+def recalled(name: str) -> str:
+    """The input that holds a discrete delay's source as it was, before finite volumes carry it on."""
+    return f"recalled#{name}"
 
 
 def instant(name: str) -> str:
@@ -40,6 +46,25 @@ def memory_values(equations: Equations) -> dict[str, Expr]:
     return values
 
 
+def find_reductions(equations: Equations) -> dict[Expr, str]:
+    """The sums and wall values that the core finds, with their inputs; last those that need walls.
+
+    One that only an output uses is left to NumPy, unless it is at a wall, where only the core knows it.
+    """
+    values = memory_values(equations)
+    saved = [node for node in walk(equations.outputs.values()) if node.op in AT_WALLS]
+    found = [
+        node
+        for node in walk([substitute(root, values) for root in (*equations.dynamics, *saved)])
+        if node.op in REDUCTIONS
+    ]
+    return {node: f"{node.op}#{index}" for index, node in enumerate(sorted(found, key=needs_walls))}
+
+
+def needs_walls(expression: Expr) -> bool:
+    return any(node.op in AT_WALLS for node in walk([expression]))
+
+
 def _undefined_below_zero(expression: Expr) -> Expr:
     return apply("min", apply("sqrt", expression), 0)
 
@@ -63,5 +88,5 @@ def channel_expressions(equations: Equations) -> tuple[dict[Channel, Expr], tupl
         outputs[stage.name, "newborn"] = newborn + _undefined_below_zero(1e200 - apply("abs", newborn))
         outputs[stage.name, "births"] = stage.births
     values = memory_values(equations)
-    written = tuple(substitute(expression, values) for expression in equations.dynamics)
+    written = tuple(substitute(expression, values) for expression in equations.reactions)
     return {key: substitute(expression, values) for key, expression in outputs.items()}, written

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import LEAST_SPEED, SIZE, TIME, Stage
-from spatialnpz._model.expressions.graph import Evaluator, Expr, apply, substitute, symbol
+from spatialnpz._model.expressions.graph import GRID, Evaluator, Expr, apply, substitute, symbol
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.scope import NOISE
 
@@ -16,16 +16,18 @@ from spatialnpz._model.runfile.scope import NOISE
 def ambient_values(problem: Problem, names: frozenset[str], **coordinates: Any) -> dict[str, Any]:
     """The parameters, and those coordinates and data among `names`. Space comes from the domain."""
     domain = problem.domain
-    values: dict[str, Any] = dict(problem.parameters)
+    values: dict[str, Any] = {**problem.parameters, GRID: domain}
     needed = {name.removeprefix("slope(").removesuffix(")") for name in names}
     for axis in domain.axes:
-        if f"@{axis}" in names or any(t.along == axis and n in needed for n, t in problem.tables.items()):
-            coordinates[axis] = domain.along(axis, domain.centres[axis])
+        if f"@{axis}" in names or any(
+            axis in (t.along, t.across) and n in needed for n, t in problem.tables.items()
+        ):
+            coordinates.setdefault(axis, domain.along(axis, domain.centres[axis]))
     values |= {f"@{axis}": where for axis, where in coordinates.items()}
     for name, table in problem.tables.items():
         for used, slope in ((name, False), (f"slope({name})", True)):
             if used in names and table.along in coordinates:
-                values[used] = table(coordinates[table.along], slope)
+                values[used] = table(coordinates[table.along], slope, coordinates.get(table.across))
     return values
 
 
@@ -69,6 +71,7 @@ class Start:
             self.balanced.append(name)
         else:
             shape = self.problem.domain.shape
+            value = value.reshape(-1) if self.problem.domain.column and value.size == len(value) else value
             try:
                 self.fixed[key] = np.broadcast_to(value, shape or 1).ravel()
             except ValueError:
@@ -115,9 +118,12 @@ class Start:
 
     def fields(self) -> dict[str, np.ndarray]:
         rows = self.evaluate(list(self.initial.values()), np.zeros(1))[:, 0]
+        pools = {field.name for field in self.problem.equations.fields if field.pool}
         for name, row in zip(self.initial, rows, strict=True):
             if not np.isfinite(row).all():
                 raise BadKey(f"initial.{name}", "is not a finite number everywhere.")
+            if name in pools and np.ptp(row):
+                raise BadKey(f"initial.{name}", "varies in space, but a pool is one number.")
         return dict(zip(self.initial, rows, strict=True))
 
     def spectrum(self, stage: Stage, value: Expr, cells: int) -> Expr:

@@ -1,13 +1,16 @@
 """Joining the model's formulas to the workspace's rows: the rates, their watches and their derivatives."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
+from spatialnpz import _limits
 from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.calculus import derivative, rounding_scale
 from spatialnpz._model.expressions.graph import ZERO, Expr, rewrite
+from spatialnpz._model.table import Table
 from spatialnpz._solver.core.control import UNDERFLOW
 from spatialnpz._solver.core.seams import Partials
 from spatialnpz._solver.layout import KINK, PEAK, Guards, TimeTable, Watch, Workspace
@@ -16,6 +19,7 @@ from spatialnpz._solver.runtime.structs import aligned
 from .assembly import Assembly
 from .formulas import Job, Symbols
 from .rates import Channel, channel_expressions, memory
+from .staging import Staging, stage
 from .start import ambient_values, time_symbols
 from .watches import Watched, find_watches
 
@@ -27,94 +31,138 @@ class _Plan:
     """All that depends only on the form of the equations."""
 
     watches: tuple[Watched, ...]
-    jobs: tuple[Job, Job]  # the channels and then the watches: their values, and the sizes of their terms
+    held: Mapping[Expr, Expr]
+    jobs: tuple[Job, Job]  # the channels, the coefficients, then the watches: values, and sizes of terms
     constants: tuple[str, ...]
     in_cells: tuple[bool, ...]  # whether each watch varies from cell to cell
+
+    def hold(self, expression: Expr) -> Expr:
+        return _hold(expression, self.held)
+
+
+def _hold(expression: Expr, held: Mapping[Expr, Expr]) -> Expr:
+    return rewrite([expression], lambda node, _: held.get(node))[expression]
 
 
 @lru_cache(maxsize=64)
 def _plan(
     outputs: tuple[tuple[Channel, Expr], ...],
     written: tuple[Expr, ...],
+    staging: Staging,
     stateful: frozenset[str],
-    static: frozenset[str],
+    in_rows: frozenset[str],
     tables: tuple[str, ...],
 ) -> _Plan:
-    first = tuple(name for table in tables for name in (table, f"slope({table})"))
-    watches, held = find_watches(written, stateful | {TIME, *first}, stateful | static)
-    in_cells = {*stateful, *static}
+    """`in_rows` names what else varies from cell to cell, and `tables` what varies in time."""
+    evolving = stateful | {TIME, *tables}
+    watches, held = find_watches((*written, *staging.watched), evolving, stateful | in_rows)
+    in_cells = {*stateful, *in_rows}
     varies = []
     for watch in watches:
         varies.append(not watch.value.names.isdisjoint(in_cells))
         in_cells.update((watch.name, watch.band) if varies[-1] else ())
-    values = [rewrite([output], lambda node, _: held.get(node))[output] for _, output in outputs]
+    values = [_hold(output, held) for _, output in outputs]
     # On a switch's ramp the implicit method cancels the rounding in a state's rate, but not in a source.
     sizes = [
         rounding_scale(value if role == "source" else output)
         for ((_, role), output), value in zip(outputs, values, strict=True)
     ]
     jobs = (
-        (*values, *(watch.value for watch in watches)),
-        (*sizes, *(rounding_scale(watch.value) if watch.kind <= KINK else None for watch in watches)),
+        (*values, *(_hold(part, held) for part in staging.coefficients), *(watch.value for watch in watches)),
+        (
+            *sizes,
+            *[None] * len(staging.coefficients),
+            *(rounding_scale(watch.value) if watch.kind <= KINK else None for watch in watches),
+        ),
     )
-    names = frozenset[str]().union(*(value.names for value in jobs[0]))
+    names = frozenset[str]().union(tables, *(value.names for value in (*jobs[0], *staging.elsewhere)))
     names |= {name for watch in watches if watch.kind <= KINK for name in (watch.name, watch.band)}
-    return _Plan(watches, jobs, (*first, *sorted(names - in_cells - {TIME, *first})), tuple(varies))
+    return _Plan(watches, held, jobs, tuple(sorted(names - in_cells - {TIME})), tuple(varies))
+
+
+def time_table(
+    table: Table, positions: np.ndarray | None, values: np.ndarray, slopes: np.ndarray
+) -> TimeTable:
+    """`positions` are those of a table that also runs across space."""
+    if positions is not None:
+        _limits.require_memory(
+            8 * 4 * len(table.knots) * len(positions), table.key, "Use fewer times or cells."
+        )
+    pieces = table.coefficients if positions is None else table.profiles(positions)
+    return TimeTable(
+        pieces=len(pieces),
+        knots=table.knots,
+        coefficients=pieces.reshape(len(pieces), -1),
+        period=table.period,
+        count=len(values),
+        values=values,
+        slopes=slopes,
+    )
 
 
 class Wiring:
     def __init__(self, w: Workspace, assembly: Assembly, channels: list[Channel]) -> None:
         problem, equations = assembly.problem, assembly.problem.equations
-        self._assembly, self._channels = assembly, channels
-        self._outputs, written = problem.remember("channels", lambda: channel_expressions(equations))
+        self._assembly, self.channels = assembly, channels
+        self.staging = staging = stage(assembly) if assembly.on_cells else Staging()
+        outputs, written = problem.remember("channels", lambda: channel_expressions(equations))
+        self._outputs = {key: staging.apply(output) for key, output in outputs.items()}
         self.forced = not equations.names.isdisjoint(time_symbols(problem))
-        values = ambient_values(problem, equations.names) | assembly.switches
-        static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
-        stateful = {field.name for field in equations.fields} | equations.memories
-        stateful |= {memory(delay.name) for delay in equations.delays} | {
+        names = equations.names.union(*(part.names for part in staging.elsewhere))
+        values = ambient_values(problem, names) | assembly.switches
+        self.static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
+        self._stateful = {field.name for field in equations.fields} | equations.memories
+        self._stateful |= {memory(d.name) for d in equations.delays} | {
             memory(s.name) for s in equations.stages
         }
-        tables = {name: table for name, table in problem.tables.items() if table.along == "t"}
-        tables = {name: table for name, table in tables.items() if equations.names & {name, f"slope({name})"}}
-        self._plan = plan = _plan(
-            tuple(self._outputs.items()), written, frozenset(stateful), frozenset(static), tuple(tables)
+        self.tables = {
+            (name, f"slope({name})"): table
+            for name, table in problem.tables.items()
+            if table.along == "t" and names & {name, f"slope({name})"}
+        }
+        profiles = [name for pair, table in self.tables.items() if table.across for name in pair]
+        self.plan = plan = _plan(
+            tuple(self._outputs.items()),
+            tuple(map(staging.apply, written)),
+            staging,
+            frozenset({*self._stateful, *assembly.reductions.values()}),
+            frozenset({*self.static, *profiles}),
+            sum(self.tables, ()),
         )
-        sides = [
+        self.sides = [
             name
             for watch, in_cells in zip(plan.watches, plan.in_cells, strict=True)
             if watch.kind <= KINK and in_cells
             for name in (watch.name, watch.band)
         ]
         # The rows that a grid may transform come first.
-        self.symbols = Symbols(plan.constants, (*assembly.inputs, "", *static, *sides))
+        self.symbols = Symbols(plan.constants, (*assembly.inputs, "", *self.static, *profiles, *self.sides))
         w.cells = aligned((len(self.symbols.rows), w.stride))
-        for name in static:
-            w.cells[self.symbols.rows.index(name), : w.entries] = values[name]
-        first_watch = len(channels) + _SPARE_ROWS
-        places = [channels.index(key) if key in channels else first_watch - 1 for key in self._outputs]
-        rows = first_watch + len(plan.watches)
+        for name in self.static:
+            self._storage(w, name)[:] = values[name]
+        self.first_coefficient = first = len(channels) + _SPARE_ROWS
+        places = [channels.index(key) if key in channels else first - 1 for key in self._outputs]
+        rows = first + len(staging.coefficients) + len(plan.watches)
         w.fill(
-            rates=self.symbols.formulas(plan.jobs, [*places, *range(first_watch, rows)]),
+            rates=self.symbols.formulas(plan.jobs, [*places, *range(first, rows)]),
             constants=[values.get(name, 0.0) for name in plan.constants],
             forcing=aligned((rows, w.stride)),
             extrapolated=aligned((rows, w.stride)),
-            table_count=len(tables),
-            tables=[
-                TimeTable(
-                    pieces=len(t.coefficients),
-                    knots=t.knots,
-                    coefficients=t.coefficients,
-                    period=t.period,
-                    slot=2 * i,
-                )
-                for i, t in enumerate(tables.values())
-            ],
         )
-        self._stateful = stateful
-        self._set_guards(w, first_watch)
+        domain = problem.domain
+        tables = [
+            time_table(
+                table,
+                domain.along(table.across, domain.centres[table.across]) if table.across else None,
+                *(self._storage(w, name) for name in pair),
+            )
+            for pair, table in self.tables.items()
+        ]
+        w.fill(table_count=len(tables), tables=tables)
+        self._set_guards(w, rows - len(plan.watches))
 
     def _set_guards(self, w: Workspace, first_row: int) -> None:
-        problem, plan, watches = self._assembly.problem, self._plan, []
+        problem, plan, watches = self._assembly.problem, self.plan, []
         for row, (found, in_cells) in enumerate(zip(plan.watches, plan.in_cells, strict=True), first_row):
             count = w.entries if in_cells else 1
             watch = Watch(kind=found.kind, row=row, count=count, past=np.full((2, count), np.nan))
@@ -123,7 +171,9 @@ class Wiring:
             elif found.kind <= KINK:
                 watch.fill(side=self._storage(w, found.name), band=self._storage(w, found.band))
                 watch.located = found.kind != KINK or count == 1
-                watch.slides = found.kind != KINK and not found.written.names.isdisjoint(self._stateful)
+                watch.slides = found.kind != KINK and not found.written.names.isdisjoint(
+                    {*self._stateful, *self._assembly.reductions.values()}
+                )
             watches.append(watch)
         w.guards = Guards(
             count=len(watches),
@@ -133,7 +183,8 @@ class Wiring:
             fraction=np.inf,
             kinks=np.zeros(w.entries),
             positive=[
-                self._assembly.starting.grid.in_cells and not f.signed for f in problem.equations.fields
+                not f.signed and (w.entries == 1 or self._assembly.starting.fields[f.name].min() >= 0)
+                for f in problem.equations.fields
             ],
             peak=np.zeros(w.rows),
             negligible=np.full(w.fields, UNDERFLOW),
@@ -149,15 +200,21 @@ class Wiring:
         """Compiled only when an implicit method is first needed."""
         found = {
             (key, name): slope
-            for key, value in zip(self._outputs, self._plan.jobs[0], strict=False)
+            for key, value in zip(self._outputs, self.plan.jobs[0], strict=False)
             if value
             for name in sorted(value.names & self._stateful)
             if (slope := derivative(value, name)) is not ZERO
         }
         inputs = self._assembly.inputs
         rows = {
-            (self._channels.index(key), inputs.index(name)): row
+            (self.channels.index(key), inputs.index(name)): row
             for row, (key, name) in enumerate(found)
-            if key in self._channels and name in inputs
+            if key in self.channels and name in inputs
         }
-        return Partials(self.symbols.formulas((tuple(found.values()),), range(len(found))), len(found), rows)
+        states = self._assembly.states
+        origins = [
+            (self.channels.index(state.channel) if state.link < 0 else -1, state.link) for state in states
+        ]
+        pools = [index for index, field in enumerate(self._assembly.problem.equations.fields) if field.pool]
+        formulas = self.symbols.formulas((tuple(found.values()),), range(len(found)))
+        return Partials(formulas, len(found), rows, origins, pools)

@@ -45,6 +45,10 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     channels = _set_states(w, assembly)
     wiring = Wiring(w, assembly, channels)
     fields = {field.name: starting.fields[field.name] for field in problem.equations.fields}
+    if assembly.on_cells:
+        from .transport import make_volumes
+
+        starting.grid.struct = make_volumes(w, assembly, wiring)
     starting.grid.attach(w, fields, starting.start.noisy)
     _set_breaks(w, assembly, float(times[-1]))
     w.fill(
@@ -91,11 +95,17 @@ def _rows(w: Workspace, count: int, first: Sequence[np.ndarray] = ()) -> np.ndar
 
 def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
     states, inputs = assembly.states, assembly.inputs
-    links = list(dict.fromkeys(state.channel for state in states if state.link >= 0))
-    rows = [state.channel for state in states] + assembly.stored
-    channels = list(dict.fromkeys(links + rows))
+    # A link that is carried has a channel of its own, to which the grid adds its transport.
+    in_chain = [bool(state.carried and state.decay) for state in states]
+    links = list(dict.fromkeys(state.channel for state in states if state.link >= 0 and not state.carried))
+    rows = [
+        (state.owner, f"carried {index}") if in_chain[index] else state.channel
+        for index, state in enumerate(states)
+    ]
+    rows += assembly.stored
+    channels = list(dict.fromkeys(links + rows + [state.channel for state in states if state.link < 0]))
     place = {channel: index for index, channel in enumerate(channels)}
-    kinds = [(state.diffusivity if w.entries > 1 else 0.0, state.decay) for state in states]
+    kinds = [(state.diffusivity, state.decay) for state in states]
     operators = {kind: index for index, kind in enumerate(dict.fromkeys(kinds))}
     fed = [state.feeds for state in states]
     grid = assembly.starting.grid
@@ -107,7 +117,7 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
         links=len(links),
         inputs=len(inputs),
         channel=[place[channel] for channel in rows],
-        link=[state.link for state in states] + [-1] * len(assembly.stored),
+        link=[-1 if state.carried else state.link for state in states] + [-1] * len(assembly.stored),
         operator=[operators[kind] for kind in kinds] + [0] * len(assembly.stored),
         gain=[state.gain for state in states] + [1.0] * len(assembly.stored),
         target=[inputs.index(name) if name else -1 for name in fed],
@@ -129,7 +139,7 @@ def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
     problem, start = assembly.problem, assembly.starting.start
     dynamics = problem.equations.dynamics
     if problem.tables:  # refuses one that is too short
-        ambient_values(problem, problem.equations.names, t=np.array([0, end]))
+        ambient_values(problem, problem.equations.names, t=np.array([[0], [end]]))
     corners, levels = find_corners(problem, dynamics, "t", 0, end)
     w.fill(
         corner_count=len(corners) + 1,

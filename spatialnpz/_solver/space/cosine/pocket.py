@@ -1,4 +1,4 @@
-"""Cosine transforms of any length, by PocketFFT."""
+"""By PocketFFT: cosine transforms of any length, and Hartley's for walls that are joined."""
 
 import math
 
@@ -18,9 +18,11 @@ def _transform(plan: LineTransform, kind: int, values: Floats, lines: int, pitch
         batch = numba.carray(bare(values, (lines - 1) * pitch + length), (lines, pitch, 1))[:, :length]
     else:
         batch = numba.carray(bare(values, (length - 1) * pitch + lines), (1, length, pitch))[:, :, :lines]
-    rocket_fft.dct(
-        batch, batch, numba.carray(bare(plan.middle, 1), 1), kind, 1 / math.sqrt(2 * length), True, 1
-    )
+    axis = numba.carray(bare(plan.middle, 1), 1)
+    if plan.periodic:
+        rocket_fft.r2r_separable_hartley(batch, batch, axis, 1 / math.sqrt(length), 1)
+    else:
+        rocket_fft.dct(batch, batch, axis, kind, 1 / math.sqrt(2 * length), True, 1)
 
 
 def along_any(

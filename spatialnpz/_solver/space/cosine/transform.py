@@ -19,7 +19,7 @@ _BATCH_VALUES = 2048  # in the lines that a thread takes at once, which so stay 
 def plan_transform(domain: Domain, stride: int, threads: int) -> CosineTransform:
     shape = [count for count in domain.shape if count > 1]
     lines = [
-        _plan_axis(math.prod(shape[:axis]), length, math.prod(shape[axis + 1 :]))
+        _plan_axis(math.prod(shape[:axis]), length, math.prod(shape[axis + 1 :]), domain.periodic)
         for axis, length in enumerate(shape)
     ]
     sizes = [scratch_size(line.length, line.inner) for line in lines if line.passes]
@@ -28,10 +28,10 @@ def plan_transform(domain: Domain, stride: int, threads: int) -> CosineTransform
 
 
 @lru_cache(maxsize=16)
-def _plan_axis(outer: int, length: int, inner: int) -> LineTransform:
-    line = LineTransform(outer=outer, length=length, inner=inner)
+def _plan_axis(outer: int, length: int, inner: int, periodic: bool) -> LineTransform:
+    line = LineTransform(outer=outer, length=length, inner=inner, periodic=periodic)
     line.batch = max(_BATCH_VALUES // length // 16, 1) * 16
-    if radices_of(length) and (inner == 1 or inner % 4 == 0):
+    if radices_of(length) and (inner == 1 or inner % 4 == 0) and not periodic:
         line.fill(
             function=linked(along_rows if inner == 1 else along_columns).address, **butterfly_tables(length)
         )

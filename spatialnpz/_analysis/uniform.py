@@ -1,0 +1,18 @@
+"""The door of every analysis that works mode by mode about a uniform state."""
+
+from collections.abc import Collection
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.transport import beyond_modes
+
+
+def require_uniform(problem: Problem, varied: Collection[str] = ()) -> Problem:
+    with problem.blame():
+        for key, effect in beyond_modes(problem.equations, problem.domain, problem.parameters, varied):
+            raise BadKey(
+                key,
+                f"{effect}, so the model has no uniform state whose modes can be analysed one by one. Use "
+                "`steady` for its steady profile and the stability of that.",
+            )
+    return problem

@@ -1,0 +1,131 @@
+"""Pools beside profiles: a border of the matrix, solved by its Schur complement.
+
+A pool depends on whole profiles, so its derivatives are taken by differences along the few directions that
+matter. With them the linear model of a step conserves whatever the equations do.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialnpz._solver.core.evaluation import deliver
+from spatialnpz._solver.layout import EVALUATE, Workspace
+from spatialnpz._solver.runtime.jit import compiled, linked
+from spatialnpz._solver.runtime.loops import accumulate, assign, fill, magnitude
+from spatialnpz._solver.runtime.structs import Floats, Ints, Rows, Struct, aligned, call, skip, viewer
+
+from .blocks import factor_blocks, solve_blocks
+from .linear import LinearSolver
+from .state import FACTOR, SOLVE, Bdf, bdf_at
+
+_NUDGE = 1e-7  # of the state that a direction moves most
+_EMPTY = 1e-6  # of the largest state: the size that stands for that of an empty one
+
+
+class Border(Struct):
+    inner: int  # the address of the struct of the solver for the cells
+    inner_function: int
+    count: int
+    pools: Ints
+    responses: Rows  # of all states to a change of each pool
+    complement: Floats
+    changes: Floats
+    rates: Floats  # the derivative of each state's rate along a direction, times γ
+    states: Floats  # copies, while they are nudged
+    channels: Floats
+
+
+_border_at = viewer(Border)
+
+
+@compiled
+def _ask_inner(w: Workspace, bdf: Bdf, border: Border, request: int) -> None:
+    own, bdf.solver = bdf.solver, border.inner
+    call(border.inner_function, (w, request))
+    bdf.solver = own
+
+
+@compiled
+def _differentiate(w: Workspace, bdf: Bdf, border: Border, direction: Floats) -> None:
+    count, largest, longest = w.states * w.stride, 1e-280, 0.0
+    for state in range(w.states):
+        largest = max(largest, w.size[state])
+    for state in range(w.states):
+        length = magnitude(skip(direction, state * w.stride), w.entries)
+        longest = max(longest, length / max(w.size[state], _EMPTY * largest))
+    if not longest:
+        fill(border.rates, 0.0, count)
+        return
+    assign(border.states, 1.0, w.solution[w.trial], count)
+    assign(border.channels, 1.0, w.forcing[0], w.channels * w.stride)
+    accumulate(w.solution[w.trial], _NUDGE / longest, direction, count)
+    deliver(w, w.solution, w.trial)
+    call(w.grid_function, (w, EVALUATE))
+    for state in range(w.states):
+        rates, factor = (
+            skip(border.rates, state * w.stride),
+            bdf.factored_gamma * w.gain[state] * longest / _NUDGE,
+        )
+        nudged, plain = w.forcing[w.channel[state]], skip(border.channels, w.channel[state] * w.stride)
+        for i in range(w.entries):
+            rates[i] = factor * (nudged[i] - plain[i])
+    assign(w.solution[w.trial], 1.0, border.states, count)
+    assign(w.forcing[0], 1.0, border.channels, w.channels * w.stride)
+
+
+@compiled
+def _solve_cells(w: Workspace, bdf: Bdf, border: Border) -> None:
+    """Of `residual`, whose pools go to `changes`; with what the result does to the pools added to those."""
+    for j in range(border.count):
+        own = skip(bdf.residual, border.pools[j] * w.stride)
+        border.changes[j] = own[0]
+        fill(own, 0.0, w.entries)
+    _ask_inner(w, bdf, border, SOLVE)
+    _differentiate(w, bdf, border, bdf.residual)
+    for j in range(border.count):
+        border.changes[j] += border.rates[border.pools[j] * w.stride]
+
+
+def border_request(w: Workspace, request: int) -> None:
+    bdf = bdf_at(w.method)
+    border, count = _border_at(bdf.solver), w.states * w.stride
+    if request == SOLVE:
+        _solve_cells(w, bdf, border)
+        solve_blocks(0.0, border.complement, border.changes, border.count, 1)
+        for k in range(border.count):
+            accumulate(bdf.residual, border.changes[k], border.responses[k], count)
+        return
+    _ask_inner(w, bdf, border, FACTOR)
+    for k in range(border.count):
+        response = border.responses[k]
+        fill(response, 0.0, count)
+        fill(skip(response, border.pools[k] * w.stride), 1.0, w.entries)
+        _differentiate(w, bdf, border, response)
+        assign(bdf.residual, 1.0, border.rates, count)
+        _solve_cells(w, bdf, border)
+        accumulate(response, 1.0, bdf.residual, count)
+        for j in range(border.count):
+            border.complement[j * border.count + k] = (j == k) - border.changes[j]
+    factor_blocks(0.0, border.complement, border.count, 1)
+
+
+class BorderedSolver(LinearSolver):
+    SAVED = ("responses", "complement")
+
+    def __init__(self, w: Workspace, inner: LinearSolver, pools: Sequence[int]) -> None:
+        count = w.states * w.stride
+        self.inner = inner
+        self.struct = Border(
+            inner=inner.struct.address,
+            inner_function=inner.function,
+            count=len(pools),
+            pools=pools,
+            responses=aligned((len(pools), count)),
+            complement=np.zeros(len(pools) ** 2),
+            changes=np.zeros(len(pools)),
+            rates=aligned((count,)),
+            states=aligned((count,)),
+            channels=aligned((w.channels * w.stride,)),
+        )
+        self.function = linked(border_request).address
+        self.max_age, self.cost = inner.max_age, inner.cost + 1

@@ -1,0 +1,39 @@
+"""Which grid a run starts on, and on which it starts again if that one cannot serve."""
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.transport import beyond_modes
+
+from .core.seams import Grid
+from .setup.forms import choose_form
+from .space.cosine.grid import CosineGrid
+from .space.mixed import MixedGrid
+
+_FEWEST_CELLS = 4  # on a line: the fluxes at each wall use two, and those between use four
+
+
+def make_grid(problem: Problem, attempt: int) -> Grid:
+    """Attempt 0 is on modes, where they can serve. The later ones are on cells, with ever deeper floors."""
+    domain, wanted = problem.domain, problem.solver.space
+    reasons = list(beyond_modes(problem.equations, domain, problem.parameters))
+    reasons += [("domain.edges", "makes the cells uneven")] if domain.uneven else []
+    if reasons and wanted == "modes":
+        raise BadKey("solver.space", f'cannot serve, since {" ".join(reasons[0])}. Use "auto".')
+    if domain.size == 1 and not reasons:
+        return MixedGrid(problem)
+    if not (attempt or reasons or wanted == "cells"):
+        return CosineGrid(problem, wanted == "auto" and _suits_cells(problem))
+    if domain.size < _FEWEST_CELLS:
+        raise BadKey("domain.cells", f"finite volumes need at least {_FEWEST_CELLS}.")
+    from .space.volumes.grid import VolumesGrid
+
+    return VolumesGrid(problem, max(attempt - 1, 0))
+
+
+def _suits_cells(problem: Problem) -> bool:
+    try:
+        for delay in problem.equations.delays:
+            choose_form(problem, delay, False, on_cells=True)
+    except BadKey:
+        return False
+    return problem.domain.size >= _FEWEST_CELLS

@@ -1,0 +1,49 @@
+"""For finite volumes: the expressions that are evaluated besides the rates, with a symbol for each sum."""
+
+from dataclasses import dataclass
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.expressions.graph import Expr, standing_in, substitute, walk
+from spatialnpz._model.transport import axes_of_names
+
+from .assembly import Assembly
+from .rates import AT_WALLS, memory, memory_values, needs_walls
+
+
+@dataclass(frozen=True)
+class Staging:
+    reductions: tuple[tuple[Expr, str], ...] = ()
+    coefficients: tuple[Expr, ...] = ()  # the diffusivities and velocities that vary
+    elsewhere: tuple[Expr, ...] = ()  # integrands, and what is evaluated at the walls
+    watched: tuple[Expr, ...] = ()
+
+    def apply(self, expression: Expr) -> Expr:
+        return standing_in(expression, dict(self.reductions)) if self.reductions else expression
+
+
+def stage(assembly: Assembly) -> Staging:
+    problem, equations = assembly.problem, assembly.problem.equations
+    plain, values = Staging(tuple(assembly.reductions.items())), memory_values(equations)
+    owners = list({id(state.carried): state.carried for state in assembly.states if state.carried}.values())
+    varying = [part for owner in owners for part in owner.transport[:2] if not equations.is_constant(part)]
+    at_walls = [substitute(wall.value, values) for owner in owners for wall in owner.walls]
+    at_walls += [node.args[0] for node in assembly.reductions if node.op in AT_WALLS]
+    for node in walk(at_walls + varying if problem.domain.walls else []):
+        if node in assembly.reductions and node.op not in AT_WALLS and needs_walls(node):
+            raise BadKey("fields", f"a wall cannot depend on {node.op}() of something at a wall.")
+    at_walls = [plain.apply(part) for part in at_walls]
+    coefficients = tuple(dict.fromkeys(map(plain.apply, varying)))
+    integrands = [plain.apply(node.args[0]) for node in assembly.reductions if node.op not in AT_WALLS]
+    # Of a wall's formula, only what is the same in all cells can be watched there.
+    local = {
+        name
+        for name, axes in axes_of_names(equations, problem.domain, problem.document).items()
+        if axes - {"t"}
+    }
+    local |= {memory(name) for name in local} | {
+        name for name in assembly.reductions.values() if name.startswith("above")
+    }
+    uniform = [node for node in walk(at_walls) if node.args and node.names.isdisjoint(local)]
+    return Staging(
+        plain.reductions, coefficients, (*integrands, *at_walls), (*coefficients, *integrands, *uniform)
+    )

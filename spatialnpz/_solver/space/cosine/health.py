@@ -1,0 +1,145 @@
+"""Whether modes can serve a run: are there enough, and does anything hang on what is tiny?
+
+A transform spreads the rounding errors of the largest values over all cells, and the ripples of a series
+that is cut short know no sign. Where either matters, the run starts again on finite volumes.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.core.evaluation import RATES, run_formulas
+from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.jit import compiled, vectorised
+from spatialnpz._solver.runtime.loops import magnitude, weighted_magnitude
+from spatialnpz._solver.runtime.structs import Floats
+from spatialnpz._solver.space.resolution import too_coarse
+
+from .plans import Cosine
+
+TAILS = (0.9, 0.45)
+SETTLED = 50  # e-folds of the highest mode, by which the modes above half of it have lost 12
+_COARSE = 1e-4  # the share of a field in its highest modes, and so its error, that is worth a warning
+_FINE = 1e-5
+_NOISE_GONE = 1e-6
+_FLOOR = 1e-11  # of a field's largest value: below this a cell has fewer than five digits
+_HARMLESS_GROWTH = 2.0  # e-folds of what lies below the floor
+_RIPPLE = 1e-7  # of a field's largest value: how far below zero it may be and count as zero
+
+
+@vectorised
+def _negatives(values: Floats, count: int) -> int:
+    found = 0
+    for i in range(count):
+        found += values[i] < 0
+    return found
+
+
+@compiled
+def _largest(values: Floats, count: int) -> float:
+    largest = 0.0
+    for i in range(count):
+        largest = abs(values[i]) if abs(values[i]) > largest else largest
+    return largest
+
+
+@compiled
+def _rates_in_cells(w: Workspace) -> None:
+    for block in range(w.blocks):
+        run_formulas(w, w.rates, RATES, w.extrapolated, block)
+
+
+@compiled
+def check_signs(w: Workspace, grid: Cosine) -> None:
+    """After each step. A field falls below zero by its own equation, and then it may, or by the grid."""
+    for field in range(w.fields):
+        cells = w.cells[field]
+        if not (
+            w.guards.positive[field] and grid.floored[field][1] == math.inf and _negatives(cells, w.entries)
+        ):
+            continue
+        grid.went_below, lowest = 1, 0
+        for i in range(w.entries):
+            lowest = i if cells[i] < cells[lowest] else lowest
+        value = cells[lowest]
+        if value < -_RIPPLE * _largest(cells, w.entries):
+            cells[lowest] = 0.0
+            _rates_in_cells(w)
+            cells[lowest] = value
+            if w.extrapolated[w.channel[field]][lowest] < value * _RIPPLE / w.typical_step:
+                w.guards.positive[field] = 0
+            else:
+                grid.floored[field][1], w.going_back = w.time, grid.can_leave
+
+
+@compiled
+def tidy(w: Workspace, grid: Cosine) -> None:
+    for field in range(w.fields if grid.went_below else 0):
+        cells = w.cells[field]
+        least = -_RIPPLE * _largest(cells, w.entries) if w.guards.positive[field] else 0.0
+        for i in range(w.entries):
+            cells[i] = 0.0 if least <= cells[i] < 0 else cells[i]
+
+
+@compiled
+def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
+    cells, floor = w.cells[field], _FLOOR * _largest(w.cells[field], w.entries)
+    empty = 0
+    for i in range(w.entries):
+        empty += abs(cells[i]) < floor
+    if not (empty and w.guards.positive[field]):
+        grid.amplified[field] = 0.0
+        return
+    if grid.breeds[field]:
+        _rates_in_cells(w)
+        rates, growth = w.extrapolated[w.channel[field]], 0.0
+        for i in range(w.entries):
+            if abs(cells[i]) < floor and rates[i] / cells[i] > growth:
+                growth = rates[i] / cells[i]
+        grid.amplified[field] += max(growth - w.decay[w.operator[field]][0], 0.0) * (w.time - grid.checked)
+    elif grid.coupled[field]:  # it may breed through another, at a rate that noise hides
+        grid.amplified[field] += 0.3 * _HARMLESS_GROWTH
+    if grid.amplified[field] > _HARMLESS_GROWTH:
+        grid.floored[field][0], w.going_back = min(grid.floored[field][0], w.time), grid.can_leave
+
+
+@compiled
+def check(w: Workspace, grid: Cosine) -> None:
+    rough = False
+    for field in range(w.fields):
+        _check_floor(w, grid, field)
+        modes, roughest = w.solution[w.present + field], grid.roughest[field]
+        tail = weighted_magnitude(grid.tails[0], modes, w.entries)
+        share = tail / magnitude(modes, w.entries)
+        rough |= share > _NOISE_GONE
+        if share > roughest[0] or grid.noisy or roughest[1] < grid.settled[field]:
+            roughest[0], roughest[1] = share, w.time
+            grid.steepness[field] = weighted_magnitude(grid.tails[1], modes, w.entries) / tail
+    grid.noisy &= rough
+    grid.checked = w.time
+
+
+def describe(problem: Problem, w: Workspace, grid: Cosine) -> Iterator[str]:
+    names = [field.name for field in problem.equations.fields]
+    # What does not diffuse is exact in each cell, unless a delay spreads it.
+    spread = any(problem.value(delay.diffusivity) for delay in problem.equations.delays)
+    shares = np.where(spread | (grid.settled < np.inf), np.fmax(grid.roughest[:, 0], 0), 0)
+    field = int(shares.argmax())
+    if shares[field] > max(_COARSE, w.rtol):
+        order = np.log2(np.fmax(grid.steepness[field] / 5, 4))  # the wider tail has five times the modes
+        factor = (shares[field] / _FINE) ** (1 / order)
+        yield too_coarse(problem.domain, names[field], grid.roughest[field, 1], shares[field], factor)
+    for name, (amplified, negative) in zip(names, grid.floored, strict=True):
+        mend = "Finite volumes have no such floor: see solver.space."
+        if amplified < np.inf:
+            yield (
+                f"By t = {amplified:.6g} {name} has reached the floor that round-off sets on modes. Its "
+                f"smallest values are noise, and so is the timing of any bloom that grows from them. {mend}"
+            )
+        elif negative < np.inf:
+            yield (
+                f"By t = {negative:.6g} {name} is negative somewhere, which its equation does not allow: it "
+                f"has reached the floor that the ripples of a series of modes set. {mend}"
+            )

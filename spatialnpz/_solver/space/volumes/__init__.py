@@ -1,0 +1,1 @@
+"""Finite volumes: fluxes through the faces of cells, so that totals are kept and tails stay tiny."""

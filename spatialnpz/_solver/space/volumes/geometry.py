@@ -1,0 +1,97 @@
+"""The weights that the fluxes need, from the edges of the cells."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from spatialnpz._model.domain import Domain
+
+from .state import GHOSTS, Axis, Line
+
+_IDEAL_SHARES = (0.1, 0.6, 0.3)  # of the three parabolas, from upstream on, that make a quartic
+_ALIKE = 1e-6  # of a width
+SPARE = 8  # entries after a line, so that it can be worked in whole vectors
+
+
+def _neighbours(length: int, periodic: bool) -> np.ndarray:
+    return np.pad(np.arange(length), GHOSTS, "wrap" if periodic else "symmetric")
+
+
+def _padded_widths(domain: Domain, axis: str) -> np.ndarray:
+    widths = np.diff(domain.edges(axis))
+    return widths[_neighbours(len(widths), domain.periodic)]
+
+
+def _weights(widths: np.ndarray, offsets: range, averaged: bool) -> np.ndarray:
+    """For each face, those that give the value there from the cells at these offsets from it."""
+    edges = np.append(0, np.cumsum(widths))
+    faces = np.arange(GHOSTS, len(widths) - GHOSTS + 1)[:, None]
+    lower, upper = (
+        ((edges[faces + offsets + end] - edges[faces]) / widths[faces])[:, None] for end in (0, 1)
+    )
+    powers = np.arange(len(offsets))[:, None]
+    if averaged:
+        moments = (upper ** (powers + 1) - lower ** (powers + 1)) / ((powers + 1) * (upper - lower))
+    else:
+        moments = ((lower + upper) / 2) ** powers
+    return np.linalg.inv(moments)[:, :, 0]
+
+
+@lru_cache(maxsize=16)
+def make_line(domain: Domain) -> Line:
+    widths, count = _padded_widths(domain, domain.axes[0]), domain.size
+    faces = np.arange(count + 1)
+
+    def fits(offsets: range) -> np.ndarray:
+        return domain.periodic | ((faces + offsets[0] >= 0) & (faces + offsets[-1] < count))
+
+    def centred(averaged: bool) -> np.ndarray:
+        straight = np.pad(_weights(widths, range(-1, 1), False), ((0, 0), (1, 1)))
+        cubic = np.where(fits(range(-2, 2))[:, None], _weights(widths, range(-2, 2), averaged), straight)
+        return np.pad(cubic.T, ((0, 0), (0, SPARE)))
+
+    upwind = np.zeros((count + 1, 2, 3, 4))
+    for backwards in (0, 1):
+        for index, share in enumerate(_IDEAL_SHARES):
+            offsets = range(-index, 3 - index) if backwards else range(index - 3, index)
+            weights = _weights(widths, offsets, True)
+            upwind[:, backwards, index, :3] = weights[:, ::-1] if backwards else weights
+            upwind[:, backwards, index, 3] = share * fits(offsets)
+    about = np.lib.stride_tricks.sliding_window_view(widths[GHOSTS - 2 : count + GHOSTS + 2], 4)
+    centres = domain.centres[domain.axes[0]]
+    return Line(
+        inverse_widths=1 / domain.volumes,
+        inverse_gaps=np.pad(2 / (widths[:-1] + widths[1:])[GHOSTS - 2 : count + GHOSTS + 1], (0, SPARE)),
+        even=np.pad((np.ptp(about, axis=1) < _ALIKE * about[:, 0]) / 12, (0, SPARE)),
+        centred=centred(True),
+        through=centred(False),
+        upwind=upwind.reshape(2 * count + 2, 12),
+        near=[centres[0], domain.lengths[0] - centres[-1]],
+        far=[centres[1], domain.lengths[0] - centres[-2]],
+    )
+
+
+@lru_cache(maxsize=16)
+def make_axes(domain: Domain) -> list[Axis]:
+    """From x on."""
+    axes = []
+    for index, (name, length) in enumerate(zip(domain.axes, domain.cells, strict=True)):
+        widths = _padded_widths(domain, name)
+        centres = np.cumsum(widths) - widths / 2
+        places = GHOSTS + np.arange(length)[:, None]
+        nodes = (centres[places + np.arange(-2, 3)] - centres[places]) / widths[places]
+        roughness = 24 / (nodes[:, :, None] - nodes[:, None, :] + np.eye(5)).prod(axis=2)
+        if not domain.periodic:  # a mirror image has a kink wherever there is a slope at the wall
+            roughness[:2] = roughness[-2:] = 0
+        axes.append(
+            Axis(
+                outer=math.prod(domain.cells[index + 1 :]),
+                length=length,
+                inner=math.prod(domain.cells[:index]),
+                spacing=domain.lengths[index] / length,
+                neighbours=_neighbours(length, domain.periodic),
+                roughness=roughness,
+            )
+        )
+    return axes

@@ -1,0 +1,204 @@
+"""How small a value still counts, and whether there are enough cells.
+
+Ahead of a front the values are tiny but set its speed, so a positive field's error is also measured cell by
+cell, against the cell's own value, down to a floor. If what lies below the floor has had the time to grow
+up from it, the run starts again with a deeper one. The floor so never depends on when the run ends.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.core.evaluation import RATES, run_formulas
+from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.loops import fill, magnitude
+from spatialnpz._solver.runtime.structs import Floats, skip
+from spatialnpz._solver.space.resolution import too_coarse
+
+from .state import GHOSTS, Axis, Mover, Volumes
+
+DEPTHS = (1e-30, 1e-90, 1e-270)
+LEAST_FLOOR = 1e-290
+# Of a field's mean. In a tail too steep to resolve, a step may undershoot zero by this much. The value is
+# then taken as zero, which changes the total by less than adding it up does.
+_ROUND_OFF = 1e-16
+_FALL = 0.3  # from one cell to the next: a steeper tail is not resolved in space, so need not be in time
+_NEAR_FLOOR = 1e6
+_RARE = 1e-3  # of a field's largest value: a front's leading edge
+_SETTLED = 10  # times for transport to cross a cell, after which a rough start has been smoothed
+# Errors as shares of a field's largest value, set against fronts, pulses and layers with known solutions.
+_ERROR_BY_ROUGHNESS = 0.05  # for each unit of the fourth difference
+_ERROR_BY_LAG = 0.15  # for each e-fold by which a leading edge is held back
+_COARSE, _FINE = 1e-2, 1e-3
+
+
+@compiled
+def _spread_envelope(axis: Axis, values: Floats) -> None:
+    length, inner = axis.length, axis.inner
+    for slab in range(axis.outer):
+        line = skip(values, slab * length * inner)
+        if inner == 1:  # both ways at once, since each is a chain of dependent operations
+            rising = falling = 0.0
+            for i in range(length):
+                rising = line[i] = max(line[i], _FALL * rising)
+                falling = line[length - 1 - i] = max(line[length - 1 - i], _FALL * falling)
+            continue
+        for i in range(inner, length * inner):
+            line[i] = max(line[i], _FALL * line[i - inner])
+        for i in range((length - 1) * inner - 1, -1, -1):
+            line[i] = max(line[i], _FALL * line[i + inner])
+
+
+@compiled
+def _largest(values: Floats, count: int) -> float:
+    largest = 0.0
+    for i in range(count):
+        largest = abs(values[i]) if abs(values[i]) > largest else largest
+    return largest
+
+
+@compiled
+def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
+    count = w.entries
+    for field in range(w.fields):
+        values, trial, scales = w.solution[w.present + field], w.solution[w.trial + field], w.scales[field]
+        negligible, negatives = w.guards.negligible[field], 0
+        for i in range(count):
+            negatives += values[i] < -negligible
+            values[i] = 0.0 if -negligible <= values[i] < 0 else values[i]
+        mean = magnitude(values, count) / count
+        expected = mean if mean or not with_trial else magnitude(trial, count) / count
+        w.guards.negligible[field] = max(_ROUND_OFF * expected, LEAST_FLOOR) if expected < math.inf else 0.0
+        floor = grid.floors[field] = max(grid.depth * mean, LEAST_FLOOR)
+        if negatives or not w.guards.positive[field] or not mean:
+            fill(scales, 1.0, count)
+            continue
+        for i in range(count):
+            scales[i] = max(trial[i] if with_trial and trial[i] < mean else 0.0, values[i]) + floor
+        for index in range(grid.axis_count):
+            _spread_envelope(grid.axes[index], scales)
+        absolute = w.atol / (count * w.rtol)
+        for i in range(count):
+            scales[i] = 1 + mean / (grid.slack * scales[i] + absolute)
+
+
+@compiled
+def _roughness(axis: Axis, values: Floats) -> float:
+    length, inner, largest = axis.length, axis.inner, 0.0
+    for slab in range(axis.outer):
+        line = skip(values, slab * length * inner)
+        for place in range(length):
+            weights, near = axis.roughness[place], skip(axis.neighbours, GHOSTS - 2 + place)
+            for i in range(inner):
+                total = 0.0
+                for k in range(5):
+                    total += weights[k] * line[near[k] * inner + i]
+                largest = max(largest, abs(total))
+    return largest
+
+
+@compiled
+def _mixing(w: Workspace, mover: Mover, cell: int) -> float:
+    return (
+        w.forcing[mover.diffusivity.row][cell] if mover.diffusivity.row >= 0 else mover.diffusivity.faces[0]
+    )
+
+
+@compiled
+def _inverse_area(grid: Volumes, cell: int) -> tuple[float, float]:
+    """One over the squared width of a cell: summed over the axes, and the least of them."""
+    if grid.axis_count == 1:
+        return grid.line.inverse_widths[cell] ** 2, grid.line.inverse_widths[cell] ** 2
+    total, least = 0.0, math.inf
+    for index in range(grid.axis_count):
+        if grid.axes[index].length > 1:
+            total, least = total + grid.axes[index].spacing ** -2, min(least, grid.axes[index].spacing ** -2)
+    return total, least
+
+
+@compiled
+def crossing_rate(w: Workspace, grid: Volumes, mover: Mover) -> float:
+    """The most cells that transport crosses in unit time."""
+    rate = 0.0
+    for i in range(w.entries if grid.axis_count == 1 or mover.diffusivity.row >= 0 else 1):
+        inverse = _inverse_area(grid, i)[0]
+        carried = abs(mover.velocity.faces[1 + i]) * math.sqrt(inverse) if mover.advected else 0.0
+        rate = max(rate, _mixing(w, mover, i) * inverse + carried)
+    return rate
+
+
+@compiled
+def _check_floor(w: Workspace, grid: Volumes, field: int) -> None:
+    values, rates, floor = w.cells[field], w.extrapolated[w.channel[field]], grid.floors[field]
+    # The ratio of two values below the floor means something only if one is in proportion to the other.
+    least, growth, empty = 0.0 if grid.breeds[field] else floor, 0.0, 0
+    for i in range(w.entries):
+        empty += values[i] < floor
+        if least < values[i] < _NEAR_FLOOR * floor:
+            growth = max(growth, rates[i] / values[i])
+    grid.amplified[field] = grid.amplified[field] + growth * (w.time - grid.checked) if empty else 0.0
+    w.going_back |= grid.can_deepen and grid.amplified[field] > -math.log(grid.depth)
+
+
+@compiled
+def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) -> None:
+    field = mover.state
+    values, rates, largest = (
+        w.cells[field],
+        w.extrapolated[w.channel[field]],
+        _largest(w.cells[field], w.entries),
+    )
+    loss = 0.0
+    for i in range(w.entries if grid.breeds[field] and not mover.advected else 0):
+        if 0 < values[i] < _RARE * largest and rates[i] > 0 and _mixing(w, mover, i) > 0:
+            growth = rates[i] / values[i]
+            steepness = min(growth / (_mixing(w, mover, i) * _inverse_area(grid, i)[1]), 10.0)  # (κ h)²
+            loss = max(loss, growth * steepness * steepness / 90)
+    grid.lag[field] += loss * (w.time - grid.checked)
+    error, roughest = 0.0, grid.roughest[field]
+    for index in range(grid.axis_count):
+        error = max(error, _ERROR_BY_ROUGHNESS * _roughness(grid.axes[index], values) / largest)
+    error = max(error, _ERROR_BY_LAG * grid.lag[field])
+    if error > roughest[0] or not roughest[2]:
+        roughest[0], roughest[1], roughest[2] = error, w.time, w.time * rate > _SETTLED
+
+
+@compiled
+def check(w: Workspace, grid: Volumes) -> None:
+    for block in range(w.blocks):
+        run_formulas(w, w.rates, RATES, w.extrapolated, block)
+    for field in range(w.fields):
+        if w.guards.positive[field]:
+            _check_floor(w, grid, field)
+    fastest = 0.0
+    for index in range(grid.mover_count):
+        mover = grid.movers[index]
+        rate = crossing_rate(w, grid, mover)
+        fastest = max(fastest, rate)
+        if mover.state < w.fields and rate:
+            _check_resolution(w, grid, mover, rate)
+    w.transport_rate = 4 * fastest if grid.axis_count > 1 else 0.0
+    for index in range(grid.coefficient_count):
+        mixing = w.forcing[grid.coefficients[index].row]
+        least = -w.rtol * _largest(mixing, w.entries)
+        for i in range(w.entries if grid.coefficients[index].is_diffusivity else 0):
+            if mixing[i] < least:
+                grid.negative_since = min(grid.negative_since, w.time)
+    grid.checked = w.time
+
+
+def describe(problem: Problem, w: Workspace, grid: Volumes) -> Iterator[str]:
+    field = int(np.fmax(grid.roughest[:, 0], 0).argmax())
+    error, time, _ = grid.roughest[field]
+    if error > _COARSE:
+        order = 3  # between that of smooth solutions, and that at walls and on uneven cells
+        name = problem.equations.fields[field].name
+        yield too_coarse(problem.domain, name, time, error, (error / _FINE) ** (1 / order))
+    if grid.negative_since < np.inf:
+        yield (
+            f"By t = {grid.negative_since:.6g} a diffusivity has become negative. It was taken as 0 there, "
+            "since the model has no solution otherwise."
+        )

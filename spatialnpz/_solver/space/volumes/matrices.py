@@ -1,0 +1,115 @@
+"""Transport that is linear and steady, as a matrix with no negative entry off its diagonal.
+
+It serves what waits in a delay: the start of a chain, and a discrete lag's whole journey. Sums of products
+of such entries keep their relative accuracy however small they are, which a transform's do not.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
+
+from spatialnpz._model.domain import Domain
+from spatialnpz._model.equations import Wall
+
+from .state import Band
+
+_DROPPED = 1e-40  # a weight that is never missed, since a front's tail falls more slowly than these do
+_TAYLOR_TERMS = 20
+_DENSE = 0.1  # the share of entries from which dense products are quicker
+_MOST_FINE_CELLS = 2048
+_PAST_STEPS = 256  # a gamma kernel's reach is some 25 times its scale, so the error is about 1e-6
+
+
+def transport_matrix(
+    domain: Domain, mixing: np.ndarray, velocity: np.ndarray, walls: Sequence[Wall]
+) -> sparse.csr_array:
+    """Centred, with just enough mixing added where that would be negative. The walls let nothing in."""
+    index, count = np.arange(domain.size).reshape(domain.shape), domain.size
+    matrix = sparse.csr_array((count, count))
+    for position, axis in enumerate(domain.dims):
+        widths = domain.along(axis, np.diff(domain.edges(axis)))
+        lower, upper = np.moveaxis(index, position, 0), np.moveaxis(np.roll(index, -1, position), position, 0)
+        lower, upper = (part[: None if domain.periodic else -1].ravel() for part in (lower, upper))
+        span = widths[lower] + widths[upper]
+        share = widths[upper] / span  # of the lower cell, at the face
+        conductance = 2 * (share * mixing[lower] + (1 - share) * mixing[upper]) / span
+        speed = share * velocity[lower] + (1 - share) * velocity[upper]
+        onwards = np.maximum(conductance + share * speed, np.maximum(speed, 0))
+        for source, target, rate in ((lower, upper, onwards), (upper, lower, onwards - speed)):
+            entries = np.append(rate / widths[target], -rate / widths[source])
+            matrix += sparse.csr_array(
+                (entries, (np.append(target, source), np.tile(source, 2))), (count, count)
+            )
+    losses = np.zeros(count)
+    for cell, wall, outwards in zip((0, -1), walls, (-velocity[0], velocity[-1]), strict=True):
+        width = domain.volumes[cell]
+        rate = {"open": max(outwards, 0), "value": max(2 * mixing[cell] / width, outwards)}.get(wall.kind, 0)
+        losses[cell] += rate / width
+    return sparse.csr_array(matrix - sparse.diags_array(losses))
+
+
+def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
+    """By scaling and squaring, after a shift that makes every term of the series non-negative."""
+    shift = float(-matrix.diagonal().min())
+    squarings = max(math.ceil(math.log2(max(shift, float(abs(matrix).sum(axis=1).max()), 1))), 0)
+    term = result = unit = sparse.eye_array(matrix.shape[0], format="csr")
+    small = (matrix + shift * unit) / 2**squarings
+    for order in range(1, _TAYLOR_TERMS):
+        term = term @ small / order
+        result = result + term
+    result = result * math.exp(-shift / 2**squarings)
+    for _ in range(squarings):
+        if sparse.issparse(result) and result.nnz > _DENSE * matrix.shape[0] ** 2:
+            result = result.toarray()
+        result = result @ result
+        result = result * (result > _DROPPED)
+    return sparse.csr_array(result)
+
+
+def journey(
+    line: Domain, mixing: np.ndarray, velocity: np.ndarray, walls: Sequence[Wall], lag: float
+) -> Band:
+    """exp(lag A) on one axis. Where mixing is weak it is worked out on finer cells, which add less of it."""
+    count = line.size
+    peclet = np.max(np.abs(velocity) * line.volumes / np.maximum(mixing, 1e-300 + 1e-9 * np.abs(velocity)))
+    factor = max(min(math.ceil(peclet / 2), _MOST_FINE_CELLS // count), 1)
+    fine = line.refined(factor)
+    mixing, velocity = (
+        np.interp(fine.centres[line.axes[0]], line.centres[line.axes[0]], c) for c in (mixing, velocity)
+    )
+    split = sparse.kron(sparse.eye_array(count), np.ones((factor, 1)), format="csr")
+    matrix = (
+        split.T @ _exponential(lag * transport_matrix(fine, mixing, velocity, walls)) @ split / factor
+    ).tocoo()
+    offsets = matrix.col - matrix.row
+    offsets = (offsets + count // 2) % count - count // 2 if line.periodic else offsets
+    least, width = int(offsets.min(initial=0)), min(int(np.ptp(np.append(offsets, 0))) + 1, count)
+    first = (
+        (np.arange(count) + least) % count
+        if line.periodic
+        else np.clip(np.arange(count) + least, 0, count - width)
+    )
+    weights = np.zeros((count, width))
+    weights[matrix.row, (matrix.col - first[matrix.row]) % count] = matrix.data
+    return Band(first=first, count=width, weights=weights)
+
+
+def carried_past(
+    matrix: sparse.csr_array,
+    weight: Callable[[np.ndarray], np.ndarray],
+    source: Callable[[np.ndarray], np.ndarray],
+    reach: float,
+) -> np.ndarray:
+    """∫ weight(s) exp(s A) source(-s) ds up to the reach, by Simpson's rule in Horner's form."""
+    lags = np.linspace(0, reach, _PAST_STEPS + 1)
+    inside = np.clip(lags, 1e-12 * reach, (1 - 1e-12) * reach)  # either may jump at an end
+    simpson = np.where(np.arange(len(lags)) % 2, 4.0, 2.0)
+    simpson[[0, -1]] = 1
+    terms = (simpson * lags[1] / 3 * weight(inside))[:, None] * source(-inside)
+    total = terms[-1]
+    for term in terms[-2::-1]:
+        total = expm_multiply(lags[1] * matrix, total) + term
+    return total
