@@ -1,0 +1,13 @@
+"""Huisman et al. (2006): a deep chlorophyll maximum, which weak mixing sets oscillating."""
+
+from paper import Paper
+
+import spatialnpz as npz
+
+paper = Paper(__file__)
+# Nutrient takes decades to diffuse up from the bottom, and so to forget the start.
+late = {"time.end": 200} if paper.quick else {"time.end": 30000, "time.save_from": 28000}
+
+for kappa, published in paper.some({0.5: "steady", 0.2: "oscillates", 0.12: "oscillates"}.items()):
+    biomass = paper.save(f"kappa-{kappa}", npz.run, npz.load("deep-maximum", late | {"kappa": kappa})).biomass
+    paper.compare(f"least and greatest biomass at {kappa} cm²/s", published, biomass.min(), biomass.max())
