@@ -14,6 +14,12 @@ _GREEK = (
 )
 _KNOWN_TO_LATEX = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")
 _RELATIONS = {"<": r"\lt", ">": r"\gt", "<=": r"\le", ">=": r"\ge"}
+_OVER_SPACE = {
+    "above": r"\int_0^z \left(%s\right)",
+    "integral": r"\int \left(%s\right)",
+    "top": r"\left[%s\right]_{\mathrm{top}}",
+    "bottom": r"\left[%s\right]_{\mathrm{bottom}}",
+}
 _SUM, _PRODUCT, _FRACTION, _POWER, _ATOM = range(5)
 
 
@@ -88,6 +94,8 @@ def _call(word: str, inside: str) -> _Piece:
         return _Piece(rf"\left\lvert {inside}\right\rvert", _ATOM)
     if word == "floor":
         return _Piece(rf"\left\lfloor {inside}\right\rfloor", _ATOM)
+    if word in _OVER_SPACE and not re.match(r"(\\frac\{)?t\b", inside):  # or else it is a user's name, lagged
+        return _Piece(_OVER_SPACE[word] % inside, _ATOM)
     name = f"\\{word}" if word in _KNOWN_TO_LATEX else latex_name(word)
     return _Piece(rf"{name}\left({inside}\right)", _ATOM)
 

@@ -8,7 +8,7 @@ from .clock import Clock
 from .problem import Problem
 from .schema import Document
 
-_KERNEL_NUMBERS = ("mean", "shape", "variance", "half_width", "diffusivity")
+_KERNEL_NUMBERS = ("mean", "shape", "variance", "half_width", "diffusivity", "velocity")
 
 
 def markdown(problem: Problem) -> str:
@@ -36,20 +36,44 @@ def inert(text: str) -> str:
 
 def _equations(problem: Problem) -> Iterator[str]:
     document, spatial = problem.document, bool(problem.domain.axes)
-    d = r"\partial " if spatial else "d"
     for name, field in document["fields"].items():
         u, rate = latex_name(name), latex(field["rate"])
-        if spatial and field.get("diffusivity", 0) != 0:
-            diffusion = rf"{latex(field['diffusivity'], as_factor=True)}\,\nabla^2 {u}"
-            rate = f"{diffusion} {'' if rate[0] in '+-' else '+ '}{rate}"
+        d = r"\partial " if spatial and not field.get("pool") else "d"
+        if moving := _transport(problem, name, field, u):
+            rate = moving if rate == "0" else f"{moving} {'' if rate[0] in '+-' else '+ '}{rate}"
         yield rf"\frac{{{d}{u}}}{{{d}t}} &= {rate}"
     for name, stage in document.get("stages", {}).items():
         yield from _stage(latex_name(name), stage)
     for name, delay in document.get("delays", {}).items():
-        yield rf"{latex_name(name)} &= {_delay(name, delay, spatial)}"
+        yield rf"{latex_name(name)} &= {_delay(problem, name, delay)}"
     for section in ("definitions", "conserved"):
         for name, formula in document.get(section, {}).items():
             yield f"{latex_name(name)} &= {latex(formula)}"
+
+
+def _transport(problem: Problem, name: str, entry: Document, u: str) -> str:
+    """Diffusion and velocity acting on `u`. A coefficient that varies stays inside the derivative."""
+    domain, equations = problem.domain, problem.equations
+    if not domain.axes:
+        return ""
+    owners = [owner for owner in equations.carried if owner.name.partition("[")[0] == name]
+    along, terms = rf"\partial_{domain.axes[0]}", []
+    if entry.get("diffusivity", 0) != 0:
+        mixing = latex(entry["diffusivity"], as_factor=True)
+        gradient = along if domain.column else r"\nabla"
+        if all(equations.is_constant(owner.diffusivity) for owner in owners):
+            terms.append(rf"{mixing}\,{gradient}^2 {u}")
+        elif len(domain.axes) == 1:
+            terms.append(rf"{along}\left({mixing}\,{along} {u}\right)")
+        else:
+            terms.append(rf"\nabla\cdot\left({mixing}\,\nabla {u}\right)")
+    if entry.get("velocity", 0) != 0:
+        velocity = latex(entry["velocity"], as_factor=True)
+        if all(equations.is_constant(owner.velocity) for owner in owners):
+            terms.append(rf"- {velocity}\,{along} {u}")
+        else:
+            terms.append(rf"- {along}\left({velocity}\,{u}\right)")
+    return " ".join(terms).rstrip()
 
 
 def _stage(rho: str, stage: Document) -> Iterator[str]:
@@ -61,12 +85,14 @@ def _stage(rho: str, stage: Document) -> Iterator[str]:
     yield rf"{speed}\,{rho}(t, 0) &= {latex(stage['births'])}"
 
 
-def _delay(name: str, delay: Document, spatial: bool) -> str:
+def _delay(problem: Problem, name: str, delay: Document) -> str:
     """The lag is t', which no user's name can be."""
     lag = latex(delay["mean"], as_factor=True) if delay["kernel"] == "discrete" else "t'"
     past = rf"\left[{latex(delay['of'])}\right](t - {lag})"
-    if spatial and delay.get("diffusivity", 0) != 0:
-        past = rf"e^{{{lag}\,{latex(delay['diffusivity'], as_factor=True)}\,\nabla^2}}\,{past}"
+    if moving := _transport(problem, name, delay, ""):
+        is_one_term = delay.get("velocity", 0) == 0
+        generator = moving if is_one_term else rf"\left({moving}\right)"
+        past = rf"e^{{{lag}\,{generator}}}\,{past}"
     if delay["kernel"] == "discrete":
         return past
     return rf"\int_0^\infty f_{{{latex_name(name)}}}(t')\,{past}\,dt'"
@@ -88,10 +114,38 @@ def _remarks(problem: Problem) -> Iterator[str]:
     if (clock := problem.clock) != Clock():
         unit = "has no unit" if clock.unit == "1" else f"is in {clock.unit}s"
         yield f"$t$ {unit}" + (f" since {clock.instant(0)}" if clock.start else "")
-    domain = problem.domain
+    yield from _space(problem)
+
+
+def _space(problem: Problem) -> Iterator[str]:
+    domain, document = problem.domain, problem.document
+    if not domain.axes:
+        yield "Well mixed"
+        return
+    walls = "periodic walls" if domain.periodic else "no-flux walls"
+    for name, entry in (document["fields"] | document.get("delays", {})).items():
+        u = latex_name(name)
+        if entry.get("pool"):
+            yield f"${u}$ is a pool: one number, not a profile"
+        for side in (side for side in domain.walls if entry.get(side, "closed") != "closed"):
+            wall, walls = entry[side], "otherwise no-flux walls"
+            if wall == "open":
+                yield f"At the {side}, ${u}$ leaves with its velocity"
+            elif "value" in wall:
+                yield f"At the {side}, ${u} = {latex(wall['value'])}$"
+            else:
+                yield f"At the {side}, the flux of ${u}$ inwards is ${latex(wall['inflow'])}$"
     lengths, cells = (" × ".join(f"{n:g}" for n in sizes) for sizes in (domain.lengths, domain.cells))
     units = "" if domain.units == "1" else f" {inert(domain.units)}"
-    yield f"Domain of {lengths}{units} with no-flux walls, in {cells} cells" if cells else "Well mixed"
+    shape = (
+        f"Column of depth {lengths}{units}, $z$ downwards,"
+        if domain.column
+        else f"Domain of {lengths}{units}"
+    )
+    widths = (
+        f" from {domain.volumes.min():.3g} to {domain.volumes.max():.3g}{units} wide" if domain.uneven else ""
+    )
+    yield f"{shape} with {walls}, in {cells} cells{widths}"
 
 
 def _parameter_table(problem: Problem) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._errors import BadKey
+from spatialnpz._model.domain import Domain
 
 _BY_POSITION = "or pass its .values to take them as they lie."
 
@@ -21,19 +22,19 @@ def in_grid_order(key: str, value: Any) -> Any:
     return value
 
 
-def check_coordinates(
-    given: Mapping[str, Any], centres: Mapping[str, np.ndarray], maturities: Mapping[str, float]
-) -> None:
+def check_coordinates(given: Mapping[str, Any], domain: Domain, maturities: Mapping[str, float]) -> None:
     """Refuse values in `given`, a run file or its overrides, that belong to another grid."""
     for key, value in _arrays(given):
-        expected = centres
+        expected = domain.centres
         if key in maturities:
             expected = {"s": np.linspace(0, maturities[key], value.size)}
+        elif domain.column and value.ndim == 1:  # whatever its dimension is called, it is depth
+            expected = {value.dims[0]: domain.centres["z"]}
         for axis in expected.keys() & set(value.dims) & set(value.coords):
-            found, wanted = np.sort(value[axis].values), expected[axis]
+            found, wanted = in_grid_order(key, value)[axis].values, expected[axis]
             if found.dtype.kind not in "iuf" or not 1 < len(found) == len(wanted):
                 continue
-            if np.abs(found - wanted).max() > 0.01 * (wanted[1] - wanted[0]):
+            if np.any(np.abs(found - wanted) > 0.01 * np.gradient(wanted)):
                 raise BadKey(
                     key,
                     f"lies at {axis} = {found[0]:g}, {found[1]:g} … {found[-1]:g}, and the run needs "

@@ -172,6 +172,8 @@ def _merge(base: Document, layer: Document, path: tuple[str, ...]) -> Document:
     if kind == "delays" and "kernel" in layer:
         withdrawn |= _KERNEL_KEYS - kernel_keys(layer["kernel"])
     merged = {key: value for key, value in base.items() if key not in withdrawn}
+    if "edges" in withdrawn and isinstance(base.get("edges"), list) and not base.keys() & {"length", "depth"}:
+        merged |= {"depth": base["edges"][-1]} if base["edges"] and "length" not in layer else {}
     for key, value in layer.items():
         inherited = merged[key] if isinstance(merged.get(key), dict) else {}
         merged[key] = _merge(inherited, value, (*path, key)) if isinstance(value, dict) else value

@@ -168,6 +168,8 @@ class Scope:
         if word in REDUCTIONS and word not in self.sections:
             if len(args) != 1:
                 raise InputError(f"{word}() takes one argument, not {len(args)}.")
+            if self.domain.periodic and word != "integral":
+                raise InputError(f"{word}() needs walls, but domain.walls is periodic.")
             if not self.domain.axes or (word == "above" and not self.domain.walls):
                 raise InputError(f"{word}() needs a [domain]{' with a `depth`' * (word != 'integral')}.")
             if word in ("top", "bottom") and word not in self.domain.walls:

@@ -54,7 +54,10 @@ class Setup:
     def __repr__(self) -> str:
         fields = ", ".join(field.name for field in self._problem.equations.fields)
         cells = " x ".join(map(str, self._problem.domain.cells))
-        return f"<Setup {self._problem.name}: {fields}; {f'{cells} cells' if cells else 'well mixed'}>"
+        domain = self._problem.domain
+        grid = f"{'a column of ' * domain.column}{cells} {'uneven ' * bool(domain.uneven)}cells"
+        grid += ", periodic" * domain.periodic
+        return f"<Setup {self._problem.name}: {fields}; {grid if cells else 'well mixed'}>"
 
     def _repr_markdown_(self) -> str:
         from .display import markdown
@@ -99,7 +102,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Setup:
     maturities = {f"initial.{s.name}": problem.value(s.maturity) for s in problem.equations.stages}
     with problem.blame():
         for given in (source if isinstance(source, dict) else {}, overrides or {}):
-            check_coordinates(given, problem.domain.centres, maturities)
+            check_coordinates(given, problem.domain, maturities)
     return Setup(problem)
 
 
