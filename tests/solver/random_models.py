@@ -62,12 +62,13 @@ START = {"N": 2, "P": 0.1, "Z": 0.04, "T": 5, "R": 0.01, "H": 1}
 
 @cache
 def plain_function(form):
-    """The same text, read by Python. A steep ramp stands for the threshold, on which LSODA would chatter."""
-    texts = ", ".join(rates(form, "min(max((Z/quota - 1)*1e9, 0), 1)").values()).replace("^", "**")
+    """The same text, for the logarithms. A steep ramp stands for the threshold, where LSODA would chatter."""
+    texts = ", ".join(rates(form, "(1 + tanh((Z/quota - 1)*1e7))/2").values()).replace("^", "**")
+    texts = texts.replace("1 - exp(", "-np.expm1(")
     scope = {"np": np, "exp": np.exp, "tanh": np.tanh, "cosh": np.cosh}
     scope["step"] = numba.njit(lambda x: 1.0 * (x >= 0))
-    body = f"{', '.join(START)} = y; {', '.join(RANGES)} = p; return np.array([{texts}])"
-    exec(f"def f(y, t, p): {body}", scope)
+    body = f"{', '.join(START)} = y; {', '.join(RANGES)} = p; return np.array([{texts}]) / y"
+    exec(f"def f(logs, t, p): y = np.exp(np.maximum(logs, -600)); {body}", scope)
     return numba.njit(scope["f"], error_model="numpy")
 
 
@@ -81,9 +82,9 @@ def reference(form, constants, rtol):
         for reach in 4.0 ** np.arange(5)
     ]
     marks = np.unique(np.clip([0, END, *marks, *(centre for centre, _ in features)], 0, END))
-    state, numbers = np.array(list(START.values()), float), np.array(list(constants.values()))
+    state, numbers = np.log(list(START.values())), np.array(list(constants.values()))
     for span in pairwise(marks):
-        options = {"rtol": rtol, "atol": 1e-200, "hmax": (span[1] - span[0]) / 40, "mxstep": 10**5}
+        options = {"rtol": rtol, "atol": rtol, "hmax": (span[1] - span[0]) / 40, "mxstep": 10**5}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             states, report = odeint(
@@ -92,7 +93,7 @@ def reference(form, constants, rtol):
         if "successful" not in report["message"]:
             return np.full(len(state), np.nan)
         state = states[-1]
-    return state
+    return np.exp(state)
 
 
 def outcome(seed, form=None, **solver):
@@ -116,7 +117,7 @@ def outcome(seed, form=None, **solver):
         return "WRONG", result.min()
     exact, rougher = (reference(form, constants, rtol) for rtol in (1e-12, 1e-10))
     scale = np.abs(exact) + 1e-12
-    if not (np.abs(rougher - exact) < 1e-6 * scale).all() or exact.min() < -1e-190:
+    if not (np.abs(rougher - exact) < 1e-5 * scale).all():
         return "no reference", np.nan
     error = (np.abs(result[:, -1] - exact) / scale).max()
     return "right" if error < 1e4 * solver.get("rtol", 1e-8) else "WRONG", error

@@ -90,20 +90,20 @@ def test_the_written_out_q_form_agrees_when_q_starts_consistently():
     assert distance(delayed.growth, written.Q) < 1e-9
 
 
-def test_a_coarse_grid_is_reported():
-    with pytest.warns(npz.AccuracyWarning, match="domain.cells from 8") as caught:
-        coarse = run("gourley-ruan", PATCHY | {"domain.cells": 8})
-    fine = run("gourley-ruan", PATCHY | {"domain.cells": 72})
-    assert 1e-6 < distance(coarse.P, fine.P[:, 4::9]) < coarse.spectral_tail
+def test_a_coarse_grid_is_reported_when_it_matters():
+    with pytest.warns(npz.AccuracyWarning, match="domain.cells from 4") as caught:
+        coarse = run("gourley-ruan", PATCHY | {"domain.cells": 4})
+    enough, fine = (run("gourley-ruan", PATCHY | {"domain.cells": cells}) for cells in (12, 36))
+    assert 1e-4 < distance(coarse.P, fine.P[:, 4::9]) < coarse.spectral_tail
     assert str(caught[0].message) in coarse.attrs["warnings"]
+    assert distance(enough.P, fine.P[:, 1::3]) < 1e-5
 
 
-def test_reaching_the_round_off_floor_is_reported():
-    field = {"u": {"rate": "-u*(2 + 2*cos(x))", "diffusivity": 1e-3}}
-    setup = equations(field, {"u": 1}, 15, 1e-8, domain={"length": "pi", "cells": 128})
-    run(setup, {"time.end": 3})
-    with pytest.warns(npz.AccuracyWarning, match="u has reached the floor"):
-        run(setup)
+def test_a_local_crash_is_followed_if_it_recovers():
+    field = {"u": {"rate": "u*(2 + 2*cos(x))*tanh(t - 15)", "diffusivity": 1e-12}}
+    result = run(equations(field, {"u": 1}, 30, 1e-9, domain={"length": "pi", "cells": 128}))
+    assert result.u.min() < 1e-24
+    assert distance(result.u[-1], 1) < 1e-4
 
 
 def test_results_do_not_depend_on_the_number_of_threads():
@@ -142,8 +142,8 @@ def test_a_data_array_is_placed_by_its_coordinates():
 
 
 def test_noise_is_no_excuse_for_a_grid_that_later_proves_too_coarse():
-    field = {"u": {"rate": "20*exp(-(t - 8)^2)*step(x - 1) - u + 1", "diffusivity": 1}}
-    setup = equations(field, {"u": "1 + 0.1*noise()"}, 30, 1e-8, domain={"length": 3, "cells": 32})
+    field = {"u": {"rate": "20*exp(-(t - 8)^2 - 40*(x - 1)^2) - u + 1", "diffusivity": 1}}
+    setup = equations(field, {"u": "1 + 0.1*noise()"}, 30, 1e-8, domain={"length": 3, "cells": 16})
     assert run(setup, {"time.end": 3}).spectral_tail < 1e-6
-    with pytest.warns(npz.AccuracyWarning, match=r"too coarse: at t = [678]"):
+    with pytest.warns(npz.AccuracyWarning, match=r"too coarse: by t = [678]"):
         run(setup)

@@ -93,7 +93,7 @@ def test_a_diffusivity_that_varies_in_a_plane():
         result = run(equations({"u": field}, {"u": "2 + U"}, 0.05, 1e-8, **sections))
         return distance(result.u[-1], result.u[0])
 
-    assert observed_order(error, 20) > 1.9
+    assert observed_order(error, 40) > 1.9
 
 
 def test_layers_conduct_in_series():
@@ -161,7 +161,7 @@ def fisher(length, cells, end, start="1/(1 + exp((x - 30)/sqrt(6)))^2", rate="u*
 
 def test_a_front_has_its_exact_speed_and_its_tail():
     """The wave of Ablowitz and Zeppetella (1979). What was 1e-60 at the start is the front by the end."""
-    result = run(fisher(500, 1000, 100))
+    result = run(fisher(500, 1500, 100))
     exact = (1 + np.exp((result.x - 30 - 500 / np.sqrt(6)) / np.sqrt(6))) ** -2.0
     assert result.solver_space == "cells"
     assert distance(result.u[-1], exact) < 1e-3
@@ -249,7 +249,7 @@ def test_modes_that_are_insisted_on_say_when_they_fail():
 
 
 def test_a_run_that_goes_back_is_the_same_however_it_was_extended(tmp_path):
-    setup = npz.load(fisher(400, 600, 1, "exp(-x^2/9)", time={"save_every": 0.5}))
+    setup = npz.load(fisher(360, 900, 1, "exp(-x^2/9)", time={"save_every": 0.5}))
     npz.run(setup, tmp_path / "front.nc")
     for end in (30, 80):  # first from modes to cells, then to a deeper floor
         longer = npz.load(setup, {"time.end": end})
@@ -304,7 +304,7 @@ def wave(cells):
     )
 
 
-@pytest.mark.parametrize("case, cells", [(sinking, 64), (wave, 100)])
+@pytest.mark.parametrize("case, cells", [(sinking, 64), (sinking, 100), (wave, 100)])
 def test_the_grid_warning_names_cells_that_do(case, cells):
     with pytest.warns(npz.AccuracyWarning, match=f"too coarse.*domain.cells from {cells} to") as caught:
         assert case(cells)[1] > 0.02

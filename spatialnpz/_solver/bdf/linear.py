@@ -10,5 +10,6 @@ class LinearSolver:
     struct: Struct
     function: int  # the address of what answers FACTOR and SOLVE
     inner: "LinearSolver | None" = None  # one that it leaves a part to
+    exactness = 1.0  # of the usual goal of Newton's method
     max_age: int  # steps for which a factored matrix is used
     cost: float  # of an implicit step, against an explicit one

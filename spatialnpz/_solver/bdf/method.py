@@ -153,6 +153,7 @@ class BdfMethod(Method):
             jacobian=make_jacobian(w, partials),
             solver=solver.struct.address,
             solver_function=solver.function,
+            exactness=solver.exactness,
             max_age=solver.max_age,
         )
 

@@ -73,7 +73,9 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
         _factor(w, bdf)
     weight = 2 / (1 + bdf.gamma / bdf.factored_gamma)  # between what stiff and mild components need
     # On a switch's ramp, the blend of the flows hangs on the last digits of the state.
-    goal = min(16 * EPSILON / w.rtol, _CONVERGED) if w.guards.sliding else _CONVERGED
+    goal = max(
+        0.0 if w.guards.sliding else bdf.exactness * _CONVERGED, min(16 * EPSILON / w.rtol, _CONVERGED)
+    )
     twice, last = own_share(w) > 0, math.inf
     # A step that cannot be cut may span a whole fast transient. The prediction is then no guide.
     desperate = is_shortest(w)

@@ -111,6 +111,7 @@ def border_request(w: Workspace, request: int) -> None:
 
 class BorderedSolver(LinearSolver):
     SAVED = ("responses", "complement")
+    exactness = 1e-4  # a matrix that has aged conserves only as far as the iteration has converged
 
     def __init__(self, w: Workspace, inner: LinearSolver, pools: Sequence[int]) -> None:
         count = w.states * w.stride

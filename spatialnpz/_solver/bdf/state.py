@@ -55,6 +55,7 @@ class Bdf(Struct):
     factored_gamma: float
     age: int  # steps since then
     max_age: int
+    exactness: float  # of the usual goal of Newton's method
     diverged: int
     mild_steps: int  # recent ones that an explicit method would have taken more cheaply
     has_paid: int

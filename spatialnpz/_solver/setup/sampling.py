@@ -15,7 +15,7 @@ from .start import Start, ambient_values
 
 _POINTS = {1: 2**15, 2: 2**18, 3: 2**18}  # by the number of axes
 _BROAD = {"+", "-", "*", "neg", "sin", "cos"}  # these alone hide nothing between centres
-_MISSED, _SEEN = 0.02, 0.002  # of the amount
+_MISSED, _SEEN = 0.01, 0.002  # of the amount
 
 
 @lru_cache(maxsize=256)

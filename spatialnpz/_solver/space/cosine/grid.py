@@ -24,10 +24,11 @@ from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.structs import Floats
 from spatialnpz._solver.runtime.threads import run_job
 
-from .health import SETTLED, TAILS, check, check_signs, describe, tidy
+from .health import SETTLED, TAILS, check, check_signs, describe, measure_tails, tidy
 from .plans import TO_CELLS, TO_MODES, Cosine, cosine_at
 from .transform import batch_count, plan_transform, transform_batch
 
+_LONG_STEP = 0.2  # of the time so far: on such steps a run may be over between two health checks
 _TRANSFORMING = 2  # the job that follows RATES and ROUNDING
 
 
@@ -51,6 +52,8 @@ def cosine_request(w: Workspace, request: int) -> None:
     grid = cosine_at(w.grid)
     if request == STEPPED:
         check_signs(w, grid)
+        if w.last_step > _LONG_STEP * w.time:
+            measure_tails(w, grid)
     elif request == CHECK_GRID:
         check(w, grid)
     elif request >= INTO_CELLS:

@@ -76,11 +76,12 @@ def check_signs(w: Workspace, grid: Cosine) -> None:
 
 @compiled
 def tidy(w: Workspace, grid: Cosine) -> None:
-    for field in range(w.fields if grid.went_below else 0):
+    for field in range(w.fields):
         cells = w.cells[field]
-        least = -_RIPPLE * _largest(cells, w.entries) if w.guards.positive[field] else 0.0
-        for i in range(w.entries):
-            cells[i] = 0.0 if least <= cells[i] < 0 else cells[i]
+        if w.guards.positive[field] and _negatives(cells, w.entries):
+            least = -_RIPPLE * _largest(cells, w.entries)
+            for i in range(w.entries):
+                cells[i] = 0.0 if least <= cells[i] < 0 else cells[i]
 
 
 @compiled
@@ -107,9 +108,16 @@ def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
 
 @compiled
 def check(w: Workspace, grid: Cosine) -> None:
-    rough = False
     for field in range(w.fields):
         _check_floor(w, grid, field)
+    grid.checked = w.time
+    measure_tails(w, grid)
+
+
+@compiled
+def measure_tails(w: Workspace, grid: Cosine) -> None:
+    rough = False
+    for field in range(w.fields):
         modes, roughest = w.solution[w.present + field], grid.roughest[field]
         tail = weighted_magnitude(grid.tails[0], modes, w.entries)
         share = tail / magnitude(modes, w.entries)
@@ -118,7 +126,6 @@ def check(w: Workspace, grid: Cosine) -> None:
             roughest[0], roughest[1] = share, w.time
             grid.steepness[field] = weighted_magnitude(grid.tails[1], modes, w.entries) / tail
     grid.noisy &= rough
-    grid.checked = w.time
 
 
 def describe(problem: Problem, w: Workspace, grid: Cosine) -> Iterator[str]:

@@ -107,7 +107,7 @@ class VolumesGrid(Grid):
     """`setup/transport.py` makes its struct, which needs the model's formulas."""
 
     name = "cells"
-    SAVED = ("amplified", "lag", "roughest", "checked", "negative_since", "scales", "floors")
+    SAVED = ("amplified", "lag", "wear", "roughest", "checked", "negative_since", "scales", "floors")
 
     def __init__(self, problem: Problem, level: int = 0) -> None:
         """`level` counts how often the floor has been deepened."""
@@ -126,6 +126,7 @@ class VolumesGrid(Grid):
             scales=aligned((count, w.stride)),
             amplified=np.zeros(count),
             floors=np.zeros(count),
+            wear=np.zeros(count),
             lag=np.zeros(count),
             roughest=np.zeros((count, 3)),
             negative_since=np.inf,

@@ -31,7 +31,7 @@ _RARE = 1e-3  # of a field's largest value: a front's leading edge
 _SETTLED = 10  # times for transport to cross a cell, after which a rough start has been smoothed
 # Errors as shares of a field's largest value, set against fronts, pulses and layers with known solutions.
 _ERROR_BY_ROUGHNESS = 0.05  # for each unit of the fourth difference
-_ERROR_BY_LAG = 0.15  # for each e-fold by which a leading edge is held back
+_ERROR_BY_LAG = 0.06  # for each e-fold by which a leading edge is held back
 _COARSE, _FINE = 1e-2, 1e-3
 
 
@@ -86,18 +86,26 @@ def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
 
 
 @compiled
-def _roughness(axis: Axis, values: Floats) -> float:
-    length, inner, largest = axis.length, axis.inner, 0.0
+def _roughness(axis: Axis, values: Floats, mixing: Floats, varies: bool) -> tuple[float, int]:
+    """The largest fourth difference, and its cell. A kink is right where the diffusivity jumps."""
+    length, inner, largest, cell = axis.length, axis.inner, 0.0, 0
     for slab in range(axis.outer):
-        line = skip(values, slab * length * inner)
         for place in range(length):
             weights, near = axis.roughness[place], skip(axis.neighbours, GHOSTS - 2 + place)
-            for i in range(inner):
-                total = 0.0
+            for i in range(slab * length * inner, (slab * length + 1) * inner):
+                total, least, most = 0.0, math.inf, 0.0
                 for k in range(5):
-                    total += weights[k] * line[near[k] * inner + i]
-                largest = max(largest, abs(total))
-    return largest
+                    total += weights[k] * values[near[k] * inner + i]
+                if abs(total) > largest:
+                    for k in range(5 if varies else 0):
+                        least, most = (
+                            min(least, mixing[near[k] * inner + i]),
+                            max(most, mixing[near[k] * inner + i]),
+                        )
+                    size = abs(total) * (least / most if most else 1.0)
+                    if size > largest:
+                        largest, cell = size, place * inner + i
+    return largest, cell
 
 
 @compiled
@@ -120,13 +128,18 @@ def _inverse_area(grid: Volumes, cell: int) -> tuple[float, float]:
 
 
 @compiled
+def _crossing_rate(w: Workspace, grid: Volumes, mover: Mover, cell: int) -> float:
+    """The cells that transport crosses in unit time."""
+    inverse = _inverse_area(grid, cell)[0]
+    carried = abs(mover.velocity.faces[1 + cell]) * math.sqrt(inverse) if mover.advected else 0.0
+    return _mixing(w, mover, cell) * inverse + carried
+
+
+@compiled
 def crossing_rate(w: Workspace, grid: Volumes, mover: Mover) -> float:
-    """The most cells that transport crosses in unit time."""
     rate = 0.0
     for i in range(w.entries if grid.axis_count == 1 or mover.diffusivity.row >= 0 else 1):
-        inverse = _inverse_area(grid, i)[0]
-        carried = abs(mover.velocity.faces[1 + i]) * math.sqrt(inverse) if mover.advected else 0.0
-        rate = max(rate, _mixing(w, mover, i) * inverse + carried)
+        rate = max(rate, _crossing_rate(w, grid, mover, i))
     return rate
 
 
@@ -154,16 +167,27 @@ def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) ->
     loss = 0.0
     for i in range(w.entries if grid.breeds[field] and not mover.advected else 0):
         if 0 < values[i] < _RARE * largest and rates[i] > 0 and _mixing(w, mover, i) > 0:
-            growth = rates[i] / values[i]
-            steepness = min(growth / (_mixing(w, mover, i) * _inverse_area(grid, i)[1]), 10.0)  # (κ h)²
-            loss = max(loss, growth * steepness * steepness / 90)
-    grid.lag[field] += loss * (w.time - grid.checked)
-    error, roughest = 0.0, grid.roughest[field]
+            hopping = _mixing(w, mover, i) * _inverse_area(grid, i)[1]
+            steepness = min(rates[i] / values[i] / hopping, 10.0)  # (κ h)², for the tail exp(-κ x)
+            loss = max(loss, hopping * steepness**3 / 90)
+    elapsed = w.time - grid.checked
+    grid.lag[field] += loss * elapsed
+    rough, cell, roughest, row = 0.0, 0, grid.roughest[field], mover.diffusivity.row
     for index in range(grid.axis_count):
-        error = max(error, _ERROR_BY_ROUGHNESS * _roughness(grid.axes[index], values) / largest)
-    error = max(error, _ERROR_BY_LAG * grid.lag[field])
+        size, place = _roughness(grid.axes[index], values, w.forcing[max(row, 0)], row >= 0)
+        if size > rough * largest:
+            rough, cell = size / largest, place
+    if mover.reach == 3 and largest:
+        # Advection wears down what is sharp, at (κ h)⁶ / 60 a cell, until it leaves or reactions renew it.
+        renewal = (
+            magnitude(rates, w.entries) / magnitude(values, w.entries)
+            + (1 - grid.periodic) * rate / w.entries
+        )
+        grid.wear[field] = (grid.wear[field] + elapsed * rate * rough**1.5 / 60) / (1 + elapsed * renewal)
+    error = max(_ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.lag[field], grid.wear[field])
+    settled = w.time * _crossing_rate(w, grid, mover, cell) > _SETTLED
     if error > roughest[0] or not roughest[2]:
-        roughest[0], roughest[1], roughest[2] = error, w.time, w.time * rate > _SETTLED
+        roughest[0], roughest[1], roughest[2] = error, w.time, settled
 
 
 @compiled

@@ -72,10 +72,10 @@ def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
 def journey(
     line: Domain, mixing: np.ndarray, velocity: np.ndarray, walls: Sequence[Wall], lag: float
 ) -> Band:
-    """exp(lag A) on one axis. Where mixing is weak it is worked out on finer cells, which add less of it."""
+    """exp(lag A) on one axis. With a velocity it is worked out on finer cells, which smear less."""
     count = line.size
     peclet = np.max(np.abs(velocity) * line.volumes / np.maximum(mixing, 1e-300 + 1e-9 * np.abs(velocity)))
-    factor = max(min(math.ceil(peclet / 2), _MOST_FINE_CELLS // count), 1)
+    factor = max(min(max(math.ceil(peclet / 2), 4) if peclet else 1, _MOST_FINE_CELLS // count), 1)
     fine = line.refined(factor)
     mixing, velocity = (
         np.interp(fine.centres[line.axes[0]], line.centres[line.axes[0]], c) for c in (mixing, velocity)

@@ -20,12 +20,13 @@ class Coefficient(Struct):
 
 
 class Boundary(Struct):
-    """One wall of one mover. Near the present state, an inflow is `given` + `slope` times the value."""
+    """One wall of one mover. An inflow is `given` + `slope` times the value's excess over `about`."""
 
     kind: int
     row: int  # of the walls' formulas: the value or the inflow, and then the inflow's derivative
     given: float
     slope: float
+    about: float
     value: float
     outflow: float
     measure: int  # where in a record the inflow goes, or -1
@@ -137,6 +138,7 @@ class Volumes(Struct):
     amplified: Floats  # e-folds by which what lies below the floor may have grown
     can_deepen: int
     lag: Floats  # e-folds by which the grid has held back a front's leading edge
+    wear: Floats  # the share of a carried field that the grid has smeared
     roughest: Rows  # the largest estimate of the error, when, and whether the start had been smoothed by then
     checked: float
     negative_since: float  # when a diffusivity was first negative

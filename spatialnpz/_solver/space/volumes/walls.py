@@ -7,7 +7,8 @@ from spatialnpz._solver.runtime.structs import Floats, call
 from .limiter import advection_share, limited
 from .state import EXTRAPOLATED, FIXED, INFLOW, OPEN, TOP, VALUE, Mover, Volumes
 
-_MOST_ROUNDS = 50
+_MOST_ROUNDS, _CAUTIOUS_ROUNDS = 60, 30
+_SETTLED = 8 * EPSILON
 _DEEPEST_CUT = 0.1  # of a wall's value in one round, lest Newton's method jump the pole of an uptake
 
 
@@ -33,7 +34,7 @@ def cross_wall(w: Workspace, grid: Volumes, mover: Mover, values: Floats, side: 
     outwards = mover.velocity.faces[face] * (2 * side - 1)
     # With no slope at the wall the value there would be `level`; the slope is in proportion to the excess.
     change = (first - second) * near * near / (far * far - near * near)
-    level = first + (limited(change, first) if mover.limited and wall.kind <= OPEN else change)
+    level = first + (limited(change, first) if mover.limited and wall.kind != VALUE else change)
     # A layer against the wall that is thinner than a cell cannot be seen, only the flux that it passes.
     thin = advection_share(outwards, 3 / 8 * conductance) if outwards >= 0 else 0.0
     arriving = _extrapolated(w, grid, values, side, mover.limited)
@@ -46,14 +47,17 @@ def cross_wall(w: Workspace, grid: Volumes, mover: Mover, values: Floats, side: 
     else:
         wall.value = thin * (first if outwards else arriving)
         if thin < 1:
-            wall.value += (
-                (1 - thin) * (conductance * level + wall.given) / (conductance - outwards - wall.slope)
-            )
-        wall.outflow = -(wall.given + wall.slope * wall.value)
+            gained = conductance * level + wall.given - wall.slope * wall.about
+            wall.value += (1 - thin) * gained / (conductance - outwards - wall.slope)
+        # To the last bit what the formula gave, so that a pool can take up just what the wall loses.
+        moved = wall.value - wall.about
+        wall.outflow = -(
+            wall.given + (wall.slope * moved if abs(moved) > _SETTLED * abs(wall.value) else 0.0)
+        )
 
 
 @compiled
-def _update(w: Workspace, grid: Volumes, mover: Mover, side: int) -> bool:
+def _update(w: Workspace, grid: Volumes, mover: Mover, side: int, cautious: bool) -> bool:
     """One round of Newton's method for a mover's value at a wall. True if that has changed."""
     wall, is_field = mover.walls[side], mover.state < w.fields
     earlier = grid.wall_inputs[mover.state][side] if is_field else 0.0
@@ -62,14 +66,14 @@ def _update(w: Workspace, grid: Volumes, mover: Mover, side: int) -> bool:
     if wall.kind == INFLOW:
         slope = grid.wall_outputs[wall.row + 1][side]
         wall.slope = slope if -1e300 < slope < 0 else 0.0  # an inflow that feeds itself is simply repeated
-        wall.given -= wall.slope * earlier
+        wall.about = earlier
     cross_wall(w, grid, mover, values_of(w, mover), side)
     if not is_field:
         return False
     value = wall.value
-    if wall.kind == INFLOW and mover.limited and wall.slope:
+    if wall.kind == INFLOW and mover.limited and wall.slope and cautious:
         value = max(value, _DEEPEST_CUT * earlier)
-    changed = abs(value - earlier) > 8 * EPSILON * abs(value)
+    changed = abs(value - earlier) > _SETTLED * abs(value)
     grid.wall_inputs[mover.state][side] = value if changed else earlier
     return changed
 
@@ -85,7 +89,7 @@ def settle_walls(w: Workspace, grid: Volumes, job: int) -> None:
                 inputs[row][side] = _extrapolated(w, grid, w.cells[row], side, 1)
     for index in range(grid.early, grid.reduction_count):  # so that no earlier evaluation leaves a trace
         inputs[grid.reductions[index].row][0] = inputs[grid.reductions[index].row][1] = 0.0
-    for _ in range(_MOST_ROUNDS):
+    for attempt in range(_MOST_ROUNDS):
         call(formulas.function, (job, w.rate_time, w.constants, formulas.places, inputs, outputs, 0, 2))
         changed = False
         for index in range(grid.coefficient_count):
@@ -97,7 +101,7 @@ def settle_walls(w: Workspace, grid: Volumes, job: int) -> None:
                 )
         for index in range(grid.mover_count):
             for side in range(2):
-                changed |= _update(w, grid, grid.movers[index], side)
+                changed |= _update(w, grid, grid.movers[index], side, attempt < _CAUTIOUS_ROUNDS)
         for index in range(grid.early, grid.reduction_count):
             reduction = grid.reductions[index]
             if reduction.kind >= TOP:
