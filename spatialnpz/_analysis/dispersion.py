@@ -20,6 +20,7 @@ from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
 from spatialnpz._steady.reference import reference_state
 from spatialnpz._storage.attributes import global_attributes, warn
+from spatialnpz._storage.classes import gathered
 
 from .equilibria import branch_point_doubt, fold_doubt
 from .results import FREQUENCY, Variables, label_time, steady_quantities
@@ -182,7 +183,7 @@ class _Dispersion:
         data = table.dataset()
         label_time(data, self.problem)
         data.attrs = global_attributes(self.problem, "dispersion", status, self.doubts, **self.details)
-        return data
+        return gathered(data, self.problem)
 
 
 def _curve(function: Characteristic, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:

@@ -15,12 +15,13 @@ from spatialnpz._errors import ComputationError
 from spatialnpz._files.format import COMPLETE, FAILED
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
+from spatialnpz._steady.crowded import WHICH, is_crowded, search_of
 from spatialnpz._steady.descent import Flows
 from spatialnpz._steady.equations import steady_of
 from spatialnpz._steady.findings import MOST_ALIKE, Equilibrium
 from spatialnpz._steady.reference import THOROUGH_STARTS
-from spatialnpz._steady.search import Search
 from spatialnpz._storage.attributes import global_attributes, warn
+from spatialnpz._storage.classes import gathered
 from spatialnpz._storage.layout import Variables, unused_name
 
 from .results import FREQUENCY, label_time, steady_quantities
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 def _all_equilibria(problem: Problem) -> tuple[list[Equilibrium], bool]:
     """The fullest first, and whether there were too many to list."""
     with problem.blame():
-        search = Search(problem, problem.parameters, THOROUGH_STARTS)
+        search = search_of(problem, problem.parameters, THOROUGH_STARTS)
         [found] = search.everything()
         search.scan()
     return sorted(found, key=lambda one: (-np.count_nonzero(one.state), tuple(one.state))), search.is_full
@@ -93,6 +94,8 @@ def equilibria(setup: Source) -> xr.Dataset:
         for index, one in enumerate(found)
         if not one.isolated
     ]
+    if is_crowded(problem):
+        doubts.append(f"There are too many communities of classes to list. These equilibria are {WHICH}.")
     if is_cut_short:
         doubts.append(
             f"The search stopped at {MOST_ALIKE} equilibria with the same fields alive. There may be more."
@@ -128,6 +131,7 @@ def equilibria(setup: Source) -> xr.Dataset:
     status = FAILED + message if failures else COMPLETE
     label_time(data, problem)
     data.attrs = global_attributes(problem, "equilibria", status, doubts, fields=fields)
+    data = gathered(data, problem)
     if failures:
         raise ComputationError(message, data)
     warn(doubts)

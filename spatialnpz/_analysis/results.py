@@ -13,6 +13,7 @@ from spatialnpz._files.format import COMPLETE, FAILED
 from spatialnpz._model.units import units_product
 from spatialnpz._steady.equations import Parameters, stage_delay, steady_of
 from spatialnpz._storage.attributes import global_attributes, warn
+from spatialnpz._storage.classes import gathered
 from spatialnpz._storage.layout import Variables as Variables
 from spatialnpz._storage.layout import unused_name
 
@@ -67,6 +68,7 @@ def finished(
     status = FAILED + reason if stalls else COMPLETE
     label_time(data, problem)
     data.attrs = global_attributes(problem, command, status, doubts, **details)
+    data = gathered(data, problem)
     warn(doubts)
     if stalls:
         raise ComputationError(

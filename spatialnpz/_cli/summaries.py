@@ -16,10 +16,38 @@ from .terminal import say, table
 if TYPE_CHECKING:
     import xarray as xr
 
+_MOST_COLUMNS = 8  # of classes in a table
+
 
 def summarise(command: str, result: Any) -> None:
     """`result` is a dataset, or for a run its file."""
-    _SUMMARIES[command](result)
+    _SUMMARIES[command](
+        _without_classes(result) if command in ("dispersion", "equilibria", "cycle") else result
+    )
+
+
+def _without_classes(data: xr.Dataset) -> xr.Dataset:
+    """With each class as a variable of its own if they are few, and otherwise their sum."""
+    from spatialnpz._storage.classes import class_dims, spread_out, total, total_name
+
+    dims = {dim for variable in data.data_vars.values() for dim in class_dims(variable)}
+    if not dims:
+        return data
+    listed = data.attrs.get("fields", "").split() or [n for n in map(str, data) if n.endswith("_eq")]
+    few = sum(len(spread_out(data[name])) for name in listed) <= _MOST_COLUMNS
+    variables, fields = dict[Any, Any](), list[str]()
+    for name, variable in data.data_vars.items():
+        stem = max(
+            (own.removesuffix("_eq") for own in listed if str(name).startswith(own)), key=len, default=""
+        )
+        own = {name: variable}
+        if class_dims(variable) and few:
+            own = {stem + place + str(name)[len(stem) :]: v for place, v in spread_out(variable).items()}
+        elif class_dims(variable):
+            own = {total_name(stem) + str(name)[len(stem) :]: total(variable)} if name in listed else {}
+        variables |= own
+        fields += map(str, own) if name in listed else []
+    return type(data)(variables, data.drop_dims(dims).coords, data.attrs | {"fields": " ".join(fields)})
 
 
 def _run(path: Path) -> None:

@@ -14,7 +14,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from spatialnpz._model.expressions.graph import ZERO, Expr, evaluate, substitute, symbol
+from spatialnpz._model.expressions.calculus import vanishes_with
+from spatialnpz._model.expressions.graph import ZERO, Expr, evaluate, symbol
 
 from .kernels import Kernel, make_kernel
 
@@ -56,7 +57,7 @@ class Field(Carried):
     @property
     def breeds(self) -> bool:
         """Whether its rate vanishes with it, so that it grows only where it already is."""
-        return substitute(self.rate, {self.name: ZERO}) is ZERO
+        return vanishes_with(self.rate, self.name)
 
 
 @dataclass(frozen=True)

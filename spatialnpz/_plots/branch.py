@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .choices import MOST_FIELDS, scale
+from .choices import first_fields, scale
 from .marks import BIFURCATIONS, broken_line, dashed_line, legend, mark
 from .style import label, note, panels
 
@@ -24,7 +24,7 @@ def diagram(data: xr.Dataset, figure: FigureBase) -> None:
     if not data.sizes["point"]:
         note(figure, "No branch was followed.")
         return
-    parameter, fields = data[data.attrs["varied"]], data.attrs["fields"].split()[:MOST_FIELDS]
+    parameter, fields = data[data.attrs["varied"]], first_fields(figure, data.attrs["fields"].split())
     has_orbits = bool(data.sizes.get("orbit"))
     count = len(fields) + has_orbits
     axes = panels(figure, count, 1 if count < 4 else 2, sharex=True)
@@ -32,7 +32,9 @@ def diagram(data: xr.Dataset, figure: FigureBase) -> None:
         if scale(data[name], data[name].values) == "log":
             panel.set_yscale("log", nonpositive="mask")
         _equilibria(panel, data, parameter.values, data[name].values)
-        if has_orbits:
+        if has_orbits and name.endswith(")"):
+            panel.set_title("cycles are drawn for single classes only", fontsize="small")
+        elif has_orbits:
             for extreme in ("min", "max"):
                 _orbits(
                     panel,

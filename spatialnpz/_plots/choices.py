@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from spatialnpz._errors import InputError, suggestion
+from spatialnpz._storage.classes import class_dims, spread_out, total, total_name
+
+from .style import plain
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import FigureBase
 
 MOST_FIELDS = 12  # in one picture
 CHOSEN, _LOG = "@fields", "@log"  # no parameter can have these names
 _UNDERSHOOT = 1e-3  # of the largest value: a field that goes further below 0 has no logarithm worth drawing
+STAND_INS = "@stand-ins"  # of a run or sweep: for each such variable, their names
+REMARK = "@remark"  # on a spectrum: what was averaged or added up to make it
+_WITH_SPECTRA = (None, "overview", "spectrum", "profiles")
+Fields = str | Sequence[str] | None
 
 
 def with_choices(
@@ -42,10 +52,22 @@ def _is_record(variable: xr.DataArray, data: xr.Dataset) -> bool:
     return "time" in variable.dims or ("time" not in data.dims and variable.dtype.kind == "f")
 
 
-def _names(fields: str | Sequence[str], known: list[str]) -> list[str]:
+def chosen_names(fields: str | Sequence[str] | None) -> list[str]:
     if isinstance(fields, str):
-        fields = fields.replace(",", " ").split()
-    names = list(dict.fromkeys(map(str, fields))) if isinstance(fields, Iterable) else []
+        fields = re.findall(r"(?:[^\s,\[]|\[[^\]]*\]?)+", fields)  # a comma may also stand in G[1,2]
+    return list(dict.fromkeys(map(str, fields))) if isinstance(fields, Iterable) else []
+
+
+def first_fields(figure: FigureBase, names: Sequence[str], most: int = MOST_FIELDS) -> list[str]:
+    """As many as fit. The picture names the rest."""
+    if rest := names[most:]:
+        text = f"{len(rest)} not drawn, which `fields` can choose: {', '.join(rest)}"
+        figure.supxlabel(plain(text), fontsize="small", color="0.3")
+    return list(names[:most])
+
+
+def _names(fields: str | Sequence[str], known: list[str]) -> list[str]:
+    names = chosen_names(fields)
     if not 0 < len(names) <= MOST_FIELDS:
         raise InputError(f"fields: give from 1 to {MOST_FIELDS} names, such as {known[0] if known else 'P'}.")
     for name in names:
@@ -59,3 +81,58 @@ def scale(variable: xr.DataArray, values: np.ndarray, usually_log: bool = False)
     values = values[np.isfinite(values)]
     is_positive = values.size and values.max() > 0 and values.min() > -_UNDERSHOOT * values.max()
     return "log" if variable.attrs.get(_LOG, usually_log) and is_positive else "linear"
+
+
+def with_stand_ins(
+    data: xr.Dataset, command: str, kind: str | None, fields: Fields
+) -> tuple[xr.Dataset, Fields]:
+    """A variable over classes is drawn as each class if they are few, or else as their sum.
+
+    Returns the dataset and the fields to choose from it. A user may choose any stand-in, as P[3] or sum(P).
+    """
+    over = {str(name): dims for name, variable in data.data_vars.items() if (dims := class_dims(variable))}
+    if not over or command in ("dispersion", "chart"):
+        return data, fields
+    chosen, listed = chosen_names(fields), data.attrs.get("fields", "").split()
+    drawn = [name for name in chosen or listed or map(str, data.data_vars) if name in data]
+    drawn = [name for name in drawn if data[name].dtype.kind == "f"]
+    with_spectra = command == "run" and kind in _WITH_SPECTRA
+    count = sum(math.prod(data.sizes[dim] for dim in over.get(name, ())) for name in drawn)
+    new, stand_ins = dict[str, Any](), {}
+    for name in [name for name in over if name in listed or not listed]:
+        each = count <= MOST_FIELDS and name in drawn and not with_spectra
+        members = _members(data, name, chosen, each)
+        new |= members | {total_name(name): total(data[name])}
+        stand_ins[name] = [one for one in members if one.endswith("]")] if each else [total_name(name)]
+        if command == "run":
+            new[name] = _spectrum(data[name])
+    data = data.assign(new)
+    if not listed:
+        return data.assign_attrs({STAND_INS: stand_ins}), fields
+    shown = [one for name in chosen or listed for one in stand_ins.get(name, [name])]
+    known = [*listed, *new] if chosen else shown
+    return data.assign_attrs(fields=" ".join(known)), shown if chosen else fields
+
+
+def _members(data: xr.Dataset, name: str, chosen: list[str], each: bool) -> dict[str, xr.DataArray]:
+    """With their extremes on cycles, where the dataset has those."""
+    if not each and not any(one.startswith(f"{name}[") for one in chosen):
+        return {}
+    return {
+        name + place + suffix: member
+        for suffix in ("", "_min", "_max")
+        if name + suffix in data
+        for place, member in spread_out(data[name + suffix]).items()
+        if each or name + place in chosen
+    }
+
+
+def _spectrum(variable: xr.DataArray) -> xr.DataArray:
+    """Along time and the first index alone."""
+    first, *others = class_dims(variable)
+    space = [dim for dim in variable.dims if dim not in ("time", first, *others)]
+    remarks = [f"summed over {', '.join(others)}"] * bool(others) + ["mean over the domain"] * bool(space)
+    if not remarks:
+        return variable
+    reduced = variable.sum(others, skipna=False).mean(space, skipna=False)
+    return reduced.assign_attrs(variable.attrs | {REMARK: ", ".join(remarks)})

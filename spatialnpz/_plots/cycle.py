@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .choices import scale
+from .choices import first_fields, scale
 from .style import label, note, panels
 
 if TYPE_CHECKING:
@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
 
-_MOST_PANELS = 12
 _RELIABLE = 1e-4  # the error in the multipliers beyond which `cycle` warns
 
 
-def _fields(data: xr.Dataset) -> list[xr.DataArray]:
-    return [data[name] for name in data.attrs["fields"].split() if name in data][:_MOST_PANELS]
+def _fields(data: xr.Dataset, figure: FigureBase) -> list[xr.DataArray]:
+    return [
+        data[name] for name in first_fields(figure, [n for n in data.attrs["fields"].split() if n in data])
+    ]
 
 
 def _scale(field: xr.DataArray) -> str:
@@ -28,7 +29,7 @@ def _scale(field: xr.DataArray) -> str:
 
 
 def orbit(data: xr.Dataset, figure: FigureBase) -> None:
-    fields, spatial = _fields(data), data.sizes["mode"] > 1
+    fields, spatial = _fields(data, figure), data.sizes["mode"] > 1
     axes = panels(figure, len(fields) + 1 + spatial, 2)
     for panel, field in zip(axes, fields, strict=False):
         panel.plot(data["phase"] * data["period"], field)
@@ -72,7 +73,7 @@ def multipliers(data: xr.Dataset, figure: FigureBase) -> None:
 
 
 def phase(data: xr.Dataset, figure: FigureBase) -> None:
-    first, *others = _fields(data)
+    first, *others = _fields(data, figure)
     if not others:
         note(figure, "A phase portrait needs two fields.")
         return

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from spatialnpz._errors import InputError, suggestion
 
-from .choices import with_choices
+from .choices import with_choices, with_stand_ins
 from .style import plain, widen
 from .times import with_clock
 
@@ -41,6 +41,7 @@ def plot(
         To draw into. Without it the new figure needs no screen.
     fields : str or list of str, optional
         The fields to draw, in order, as "P,Z" or ["P", "Z"]. Of a run or sweep, any saved variable.
+        Over classes, "P[3]" is one of them and "sum(P)" their sum.
     log : bool, optional
         Whether the fields have a logarithmic scale. By default, only those that span many decades do.
         A field that goes well below 0 keeps a linear one.
@@ -74,6 +75,7 @@ def plot(
         raise InputError(f"kind = {kind!r}: the plots of {command} are {', '.join(kinds)}. Choose one.")
     if figure is not None and not isinstance(figure, FigureBase):
         raise InputError(f"figure must be a matplotlib figure or subfigure, not {reprlib.repr(figure)}.")
+    data, fields = with_stand_ins(data, command, kind, fields)
     data = with_choices(data, command, fields, log)
     target = Picture() if figure is None else figure
     root: Any = target.get_figure(root=True)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .choices import MOST_FIELDS, scale
+from .choices import first_fields, scale
 from .style import label, note, panels
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def values(data: xr.Dataset, figure: FigureBase) -> None:
     """Each field at each equilibrium: filled if that is stable, and open if not."""
     fields = str(data.attrs.get("fields", "")).split()
-    names = [name for name in fields if name in data][:MOST_FIELDS]
+    names = first_fields(figure, [name for name in fields if name in data])
     if not names or not data[names[0]].size:
         note(figure, "There is no equilibrium to draw.")
         return

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 
+from spatialnpz._storage.classes import class_dims
+
 from .records import drawable, scale_of
 from .style import label
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 
 _MOST_PIXELS = 2048  # along one side
 _DEEPEST = 1e-100  # of the greatest value, on a logarithmic colour bar
+_DEEPEST_CLASS = 1e-6  # classes on their way out would leave the living ones a single colour
 _ROUNDING = 1e-12  # relative
 
 
@@ -30,7 +33,8 @@ def thinned(variable: xr.DataArray) -> xr.DataArray:
 def colour_scale(variable: xr.DataArray, values: np.ndarray) -> Normalize:
     finite = values[np.isfinite(values)]
     if scale_of(variable, finite) == "log":
-        return LogNorm(max(finite[finite > 0].min(), _DEEPEST * finite.max()), finite.max(), clip=True)
+        deepest = _DEEPEST_CLASS if class_dims(variable) else _DEEPEST
+        return LogNorm(max(finite[finite > 0].min(), deepest * finite.max()), finite.max(), clip=True)
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
     # Rounding error about a uniform state is no pattern.
     margin = max(_ROUNDING * abs(high) - (high - low), 0) if high or low else 1.0

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from .choices import CHOSEN, MOST_FIELDS, scale
+from .choices import CHOSEN, STAND_INS, first_fields, scale
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import FigureBase
 
 _BLOCK_VALUES = 2**22  # read at a time
 _DEEP = 1e-6  # the least value over the greatest, below which a linear scale hides too much
@@ -24,7 +25,7 @@ _HUGE = 1e150  # its square overflows
 class Roles:
     """The variables of a dataset by the part that they play. Users may have selected only some."""
 
-    def __init__(self, data: xr.Dataset) -> None:
+    def __init__(self, data: xr.Dataset, figure: FigureBase) -> None:
         model = tomllib.loads(data.attrs.get("run_file", ""))
         timed = [str(name) for name, variable in data.data_vars.items() if "time" in variable.dims]
         chosen = data.attrs.get(CHOSEN, "").split()
@@ -34,8 +35,14 @@ class Roles:
         totals = [name for stage in model.get("stages", {}) if (name := f"{stage}_total") in timed]
         fields = [name for name in model.get("fields", {}) if name in timed] + totals
         others = [name for name in timed if name not in self.spectra + self.ages]
-        self.delays = [name for name in model.get("delays", {}) if name in timed and fields and not chosen]
-        self.fields = (fields if fields and not chosen else others)[:MOST_FIELDS]
+        delays = [name for name in model.get("delays", {}) if name in timed and fields and not chosen]
+        stand_ins = data.attrs.get(STAND_INS, {})
+        shown = fields if fields and not chosen else others
+        self.spectra += [name for name in shown if name in stand_ins]
+        self.delays = [one for name in delays for one in stand_ins.get(name, [name])]
+        shown = list(dict.fromkeys(one for name in shown for one in stand_ins.get(name, [name])))
+        self.fields = first_fields(figure, shown)
+        self.left_out = shown[len(self.fields) :]
 
 
 def space_dims(variable: xr.DataArray) -> list[str]:

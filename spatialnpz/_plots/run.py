@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spatialnpz._errors import InputError
+from spatialnpz._storage.classes import class_dims
 
+from .choices import REMARK, first_fields
 from .images import colour_scale, paint, paint_with_bar, thinned
 from .records import Roles, drawable, scale_of, space_dims, statistics
 from .style import label, note, panels, plain, resize
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 
 _MAP_TIMES = 4
 _PROFILE_TIMES = 6
+_PHASE_FIELDS = 4  # which make six pairs
+_FEW_CLASSES = 8  # get a line each
 
 
 def _overview(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
@@ -32,7 +36,9 @@ def _overview(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
     elif is_moment and (dimensions or roles.spectra):
         _profiles(data, roles, figure)
     elif dimensions:
-        _space_time(data, roles, figure)
+        _over_time(
+            data, [], [*(name for name in roles.fields if space_dims(data[name])), *roles.spectra], figure
+        )
     else:
         _over_time(data, [*roles.fields, *roles.ages], roles.spectra, figure)
 
@@ -49,7 +55,7 @@ def _space_time(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
 
 
 def _spectrum(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
-    _require(roles.spectra, "spectrum", "a stage")
+    _require(roles.spectra, "spectrum", "a stage or classes")
     _over_time(data, roles.ages, roles.spectra, figure)
 
 
@@ -60,12 +66,25 @@ def _over_time(data: xr.Dataset, lines: Sequence[str], images: Sequence[str], fi
         _draw_line(axes, data[name])
     for axes, name in zip(stack[len(lines) :], images, strict=True):
         cut = _middle(data[name], space_dims(data[name])[:-1])
-        paint_with_bar(axes, thinned(cut).T)
+        if class_dims(cut) and cut.shape[1] <= _FEW_CLASSES:
+            _draw_classes(axes, cut)
+        else:
+            paint_with_bar(axes, thinned(cut).T)
         axes.set(xlabel="")
         axes.set_title(_where(cut, data[name]), fontsize="small")
     stack[-1].set_xlabel(label(data["time"]))
     if data.sizes["time"] > 1:
         stack[-1].set_xlim(*data["time"].values[[0, -1]])
+
+
+def _draw_classes(axes: Axes, variable: xr.DataArray) -> None:
+    [dim], values = class_dims(variable), drawable(variable.values)
+    if scale_of(variable, values) == "log":
+        axes.set_yscale("log", nonpositive="mask")
+    for number, line in zip(variable[dim].values, values.T, strict=True):
+        axes.plot(variable["time"].values, line, linewidth=1.2, label=plain(f"{dim} = {number:g}"))
+    axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.set_ylabel(label(variable))
 
 
 def _draw_line(axes: Axes, variable: xr.DataArray) -> None:
@@ -82,7 +101,8 @@ def _draw_line(axes: Axes, variable: xr.DataArray) -> None:
 
 def _phase(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
     """Each pair of the first fields; a lone field against its delays, as for a scalar delay equation."""
-    names = roles.fields[:4] if len(roles.fields) > 1 else [*roles.fields, *roles.delays[:2]]
+    names = roles.fields if len(roles.fields) > 1 else [*roles.fields, *roles.delays[:2]]
+    names = first_fields(figure, [*names, *roles.left_out], min(len(names), _PHASE_FIELDS))
     _require(names[1:], "phase", "two fields, or a field and a named delay")
     means = {name: statistics(data[name], 1)[1] for name in names}
     pairs = list(combinations(names, 2))
@@ -97,7 +117,10 @@ def _phase(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
         axes.plot(x[0], y[0], "o", color="C1", label="start")
         mean = "mean " if space_dims(data[across]) else ""
         axes.set(xlabel=mean + label(data[across]), ylabel=mean + label(data[up]))
-    figure.legend(handles=grid[0].lines, loc="outside lower center", ncols=3, frameon=False)
+    if figure.get_supxlabel():  # which has the place below the panels
+        grid[0].legend(fontsize="small")
+    else:
+        figure.legend(handles=grid[0].lines, loc="outside lower center", ncols=3, frameon=False)
 
 
 def _profiles(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
@@ -154,6 +177,8 @@ def _middle(variable: xr.DataArray, dims: Sequence[str]) -> xr.DataArray:
 
 
 def _where(cut: xr.DataArray, whole: xr.DataArray) -> str:
+    if REMARK in whole.attrs:
+        return plain(whole.attrs[REMARK])
     fixed = [dim for dim in whole.dims if dim not in cut.dims]
     return plain(
         ", ".join(
@@ -176,7 +201,7 @@ def _kind(draw: Callable[[xr.Dataset, Roles, FigureBase], None]) -> Callable[[xr
         # One point of a sweep over a length or a maturity has a grid of its own.
         own_grids = {dim: data[f"{dim}_values"].variable for dim in data.dims if f"{dim}_values" in data}
         data = data.assign_coords({dim: grid for dim, grid in own_grids.items() if grid.dims == (dim,)})
-        roles = Roles(data)
+        roles = Roles(data, figure)
         if data.sizes["time"] and (roles.fields or roles.spectra or roles.ages):
             draw(data, roles, figure)
         else:

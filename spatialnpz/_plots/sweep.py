@@ -25,7 +25,9 @@ _MOST_LINES = 40  # that can be told apart
 _ROW_WIDTH = 250  # in points, of one dot for each value, side by side
 
 
-def _narrowed(data: xr.Dataset, most: int) -> tuple[xr.Dataset, list[str], list[str], str]:
+def _narrowed(
+    data: xr.Dataset, figure: FigureBase, most: int
+) -> tuple[xr.Dataset, list[str], list[str], str]:
     """The dataset over at most `most` varied keys; those keys; its fields; and the other keys' values."""
     varied = [name for name in data.attrs["varied"].split() if name in data.dims]
     shown = sorted(varied, key=lambda name: data.sizes[name] == 1)[:most]
@@ -35,23 +37,23 @@ def _narrowed(data: xr.Dataset, most: int) -> tuple[xr.Dataset, list[str], list[
         raise InputError("The dataset has no time coordinate. Draw it with xarray's own .plot().")
     data = data.isel(held).sortby(shown)
     data = (data if "time" in data.dims else data.expand_dims("time")).transpose(*shown, "time", ...)
-    roles = Roles(data)
+    roles = Roles(data, figure)
     names = (roles.fields + roles.ages) or roles.spectra
     if not names or not data.sizes["time"]:
         raise InputError("The selection holds no records. Select at least one field and one time.")
     return data, shown, names, "".join(f", {name} = {data[name].item():g}" for name in held)
 
 
-def _late(data: xr.Dataset, most: int) -> tuple[xr.Dataset, list[str], list[str], str]:
+def _late(data: xr.Dataset, figure: FigureBase, most: int) -> tuple[xr.Dataset, list[str], list[str], str]:
     """As `_narrowed`, for the second half of each run, when its start is mostly forgotten."""
-    data, varied, names, held = _narrowed(data, most)
+    data, varied, names, held = _narrowed(data, figure, most)
     late = data.isel(time=slice(data.sizes["time"] // 2, None))
     first, last = map(clock_of(data).instant, late["time"].values[[0, -1]])
     return late, varied, names, plain(f"{first} to {last}{held}")
 
 
 def _outcome(data: xr.Dataset, figure: FigureBase) -> None:
-    late, varied, names, span = _late(data, 2)
+    late, varied, names, span = _late(data, figure, 2)
     if len(varied) == 1:
         _envelopes(late, varied[0], names, span, figure)
     else:
@@ -73,7 +75,7 @@ def _envelopes(late: xr.Dataset, key: str, names: list[str], span: str, figure: 
 
 def _peaks(data: xr.Dataset, figure: FigureBase) -> None:
     """An orbit diagram: each local maximum against the first key. On a domain, those of the mean."""
-    late, [key], names, span = _late(data, 1)
+    late, [key], names, span = _late(data, figure, 1)
     values, stack, is_resolved = late[key].values, panels(figure, len(names), sharex=True), True
     for axes, name in zip(stack, names, strict=True):
         heights, fine = zip(*map(peaks, statistics(late[name], 2)[1]), strict=True)
@@ -134,7 +136,7 @@ def _unfinished(data: xr.Dataset, varied: list[str]) -> np.ndarray:
 
 def _series(data: xr.Dataset, figure: FigureBase) -> None:
     """A line for each value of the first key; on a domain, the mean."""
-    data, [key], names, held = _narrowed(data, 1)
+    data, [key], names, held = _narrowed(data, figure, 1)
     values = data[key].values
     scale = (LogNorm if is_geometric(values) else Normalize)(values.min(), values.max())
     colours = ScalarMappable(scale, matplotlib.colormaps["viridis"])

@@ -10,7 +10,8 @@ from itertools import compress
 
 import numpy as np
 
-from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, walk
+from spatialnpz._model.expressions.arrays import REARRANGING
+from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, carried, walk
 from spatialnpz._numerics.batches import taken
 from spatialnpz._numerics.elimination import least_squares
 
@@ -47,6 +48,9 @@ def _split(balances: tuple[Expr, ...], unknowns: tuple[str, ...], signed: frozen
             parts[node] = _by_sign(node) if node.name in signed else (node, ZERO)
         elif not node.args:
             parts[node] = _by_sign(node)
+        elif node.op in REARRANGING:
+            gains, losses = ({arg: parts[arg][side] for arg in node.args} for side in (0, 1))
+            parts[node] = carried(node, gains), carried(node, losses)
         else:
             parts[node] = _split_operation(node, parts[node.args[0]], parts[node.args[-1]])
             if parts[node][1] is not ZERO and node.names.isdisjoint(unknowns):
@@ -141,7 +145,7 @@ class Flows:
             cost = np.where(better, new_cost, cost)
         return ends, arrived
 
-    def _per_capita(self, parameters: Parameters) -> np.ndarray:
+    def per_capita(self, parameters: Parameters) -> np.ndarray:
         """The unknowns whose own rate vanishes with them."""
         size = len(self.steady.names)
         gains, losses = self(
@@ -164,7 +168,7 @@ class Flows:
     @np.errstate(all="ignore")
     def is_degenerate(self, state: np.ndarray, parameters: Parameters) -> bool:
         """Whether the Jacobian turns singular within a hair of the state, as at a fold."""
-        living, own = state != 0, self._per_capita(parameters)
+        living, own = state != 0, self.per_capita(parameters)
 
         def singular_values(states: np.ndarray) -> np.ndarray:
             miss, jacobian = self.scaled_system(states, parameters)
@@ -187,7 +191,7 @@ class Flows:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Newton's method, keeping extinct fields at 0. Returns the states, and which are solutions."""
         states, solved, going = states.copy(), np.zeros(len(states), bool), np.arange(len(states))
-        own = self._per_capita(parameters) if len(states) else np.empty(0, int)
+        own = self.per_capita(parameters) if len(states) else np.empty(0, int)
         for _ in range(_QUICK_ITERATIONS if quick else _MOST_ITERATIONS):
             if not len(going):
                 break

@@ -27,6 +27,7 @@ from spatialnpz._model.expressions.graph import (
     substitute,
     symbol,
 )
+from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.runfile.problem import Problem
 
 from .signs import signed_unknowns
@@ -251,7 +252,7 @@ def _idle_forcing(problem: Problem, balances: Sequence[Expr], unknowns: Sequence
             axis = table.along if table else used.removeprefix("@")
             through = f" through the data {used}" if table else ""
             raise BadKey(
-                f"fields.{name}.rate" if name in problem.document["fields"] else "stages",
+                f"fields.{name}.rate" if family_of(name) in problem.document["fields"] else "stages",
                 f"depends on {'time t' if axis == 't' else axis}{through}, "
                 f"so the model has no {'steady' if axis == 't' else 'uniform steady'} state to analyse or to "
                 "use as NAME_eq. Put a constant in place of the forcing, or start a run from numbers.",

@@ -5,9 +5,9 @@ import numpy as np
 from spatialnpz._errors import BadKey
 from spatialnpz._model.runfile.problem import Problem
 
+from .crowded import search_of
 from .equations import Parameters, Steady, steady_of
 from .findings import Equilibrium
-from .search import Search
 
 THOROUGH_STARTS = 192  # for each set of living fields, where only one model is searched
 _SHOWN = 6  # equilibria in a message
@@ -24,7 +24,7 @@ def candidates(
     `hints` are states worth starting from, as (hint, member, unknown), with NaN for none.
     """
     steady = steady_of(problem)
-    search = Search(problem, parameters, starts)
+    search = search_of(problem, parameters, starts)
     if hints is not None:
         search.from_hints(hints)
     guess = {

@@ -93,7 +93,7 @@ class Search(Findings):
         nodes = walk([*self.steady.rates, *self.steady.totals.values()])
         names = {name for balance in self.steady.balances for name in balance.names} & self._parameters.keys()
         values = [self._parameters[name] for name in sorted(names)] + [
-            n.value for n in nodes if n.op == "number"
+            np.abs(n.value).max() for n in nodes if n.op in ("number", "table")
         ]
         table = np.empty((len(self.found), len(values) + 1))
         for index, value in enumerate([*values, 1.0]):

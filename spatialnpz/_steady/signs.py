@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from spatialnpz._model.expressions.graph import Expr, evaluate
+from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.runfile.problem import Problem
 
 _UNDERSHOOT = 1e-4  # of a starting profile's largest value: so little below 0 is an earlier run's error
@@ -17,9 +18,9 @@ def signed_unknowns(
 ) -> np.ndarray:
     """Those declared `signed`, those that start below 0, and any that one of these can drive below 0."""
     size, fields = len(names), problem.document["fields"]
-    undecided = np.array(["signed" not in fields.get(name, {}) for name in names])
+    undecided = np.array(["signed" not in fields.get(family_of(name), {}) for name in names])
     signed = np.isin(names, [field.name for field in problem.equations.fields if field.signed])
-    signed |= undecided & [name in fields and _starts_negative(problem, name) for name in names]
+    signed |= undecided & [family_of(name) in fields and _starts_negative(problem, name) for name in names]
     random = np.random.default_rng(0)
     while signed.any():
         # For each unknown, states in which it is 0, and the same with the signed ones mirrored.

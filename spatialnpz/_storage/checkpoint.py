@@ -102,7 +102,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
     for name, entry in document.get("parameters", {}).items():
         formula = entry["value"] if isinstance(entry, dict) else entry
         document["parameters"][name] = (
-            formula if _names_others(problem, formula) else problem.parameters[name]
+            formula if _names_others(problem, formula) else problem.parameters.get(name, entry)
         )
     document["time"] = asdict(problem.timing) if problem.timing else {}
     document["time"] |= {

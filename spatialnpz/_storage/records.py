@@ -31,7 +31,9 @@ def start(problem: Problem, times: np.ndarray, state: dict[str, np.ndarray] | No
     """A simulation with all its code compiled: by one process, and while Ctrl-C is not put off."""
     from spatialnpz._solver.simulation import Simulation
 
-    return Simulation(problem, times, state)
+    from .by_class import SimulationByClass
+
+    return (SimulationByClass if problem.classes.indices else Simulation)(problem, times, state)
 
 
 def start_in_memory(problem: Problem) -> tuple[Simulation, Layout]:

@@ -25,7 +25,7 @@ SEVERAL = dict.fromkeys(("min", "max", "atan2"), "a, 0.5") | {"if": "a < 1, a, l
 
 
 def expression(text):
-    return parse(text, symbol, lambda *_: symbol("call"))
+    return parse(text, symbol, lambda *_: symbol("call"), lambda *_: symbol("pick"))
 
 
 @pytest.mark.parametrize(

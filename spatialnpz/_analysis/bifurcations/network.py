@@ -9,8 +9,8 @@ import numpy as np
 
 from spatialnpz._errors import InputError
 from spatialnpz._numerics.continuation import Point, correct
+from spatialnpz._steady.crowded import WHICH, is_crowded, resists_invasion, search_of
 from spatialnpz._steady.reference import candidates, reference_state
-from spatialnpz._steady.search import Search
 
 from .communities import absent_groups, equilibria_through, living_at
 from .detection import Event, real_events
@@ -132,9 +132,17 @@ class Network:
                     return True
         return False
 
+    def _matters(self, x: np.ndarray) -> bool:
+        """Among many classes, a junction that yet another class can invade leads to no end of branches."""
+        family = self.family
+        return not is_crowded(family.problem) or resists_invasion(
+            family.steady, x[: family.size], family.parameters(x)
+        )
+
     def _neighbours(self, branch: Branch) -> Iterator[_Seed]:
-        yield from self._seeds_at([end.x for end in branch.ends], branch.trace.locus.typical)
-        for event in branch.events:
+        ends = [end.x for end in branch.ends if self._matters(end.x)]
+        yield from self._seeds_at(ends, branch.trace.locus.typical)
+        for event in (event for event in branch.events if self._matters(event.place)):
             if isinstance(event.locus, Crossing):
                 tangent = branch.trace.tangents(np.array(event.along))
                 direction = _other_direction(event.locus, event.place, tangent)
@@ -167,6 +175,11 @@ def explored(family: Family) -> tuple[Network, str]:
         network.complete(found, first)
         searched = f"at {found.values} values of {name} and between them, "
         searched += f"with {', '.join(signed)} of either sign" if signed else "with no field below 0"
+        if is_crowded(family.problem):
+            searched = f"at {found.values} values of {name}, through {WHICH}"
+            network.doubts.append(
+                f"There are too many communities of classes to follow. Branches were sought {searched}."
+            )
         if 2 * len(np.unique(found.continua[:, -1])) > found.values:
             network.doubts.append(
                 f"A continuum of equilibria, as at {family.describe(found.continua[-1])}, was not followed. "
@@ -235,7 +248,7 @@ def _hangers_on(invasion: Invasion, x: np.ndarray) -> list[np.ndarray]:
     family, places = invasion.family, []
     for side in (_ASIDE, -_ASIDE):
         near = np.append(x[:-1], np.clip(x[-1] + side * invasion.scale(x)[-1], *family.limits[:, 0]))
-        [found] = Search(
+        [found] = search_of(
             family.problem, {k: float(v) for k, v in family.parameters(near).items()}
         ).everything()
         places += [np.append(one.state, near[-1]) for one in found if one.state[invasion.group].all()]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialnpz._errors import BadKey
+from spatialnpz._steady.crowded import search_of
 from spatialnpz._steady.search import Search
 
 from .family import Family
@@ -39,7 +40,7 @@ def seeds(family: Family) -> Seeds | None:
     places = places[family.defined(places)]
     if not len(places):
         return Seeds(places, places, places, 0)
-    search = Search(family.problem, family.parameters(places), _STARTS, _MOST_STATES)
+    search = search_of(family.problem, family.parameters(places), _STARTS, _MOST_STATES)
     try:
         search.everything()
     except BadKey:

@@ -173,7 +173,7 @@ class _Trial:
 
     def _run(self, change: np.ndarray, clock: str | None, amplitude: float) -> np.ndarray:
         """The mode's coefficient in each field, relative to that field, as (field, time)."""
-        problem = self.problem.overridden(self._overrides(amplitude * change, clock))
+        problem = self.problem.overridden_by_class(self._overrides(amplitude * change, clock))
         simulation = Simulation(problem, np.linspace(0, self.end, self.samples + 1))
         shape, records = self.profile, []
         while not simulation.done:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.classes import members
 from spatialnpz._model.expressions.graph import ZERO, Expr, walk
 from spatialnpz._steady.equations import prepared
 
@@ -27,9 +28,10 @@ def has_moving_jump(orbit: Along) -> bool:
     inner = [rate for rates in equations.stage_rates.values() for rate in rates]
     rates = (*equations.rates, *equations.sources.values(), *inner)
     return any(
-        _jumps_at(orbit, node, rates)
+        _jumps_at(orbit, switch, rates)
         for node in walk(rates)
         if node.names & varying and all(derivative(node, name) is ZERO for name in node.names & varying)
+        for switch in members(node, node.free)
     )
 
 

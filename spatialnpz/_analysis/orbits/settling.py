@@ -46,7 +46,7 @@ def _well_mixed(problem: Problem) -> tuple[Problem, dict[str, float], list[str],
         if not np.isclose(total, problem.parameters[name], 1e-9, 0)
     }
     largest = max(float(np.abs(start[field.name]).max()) for field in problem.equations.fields)
-    return problem.overridden(changes), differing, first.doubts() if differing else [], largest
+    return problem.overridden_by_class(changes), differing, first.doubts() if differing else [], largest
 
 
 class Settling:

@@ -1,10 +1,11 @@
 """Symbolic derivatives of expressions, and bounds on their rounding error."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 
-from .graph import ONE, ZERO, Expr, apply, is_positive, number, walk
+from .arrays import REARRANGING
+from .graph import ONE, ZERO, Expr, apply, carried, is_positive, number, rewrite, substitute, symbol, walk
 
 # Each gives the partial derivatives of a node `f` by its arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
@@ -41,12 +42,20 @@ _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
 
 def directional_derivative(expression: Expr, direction: Mapping[str, Expr]) -> Expr:
     """The rate of change of `expression` when each named symbol changes at the rate given."""
+    return directional_derivatives([expression], direction)[expression]
+
+
+def directional_derivatives(expressions: Sequence[Expr], direction: Mapping[str, Expr]) -> dict[Expr, Expr]:
+    """The same for every node under these."""
     change: dict[Expr, Expr] = {}
-    for node in walk([expression]):
-        if node.names.isdisjoint(direction):
+    moving = frozenset(direction)
+    for node in walk(expressions):
+        if node.names.isdisjoint(moving):
             change[node] = ZERO
         elif node.op == "symbol":
             change[node] = direction[node.name]
+        elif node.op in REARRANGING:
+            change[node] = carried(node, change)
         elif node.op == "or else":
             change[node] = apply("or else", *(change[arg] for arg in node.args))
         elif node.op == "if":  # by choices, not products, so that a branch not taken spoils nothing
@@ -56,11 +65,13 @@ def directional_derivative(expression: Expr, direction: Mapping[str, Expr]) -> E
         else:
             partials = _PARTIALS[node.op](node, *node.args)
             change[node] = sum((p * change[arg] for p, arg in zip(partials, node.args, strict=True)), ZERO)
-    return change[expression]
+    return change
 
 
 @lru_cache(maxsize=4096)
 def derivative(expression: Expr, name: str) -> Expr:
+    if expression.op == "take":  # the classes of a field share the work
+        return apply("take", derivative(expression.args[0], name), *expression.args[1:])
     return directional_derivative(expression, {name: ONE})
 
 
@@ -83,11 +94,37 @@ def uncancelled(node: Expr) -> tuple[str, tuple[Expr, ...]] | None:
     return None
 
 
+@lru_cache(maxsize=4096)
+def vanishes_with(expression: Expr, name: str) -> bool:
+    """Whether its form shows that it is 0 wherever that symbol is."""
+    if expression.op != "take":
+        return substitute(expression, {name: ZERO}) is ZERO
+    shared, *place = expression.args
+    lists = (node for node in walk([shared]) if node.op == "list" and node.free == shared.free)
+    return any(
+        apply("take", own, *place) is symbol(name) and _vanishes_in_class(shared, own) for own in lists
+    )
+
+
+@lru_cache(maxsize=256)
+def _vanishes_in_class(shared: Expr, own: Expr) -> bool:
+    def emptied(node: Expr, _: list[Expr]) -> Expr | None:
+        others = node.op in ("take", "list") or not {*own.free} <= {*node.free}
+        return ZERO if node is own else node if others else None
+
+    return rewrite([shared], emptied)[shared] is ZERO
+
+
 @lru_cache(maxsize=256)
 def rounding_scale(expression: Expr) -> Expr:
     """The size of the terms that cancel in `expression`: times the machine epsilon, its rounding error."""
+    return rounding_scales([expression])[expression]
+
+
+def rounding_scales(expressions: Sequence[Expr]) -> dict[Expr, Expr]:
+    """The same for every node under these."""
     scale: dict[Expr, Expr] = {}
-    for node in walk([expression]):
+    for node in walk(expressions):
         sizes = [scale[arg] for arg in node.args]
         if exact := uncancelled(node):
             factor = apply("abs", exact[1][0]) if node.op == "-" else ONE
@@ -97,6 +134,8 @@ def rounding_scale(expression: Expr) -> Expr:
         elif node.op in ("min", "max"):  # only the argument that is taken counts, however large the other
             first, second = _PARTIALS[node.op](node, *node.args)
             scale[node] = first * sizes[0] + second * sizes[1]
+        elif node.op in REARRANGING:
+            scale[node] = carried(node, scale)
         elif node.op == "or else":
             scale[node] = apply("or else", *sizes)
         elif node.op == "if":
@@ -120,4 +159,4 @@ def rounding_scale(expression: Expr) -> Expr:
             scale[node] = apply("min", sizes[0], 1)
         else:
             scale[node] = apply("abs", node)
-    return scale[expression]
+    return scale

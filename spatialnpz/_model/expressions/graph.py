@@ -14,6 +14,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from .arrays import REARRANGING, Indices, array_rule, free_indices, shape_of
+
 
 def _erf(value: Any) -> Any:
     from scipy.special import erf
@@ -33,6 +35,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "/": operator.truediv,
     "^": operator.pow,
     "neg": operator.neg,
+    "expm1": np.expm1,
+    "log1p": np.log1p,
     "or else": lambda first, second: _choose(np.isnan(first), second, first),
 }
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -72,17 +76,22 @@ _APPLY = OPERATORS | FUNCTIONS | REDUCTIONS
 
 
 class Expr:
-    """A node: a "number", a "symbol", or an operator or function `op` applied to `args`."""
+    """A node: a "number", a "symbol", or an operator or function `op` applied to `args`.
 
-    __slots__ = ("__weakref__", "args", "name", "names", "op", "value")
+    Over classes there are also the nodes of `arrays.py`, and `free` has the indices on which it depends.
+    """
+
+    __slots__ = ("__weakref__", "args", "free", "name", "names", "op", "value")
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the methods below
 
-    def __init__(self, op: str, args: tuple[Expr, ...] = (), value: float = 0.0, name: str = "") -> None:
+    def __init__(self, op: str, args: tuple[Expr, ...] = (), value: Any = 0.0, name: str = "") -> None:
         self.op = op
         self.args = args
         self.value = value
         self.name = name
-        self.names: frozenset[str] = frozenset([name] if name else []).union(*(arg.names for arg in args))
+        named = [arg.names for arg in args if arg.names] or [frozenset([name] if name else [])]
+        self.names: frozenset[str] = named[0].union(*named[1:]) if len(named) > 1 else named[0]
+        self.free: Indices = free_indices(op, args)
 
     def __add__(self, other: Expr | float) -> Expr:
         return apply("+", self, other)
@@ -131,6 +140,15 @@ def symbol(name: str) -> Expr:
     return _shared("symbol", name=name)
 
 
+def table(free: Indices, values: np.ndarray) -> Expr:
+    values = np.broadcast_to(values, shape_of(free)) + 0.0
+    if not free or not values.any():
+        return number(values.flat[0])
+    node = Expr("table", value=values)
+    node.free = free
+    return _NODES.setdefault(("table", free, values.tobytes()), node)
+
+
 ZERO = number(0)
 ONE = number(1)
 
@@ -138,9 +156,13 @@ ONE = number(1)
 def apply(op: str, *operands: Expr | float) -> Expr:
     """`op` of the operands, with constants folded and zeros and ones dropped."""
     args = tuple(arg if isinstance(arg, Expr) else number(arg) for arg in operands)
+    if op in REARRANGING:
+        return _rearranged(op, args)
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(_APPLY[op](*(np.float64(arg.value) for arg in args)))
+    if not any(arg.names for arg in args):
+        return _folded(op, args)
     left, right = args[0], args[-1]
     if (op in ("+", "-") and right is ZERO) or (op in ("*", "/", "^") and right is ONE):
         return left
@@ -157,6 +179,52 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     if op == "neg" and left.op == "neg":
         return left.args[0]
     return _shared(op, args)
+
+
+def _folded(op: str, args: tuple[Expr, ...]) -> Expr:
+    with np.errstate(all="ignore"):
+        values = array_rule(op, args, _APPLY.get(op))(*(arg.value for arg in args))
+    return table(free_indices(op, args), values)
+
+
+def _rearranged(op: str, args: tuple[Expr, ...]) -> Expr:
+    source = args[0]
+    if op == "sum" and args[1].free[0] not in source.free:
+        return args[1].free[0].size * source
+    if op == "take":
+        pairs = dict(zip(args[1::2], args[2::2], strict=True))
+        for index, place in pairs.items():
+            if place is ZERO:
+                return ZERO
+            if index.free[0] not in source.free:
+                rest = [arg for pair in pairs.items() if pair[0] is not index for arg in pair]
+                inner = apply("take", source, *rest)
+                return inner if np.all(place.value) else apply("if", is_positive(place), inner, 0)
+        if all(index is place for index, place in pairs.items()):
+            return source
+        if source.op in ("list", "take") and not any(place.free for place in pairs.values()):
+            return _picked(source, args[1:])
+    return _shared(op, args) if any(arg.names for arg in args) else _folded(op, args)
+
+
+def _picked(source: Expr, pairs: tuple[Expr, ...]) -> Expr:
+    """One entry of a list, or of what is taken from elsewhere, so that P[3] is a plain symbol."""
+    chosen = dict(zip(pairs[::2], pairs[1::2], strict=True))
+    if source.op == "take":
+        own = [apply("take", arg, *pairs) if k % 2 else arg for k, arg in enumerate(source.args[1:])]
+        return apply("take", source.args[0], *own)
+    item = 0
+    for index in source.args[: len(chosen)]:
+        item = item * index.free[0].size + int(chosen[index].value) - 1
+    return source.args[len(chosen) + item]
+
+
+def carried(node: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """A list, take or sum of these values of its operands. All three are linear."""
+    operands = slice(len(node.free), None) if node.op == "list" else slice(1)
+    args = list(node.args)
+    args[operands] = [values[arg] for arg in args[operands]]
+    return apply(node.op, *args)
 
 
 def is_positive(expression: Expr) -> Expr:
@@ -205,6 +273,8 @@ def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
 
 @lru_cache(maxsize=1024)
 def _substitute(expression: Expr, pairs: tuple[tuple[str, Expr], ...]) -> Expr:
+    if expression.op == "take":  # the classes of a field share the work
+        return apply("take", _substitute(expression.args[0], pairs), *expression.args[1:])
     replacements = dict(pairs)
     return rewrite([expression], lambda node, _: replacements.get(node.name))[expression]
 
@@ -215,10 +285,18 @@ class Evaluator:
     def __init__(self, expressions: Sequence[Expr]) -> None:
         nodes = walk(expressions)
         place = {node: index for index, node in enumerate(nodes)}
-        self._slots: list[Any] = [np.float64(node.value) for node in nodes]
+        self._slots: list[Any] = [node.value if node.free else np.float64(node.value) for node in nodes]
         self._symbols = [(place[node], node.name) for node in nodes if node.op == "symbol"]
         self._steps: list[tuple[Any, ...]] = [
-            (place[node], _APPLY[node.op], *(place[arg] for arg in node.args), -1, -1)[:5]
+            (
+                place[node],
+                array_rule(node.op, node.args, _APPLY.get(node.op)),
+                [*map(place.get, node.args)],
+                -2,
+                -2,
+            )
+            if node.free or node.op in REARRANGING
+            else (place[node], _APPLY[node.op], *(place[arg] for arg in node.args), -1, -1)[:5]
             for node in nodes
             if node.args
         ]
@@ -232,8 +310,10 @@ class Evaluator:
             slots[index] = np.float64(value) if isinstance(value, int | float) else value
         with np.errstate(all="ignore"):
             for index, function, first, second, third in self._steps:
-                if second < 0:
+                if second == -1:
                     slots[index] = function(slots[first])
+                elif second == -2:  # over classes, with any number of arguments
+                    slots[index] = function(*(slots[arg] for arg in first))
                 elif third < 0:
                     slots[index] = function(slots[first], slots[second])
                 else:

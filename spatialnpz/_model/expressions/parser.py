@@ -18,6 +18,7 @@ from .graph import Expr, apply, number
 
 Name = Callable[[str], Expr]
 Call = Callable[[str, list[Expr]], Expr]
+Pick = Callable[[str, list[Expr], list[Expr] | None], Expr]  # a name, its classes, and any lag
 NAME = re.compile(r"[^\W\d_]\w*")
 _TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME.pattern}|\*\*|[<>]=|\S)")
 # What a PDF or a word processor makes of operators.
@@ -37,7 +38,7 @@ _HINTS = {
     **dict.fromkeys("?:", "Write if(test, a, b)."),
     **dict.fromkeys("&!", "Write (a < b)*(c < d) for 'and', and 1 - (a < b) for 'not'."),
     "%": "Write mod(a, b).",
-    **dict.fromkeys("[]{}", "Use round brackets."),
+    **dict.fromkeys("[]{}", "Use round brackets. Square ones follow a name, to pick a class."),
     **dict.fromkeys("_\\", "A name starts with a letter."),
     ")": "Check that the brackets match and that no operand is missing.",
     "|": "Write abs(x).",
@@ -57,9 +58,11 @@ class Node(NamedTuple):
     A chain such as a + b - c is one node, so that a tree is only as deep as its text is nested.
     """
 
-    kind: Literal["number", "name", "call", "brackets", "sign", "power", "product", "sum", "comparison"]
+    kind: Literal[
+        "number", "name", "call", "pick", "brackets", "sign", "power", "product", "sum", "comparison"
+    ]
     words: tuple[str, ...] = ()  # the number, name or sign; in a chain, the operators between the parts
-    parts: tuple["Node", ...] = ()
+    parts: tuple["Node", ...] = ()  # of a pick: the name or call, then what stands in the square brackets
 
 
 def read_tree(text: str) -> Node:
@@ -73,14 +76,14 @@ def read_tree(text: str) -> Node:
     return tree
 
 
-def parse(text: str, name: Name, call: Call, declared: Container[str] = ()) -> Expr:
+def parse(text: str, name: Name, call: Call, pick: Pick, declared: Container[str] = ()) -> Expr:
     """Parse `text`. `name` resolves a name, and `call` any call but those of the standard functions."""
 
     def any_call(word: str, args: list[Expr]) -> Expr:
         standard = word in FUNCTION_NAMES and not (word in YIELDING and word in declared)
         return (standard_function if standard else call)(word, args)
 
-    return _build(read_tree(text), name, any_call)
+    return _build(read_tree(text), name, any_call, pick)
 
 
 class _Grammar:
@@ -98,7 +101,7 @@ class _Grammar:
         if found == wanted:
             return
         if not found:
-            raise InputError("a bracket is not closed. Add ')'.")
+            raise InputError(f"a bracket is not closed. Add '{wanted}'.")
         if found[0].isalnum() or found == "(":
             raise InputError(f"an operator is missing before '{found}'. Write products with *.")
         hint = _HINTS.get(found, "Use numbers, names, + - * / ^ and round brackets.")
@@ -145,7 +148,7 @@ class _Grammar:
             self.expect(")")
             return Node("brackets", (), (inner,))
         if NAME.fullmatch(word):
-            return Node("call", (word,), self.arguments()) if self.take("(") else Node("name", (word,))
+            return self.named(word)
         if re.match(r"\.?[0-9]", word):
             if not math.isfinite(float(word)):
                 raise InputError(f"{word[:30]} is too large for a floating-point number.")
@@ -154,17 +157,28 @@ class _Grammar:
         hint = _HINTS.get(word, "A number, a name or '(' belongs there.")
         raise InputError(f"{where}. {hint}")
 
-    def arguments(self) -> tuple[Node, ...]:
-        found = [] if self.words[-1] == ")" else [self.expression()]
+    def named(self, word: str) -> Node:
+        """P[j](t - lag) and P(t - lag)[j] are the same."""
+        classes = self.arguments("]") if self.take("[") else None
+        node = Node("call", (word,), self.arguments(")")) if self.take("(") else Node("name", (word,))
+        if classes is None and self.take("["):
+            classes = self.arguments("]")
+        return node if classes is None else Node("pick", (word,), (node, *classes))
+
+    def arguments(self, closing: str) -> tuple[Node, ...]:
+        found = [] if self.words[-1] == closing else [self.expression()]
         while self.take(","):
             found.append(self.expression())
-        self.expect(")")
+        self.expect(closing)
         return tuple(found)
 
 
-def _build(node: Node, name: Name, call: Call) -> Expr:
-    args = [_build(part, name, call) for part in node.parts]
+def _build(node: Node, name: Name, call: Call, pick: Pick) -> Expr:
+    args = [_build(part, name, call, pick) for part in node.parts[node.kind == "pick" :]]
     match node.kind:
+        case "pick":
+            lag = [_build(part, name, call, pick) for part in node.parts[0].parts]
+            return pick(node.words[0], args, lag if node.parts[0].kind == "call" else None)
         case "number":
             return number(float(node.words[0]))
         case "name":

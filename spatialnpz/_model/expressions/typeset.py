@@ -4,6 +4,7 @@ Only the parser's names, numbers and operators reach the LaTeX.
 """
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .parser import Node, read_tree
@@ -39,6 +40,11 @@ def latex_name(name: str) -> str:
     return f"{_word(stem)}_{{{_word(subscript)}}}" if subscript else _word(name)
 
 
+def subscripted(name: str, classes: Sequence[str]) -> str:
+    """`classes` are LaTeX already."""
+    return f"{{{latex_name(name)}}}_{{{','.join(classes)}}}" if classes else latex_name(name)
+
+
 def _word(word: str) -> str:
     if word in _GREEK.split():
         return f"\\{word}"
@@ -57,6 +63,14 @@ def _set(node: Node) -> _Piece:
             return _number(node.words[0])
         case "name":
             return _Piece(latex_name(node.words[0]), _ATOM)
+        case "call" if node.words[0] == "sum" and len(node.parts) == 2 and node.parts[1].kind == "name":
+            body, index = map(_set, node.parts)
+            return _Piece(rf"\sum_{{{index.latex}}}\left({body.latex}\right)", _ATOM)
+        case "pick":
+            target, *classes = node.parts
+            name = subscripted(node.words[0], [_set(part).latex for part in classes])
+            lag = ", ".join(_set(part).latex for part in target.parts)
+            return _Piece(rf"{name}\left({lag}\right)" if lag else name, _ATOM)
         case "call":
             return _call(node.words[0], ", ".join(_set(part).latex for part in node.parts))
         case "brackets":  # set again only where they are needed

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from spatialnpz._model.expressions.typeset import latex, latex_name
+from spatialnpz._model.expressions.typeset import latex, latex_name, subscripted
 
 from .clock import Clock
 from .problem import Problem
@@ -37,7 +37,7 @@ def inert(text: str) -> str:
 def _equations(problem: Problem) -> Iterator[str]:
     document, spatial = problem.document, bool(problem.domain.axes)
     for name, field in document["fields"].items():
-        u, rate = latex_name(name), latex(field["rate"])
+        u, rate = _named(problem, name), latex(field["rate"])
         d = r"\partial " if spatial and not field.get("pool") else "d"
         if moving := _transport(problem, name, field, u):
             rate = moving if rate == "0" else f"{moving} {'' if rate[0] in '+-' else '+ '}{rate}"
@@ -45,10 +45,14 @@ def _equations(problem: Problem) -> Iterator[str]:
     for name, stage in document.get("stages", {}).items():
         yield from _stage(latex_name(name), stage)
     for name, delay in document.get("delays", {}).items():
-        yield rf"{latex_name(name)} &= {_delay(problem, name, delay)}"
+        yield rf"{_named(problem, name)} &= {_delay(problem, name, delay)}"
     for section in ("definitions", "conserved"):
         for name, formula in document.get(section, {}).items():
-            yield f"{latex_name(name)} &= {latex(formula)}"
+            yield f"{_named(problem, name)} &= {latex(formula)}"
+
+
+def _named(problem: Problem, name: str) -> str:
+    return subscripted(name, [latex_name(index.name) for index in problem.classes.over.get(name, ())])
 
 
 def _transport(problem: Problem, name: str, entry: Document, u: str) -> str:
@@ -99,6 +103,8 @@ def _delay(problem: Problem, name: str, delay: Document) -> str:
 
 
 def _remarks(problem: Problem) -> Iterator[str]:
+    for name, index in problem.classes.indices.items():
+        yield rf"${latex_name(name)} = 1, \dots, {index.size}$"
     for name, delay in problem.document.get("delays", {}).items():
         numbers = [
             f", {key.replace('_', ' ')} ${latex(delay[key])}$" for key in _KERNEL_NUMBERS if key in delay
@@ -150,9 +156,11 @@ def _space(problem: Problem) -> Iterator[str]:
 
 def _parameter_table(problem: Problem) -> str:
     rows = ["| parameter | value | units | description |", "|:--|--:|:--|:--|"]
-    for name, value in problem.parameters.items():
+    values = {name: f"{value:.10g}" for name, value in problem.parameters.items()}
+    values |= {name: f"{v.min():.4g} to {v.max():.4g}" for name, v in problem.class_parameters.items()}
+    for name, value in values.items():
         entry = problem.document["parameters"][name]
         formula = f"${latex(entry['value'])}$ = " if isinstance(entry["value"], str) else ""
         units, description = (inert(entry.get(key, "")) for key in ("units", "description"))
-        rows.append(f"| `{name}` | {formula}{value:.10g} | {units} | {description} |")
-    return "\n".join(rows) if problem.parameters else ""
+        rows.append(f"| `{problem.classes.spelt(name)}` | {formula}{value} | {units} | {description} |")
+    return "\n".join(rows) if values else ""

@@ -1,6 +1,7 @@
 """From a run file, its ancestors and its overrides to one document that knows where each key came from."""
 
 import os
+import re
 import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -109,6 +110,7 @@ class Layers:
         try:
             yield
         except BadKey as fault:
+            fault.key = re.sub(r"\[[\d,]+\]", "", fault.key)  # the classes of a field share its keys
             keys = [fault.key, *self._parameters_behind(fault.key)]
             # Of the keys involved, the one that the user set is the likeliest culprit.
             origins = [self.origins.get(key, self.label) for key in keys]

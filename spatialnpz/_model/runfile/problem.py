@@ -14,11 +14,14 @@ import tomli_w
 
 from spatialnpz._errors import BadKey, InputError, suggestion
 from spatialnpz._model.conservation import check_conserved
+from spatialnpz._model.expressions.arrays import in_order
 from spatialnpz._model.expressions.graph import Expr, evaluate
 from spatialnpz._model.expressions.parser import tokens
 from spatialnpz._model.transport import check_transport
 from spatialnpz._model.validity import Validity, check_constants
 
+from .classes.indices import family_of
+from .classes.members import with_members
 from .clock import read_clock
 from .inlining import inline_files
 from .layers import Layers
@@ -36,8 +39,9 @@ _PROSE = {"title", "reference", "units", "description", "standard_name"}
 class Problem:
     """Treat as immutable: `overridden` and `freed` give changed copies."""
 
-    def __init__(self, layers: Layers, free: Sequence[str] = ()) -> None:
+    def __init__(self, layers: Layers, free: Sequence[str] = (), by_class: Mapping[str, Any] = {}) -> None:
         self.layers = layers
+        self._by_class = by_class
         self.free = tuple(free)
         self._remembered: dict[str, Any] = {}
         with self.blame():
@@ -47,7 +51,7 @@ class Problem:
             self._check()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, (self.layers, self.free)
+        return Problem, (self.layers, self.free, self._by_class)
 
     def _read(self, document: Document) -> None:
         self._scope = scope = Scope(document)
@@ -55,7 +59,13 @@ class Problem:
         values: dict[str, float] = {}
         for name, expression in self._formulas.items():
             values[name] = _finite(f"parameters.{name}", expression, values)
-        self.parameters = {name: values[name] for name in document.get("parameters", {})}
+        self.parameters = {name: values[name] for name in document.get("parameters", {}) if name in values}
+        self.classes = scope.classes
+        document = with_members(scope, document)
+        for key, value in self._by_class.items():
+            section, member, *inner = key.split(".")
+            entries = document.setdefault(section, {})
+            entries[member] = entries[member] | {inner[0]: value} if inner else value
         self.domain = scope.domain = read_domain(document, self._early_number)
         read_definitions(scope, document)
         self.equations = read_equations(scope, document)
@@ -137,8 +147,9 @@ class Problem:
 
     def labels(self, name: str) -> dict[str, str]:
         """CF attributes of a parameter, field, delay, stage or table."""
+        name = family_of(name)
         section = self._scope.sections.get(name, "")
-        entry = self.document[section][name] if section not in ("", "definitions") else {}
+        entry = self.document[section][name] if section not in ("", "definitions", "classes") else {}
         labels = {"long_name": entry.get("description", name), "units": entry.get("units", "1")}
         return labels | ({"standard_name": entry["standard_name"]} if "standard_name" in entry else {})
 
@@ -161,6 +172,14 @@ class Problem:
         # Overrides may rightly leave unused what the run file added.
         return Problem(replace(self.layers, added=frozenset()).overridden(overrides), self.free)
 
+    def overridden_by_class(self, overrides: Mapping[str, Any]) -> Problem:
+        """For the analyses' runs. A key may name one class, as in initial.P[3], which `run_file` omits."""
+        by_class = {key: value for key, value in overrides.items() if "[" in key}
+        plain = {key: value for key, value in overrides.items() if key not in by_class}
+        # An array that was given for another grid must not be read.
+        plain |= {family_of(key): 0 for key in by_class if key.startswith("initial.")}
+        return Problem(replace(self.layers, added=frozenset()).overridden(plain), self.free, by_class)
+
     def freed(self, keys: Sequence[str]) -> tuple[Problem, list[str]]:
         """A copy whose equations depend on each key through one plain parameter, and those parameters.
 
@@ -174,6 +193,11 @@ class Problem:
             current = self.layers.lookup(key)
             if name in self.parameters:
                 overrides[name] = self.parameters[name]
+            elif name in self.classes.over and f"parameters.{name}" in self.layers.origins:
+                raise InputError(
+                    f"{self.layers.label}: cannot vary {key}, which is over classes. "
+                    "Multiply it by a plain parameter, and vary that."
+                )
             elif "." in key and isinstance(current, str | int | float):
                 name = key.replace(".", "_")
                 with self.blame():
@@ -185,6 +209,16 @@ class Problem:
                 )
             names.append(name)
         return Problem(replace(self.layers, added=frozenset()).overridden(overrides), names), names
+
+    @cached_property
+    def class_parameters(self) -> dict[str, np.ndarray]:
+        """The values of those that are over classes, with their axes in the order of `over`."""
+        found = {}
+        for name, over in self.classes.over.items():
+            if self._scope.sections.get(name) == "parameters":
+                formula = self.parameter_formula(name)
+                found[name] = in_order(evaluate(formula, self.parameters), formula.free, over)
+        return found
 
     def parameter_formula(self, name: str) -> Expr:
         """What a parameter stands for in the equations: its symbol, or its formula in the freed ones."""

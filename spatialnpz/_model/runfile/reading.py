@@ -13,6 +13,8 @@ from spatialnpz._model.expressions.graph import GRID, Expr, walk
 from spatialnpz._model.expressions.parser import tokens
 from spatialnpz._model.kernels import WIDTH_KEYS
 
+from .classes.indices import InClass, listed_numbers
+from .classes.members import by_member
 from .inlining import axes_of
 from .layers import kernel_keys
 from .schema import WALLS, Document
@@ -47,16 +49,34 @@ def read_parameters(scope: Scope, document: Document, free: Collection[str]) -> 
     A parameter that is derived from a `free` one is written out wherever it is used, so that
     varying or differentiating by the free one reaches it.
     """
-    texts = {
-        name: required(entry, f"parameters.{name}", "value")
-        for name, entry in document.get("parameters", {}).items()
+    entries, counts = document.get("parameters", {}), document.get("classes", {})
+    texts = {name: required(entry, f"parameters.{name}", "value") for name, entry in entries.items()}
+    needs = {
+        name: " ".join([text if isinstance(text, str) else "", *entries[name].get("over", ())])
+        for name, text in texts.items()
     }
-    expressions = {}
-    for name in dependency_order("parameters", texts):
-        expressions[name] = scope.constant(f"parameters.{name}", texts[name])
-        if name not in free and not expressions[name].names.isdisjoint(free):
-            scope.meanings[name] = expressions[name]
+    expressions: dict[str, Expr] = {}
+    scope.classes.know(expressions, free)
+    for name in dependency_order("parameters", counts | needs):
+        key = f"parameters.{name}"
+        if name in counts:
+            scope.meanings[name] = scope.classes.add(name, scope.constant(f"classes.{name}", counts[name]))
+        elif entries[name].get("over") or isinstance(texts[name], np.ndarray):
+            scope.meanings[name] = _parameter_over_classes(scope, name, entries[name])
+        else:
+            expressions[name] = scope.constant(key, texts[name])
+            if name not in free and not expressions[name].names.isdisjoint(free):
+                scope.meanings[name] = expressions[name]
     return expressions
+
+
+def _parameter_over_classes(scope: Scope, name: str, entry: Document) -> Expr:
+    key, value = f"parameters.{name}", entry["value"]
+    over = scope.classes.declare(key, name, entry.get("over", ()))
+    if isinstance(value, np.ndarray):
+        return listed_numbers(key, over, value)
+    scope.constant(key, InClass.of(str(value), name, over, 0))
+    return scope.formula(key, value)
 
 
 def read_definitions(scope: Scope, document: Document, used_by: str | float | None = None) -> None:
@@ -68,7 +88,7 @@ def read_definitions(scope: Scope, document: Document, used_by: str | float | No
             needed += [word for word in tokens(str(texts[name])) if word in texts and word not in needed]
         texts = {name: texts[name] for name in needed}
     for name in dependency_order("definitions", texts):
-        scope.meanings[name] = scope.parse(f"definitions.{name}", texts[name])
+        scope.meanings[name] = scope.formula(f"definitions.{name}", texts[name])
 
 
 def _ambient(scope: Scope, document: Document, axes: Collection[str]) -> set[str]:
@@ -156,7 +176,8 @@ def read_equations(scope: Scope, document: Document) -> Equations:
             raise BadKey(
                 "output.also", f"{name} is not a definition or data. {suggestion(name, sorted(choices))}"
             )
-        outputs[name] = dynamic("output", {"also": name}, "also")
+        for member, formula in by_member(scope.classes, "output", {name: name}).items():
+            outputs[member] = dynamic("output", {"also": formula}, "also")
     used = Equations(fields, (), tuple(stages), {}).names.union(
         *(output.names for output in outputs.values())
     )

@@ -218,11 +218,19 @@ _LABELS = {"units": _text, "description": _text, "standard_name": _text}
 _FILE = {"file": _path, "encoding": _text, "decimal": _choice(".", ","), "skip": _count}
 
 
+_OVER = {"over": _listed(_text)}
+
+
+def _value(key: str, value: Any) -> Any:
+    is_array = isinstance(value, list | tuple) or getattr(value, "ndim", None)
+    return _array(key, value) if is_array else _formula(key, value)
+
+
 def _parameter(key: str, value: Any) -> Document:
     return (
-        _table(value=_formula, **_LABELS)(key, value)
+        _table(value=_value, **_OVER, **_LABELS)(key, value)
         if isinstance(value, Mapping)
-        else {"value": _formula(key, value)}
+        else {"value": _value(key, value)}
     )
 
 
@@ -230,9 +238,10 @@ _RUN_FILE = _table(
     model=_path,
     title=_text,
     reference=_text,
+    classes=_named(_formula),
     parameters=_named(_parameter),
     definitions=_named(_formula),
-    fields=_named(_table(rate=_formula, signed=_flag, pool=_flag, **_TRANSPORT, **_LABELS)),
+    fields=_named(_table(rate=_formula, signed=_flag, pool=_flag, **_TRANSPORT, **_OVER, **_LABELS)),
     delays=_named(
         _table(
             of=_formula,
@@ -244,6 +253,7 @@ _RUN_FILE = _table(
             lags=_array,
             weights=_array,
             **_TRANSPORT,
+            **_OVER,
             **_FILE,
             **_LABELS,
         )
@@ -283,7 +293,7 @@ _RUN_FILE = _table(
     output=_table(also=_listed(_text)),
     initial=_named(_start),
     history=_named(_start),
-    equilibrium=_named(_formula),
+    equilibrium=_named(_value),
     time=_table(end=_instant, save_every=_formula, save_from=_instant, units=_time_unit, start=_date),
     solver=_table(
         rtol=_formula,

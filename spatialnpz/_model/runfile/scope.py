@@ -9,6 +9,7 @@ from spatialnpz._errors import BadKey, InputError, suggestion
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.equations import TIME, Delay
 from spatialnpz._model.expressions.calculus import slope_in
+from spatialnpz._model.expressions.classes import for_each_class, members, symbols
 from spatialnpz._model.expressions.functions import FUNCTION_NAMES
 from spatialnpz._model.expressions.graph import (
     GRID,
@@ -24,10 +25,11 @@ from spatialnpz._model.expressions.graph import (
 )
 from spatialnpz._model.expressions.parser import parse, tokens
 
+from .classes.indices import Classes, InClass
 from .schema import Document
 
 NOISE = "noise#"
-_SECTIONS = ("parameters", "definitions", "fields", "delays", "stages", "data")
+_SECTIONS = ("classes", "parameters", "definitions", "fields", "delays", "stages", "data")
 _ACCESSORS = {"pending": "delays", "total": "stages", "outflow": "stages", "slope": "data"}
 _MISPLACED = {
     "balance": '"balance" stands alone, as the [initial] value of one field.',
@@ -88,19 +90,45 @@ class Scope:
         self._key = ""
         self._texts: set[str] = set()
         self._length = 0
+        self.classes = Classes()
+        self._formulas: dict[tuple[str, str], Expr] = {}  # over classes, each parsed once for them all
+
+    def declare_members(self) -> None:
+        """Each class of a field or delay becomes one of its own, and the name stands for them all."""
+        for name, over in self.classes.over.items():
+            if name not in self.sections:
+                self.meanings[name] = symbols(name.removesuffix("_eq"), over, "@eq")
+            elif self.sections[name] in ("fields", "delays"):
+                self.sections |= dict.fromkeys(self.classes.members(name), self.sections[name])
+                self.meanings[name] = symbols(name, over)
 
     def declared(self, *sections: str) -> set[str]:
         return {name for name, section in self.sections.items() if section in sections}
 
     def parse(self, key: str, value: str | float) -> Expr:
+        """An expression with no free index."""
+        if not isinstance(value, str):
+            return number(value)
+        if not isinstance(value, InClass) or "noise" in value:  # each class has noise of its own
+            expression = self.formula(key, value)
+        elif (known := (value.owner, value)) in self._formulas:
+            expression = self._formulas[known]
+        else:
+            expression = self._formulas[known] = self.formula(key, value)
+        over = value.over if isinstance(value, InClass) else ()
+        self.classes.require_within(key, expression, over)
+        return members(expression, over)[value.rank] if isinstance(value, InClass) else expression
+
+    def formula(self, key: str, value: str | float) -> Expr:
+        """An expression over whichever classes it uses."""
         if not isinstance(value, str):
             return number(value)
         self._key = key
         try:
             self._count(value)
-            expression = parse(value, self._name, self._call, self.sections)
+            expression = parse(value, self._name, self._call_over_classes, self._pick, self.sections)
             for node in walk([expression]):
-                if not math.isfinite(node.value):
+                if not node.free and not math.isfinite(node.value):
                     raise InputError(
                         f"a constant in it works out as {node.value}, but must be a finite number."
                     )
@@ -120,7 +148,7 @@ class Scope:
 
     def restricted(self, key: str, value: str | float, allowed: Callable[[str], bool], rule: str) -> Expr:
         expression = self.parse(key, value)
-        for name in sorted(expression.names):
+        for name in sorted(expression.names) if getattr(value, "rank", 0) < 2 else ():  # the rest are alike
             if not allowed(name):
                 raise BadKey(key, f"depends on {self._spelling(name)}, but {rule}.")
         return expression
@@ -144,7 +172,7 @@ class Scope:
 
     def _name(self, word: str) -> Expr:
         if word not in self.meanings:
-            if word in FUNCTION_NAMES or word in _ACCESSORS or word == "noise":
+            if word in FUNCTION_NAMES or word in _ACCESSORS or word in ("noise", "sum"):
                 raise InputError(f"{word} is a function. Write {word}(...), or declare the name.")
             if self._key == "parameters.model" or word in ("balance", "history"):
                 raise InputError(_MISPLACED.get(word, "`model` belongs at the top, before any [table]."))
@@ -154,11 +182,22 @@ class Scope:
             raise InputError(f"'{word}' is not declared. {hint} A new constant belongs in [parameters].")
         return self.meanings[word]
 
-    def _call(self, word: str, args: list[Expr]) -> Expr:
+    def _pick(self, word: str, places: list[Expr], lag: list[Expr] | None) -> Expr:
+        picked = self.classes.picked(word, self._name(word), places)
+        return picked if lag is None else self._call_over_classes(word, lag, picked)
+
+    def _call_over_classes(self, word: str, args: list[Expr], source: Expr | None = None) -> Expr:
+        if word == "sum" and word not in self.sections:
+            return self.classes.sum(args)
+        source = source or self.meanings.get(word, ZERO)
+        return for_each_class(lambda own, *args: self._call(word, list(args), own), source, *args)
+
+    def _call(self, word: str, args: list[Expr], source: Expr) -> Expr:
+        """For one class. `source` is what the word itself stands for there."""
         if self.sections.get(word) in ("fields", "definitions", "data") and any(
             TIME in a.names for a in args
         ):
-            return self._lagged(word, args)
+            return self._lagged(word, args, source)
         if word in _ACCESSORS:
             choices: Collection[str] = sorted(self.declared(_ACCESSORS[word]))
             if len(args) != 1 or args[0].name not in choices:
@@ -185,18 +224,17 @@ class Scope:
         if word in self.meanings:
             raise InputError(f"{word}(...) is neither a product nor a lag. Write {word}*(...) or u(t - lag).")
         # No nearest match is offered: acosh is close to cosh, and would give a wrong model.
-        known = sorted([*FUNCTION_NAMES, *_ACCESSORS, *REDUCTIONS, "noise"])
+        known = sorted([*FUNCTION_NAMES, *_ACCESSORS, *REDUCTIONS, "noise", "sum"])
         hint = f"Write {word.lower()}()." if word.lower() in known else f"There are: {', '.join(known)}."
         raise InputError(f"{word}() is not a function. {hint}")
 
-    def _lagged(self, word: str, args: list[Expr]) -> Expr:
+    def _lagged(self, word: str, args: list[Expr], source: Expr) -> Expr:
         if self.sections[word] == "data" and len(args) == 1 and args[0] is symbol(TIME):
             return self.meanings[word]  # H(t), as it is written on paper
         lag = -substitute(args[0], {TIME: ZERO})
         constant = args[0].names - {TIME} <= self.declared("parameters")
         if len(args) != 1 or not constant or slope_in(args[0], TIME) is not ONE:
             raise InputError(f"write a lag as {word}(t - lag), with a lag made of numbers and parameters.")
-        source = self.meanings[word]
         delay = Delay(
             f"lag#{len(self.lags) + 1}", self._key, source, "discrete", {"mean": lag}, diffusivity=ZERO
         )

@@ -27,7 +27,7 @@ class Setup:
     Attributes
     ----------
     parameters : mapping
-        The value of each parameter.
+        The value of each parameter: a number, or over classes an array.
     run_file : str
         The resolved TOML, which needs no other file.
 
@@ -42,9 +42,9 @@ class Setup:
         self._problem = problem
 
     @property
-    def parameters(self) -> Mapping[str, float]:
+    def parameters(self) -> Mapping[str, Any]:
         """The value of each parameter. To change one, call `load(setup, {name: value})`."""
-        return MappingProxyType(self._problem.parameters)
+        return MappingProxyType(self._problem.parameters | self._problem.class_parameters)
 
     @property
     def run_file(self) -> str:
@@ -52,7 +52,7 @@ class Setup:
         return self._problem.run_file
 
     def __repr__(self) -> str:
-        fields = ", ".join(field.name for field in self._problem.equations.fields)
+        fields = ", ".join(map(self._problem.classes.spelt, self._problem.document["fields"]))
         cells = " x ".join(map(str, self._problem.domain.cells))
         domain = self._problem.domain
         grid = f"{'a column of ' * domain.column}{cells} {'uneven ' * bool(domain.uneven)}cells"

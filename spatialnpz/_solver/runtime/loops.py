@@ -1,5 +1,10 @@
 """The elementary loops of the core."""
 
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
 from .jit import vectorised
 from .structs import Floats
 
@@ -55,3 +60,12 @@ def fade(out: Floats, decay: Floats, duration: float, count: int) -> None:
         for _ in range(8):
             y = y * y + 2 * y
         out[i] = 1 + y
+
+
+@intrinsic
+def add(context: Any, total: Any, term: Any) -> Any:
+    """An addition that may be reordered, so that a sum is vectorised while its terms are left as written."""
+    real = types.float64
+    return real(real, real), lambda _, builder, __, args: builder.fadd(
+        *args, flags=("reassoc", "contract", "nsz")
+    )

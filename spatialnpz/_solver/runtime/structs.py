@@ -149,6 +149,10 @@ class Struct:
         self.address = address_of(self.words)
         self.fill(**values)
 
+    def keep(self, other: object) -> None:
+        """Keep alive something of which only the address is held."""
+        self.held[-id(other)] = (other,)
+
     def fill(self, **values: Any) -> None:
         for name, value in values.items():
             vars(type(self))[name].__set__(self, value)

@@ -9,6 +9,7 @@ from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Carried, Field, Stage
 from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.kernels import Discrete
+from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.transport import moves
 from spatialnpz._solver.layout import DISCRETE, DISTRIBUTED, STAGE, STENCIL, Track
 from spatialnpz._solver.memory.cohorts import stage_request
@@ -96,7 +97,9 @@ class Assembly:
             carried = field if moves(field, problem.parameters) else None
             self.states.append(State(name, (name, "rate"), start, feeds=name, carried=carried))
             return
-        slope = derivative(field.rate, name)
+        # Classes share one formula, so unless it is linear in the first, none of the others is tried.
+        slope = derivative(field.rate, problem.classes.members(family_of(name))[0])
+        slope = derivative(field.rate, name) if slope.names <= problem.parameters.keys() else slope
         decay = -problem.value(slope) if slope.names <= problem.parameters.keys() else 0.0
         is_fast = _STIFF_RATE * problem.clock.days < decay < math.inf
         self.switches[relaxation(name)] = decay = decay if is_fast else 0.0

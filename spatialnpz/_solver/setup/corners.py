@@ -9,7 +9,8 @@ from spatialnpz import _limits
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.calculus import derivative, slope_in
-from spatialnpz._model.expressions.graph import ZERO, Evaluator, Expr, substitute, walk
+from spatialnpz._model.expressions.classes import members
+from spatialnpz._model.expressions.graph import ZERO, Evaluator, Expr, evaluate, substitute, walk
 from spatialnpz._model.runfile.problem import Problem
 
 from .watches import switch_argument
@@ -25,8 +26,9 @@ def _sample_spacing(problem: Problem, switch: Expr) -> float:
     for node in walk([switch]):
         if node.op in ("sin", "cos", "tan") and TIME in node.names:
             frequency = derivative(node.args[0], TIME)
-            if frequency.names <= problem.parameters.keys() and problem.value(frequency):
-                spacing = min(spacing, _RADIANS_APART / abs(problem.value(frequency)))
+            known = frequency.names <= problem.parameters.keys()
+            if known and (fastest := float(np.abs(evaluate(frequency, problem.parameters)).max())):
+                spacing = min(spacing, _RADIANS_APART / fastest)
     return spacing
 
 
@@ -70,8 +72,9 @@ def find_corners(
     names = {node.name for node in nodes}
     points, levels = [np.empty(0)], [0]
     for node in nodes:
-        if node.op in _LEVELS and node.names - problem.parameters.keys() == {coordinate}:
-            switch = switch_argument(node)
+        if node.op not in _LEVELS or node.names - problem.parameters.keys() != {coordinate}:
+            continue
+        for switch in members(switch_argument(node), node.free):
             slope = slope_in(switch, coordinate)
             if slope and problem.value(slope):
                 points.append(np.array([-problem.value(substitute(switch, {coordinate: ZERO}) / slope)]))

@@ -3,13 +3,14 @@
 Its text depends only on their form. Numbers reach it through `constants`, and rows through `places`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.emit import emit
-from spatialnpz._model.expressions.graph import Expr
+from spatialnpz._model.expressions.graph import ZERO, Expr
+from spatialnpz._solver.core.looped import Pass, looped_formulas
 from spatialnpz._solver.layout import Formulas
 from spatialnpz._solver.runtime.jit import generated_module
 
@@ -39,9 +40,23 @@ class Symbols:
 
     constants: tuple[str, ...]
     rows: tuple[str, ...]  # of the workspace's `cells`. Any other name reads the row "", which is all zeros
+    fixed: Mapping[str, float] | None = None  # in a model with classes, the constants that never change
+    blocks: int = 1
+
+    @cached_property
+    def row_of(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.rows)}
+
+    def looped(self, jobs: tuple[tuple[Expr, ...], ...], passes: Sequence[Sequence[Pass]]) -> Formulas:
+        slots = {name: slot for slot, name in enumerate(self.constants)}
+        return looped_formulas(jobs, passes, self.fixed or {}, slots, self.row_of, self.blocks)
 
     def formulas(self, jobs: tuple[Job, ...], outputs: Sequence[int]) -> Formulas:
         """`outputs` are the rows to which each job writes."""
+        if self.fixed is not None:
+            wanted = [[index for index, value in enumerate(job) if value] for job in jobs]
+            passes = [[Pass(own, [outputs[index] for index in own])] for own in wanted]
+            return self.looped(tuple(tuple(value or ZERO for value in job) for job in jobs), passes)
         address, inputs = _compile(jobs, self.constants)
         places = [self.rows.index(name if name in self.rows else "") for name in inputs]
         return Formulas(function=address, places=[*places, *outputs])

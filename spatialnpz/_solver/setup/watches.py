@@ -8,9 +8,12 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import zip_longest
 
 from spatialnpz._model.equations import TIME
+from spatialnpz._model.expressions.arrays import free_indices
 from spatialnpz._model.expressions.calculus import slope_in
+from spatialnpz._model.expressions.classes import counter, member_names, members, symbols
 from spatialnpz._model.expressions.graph import (
     ONE,
     ZERO,
@@ -19,7 +22,6 @@ from spatialnpz._model.expressions.graph import (
     is_positive,
     number,
     rewrite,
-    symbol,
     walk,
 )
 from spatialnpz._solver.layout import FLOOR, KINK, PEAK, POLE, RAMP, SIGN, STEP, WAVE
@@ -76,17 +78,22 @@ def find_watches(
         name = names.get((_SWITCHES[node.op], node.args[0])) if node.op in ("step", "floor") else None
         if name is None:
             return None
-        side, band = symbol(name), symbol(f"{name}#band")
+        side, band = symbols(name, node.free), symbols(name, node.free, "#band")
         beyond = args[0] - (side + 1) if node.op == "floor" else args[0]
         return side + apply("if", is_positive(band), band * beyond, 0)
 
     taken = _branches_taken(roots)
-    masks = {key: _any_of([taken.get(node, ONE) for node in nodes]) for key, (_, nodes) in found.items()}
+    masks = {
+        key: _any_of([_in_any_class(taken.get(node, ONE), key[1]) for node in nodes])
+        for key, (_, nodes) in found.items()
+    }
     held = rewrite([*roots, *(argument for _, argument in found), *masks.values()], hold)
     watches = []
     for (kind, argument), (sharpness, _) in found.items():
         value = apply("if", is_positive(held[masks[kind, argument]]), held[argument], _UNWATCHED)
-        watches.append(Watched(kind, argument, value, names[kind, argument], sharpness))
+        over = free_indices("", [argument, sharpness])  # each class has a watch of its own
+        columns = members(argument, over), members(value, over), member_names(names[kind, argument], over)
+        watches += [Watched(kind, *own) for own in zip(*columns, members(sharpness, over), strict=True)]
     return tuple(watches), held
 
 
@@ -151,10 +158,18 @@ def _branches_taken(roots: tuple[Expr, ...]) -> dict[Expr, Expr]:
     taken = {}
     for node in reversed(nodes):
         taken[node] = own = _any_of(uses[node])
-        shares = (ONE, node.args[0], 1 - node.args[0]) if node.op == "if" else (ONE, ONE)
-        for arg, share in zip(node.args, shares, strict=False):
-            uses.setdefault(arg, []).append(own * share)
+        shares = (ONE, node.args[0], 1 - node.args[0]) if node.op == "if" else ()
+        own = _in_any_class(own, ONE) if node.op == "take" else own  # its source's classes are others
+        for arg, share in zip_longest(node.args, shares, fillvalue=ONE):
+            uses.setdefault(arg, []).append(_in_any_class(own * share, arg))
     return taken
+
+
+def _in_any_class(condition: Expr, node: Expr) -> Expr:
+    """The condition without the indices that the node lacks."""
+    for index in sorted(set(condition.free) - set(node.free)):
+        condition = apply("sum", condition, counter(index))
+    return condition
 
 
 def _any_of(conditions: list[Expr]) -> Expr:

@@ -3,17 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import groupby
 
 import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._model.equations import TIME
-from spatialnpz._model.expressions.calculus import derivative, rounding_scale
-from spatialnpz._model.expressions.graph import ZERO, Expr, rewrite
+from spatialnpz._model.expressions.calculus import derivative, directional_derivatives, rounding_scales
+from spatialnpz._model.expressions.graph import ZERO, Expr, rewrite, symbol
+from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.table import Table
 from spatialnpz._solver.core.control import UNDERFLOW
+from spatialnpz._solver.core.looped import Pass
 from spatialnpz._solver.core.seams import Partials
-from spatialnpz._solver.layout import KINK, PEAK, Guards, TimeTable, Watch, Workspace
+from spatialnpz._solver.layout import KINK, PEAK, Formulas, Guards, TimeTable, Watch, Workspace
 from spatialnpz._solver.runtime.structs import aligned
 
 from .assembly import Assembly
@@ -61,18 +64,18 @@ def _plan(
     for watch in watches:
         varies.append(not watch.value.names.isdisjoint(in_cells))
         in_cells.update((watch.name, watch.band) if varies[-1] else ())
-    values = [_hold(output, held) for _, output in outputs]
+    rewritten = rewrite([output for _, output in outputs], lambda node, _: held.get(node))
+    values = [rewritten[output] for _, output in outputs]
     # On a switch's ramp the implicit method cancels the rounding in a state's rate, but not in a source.
-    sizes = [
-        rounding_scale(value if role == "source" else output)
-        for ((_, role), output), value in zip(outputs, values, strict=True)
-    ]
+    rounded = [rewritten[output] if role == "source" else output for (_, role), output in outputs]
+    scales = rounding_scales([*rounded, *(watch.value for watch in watches if watch.kind <= KINK)])
+    sizes = [scales[value] for value in rounded]
     jobs = (
         (*values, *(_hold(part, held) for part in staging.coefficients), *(watch.value for watch in watches)),
         (
             *sizes,
             *[None] * len(staging.coefficients),
-            *(rounding_scale(watch.value) if watch.kind <= KINK else None for watch in watches),
+            *(scales[watch.value] if watch.kind <= KINK else None for watch in watches),
         ),
     )
     names = frozenset[str]().union(tables, *(value.names for value in (*jobs[0], *staging.elsewhere)))
@@ -136,7 +139,12 @@ class Wiring:
             for name in (watch.name, watch.band)
         ]
         # The rows that a grid may transform come first.
-        self.symbols = Symbols(plan.constants, (*assembly.inputs, "", *self.static, *profiles, *self.sides))
+        self.symbols = Symbols(
+            plan.constants,
+            (*assembly.inputs, "", *self.static, *profiles, *self.sides),
+            problem.parameters | assembly.switches if problem.classes.indices else None,
+            w.blocks,
+        )
         w.cells = aligned((len(self.symbols.rows), w.stride))
         for name in self.static:
             self._storage(w, name)[:] = values[name]
@@ -163,8 +171,15 @@ class Wiring:
 
     def _set_guards(self, w: Workspace, first_row: int) -> None:
         problem, plan, watches = self._assembly.problem, self.plan, []
-        for row, (found, in_cells) in enumerate(zip(plan.watches, plan.in_cells, strict=True), first_row):
-            count = w.entries if in_cells else 1
+
+        def batch(index: int) -> int | str:
+            """Well mixed, the smooth watches of all classes lie side by side, and are judged as one."""
+            one = plan.watches[index]
+            return family_of(one.name) if w.stride == 1 and KINK < one.kind != PEAK else index
+
+        for index, *others in (group for _, group in groupby(range(len(plan.watches)), batch)):
+            found, row = plan.watches[index], first_row + index
+            count = (w.entries if plan.in_cells[index] else 1) + len(others)
             watch = Watch(kind=found.kind, row=row, count=count, past=np.full((2, count), np.nan))
             if found.kind == PEAK:
                 watch.sharpness = abs(problem.value(found.sharpness))
@@ -181,7 +196,7 @@ class Wiring:
             switches=sum(watch.located for watch in watches),
             room=np.inf,
             fraction=np.inf,
-            kinks=np.zeros(w.entries),
+            kinks=np.zeros(max([w.entries, *(watch.count for watch in watches)])),
             positive=[
                 not f.signed and (w.entries == 1 or self._assembly.starting.fields[f.name].min() >= 0)
                 for f in problem.equations.fields
@@ -192,12 +207,21 @@ class Wiring:
 
     def _storage(self, w: Workspace, name: str) -> np.ndarray:
         """Where the formulas read this name."""
-        if name in self.symbols.rows:
-            return w.cells[self.symbols.rows.index(name), : w.entries]
+        if name in self.symbols.row_of:
+            return w.cells[self.symbols.row_of[name], : w.entries]
         return w.constants[self.symbols.constants.index(name) :][:1]
 
     def partials(self) -> Partials:
         """Compiled only when an implicit method is first needed."""
+        formulas, count, rows = self._each_partial() if self.symbols.fixed is None else self._by_column()
+        origins = [
+            (self.channels.index(state.channel) if state.link < 0 else -1, state.link)
+            for state in self._assembly.states
+        ]
+        pools = [index for index, field in enumerate(self._assembly.problem.equations.fields) if field.pool]
+        return Partials(formulas, count, rows, origins, pools)
+
+    def _each_partial(self) -> tuple[Formulas, int, dict[tuple[int, int], int]]:
         found = {
             (key, name): slope
             for key, value in zip(self._outputs, self.plan.jobs[0], strict=False)
@@ -211,10 +235,20 @@ class Wiring:
             for row, (key, name) in enumerate(found)
             if key in self.channels and name in inputs
         }
-        states = self._assembly.states
-        origins = [
-            (self.channels.index(state.channel) if state.link < 0 else -1, state.link) for state in states
-        ]
-        pools = [index for index, field in enumerate(self._assembly.problem.equations.fields) if field.pool]
-        formulas = self.symbols.formulas((tuple(found.values()),), range(len(found)))
-        return Partials(formulas, len(found), rows, origins, pools)
+        return self.symbols.formulas((tuple(found.values()),), range(len(found))), len(found), rows
+
+    def _by_column(self) -> tuple[Formulas, int, dict[tuple[int, int], int]]:
+        """Over classes: the loops give the derivative in one direction, and run once for each input."""
+        values = dict(zip(self._outputs, self.plan.jobs[0], strict=False))
+        wanted = {channel: value for channel, key in enumerate(self.channels) if (value := values.get(key))}
+        seeds = {name: symbol(f"seed#{name}") for name in self._assembly.inputs if name in self._stateful}
+        changes = directional_derivatives(list(wanted.values()), seeds)
+        job, channels = tuple(changes[value] for value in wanted.values()), list(wanted)
+        rows: dict[tuple[int, int], int] = {}
+        passes = []
+        for name, seed in seeds.items():
+            if moved := [index for index, change in enumerate(job) if seed.name in change.names]:
+                own, column = range(len(rows), len(rows) + len(moved)), self.symbols.row_of[name]
+                rows |= {(channels[index], column): row for index, row in zip(moved, own, strict=True)}
+                passes.append(Pass(moved, own, seed.name))
+        return self.symbols.looped((job,), [passes]), len(rows), rows

@@ -1,0 +1,213 @@
+"""Expressions over classes as loops: a few kernels to compile, and lists of steps that call them.
+
+Every value lives in one array, `memory`. A kernel is one loop over one index, and a step gives it a count
+and addresses. So the text depends on the form of the model and not on how many classes it has. Picking a
+class is only a matter of addresses, and what depends on nothing but parameters is worked out beforehand.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from .arrays import REARRANGING, Index, Indices, array_rule, in_order, shape_of
+from .calculus import uncancelled
+from .emit import emit
+from .graph import ZERO, Evaluator, Expr, apply, rewrite, symbol, walk
+
+# How a kernel reads an operand: the same for the whole loop, side by side, or by a list of addresses.
+_ONCE, _IN_A_ROW, _SCATTERED = "memory[{0}]", "memory[{0} + k]", "memory[steps[{0} + k]]"
+Operand = tuple[str, Any]  # one of those, and its address in each step
+
+
+class Program:
+    """`fixed` names the symbols that never change in a run. Address 0 holds 0.
+
+    inputs    the address at which each other symbol is expected
+    results   for each job, the address of each expression's value
+    steps     for each job, from `bounds[job, 0]` up to `bounds[job, 1]`: the kernel, the count, where the
+              result goes, and the operands. The lists of addresses come first
+    """
+
+    def __init__(self, jobs: Sequence[Sequence[Expr]], fixed: frozenset[str]) -> None:
+        exact = rewrite([root for job in jobs for root in job], _uncancelled)
+        jobs = [[exact[root] for root in job] for job in jobs]
+        self.size = 1
+        self.inputs: dict[str, int] = {}
+        self._fixed_names = fixed
+        self._fixed: dict[tuple[Expr, Indices], np.ndarray] = {}
+        self._kernels: dict[tuple[str, ...], int] = {}
+        self._lists: list[np.ndarray] = [np.empty(0, int)]
+        self._listed = 0
+        for node in walk([root for job in jobs for root in job]):
+            if node.op == "symbol" and node.name not in fixed:
+                self.inputs[node.name] = int(self._allocate(()))
+        planned = [self._plan(job) for job in jobs]
+        self.results = [results for _, results in planned]
+        self.steps = np.concatenate([*self._lists, *(steps for steps, _ in planned)])
+        ends = self._listed + np.cumsum([0, *(len(steps) for steps, _ in planned)])
+        self.bounds = np.column_stack([ends[:-1], ends[1:]])
+        self._constants = Evaluator([node for node, _ in self._fixed])
+        self._unchanging = frozenset[str]().union(*(node.names for node, _ in self._fixed))
+        self._latest: tuple[list[Any], np.ndarray] | None = None
+
+    def memory(self, values: Mapping[str, Any]) -> np.ndarray:
+        """With all that is fixed in place. Copy it before use."""
+        key = [values[name] for name in self._unchanging]
+        if (latest := self._latest) and latest[0] == key:
+            return latest[1]
+        memory = np.zeros(self.size)
+        for ((node, order), addresses), value in zip(
+            self._fixed.items(), self._constants(values), strict=True
+        ):
+            memory[addresses] = in_order(value, node.free, order) if order else value
+        self._latest = key, memory
+        return memory
+
+    @property
+    def lines(self) -> list[str]:
+        """The body of a function of `memory`, `steps`, `at` and `end`, which needs `add` for sums."""
+        lines = ["while at < end:", "    kernel, count, out, k = steps[at], steps[at + 1], steps[at + 2], 0"]
+        for kernel, number in self._kernels.items():
+            lines += [f"    {'elif' if number else 'if'} kernel == {number}:"]
+            lines += [" " * 8 + line for line in kernel]
+        return lines
+
+    def _allocate(self, shape: tuple[int, ...]) -> np.ndarray:
+        start, self.size = self.size, self.size + math.prod(shape)
+        return np.arange(start, self.size).reshape(shape)
+
+    def _is_fixed(self, node: Expr) -> bool:
+        return node.names <= self._fixed_names
+
+    def _plan(self, roots: Sequence[Expr]) -> tuple[np.ndarray, np.ndarray]:
+        nodes = [node for node in walk(roots) if not self._is_fixed(node)]
+        uses = Counter(arg for node in nodes for arg in set(node.args))
+        # What is needed more than once is stored. The rest is worked out in the loop that needs it.
+        kept = {a for n in nodes for a in n.args if n.op == "take" or (n.op != "sum" and a.free != n.free)}
+        depth: dict[Expr, int] = {}
+        for node in nodes:
+            depth[node] = 1 + max((depth.get(arg, 0) for arg in node.args), default=0)
+        self._where: dict[Expr, np.ndarray] = {}  # with the axes of the node's free indices
+        self._fused: dict[Expr, Expr] = {}  # in terms of the placeholders of stored nodes
+        self._stored: dict[str, Expr] = {}
+        self._placeholders: dict[Expr, Expr] = {}
+        self._rows: dict[tuple[Expr, Index], np.ndarray] = {}
+        self._steps: list[np.ndarray] = [np.empty(0, int)]
+
+        def kind(node: Expr) -> tuple[int, bool, str, float]:
+            exponent = node.args[1].value if node.op == "^" and node.args[1].op == "number" else 0.0
+            return depth[node], bool(node.free) or node.op in REARRANGING, node.op, exponent
+
+        for (_, over_classes, op, exponent), group in groupby(sorted(nodes, key=kind), kind):
+            if op == "symbol":
+                self._where |= {node: np.array(self.inputs[node.name]) for node in group}
+            elif over_classes:
+                for node in group:
+                    self._over_classes(node, node in kept or uses[node] > 1)
+            else:
+                self._side_by_side(list(group), exponent)
+        results = np.array([self._addresses(root, ()) for root in roots], int)
+        return np.concatenate(self._steps), results
+
+    def _addresses(self, node: Expr, order: Indices) -> np.ndarray:
+        """Of its values, with its indices in that order."""
+        if node in self._where:
+            return in_order(self._where[node], node.free, order) if order else self._where[node]
+        if node is ZERO:
+            return np.array(0)
+        if (node, order) not in self._fixed:
+            self._fixed[node, order] = self._allocate(shape_of(order))
+        return self._fixed[node, order]
+
+    def _side_by_side(self, nodes: list[Expr], exponent: float) -> None:
+        """The same operation on many single values, such as one for each class, is one loop too."""
+        columns = list(zip(*(node.args for node in nodes), strict=True))[: 1 if exponent else None]
+        operands = {
+            f"u{k}": self._scattered(np.array([self._addresses(arg, ()) for arg in column]))
+            for k, column in enumerate(columns)
+        }
+        out = self._allocate((len(nodes),))
+        formula = apply(nodes[0].op, *map(symbol, operands), *([exponent] if exponent else []))
+        self._add_steps(formula, operands, len(nodes), out[0])
+        self._where |= zip(nodes, out, strict=True)
+
+    def _over_classes(self, node: Expr, stored: bool) -> None:
+        if node.op in ("list", "take"):
+            moved = node.args[len(node.free) :] if node.op == "list" else node.args[:1]
+            found = {arg: self._addresses(arg, arg.free) for arg in moved}
+            self._where[node] = array_rule(node.op, node.args)(*(found.get(arg) for arg in node.args))
+        elif node.op == "sum":
+            self._where[node] = out = self._allocate(shape_of(node.free))
+            self._loop(self._formula(node.args[0]), node.free, node.args[1].free[0], out, summing=True)
+        else:
+            self._fused[node] = apply(node.op, *map(self._formula, node.args))
+            if stored:
+                self._where[node] = out = self._allocate(shape_of(node.free))
+                self._loop(self._fused.pop(node), node.free[:-1], node.free[-1], out[..., 0])
+
+    def _formula(self, node: Expr) -> Expr:
+        if node.op == "number" or node in self._fused:
+            return self._fused.get(node, node)
+        if node not in self._placeholders:
+            self._placeholders[node] = symbol(f"u{len(self._stored)}")
+            self._stored[self._placeholders[node].name] = node
+        return self._placeholders[node]
+
+    def _loop(
+        self, formula: Expr, outer: Indices, inner: Index, out: np.ndarray, summing: bool = False
+    ) -> None:
+        operands = {}
+        for name in (node.name for node in walk([formula]) if node.name):
+            node = self._stored[name]
+            others = tuple(index for index in node.free if index != inner)
+            if inner in node.free:
+                operands[name] = _IN_A_ROW, in_order(self._row_starts(node, others, inner), others, outer)
+            else:
+                operands[name] = _ONCE, in_order(self._addresses(node, others), others, outer)
+        self._add_steps(formula, operands, inner.size, out, summing)
+
+    def _row_starts(self, node: Expr, others: Indices, inner: Index) -> np.ndarray:
+        """Values that do not lie side by side along that index are first copied so that they do."""
+        if (node, inner) not in self._rows:
+            addresses = self._addresses(node, (*others, inner))
+            if (np.diff(addresses) != 1).any():
+                operands, addresses = {"u0": self._scattered(addresses)}, self._allocate(addresses.shape)
+                self._add_steps(symbol("u0"), operands, addresses.size, addresses.flat[0])
+            self._rows[node, inner] = addresses[..., 0]
+        return self._rows[node, inner]
+
+    def _scattered(self, addresses: np.ndarray) -> Operand:
+        self._lists.append(addresses.ravel())
+        self._listed += addresses.size
+        return _SCATTERED, self._listed - addresses.size
+
+    def _add_steps(
+        self, formula: Expr, operands: Mapping[str, Operand], count: int, out: Any, summing: bool = False
+    ) -> None:
+        """One for each address in `out`."""
+        before, reads = [], {}
+        for k, (name, (how, _)) in enumerate(operands.items()):
+            start = f"steps[at + {3 + k}]"
+            before.append(f"a{k} = {how.format(start) if how == _ONCE else start}")
+            reads[name] = f"a{k}" if how == _ONCE else how.format(f"a{k}")
+        inside, [result] = emit([formula], reads)
+        inside += [f"total = add(total, {result})" if summing else f"memory[out + k] = {result}", "k += 1"]
+        lines = [*before, *["total = 0.0"] * summing, "while k < count:", *(f"    {line}" for line in inside)]
+        lines += [*["memory[out] = total"] * summing, f"at += {3 + len(operands)}"]
+        kernel = self._kernels.setdefault(tuple(lines), len(self._kernels))
+        columns = np.broadcast_arrays(kernel, count, out, *(address for _, address in operands.values()))
+        self._steps.append(np.stack(columns, axis=-1).ravel())
+
+
+def _uncancelled(node: Expr, args: list[Expr]) -> Expr | None:
+    """Spelt out, since the parts of such a form may end up in different kernels."""
+    if node.op not in ("log", "-") or not (exact := uncancelled(apply(node.op, *args))):
+        return None
+    if node.op == "log":
+        return apply("log1p", *exact[1])
+    whole, exponent = exact[1]
+    return (-whole if exact[0].startswith("-") else whole) * apply("expm1", exponent)

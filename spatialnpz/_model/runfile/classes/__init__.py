@@ -1,0 +1,1 @@
+"""Fields, delays and parameters over classes."""
