@@ -26,7 +26,7 @@ from .search import Search
 WHICH = "the one with every class alive, if there is one, and those found that no absent class can invade"
 _MOST_FIELDS = 32  # each start of the full search costs their cube
 _MOST_MORTAL = 8  # fields that can die out: they make up to 256 communities
-_STARTS_A_RESERVOIR = 24  # what a caller would spend on one community, against one reservoir in vain
+_STARTS_A_RESERVOIR = 48  # what a caller would spend on one community, against one reservoir in vain
 _MOST_RESERVOIRS = 64
 _SPREADS = (0.0, 2.0, 5.0, 9.0)  # of a reservoir's logarithms, in turn: the widest favour a single class
 _HANDICAP = 1e-6  # of all the others in a reservoir that is to favour one
@@ -75,7 +75,8 @@ class _Mixing(Curve):
         self.fastest = 1.0
 
     def state(self, x: np.ndarray) -> np.ndarray:
-        return self._reservoir * np.where(self._steady.signed, np.sinh(x[..., :-1]), np.exp(x[..., :-1]))
+        own = x[..., :-1]
+        return self._reservoir * np.sinh(own, where=self._steady.signed, out=np.exp(own))
 
     def system(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
         states = self.state(x + _NUDGE * np.eye(len(x), k=-1))

@@ -54,7 +54,11 @@ def free_indices(op: str, args: Sequence[Operand]) -> Indices:
 
 def spread(value: Any, own: Indices, wanted: Indices) -> Any:
     """With an axis of length 1 for each wanted index that it lacks."""
-    return np.asarray(value)[(..., *(slice(None) if index in own else None for index in wanted))]
+    return np.asarray(value)[_new_axes(own, wanted)]
+
+
+def _new_axes(own: Indices, wanted: Indices) -> tuple[Any, ...]:
+    return (..., *(slice(None) if index in own else None for index in wanted))
 
 
 def in_order(value: Any, own: Indices, wanted: Indices) -> np.ndarray:
@@ -77,7 +81,23 @@ def array_rule(
     if op == "take":
         return _taking(args[2::2], free)
     assert plain
-    return lambda *values: plain(*(spread(v, arg.free, free) for v, arg in zip(values, args, strict=True)))
+    keys = [_new_axes(arg.free, free) for arg in args]
+    return lambda *values: plain(*[np.asarray(value)[key] for value, key in zip(values, keys, strict=True)])
+
+
+def matrix_product(first: Operand, second: Operand, index: Index) -> Callable[..., Any] | None:
+    """The sum of their product, if that is a matrix times a vector, without room for all its terms."""
+    swapped = len(second.free) > len(first.free)
+    matrix, vector = (second, first) if swapped else (first, second)
+    if len(matrix.free) != 2 or vector.free != (index,) or index not in matrix.free:
+        return None
+
+    def product(*values: Any) -> Any:
+        table, row = values[::-1] if swapped else values
+        table = table if matrix.free[0] == index else table.swapaxes(-1, -2)
+        return row @ table if table.ndim == 2 else (row[..., None, :] @ table)[..., 0, :]
+
+    return product
 
 
 def _listing(order: list[Index], free: Indices) -> Callable[..., Any]:

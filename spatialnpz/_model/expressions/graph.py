@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from .arrays import REARRANGING, Indices, array_rule, free_indices, shape_of
+from .arrays import REARRANGING, Indices, array_rule, free_indices, matrix_product, shape_of
 
 
 def _erf(value: Any) -> Any:
@@ -279,6 +279,16 @@ def _substitute(expression: Expr, pairs: tuple[tuple[str, Expr], ...]) -> Expr:
     return rewrite([expression], lambda node, _: replacements.get(node.name))[expression]
 
 
+def _rule(node: Expr) -> tuple[Callable[..., Any], Sequence[Expr]]:
+    """The function that gives its value, and the nodes whose values that takes."""
+    if not node.free and node.op not in REARRANGING:
+        return _APPLY[node.op], node.args
+    body = node.args[0]
+    if node.op == "sum" and body.op == "*" and (product := matrix_product(*body.args, node.args[1].free[0])):
+        return product, body.args
+    return array_rule(node.op, node.args, _APPLY.get(node.op)), (body,) if node.op == "take" else node.args
+
+
 class Evaluator:
     """Several expressions, prepared for repeated evaluation on numbers or arrays that broadcast."""
 
@@ -287,19 +297,16 @@ class Evaluator:
         place = {node: index for index, node in enumerate(nodes)}
         self._slots: list[Any] = [node.value if node.free else np.float64(node.value) for node in nodes]
         self._symbols = [(place[node], node.name) for node in nodes if node.op == "symbol"]
-        self._steps: list[tuple[Any, ...]] = [
-            (
-                place[node],
-                array_rule(node.op, node.args, _APPLY.get(node.op)),
-                [*map(place.get, node.args)],
-                -2,
-                -2,
-            )
-            if node.free or node.op in REARRANGING
-            else (place[node], _APPLY[node.op], *(place[arg] for arg in node.args), -1, -1)[:5]
-            for node in nodes
-            if node.args
-        ]
+        needed, steps = set(expressions), []
+        for node in reversed(nodes):
+            if node.args and node in needed:
+                function, args = _rule(node)
+                needed.update(args)
+                own = [place[arg] for arg in args]
+                steps.append(
+                    (place[node], function, *((*own, -1, -1)[:3] if len(own) < 4 else (own, -2, -2)))
+                )
+        self._steps: list[tuple[Any, ...]] = steps[::-1]
         self._results = [place[expression] for expression in expressions]
 
     def __call__(self, values: Mapping[str, Any]) -> list[Any]:
@@ -312,7 +319,7 @@ class Evaluator:
             for index, function, first, second, third in self._steps:
                 if second == -1:
                     slots[index] = function(slots[first])
-                elif second == -2:  # over classes, with any number of arguments
+                elif second == -2:  # a list
                     slots[index] = function(*(slots[arg] for arg in first))
                 elif third < 0:
                     slots[index] = function(slots[first], slots[second])
