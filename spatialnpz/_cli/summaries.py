@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spatialnpz._files.format import CELL_WIDTH
 from spatialnpz._model.runfile.clock import Clock, read_clock
 
 from .terminal import say, table
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_COLUMNS = 8  # of classes in a table
+_METHODS = {"adams": "Adams", "bdf": "BDF"}
 
 
 def summarise(command: str, result: Any) -> None:
@@ -62,18 +64,33 @@ def _run(path: Path) -> None:
     clock, totals = read_clock(document), document.get("conserved", {})
     first_time = clock.instant(run.times[0])
     last_time = clock.instant(run.times[-1]) if clock.start else f"{run.times[-1]:g}"
+    say(_how_solved(run.attributes))
     say(f"Saved {_count(len(run.times), 'time')} from {first_time} to {last_time}. At the last:")
     last = {name: values for name, values in run.last.items() if name not in totals}
+    widths = {name: last.pop(name) for name in list(last) if run.labels[name]["long_name"] == CELL_WIDTH}
     if any(values.ndim for values in last.values()):
-        rows = [(name, v.mean(), v.min(), v.max(), _units(run.labels[name])) for name, v in last.items()]
+        rows = []
+        for name, values in ((name, values) for name, values in last.items() if values.ndim):
+            weights = np.broadcast_to(widths.get(run.labels[name].get("coordinates", ""), 1.0), values.shape)
+            mean = np.average(values, weights=weights)
+            rows.append((name, mean, values.min(), values.max(), _units(run.labels[name])))
         table(["", "mean", "least", "greatest", "units"], rows)
-    else:
-        table(["", "value", "units"], [(name, v, _units(run.labels[name])) for name, v in last.items()])
+    if numbers := [(name, v, _units(run.labels[name])) for name, v in last.items() if not v.ndim]:
+        table(["", "value", "units"], numbers)
     for name in totals:
         series = run.series[name]
         drift = np.abs(series - series[0]).max()
         relative = f" ({drift / abs(series[0]):.1e} of it)" if series[0] else ""
         say(f"The conserved total {name} = {series[0]:.9g} drifted by at most {drift:.1e}{relative}.")
+
+
+def _how_solved(attributes: Mapping[str, Any]) -> str:
+    grid = {"modes": " on modes", "cells": " on cells (finite volumes)"}.get(
+        attributes.get("solver_space", ""), ""
+    )
+    # A finished file of format 1 does not name its method, since there was only one.
+    methods = [_METHODS[name] for name in attributes.get("solver_method", "adams").split(", ")]
+    return f"Solved{grid} by {' and '.join(methods)}, in {_count(attributes['solver_steps'], 'step')}."
 
 
 def _sweep(data: xr.Dataset) -> None:

@@ -149,10 +149,16 @@ def summarise_run(output: Output) -> Summary:
         variables = {
             name: item for name, item in file.items() if isinstance(item, h5py.Dataset) and not item.is_scale
         }
+        timed = {name: item for name, item in variables.items() if _first_dimension(item) == "/time"}
+        last = {name: np.asarray(item[-1]) for name, item in timed.items() if len(item)}
         return Summary(
             read_attributes(file),
             file["time"][:],
             {name: read_attributes(item) for name, item in variables.items()},
-            {name: np.asarray(item[-1]) for name, item in variables.items() if len(item)},
-            {name: item[:] for name, item in variables.items() if item.ndim == 1},
+            last | {name: np.asarray(item[()]) for name, item in variables.items() if name not in timed},
+            {name: item[:] for name, item in timed.items() if item.ndim == 1},
         )
+
+
+def _first_dimension(variable: h5py.Dataset) -> str:
+    return str(variable.dims[0][0].name) if variable.ndim else ""

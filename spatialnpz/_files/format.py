@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 2
+CELL_WIDTH = "width of the cell"  # the long name by which that coordinate of an uneven grid is known
 COMPLETE = "complete"
 RUNNING = "running"
 INTERRUPTED = "interrupted"

@@ -9,7 +9,10 @@ def units_product(first: str, second: str) -> str:
     """Units multiplied, with a last factor cancelled where that is plain."""
     if "1" in (first, second):
         return second if first == "1" else first
-    return first.removesuffix(f" {second}-1") if first.endswith(f" {second}-1") else f"{first} {second}"
+    if inverse := re.fullmatch(rf"(.+) {re.escape(second)}-([1-9])", first):
+        power = int(inverse[2]) - 1
+        return f"{inverse[1]} {second}-{power}" if power else inverse[1]
+    return f"{first} {second}"
 
 
 def units_inverse(units: str) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import tomllib
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,6 +13,7 @@ import numpy as np
 from spatialnpz._errors import InputError, suggestion
 from spatialnpz._storage.classes import class_dims, spread_out, total, total_name
 
+from .spatial.cells import widths
 from .style import plain
 
 if TYPE_CHECKING:
@@ -38,7 +40,8 @@ def with_choices(
         raise InputError(f"log = {log!r}: give True, False, or None to leave the scale to the data.")
     data, is_timed = data.copy(), command in ("run", "sweep")
     if is_timed:
-        known = [str(name) for name, variable in data.data_vars.items() if _is_record(variable, data)]
+        also = also_saved(tomllib.loads(data.attrs.get("run_file", "")))
+        known = [str(n) for n, variable in data.data_vars.items() if n in also or _is_record(variable, data)]
     else:
         known = [name for name in data.attrs.get("fields", "").split() if name in data]
     for name in known if log is not None else ():
@@ -50,6 +53,10 @@ def with_choices(
 
 def _is_record(variable: xr.DataArray, data: xr.Dataset) -> bool:
     return "time" in variable.dims or ("time" not in data.dims and variable.dtype.kind == "f")
+
+
+def also_saved(model: dict[str, Any]) -> list[str]:
+    return list(dict.fromkeys(model.get("output", {}).get("also", [])))
 
 
 def chosen_names(fields: str | Sequence[str] | None) -> list[str]:
@@ -134,5 +141,7 @@ def _spectrum(variable: xr.DataArray) -> xr.DataArray:
     remarks = [f"summed over {', '.join(others)}"] * bool(others) + ["mean over the domain"] * bool(space)
     if not remarks:
         return variable
-    reduced = variable.sum(others, skipna=False).mean(space, skipna=False)
+    own = widths(variable)
+    weighted = variable if own is None else variable * (own / own.mean())
+    reduced = weighted.sum(others, skipna=False).mean(space, skipna=False)
     return reduced.assign_attrs(variable.attrs | {REMARK: ", ".join(remarks)})

@@ -10,6 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from spatialnpz._storage.classes import class_dims
 
 from .records import drawable, scale_of
+from .spatial.cells import is_depth, widths
 from .style import label
 
 if TYPE_CHECKING:
@@ -30,9 +31,9 @@ def thinned(variable: xr.DataArray) -> xr.DataArray:
     return kept.copy(data=drawable(kept.values))
 
 
-def colour_scale(variable: xr.DataArray, values: np.ndarray) -> Normalize:
+def colour_scale(variable: xr.DataArray, values: np.ndarray, crests: np.ndarray | None = None) -> Normalize:
     finite = values[np.isfinite(values)]
-    if scale_of(variable, finite) == "log":
+    if scale_of(variable, finite, crests) == "log":
         deepest = _DEEPEST_CLASS if class_dims(variable) else _DEEPEST
         return LogNorm(max(finite[finite > 0].min(), deepest * finite.max()), finite.max(), clip=True)
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
@@ -45,11 +46,13 @@ def paint(axes: Axes, variable: xr.DataArray, scale: Normalize | None = None) ->
     """The variable's first dimension runs up the picture, and its second across."""
     up, across = (variable[dim] for dim in variable.dims)
     axes.set(xlabel=label(across), ylabel=label(up))
+    axes.yaxis.set_inverted(is_depth(up))
+    crests = np.fmax.reduce(variable.values, axis=0) if across.name == "time" else None
     return axes.pcolormesh(
         _edges(across.values),
-        _edges(up.values),
+        _cell_edges(up),
         variable.values,
-        norm=scale or colour_scale(variable, variable.values),
+        norm=scale or colour_scale(variable, variable.values, crests),
         rasterized=True,
     )
 
@@ -63,6 +66,14 @@ def is_geometric(values: np.ndarray) -> bool:
         return False
     ratios = values[1:] / values[:-1]
     return bool(np.allclose(ratios, ratios[0], rtol=1e-6) and values.max() > 3 * values.min())
+
+
+def _cell_edges(coordinate: xr.DataArray) -> np.ndarray:
+    """The true ones, unless cells have been left out between them."""
+    centres, own = coordinate.values, widths(coordinate)
+    if own is None or not np.allclose(2 * np.diff(centres), own.values[1:] + own.values[:-1], atol=0):
+        return _edges(centres)
+    return np.append(centres - own.values / 2, centres[-1] + own.values[-1] / 2)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

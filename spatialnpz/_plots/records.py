@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
+import re
 import tomllib
 from collections.abc import Iterator
+from itertools import repeat
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from .choices import CHOSEN, STAND_INS, first_fields, scale
+from spatialnpz._storage.classes import class_dims
+
+from .choices import CHOSEN, MOST_FIELDS, STAND_INS, also_saved, first_fields, scale
+from .spatial.cells import widths
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,6 +24,7 @@ _BLOCK_VALUES = 2**22  # read at a time
 _DEEP = 1e-6  # the least value over the greatest, below which a linear scale hides too much
 _RESOLVED = 6  # saved times from one peak to the next: with fewer, a parabola misses heights by percents
 _RIPPLE = 1e-5  # of a record's size: smaller swings may be the solver's error
+_INFLOW = re.compile(r"flux of (.+) in through the (\w+) wall")
 _HUGE = 1e150  # its square overflows
 
 
@@ -43,6 +49,28 @@ class Roles:
         shown = list(dict.fromkeys(one for name in shown for one in stand_ins.get(name, [name])))
         self.fields = first_fields(figure, shown)
         self.left_out = shown[len(self.fields) :]
+        also = [one for name in also_saved(model) if name in data for one in stand_ins.get(name, [name])]
+        also = [name for name in also if name not in shown and not chosen][: MOST_FIELDS - len(self.fields)]
+        self.outputs = [name for name in also if name in timed]
+        self.timeless = [name for name in also if name not in timed]
+
+
+def inflows(data: xr.Dataset) -> dict[str, dict[str, str]]:
+    """For each field, the variable that holds its flux through each wall."""
+    chosen, found = data.attrs.get(CHOSEN, "").split(), dict[str, dict[str, str]]()
+    for name, variable in data.data_vars.items():
+        match = _INFLOW.fullmatch(variable.attrs.get("long_name", ""))
+        if match and variable.dims == ("time",) and (not chosen or name in chosen or match[1] in chosen):
+            found.setdefault(match[1], {})[match[2]] = str(name)
+    return found
+
+
+def with_time(data: xr.Dataset) -> xr.Dataset:
+    """Chosen variables that do not depend on time, repeated along it, so that any picture can show them."""
+    names = data.attrs.get(CHOSEN, "").split()
+    names += [one for name in names for one in data.attrs.get(STAND_INS, {}).get(name, [])]
+    names = [name for name in names if "time" not in data[name].dims]
+    return data.assign({name: data[name].expand_dims(time=data.sizes["time"]) for name in names})
 
 
 def space_dims(variable: xr.DataArray) -> list[str]:
@@ -50,7 +78,7 @@ def space_dims(variable: xr.DataArray) -> list[str]:
     return [str(dim) for dim in variable.dims[variable.dims.index("time") + 1 :]]
 
 
-def blocks(variable: xr.DataArray) -> Iterator[np.ndarray]:
+def blocks(variable: xr.DataArray | xr.Variable) -> Iterator[np.ndarray]:
     """The values, a few leading rows at a time."""
     rows = max(1, _BLOCK_VALUES // max(math.prod(variable.shape[1:]), 1))
     for start in range(0, len(variable), rows):
@@ -59,11 +87,13 @@ def blocks(variable: xr.DataArray) -> Iterator[np.ndarray]:
 
 def statistics(variable: xr.DataArray, kept: int) -> np.ndarray:
     """The least, mean and greatest value over all but the first `kept` dimensions."""
-    parts = []
-    for block in blocks(variable):
+    parts, own = [], widths(variable)
+    weights = repeat(None) if own is None else blocks(own.set_dims(dict(variable.sizes)))
+    for block, weight in zip(blocks(variable), weights, strict=False):
         flat = block.reshape(*block.shape[:kept], -1)
         with np.errstate(all="ignore"):
-            parts.append([flat.min(axis=-1), flat.mean(axis=-1), flat.max(axis=-1)])
+            mean = np.average(flat, axis=-1, weights=None if weight is None else weight.reshape(flat.shape))
+            parts.append([flat.min(axis=-1), mean, flat.max(axis=-1)])
     return drawable(np.concatenate(parts, axis=1))
 
 
@@ -72,9 +102,16 @@ def drawable(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) < _HUGE, values, np.nan)
 
 
-def scale_of(variable: xr.DataArray, values: np.ndarray) -> Literal["log", "linear"]:
-    """Unless the user has chosen, logarithmic if a crash or a blow-up is so deep that only that shows it."""
-    positive = values[values > 0]
+def scale_of(
+    variable: xr.DataArray, values: np.ndarray, crests: np.ndarray | None = None
+) -> Literal["log", "linear"]:
+    """Unless the user has chosen, logarithmic if a crash or a blow-up is so deep that only that shows it.
+
+    On a domain that is judged by the `crests`, the greatest value of each profile: a layer's or a front's
+    tail is no crash.
+    """
+    judged = values if crests is None or class_dims(variable) else crests
+    positive = judged[judged > 0]
     is_deep = positive.size and not (values < 0).any() and positive.min() < _DEEP * positive.max()
     return scale(variable, values, bool(is_deep))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import TYPE_CHECKING
 
+import matplotlib
 import numpy as np
 
 from spatialnpz._errors import InputError
@@ -13,7 +14,9 @@ from spatialnpz._storage.classes import class_dims
 
 from .choices import REMARK, first_fields
 from .images import colour_scale, paint, paint_with_bar, thinned
-from .records import Roles, drawable, scale_of, space_dims, statistics
+from .records import Roles, drawable, inflows, scale_of, space_dims, statistics, with_time
+from .spatial.budget import draw_budget
+from .spatial.profiles import draw_profiles, profile_panels
 from .style import label, note, panels, plain, resize
 from .times import clock_of
 
@@ -29,27 +32,27 @@ _FEW_CLASSES = 8  # get a line each
 
 
 def _overview(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
-    dimensions = len(space_dims(data[roles.fields[0]])) if roles.fields else 0
+    dimensions = max((len(space_dims(data[name])) for name in roles.fields), default=0)
     is_moment = data.sizes["time"] == 1
     if dimensions > 1:
         _maps(data, roles, figure)
     elif is_moment and (dimensions or roles.spectra):
         _profiles(data, roles, figure)
     elif dimensions:
-        _over_time(
-            data, [], [*(name for name in roles.fields if space_dims(data[name])), *roles.spectra], figure
-        )
+        names = [*roles.fields, *roles.outputs]
+        profiles = [name for name in names if space_dims(data[name])]
+        _over_time(data, [name for name in names if name not in profiles], profiles + roles.spectra, figure)
     else:
-        _over_time(data, [*roles.fields, *roles.ages], roles.spectra, figure)
+        _over_time(data, [*roles.fields, *roles.ages, *roles.outputs], roles.spectra, figure)
 
 
 def _series(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
     _require(roles.fields or roles.ages, "series", "a field")
-    _over_time(data, [*roles.fields, *roles.delays[:4], *roles.ages], [], figure)
+    _over_time(data, [*roles.fields, *roles.delays[:4], *roles.ages, *roles.outputs], [], figure)
 
 
 def _space_time(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
-    names = [name for name in roles.fields if space_dims(data[name])]
+    names = [name for name in roles.fields + roles.outputs if space_dims(data[name])]
     _require(names, "space-time", "a [domain]")
     _over_time(data, [], names, figure)
 
@@ -90,7 +93,7 @@ def _draw_classes(axes: Axes, variable: xr.DataArray) -> None:
 def _draw_line(axes: Axes, variable: xr.DataArray) -> None:
     """On a domain, the mean within a band from the least value to the greatest."""
     time, (least, mean, greatest) = variable["time"].values, statistics(variable, 1)
-    if scale_of(variable, least if least.min() > 0 else mean) == "log":
+    if scale_of(variable, least if least.min() > 0 else mean, greatest) == "log":
         axes.set_yscale("log", nonpositive="mask")
     axes.plot(time, mean, marker="o" if len(time) < 20 else "", markersize=3, linewidth=1.2)
     if space_dims(variable):
@@ -124,24 +127,32 @@ def _phase(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
 
 
 def _profiles(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
-    names = [name for name in roles.fields if space_dims(data[name])] + roles.spectra
+    data = data.assign({name: data[name].expand_dims(time=data.sizes["time"]) for name in roles.timeless})
+    names = [name for name in roles.fields + roles.outputs + roles.timeless if space_dims(data[name])]
+    names += roles.spectra
     _require(names, "profiles", "a [domain] or a stage")
-    stack = panels(figure, len(names))
-    for axes, name in zip(stack, names, strict=True):
-        *others, along = space_dims(data[name])
-        cut = _middle(data[name], others).isel(time=_spread(data, _PROFILE_TIMES))
-        values = drawable(cut.values)
-        for time, profile in zip(cut["time"].values, values, strict=True):
-            axes.plot(cut[along].values, profile, label=clock_of(data).instant(time))
-        axes.set(xlabel=label(cut[along]), ylabel=label(cut))
-        axes.set_yscale(scale_of(cut, values))
+    times = _spread(data, _PROFILE_TIMES)
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(times)))[::-1]
+    labels = map(clock_of(data).instant, data["time"].values[times])
+    styles = [{"color": colour, "label": text} for colour, text in zip(colours, labels, strict=True)]
+    places = [data[space_dims(data[name])[-1]] for name in names]
+    stack = profile_panels(figure, places)
+    for axes, name, along in zip(stack, names, places, strict=True):
+        cut = _middle(data[name], space_dims(data[name])[:-1]).isel(time=times)
+        draw_profiles(axes, cut, along, styles)
         axes.set_title(_where(cut, data[name]), fontsize="small")
-    stack[0].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    corner = max(stack, key=lambda axes: (round(axes.get_position().y1, 3), axes.get_position().x1))
+    corner.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def _budget(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
+    _require(found := inflows(data), "budget", "the flux through a wall that is not closed")
+    draw_budget(data, found, figure)
 
 
 def _maps(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
     """A row for each field: a rectangle at a few times, or a box's three middle planes at the last."""
-    names = [name for name in roles.fields if len(space_dims(data[name])) > 1]
+    names = [name for name in roles.fields + roles.outputs if len(space_dims(data[name])) > 1]
     _require(names, "map", "a [domain] with two or three lengths")
     rows = [[thinned(cut) for cut in _planes(data, data[name])] for name in names]
     columns = len(rows[0])
@@ -151,7 +162,8 @@ def _maps(data: xr.Dataset, roles: Roles, figure: FigureBase) -> None:
     )
     grid = figure.subplots(len(rows), columns, squeeze=False)
     for name, cuts, row in zip(names, rows, grid, strict=True):
-        scale = colour_scale(data[name], np.concatenate([cut.values.ravel() for cut in cuts]))
+        values = [cut.values.ravel() for cut in cuts]
+        scale = colour_scale(data[name], np.concatenate(values), np.array([*map(np.fmax.reduce, values)]))
         for cut, axes in zip(cuts, row, strict=True):
             mesh = paint(axes, cut, scale)
             axes.set_title(_where(cut, data[name]), fontsize="small")
@@ -197,7 +209,7 @@ def _kind(draw: Callable[[xr.Dataset, Roles, FigureBase], None]) -> Callable[[xr
     def checked(data: xr.Dataset, figure: FigureBase) -> None:
         if "time" not in data.coords:
             raise InputError("The dataset has no time coordinate. Draw it with xarray's own .plot().")
-        data = data.transpose("time", ...) if "time" in data.dims else data.expand_dims("time")
+        data = with_time(data).transpose("time", ...) if "time" in data.dims else data.expand_dims("time")
         # One point of a sweep over a length or a maturity has a grid of its own.
         own_grids = {dim: data[f"{dim}_values"].variable for dim in data.dims if f"{dim}_values" in data}
         data = data.assign_coords({dim: grid for dim, grid in own_grids.items() if grid.dims == (dim,)})
@@ -216,6 +228,7 @@ KINDS = {
     "phase": _kind(_phase),
     "space-time": _kind(_space_time),
     "profiles": _kind(_profiles),
+    "budget": _kind(_budget),
     "map": _kind(_maps),
     "spectrum": _kind(_spectrum),
 }

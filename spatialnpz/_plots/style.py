@@ -28,7 +28,9 @@ def plain(text: object, width: int = 90) -> str:
 def units(spelling: object) -> str:
     """UDUNITS as it is printed: "mmol m-3" is "mmol m⁻³", and "1" is nothing."""
     text = "" if spelling in (None, "1") else str(spelling)
-    return re.sub(r"(?<=[^\W\d_])\^?(-?\d+)\b", lambda power: power[1].translate(_SUPERSCRIPTS), text)
+    return re.sub(
+        r"(?<=[^\W\d_])(?<!\d[eE])\^?(-?\d+)\b", lambda power: power[1].translate(_SUPERSCRIPTS), text
+    )
 
 
 def label(variable: xr.DataArray | str, name: object = None, *, long: bool = False) -> str:

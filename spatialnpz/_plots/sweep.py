@@ -12,7 +12,8 @@ from matplotlib.colors import LogNorm, Normalize
 from spatialnpz._errors import InputError
 
 from .images import is_geometric, paint_with_bar
-from .records import Roles, peaks, scale_of, statistics
+from .records import Roles, peaks, scale_of, space_dims, statistics, with_time
+from .spatial.profiles import draw_profiles, profile_panels
 from .style import label, panels, plain
 from .times import clock_of
 
@@ -36,9 +37,10 @@ def _narrowed(
     if "time" not in data.coords:
         raise InputError("The dataset has no time coordinate. Draw it with xarray's own .plot().")
     data = data.isel(held).sortby(shown)
-    data = (data if "time" in data.dims else data.expand_dims("time")).transpose(*shown, "time", ...)
+    data = with_time(data) if "time" in data.dims else data.expand_dims("time")
+    data = data.transpose(*shown, "time", ...)
     roles = Roles(data, figure)
-    names = (roles.fields + roles.ages) or roles.spectra
+    names = (roles.fields + roles.ages + roles.outputs) or roles.spectra
     if not names or not data.sizes["time"]:
         raise InputError("The selection holds no records. Select at least one field and one time.")
     return data, shown, names, "".join(f", {name} = {data[name].item():g}" for name in held)
@@ -64,7 +66,7 @@ def _envelopes(late: xr.Dataset, key: str, names: list[str], span: str, figure: 
     values, stack = late[key].values, panels(figure, len(names), sharex=True)
     for axes, name in zip(stack, names, strict=True):
         least, mean, greatest = found = statistics(late[name], 1)
-        axes.set_yscale(scale_of(late[name], found))
+        axes.set_yscale(scale_of(late[name], found, greatest if space_dims(late[name]) else None))
         axes.fill_between(values, least, greatest, alpha=0.15, linewidth=0)
         axes.plot(values, greatest, ".-", color="C0", linewidth=0.8, label="least and greatest")
         axes.plot(values, least, ".-", color="C0", linewidth=0.8)
@@ -137,10 +139,7 @@ def _unfinished(data: xr.Dataset, varied: list[str]) -> np.ndarray:
 def _series(data: xr.Dataset, figure: FigureBase) -> None:
     """A line for each value of the first key; on a domain, the mean."""
     data, [key], names, held = _narrowed(data, figure, 1)
-    values = data[key].values
-    scale = (LogNorm if is_geometric(values) else Normalize)(values.min(), values.max())
-    colours = ScalarMappable(scale, matplotlib.colormaps["viridis"])
-    data = data.isel({key: slice(None, None, -(-len(values) // _MOST_LINES))})
+    data, colours = _coloured(data, key)
     stack = panels(figure, len(names), sharex=True)
     for axes, name in zip(stack, names, strict=True):
         means = statistics(data[name], 2)[1]
@@ -153,4 +152,32 @@ def _series(data: xr.Dataset, figure: FigureBase) -> None:
     figure.colorbar(colours, ax=stack, label=label(data[key]))
 
 
-KINDS = {"outcome": _outcome, "series": _series, "peaks": _peaks}
+def _profiles(data: xr.Dataset, figure: FigureBase) -> None:
+    """The last profile for each value of the first key."""
+    data, [key], names, held = _narrowed(data, figure, 1)
+    names = [name for name in names if len(space_dims(data[name])) == 1]
+    if not names:
+        raise InputError(
+            "kind = 'profiles' needs values along one axis. Select a line, or choose another kind."
+        )
+    data, colours = _coloured(data, key)
+    styles = [{"color": colours.to_rgba(value), "linewidth": 1.2} for value in data[key].values]
+    # A sweep over a depth or a length has a grid for each run.
+    dims = [space_dims(data[name])[0] for name in names]
+    places = [data.get(f"{dim}_values", data[dim]).rename(dim) for dim in dims]
+    stack = profile_panels(figure, places)
+    for axes, name, along in zip(stack, names, places, strict=True):
+        draw_profiles(axes, data[name].isel(time=-1), along, styles)
+    stack[0].set_title(plain(clock_of(data).instant(data["time"].values[-1]) + held), fontsize="small")
+    figure.colorbar(colours, ax=stack, label=label(data[key]))
+
+
+def _coloured(data: xr.Dataset, key: str) -> tuple[xr.Dataset, ScalarMappable]:
+    """As many of the runs as can be told apart, and the colour of each value."""
+    values = data[key].values
+    scale = (LogNorm if is_geometric(values) else Normalize)(values.min(), values.max())
+    few = data.isel({key: slice(None, None, -(-len(values) // _MOST_LINES))})
+    return few, ScalarMappable(scale, matplotlib.colormaps["viridis"])
+
+
+KINDS = {"outcome": _outcome, "series": _series, "peaks": _peaks, "profiles": _profiles}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._errors import BadKey
+from spatialnpz._files.format import CELL_WIDTH
 from spatialnpz._model.expressions.graph import Evaluator, Expr, evaluate, standing_in, substitute
 from spatialnpz._model.transport import axes_in, axes_of_names
 from spatialnpz._model.units import units_product
@@ -63,19 +64,23 @@ class Recorder:
         for name in equations.conserved:
             self._declare(f"conserved.{name}", name, (), problem.labels(name))
         self._outputs = {}
+        self.timeless: set[str] = set()  # the same in every record, and so saved without time
+        of_names = axes_of_names(equations, domain, problem.document) if equations.outputs else {}
+        shared = dict[str, set[str]]()  # by the classes of one definition, though one of them may be 0
         for name, output in equations.outputs.items():
-            axes = axes_in(output, axes_of_names(equations, domain, problem.document))
+            shared.setdefault(name.partition("[")[0], set()).update(axes_in(output, of_names))
+        for name, output in equations.outputs.items():
+            axes = shared[name.partition("[")[0]]
             self._declare(
                 "output.also", name, tuple(dim for dim in domain.dims if dim in axes), problem.labels(name)
             )
+            self.timeless |= set() if "t" in axes else {name}
             self._outputs[name] = standing_in(
                 substitute(output, memory_values(equations)), assembly.reductions
             )
         self._inflows = {}
         for (field, side), place in assembly.inflows.items():
-            name = f"{field}_{domain.walls[side]}_inflow"
-            while name in self.variables:
-                name += "_"
+            name = self._unused(f"{field}_{domain.walls[side]}_inflow")
             units = units_product(
                 units_product(problem.labels(field)["units"], domain.units), problem.clock.rate_unit
             )
@@ -86,6 +91,22 @@ class Recorder:
                 {"units": units, "long_name": f"flux of {field} in through the {domain.walls[side]} wall"},
             )
             self._inflows[name] = place
+        self._widths = self._declare_widths() if domain.uneven else {}
+
+    def _declare_widths(self) -> dict[str, np.ndarray]:
+        """As a coordinate of every profile, so that no selection loses it."""
+        domain = self._problem.domain
+        name = self._unused(f"{domain.axes[0]}_width")
+        for other, (dims, labels) in self.variables.items():
+            self.variables[other] = dims, labels | ({"coordinates": name} if dims else {})
+        self.variables[name] = domain.dims, {"units": domain.units, "long_name": CELL_WIDTH}
+        self.timeless.add(name)
+        return {name: domain.volumes}
+
+    def _unused(self, name: str) -> str:
+        while name in self.variables:
+            name += "_"
+        return name
 
     def _declare(self, key: str, name: str, dims: tuple[str, ...], labels: Labels) -> None:
         if name == "time" or name in self.variables:
@@ -127,6 +148,7 @@ class Recorder:
             }
             out |= zip(equations.conserved, Evaluator(list(equations.conserved.values()))(held), strict=True)
         out |= {name: means[:, place] for name, place in self._inflows.items()}
+        out |= {name: np.broadcast_to(widths, (len(times), cells)) for name, widths in self._widths.items()}
         # Inside a rate a stage's total is a budget; the measured one is better.
         measured = {stage.total: held[stage.total][:, None] for stage in equations.stages}
         out |= {name: self._value(output, values | measured, times) for name, output in self._outputs.items()}

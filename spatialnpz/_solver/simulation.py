@@ -39,7 +39,7 @@ class Simulation:
         self._begin(int(state.get("attempt", 0)) if state else 0)
         self._advance = core()
         self.coordinates = self._recorder.coordinates
-        self.variables = self._recorder.variables
+        self.variables, self.timeless = self._recorder.variables, self._recorder.timeless
         if state is not None:
             self._restore(state)
         self._milestone = (self._w.steps + self._w.rejections, self.time)

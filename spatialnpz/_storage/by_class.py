@@ -21,6 +21,7 @@ class SimulationByClass(Simulation):
         used = {index.name: index for family in self._families.values() for index in family.over}
         self.coordinates = {name: class_coordinate(i) for name, i in used.items()} | self.coordinates
         self.variables = variables
+        self.timeless = {name for name, own in self._families.items() if own.members[0] in self.timeless}
 
     def advance(self) -> dict[str, np.ndarray]:
         records, found = super().advance(), {}

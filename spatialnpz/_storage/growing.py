@@ -211,7 +211,7 @@ def _create(draft: DraftFile, layout: Layout, unlimited: str | None) -> None:
                 variable = file.create_variable(name, dims, h5py.string_dtype())
             else:
                 chunks = _chunks(dims, layout.sizes)
-                variable = file.create_variable(name, dims, float, fillvalue=np.nan, chunks=chunks)
+                variable = file.create_variable(name, dims, float, fillvalue=np.nan, chunks=chunks or None)
             variable.attrs.update(labels)
 
 

@@ -70,10 +70,13 @@ class Layout:
         coordinates |= {axes[name]: entry for name, entry in simulation.coordinates.items()}
         sizes = {name: len(values) for name, (values, _) in coordinates.items()}
         variables = {
-            name: (("time", *(axes[dim] for dim in dims)), labels)
+            name: (("time",) * (name not in simulation.timeless) + tuple(axes[dim] for dim in dims), labels)
             for name, (dims, labels) in simulation.variables.items()
         }
         return cls(sizes, coordinates, variables)
+
+    def has_time(self, name: str) -> bool:
+        return name == "time" or "time" in self.variables[name][0]
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in self.variables[name][0])
@@ -86,7 +89,8 @@ class Layout:
         """`values` holds each variable, and any coordinate that is to be replaced."""
         axes = {name: (values.get(name, own), labels) for name, (own, labels) in self.coordinates.items()}
         variables = tuple(
-            (name, dims, tuple(labels.items())) for name, (dims, labels) in self.variables.items()
+            (name, dims, self.shape(name), tuple(labels.items()))
+            for name, (dims, labels) in self.variables.items()
         )
         if all(points.dtype == float and len(points) <= _SHORT_AXIS for points, _ in axes.values()):
             data = _remembered_frame(
@@ -95,6 +99,9 @@ class Layout:
         else:
             data = _frame(variables, axes)
         data = data.copy(data={name: values[name] for name in self.variables})
+        # What xarray makes of this attribute when it reads a file.
+        named = {variable.attrs.pop("coordinates", "") for variable in data.variables.values()} - {""}
+        data = data.set_coords(named) if named else data
         data.attrs = attributes
         return data
 
@@ -102,8 +109,9 @@ class Layout:
 def _frame(variables: tuple[Any, ...], axes: Mapping[str, tuple[np.ndarray, Any]]) -> xr.Dataset:
     """The dataset with no values in it."""
     table = Variables()
-    for name, dims, labels in variables:
-        table.entries[name] = dims, np.broadcast_to(np.nan, [len(axes[dim][0]) for dim in dims]), dict(labels)
+    for name, dims, shape, labels in variables:
+        shape = [len(axes[dim][0]) if dim in axes else size for dim, size in zip(dims, shape, strict=True)]
+        table.entries[name] = dims, np.broadcast_to(np.nan, shape), dict(labels)
     table.entries |= {name: (name, points, dict(labels)) for name, (points, labels) in axes.items()}
     return table.dataset()
 

@@ -56,12 +56,17 @@ def fraction_done(simulation: Simulation) -> float:
 
 def gather(simulation: Simulation, layout: Layout, report: Callable[[float], None]) -> dict[str, np.ndarray]:
     """Run to the end or to a failure, and return each variable's records with their times."""
-    values = {name: np.empty(layout.shape(name)) for name in layout.variables}
+    values = {name: np.empty(layout.shape(name)) for name in layout.variables if layout.has_time(name)}
+    timeless = {name: np.full(layout.shape(name), np.nan) for name in simulation.timeless}
     while not is_over(simulation):
         for name, records in simulation.advance().items():
-            values[name][simulation.saved - len(records) : simulation.saved] = records
+            if layout.has_time(name):
+                values[name][simulation.saved - len(records) : simulation.saved] = records
+            elif len(records):
+                timeless[name][...] = records[0]
         report(fraction_done(simulation))
-    return {name: whole[: simulation.saved] for name, whole in (values | {"time": simulation.times}).items()}
+    kept = {name: whole[: simulation.saved] for name, whole in (values | {"time": simulation.times}).items()}
+    return kept | timeless
 
 
 def final_status(simulation: Simulation) -> str:

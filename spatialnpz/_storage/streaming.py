@@ -98,7 +98,7 @@ def _stream(problem: Problem, simulation: Simulation, layout: Layout, place: Des
 
 
 def _resize(growing: GrowingFile, layout: Layout, count: int) -> None:
-    for name in ("time", *layout.variables):
+    for name in filter(layout.has_time, ("time", *layout.variables)):
         growing.file[name].resize(count, axis=0)
 
 
@@ -111,4 +111,7 @@ def _append(growing: GrowingFile, layout: Layout, simulation: Simulation) -> Non
         span = slice(first, simulation.saved)
         _resize(growing, layout, simulation.saved)
         for name, values in (batch | {"time": simulation.times[span]}).items():
-            growing.write(name, (span,), values)
+            if layout.has_time(name):
+                growing.write(name, (span,), values)
+            elif not first:
+                growing.write(name, (), values[0])

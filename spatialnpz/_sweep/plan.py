@@ -123,7 +123,8 @@ class Plan:
             return self.problem.labels(_plain(key))
         if key.startswith("delays.") and key.endswith((".mean", ".half_width")):
             return {"long_name": key, "units": self.problem.clock.unit}
-        return {"long_name": key, "units": self.problem.domain.units if key == "domain.length" else "1"}
+        is_extent = key in ("domain.length", "domain.depth")
+        return {"long_name": key, "units": self.problem.domain.units if is_extent else "1"}
 
 
 def check_keys(grid: Collection[str]) -> None:

@@ -57,8 +57,8 @@ class Results:
         if misfit := self._misfit(outcome):
             outcome = Outcome(f"{FAILED}its {misfit} differs from that of the other runs. Run it separately.")
         for name, values in outcome.values.items():
-            if len(values):
-                write(name, (*point, slice(len(values))), values)
+            if values.size:
+                write(name, (*point, *map(slice, values.shape[:1])), values)
         for dim in plan.moving.keys() & outcome.coordinates.keys():
             write(plan.moving[dim], point, outcome.coordinates[dim])
         self.status[point], self.warnings[point] = outcome.status, "\n".join(outcome.doubts)

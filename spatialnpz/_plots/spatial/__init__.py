@@ -1,0 +1,1 @@
+"""Pictures that only a domain has."""
