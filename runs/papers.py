@@ -19,6 +19,8 @@ GALLERY = {
     "oscillation.png": "gourley_ruan_2003/fig2-3.png",
     "kernels.png": "kloosterman_2014/fig11-13.png",
     "juveniles.png": "kloosterman_2016/fig5.png",
+    "column.png": "seasonal_column/year.png",
+    "invasion.png": "garvie_2007/invasion.png",
     "cycles.png": "edwards_2001/fig8.png",
 }
 
