@@ -13,5 +13,5 @@ paper.save("spectrum", npz.run, setup)
 for width in paper.some([0.1, 0.25, 0.5]):
     paper.save(f"width-{width}", npz.run, npz.load(setup, {"width": width}))
 with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", "There are too many communities")
+    warnings.filterwarnings("ignore", "There are too many classes")
     paper.save("community", npz.equilibria, setup)

@@ -95,7 +95,7 @@ def equilibria(setup: Source) -> xr.Dataset:
         if not one.isolated
     ]
     if is_crowded(problem):
-        doubts.append(f"There are too many communities of classes to list. These equilibria are {WHICH}.")
+        doubts.append(f"There are too many classes to list every community. These equilibria are {WHICH}.")
     if is_cut_short:
         doubts.append(
             f"The search stopped at {MOST_ALIKE} equilibria with the same fields alive. There may be more."

@@ -12,6 +12,7 @@ import numpy as np
 from spatialnpz._model.expressions.arrays import Index, Indices, shape_of
 from spatialnpz._model.expressions.classes import member_names
 from spatialnpz._model.runfile.classes.indices import Classes
+from spatialnpz._model.runfile.labelled import CLASS
 
 from .layout import Labels, unused_name
 
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from spatialnpz._model.runfile.problem import Problem
 
 _PLACE = re.compile(r"\[[\d,]+\]")
-_CLASS = "class"  # the long name by which a coordinate is known to count classes
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def without_places(labels: Labels) -> dict[str, Any]:
 
 
 def class_coordinate(index: Index) -> tuple[np.ndarray, dict[str, str]]:
-    return np.arange(1.0, index.size + 1), {"long_name": _CLASS, "units": "1"}
+    return np.arange(1.0, index.size + 1), {"long_name": CLASS, "units": "1"}
 
 
 def gathered(data: xr.Dataset, problem: Problem) -> xr.Dataset:
@@ -82,7 +82,7 @@ def gathered(data: xr.Dataset, problem: Problem) -> xr.Dataset:
 
 
 def class_dims(variable: xr.DataArray) -> list[str]:
-    return [str(dim) for dim in variable.dims if variable[dim].attrs.get("long_name") == _CLASS]
+    return [str(dim) for dim in variable.dims if variable[dim].attrs.get("long_name") == CLASS]
 
 
 def spread_out(variable: xr.DataArray) -> dict[str, xr.DataArray]:

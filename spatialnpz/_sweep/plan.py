@@ -98,8 +98,8 @@ class Plan:
                 }
                 if "time" in differing or other.sizes != self.run.sizes:
                     raise InputError(
-                        f"vary {key}: it changes the saved times or the number of cells, which all runs "
-                        "of a sweep share. Run those separately."
+                        f"vary {key}: it changes the saved times or the number of cells or classes, which "
+                        "all runs of a sweep share. Run those separately."
                     )
                 moving |= differing
         return sorted(moving)

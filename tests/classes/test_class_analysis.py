@@ -43,7 +43,7 @@ def test_a_few_competitors_have_all_their_equilibria():
 def test_many_competitors_give_the_community_that_none_can_invade(seed, overlap):
     random = np.random.default_rng(seed)
     a, r = np.eye(10) + random.uniform(0, overlap, (10, 10)), random.uniform(0.7, 1.3, 10)
-    with pytest.warns(npz.AccuracyWarning, match="too many communities"):
+    with pytest.warns(npz.AccuracyWarning, match="too many classes"):
         found = npz.equilibria(competitors(a, r))
     assert as_set(found.N.values) == as_set(u for u in feasible(a, r) if (r - a @ u < 1e-9).all())
     state = found.N.values[0]
@@ -54,7 +54,7 @@ def test_many_competitors_give_the_community_that_none_can_invade(seed, overlap)
 
 
 def test_under_founder_control_each_winner_is_found_and_the_unstable_mixture():
-    with pytest.warns(npz.AccuracyWarning, match="too many communities"):
+    with pytest.warns(npz.AccuracyWarning, match="too many classes"):
         found = npz.equilibria(competitors(2 - np.eye(9)))
     assert found.N.values[0] == pytest.approx(1 / 17)
     assert as_set(found.N.values[found.stable.values]) == as_set(np.eye(9))
@@ -76,7 +76,7 @@ def test_a_closed_community_keeps_its_total():
 
 def test_a_branch_among_many_classes_loses_them_one_by_one():
     a, r = 0.9 * np.eye(9) + 0.1, np.linspace(1, 2, 9)
-    with pytest.warns(npz.AccuracyWarning, match="too many communities"):
+    with pytest.warns(npz.AccuracyWarning, match="too many classes"):
         found = npz.branch(competitors(a, r), "loss=0.2:1.3")
     # Class k leaves where r_k - loss = 0.1 sum(N), and each better one then holds (r - r_k)/0.9.
     exact = [loss for k in range(9) if 0.2 < (loss := r[k] - (r[k:] - r[k]).sum() / 9) < 1.3]

@@ -5,6 +5,7 @@ import random
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import spatialnpz as npz
 from spatialnpz._model.expressions.calculus import derivative
@@ -169,3 +170,20 @@ def test_the_display_has_subscripts_and_sums():
     shown = model("u[i - 1] - sum(u[j], j)")._repr_markdown_()
     assert r"\frac{d{u}_{i}}{dt} &= {u}_{i - 1} - \sum_{j}\left({u}_{j}\right)" in shown
     assert r"i = 1, \dots, 3" in shown
+
+
+def test_one_entry_of_a_list_can_be_varied():
+    setup = model("a - u", parameters={"a": {"over": "i", "value": [1, "2*b", "1/4"]}, "b": 1})
+    found = npz.branch(setup, "b=1:2")
+    assert found.u.values == pytest.approx(np.add([1, 0, 0.25], np.outer(found.b, [0, 2, 0])))
+
+
+def test_labelled_values_are_never_taken_along_the_wrong_axis():
+    square = xr.DataArray(np.arange(9.0).reshape(3, 3), dims=["j", "i"])
+    with pytest.raises(npz.InputError, match="Give it i and then j"):
+        model(classes={"i": 3, "j": 3}, parameters={"a": {"over": ["i", "j"], "value": square}})
+    with pytest.raises(npz.InputError, match="Give it i"):
+        model(domain={"length": 1, "cells": 3}, initial={"u": xr.DataArray([1, 2, 3], dims="x")})
+    saved = square.rename(j="x").assign_coords(i=("i", [1, 2, 3], {"long_name": "class"}))
+    start = model(domain={"length": 1, "cells": 3}, initial={"u": saved})._problem.start.initial
+    assert start["u[2]"].tolist() == [1, 4, 7]

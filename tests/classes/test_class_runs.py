@@ -102,6 +102,14 @@ def test_instars_follow_poissons_distribution():
     assert npz.run(CHAIN).J.values[-1] == pytest.approx(exact, rel=1e-6)
 
 
+def test_a_fast_constant_decay_of_each_class_is_integrated_exactly():
+    found = npz.run(
+        npz.load(CHAIN, {"speed": "1e5*i", "fields.J.rate": "1 - speed*J", "solver.method": "adams"})
+    )
+    assert found.J.values[-1] == pytest.approx(1e-5 / np.arange(1, 13))
+    assert found.solver_steps < 500
+
+
 def test_each_class_starts_with_noise_of_its_own():
     start = npz.run(npz.load(CHAIN, {"initial.J": "1 + 0.1*noise()"})).J[0].values
     assert len(set(start)) == 12

@@ -178,7 +178,7 @@ def explored(family: Family) -> tuple[Network, str]:
         if is_crowded(family.problem):
             searched = f"at {found.values} values of {name}, through {WHICH}"
             network.doubts.append(
-                f"There are too many communities of classes to follow. Branches were sought {searched}."
+                f"There are too many classes to follow every community. Branches were sought {searched}."
             )
         if 2 * len(np.unique(found.continua[:, -1])) > found.values:
             network.doubts.append(

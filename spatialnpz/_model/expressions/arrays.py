@@ -85,8 +85,9 @@ def array_rule(
     return lambda *values: plain(*[np.asarray(value)[key] for value, key in zip(values, keys, strict=True)])
 
 
-def matrix_product(first: Operand, second: Operand, index: Index) -> Callable[..., Any] | None:
+def matrix_product(factors: Sequence[Operand], index: Index) -> Callable[..., Any] | None:
     """The sum of their product, if that is a matrix times a vector, without room for all its terms."""
+    first, second = factors
     swapped = len(second.free) > len(first.free)
     matrix, vector = (second, first) if swapped else (first, second)
     if len(matrix.free) != 2 or vector.free != (index,) or index not in matrix.free:

@@ -4,8 +4,24 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 
+import numpy as np
+
 from .arrays import REARRANGING
-from .graph import ONE, ZERO, Expr, apply, carried, is_positive, number, rewrite, substitute, symbol, walk
+from .graph import (
+    ONE,
+    ZERO,
+    Evaluator,
+    Expr,
+    apply,
+    carried,
+    evaluate,
+    is_positive,
+    number,
+    rewrite,
+    substitute,
+    symbol,
+    walk,
+)
 
 # Each gives the partial derivatives of a node `f` by its arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Expr, ...]]] = {
@@ -73,6 +89,30 @@ def derivative(expression: Expr, name: str) -> Expr:
     if expression.op == "take":  # the classes of a field share the work
         return apply("take", derivative(expression.args[0], name), *expression.args[1:])
     return directional_derivative(expression, {name: ONE})
+
+
+def constant_slopes(
+    rates: tuple[Expr, ...], names: tuple[str, ...], parameters: Mapping[str, float]
+) -> dict[str, float]:
+    """Each rate's derivative by its own name, if parameters alone decide them all; otherwise none."""
+    if len(names) == 1:
+        slope = derivative(rates[0], names[0])
+        return {names[0]: float(evaluate(slope, parameters))} if slope.names <= parameters.keys() else {}
+    changes, used = _changes(rates, names)
+    if not used <= parameters.keys():
+        return {}
+    seeds = {f"seed#{name}": row for name, row in zip(names, np.eye(len(names)), strict=True)}
+    found = zip(names, changes({**parameters, **seeds}), strict=True)
+    return {name: float(np.broadcast_to(row, len(names))[k]) for k, (name, row) in enumerate(found)}
+
+
+@lru_cache(maxsize=64)
+def _changes(rates: tuple[Expr, ...], names: tuple[str, ...]) -> tuple[Evaluator, frozenset[str]]:
+    """How they change with these names, each at its own seed's rate; and on what else that depends."""
+    seeds = {name: symbol(f"seed#{name}") for name in names}
+    change = directional_derivatives(rates, seeds)
+    used = frozenset[str]().union(*{change[rate].names for rate in rates})
+    return Evaluator([change[rate] for rate in rates]), used - {seed.name for seed in seeds.values()}
 
 
 def slope_in(expression: Expr, name: str) -> Expr | None:

@@ -284,7 +284,7 @@ def _rule(node: Expr) -> tuple[Callable[..., Any], Sequence[Expr]]:
     if not node.free and node.op not in REARRANGING:
         return _APPLY[node.op], node.args
     body = node.args[0]
-    if node.op == "sum" and body.op == "*" and (product := matrix_product(*body.args, node.args[1].free[0])):
+    if node.op == "sum" and body.op == "*" and (product := matrix_product(body.args, node.args[1].free[0])):
         return product, body.args
     return array_rule(node.op, node.args, _APPLY.get(node.op)), (body,) if node.op == "take" else node.args
 

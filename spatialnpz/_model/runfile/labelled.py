@@ -7,16 +7,19 @@ import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.domain import Domain
+from spatialnpz._model.expressions.arrays import Indices
 
+CLASS = "class"  # the long name by which a coordinate is known to count classes
 _BY_POSITION = "or pass its .values to take them as they lie."
 
 
 def in_grid_order(key: str, value: Any) -> Any:
-    """With rising coordinates, and with the dimensions z, y, x as far as the last that it has."""
+    """With rising coordinates: any classes, and then z, y, x as far as the last that it has."""
     value = value.sortby([dim for dim in value.dims if dim in (*"xyzs",) and dim in value.coords])
-    if set(value.dims) <= set("xyz"):
-        axes = "xyz"[: "xyz".index(max(value.dims)) + 1]
-        return value.expand_dims([axis for axis in axes if axis not in value.dims]).transpose(*axes[::-1])
+    space = {dim for dim in value.dims if value[dim].attrs.get("long_name") != CLASS}
+    if space <= set("xyz"):
+        axes = "xyz"[: "xyz".index(max(space)) + 1] if space else ""
+        return value.expand_dims([axis for axis in axes if axis not in space]).transpose(..., *axes[::-1])
     if value.ndim > 1 and not all(str(dim).startswith("dim_") for dim in value.dims):
         raise BadKey(key, f"has the dimensions {value.dims}. Rename them to x, y and z, {_BY_POSITION}")
     return value
@@ -25,6 +28,8 @@ def in_grid_order(key: str, value: Any) -> Any:
 def check_coordinates(given: Mapping[str, Any], domain: Domain, maturities: Mapping[str, float]) -> None:
     """Refuse values in `given`, a run file or its overrides, that belong to another grid."""
     for key, value in _arrays(given):
+        if not key.startswith(("initial.", "history.")):
+            continue
         expected = domain.centres
         if key in maturities:
             expected = {"s": np.linspace(0, maturities[key], value.size)}
@@ -42,9 +47,25 @@ def check_coordinates(given: Mapping[str, Any], domain: Domain, maturities: Mapp
                 )
 
 
+def check_classes(given: Mapping[str, Any], over: Mapping[str, Indices]) -> None:
+    """Refuse values whose named dimensions are not the classes of their owner, in its order."""
+    for key, value in _arrays(given):
+        wanted = [index.name for index in over.get(key.removesuffix(".value").rpartition(".")[2], ())]
+        found = [dim for dim in value.dims if dim in wanted or dim not in (*"xyz",)]
+        if (
+            wanted
+            and value.ndim
+            and found != wanted
+            and not all(str(d).startswith("dim_") for d in value.dims)
+        ):
+            raise BadKey(
+                key, f"has the dimensions {value.dims}. Give it {' and then '.join(wanted)}, {_BY_POSITION}"
+            )
+
+
 def _arrays(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in table.items():
         if isinstance(value, Mapping):
             yield from _arrays(value, f"{prefix}{name}.")
-        elif hasattr(value, "coords") and f"{prefix}{name}".startswith(("initial.", "history.")):
+        elif hasattr(value, "coords"):
             yield f"{prefix}{name}", value

@@ -20,7 +20,7 @@ from spatialnpz._model.expressions.parser import tokens
 from spatialnpz._model.transport import check_transport
 from spatialnpz._model.validity import Validity, check_constants
 
-from .classes.indices import family_of
+from .classes.indices import family_of, texts_in
 from .classes.members import with_members
 from .clock import read_clock
 from .inlining import inline_files
@@ -237,7 +237,7 @@ def _words(value: Any) -> set[str]:
         return set().union(*(_words(item) for key, item in value.items() if key not in _PROSE))
     if isinstance(value, list):
         return set().union(*map(_words, value))
-    return set(tokens(value)) if isinstance(value, str) else set()
+    return {word for text in texts_in(value) for word in tokens(text)}
 
 
 def _plain(value: Any) -> Any:

@@ -9,11 +9,12 @@ import numpy as np
 from spatialnpz import _limits
 from spatialnpz._errors import BadKey, suggestion
 from spatialnpz._model.equations import SIZE, TIME, Delay, Equations, Field, Stage
+from spatialnpz._model.expressions.classes import listed
 from spatialnpz._model.expressions.graph import GRID, Expr, walk
 from spatialnpz._model.expressions.parser import tokens
 from spatialnpz._model.kernels import WIDTH_KEYS
 
-from .classes.indices import InClass, listed_numbers
+from .classes.indices import InClass, listed_numbers, require_shape, texts_in
 from .classes.members import by_member
 from .inlining import axes_of
 from .layers import kernel_keys
@@ -52,8 +53,7 @@ def read_parameters(scope: Scope, document: Document, free: Collection[str]) -> 
     entries, counts = document.get("parameters", {}), document.get("classes", {})
     texts = {name: required(entry, f"parameters.{name}", "value") for name, entry in entries.items()}
     needs = {
-        name: " ".join([text if isinstance(text, str) else "", *entries[name].get("over", ())])
-        for name, text in texts.items()
+        name: " ".join([*texts_in(text), *entries[name].get("over", ())]) for name, text in texts.items()
     }
     expressions: dict[str, Expr] = {}
     scope.classes.know(expressions, free)
@@ -74,7 +74,10 @@ def _parameter_over_classes(scope: Scope, name: str, entry: Document) -> Expr:
     key, value = f"parameters.{name}", entry["value"]
     over = scope.classes.declare(key, name, entry.get("over", ()))
     if isinstance(value, np.ndarray):
-        return listed_numbers(key, over, value)
+        require_shape(key, over, value.shape)
+        if value.dtype == object:
+            return listed(over, [scope.constant(key, item) for item in value.flat])
+        return listed_numbers(over, value)
     scope.constant(key, InClass.of(str(value), name, over, 0))
     return scope.formula(key, value)
 

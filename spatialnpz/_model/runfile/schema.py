@@ -223,7 +223,12 @@ _OVER = {"over": _listed(_text)}
 
 def _value(key: str, value: Any) -> Any:
     is_array = isinstance(value, list | tuple) or getattr(value, "ndim", None)
-    return _array(key, value) if is_array else _formula(key, value)
+    if not is_array:
+        return _formula(key, value)
+    items = np.array(value, object)
+    if not any(isinstance(item, str) for item in items.flat):
+        return _array(key, value)
+    return np.array([_formula(key, item) for item in items.flat], object).reshape(items.shape)
 
 
 def _parameter(key: str, value: Any) -> Document:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from spatialnpz._errors import InputError
 
-from .labelled import check_coordinates
+from .labelled import check_classes, check_coordinates
 from .layers import read_layers
 from .problem import Problem
 
@@ -102,6 +102,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Setup:
     maturities = {f"initial.{s.name}": problem.value(s.maturity) for s in problem.equations.stages}
     with problem.blame():
         for given in (source if isinstance(source, dict) else {}, overrides or {}):
+            check_classes(given, problem.classes.over)
             check_coordinates(given, problem.domain, maturities)
     return Setup(problem)
 

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Carried, Field, Stage
-from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.calculus import constant_slopes
 from spatialnpz._model.kernels import Discrete
-from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.transport import moves
 from spatialnpz._solver.layout import DISCRETE, DISTRIBUTED, STAGE, STENCIL, Track
 from spatialnpz._solver.memory.cohorts import stage_request
@@ -88,6 +88,15 @@ class Assembly:
             for side in (side for side, wall in enumerate(field.walls) if wall.kind != "closed"):
                 self.inflows[field.name, side], self.measures = self.measures, self.measures + 1
 
+    @cached_property
+    def _constant_slopes(self) -> dict[str, float]:
+        """Of each field's rate by that field. The classes of one are done together."""
+        problem, slopes = self.problem, dict[str, float]()
+        rates = {field.name: field.rate for field in problem.equations.fields}
+        for names in map(problem.classes.members, problem.document["fields"]):
+            slopes |= constant_slopes(tuple(rates[name] for name in names), names, problem.parameters)
+        return slopes
+
     def _add_field(self, field: Field) -> None:
         problem, name = self.problem, field.name
         start = self.starting.grid.to_entries(self.starting.fields[name])
@@ -97,10 +106,7 @@ class Assembly:
             carried = field if moves(field, problem.parameters) else None
             self.states.append(State(name, (name, "rate"), start, feeds=name, carried=carried))
             return
-        # Classes share one formula, so unless it is linear in the first, none of the others is tried.
-        slope = derivative(field.rate, problem.classes.members(family_of(name))[0])
-        slope = derivative(field.rate, name) if slope.names <= problem.parameters.keys() else slope
-        decay = -problem.value(slope) if slope.names <= problem.parameters.keys() else 0.0
+        decay = -self._constant_slopes.get(name, 0.0)
         is_fast = _STIFF_RATE * problem.clock.days < decay < math.inf
         self.switches[relaxation(name)] = decay = decay if is_fast else 0.0
         diffusivity = problem.value(field.diffusivity) if problem.domain.size > 1 else 0.0

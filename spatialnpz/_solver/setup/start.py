@@ -9,6 +9,7 @@ import numpy as np
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import LEAST_SPEED, SIZE, TIME, Stage
 from spatialnpz._model.expressions.graph import GRID, Evaluator, Expr, apply, substitute, symbol
+from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.scope import NOISE
 
@@ -62,8 +63,9 @@ class Start:
     def _expression(self, section: str, name: str) -> Expr:
         key, value = f"{section}.{name}", getattr(self.problem.start, section).get(name)
         if value is None:
+            example = f"{family_of(name)} = 0.1"
             raise BadKey(
-                key, f"is missing. Give every field a starting value, such as {name} = 0.1 in [initial]."
+                key, f"is missing. Give every field a starting value, such as {example} in [initial]."
             )
         if isinstance(value, Expr):
             return value

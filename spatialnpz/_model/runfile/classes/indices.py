@@ -44,8 +44,13 @@ def require_shape(key: str, over: Indices, shape: tuple[int, ...]) -> None:
         raise BadKey(key, f"has {' × '.join(map(str, shape))} values, but {counts} classes.")
 
 
-def listed_numbers(key: str, over: Indices, values: np.ndarray) -> Expr:
-    require_shape(key, over, values.shape)
+def texts_in(value: object) -> list[str]:
+    """The formulas in a value, which over classes may be a list of them."""
+    items = value.flat if isinstance(value, np.ndarray) and value.dtype == object else [value]
+    return [item for item in items if isinstance(item, str)]
+
+
+def listed_numbers(over: Indices, values: np.ndarray) -> Expr:
     free = tuple(sorted(over))
     return table(free, values.transpose([over.index(index) for index in free]))
 
