@@ -2,16 +2,19 @@
 
 import itertools
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import spatialnpz as npz
+from spatialnpz._solver import simulation
 
-from . import floor
-from .contest import seconds
+from . import contest, floor
+from .search import SelfTimed, seconds
 from .workloads import setup
 
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
@@ -19,6 +22,17 @@ _PEAK = """
 import resource, subprocess, sys
 subprocess.run([sys.executable, *sys.argv[1:]], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+# The first run of a model that differs by a constant from any before, with the solver itself loaded.
+_COMPILING = """
+import sys, time, warnings
+import spatialnpz as npz
+warnings.simplefilter("ignore")
+for index, count in enumerate(sys.argv[1:], 1):
+    began = time.perf_counter()
+    uptake = f"mu*N/(0.1*size + N + {index}e-3)*P"
+    npz.run(npz.load("banas", {"n": int(count), "definitions.U": uptake, "time.end": 1e-3}))
+    print(time.perf_counter() - began)
 """
 
 
@@ -37,6 +51,34 @@ def _run_time(workload, changes):
     return seconds(lambda: npz.run(prepared))
 
 
+def overhead():
+    base, totals, advance, stepping = npz.load("closed-npz"), itertools.count(1), simulation.core(), []
+
+    def clocked(*arguments):
+        began = time.perf_counter()
+        status = advance(*arguments)
+        stepping.append(time.perf_counter() - began)
+        return status
+
+    def run():
+        stepping.clear()
+        total = base.parameters["N_T"] + 1e-4 * next(totals)
+        began = time.perf_counter()
+        npz.run(npz.load(base, {"N_T": total}))
+        whole = time.perf_counter() - began
+        assert stepping, "the solver's steps were not clocked"
+        return SelfTimed(None, whole - sum(stepping))
+
+    with mock.patch.object(simulation, "core", lambda: clocked):
+        run()
+        outside = seconds(run)
+    yield (
+        "closed-npz with one parameter changed, less its stepping, against a run of closed",
+        f"{outside / contest.product_entry('closed').seconds:.2f}× ({1000 * outside:.1f} ms)",
+        "≤ 0.17×",
+    )
+
+
 def startup():
     imports = seconds(lambda: _process("-c", "import numba, xarray"))
     command, novel = ("-m", "spatialnpz", "run", "gourley-ruan"), itertools.count(1)
@@ -49,7 +91,7 @@ def startup():
     for what, time_taken, target in (
         ("warm", warm, 2),
         ("of a new model", new, 4),
-        ("first ever", first, 25),
+        ("first ever", first, 20),
     ):
         yield (
             f"a whole run, {what}, against importing numba and xarray",
@@ -67,9 +109,21 @@ def startup():
         )
 
 
+def compiling():
+    npz.load("banas")  # so that a refusal is reported here, and not by the child
+    with tempfile.TemporaryDirectory() as cache:
+        output = _process("-c", _COMPILING, *["3", "150"] * 6, cache=cache)[1]
+    times = [float(word) for word in output.split()[2:]]  # the first two compile the solver too
+    few, many = statistics.median(times[::2]), statistics.median(times[1::2])
+    yield "compiling 150 + 150 classes, against 3 + 3", f"{many / few:.2f}× ({many:.2f} s)", "≤ 1.5×"
+
+
 def growth():
     few, many = (_run_time("line", {"domain.cells": cells, "solver.threads": 1}) for cells in (256, 2560))
     yield "line, ten times the cells", f"{many / few:.1f}×", "≤ 15×"
+    column = {"solver.rtol": 1e-6, "solver.threads": 1}
+    few, many = (_run_time("column", column | {"domain.cells": cells}) for cells in (200, 2000))
+    yield "column, ten times the cells", f"{many / few:.1f}×", "≤ 15×"
     command = ("-c", _PEAK, "-m", "spatialnpz", "run", "gourley-ruan", "--set")
     short, long = (_process(*command, f"time.end={end}") for end in (50_000, 500_000))
     yield "ten times the duration, to a file: time", f"{long[0] / short[0]:.1f}×", "≤ 11×"
@@ -98,8 +152,9 @@ def kernels():
 
 def threads():
     large = {"domain.cells": 512, "time.end": 20, "solver.rtol": 1e-6}
-    one, two = (_run_time("plane", large | {"solver.threads": count}) for count in (1, 2))
-    yield "512² cells, two threads against one", f"{one / two:.2f}× faster", "≥ 1.5×"
+    for space in ("modes", "cells"):
+        one, two = (_run_time("plane", large | {"solver.space": space, "solver.threads": n}) for n in (1, 2))
+        yield f"512² cells, on {space}, two threads against one", f"{one / two:.2f}× faster", "≥ 1.5×"
 
 
 def sweep():
@@ -117,7 +172,7 @@ def sweep():
 def shares():
     for workload in ("line", "plane"):
         share = floor.share(setup(workload, {"solver.rtol": 1e-6}))
-        yield f"{workload}, share of time in transforms and rates", f"{share:.0%}", "> 50%"
+        yield f"{workload}, share of time in transforms and rates", f"{share:.0%}", "> 60%"
 
 
-ALL = (startup, growth, kernels, threads, sweep, shares)
+ALL = (overhead, startup, compiling, growth, kernels, threads, sweep, shares)

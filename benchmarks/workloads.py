@@ -9,7 +9,16 @@ import spatialnpz as npz
 
 _PATCHY = {"tau2": 12, "d1": 0.001, "d2": 0.002}
 _RIPPLE = "P_eq*(1 + 0.8*cos(x)*cos(2*x))"
-_RUNS: dict[str, tuple[str, float, dict[str, Any]]] = {
+# Field and Noyes's model, as the Bari test set for initial value problems poses it.
+_OREGONATOR = {
+    "fields": {
+        "A": {"rate": "77.27*(B + A*(1 - 8.375e-6*A - B))"},
+        "B": {"rate": "(C - (1 + A)*B)/77.27"},
+        "C": {"rate": "0.161*(A - C)"},
+    },
+    "initial": {"A": 1, "B": 2, "C": 3},
+}
+_RUNS: dict[str, tuple[Any, float, dict[str, Any]]] = {
     "line": (
         "gourley-ruan",
         600,
@@ -41,8 +50,17 @@ _RUNS: dict[str, tuple[str, float, dict[str, Any]]] = {
         600,
         {"N_T": 3.0, "initial": {"P": 0.3, "Z": 0.4, "rho": "0.05*exp(-s/4)"}},
     ),
+    # The peers of these four have their own statement of the problem, in `rates`.
+    "column": ("seasonal-column", 500, {"output.also": []}),
+    "front": ("invasion", 40, {}),
+    "kinetics": (_OREGONATOR, 360, {}),
+    "classes": ("banas", 200, {}),
 }
-NAMES = tuple(_RUNS)
+
+
+def judged(name: str) -> str:
+    """The field whose error counts."""
+    return {"front": "u", "kinetics": "B"}.get(name, "P")
 
 
 def setup(name: str, changes: dict[str, Any] | None = None) -> npz.Setup:
