@@ -15,7 +15,8 @@ LAYERS = """
     _analysis _analysis.growth_check _analysis.orbits _analysis.charts _analysis.bifurcations
     _analysis.spectrum
     _storage
-    _solver _solver.setup _solver.bdf _solver.adams _solver.space _solver.core _solver.memory _solver.layout
+    _solver _solver.events
+    _solver.setup _solver.bdf _solver.adams _solver.space _solver.core _solver.memory _solver.layout
     _solver.runtime
     _steady
     _model.runfile _model _model.datafiles _model.expressions

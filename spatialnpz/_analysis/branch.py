@@ -25,6 +25,7 @@ from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.runfile.vary import Vary, read_interval
 from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
+from spatialnpz._steady.lags import refuse_moving_lags
 
 from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
 from .uniform import require_uniform
@@ -89,6 +90,8 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
     """
     problem = problem_of(setup)
     require_uniform(problem, problem.parameters)  # a velocity of 0 may be the very thing that is varied
+    if cycles:
+        refuse_moving_lags(problem)
     key, low, high = read_interval(problem, vary)
     family = free_family(problem, {key: (low, high)})
     with progress("Following branches") as report, np.errstate(all="ignore"):

@@ -19,6 +19,7 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
+from spatialnpz._steady.lags import refuse_moving_lags
 
 from .results import DURATION, MODE, Variables, finished
 from .uniform import require_uniform
@@ -73,6 +74,7 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
     33.8102
     """
     problem = require_uniform(problem_of(setup))
+    refuse_moving_lags(problem)
     if not isinstance(modes, Integral) or not 1 <= modes <= _MOST_MODES:
         raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MOST_MODES}.")
     forcing = None if period is None else Forcing(problem, period)

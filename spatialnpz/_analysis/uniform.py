@@ -5,9 +5,11 @@ from collections.abc import Collection
 from spatialnpz._errors import BadKey
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import beyond_modes
+from spatialnpz._steady.lags import refuse_events
 
 
 def require_uniform(problem: Problem, varied: Collection[str] = ()) -> Problem:
+    refuse_events(problem)
     with problem.blame():
         for key, effect in beyond_modes(problem.equations, problem.domain, problem.parameters, varied):
             raise BadKey(

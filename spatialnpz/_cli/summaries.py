@@ -77,8 +77,14 @@ def _run(path: Path) -> None:
         table(["", "mean", "least", "greatest", "units"], rows)
     if numbers := [(name, v, _units(run.labels[name])) for name, v in last.items() if not v.ndim]:
         table(["", "value", "units"], numbers)
+    for name, times in run.events.items():
+        latest = f", last at {clock.instant(times[-1])}" if len(times) else ""
+        say(f"The event {name.rpartition('_time')[0]} happened {_count(len(times), 'time')}{latest}.")
     for name in totals:
         series = run.series[name]
+        if any(map(len, run.events.values())):  # which may change it
+            say(f"The total {name} went from {series[0]:.9g} to {series[-1]:.9g}.")
+            continue
         drift = np.abs(series - series[0]).max()
         relative = f" ({drift / abs(series[0]):.1e} of it)" if series[0] else ""
         say(f"The conserved total {name} = {series[0]:.9g} drifted by at most {drift:.1e}{relative}.")

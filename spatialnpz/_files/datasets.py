@@ -93,10 +93,15 @@ def open_output(output: Output, *, private: bool = False) -> xr.Dataset:
 
     path, reader = output_path(output), _checked_reader(output)
     # Time stays the t of the equations, as in a result that never was a file.
+    with h5py.File(reader, "r") as file:
+        times = [
+            name for name in file if name.rstrip("_").endswith("_time") and "calendar" in file[name].attrs
+        ]
+    reader.seek(0)
     undecoded: dict[str, Any] = {
         "decode_times": False,
         "decode_timedelta": False,
-        "mask_and_scale": {"time": False},
+        "mask_and_scale": dict.fromkeys(("time", *times), False),
     }
     data = xr.open_dataset(reader, engine="h5netcdf", **undecoded)
     if data.nbytes < _LOAD_BELOW_BYTES:
@@ -115,6 +120,7 @@ def open_output(output: Output, *, private: bool = False) -> xr.Dataset:
     # Chunk sizes of this file would not suit a selection from it. Older xarrays' `drop_encoding` loads all.
     for variable in data.variables.values():
         variable.encoding = {}
+        variable.attrs.pop("_FillValue", None)  # of an event's times; it is NaN
     data.encoding = {"source": str(path)}
     return drop_nominal_date(data)
 
@@ -140,6 +146,7 @@ class Summary:
     attributes: dict[str, Any]
     times: np.ndarray
     labels: dict[str, dict[str, Any]]  # of each variable
+    events: dict[str, np.ndarray]  # each event's times, by its variable
     last: dict[str, np.ndarray]  # each variable at the last saved time
     series: dict[str, np.ndarray]  # the variables that depend on time alone, such as conserved totals
 
@@ -151,10 +158,14 @@ def summarise_run(output: Output) -> Summary:
         }
         timed = {name: item for name, item in variables.items() if _first_dimension(item) == "/time"}
         last = {name: np.asarray(item[-1]) for name, item in timed.items() if len(item)}
+        # Besides time, only an event's dimension can grow.
+        lists = [name for name, item in variables.items() if item.maxshape == (None,) and name not in timed]
+        events = {name: variables.pop(name)[:] for name in lists}
         return Summary(
             read_attributes(file),
             file["time"][:],
             {name: read_attributes(item) for name, item in variables.items()},
+            events,
             last | {name: np.asarray(item[()]) for name, item in variables.items() if name not in timed},
             {name: item[:] for name, item in timed.items() if item.ndim == 1},
         )

@@ -39,7 +39,7 @@ def check_conserved(equations: Equations, parameters: Mapping[str, float], spati
     random = np.random.default_rng(0)
     values = {name: random.uniform(0.05, 1, _TRIALS) for name in sorted(names)} | dict(parameters)
     for delay in equations.delays:
-        if delay.kernel(parameters).mean == 0 and delay.name in names:
+        if not delay.argument and delay.kernel(parameters).mean == 0 and delay.name in names:
             source = _plain(equations, delay.source)
             values |= {delay.name: evaluate(source, dict.fromkeys(source.names, 0.5) | values)}
             values |= {delay.pending: 0.0}

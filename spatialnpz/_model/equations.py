@@ -70,6 +70,7 @@ class Delay(Carried):
     kind: str
     numbers: Mapping[str, Expr]  # mean, and shape, variance or half_width
     measured: Kernel | None = None  # a table kernel, which no parameter changes
+    argument: Expr | None = None  # t - lag, of a lag that moves. Such a delay has no kernel and no `numbers`
 
     @property
     def named(self) -> bool:
@@ -120,6 +121,13 @@ class Stage:
 
 
 @dataclass(frozen=True)
+class Event:
+    name: str
+    changes: Mapping[str, Expr]  # the new value of each field that it sets
+    when: Expr | None = None  # 1 or 0
+
+
+@dataclass(frozen=True)
 class Equations:
     fields: tuple[Field, ...]
     delays: tuple[Delay, ...]
@@ -127,6 +135,7 @@ class Equations:
     conserved: Mapping[str, Expr]  # parameter name: the sum that it stands for
     outputs: Mapping[str, Expr] = field(default_factory=dict)  # what is saved beside the fields
     parameters: frozenset[str] = frozenset()
+    events: tuple[Event, ...] = ()
 
     def is_constant(self, expression: Expr) -> bool:
         return expression.names <= self.parameters
@@ -144,16 +153,25 @@ class Equations:
     @property
     def reactions(self) -> list[Expr]:
         return [
+            *(delay.argument for delay in self.delays if delay.argument),
             *(field.rate for field in self.fields),
             *(delay.source for delay in self.delays),
             *(rate for stage in self.stages for rate in stage.rates),
+            *(event.when for event in self.events if event.when),
         ]
+
+    @property
+    def changes(self) -> list[Expr]:
+        """What events set fields to."""
+        return [change for event in self.events for change in event.changes.values()]
 
     @cached_property
     def names(self) -> frozenset[str]:
         """The symbols on which the dynamics depend, and the memories that the outputs need."""
         saved = (output.names & self.memories for output in self.outputs.values())
-        return frozenset[str]().union(*(expression.names for expression in self.dynamics), *saved)
+        return frozenset[str]().union(
+            *(expression.names for expression in self.dynamics + self.changes), *saved
+        )
 
     @cached_property
     def memories(self) -> frozenset[str]:

@@ -45,6 +45,7 @@ def check_transport(equations: Equations, domain: Domain, document: Mapping[str,
                 "a pool is one number, but this rate varies in space. Take integral(), top() or bottom() of "
                 "the profiles in it.",
             )
+    _check_events_and_lags(equations, axes_of_names(equations, domain, document), bool(domain.axes))
     for name, total in equations.conserved.items():
         for owner in equations.carried:
             leaks = getattr(owner, "pool", False) or any(wall.kind != "closed" for wall in owner.walls)
@@ -54,6 +55,28 @@ def check_transport(equations: Equations, domain: Domain, document: Mapping[str,
                     "is a sum of profiles between closed walls. To follow a stock with pools or with fluxes "
                     "through the walls, define it with integral() and name it in [output] also.",
                 )
+
+
+def _check_events_and_lags(equations: Equations, axes: Mapping[str, set[str]], spatial: bool) -> None:
+    pools = {field.name for field in equations.fields if field.pool}
+    for event in equations.events:
+        if event.when and axes_in(event.when, axes) - {"t"}:
+            raise BadKey(
+                f"events.{event.name}.when",
+                "differs from cell to cell, but an event happens in all cells at once. Compare one number, "
+                "such as integral(P), or put the test inside `set`, as in if(P > 2, 0.5*P, P).",
+            )
+        for name in pools & event.changes.keys():
+            if axes_in(event.changes[name], axes) - {"t"}:
+                raise BadKey(f"events.{event.name}.set.{name}", "varies in space, but a pool is one number.")
+    for delay in equations.delays if spatial else ():
+        if (lag := delay.argument) and (
+            lag.names & {GRID, *equations.memories} or axes_in(lag, axes) - {"t"}
+        ):
+            raise BadKey(
+                delay.key,
+                "in space a lag is the same in all cells, and may use only t, parameters, pools and data.",
+            )
 
 
 def vanishes(expression: Expr, parameters: Mapping[str, float], varied: Collection[str] = ()) -> bool:
@@ -86,3 +109,6 @@ def beyond_modes(
     for delay in equations.delays:
         if GRID in delay.source.names:
             yield delay.key, "depends on a whole profile"
+    for event in equations.events:
+        if any(GRID in part.names for part in (event.when or ZERO, *event.changes.values())):
+            yield f"events.{event.name}", "depends on a whole profile"

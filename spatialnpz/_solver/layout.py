@@ -16,7 +16,7 @@ STRIDE = 10  # the most stored points that a lag may pass in one step, lest it m
 EPSILON = 2.0**-52
 
 # Why `advance` returned.
-FINISHED, PAUSED, CROWDED, OTHER_METHOD, GO_BACK, NOT_FINITE, STEP_VANISHED = range(7)
+FINISHED, PAUSED, CROWDED, OTHER_METHOD, GO_BACK, NOT_FINITE, STEP_VANISHED, HALTED = range(8)
 # What the stepper asks of a track: its value at a new point, first with nothing known of the point, then
 # predicted, then corrected; to keep the point; its value and measures for a record; a health check.
 # Before each step it may shorten the step.
@@ -30,13 +30,14 @@ RESTART, PREDICT, CORRECT, REVIEW, ACCEPT, REJECT, INTERPOLATE, SETTLE = range(8
 # values in the cells; a health check now and then, and a quick one after each step; new `scales`, when a
 # step has failed or the states have jumped. Modes also turn `operand`, a row for each state, to and fro.
 EVALUATE, BOUND_ROUNDING, SHOW_CELLS, CHECK_GRID, STEPPED, REWEIGH, INTO_CELLS, INTO_ENTRIES = range(8)
-# Kinds of watch. Switches: the argument of a jump from 0 to 1, of one at each whole number, and of a kink.
+# Kinds of watch. Switches: the argument of a jump from 0 to 1, of one at each whole number, of a moving
+# lag, which passes from one smooth piece of the past to the next, and of a kink.
 # Smooth ones: the argument of a function that saturates, or of a sine; a denominator; one whose sign
 # alone matters; the base of a high power.
-STEP, FLOOR, KINK, RAMP, WAVE, POLE, SIGN, PEAK = range(8)
+STEP, FLOOR, PIECE, KINK, RAMP, WAVE, POLE, SIGN, PEAK = range(9)
 UNBROKEN = 1000  # the level of a time that is no break point
 # Kinds of track.
-DISCRETE, DISTRIBUTED, STAGE = range(3)
+DISCRETE, DISTRIBUTED, STAGE, MOVING = range(4)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
 GROWTH, HAZARD, NEWBORN, BIRTHS = range(4)
 
@@ -73,6 +74,7 @@ class Track(Struct):
     measured: int  # where in a record its pending amount or total goes, or -1
     budget: int  # the state that integrates that amount from what enters and leaves, or -1
     anchored: int  # whether a rate uses that state
+    moving: int  # the address of a moving lag's own struct
     # Delays: the value is known + response * the newest point, which a step still corrects.
     diffusive: int
     decay: Floats
@@ -131,6 +133,12 @@ class Watch(Struct):
     slides: int  # whether the state can be held on it
     side: Floats
     band: Floats  # while the state slides, the slope of the narrow ramp that stands for the jump; else 0
+    # Moving lags. The side is the piece between two of these break points, of which the outer are infinite.
+    mark_count: int
+    mark_capacity: int
+    marks: Floats
+    levels: Ints
+    caught: int  # it is driven back to a jump from both sides
 
 
 class Guards(Struct):
@@ -247,6 +255,7 @@ class Workspace(Struct):
     worst: int
     failures: int
     forced: int
+    roughness: float  # the latest forced step's error over its length squared
     cautious: int
     guards: Guards
     symptoms: Symptoms
@@ -267,6 +276,12 @@ class Workspace(Struct):
     carrier_lags: Floats
     carrier_smoothing: Ints
     carrier_next: Ints
+    # Events and moving lags.
+    events: int  # the address of their struct, or 0
+    events_function: int
+    moving_lags: int
+    starved: int  # one of them needs room, or more of the history
+    halted: int  # one of them has stopped the run
     # Output.
     save_count: int
     save_times: Floats

@@ -18,6 +18,8 @@ from spatialnpz._solver.setup.workspace import build_workspace, bytes_per_cell
 
 from . import diagnosis
 from .core.seams import restore, saved
+from .events.lags import MovingLags
+from .events.log import EventLog
 from .grids import make_grid
 from .layout import CROWDED, FINISHED, GO_BACK, OTHER_METHOD, PAUSED
 from .methods import Methods
@@ -49,17 +51,19 @@ class Simulation:
         with problem.blame():
             self._require_memory(problem, len(equations.fields) + len(equations.delays))
             self._grid = make_grid(problem, attempt)
-            self._assembly = Assembly(StartingState(problem, self._grid))
-            self._require_memory(problem, len(self._assembly.states))
-            self._recorder = Recorder(self._assembly)
+            self.assembly = Assembly(StartingState(problem, self._grid, Simulation))
+            self._require_memory(problem, len(self.assembly.states))
+            self._recorder = Recorder(self.assembly)
             mixing = 0.0
-            if self._assembly.on_cells:
+            if self.assembly.on_cells:
                 from .setup.transport import fastest_transport
 
-                mixing = fastest_transport(self._assembly, self.times[-1])
-            self._w, wiring = build_workspace(self._assembly, self.times)
+                mixing = fastest_transport(self.assembly, self.times[-1])
+            self._w, wiring = build_workspace(self.assembly, self.times)
+        self.events = EventLog(self._w, wiring, problem)
+        self._lags = MovingLags(self._w, wiring, self.assembly)
         self._methods = Methods(self._w, wiring, self._grid, mixing)
-        self._attempt = max(attempt, self._assembly.on_cells)
+        self._attempt = max(attempt, self.assembly.on_cells)
         self.failure: str | None = None
         self._last_saved, self._milestone = -np.inf, (0, 0.0)
         self._budget = max(4, 4000 // (self._w.entries * self._w.rows))
@@ -76,7 +80,8 @@ class Simulation:
             state = upgraded(state, self._w, self.state)
             restore_snapshot(self._w, state)
             restore(self._grid.struct, self._grid.SAVED, state)
-            self._methods.restore(state)
+            for part in (self._methods, self.events, self._lags):
+                part.restore(state)
             self._last_saved = float(np.asarray(state["last_saved"]).item())
         except (KeyError, ValueError) as error:
             raise InputError(
@@ -117,21 +122,41 @@ class Simulation:
         w = self._w
         deadline = time.perf_counter() + _SLICE_SECONDS
         while not self.done and w.recorded < w.record_capacity and (began := time.perf_counter()) < deadline:
-            w.budget = self._budget
-            status = self._advance(w.address, 0)
+            self._spend(self._budget)
             pace = (time.perf_counter() - began) / max(self._budget - w.budget, 1)
             self._budget = max(1, min(4 * self._budget, int(_SLICE_SECONDS / 2 / (pace + 1e-9))))
-            if status == CROWDED:
-                self._make_room()
-            elif status == OTHER_METHOD and w.may_change:
-                self._methods.change()
-            elif status == GO_BACK:
+            if w.going_back:
                 return
-            elif status not in (FINISHED, PAUSED):
-                self.failure = diagnosis.failure(w, self._assembly, status)
+
+    def _spend(self, budget: int) -> None:
+        """One call of the core, and whatever it then asks for."""
+        w = self._w
+        w.budget = budget
+        status = self._advance(w.address, 0)
+        if status == CROWDED:
+            self._make_room()
+        elif status == OTHER_METHOD and w.may_change:
+            self._methods.change()
+        elif status not in (FINISHED, PAUSED, GO_BACK):
+            when = f"t = {w.time:.9g}"
+            named = self._lags.failure(when) or self.events.failure(when, w.time)
+            self.failure = named or diagnosis.failure(w, self.assembly, status)
+
+    def break_points(self) -> list[float]:
+        """Run to the end, step by step and keeping no records, and list the times of the restarts."""
+        w, found = self._w, []
+        with helpers(w.team, lambda thread: self._advance(w.address, thread)):
+            while not (self.done or w.going_back):
+                found += [w.time] if w.at_break else []
+                w.recorded = 0
+                self._spend(1)
+        return found
 
     def _make_room(self) -> None:
         try:
+            self._w.starved = 0
+            self.events.make_room()
+            self._lags.make_room()
             make_room(self._w)
         except InputError as error:
             self.failure = f"At t = {self.time:.9g} the run is out of memory. {error}"
@@ -141,15 +166,16 @@ class Simulation:
         if attempts - earlier >= _STALL_WINDOW and not self.done:
             step = (self.time - then) / (attempts - earlier)
             if self.times[-1] - self.time > _HOPELESS * step:
-                self.failure = diagnosis.stall(self._w, self._assembly, step)
+                self.failure = diagnosis.stall(self._w, self.assembly, step)
             self._milestone = (attempts, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
         state = take_snapshot(self._w) | saved(self._grid.struct, self._grid.SAVED) | self._methods.save()
+        state |= self.events.save() | self._lags.save()
         return state | {"last_saved": np.array(self._last_saved), "attempt": np.array(self._attempt)}
 
     def doubts(self) -> list[str]:
-        return diagnosis.doubts(self._w, self._assembly, self._methods.current)
+        return diagnosis.doubts(self._w, self.assembly, self._methods.current)
 
     def statistics(self) -> dict[str, Any]:
         w = self._w
@@ -159,7 +185,7 @@ class Simulation:
             "solver_evaluations": w.evaluations,
         }
         forms = [
-            f"{form.delay.name}: {form.name}" for form in self._assembly.starting.forms if form.delay.named
+            f"{form.delay.name}: {form.name}" for form in self.assembly.starting.forms if form.delay.named
         ]
         return (
             statistics

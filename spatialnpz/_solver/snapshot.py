@@ -14,7 +14,7 @@ _SHARED = (
     *("time", "step", "typical_step", "present", "trial", "failures", "forced", "cautious"),
     *("at_break", "next_stop", "next_corner", "carrier_next", "size", "floor", "noise"),
     *("steps", "rejections", "evaluations"),
-    *("last_step", "break_level", "changing", "patience", "transport_rate", "tolerance"),
+    *("last_step", "break_level", "changing", "roughness", "patience", "transport_rate", "tolerance"),
 )
 _ROWS = ("solution", "forcing")
 _OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "positive", "peak", "negligible")

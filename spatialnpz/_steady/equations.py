@@ -210,6 +210,9 @@ def _mean_decay(z: Expr) -> Expr:
 def _steady_memories(equations: Equations) -> dict[str, Expr]:
     values: dict[str, Expr] = {}
     for delay in equations.delays:
+        if delay.argument:
+            values[delay.name] = delay.source
+            continue
         mean = number(delay.measured.mean) if delay.measured else delay.numbers["mean"]
         values |= {delay.name: delay.source, delay.pending: mean * delay.source}
     for stage in equations.stages:
@@ -225,7 +228,9 @@ def _coupled_fields(equations: Equations) -> tuple[Field, ...]:
     while True:
         used = {name for e in [*(f.rate for f in fields), *equations.conserved.values()] for name in e.names}
         used |= {name for stage in equations.stages for rate in stage.rates for name in rate.names}
-        used |= {n for d in equations.delays if used & {d.name, d.pending} for n in d.source.names}
+        for delay in reversed(equations.delays):
+            if used & {delay.name, delay.pending}:
+                used |= delay.source.names | (delay.argument or ZERO).names
         kept = tuple(field for field in fields if field.name in used)
         if not kept:
             raise BadKey("fields", "no rate depends on a field, so there is no equilibrium to analyse.")

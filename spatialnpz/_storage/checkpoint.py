@@ -116,7 +116,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
         entry["values"] = np.where(np.isnan(entry["values"]), np.inf, entry["values"]).tolist()  # NaN ≠ NaN
     document["solver"] = asdict(problem.solver)
     # The order of these sets the order of the solver's state.
-    for section in ("fields", "delays", "stages"):
+    for section in ("fields", "delays", "stages", "events"):
         document[f"the order of {section}"] = list(document.get(section, ()))
     return dict(_leaves(document))
 

@@ -12,7 +12,7 @@ import numpy as np
 from spatialnpz._model.expressions.arrays import Index, Indices, shape_of
 from spatialnpz._model.expressions.classes import member_names
 from spatialnpz._model.runfile.classes.indices import Classes
-from spatialnpz._model.runfile.labelled import CLASS
+from spatialnpz._model.runfile.starts.labelled import CLASS
 
 from .layout import Labels, unused_name
 

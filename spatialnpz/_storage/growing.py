@@ -32,6 +32,7 @@ from .layout import Layout
 from .stopping import Stop
 
 _CHUNK_VALUES = 2**15  # 256 kB: few chunks to index, and little to read for one record
+_LIST_CHUNK = 256  # times of an event
 _COPY_BYTES = 2**19  # at a time, so that a stop is answered
 _REUSE_FROM_BYTES = 2**25  # a smaller file is copied afresh in a few milliseconds
 _FIRST_CHECKPOINT_SECONDS = 1.0  # a shorter run is written once
@@ -88,7 +89,10 @@ class GrowingFile:
         assert self._draft
         if name not in self._variables:  # opening one takes as long as a small write
             self._variables[name] = self.file[name]
-        self._variables[name][index] = values
+        variable, last = self._variables[name], index[-1] if index else None
+        if name in self._layout.lists.values() and isinstance(last, slice) and last.stop > variable.shape[-1]:
+            variable.resize(last.stop, axis=variable.ndim - 1)
+        variable[index] = values
         self._draft.check()
         self._written.append((name, index))
 
@@ -199,7 +203,8 @@ def _fingerprint(stat: os.stat_result) -> tuple[int, int, int]:
 
 def _create(draft: DraftFile, layout: Layout, unlimited: str | None) -> None:
     with h5netcdf.File(draft, "w") as file:
-        file.dimensions = {dim: None if dim == unlimited else size for dim, size in layout.sizes.items()}
+        lists = {layout.variables[name][0][-1]: _LIST_CHUNK for name in layout.lists.values()}
+        file.dimensions = {dim: None if dim in (unlimited, *lists) else n for dim, n in layout.sizes.items()}
         for name, (values, labels) in layout.coordinates.items():
             if name == unlimited:
                 variable = file.create_variable(name, (name,), float, chunks=_chunks((name,), layout.sizes))
@@ -210,7 +215,7 @@ def _create(draft: DraftFile, layout: Layout, unlimited: str | None) -> None:
             if name in layout.texts:
                 variable = file.create_variable(name, dims, h5py.string_dtype())
             else:
-                chunks = _chunks(dims, layout.sizes)
+                chunks = _chunks(dims, layout.sizes | lists)
                 variable = file.create_variable(name, dims, float, fillvalue=np.nan, chunks=chunks or None)
             variable.attrs.update(labels)
 

@@ -60,6 +60,8 @@ class Layout:
     coordinates: dict[str, tuple[np.ndarray, Labels]]  # each lies along the dimension of its own name
     variables: Mapping[str, tuple[tuple[str, ...], Labels]]
     texts: frozenset[str] = field(default_factory=frozenset)  # the variables that are not numbers
+    # For each event, the variable that lists its times. Its last dimension grows, from a size of 0.
+    lists: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_run(cls, simulation: Simulation, clock: Clock) -> Layout:
@@ -73,7 +75,16 @@ class Layout:
             name: (("time",) * (name not in simulation.timeless) + tuple(axes[dim] for dim in dims), labels)
             for name, (dims, labels) in simulation.variables.items()
         }
-        return cls(sizes, coordinates, variables)
+        lists = {event: unused_name(f"{event}_time", taken) for event in simulation.events.names}
+        for event, name in lists.items():
+            sizes[dim := unused_name(f"{event}_event", taken)] = 0
+            variables[name] = ((dim,), clock.axis_labels | {"long_name": f"times of the event {event}"})
+        return cls(sizes, coordinates, variables, lists=lists)
+
+    @property
+    def records(self) -> list[str]:
+        """The variables whose size is known."""
+        return [name for name in self.variables if name not in self.lists.values()]
 
     def has_time(self, name: str) -> bool:
         return name == "time" or "time" in self.variables[name][0]
@@ -91,6 +102,7 @@ class Layout:
         variables = tuple(
             (name, dims, self.shape(name), tuple(labels.items()))
             for name, (dims, labels) in self.variables.items()
+            if name not in self.lists.values()
         )
         if all(points.dtype == float and len(points) <= _SHORT_AXIS for points, _ in axes.values()):
             data = _remembered_frame(
@@ -98,7 +110,9 @@ class Layout:
             )
         else:
             data = _frame(variables, axes)
-        data = data.copy(data={name: values[name] for name in self.variables})
+        data = data.copy(data={name: values[name] for name in self.records})
+        for name in self.lists.values():
+            data[name] = self.variables[name][0], values[name], dict(self.variables[name][1])
         # What xarray makes of this attribute when it reads a file.
         named = {variable.attrs.pop("coordinates", "") for variable in data.variables.values()} - {""}
         data = data.set_coords(named) if named else data

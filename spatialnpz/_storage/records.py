@@ -66,7 +66,11 @@ def gather(simulation: Simulation, layout: Layout, report: Callable[[float], Non
                 timeless[name][...] = records[0]
         report(fraction_done(simulation))
     kept = {name: whole[: simulation.saved] for name, whole in (values | {"time": simulation.times}).items()}
-    return kept | timeless
+    return kept | timeless | event_times(simulation, layout)
+
+
+def event_times(simulation: Simulation, layout: Layout) -> dict[str, np.ndarray]:
+    return {layout.lists[event]: times for event, times in simulation.events.times().items()}
 
 
 def final_status(simulation: Simulation) -> str:

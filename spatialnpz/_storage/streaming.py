@@ -88,13 +88,20 @@ def _stream(problem: Problem, simulation: Simulation, layout: Layout, place: Des
         _resize(growing, layout, simulation.saved)
         while not records.is_over(simulation) and not stop.requested:
             if growing.due:
-                write_state(growing.file, simulation.state())
+                _write_progress(growing, layout, simulation)
                 growing.checkpoint(records.run_attributes(problem, simulation, RUNNING))
             _append(growing, layout, simulation)
             report(records.fraction_done(simulation))
-        write_state(growing.file, simulation.state())
+        _write_progress(growing, layout, simulation)
         status = records.final_status(simulation) if records.is_over(simulation) else INTERRUPTED
         return growing.finish(records.run_attributes(problem, simulation, status), good=status == COMPLETE)
+
+
+def _write_progress(growing: GrowingFile, layout: Layout, simulation: Simulation) -> None:
+    write_state(growing.file, simulation.state())
+    for name, times in records.event_times(simulation, layout).items():
+        growing.file[name].resize(len(times), axis=0)  # whole, since a run may have gone back to its start
+        growing.write(name, (slice(len(times)),), times)
 
 
 def _resize(growing: GrowingFile, layout: Layout, count: int) -> None:

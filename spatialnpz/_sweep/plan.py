@@ -116,7 +116,9 @@ class Plan:
         variables[self.status] = (self.dims, {"long_name": "how the run ended", "units": "1"})
         variables[self.warnings] = (self.dims, {"long_name": "accuracy warnings of the run", "units": "1"})
         sizes = dict(zip(self.dims, self.shape, strict=True)) | self.run.sizes
-        return Layout(sizes, varied | shared, variables, frozenset((self.status, self.warnings)))
+        return Layout(
+            sizes, varied | shared, variables, frozenset((self.status, self.warnings)), self.run.lists
+        )
 
     def _labels(self, key: str) -> dict[str, str]:
         if _plain(key) in self.problem.parameters:

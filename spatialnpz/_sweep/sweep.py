@@ -165,6 +165,8 @@ def _in_memory(results: Results, workers: Workers) -> xr.Dataset:
     values |= {plan.status: results.status, plan.warnings: results.warnings}
 
     def write(name: str, index: Index, block: Any) -> None:
+        if name in layout.lists.values() and (more := len(block) - values[name].shape[-1]) > 0:
+            values[name] = np.concatenate([values[name], np.full((*plan.shape, more), np.nan)], axis=-1)
         values[name][index] = block
 
     for _ in _work(results, workers, write, Stop()):

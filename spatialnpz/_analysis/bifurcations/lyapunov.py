@@ -98,6 +98,8 @@ class _Expansion:
 def why_unavailable(locus: Hopf) -> str:
     if locus.family.problem.equations.stages:
         return "not available for a model with a stage, whose delay depends on the state"
+    if any(delay.argument for delay in locus.family.problem.equations.delays):
+        return "not available for a model with a lag that depends on the state"
     return "available for the uniform mode only" if locus.mode else ""
 
 

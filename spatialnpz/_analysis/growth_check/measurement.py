@@ -18,6 +18,7 @@ from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.simulation import Simulation
 from spatialnpz._steady.equations import stage_delay, steady_of
+from spatialnpz._steady.lags import steady_lag
 
 from .exponentials import exponentials
 
@@ -93,10 +94,10 @@ class _Trial:
         self.values = state[: len(self.steady.fields)]
         self.scales = np.where(self.values != 0, np.abs(self.values), np.abs(self.values).max() or 1.0)
         equations = problem.equations
-        self.delays = [delay for delay in equations.delays if delay.kernel(problem.parameters).mean > 0]
-        lags = self.steady.columns(
-            [stage_delay(stage) for stage in equations.stages], state, problem.parameters
-        )
+        fixed = [delay for delay in equations.delays if not delay.argument]
+        self.delays = [delay for delay in fixed if delay.kernel(problem.parameters).mean > 0]
+        moving = [steady_lag(problem, delay) for delay in equations.delays if delay.argument]
+        lags = self.steady.columns([*map(stage_delay, equations.stages), *moving], state, problem.parameters)
         lags += [delay.kernel(problem.parameters).mean for delay in self.delays]
         self.memory = max([0.0, *(float(lag) for lag in lags if lag < 1e30)])
         self.diffusivities = {f"fields.{f.name}": problem.value(f.diffusivity) for f in self.steady.fields}

@@ -28,6 +28,7 @@ from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, substitute
 from spatialnpz._model.kernels import Discrete
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._steady.equations import Parameters, Steady, stage_delay, stage_survival, steady_of
+from spatialnpz._steady.lags import steady_lag
 
 from .characteristic import Characteristic, Matrix, Term
 from .responses import Exposure, Pending, Response, kernel_of
@@ -66,7 +67,10 @@ class _Symbolic:
         needed = [value for row in rows for value in row.values()]
         needed += [f.diffusivity for f in steady.fields] + [d.diffusivity for d in equations.delays]
         needed += [value for stage in equations.stages for value in (stage_delay(stage), stage.mortality)]
-        self.coefficients = tuple(dict.fromkeys(needed))
+        self.lags = {
+            d.name: steady_lag(problem, d) for d in equations.delays if d.argument and d.name in used
+        }
+        self.coefficients = tuple(dict.fromkeys([*needed, *self.lags.values()]))
 
     def _gradient(self, expression: Expr) -> Row:
         steady = self.steady
@@ -169,6 +173,8 @@ class Linearisation:
 
     def _response(self, channel: _Channel, squared_wavenumber: Any) -> Response:
         owner, kind = channel.owner, channel.kind
+        if owner.name in self._symbolic.lags:
+            return Response(Discrete(self._values[self._symbolic.lags[owner.name]]))
         if isinstance(owner, Delay):
             shift = self._values[owner.diffusivity] * squared_wavenumber
             return (Response if kind == "delayed" else Pending)(kernel_of(owner, self._parameters), shift)

@@ -25,14 +25,14 @@ def compared(operators: Sequence[str], args: Sequence[Expr]) -> Expr:
 
 def truth(test: Expr) -> Expr:
     """1 where `test` is not 0, and 0 where it is. Conditions joined by * or + keep their own switches."""
-    if _is_condition(test):
+    if is_condition(test):
         return test
-    if test.op == "+" and all(map(_is_condition, test.args)):
+    if test.op == "+" and all(map(is_condition, test.args)):
         return 1 - (1 - test.args[0]) * (1 - test.args[1])
     return compared([">"], [test, ZERO]) + compared(["<"], [test, ZERO])
 
 
-def _is_condition(test: Expr) -> bool:
+def is_condition(test: Expr) -> bool:
     parts = [test]
     for part in parts:
         if part.op in ("*", "min", "max") or (part.op == "-" and part.args[0] is ONE):

@@ -9,6 +9,7 @@ from .problem import Problem
 from .schema import Document
 
 _KERNEL_NUMBERS = ("mean", "shape", "variance", "half_width", "diffusivity", "velocity")
+_SHOWN_TIMES = 6  # of an event
 
 
 def markdown(problem: Problem) -> str:
@@ -117,6 +118,8 @@ def _remarks(problem: Problem) -> Iterator[str]:
             f", and ${table.across}$ from {table.levels[0]:g} to {table.levels[-1]:g}" if table.across else ""
         )
         yield f"${latex_name(name)}$: data for ${table.along}$ from {first:g} to {last:g}{period}{across}"
+    for event in problem.equations.events:
+        yield _event(problem, event.name)
     if (clock := problem.clock) != Clock():
         unit = "has no unit" if clock.unit == "1" else f"is in {clock.unit}s"
         yield f"$t$ {unit}" + (f" since {clock.instant(0)}" if clock.start else "")
@@ -152,6 +155,20 @@ def _space(problem: Problem) -> Iterator[str]:
         f" from {domain.volumes.min():.3g} to {domain.volumes.max():.3g}{units} wide" if domain.uneven else ""
     )
     yield f"{shape} with {walls}, in {cells} cells{widths}"
+
+
+def _event(problem: Problem, name: str) -> str:
+    entry, schedule, clock = problem.document["events"][name], problem.schedules[name], problem.clock
+    if "when" in entry:
+        trigger = f"each time that ${latex(entry['when'])}$ becomes true"
+    elif schedule.every:
+        trigger = f"every {clock.span(schedule.every)} from {clock.instant(schedule.first)}"
+    else:
+        more = len(schedule.times) - _SHOWN_TIMES
+        trigger = f"at {', '.join(map(clock.instant, schedule.times[:_SHOWN_TIMES]))}"
+        trigger += f" and {more} more" if more > 0 else ""
+    changes = (rf"${latex_name(field)} \leftarrow {latex(value)}$" for field, value in entry["set"].items())
+    return f"Event {inert(name)}, {trigger}: {', '.join(changes)}"
 
 
 def _parameter_table(problem: Problem) -> str:

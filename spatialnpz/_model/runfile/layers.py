@@ -3,6 +3,7 @@
 import os
 import re
 import reprlib
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -17,11 +18,13 @@ from spatialnpz._model.expressions.parser import NAME, tokens
 from spatialnpz._model.kernels import WIDTH_KEYS
 
 from .schema import FILE_KEYS, HOMES, Document, validate
+from .starts.restarts import as_in_format_1, continued, is_run, opened
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _KERNEL_KEYS = {"mean", "shape", "variance", "half_width", "lags", "weights"} | FILE_KEYS
 # Setting a key of one group withdraws the inherited keys of the others.
 _RIVALS = {
+    "events": [[{"every", "first"}, {"times"}, {"when"}]],
     "domain": [[{"cells"}, {"edges"}], [{"length"}, {"depth"}]],
     "wall": [[{"value"}, {"inflow"}]],
     "delays": [[{"shape"}, {"variance"}, {"half_width"}], [FILE_KEYS, {"lags", "weights"}]],
@@ -48,6 +51,9 @@ class Layers:
 
     def under(self, layer: Mapping[str, Any], label: str, folder: Path) -> "Layers":
         """These layers with one more on top, whose file names are relative to `folder`."""
+        if is_run(layer.get("initial")):
+            rest = self.under({key: part for key, part in layer.items() if key != "initial"}, label, folder)
+            return rest._continuing(layer["initial"], label, folder)
         with Layers(self.name, label, dict(layer)).blame():
             checked = validate(layer)
         checked.pop("model", None)
@@ -67,8 +73,20 @@ class Layers:
         document = _merge(self.document, checked, ())
         return Layers(self.name, self.label, document, origins, self.added | new, frozenset(tables))
 
+    def _continuing(self, initial: Any, label: str, folder: Path) -> "Layers":
+        shown = {} if hasattr(initial, "attrs") else {"initial": os.fspath(initial)}
+        with Layers(self.name, label, shown).blame():
+            data = opened(initial, folder)
+            document = continued(self.document, data, _stored_document(data, f"{label}: initial"))
+        return replace(self, document=document)
+
     def overridden(self, overrides: Mapping[str, Any]) -> "Layers":
         label = f"{self.label} (overridden)"
+        if is_run(overrides.get("initial")):  # after the model's changes, and before those of its start
+            start = {k: v for k, v in overrides.items() if str(k).partition(".")[0] in ("initial", "history")}
+            if "initial" not in self.document.get("parameters", {}):
+                model = self.overridden({k: v for k, v in overrides.items() if k not in start})
+                return model._continuing(start.pop("initial"), label, Path.cwd()).overridden(start)
         layer: Document = {}
         for key, value in overrides.items():
             *tables, last = self._path(str(key), value, label)
@@ -191,6 +209,12 @@ def read_layers(source: Any) -> Layers:
     if hasattr(source, "attrs"):
         name, label, folder = "run", "the dataset", Path.cwd()
         layer = _stored_document(source, label)
+        if "time" in getattr(source, "coords", ()) and not source["time"].ndim:
+            warnings.warn(
+                "A result at one time stands for its run file, which starts from the beginning again. To go "
+                'on from that time, give it as `initial`: load(setup, {"initial": result}).',
+                stacklevel=3,
+            )
     elif isinstance(source, Mapping):
         name, label, folder, layer = "run", "the dict", Path.cwd(), dict(source)
     elif isinstance(source, str | os.PathLike):
@@ -256,6 +280,8 @@ def _stored_document(output: Any, label: str) -> Document:
     if not text:
         raise InputError(f"{label} has no run_file attribute, so spatialnpz did not write it.")
     document = parse_toml(text, label)
+    if output.attrs.get("format_version") == 1:
+        document = as_in_format_1(document)
     varied = zip(
         _attribute(output, "varied").split(), _attribute(output, "varied_keys").split(), strict=False
     )

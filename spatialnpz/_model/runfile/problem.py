@@ -23,10 +23,11 @@ from spatialnpz._model.validity import Validity, check_constants
 from .classes.indices import family_of, texts_in
 from .classes.members import with_members
 from .clock import read_clock
+from .events import read_schedules
 from .inlining import inline_files
 from .layers import Layers
 from .reading import read_definitions, read_equations, read_parameters, read_start
-from .schema import Document
+from .schema import Document, plain
 from .scope import Scope
 from .settings import read_solver, read_timing
 from .space import read_domain
@@ -49,6 +50,8 @@ class Problem:
             self.layers = replace(layers, document=document)
             self._read(self.document)
             self._check()
+        if not self.equations.memories and "earlier" in document:  # so that a chain of restarts stays small
+            self.layers = replace(self.layers, document=document | {"earlier": document["earlier"][-1:]})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self.layers, self.free, self._by_class)
@@ -74,6 +77,7 @@ class Problem:
         self.timing = read_timing(document, self.number, self.clock)
         self.solver = read_solver(document, self.number)
         end = self.timing.end if self.timing else 0
+        self.schedules = read_schedules(document, self.number, self.time, end)
         self.tables = {
             name: make_table(
                 f"data.{name}", entry, self.number, self.clock, end, self._gap_places.get(name, {})
@@ -103,7 +107,7 @@ class Problem:
         """A new name that nothing uses is a misspelt old one, which would otherwise be ignored."""
         if not self.layers.added:
             return
-        used = _words(self.document) | set(self.equations.conserved)
+        used = _words(self.document | {"earlier": None}) | set(self.equations.conserved)
         for key in sorted(self.layers.added):
             section, name = key.split(".")
             if name not in used:
@@ -162,7 +166,7 @@ class Problem:
     @cached_property
     def run_file(self) -> str:
         """TOML that needs no other file, with tables and arrays written in."""
-        document = _plain(self.document)
+        document = plain(self.document)
         for name, entry in document.get("parameters", {}).items():
             if len(entry) == 1:
                 document["parameters"][name] = entry["value"]
@@ -238,11 +242,3 @@ def _words(value: Any) -> set[str]:
     if isinstance(value, list):
         return set().union(*map(_words, value))
     return {word for text in texts_in(value) for word in tokens(text)}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray) else value

@@ -16,6 +16,7 @@ from spatialnpz._model.kernels import WIDTH_KEYS
 
 from .classes.indices import InClass, listed_numbers, require_shape, texts_in
 from .classes.members import by_member
+from .events import read_events
 from .inlining import axes_of
 from .layers import kernel_keys
 from .schema import WALLS, Document
@@ -181,9 +182,16 @@ def read_equations(scope: Scope, document: Document) -> Equations:
             )
         for member, formula in by_member(scope.classes, "output", {name: name}).items():
             outputs[member] = dynamic("output", {"also": formula}, "also")
-    used = Equations(fields, (), tuple(stages), {}).names.union(
+    events = read_events(scope.classes, document, dynamic)
+    used = Equations(fields, (), tuple(stages), {}, events=events).names.union(
         *(output.names for output in outputs.values())
     )
+    for delay in reversed(scope.lags.values()):  # an outer one may use an inner one
+        if delay.argument and delay.name in used:
+            used |= delay.argument.names
+            for name in delay.argument.names:
+                if name.startswith("outflow(") or not (name in known or name.startswith("lag#")):
+                    raise BadKey(delay.key, "a lag may use what a rate may use, but for outflow().")
     for delay in [*delays, *scope.lags.values()]:
         if not delay.source.names <= present:
             raise BadKey(
@@ -193,7 +201,13 @@ def read_equations(scope: Scope, document: Document) -> Equations:
             )
     delays += [delay for delay in scope.lags.values() if delay.name in used]
     equations = Equations(
-        fields, tuple(delays), tuple(stages), conserved, outputs, frozenset(scope.declared("parameters"))
+        fields,
+        tuple(delays),
+        tuple(stages),
+        conserved,
+        outputs,
+        frozenset(scope.declared("parameters")),
+        events,
     )
     if len(walk(equations.dynamics)) > _limits.MODEL_OPERATIONS:
         raise BadKey("fields", f"the equations may have {_limits.MODEL_OPERATIONS} operations in all.")

@@ -16,7 +16,7 @@ from spatialnpz._model.expressions.parser import NAME, tokens
 from spatialnpz._model.kernels import WIDTH_KEYS
 
 from .clock import TIME_UNITS
-from .labelled import in_grid_order
+from .starts.labelled import in_grid_order
 
 Document = dict[str, Any]
 Check = Callable[[str, Any], Any]
@@ -108,6 +108,11 @@ def _instant(key: str, value: Any) -> str | float:
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
     return value.isoformat() if isinstance(value, datetime.date) else _formula(key, value)
+
+
+def _instants(key: str, value: Any) -> list[str | float]:
+    values = np.asarray(value) if getattr(value, "ndim", None) else value
+    return [_instant(key, v) for v in (values if isinstance(values, list | tuple | np.ndarray) else [values])]
 
 
 def _time_unit(key: str, value: Any) -> str:
@@ -239,6 +244,14 @@ def _parameter(key: str, value: Any) -> Document:
     )
 
 
+def _earlier(key: str, value: Any) -> Document:
+    """What `initial = "earlier.nc"` leaves in a stored run file."""
+    entry = _table(time=_formula, sizes=_named(_formula), run_file=_text)(key, value)
+    if len(entry) < 3 or any(isinstance(n, str) or n < 0 for n in (entry["time"], *entry["sizes"].values())):
+        raise BadKey(key, 'is not for writing by hand. Set initial = "earlier.nc".')
+    return dict(entry)
+
+
 _RUN_FILE = _table(
     model=_path,
     title=_text,
@@ -266,6 +279,16 @@ _RUN_FILE = _table(
     stages=_named(
         _table(
             births=_formula, speed=_formula, mortality=_formula, maturity=_formula, cells=_formula, **_LABELS
+        )
+    ),
+    events=_named(
+        _table(
+            every=_formula,
+            first=_instant,
+            times=_instants,
+            when=_formula,
+            set=_named(_formula),
+            description=_text,
         )
     ),
     conserved=_named(_formula),
@@ -298,6 +321,7 @@ _RUN_FILE = _table(
     output=_table(also=_listed(_text)),
     initial=_named(_start),
     history=_named(_start),
+    earlier=_listed(_earlier),
     equilibrium=_named(_value),
     time=_table(end=_instant, save_every=_formula, save_from=_instant, units=_time_unit, start=_date),
     solver=_table(
@@ -317,3 +341,12 @@ _RUN_FILE = _table(
 def validate(layer: Mapping[str, Any]) -> Document:
     """A checked copy of one file's contents, with every parameter as a table."""
     return dict(_RUN_FILE("", layer))
+
+
+def plain(value: Any) -> Any:
+    """With lists in place of arrays."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value

@@ -87,7 +87,7 @@ class Scope:
         self.lags: dict[tuple[Expr, Expr], Delay] = {}
         self.noises = 0
         self.domain = Domain()  # until it has been read
-        self._key = ""
+        self._key = self._text = ""
         self._texts: set[str] = set()
         self._length = 0
         self.classes = Classes()
@@ -123,7 +123,7 @@ class Scope:
         """An expression over whichever classes it uses."""
         if not isinstance(value, str):
             return number(value)
-        self._key = key
+        self._key, self._text = key, value
         try:
             self._count(value)
             expression = parse(value, self._name, self._call_over_classes, self._pick, self.sections)
@@ -233,9 +233,25 @@ class Scope:
             return self.meanings[word]  # H(t), as it is written on paper
         lag = -substitute(args[0], {TIME: ZERO})
         constant = args[0].names - {TIME} <= self.declared("parameters")
-        if len(args) != 1 or not constant or slope_in(args[0], TIME) is not ONE:
-            raise InputError(f"write a lag as {word}(t - lag), with a lag made of numbers and parameters.")
-        delay = Delay(
-            f"lag#{len(self.lags) + 1}", self._key, source, "discrete", {"mean": lag}, diffusivity=ZERO
-        )
-        return symbol(self.lags.setdefault((source, lag), delay).name)
+        name = f"lag#{len(self.lags) + 1}"
+        if len(args) == 1 and constant and slope_in(args[0], TIME) is ONE:
+            delay = Delay(name, self._key, source, "discrete", {"mean": lag}, diffusivity=ZERO)
+        elif len(args) == 1 and self._begins_with_time(word, args[0]):
+            delay = Delay(
+                name, self._key, source, "moving", {}, argument=_uncancelled(args[0]), diffusivity=ZERO
+            )
+        else:
+            raise InputError(f"write a product as {word}*(...), or a lag as {word}(t - lag), with t first.")
+        return symbol(self.lags.setdefault((source, args[0] if delay.argument else lag), delay).name)
+
+    def _begins_with_time(self, word: str, argument: Expr) -> bool:
+        while argument.op in ("+", "-", "*", "/", "^", "take"):
+            argument = argument.args[0]
+        text = f" {' '.join(tokens(self._text))} "
+        return argument.name == TIME and (f" {word} ( t " in text or " ] ( t " in text)
+
+
+def _uncancelled(argument: Expr) -> Expr:
+    """t - (t - a) as a, which rounding would otherwise blur where a is small."""
+    time, (first, lag, *_) = symbol(TIME), argument.args
+    return lag.args[1] if argument.op == lag.op == "-" and first is lag.args[0] is time else argument

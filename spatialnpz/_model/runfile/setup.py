@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from spatialnpz._errors import InputError
 
-from .labelled import check_classes, check_coordinates
 from .layers import read_layers
 from .problem import Problem
+from .starts.labelled import check_classes, check_coordinates
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,7 +6,7 @@ kernel and each stage carries every logged one forward, one level smoother, unti
 
 import math
 
-from spatialnpz._solver.layout import EPSILON, GROWTH, STAGE, UNBROKEN, Track, Workspace
+from spatialnpz._solver.layout import EPSILON, GROWTH, PIECE, STAGE, UNBROKEN, Track, Watch, Workspace
 from spatialnpz._solver.runtime.jit import compiled
 
 
@@ -55,6 +55,19 @@ def _pass_carried(w: Workspace) -> int:
 
 
 @compiled
+def _end_piece(w: Workspace, watch: Watch, level: int) -> None:
+    """For a moving lag, a new smooth piece of the past begins now. One that has vanished is in it at once."""
+    last, blur = watch.mark_count - 1, 2 * resolution(w.time)
+    if w.time - watch.marks[last - 1] <= blur:
+        watch.levels[last - 1] = min(watch.levels[last - 1], level)
+        return
+    watch.marks[last], watch.levels[last] = w.time, level
+    watch.mark_count += 1
+    if watch.past[w.guards.latest][0] >= w.time - 4 * blur:
+        watch.side[0] = last
+
+
+@compiled
 def pass_breaks(w: Workspace) -> None:
     """Log the break point at the present time, and find the next stop."""
     level, w.break_level = min(_pass_carried(w) + 1, w.break_level), UNBROKEN
@@ -69,5 +82,8 @@ def pass_breaks(w: Workspace) -> None:
             if track.kind == STAGE:
                 track.marks[w.log_count] = track.values[(track.count - 1) * track.width + GROWTH]
         w.log_count += 1
+        for index in range(w.guards.count if w.moving_lags else 0):
+            if w.guards.watches[index].kind == PIECE:
+                _end_piece(w, w.guards.watches[index], level)
     w.next_stop = w.corners[w.next_corner] if w.next_corner < w.corner_count else math.inf
     _pass_carried(w)

@@ -77,8 +77,8 @@ def ask_tracks(w: Workspace, request: int, time: float) -> None:
 @compiled
 def evaluate(w: Workspace, time: float, request: int) -> None:
     """Set the channels at `time` from the delivered states and from what the tracks answer to `request`."""
-    ask_tracks(w, request, time)
     set_time(w, time)
+    ask_tracks(w, request, time)
     w.evaluations += 1
     call(w.grid_function, (w, EVALUATE))
 

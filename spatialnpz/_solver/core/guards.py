@@ -6,7 +6,19 @@ too, so the parabola through those three values describes it over the step.
 
 import math
 
-from spatialnpz._solver.layout import FLOOR, KINK, PEAK, POLE, RAMP, SIGN, WAVE, Guards, Watch, Workspace
+from spatialnpz._solver.layout import (
+    FLOOR,
+    KINK,
+    PEAK,
+    PIECE,
+    POLE,
+    RAMP,
+    SIGN,
+    WAVE,
+    Guards,
+    Watch,
+    Workspace,
+)
 from spatialnpz._solver.runtime.jit import compiled, inlined, vectorised
 from spatialnpz._solver.runtime.loops import assign, fill
 from spatialnpz._solver.runtime.structs import Floats
@@ -29,6 +41,8 @@ _SAME_MOMENT = 1e-6  # of a step: two switches as close as this are one, spelt t
 def edges(watch: Watch, cell: int) -> tuple[float, float]:
     """Between which values of its argument a switch stays as it is."""
     side, band = watch.side[cell], watch.band[cell]
+    if watch.kind == PIECE:
+        return watch.marks[int(side)], watch.marks[int(side) + 1]
     edge = side + 1 if watch.kind == FLOOR else 0.0
     if band:
         return edge, edge + 1 / band

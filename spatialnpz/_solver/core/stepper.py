@@ -15,6 +15,7 @@ from spatialnpz._solver.layout import (
     CROWDED,
     FINISHED,
     GO_BACK,
+    HALTED,
     INSPECT,
     LIMIT,
     NOT_FINITE,
@@ -39,7 +40,7 @@ from .breaks import next_mark, pass_breaks, resolution
 from .control import grant_floor, measure_noise, note_sizes
 from .evaluation import ask_tracks, copy_links, deliver, evaluate
 from .guards import AMPLE_ROOM, remember
-from .sampling import record
+from .sampling import is_record_due, record
 from .signs import flush_underflow, overshoots_zero, run_out
 from .switches import flip_reached, take_sides
 from .symptoms import note_pace, note_swings
@@ -60,20 +61,30 @@ _workspace_at = viewer(Workspace)
 
 @compiled
 def _restart(w: Workspace) -> None:
-    """Take the rates just after the present time as the only point of the past."""
+    """Take the rates just after the present time as the only point of the past.
+
+    If an event fires, or a lag needs more history, `at_break` stays set and the restart is made again.
+    """
     pass_breaks(w)
     if w.guards.switches or w.track_count:  # what follows may move for other reasons than instability
         w.symptoms.least_pace = math.inf
     copy_links(w, w.present)
     w.trial_time = w.time
     for _ in range(w.guards.switches + 1):
-        deliver(w, w.solution, w.present)
-        evaluate(w, w.time + 4 * resolution(w.time), AT_RESTART)
+        for _ in range(2 if w.moving_lags else 1):  # one that has vanished reads the evaluation before
+            deliver(w, w.solution, w.present)
+            evaluate(w, w.time + 4 * resolution(w.time), AT_RESTART)
+        if w.starved:
+            return
         if not take_sides(w, w.guards):
             break
     call(w.grid_function, (w, REWEIGH))
     measure_noise(w)
     remember(w, w.guards, True)
+    if w.events:
+        call(w.events_function, (w,))
+        if w.break_level == 0:
+            return
     ask_tracks(w, CLOSE, w.time)
     for row in range(w.rows):
         values = w.solution[w.present + row] if row < w.states else w.forcing[w.channel[row]]
@@ -181,7 +192,9 @@ def _at_shortest_step(w: Workspace, guards: Guards, negative: bool) -> int:
     """The step failed, and cannot be shortened. A field has run out, or something jumps or blows up."""
     most = _MOST_FORCED_IMPLICIT if w.implicit else _MOST_FORCED
     if w.error < math.inf and not negative and not guards.at_pole and w.forced < most:
-        w.forced += 1
+        # A transient that is dying down, however slowly, is not held against the run.
+        roughness = w.error / w.trial_step**2
+        w.forced, w.roughness = w.forced + (not w.forced or roughness >= w.roughness), roughness
         grant_floor(w, w.worst, math.inf)
         _accept(w, guards)
         return PAUSED
@@ -207,15 +220,17 @@ def _advance(address: int, thread: int) -> int:
             status = FINISHED
         elif w.budget <= 0 or w.recorded == w.record_capacity:
             break
-        elif w.save_times[w.saved] <= w.time:
+        elif is_record_due(w):
             record(w)
+        elif w.halted:
+            status = HALTED
         elif is_crowded(w):
             status = CROWDED
         elif w.changing or (w.guards.sliding and not w.implicit):
             status = OTHER_METHOD
+        elif w.at_break:
+            _restart(w)
         else:
-            if w.at_break:
-                _restart(w)
             status = _attempt(w, w.guards)
         w.budget -= 1
     ask_method(w, SETTLE)

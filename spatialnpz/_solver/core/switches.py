@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from spatialnpz._solver.layout import EPSILON, FLOOR, KINK, Guards, Watch, Workspace
+from spatialnpz._solver.layout import EPSILON, FLOOR, KINK, PIECE, Guards, Watch, Workspace
+from spatialnpz._solver.memory.past import piece_at
 from spatialnpz._solver.runtime.jit import compiled
 
 from .breaks import resolution
@@ -18,6 +19,7 @@ from .guards import margin
 
 _BAND = 0.25  # a ramp's width, in tolerances of its argument
 _LEAST_BAND = 3e-10  # relative: on a narrower one, rounding would blur the moment at which the state leaves
+_CAUGHT = 4  # flips at one moment, the last over a jump in the past: a lag that no side of it lets go
 
 
 @compiled
@@ -28,6 +30,12 @@ def nearness(w: Workspace, watch: Watch, change: float) -> float:
 
 @compiled
 def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int, change: float) -> None:
+    if watch.kind == PIECE:
+        level = watch.levels[int(watch.side[0]) + upwards]
+        watch.side[0] = min(max(watch.side[0] + 2 * upwards - 1, 0), watch.mark_count - 2)
+        watch.caught = level == 0 and guards.flips >= _CAUGHT
+        w.break_level, w.halted = min(w.break_level, level + 1), w.halted | watch.caught
+        return
     if watch.band[cell]:
         watch.side[cell] += upwards
         watch.band[cell] = 0.0
@@ -72,6 +80,7 @@ def take_sides(w: Workspace, guards: Guards) -> bool:
             if math.isnan(now[i]) or abs(now[i] - before[i]) <= 2 * watch.noise + drift:
                 continue
             side = np.floor(now[i]) if watch.kind == FLOOR else 1.0 * (now[i] >= 0)
+            side = 1.0 * piece_at(watch, now[i]) if watch.kind == PIECE else side
             if side != watch.side[i] or watch.band[i]:
                 guards.sliding -= watch.band[i] != 0
                 watch.side[i], watch.band[i], moved = side, 0.0, True

@@ -1,6 +1,6 @@
 """The stored past: appending points to a track, and interpolating between them."""
 
-from spatialnpz._solver.layout import STENCIL, Track, Workspace
+from spatialnpz._solver.layout import STENCIL, Track, Watch, Workspace
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.loops import accumulate, assign
 from spatialnpz._solver.runtime.structs import Floats, skip
@@ -45,6 +45,17 @@ def seek(track: Track, keys: Floats, stride: int, key: float, last: int) -> int:
         point -= 1
     track.cursor = point
     return point
+
+
+@compiled
+def piece_at(watch: Watch, argument: float) -> int:
+    """The smooth piece of the past in which a moving lag's argument lies. A break point begins one."""
+    piece = int(watch.side[0])
+    while piece < watch.mark_count - 2 and argument >= watch.marks[piece + 1]:
+        piece += 1
+    while argument < watch.marks[piece]:
+        piece -= 1
+    return piece
 
 
 @compiled
@@ -97,9 +108,11 @@ def interpolate(track: Track, point: int, out: Floats, count: int, last: int) ->
 @compiled
 def is_crowded(w: Workspace) -> bool:
     """Whether a restart and a step might not fit."""
-    crowded = w.log_count + 2 > w.log_capacity
+    crowded = w.log_count + 2 > w.log_capacity or w.starved != 0
     for index in range(w.track_count):
         crowded |= w.tracks[index].count + 3 > w.tracks[index].capacity
+    for index in range(w.guards.count if w.moving_lags else 0):
+        crowded |= 0 < w.guards.watches[index].mark_capacity <= w.guards.watches[index].mark_count
     return crowded
 
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialnpz import _limits
-from spatialnpz._solver.layout import FAR_NODES, GROWTH, STAGE, STENCIL, Track, Workspace
+from spatialnpz._solver.layout import FAR_NODES, GROWTH, MOVING, STAGE, STENCIL, Track, Workspace
 
 POINT_ARRAYS = ("times", "values", "first", "length", "scales")
 _SPARE_BYTES = 2**20
+_WHOLE_PAST_BYTES = 2**25  # a moving lag may reach anywhere, so up to this size nothing is dropped
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ def reachable_points(w: Workspace, track: Track) -> dict[str, np.ndarray]:
     latest = keys[count - 2] if w.steps else 0.0
     oldest = max(int(np.searchsorted(keys, latest - track.lag * (1 + 1e-9))) - 3, 0)
     start = max(min(int(track.first[oldest:count].min()), count - STENCIL - 1), 0)
+    if track.kind == MOVING and 8 * count * (track.width + STENCIL) < _WHOLE_PAST_BYTES:
+        start = 0
     points = {name: getattr(track, name)[start:count] for name in POINT_ARRAYS}
     return points | {"first": np.maximum(points["first"] - start, 0)}
 

@@ -11,11 +11,12 @@ from spatialnpz._model.equations import Carried, Field, Stage
 from spatialnpz._model.expressions.calculus import constant_slopes
 from spatialnpz._model.kernels import Discrete
 from spatialnpz._model.transport import moves
-from spatialnpz._solver.layout import DISCRETE, DISTRIBUTED, STAGE, STENCIL, Track
+from spatialnpz._solver.layout import DISCRETE, DISTRIBUTED, MOVING, STAGE, STENCIL, Track
 from spatialnpz._solver.memory.cohorts import stage_request
 from spatialnpz._solver.memory.delays import delay_request
 from spatialnpz._solver.memory.kernel_weights import density_weight, survival_weight
-from spatialnpz._solver.memory.tracks import first_points, set_points
+from spatialnpz._solver.memory.moving import moving_request
+from spatialnpz._solver.memory.tracks import Points, first_points, set_points
 from spatialnpz._solver.runtime.jit import linked
 
 from .balance import StartingState
@@ -118,6 +119,8 @@ class Assembly:
         self.inputs.append(memory(name))
         if form.links:
             self._add_chain(form, memory(name), form.shares)
+        elif form.delay.argument:
+            self._add_moving_track(name)
         else:
             self.inputs += [recalled(name)] if form.carried else []
             self._add_delay_track(form)
@@ -183,6 +186,14 @@ class Assembly:
         self.tracks[name] = track
         self.stored.append((name, "source"))
         self.carriers += [(lag, smoothing) for lag, smoothing in kernel.corners if lag > 0]
+
+    def _add_moving_track(self, name: str) -> None:
+        entries = self.problem.domain.size
+        track = Track(kind=MOVING, width=entries, input=len(self.inputs) - 1, measured=-1)
+        track.fill(function=linked(moving_request).address, basis=np.zeros(STENCIL), response=np.zeros(1))
+        set_points(track, first_points(Points(np.array([[-1.0, 0.0]]), np.zeros((1, 2, entries)))))
+        self.tracks[name] = track
+        self.stored.append((name, "source"))
 
     def _add_stage(self, stage: Stage) -> None:
         name, past = stage.name, self.starting.stage_pasts[stage.name]

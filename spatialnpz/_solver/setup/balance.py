@@ -9,6 +9,7 @@ from spatialnpz._solver.core.seams import Grid
 
 from .forms import choose_form
 from .prehistory import DelayPast, StagePast
+from .replay import Simulate
 from .sampling import missed_between_cells
 from .start import Start
 
@@ -18,9 +19,9 @@ _MOST_ITERATIONS = 200  # Newton's method is slow where a field is saturated
 
 
 class StartingState:
-    def __init__(self, problem: Problem, grid: Grid) -> None:
+    def __init__(self, problem: Problem, grid: Grid, simulate: Simulate) -> None:
         self.problem, self.grid = problem, grid
-        self.start = start = Start(problem)
+        self.start = start = Start(problem, simulate)
         equations = problem.equations
         self.forms = [
             choose_form(problem, delay, start.is_constant(delay.source), grid.name == "cells")
@@ -29,7 +30,7 @@ class StartingState:
         self.stages = [stage for stage in equations.stages if problem.value(stage.maturity) > 0]
         self.delay_pasts: dict[str, DelayPast] = {}
         self.stage_pasts: dict[str, StagePast] = {}
-        self.doubts = list(missed_between_cells(start))
+        self.doubts = [*missed_between_cells(start), *(start.replay.doubts if start.replay else ())]
         balanced_totals = self._assign_totals()
         if start.balanced:
             self._balance(balanced_totals)
@@ -46,7 +47,9 @@ class StartingState:
 
     @property
     def has_plain_past(self) -> bool:
-        """Whether nothing lies hidden in the memories, to come out later."""
+        """Whether nothing lies hidden in the memories or in events, to come out later."""
+        if self.problem.equations.events:
+            return False
         return not self.stages and all(self.start.is_constant(form.delay.source) for form in self.forms)
 
     def _assign_totals(self) -> list[str]:
@@ -75,6 +78,8 @@ class StartingState:
         self.fields = self.start.fields()
         for form in self.forms:
             name = form.delay.name
+            if form.delay.argument:  # its history is fitted as it is needed
+                continue
             if not form.instant and (name not in self.delay_pasts or self._moves(form.delay.source)):
                 self.delay_pasts[name] = DelayPast(self.start, form, self.grid)
         for stage in self.stages:

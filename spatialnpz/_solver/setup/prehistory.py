@@ -12,7 +12,7 @@ from spatialnpz._model.kernels import Gamma, Kernel
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.scope import NOISE
 from spatialnpz._model.runfile.settings import bounded
-from spatialnpz._numerics.piecewise import Panels, TooRough, composite_rule, fit, fit_probed
+from spatialnpz._numerics.piecewise import Panels, TooRough, composite_rule, fit, fit_probed, panel_points
 from spatialnpz._solver.core.seams import Grid
 from spatialnpz._solver.layout import BIRTHS, GROWTH, HAZARD
 from spatialnpz._solver.memory.kernel_weights import graded_edges
@@ -40,30 +40,31 @@ def _first_edges(corners: np.ndarray, span: float) -> np.ndarray:
     return edges[np.append(np.diff(edges) > 1e-11 * span, True)]
 
 
-def _past_edges(problem: Problem, expressions: list[Expr], span: float) -> np.ndarray:
-    return _first_edges(find_corners(problem, expressions, "t", -span, 0)[0], span)
+def _past_edges(start: Start, expressions: list[Expr], span: float) -> np.ndarray:
+    return _first_edges(start.corners(expressions, span, seams=True)[0], span)
 
 
 class DelayPast:
     """A delay's source before t = 0, as the grid's entries."""
 
-    def __init__(self, start: Start, form: Form, grid: Grid) -> None:
+    def __init__(self, start: Start, form: Form, grid: Grid, reach: float = 0.0) -> None:
+        """Without a `reach`, as far back as the kernel needs."""
         self._grid = grid
         self._start, self._form, self._problem = start, form, start.problem
         self._source = start.in_the_past(form.delay.source)
         self._decay = grid.decay(form.diffusivity)
         self._panels: Panels | None = None
-        self.reach = 0.0
+        self.reach, self.is_constant = reach, start.is_constant(form.delay.source)
         try:
-            if start.is_constant(form.delay.source):
+            if self.is_constant:
                 self._constant = self._entries(np.zeros(1))[0]
                 if not np.isfinite(self._constant).all():
                     raise TooRough("it is not finite")
                 if not form.links:
-                    self.reach = form.kernel.reach(tail_tolerance(self._problem))
+                    self.reach = reach or form.kernel.reach(tail_tolerance(self._problem))
             else:
-                self.reach = self._reach()
-                edges = _past_edges(self._problem, [self._source], self.reach)
+                self.reach = reach or self._reach()
+                edges = _past_edges(start, [self._source], self.reach)
                 self._panels = fit_probed(self._entries, edges, fit_tolerance(self._problem))
         except TooRough as fault:
             raise BadKey(
@@ -89,6 +90,10 @@ class DelayPast:
             tolerance *= 1e-3
             reach = kernel.reach(tolerance)
         raise TooRough("it grows backwards faster than the kernel dies away")
+
+    def corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """The break points within reach, and their levels."""
+        return self._start.corners([self._source], self.reach)
 
     def points(self) -> Points:
         if self._panels:
@@ -161,6 +166,17 @@ def profile_cells(problem: Problem, stage: Stage) -> int:
     return int(bounded(key, cells, 2, whole=True))
 
 
+def _birth(integrals: Panels, size: float) -> float:
+    """Of those who have this size at t = 0."""
+    from scipy.optimize import brentq
+
+    def excess(time: float) -> float:
+        return float(integrals(np.array([time]))[0, GROWTH] + size)
+
+    oldest = integrals.edges[0]
+    return float(oldest if excess(oldest) >= 0 else brentq(excess, oldest, 0, xtol=1e-15))
+
+
 class StagePast:
     """A stage's track before t = 0, and its total then."""
 
@@ -169,6 +185,11 @@ class StagePast:
         self._maturity = self._problem.value(stage.maturity)
         self._key = f"initial.{stage.name}"
         value = self._problem.start.initial.get(stage.name)
+        if value is None and start.replay:
+            if earlier := start.replay.stage(stage.name):
+                self.points, self.total = self._of_earlier(*earlier)
+                return
+            value = "history"
         if value is None:
             raise BadKey(self._key, 'is missing. Give a size spectrum in s, 0 for none, or "history".')
         self.from_profile = not isinstance(value, str)
@@ -178,6 +199,20 @@ class StagePast:
             )
         except TooRough as fault:
             raise BadKey(self._key, f"{fault}. Mend it, or the history that it comes from.") from None
+
+    def _of_earlier(self, panels: Panels, maturity: float, from_profile: bool) -> tuple[Points, float]:
+        """The juveniles of an earlier run. Between its maturity and a greater one there are none."""
+        self.from_profile = from_profile
+        if self._maturity > maturity or panels.values[0, 0, GROWTH] > -self._maturity:
+            born = _birth(panels, min(maturity, -panels.values[0, 0, GROWTH]))
+            edges = np.append([born - self._maturity, born], panels.edges[panels.edges > born])
+            times, later = panel_points(edges[:2], edges[1:3]), len(panels.values) + 3 - len(edges)
+            first = panels(times[1])
+            empty = np.zeros_like(first)
+            empty[:, GROWTH], empty[:, HAZARD] = first[0, GROWTH] + times[0] - born, first[0, HAZARD]
+            panels = Panels(edges, np.concatenate([[empty, first], panels.values[later:]]))
+            self.from_profile = True
+        return self._summed(panels, panels)
 
     def _of_profile(self, value: Expr | np.ndarray) -> tuple[Points, float]:
         panels = self._fit_expression(value) if isinstance(value, Expr) else self._fit_values(value)
@@ -230,7 +265,7 @@ class StagePast:
         for _ in range(100):
             span *= 1.25
             panels = fit_probed(
-                columns, _past_edges(self._problem, rates, span), fit_tolerance(self._problem), False
+                columns, _past_edges(self._start, rates, span), fit_tolerance(self._problem), False
             )
             integrals = panels.antiderivative()
             if -integrals.values[0, 0, GROWTH] >= self._maturity:
@@ -238,11 +273,7 @@ class StagePast:
         raise TooRough("in the past the juveniles never grow to maturity")
 
     def _summed(self, panels: Panels, integrals: Panels) -> tuple[Points, float]:
-        from scipy.optimize import brentq
-
-        born = brentq(
-            lambda t: integrals(np.array([t]))[0, GROWTH] + self._maturity, panels.edges[0], 0, xtol=1e-15
-        )
+        born = _birth(integrals, self._maturity)
         times, weights = composite_rule(np.append(born, panels.edges[panels.edges > born]))
         total = weights @ (panels(times)[:, BIRTHS] * np.exp(integrals(times)[:, HAZARD]))
         values = np.concatenate([integrals.values[:, :, :2], panels.values[:, :, 2:]], axis=2)

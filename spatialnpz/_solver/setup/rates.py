@@ -8,6 +8,7 @@ from spatialnpz._model.expressions.graph import REDUCTIONS, Expr, apply, substit
 
 AT_WALLS = ("top", "bottom")
 Channel = tuple[str, str]  # owner and role
+WHEN, ARGUMENT = "when", "argument"  # the roles of an event's condition, and of a moving lag's t - lag
 
 
 def memory(name: str) -> str:
@@ -30,12 +31,41 @@ def relaxation(name: str) -> str:
     return f"relaxation#{name}"
 
 
+def new_value(field: str) -> str:
+    """The role of what an event would set a field to."""
+    return f"set {field}"
+
+
+def past_slope(name: str) -> str:
+    """The constant that holds the slope of the past, where a moving lag reads it."""
+    return f"slope#{name}"
+
+
+def frozen_argument(name: str) -> str:
+    """The constant that holds where that is."""
+    return f"frozen#{name}"
+
+
+def event_expressions(equations: Equations) -> dict[Channel, Expr]:
+    found = {(event.name, WHEN): event.when for event in equations.events if event.when}
+    for event in equations.events:
+        found |= {(event.name, new_value(field)): value for field, value in event.changes.items()}
+    return found
+
+
 def memory_values(equations: Equations) -> dict[str, Expr]:
     """Each delay and outflow in terms of the inputs."""
     values = {
         delay.name: symbol(instant(delay.name)) * delay.source + symbol(memory(delay.name))
         for delay in equations.delays
     }
+    stateful = equations.memories.union(field.name for field in equations.fields)
+    for delay in equations.delays:
+        if delay.argument:
+            # The second term is 0, but gives the Jacobian and the rounding error the lag's part.
+            moved = substitute(delay.argument, values) - symbol(frozen_argument(delay.name))
+            slope = symbol(past_slope(delay.name)) if delay.argument.names & stateful else 0
+            values[delay.name] = symbol(memory(delay.name)) + slope * moved
     maturing = {
         stage.outflow: substitute(stage.speed, values) * symbol(memory(stage.name))
         for stage in equations.stages
@@ -55,7 +85,9 @@ def find_reductions(equations: Equations) -> dict[Expr, str]:
     saved = [node for node in walk(equations.outputs.values()) if node.op in AT_WALLS]
     found = [
         node
-        for node in walk([substitute(root, values) for root in (*equations.dynamics, *saved)])
+        for node in walk(
+            [substitute(root, values) for root in (*equations.dynamics, *equations.changes, *saved)]
+        )
         if node.op in REDUCTIONS
     ]
     return {node: f"{node.op}#{index}" for index, node in enumerate(sorted(found, key=needs_walls))}
@@ -77,6 +109,8 @@ def channel_expressions(equations: Equations) -> tuple[dict[Channel, Expr], tupl
     names = equations.names
     for delay in equations.delays:
         outputs[delay.name, "source"] = delay.source
+        if delay.argument:
+            outputs[delay.name, ARGUMENT] = delay.argument
         if delay.pending in names:
             outputs[delay.name, "pending"] = delay.budget
     for stage in equations.stages:
@@ -87,6 +121,7 @@ def channel_expressions(equations: Equations) -> tuple[dict[Channel, Expr], tupl
         outputs[stage.name, "total"] = stage.budget
         outputs[stage.name, "newborn"] = newborn + _undefined_below_zero(1e200 - apply("abs", newborn))
         outputs[stage.name, "births"] = stage.births
+    outputs |= event_expressions(equations)
     values = memory_values(equations)
     written = tuple(substitute(expression, values) for expression in equations.reactions)
     return {key: substitute(expression, values) for key, expression in outputs.items()}, written

@@ -13,6 +13,11 @@ from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.scope import NOISE
 
+from .corners import find_corners
+from .replay import Replay, Simulate, replay_of
+
+_EARLIER = "earlier#"  # before a field's name: its past in an earlier run
+
 
 def ambient_values(problem: Problem, names: frozenset[str], **coordinates: Any) -> dict[str, Any]:
     """The parameters, and those coordinates and data among `names`. Space comes from the domain."""
@@ -40,7 +45,7 @@ def time_symbols(problem: Problem) -> set[str]:
 class Start:
     """Fields as expressions in time, space and `fixed` arrays. A balanced field is one of those arrays."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, simulate: Simulate) -> None:
         self.problem = problem
         self.fixed: dict[str, Any] = {}
         self.balanced: list[str] = []
@@ -54,7 +59,16 @@ class Start:
             raise BadKey(
                 f"initial.{error.args[1][0]}", "depends on itself. Give it a value of its own."
             ) from None
-        self.past = self.initial | {
+        self.replay: Replay | None = None
+        self._earlier: dict[str, str] = {}
+        if problem.equations.memories and (chain := problem.document.get("earlier")):
+            fields = [name for name in initial if family_of(name) in chain[-1]["sizes"]]
+            fields = [name for name in fields if name not in problem.start.history]
+            self._earlier = {_EARLIER + name: name for name in fields}
+            if fields or any(stage.name not in problem.start.initial for stage in problem.equations.stages):
+                self.replay = replay_of(problem, simulate)
+        self.past = self.initial | {name: symbol(key) for key, name in self._earlier.items()}
+        self.past |= {
             name: substitute(self._expression("history", name), self.initial)
             for name in problem.start.history
         }
@@ -107,12 +121,29 @@ class Start:
 
     def is_constant(self, expression: Expr) -> bool:
         """Whether an expression in the fields has the same value at all times before 0."""
-        return self.in_the_past(expression).names.isdisjoint(time_symbols(self.problem))
+        return self.in_the_past(expression).names.isdisjoint({*time_symbols(self.problem), *self._earlier})
+
+    def corners(
+        self, expressions: Sequence[Expr], span: float, seams: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The break points in that much of the past, in order, and their levels. With `seams`, also where
+        the polynomials of an earlier run join."""
+        times, levels = find_corners(self.problem, expressions, "t", -span, 0)
+        for key, name in self._earlier.items():
+            if self.replay and span and any(key in expression.names for expression in expressions):
+                more = np.setdiff1d(self.replay.corners(name, span, seams), times)
+                times, levels = np.append(times, more), np.append(levels, np.zeros(len(more), int))
+        order = np.argsort(times, kind="stable")
+        kept = order[(times[order] >= -span) & (times[order] < 0)]
+        return times[kept], levels[kept]
 
     def evaluate(self, expressions: Sequence[Expr], times: np.ndarray) -> np.ndarray:
         """Expressions that `in_the_past` or `initial` gave, as expression x time x cell."""
         names = frozenset[str]().union(*(expression.names for expression in expressions))
-        results = Evaluator(expressions)(ambient_values(self.problem, names, t=times[:, None]) | self.fixed)
+        values = ambient_values(self.problem, names, t=times[:, None]) | self.fixed
+        if self.replay:
+            values |= {key: self.replay.values(self._earlier[key], times) for key in names & {*self._earlier}}
+        results = Evaluator(expressions)(values)
         out = np.empty((len(expressions), len(times), self.problem.domain.size))
         for row, result in zip(out, results, strict=True):
             row[:] = result

@@ -24,7 +24,7 @@ from spatialnpz._model.expressions.graph import (
     rewrite,
     walk,
 )
-from spatialnpz._solver.layout import FLOOR, KINK, PEAK, POLE, RAMP, SIGN, STEP, WAVE
+from spatialnpz._solver.layout import FLOOR, KINK, PEAK, PIECE, POLE, RAMP, SIGN, STEP, WAVE
 
 _UNWATCHED = number(math.nan)  # the value of a watch in a branch that is not taken
 _SWITCHES = {"step": STEP, "floor": FLOOR, "abs": KINK, "min": KINK, "max": KINK}
@@ -59,17 +59,26 @@ def is_scheduled(node: Expr, changing: frozenset[str]) -> bool:
 
 @lru_cache(maxsize=64)
 def find_watches(
-    roots: tuple[Expr, ...], evolving: frozenset[str], spatial: frozenset[str]
+    roots: tuple[Expr, ...],
+    evolving: frozenset[str],
+    spatial: frozenset[str],
+    lags: tuple[tuple[str, Expr], ...] = (),
 ) -> tuple[tuple[Watched, ...], dict[Expr, Expr]]:
     """The watches, inner ones first, and each node with its jumps held on one side until they are located.
 
-    `evolving` names what changes in time, and `spatial` what changes from cell to cell.
+    `evolving` names what changes in time, and `spatial` what changes from cell to cell. `lags` has the
+    input and the argument of each moving lag.
     """
     found: dict[tuple[int, Expr], tuple[Expr, list[Expr]]] = {}
+    arguments = dict(lags)
     for node in walk(roots):
+        if node.name in arguments:
+            found.setdefault((PIECE, arguments[node.name]), (ONE, []))[1].append(node)
         for kind, argument, sharpness in _arguments(node, evolving, evolving | spatial):
             if not argument.names.isdisjoint(evolving):
                 found.setdefault((kind, argument), (sharpness, []))[1].append(node)
+    for argument in arguments.values():  # one that no rate reads is never held
+        found.setdefault((PIECE, argument), (ONE, []))
     names = {key: f"switch#{index}" for index, key in enumerate(found)}
 
     def hold(node: Expr, args: list[Expr]) -> Expr | None:

@@ -16,12 +16,12 @@ from spatialnpz._model.table import Table
 from spatialnpz._solver.core.control import UNDERFLOW
 from spatialnpz._solver.core.looped import Pass
 from spatialnpz._solver.core.seams import Partials
-from spatialnpz._solver.layout import KINK, PEAK, Formulas, Guards, TimeTable, Watch, Workspace
+from spatialnpz._solver.layout import KINK, PEAK, PIECE, Formulas, Guards, TimeTable, Watch, Workspace
 from spatialnpz._solver.runtime.structs import aligned
 
 from .assembly import Assembly
 from .formulas import Job, Symbols
-from .rates import Channel, channel_expressions, memory
+from .rates import ARGUMENT, Channel, channel_expressions, event_expressions, memory
 from .staging import Staging, stage
 from .start import ambient_values, time_symbols
 from .watches import Watched, find_watches
@@ -58,11 +58,12 @@ def _plan(
 ) -> _Plan:
     """`in_rows` names what else varies from cell to cell, and `tables` what varies in time."""
     evolving = stateful | {TIME, *tables}
-    watches, held = find_watches((*written, *staging.watched), evolving, stateful | in_rows)
+    lags = tuple((memory(name), output) for (name, role), output in outputs if role == ARGUMENT)
+    watches, held = find_watches((*written, *staging.watched), evolving, stateful | in_rows, lags)
     in_cells = {*stateful, *in_rows}
     varies = []
     for watch in watches:
-        varies.append(not watch.value.names.isdisjoint(in_cells))
+        varies.append(watch.kind != PIECE and not watch.value.names.isdisjoint(in_cells))
         in_cells.update((watch.name, watch.band) if varies[-1] else ())
     rewritten = rewrite([output for _, output in outputs], lambda node, _: held.get(node))
     values = [rewritten[output] for _, output in outputs]
@@ -114,8 +115,8 @@ class Wiring:
         names = equations.names.union(*(part.names for part in staging.elsewhere))
         values = ambient_values(problem, names) | assembly.switches
         self.static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
-        self._stateful = {field.name for field in equations.fields} | equations.memories
-        self._stateful |= {memory(d.name) for d in equations.delays} | {
+        self.stateful = {field.name for field in equations.fields} | equations.memories
+        self.stateful |= {memory(d.name) for d in equations.delays} | {
             memory(s.name) for s in equations.stages
         }
         self.tables = {
@@ -128,7 +129,7 @@ class Wiring:
             tuple(self._outputs.items()),
             tuple(map(staging.apply, written)),
             staging,
-            frozenset({*self._stateful, *assembly.reductions.values()}),
+            frozenset({*self.stateful, *assembly.reductions.values()}),
             frozenset({*self.static, *profiles}),
             sum(self.tables, ()),
         )
@@ -147,9 +148,12 @@ class Wiring:
         )
         w.cells = aligned((len(self.symbols.rows), w.stride))
         for name in self.static:
-            self._storage(w, name)[:] = values[name]
-        self.first_coefficient = first = len(channels) + _SPARE_ROWS
-        places = [channels.index(key) if key in channels else first - 1 for key in self._outputs]
+            self.storage(w, name)[:] = values[name]
+        spare = len(channels) + _SPARE_ROWS
+        # The rows that events read.
+        self.taps = {key: row for row, key in enumerate(event_expressions(equations), spare)}
+        self.first_coefficient = first = spare + len(self.taps)
+        places = [channels.index(k) if k in channels else self.taps.get(k, spare - 1) for k in self._outputs]
         rows = first + len(staging.coefficients) + len(plan.watches)
         w.fill(
             rates=self.symbols.formulas(plan.jobs, [*places, *range(first, rows)]),
@@ -162,7 +166,7 @@ class Wiring:
             time_table(
                 table,
                 domain.along(table.across, domain.centres[table.across]) if table.across else None,
-                *(self._storage(w, name) for name in pair),
+                *(self.storage(w, name) for name in pair),
             )
             for pair, table in self.tables.items()
         ]
@@ -171,6 +175,7 @@ class Wiring:
 
     def _set_guards(self, w: Workspace, first_row: int) -> None:
         problem, plan, watches = self._assembly.problem, self.plan, []
+        moving, idle = {*self.stateful, *self._assembly.reductions.values()}, self._idle_switches()
 
         def batch(index: int) -> int | str:
             """Well mixed, the smooth watches of all classes lie side by side, and are judged as one."""
@@ -184,10 +189,10 @@ class Wiring:
             if found.kind == PEAK:
                 watch.sharpness = abs(problem.value(found.sharpness))
             elif found.kind <= KINK:
-                watch.fill(side=self._storage(w, found.name), band=self._storage(w, found.band))
+                watch.fill(side=self.storage(w, found.name), band=self.storage(w, found.band))
                 watch.located = found.kind != KINK or count == 1
-                watch.slides = found.kind != KINK and not found.written.names.isdisjoint(
-                    {*self._stateful, *self._assembly.reductions.values()}
+                watch.slides = (
+                    found.kind < PIECE and found.name not in idle and bool(found.written.names & moving)
                 )
             watches.append(watch)
         w.guards = Guards(
@@ -205,11 +210,27 @@ class Wiring:
             negligible=np.full(w.fields, UNDERFLOW),
         )
 
-    def _storage(self, w: Workspace, name: str) -> np.ndarray:
+    def _idle_switches(self) -> set[str]:
+        """Those that only events use. They drive nothing, so no state slides along them."""
+        if not self.taps:
+            return set()
+        held = {
+            key: value.names for key, value in zip(self._outputs, self.plan.jobs[0], strict=False) if value
+        }
+        return {name for key in self.taps for name in held.pop(key)}.difference(
+            *held.values(), *(self.plan.hold(part).names for part in self.staging.watched)
+        )
+
+    def storage(self, w: Workspace, name: str) -> np.ndarray:
         """Where the formulas read this name."""
         if name in self.symbols.row_of:
             return w.cells[self.symbols.row_of[name], : w.entries]
         return w.constants[self.symbols.constants.index(name) :][:1]
+
+    def argument(self, key: Channel) -> tuple[Expr, int]:
+        """A moving lag's argument, with its switches held, and the index of its watch."""
+        watched = [(found.kind, found.written) for found in self.plan.watches]
+        return self.plan.hold(self._outputs[key]), watched.index((PIECE, self._outputs[key]))
 
     def partials(self) -> Partials:
         """Compiled only when an implicit method is first needed."""
@@ -225,8 +246,8 @@ class Wiring:
         found = {
             (key, name): slope
             for key, value in zip(self._outputs, self.plan.jobs[0], strict=False)
-            if value
-            for name in sorted(value.names & self._stateful)
+            if value and key not in self.taps
+            for name in sorted(value.names & self.stateful)
             if (slope := derivative(value, name)) is not ZERO
         }
         inputs = self._assembly.inputs
@@ -241,7 +262,7 @@ class Wiring:
         """Over classes: the loops give the derivative in one direction, and run once for each input."""
         values = dict(zip(self._outputs, self.plan.jobs[0], strict=False))
         wanted = {channel: value for channel, key in enumerate(self.channels) if (value := values.get(key))}
-        seeds = {name: symbol(f"seed#{name}") for name in self._assembly.inputs if name in self._stateful}
+        seeds = {name: symbol(f"seed#{name}") for name in self._assembly.inputs if name in self.stateful}
         changes = directional_derivatives(list(wanted.values()), seeds)
         job, channels = tuple(changes[value] for value in wanted.values()), list(wanted)
         rows: dict[tuple[int, int], int] = {}

@@ -8,6 +8,7 @@ import numpy as np
 from spatialnpz._solver.core.symptoms import DIRECTION, EXTREME, GREATEST, LAST_TURN, LEAST, TURN_BEFORE
 from spatialnpz._solver.layout import (
     BLOCK,
+    MOVING,
     STAGE,
     STENCIL,
     UNBROKEN,
@@ -151,14 +152,13 @@ def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
     w.fill(
         carrier_lags=[lag for lag, _ in carriers], carrier_smoothing=[smoothing for _, smoothing in carriers]
     )
-    count = len(carriers) + len(stage_tracks(w))
+    count = len(carriers) + sum(track.kind in (STAGE, MOVING) for track in w.tracks)
     w.max_level = next(
         (level for level in range(7, 2, -1) if math.comb(count + level, level) <= _MOST_BREAKS), 2
     )
     delayed = [start.in_the_past(form.delay.source) for form in assembly.starting.forms if not form.links]
     reach = max((lag for lag, _ in carriers), default=0.0)
-    earlier, levels = find_corners(problem, delayed, "t", -reach, 0)
-    earlier, levels = earlier[earlier < 0], levels[earlier < 0]
+    earlier, levels = start.corners(delayed, reach)
     set_log(w, earlier, levels, [np.zeros(len(earlier))] * len(stage_tracks(w)))
     for track in stage_tracks(w):
         track.next_break = len(earlier)

@@ -65,7 +65,7 @@ def check_classes(given: Mapping[str, Any], over: Mapping[str, Indices]) -> None
 
 def _arrays(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in table.items():
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
             yield from _arrays(value, f"{prefix}{name}.")
         elif hasattr(value, "coords"):
             yield f"{prefix}{name}", value

@@ -1,0 +1,89 @@
+"""The tables under [events]: what each event sets, and when."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from spatialnpz import _limits
+from spatialnpz._errors import BadKey, suggestion
+from spatialnpz._model.equations import Event
+from spatialnpz._model.expressions.functions import is_condition, truth
+from spatialnpz._model.expressions.graph import Expr
+
+from .classes.indices import Classes, family_of
+from .classes.members import by_member
+from .schema import Document
+from .settings import Number, bounded
+
+_TRIGGERS = ("every", "times", "when")
+Dynamic = Callable[[str, Document, str], Expr]  # reads a key of a table as if it were a rate
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Either `times`, or `first` and then `every`. An event on a condition has neither."""
+
+    times: tuple[float, ...] = ()
+    first: float = 0.0
+    every: float = 0.0
+
+
+def read_events(classes: Classes, document: Document, dynamic: Dynamic) -> tuple[Event, ...]:
+    events, fields = [], list(dict.fromkeys(map(family_of, document["fields"])))
+    for name, entry in document.get("events", {}).items():
+        key = f"events.{name}"
+        if sum(trigger in entry for trigger in _TRIGGERS) != 1:
+            raise BadKey(key, "needs exactly one of `every`, `times` and `when`.")
+        if "first" in entry and "every" not in entry:
+            raise BadKey(f"{key}.first", "goes with `every`. Remove it.")
+        if not entry.get("set"):
+            raise BadKey(key, 'has no `set`. Add what it changes, as in set = { P = "0.1*P" }.')
+        for field in entry["set"]:
+            if field not in fields:
+                raise BadKey(f"{key}.set.{field}", f"an event sets fields only. {suggestion(field, fields)}")
+        texts = by_member(classes, f"{key}.set", entry["set"])
+        changes = {field: dynamic(f"{key}.set", texts, field) for field in texts}
+        when = _condition(f"{key}.when", dynamic(key, entry, "when")) if "when" in entry else None
+        if entry.get("times") != []:  # which is how a file switches off an event that it inherits
+            events.append(Event(name, changes, when))
+    return tuple(events)
+
+
+def _condition(key: str, test: Expr) -> Expr:
+    terms = [test]
+    for term in terms:
+        terms += term.args if term.op == "+" else ()
+    if not all(term.op == "+" or is_condition(term) for term in terms):
+        raise BadKey(key, 'must be a comparison, such as "P > 2". Join several by * for and, or + for or.')
+    return test if is_condition(test) else 1 - _none_of([term for term in terms if term.op != "+"])
+
+
+def _none_of(conditions: list[Expr]) -> Expr:
+    return (1 - truth(conditions[0])) * (_none_of(conditions[1:]) if conditions[1:] else 1)
+
+
+def read_schedules(document: Document, number: Number, time: Number, end: float) -> dict[str, Schedule]:
+    """`time` is as `number`, but takes a date too."""
+
+    def moment(key: str, value: str | float) -> float:
+        if (found := time(key, value)) < 0:
+            raise BadKey(key, f"has t = {found:g}, which lies before the start of the run. Leave that out.")
+        return found
+
+    schedules = {}
+    for name, entry in document.get("events", {}).items():
+        key = f"events.{name}"
+        if "every" not in entry:
+            times = sorted(moment(f"{key}.times", value) for value in entry.get("times", ()))
+            if len(set(times)) < len(times):
+                raise BadKey(f"{key}.times", "lists a time twice. Give each once.")
+            schedules[name] = Schedule(tuple(times))
+            continue
+        every = bounded(f"{key}.every", number(f"{key}.every", entry["every"]), strictly=True)
+        first = moment(f"{key}.first", entry["first"]) if "first" in entry else every
+        if (end - first) / every > _limits.RECORDS:
+            raise BadKey(
+                f"{key}.every",
+                f"gives {(end - first) / every:.3g} events, and a run may have {_limits.RECORDS}. Raise it.",
+            )
+        schedules[name] = Schedule(first=first, every=every)
+    return schedules

@@ -1,0 +1,1 @@
+"""Starting values that come from xarray: labelled arrays, and earlier runs."""

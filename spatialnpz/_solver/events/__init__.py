@@ -1,0 +1,1 @@
+"""Events: firing them in compiled code, and keeping the list of them."""

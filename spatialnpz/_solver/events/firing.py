@@ -1,0 +1,128 @@
+"""Firing events, one at each restart, in the order of the run file.
+
+An event's time is a stop, and its condition is made of located switches, so it can only fall on a break
+point. The rates compute each condition and each new value in passing.
+"""
+
+import math
+
+import numpy as np
+
+from spatialnpz._solver.core.breaks import resolution
+from spatialnpz._solver.layout import INTO_ENTRIES, Workspace
+from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.loops import assign, fill, magnitude
+from spatialnpz._solver.runtime.structs import Floats, Ints, Struct, call, viewer
+
+NOT_A_NUMBER, ENDLESS_CHAIN, PILED_UP = range(1, 4)  # why an event stopped the run
+MOST_AT_ONCE = 100  # times that one event may fire at one moment
+# Of the time. Going on at such gaps would take ten million events to double it.
+CLOSE_GAP = 1e-7
+_MOST_CLOSE = 3  # such gaps in a row; few, since gaps that shrink fast soon fall below the resolution of time
+
+
+class Event(Struct):
+    condition: int  # its row of `forcing`, or -1
+    rows: Ints  # of each field's new value, or -1
+    times: Floats  # ending in infinity
+    first: float
+    every: float
+    decimals: float  # the power of 10 that makes both whole, or 0
+    passed: int  # how many of its times
+    holds: int
+    waiting: int  # its condition has become true, and it has not fired yet
+    latest: float
+    at_once: int
+    close: int
+
+
+class Events(Struct):
+    count: int
+    events: list[Event]
+    logged: int
+    capacity: int
+    log_times: Floats
+    log_events: Ints
+    fault: int
+    culprit: int
+    field: int
+
+
+_events_at = viewer(Events)
+
+
+@compiled
+def next_time(event: Event) -> float:
+    """Rounded as saved times are, so that the third of every 0.1 is 0.3."""
+    if not event.every:
+        return event.times[event.passed]
+    time = event.first + event.passed * event.every
+    return np.rint(time * event.decimals) / event.decimals if 0 < time * event.decimals < 2.0**48 else time
+
+
+@compiled
+def _note_conditions(w: Workspace, events: Events) -> None:
+    """While the state slides along a switch its value lies between 0 and 1, and nothing changes."""
+    for index in range(events.count):
+        event = events.events[index]
+        if event.condition >= 0:
+            value = w.forcing[event.condition][0]
+            event.waiting |= value >= 1 and not event.holds
+            event.holds = 1 if value >= 1 else 0 if value <= 0 else event.holds
+
+
+@compiled
+def _fault(w: Workspace, events: Events, event: Event) -> int:
+    gap, event.latest = w.time - event.latest, w.time
+    event.at_once = 0 if gap else event.at_once + 1
+    if gap and event.condition >= 0:
+        event.close = event.close + 1 if gap < CLOSE_GAP * max(w.time, w.typical_step) else 0
+    for field in range(w.fields):
+        if event.rows[field] >= 0 and not magnitude(w.forcing[event.rows[field]], w.entries) < math.inf:
+            events.field = field
+            return NOT_A_NUMBER
+    return ENDLESS_CHAIN if event.at_once >= MOST_AT_ONCE else PILED_UP if event.close >= _MOST_CLOSE else 0
+
+
+@compiled
+def _set_fields(w: Workspace, event: Event) -> None:
+    fill(w.between[0], 0.0, w.states * w.stride)
+    for field in range(w.fields):
+        if event.rows[field] >= 0:
+            assign(w.between[field], 1.0, w.forcing[event.rows[field]], w.entries)
+    if not w.in_cells:
+        w.operand = w.between[0]
+        call(w.grid_function, (w, INTO_ENTRIES))
+    for field in range(w.fields):
+        if event.rows[field] >= 0:
+            assign(w.solution[w.present + field], 1.0, w.between[field], w.entries)
+            w.size[field] = 0.0  # what it was is no measure of its error any more
+
+
+@compiled
+def _fire(w: Workspace, events: Events, index: int) -> None:
+    event = events.events[index]
+    events.fault, events.culprit = _fault(w, events, event), index
+    if events.fault:
+        w.halted = 1
+        return
+    _set_fields(w, event)
+    events.log_times[events.logged] = w.time if event.waiting else next_time(event)
+    events.log_events[events.logged] = index
+    events.logged += 1
+    event.passed += not event.waiting
+    event.waiting = w.guards.flips = 0
+    w.starved |= events.logged == events.capacity
+
+
+def fire_next(w: Workspace) -> None:
+    """With the rates just after the present time. One that fires sets `break_level` to 0."""
+    events = _events_at(w.events)
+    _note_conditions(w, events)
+    for index in range(events.count):
+        event = events.events[index]
+        if event.waiting or next_time(event) <= w.time + resolution(w.time):
+            _fire(w, events, index)
+            w.break_level = 0
+            return
+        w.next_stop = min(w.next_stop, next_time(event))

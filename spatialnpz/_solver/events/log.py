@@ -1,0 +1,105 @@
+"""A run's events from the Python side: setting them up, listing when they fired, and saving them."""
+
+from collections.abc import Mapping
+from decimal import Decimal
+
+import numpy as np
+
+from spatialnpz import _limits
+from spatialnpz._errors import InputError
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.core.seams import restore, saved
+from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.jit import linked
+from spatialnpz._solver.setup.rates import WHEN, new_value
+from spatialnpz._solver.setup.wiring import Wiring
+
+from .firing import ENDLESS_CHAIN, MOST_AT_ONCE, NOT_A_NUMBER, Event, Events, fire_next
+
+_SAVED = ("passed", "holds", "waiting", "latest", "at_once", "close")
+_SPARE = 64  # places in the log
+_SHRINKING, _SMALL_GAP = 4, 1e-3  # gaps in a row, down to this share of the time
+
+
+class EventLog:
+    def __init__(self, w: Workspace, wiring: Wiring, problem: Problem) -> None:
+        self._problem = problem
+        self.names = [event.name for event in problem.equations.events]
+        events = [self._event(name, wiring.taps) for name in self.names]
+        self._struct = Events(count=len(events), events=events)
+        self._hold(np.empty(0), np.empty(0))
+        if events:
+            w.fill(events=self._struct.address, events_function=linked(fire_next).address)
+
+    def _event(self, name: str, taps: Mapping[tuple[str, str], int]) -> Event:
+        schedule = self._problem.schedules[name]
+        places = max(-int(Decimal(repr(v)).as_tuple().exponent) for v in (schedule.first, schedule.every))
+        return Event(
+            condition=taps.get((name, WHEN), -1),
+            rows=[taps.get((name, new_value(field.name)), -1) for field in self._problem.equations.fields],
+            times=[*schedule.times, np.inf],
+            first=schedule.first,
+            every=schedule.every,
+            decimals=10.0**places if 0 < places < 16 else 0.0,
+            holds=1,  # a condition that holds at the start has not become true
+            latest=-np.inf,
+        )
+
+    def _log(self) -> tuple[np.ndarray, np.ndarray]:
+        struct = self._struct
+        return struct.log_times[: struct.logged], struct.log_events[: struct.logged]
+
+    def _hold(self, times: np.ndarray, events: np.ndarray) -> None:
+        spare = np.zeros(len(times) + _SPARE)
+        self._struct.fill(logged=len(times), capacity=len(times) + len(spare))
+        self._struct.fill(log_times=np.append(times, spare), log_events=np.append(events, spare))
+
+    def make_room(self) -> None:
+        if self._struct.logged == self._struct.capacity:
+            if self._struct.logged > _limits.RECORDS:
+                name = self.names[self._struct.culprit]
+                raise InputError(f"A run may have {_limits.RECORDS} events, and {name} goes on firing.")
+            self._hold(*self._log())
+
+    def times(self) -> dict[str, np.ndarray]:
+        times, events = self._log()
+        return {name: times[events == index] for index, name in enumerate(self.names)}
+
+    def _is_closing_in(self, time: float) -> bool:
+        """Whether the latest event was piling up. The state may shrink with its gaps, and fail first."""
+        times, events = self._log()
+        gaps = np.diff(np.append(times[events == self._struct.culprit][-_SHRINKING:], time))
+        return bool(len(gaps) == _SHRINKING and (np.diff(gaps) < 0).all() and gaps[-2] < _SMALL_GAP * time)
+
+    def failure(self, when: str, time: float) -> str | None:
+        struct = self._struct
+        if not struct.fault and not self._is_closing_in(time):
+            return None
+        name = self.names[struct.culprit]
+        if struct.fault == NOT_A_NUMBER:
+            field = self._problem.equations.fields[struct.field].name
+            return f"At {when} the event {name} would set {field} to NaN or to infinity. Mend its `set`."
+        if struct.fault == ENDLESS_CHAIN:
+            return (
+                f"At {when} the event {name} has fired {MOST_AT_ONCE} times with no time passing: events "
+                "set each other off without end. Let what they set move the state clear of their conditions."
+            )
+        return (
+            f"At {when} the event {name} piles up: it fires ever more often, so that time would never move "
+            "on. Let what it sets move the state clear of its condition."
+        )
+
+    def save(self) -> dict[str, np.ndarray]:
+        state = {
+            f"event{index}_{name}": value
+            for index, event in enumerate(self._struct.events)
+            for name, value in saved(event, _SAVED).items()
+        }
+        times, events = self._log()
+        return state | {"fired_times": times.copy(), "fired_events": events.copy()} if state else state
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        for index, event in enumerate(self._struct.events):
+            restore(event, _SAVED, {name: state[f"event{index}_{name}"] for name in _SAVED})
+        if self.names:
+            self._hold(state["fired_times"], state["fired_events"])
