@@ -161,6 +161,7 @@ def summarise_run(output: Output) -> Summary:
         # Besides time, only an event's dimension can grow.
         lists = [name for name, item in variables.items() if item.maxshape == (None,) and name not in timed]
         events = {name: variables.pop(name)[:] for name in lists}
+        events = {name: times for name, times in events.items() if name.rstrip("_").endswith("_time")}
         return Summary(
             read_attributes(file),
             file["time"][:],

@@ -75,8 +75,13 @@ class Layout:
             name: (("time",) * (name not in simulation.timeless) + tuple(axes[dim] for dim in dims), labels)
             for name, (dims, labels) in simulation.variables.items()
         }
-        lists = {event: unused_name(f"{event}_time", taken) for event in simulation.events.names}
-        for event, name in lists.items():
+        lists, dim = {}, ""
+        for key in simulation.events.times() if simulation.events.names else ():
+            event, _, index = key.removesuffix("]").partition("[")
+            lists[key] = name = unused_name(f"{event}_{index or 'time'}", taken)
+            if index:  # it follows the event's times
+                variables[name] = ((dim,), {"long_name": f"class of the event {event}", "units": "1"})
+                continue
             sizes[dim := unused_name(f"{event}_event", taken)] = 0
             variables[name] = ((dim,), clock.axis_labels | {"long_name": f"times of the event {event}"})
         return cls(sizes, coordinates, variables, lists=lists)

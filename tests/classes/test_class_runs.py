@@ -172,3 +172,30 @@ def test_classes_sink_shade_one_another_and_settle_as_fields_written_out():
     stock = wanted.P2.sum("z") / 2 + wanted.S2
     assert found.stock.sel(i=2).values == pytest.approx(stock.values, abs=1e-5)
     assert found.P_bottom_inflow.dims == ("time", "i")
+
+
+HARVEST = {
+    "classes": {"i": 3},
+    "parameters": {"r": 1},
+    "fields": {"P": {"over": "i", "rate": "r*i*P"}, "H": {"rate": 0}},
+    "events": {"cut": {"when": "(P > 2)*(i < 3)", "set": {"P": "P/2", "H": "H + i*P/2"}}},
+    "initial": {"P": 1, "H": 0},
+    "time": {"end": 0.8},
+}
+
+
+def test_each_class_is_harvested_when_it_has_doubled(tmp_path):
+    model = npz.load(HARVEST, {"initial.P": [1.1, 1, 1]})
+    found = npz.run(model, tmp_path / "run.nc")
+    assert found.cut_time.values == pytest.approx([math.log(2) / 2, math.log(2 / 1.1), math.log(2)])
+    assert found.cut_i.values.tolist() == [2, 1, 2]
+    assert found.P.values[-1] == pytest.approx(np.exp([0.8, 1.6, 2.4]) * [0.55, 0.25, 1], rel=1e-6)
+    assert found.H.values[-1] == pytest.approx(5)
+    assert npz.sweep(model, "r=0.1,1", jobs=1).cut_i.sel(r=1).values.tolist() == [2, 1, 2]
+    assert "in each class of i" in model._repr_markdown_()
+
+
+def test_each_class_may_have_times_of_its_own():
+    found = npz.run(npz.load(HARVEST, {"events.cut.times": ["0.3*i"]}))
+    assert found.cut_time.values == pytest.approx([0.3, 0.6])
+    assert found.P.values[-1] == pytest.approx(np.exp([0.8, 1.6, 2.4]) * [0.5, 0.5, 1], rel=1e-6)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
+import numpy as np
+
 from spatialnpz._errors import InputError
 
 from .graph import FUNCTIONS, ONE, ZERO, Expr, apply
@@ -37,7 +39,9 @@ def is_condition(test: Expr) -> bool:
     for part in parts:
         if part.op in ("*", "min", "max") or (part.op == "-" and part.args[0] is ONE):
             parts += [arg for arg in part.args if arg not in parts]
-        elif part.op != "step" and part not in (ZERO, ONE):
+        elif part.op == "take":
+            parts.append(part.args[0])
+        elif part.op != "step" and (part.names or not np.isin(part.value, (0, 1)).all()):
             return False
     return True
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 
+from spatialnpz._model.expressions.classes import member_names
 from spatialnpz._model.expressions.typeset import latex, latex_name, subscripted
 
+from .classes.indices import family_of
 from .clock import Clock
 from .problem import Problem
 from .schema import Document
@@ -118,8 +120,8 @@ def _remarks(problem: Problem) -> Iterator[str]:
             f", and ${table.across}$ from {table.levels[0]:g} to {table.levels[-1]:g}" if table.across else ""
         )
         yield f"${latex_name(name)}$: data for ${table.along}$ from {first:g} to {last:g}{period}{across}"
-    for event in problem.equations.events:
-        yield _event(problem, event.name)
+    for name in dict.fromkeys(family_of(event.name) for event in problem.equations.events):
+        yield _event(problem, name)
     if (clock := problem.clock) != Clock():
         unit = "has no unit" if clock.unit == "1" else f"is in {clock.unit}s"
         yield f"$t$ {unit}" + (f" since {clock.instant(0)}" if clock.start else "")
@@ -158,7 +160,8 @@ def _space(problem: Problem) -> Iterator[str]:
 
 
 def _event(problem: Problem, name: str) -> str:
-    entry, schedule, clock = problem.document["events"][name], problem.schedules[name], problem.clock
+    entry, clock, over = problem.document["events"][name], problem.clock, problem.classes.events.get(name, ())
+    schedule = problem.schedules[member_names(name, over)[0]]
     if "when" in entry:
         trigger = f"each time that ${latex(entry['when'])}$ becomes true"
     elif schedule.every:
@@ -167,7 +170,10 @@ def _event(problem: Problem, name: str) -> str:
         more = len(schedule.times) - _SHOWN_TIMES
         trigger = f"at {', '.join(map(clock.instant, schedule.times[:_SHOWN_TIMES]))}"
         trigger += f" and {more} more" if more > 0 else ""
-    changes = (rf"${latex_name(field)} \leftarrow {latex(value)}$" for field, value in entry["set"].items())
+    if over:
+        first = "" if "when" in entry else "for the first "
+        trigger = f"in each class of {inert(' and '.join(index.name for index in over))}, {first}{trigger}"
+    changes = (rf"${_named(problem, u)} \leftarrow {latex(value)}$" for u, value in entry["set"].items())
     return f"Event {inert(name)}, {trigger}: {', '.join(changes)}"
 
 

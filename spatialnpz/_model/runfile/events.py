@@ -7,7 +7,7 @@ from spatialnpz import _limits
 from spatialnpz._errors import BadKey, suggestion
 from spatialnpz._model.equations import Event
 from spatialnpz._model.expressions.functions import is_condition, truth
-from spatialnpz._model.expressions.graph import Expr
+from spatialnpz._model.expressions.graph import Expr, apply
 
 from .classes.indices import Classes, family_of
 from .classes.members import by_member
@@ -38,7 +38,7 @@ def read_events(classes: Classes, document: Document, dynamic: Dynamic) -> tuple
         if not entry.get("set"):
             raise BadKey(key, 'has no `set`. Add what it changes, as in set = { P = "0.1*P" }.')
         for field in entry["set"]:
-            if field not in fields:
+            if family_of(field) not in fields:
                 raise BadKey(f"{key}.set.{field}", f"an event sets fields only. {suggestion(field, fields)}")
         texts = by_member(classes, f"{key}.set", entry["set"])
         changes = {field: dynamic(f"{key}.set", texts, field) for field in texts}
@@ -49,6 +49,8 @@ def read_events(classes: Classes, document: Document, dynamic: Dynamic) -> tuple
 
 
 def _condition(key: str, test: Expr) -> Expr:
+    if test.op == "take":  # one class of a shared condition
+        return apply("take", _condition(key, test.args[0]), *test.args[1:])
     terms = [test]
     for term in terms:
         terms += term.args if term.op == "+" else ()

@@ -288,6 +288,7 @@ _RUN_FILE = _table(
             times=_instants,
             when=_formula,
             set=_named(_formula),
+            **_OVER,
             description=_text,
         )
     ),

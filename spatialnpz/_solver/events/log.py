@@ -7,6 +7,8 @@ import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._errors import InputError
+from spatialnpz._model.expressions.classes import member_names, places
+from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.core.seams import restore, saved
 from spatialnpz._solver.layout import Workspace
@@ -33,14 +35,14 @@ class EventLog:
 
     def _event(self, name: str, taps: Mapping[tuple[str, str], int]) -> Event:
         schedule = self._problem.schedules[name]
-        places = max(-int(Decimal(repr(v)).as_tuple().exponent) for v in (schedule.first, schedule.every))
+        digits = max(-int(Decimal(repr(v)).as_tuple().exponent) for v in (schedule.first, schedule.every))
         return Event(
             condition=taps.get((name, WHEN), -1),
             rows=[taps.get((name, new_value(field.name)), -1) for field in self._problem.equations.fields],
             times=[*schedule.times, np.inf],
             first=schedule.first,
             every=schedule.every,
-            decimals=10.0**places if 0 < places < 16 else 0.0,
+            decimals=10.0**digits if 0 < digits < 16 else 0.0,
             holds=1,  # a condition that holds at the start has not become true
             latest=-np.inf,
         )
@@ -62,8 +64,16 @@ class EventLog:
             self._hold(*self._log())
 
     def times(self) -> dict[str, np.ndarray]:
-        times, events = self._log()
-        return {name: times[events == index] for index, name in enumerate(self.names)}
+        """Of each event. If each class has its own, "NAME[i]" also lists the class each time."""
+        (times, events), found = self._log(), {}
+        for name in dict.fromkeys(map(family_of, self.names)):
+            over = self._problem.classes.events.get(name, ())
+            ranks = events - self.names.index(member_names(name, over)[0])
+            own = (ranks >= 0) & (ranks < len(member_names(name, over)))
+            found[name] = times[own]
+            for index, place in zip(over, np.array(places(over), float)[ranks[own]].T, strict=True):
+                found[f"{name}[{index.name}]"] = place
+        return found
 
     def _is_closing_in(self, time: float) -> bool:
         """Whether the latest event was piling up. The state may shrink with its gaps, and fail first."""

@@ -59,6 +59,7 @@ class Classes:
     def __init__(self) -> None:
         self.indices: dict[str, Index] = {}
         self.over: dict[str, Indices] = {}  # of each parameter, definition, field and delay that has any
+        self.events: dict[str, Indices] = {}  # those that each class has for itself
         self._parameters: Mapping[str, Expr] = {}
         self._varied: Collection[str] = ()
 
@@ -94,10 +95,10 @@ class Classes:
         if len(set(indices)) < len(indices):
             raise BadKey(f"{key}.over", "names an index twice. Declare a second one in [classes].")
         over = tuple(self.indices[index] for index in indices)
-        if key.startswith(("fields.", "delays.")) and math.prod(shape_of(over)) > _limits.CLASSES:
+        if key.startswith(("fields.", "delays.", "events.")) and math.prod(shape_of(over)) > _limits.CLASSES:
             raise BadKey(f"{key}.over", f"gives more than {_limits.CLASSES} classes in all. Use fewer.")
         if over:
-            self.over[name] = over
+            (self.events if key.startswith("events.") else self.over)[name] = over
         return over
 
     def members(self, name: str) -> tuple[str, ...]:

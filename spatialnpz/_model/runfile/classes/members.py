@@ -10,6 +10,7 @@ import numpy as np
 
 from spatialnpz._errors import BadKey, InputError
 from spatialnpz._model.expressions.arrays import Indices
+from spatialnpz._model.expressions.classes import member_names, places
 from spatialnpz._model.expressions.parser import Node, read_tree
 from spatialnpz._model.runfile.schema import Document
 from spatialnpz._model.runfile.scope import Scope, dependency_order
@@ -22,7 +23,7 @@ _OF_DELAY = ("of", "mean", "shape", "variance", "half_width", "diffusivity", "ve
 
 def with_members(scope: Scope, document: Document) -> Document:
     classes = scope.classes
-    for section in ("fields", "delays"):
+    for section in ("fields", "delays", "events"):
         for name, entry in document.get(section, {}).items():
             if "over" in entry:
                 classes.declare(f"{section}.{name}", name, entry["over"])
@@ -36,7 +37,27 @@ def with_members(scope: Scope, document: Document) -> Document:
     _infer_classes(classes, document)
     scope.declare_members()
     sections = [s for s in ("fields", "delays", *_BY_FIELD) if isinstance(document.get(s), dict)]
-    return document | {section: by_member(classes, section, document[section]) for section in sections}
+    found = {section: by_member(classes, section, document[section]) for section in sections}
+    return document | found | ({"events": _events(classes, document["events"])} if classes.events else {})
+
+
+def _events(classes: Classes, table: Document) -> Document:
+    """The event of one class sets that class of a field, and all of a field that is not over its index."""
+    found: Document = {}
+    for name, entry in table.items():
+        key, over = f"events.{name}", classes.events.get(name, ())
+        events = {
+            place: in_class(entry, key, over, rank) | {"set": {}} for rank, place in enumerate(places(over))
+        }
+        for field, value in entry.get("set", {}).items():
+            own = classes.over.get(field, ())
+            both = over + tuple(index for index in own if index not in over)
+            members = dict(zip(places(own), member_names(field, own), strict=True))
+            for rank, place in enumerate(places(both)):
+                member = members[tuple(place[both.index(index)] for index in own)]
+                events[place[: len(over)]]["set"][member] = in_class(value, f"{key}.{field}", both, rank)
+        found |= zip(member_names(name, over), events.values(), strict=True)
+    return found
 
 
 def by_member(classes: Classes, key: str, table: Document) -> Document:
@@ -62,11 +83,13 @@ def by_member(classes: Classes, key: str, table: Document) -> Document:
 def in_class(value: Any, owner: str, over: Indices, rank: int) -> Any:
     if isinstance(value, dict):
         return {key: in_class(item, owner, over, rank) for key, item in value.items() if key != "over"}
+    if isinstance(value, list):
+        return [in_class(item, owner, over, rank) for item in value]
     return InClass.of(value, owner, over, rank) if isinstance(value, str) else value
 
 
 def _infer_classes(classes: Classes, document: Document) -> None:
-    """A definition is over the classes that it uses, and so is a delay that does not say."""
+    """A definition is over the classes that it uses, and so is a delay or an event that does not say."""
     definitions = document.get("definitions", {})
     formulas = [
         (f"definitions.{n}", n, [definitions[n]]) for n in dependency_order("definitions", definitions)
@@ -76,8 +99,13 @@ def _infer_classes(classes: Classes, document: Document) -> None:
         for name, entry in document.get("delays", {}).items()
         if "over" not in entry
     ]
+    events = [
+        (f"events.{name}", name, [*map(entry.get, ("when", "every", "first")), *entry.get("times", ())])
+        for name, entry in document.get("events", {}).items()
+        if "over" not in entry
+    ]
     binds = not any("sum" in section for section in document.values() if isinstance(section, dict))
-    for key, name, texts in formulas + (delays + formulas if delays else []):
+    for key, name, texts in formulas + (delays + formulas if delays else []) + events:
         try:
             trees = [read_tree(text) for text in texts if isinstance(text, str)]
         except InputError:  # which is reported where the formula is read

@@ -45,6 +45,8 @@ def continued(document: Document, data: Any, earlier: Document) -> Document:
     for name in shared:
         if name not in last or not np.isfinite(last[name].values).all():
             raise BadKey("initial", f"has no value of {name} at its last time.")
+        if document["fields"][name].get("over", []) != _listed(earlier["fields"][name].get("over", [])):
+            raise BadKey("initial", f"has {name} over other classes than this model has. Write [initial].")
     values = {name: np.array(last[name].values, float) for name in shared}
     replaced = {*shared, *earlier.get("stages", {})}
     initial, history = (
@@ -61,6 +63,10 @@ def continued(document: Document, data: Any, earlier: Document) -> Document:
     return (
         kept | ({"history": history} if history else {}) | {"earlier": [*earlier.get("earlier", ()), entry]}
     )
+
+
+def _listed(over: str | list[str]) -> list[str]:
+    return [over] if isinstance(over, str) else over
 
 
 def _time(time: np.ndarray, document: Document) -> float:
