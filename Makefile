@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest papers bench
+.PHONY: demo test test-oldest papers bench docs pictures
 
 demo: .venv/installed
 	mkdir -p output
@@ -24,6 +24,13 @@ papers: .venv/installed-notebooks
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks
+
+# Any warning fails the build: a broken link, or a page that docs/index.md does not list.
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir output/doctrees docs output/site
+
+pictures: .venv/installed-test
+	SPATIALNPZ_KEEP_PICTURES=1 $(BIN)/pytest tests/test_manual.py -k 'README or tutorial or gallery'
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
