@@ -195,6 +195,8 @@ def test_a_sweep_pads_the_shorter_lists(tmp_path, to_file):
     vary, output = {"events.dilution.every": [3, 8, 2]}, tmp_path / "a.nc" if to_file else None
     times = npz.sweep(model, vary, output, jobs=1).dilution_time
     assert np.array_equal(times, [[3, 6, np.nan], [np.nan] * 3, [2, 4, 6]], equal_nan=True)
+    if to_file:
+        xr.testing.assert_equal(npz.sweep(model, vary, output, jobs=1, resume=True).dilution_time, times)
 
 
 @pytest.mark.parametrize("units", ["day", "year"])
@@ -252,6 +254,7 @@ def test_an_event_is_switched_off_and_a_run_may_start_from_an_equilibrium():
         ({"times": [1], "first": 1, "set": {"P": 1}}, "goes with `every`"),
         ({"times": [1], "set": {"p": 1}}, "fields only"),
         ({"when": "t - 2", "set": {"P": 1}}, "must be a comparison"),
+        ({"when": "P > 2", "set": {"P": 2}}, "on the threshold"),
         ({"when": "P > 2", "set": {"P": 1}}, "differs from cell to cell"),
     ],
 )

@@ -283,6 +283,8 @@ def test_what_analysis_cannot_serve_is_refused():
         npz.cycle(LOGISTIC)
     with pytest.raises(npz.InputError, match="cycles need constant"):
         npz.branch(LOGISTIC, {"r": (1, 2)}, cycles=True)
+    with pytest.raises(npz.ComputationError, match="a lag is negative there"):
+        npz.dispersion(npz.load(LOGISTIC, {"fields.u.rate": "r - u(t + u)"}))
     for rate in ("r - u(t/2)", "r - u(t - 2 - sin(t))"):
         with pytest.raises(npz.InputError, match="lag that depends on time"):
             npz.dispersion(npz.load(LOGISTIC, {"fields.u.rate": rate}))

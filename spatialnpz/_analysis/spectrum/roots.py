@@ -62,7 +62,8 @@ def find_roots(
     function = function.essential
     if not np.isfinite(function(function.pace * (1 + 1j))):
         raise ComputationError(
-            "The rates have no finite derivative at this equilibrium, so it has no spectrum."
+            "The rates have no finite derivative at this equilibrium, or a lag is negative there, so it has "
+            "no spectrum."
         )
     hunt = _Hunt(function)
     hunt.begin(np.array(list(guesses), complex))

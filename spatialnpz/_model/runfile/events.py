@@ -1,13 +1,13 @@
 """The tables under [events]: what each event sets, and when."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from spatialnpz import _limits
 from spatialnpz._errors import BadKey, suggestion
 from spatialnpz._model.equations import Event
 from spatialnpz._model.expressions.functions import is_condition, truth
-from spatialnpz._model.expressions.graph import Expr, apply
+from spatialnpz._model.expressions.graph import ZERO, Expr, apply, evaluate, substitute, walk
 
 from .classes.indices import Classes, family_of
 from .classes.members import by_member
@@ -61,6 +61,20 @@ def _condition(key: str, test: Expr) -> Expr:
 
 def _none_of(conditions: list[Expr]) -> Expr:
     return (1 - truth(conditions[0])) * (_none_of(conditions[1:]) if conditions[1:] else 1)
+
+
+def refuse_clamps(events: Iterable[Event], parameters: Mapping[str, float]) -> None:
+    """One that only puts the state back on its threshold would fire without end, or never again."""
+    for event in events:
+        switches = [node.args[0] for node in walk([event.when or ZERO]) if node.op == "step"]
+        if len(switches) == 1 and event.changes.keys() <= switches[0].names:
+            after = substitute(switches[0], event.changes)
+            if after.names <= parameters.keys() and evaluate(after, parameters) == 0:
+                raise BadKey(
+                    f"events.{event.name}.set",
+                    "only puts the state on the threshold of `when`. Move it clear of that; or, to hold a "
+                    "field at a level, switch its rate, as in if(P < 2, growth, -loss).",
+                )
 
 
 def read_schedules(document: Document, number: Number, time: Number, end: float) -> dict[str, Schedule]:

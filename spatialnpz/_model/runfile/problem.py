@@ -23,7 +23,7 @@ from spatialnpz._model.validity import Validity, check_constants
 from .classes.indices import family_of, texts_in
 from .classes.members import with_members
 from .clock import read_clock
-from .events import read_schedules
+from .events import read_schedules, refuse_clamps
 from .inlining import inline_files
 from .layers import Layers
 from .reading import read_definitions, read_equations, read_parameters, read_start
@@ -100,6 +100,7 @@ class Problem:
         self._check_additions()
         Validity(self.equations).check(self.parameters)
         check_constants(self.equations, self.parameters)
+        refuse_clamps(self.equations.events, self.parameters)
         check_transport(self.equations, self.domain, self.document)
         check_conserved(self.equations, self.parameters, bool(self.domain.axes))
 
