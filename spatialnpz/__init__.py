@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ._analysis.cycle import cycle
     from ._analysis.dispersion import dispersion
     from ._analysis.equilibria import equilibria
+    from ._analysis.steady import steady
     from ._model.catalog import models
     from ._model.runfile.setup import Setup, load
     from ._plots.dispatch import plot
@@ -36,6 +37,7 @@ _HOMES = {
     "models": "._model.catalog",
     "plot": "._plots.dispatch",
     "run": "._run",
+    "steady": "._analysis.steady",
     "sweep": "._sweep.sweep",
 }
 
@@ -54,6 +56,7 @@ __all__ = [
     "models",
     "plot",
     "run",
+    "steady",
     "sweep",
 ]
 

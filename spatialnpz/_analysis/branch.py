@@ -21,14 +21,15 @@ from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
 from spatialnpz._analysis.bifurcations.network import explored
 from spatialnpz._analysis.bifurcations.repeated_roots import repeated_crossing
 from spatialnpz._analysis.bifurcations.traces import Trace
+from spatialnpz._errors import InputError
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.runfile.vary import Vary, read_interval
 from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
-from spatialnpz._steady.lags import refuse_moving_lags
+from spatialnpz._steady.lags import refuse_events, refuse_moving_lags
 
 from .results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
-from .uniform import require_uniform
+from .uniform import has_uniform_state
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,11 +57,12 @@ class _Rows:
     doubts: list[str]
 
 
-def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
+def branch(setup: Source, vary: Vary, *, cycles: bool = False, patterns: bool = False) -> xr.Dataset:
     """Follow every branch of equilibria as a parameter varies, and locate their bifurcations.
 
     The whole range is searched, so a branch need not be joined to the setup's own equilibrium. Only a
-    field that has `signed = true`, or starts below 0, is followed on both sides of 0.
+    field that has `signed = true`, or starts below 0, is followed on both sides of 0. A model with no
+    uniform state has its steady profiles followed, from where its run goes.
 
     Parameters
     ----------
@@ -70,12 +72,16 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
         A parameter, or the dotted path of a number, and its range: `"d=0.5:2.2"` or `{"d": (0.5, 2.2)}`.
     cycles : bool, default False
         Also follow the periodic orbits born at Hopf points of the uniform mode.
+    patterns : bool, default False
+        Also follow the stripes that leave Turing points, on a domain with one axis.
 
     Returns
     -------
     xarray.Dataset
         Along `point`, the parameter, each field, `branch` and `stable`. Along `bifurcation`, `kind`
-        (hopf, fold, transcritical, turing), `value`, `mode`, `frequency` and `lyapunov`.
+        (hopf, fold, transcritical, turing), `value`, `mode`, `frequency` and `lyapunov`. A field P that
+        is a profile also has `P_mean`, `P_min` and `P_max`. Along `pattern`, `pattern_value`, `pattern_kind`,
+        `pattern_branch`, `pattern_mode`, `pattern_stable` and profiles such as `pattern_P`.
 
     Raises
     ------
@@ -89,10 +95,23 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
     >>> branch("edwards-npzd-2", "d=0.5:2.2")[["kind", "value"]].to_dataframe()
     """
     problem = problem_of(setup)
-    require_uniform(problem, problem.parameters)  # a velocity of 0 may be the very thing that is varied
+    refuse_events(problem)
     if cycles:
         refuse_moving_lags(problem)
     key, low, high = read_interval(problem, vary)
+    if not has_uniform_state(freed := problem.freed([key])[0]):
+        from .profile_branch import profile_branch
+
+        if cycles or patterns:
+            raise InputError(
+                f"{problem.layers.label}: {'cycles' if cycles else 'patterns'} start from a uniform state, "
+                "and this model has none. Without that option, branch follows its steady profiles."
+            )
+        return profile_branch(problem, freed, key, (low, high), _FIXED)
+    if patterns:
+        from .patterns import pattern_branches, require_line
+
+        require_line(problem)
     family = free_family(problem, {key: (low, high)})
     with progress("Following branches") as report, np.errstate(all="ignore"):
         (network, searched), rows = explored(family), []
@@ -111,6 +130,10 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False) -> xr.Dataset:
         ]
         orbits, more_doubts, more_stalls = cycle_branches(family.problem, name, (low, high), hopfs)
         data = data.merge(orbits.rename({name: f"{name}_" for name in orbits.variables if name in data}))
+        stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
+    if patterns:
+        stripes, more_doubts, more_stalls = pattern_branches(family, events, list(map(str, data.variables)))
+        data = data.merge(stripes.rename({name: f"{name}_" for name in stripes.variables if name in data}))
         stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
     details = {"varied": names[0], "fields": " ".join(names[1 : len(family.steady.fields) + 1])}
     details["searched"] = searched

@@ -73,10 +73,10 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
     >>> chart("edwards-npzd-2", ["d=0.8:2:40", "omega=0:2:40"]).growth_rate.plot()
     """
     problem = problem_of(setup)
-    require_uniform(problem, problem.parameters)  # a velocity of 0 may be the very thing that is varied
     given = read_grid(problem, vary)
     if len(given) != 2 or min(map(len, given.values())) < 2:
         raise InputError("vary: a chart needs two parameters with two or more values each, as P=LO:HI:N.")
+    require_uniform(problem.freed(list(given))[0])  # a velocity of 0 may be the very thing that is varied
     family = free_family(problem, {key: (float(v.min()), float(v.max())) for key, v in given.items()})
     axes = list(given.values())
     table = Variables(_FIXED)

@@ -1,17 +1,22 @@
 """The door of every analysis that works mode by mode about a uniform state."""
 
-from collections.abc import Collection
-
+from spatialnpz._analysis.profiles.rows import varies_in_space
 from spatialnpz._errors import BadKey
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import beyond_modes
 from spatialnpz._steady.lags import refuse_events
 
 
-def require_uniform(problem: Problem, varied: Collection[str] = ()) -> Problem:
+def has_uniform_state(problem: Problem) -> bool:
+    """Whatever the values of its free parameters."""
+    coupled = beyond_modes(problem.equations, problem.domain, problem.parameters, problem.free)
+    return not any(coupled) and not varies_in_space(problem)
+
+
+def require_uniform(problem: Problem) -> Problem:
     refuse_events(problem)
     with problem.blame():
-        for key, effect in beyond_modes(problem.equations, problem.domain, problem.parameters, varied):
+        for key, effect in beyond_modes(problem.equations, problem.domain, problem.parameters, problem.free):
             raise BadKey(
                 key,
                 f"{effect}, so the model has no uniform state whose modes can be analysed one by one. Use "

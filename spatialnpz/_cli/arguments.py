@@ -12,7 +12,8 @@ _PURPOSES = {
     "run": "simulate, and write the result",
     "dispersion": "find the rightmost root for each wavenumber",
     "equilibria": "list the uniform equilibria, with their stability",
-    "branch": "follow all equilibria in one parameter, and locate their bifurcations",
+    "steady": "find the steady profile nearest to where the run goes, and its stability",
+    "branch": "follow all equilibria or steady profiles in one parameter, and locate their bifurcations",
     "cycle": "find the periodic orbit that the run settles on",
     "chart": "chart stability in two parameters",
     "sweep": "run every combination of some parameters' values",
@@ -73,6 +74,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     add = commands["branch"].add_argument
     add("--vary", action="append", required=True, metavar="P=LO:HI", help="the parameter and its range")
     add("--cycles", action="store_true", help="also follow periodic orbits from the Hopf points")
+    add("--patterns", action="store_true", help="also follow stripes from the Turing points, on one axis")
 
     for name, how_often in (("chart", "twice"), ("sweep", "once for each parameter")):
         described = f"N even values, or LO:HI:N:log, or A,B,C; give it {how_often}"

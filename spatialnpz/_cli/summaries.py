@@ -24,7 +24,7 @@ _METHODS = {"adams": "Adams", "bdf": "BDF"}
 def summarise(command: str, result: Any) -> None:
     """`result` is a dataset, or for a run its file."""
     _SUMMARIES[command](
-        _without_classes(result) if command in ("dispersion", "equilibria", "cycle") else result
+        _without_classes(result) if command in ("dispersion", "equilibria", "steady", "cycle") else result
     )
 
 
@@ -146,16 +146,38 @@ def _equilibria(data: xr.Dataset) -> None:
         say("No equilibrium was found. If a field may be negative, give it signed = true.")
 
 
+def _steady(data: xr.Dataset) -> None:
+    from spatialnpz._plots.steady.profiles import mean_in_space
+
+    say(data.attrs["title"])
+    parts = [data[name] for name in data.data_vars if name not in ("stable", "growth_rate", "frequency")]
+    if any(part.ndim for part in parts):
+        rows = [
+            (p.name, float(mean_in_space(p, p.dims)), float(p.min()), float(p.max()), _units(p.attrs))
+            for p in parts
+        ]
+        table(["", "mean", "least", "greatest", "units"], rows)
+    else:
+        table(["", "value", "units"], [(part.name, float(part), _units(part.attrs)) for part in parts])
+    growth, frequency = float(data["growth_rate"]), float(data["frequency"])
+    verdict = f"This steady state is {'stable' if data['stable'] else 'not stable'}."
+    if not np.isnan(growth):
+        verdict += f" Its rightmost root has growth_rate {growth:.7g} and frequency {frequency:.7g}."
+    say(verdict)
+
+
 def _branch(data: xr.Dataset) -> None:
     say(data.attrs["title"])
     name, branches = data.attrs["varied"], len(np.unique(data["branch"]))
-    say(f"Followed {branches} {'branch' if branches == 1 else 'branches'} of equilibria in {name}.")
+    states = "equilibria" if "mode" in data else "steady profiles"
+    say(f"Followed {branches} {'branch' if branches == 1 else 'branches'} of {states} in {name}.")
     say(f"Branches were sought {data.attrs['searched']}.")
     if data.sizes["bifurcation"]:
         _columns(data, "kind", "value", "mode", "frequency", "lyapunov")
     else:
         say(f"No bifurcation was found on {'it' if branches == 1 else 'them'}.")
-    for note in sorted(set(data["lyapunov_note"].values[data["kind"].values == "hopf"]) - {""}):
+    notes = data["lyapunov_note"].values[data["kind"].values == "hopf"] if "lyapunov_note" in data else ()
+    for note in sorted(set(notes) - {""}):
         say(f"Where lyapunov is nan at a Hopf point: {note}.")
     if data.sizes.get("orbit"):
         periods = data["orbit_period"].values
@@ -164,6 +186,18 @@ def _branch(data: xr.Dataset) -> None:
         special = data.isel(orbit=~np.isin(data["orbit_kind"].values, ["", "hopf"]))
         if special.sizes["orbit"]:
             _columns(special, "orbit_kind", "orbit_value", "orbit_period")
+    if "pattern_value" in data:
+        _patterns(data)
+
+
+def _patterns(data: xr.Dataset) -> None:
+    if not (count := len(np.unique(data["pattern_branch"]))):
+        say("No pattern was found to leave a Turing point.")
+        return
+    verdict = "Some are" if data["pattern_stable"].any() else "None is"
+    say(f"Followed {count} {'branch' if count == 1 else 'branches'} of patterns. {verdict} stable.")
+    special = data.isel(pattern=data["pattern_kind"].values != "")
+    _columns(special, "pattern_branch", "pattern_mode", "pattern_kind", "pattern_value")
 
 
 def _chart(data: xr.Dataset) -> None:
@@ -212,6 +246,7 @@ _SUMMARIES: dict[str, Callable[[Any], None]] = {
     "sweep": _sweep,
     "dispersion": _dispersion,
     "equilibria": _equilibria,
+    "steady": _steady,
     "branch": _branch,
     "chart": _chart,
     "cycle": _cycle,

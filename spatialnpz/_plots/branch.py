@@ -9,6 +9,7 @@ import numpy as np
 
 from .choices import first_fields, scale
 from .marks import BIFURCATIONS, broken_line, dashed_line, legend, mark
+from .steady.profiles import along_branches, mean_in_space
 from .style import label, note, panels
 
 if TYPE_CHECKING:
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 _DECADES = 300  # the ratio of a range's ends from which its axis is logarithmic
-_CYCLES = "tab:green"
+_CYCLES, _PATTERNS = "tab:green", "tab:purple"
+_EXTREMES = {"color": "0.7", "linewidth": 0.8, "zorder": 1}
 
 
 def diagram(data: xr.Dataset, figure: FigureBase) -> None:
@@ -31,9 +33,15 @@ def diagram(data: xr.Dataset, figure: FigureBase) -> None:
     for panel, name in zip(axes, fields, strict=False):
         if scale(data[name], data[name].values) == "log":
             panel.set_yscale("log", nonpositive="mask")
-        _equilibria(panel, data, parameter.values, data[name].values)
-        if has_orbits and name.endswith(")"):
-            panel.set_title("cycles are drawn for single classes only", fontsize="small")
+        if "mode" in data:
+            _equilibria(panel, data, parameter.values, data[name].values)
+        else:
+            _profiles(panel, data, parameter.values, data[name])
+        if f"pattern_{name}" in data:
+            _patterns(panel, data, data[f"pattern_{name}"])
+        if (has_orbits or "pattern_value" in data) and name.endswith(")"):
+            what = "cycles" if has_orbits else "patterns"
+            panel.set_title(f"{what} are drawn for single classes only", fontsize="small")
         elif has_orbits:
             for extreme in ("min", "max"):
                 _orbits(
@@ -76,6 +84,28 @@ def _equilibria(axes: Axes, data: xr.Dataset, x: np.ndarray, y: np.ndarray) -> N
         mark(axes, x[at], y[at], kind)
 
 
+def _profiles(axes: Axes, data: xr.Dataset, x: np.ndarray, profiles: xr.DataArray) -> None:
+    """The mean, and in grey the least and the greatest."""
+    stable, branches = data["stable"].values.astype(bool), data["branch"].values
+    values, mean = profiles.values.reshape(len(x), -1), mean_in_space(profiles, profiles.dims[1:])
+    for y in (values.min(axis=1), values.max(axis=1)) if profiles.ndim > 1 else ():
+        broken_line(axes, x, y, branches[1:] == branches[:-1], label="least and greatest", **_EXTREMES)
+    _by_stability(axes, x, mean, branches, stable[1:] | stable[:-1], "profile (mean)", color="black")
+    for kind in dict.fromkeys(data["kind"].values):
+        at = data["at_point"].values[data["kind"].values == kind]
+        mark(axes, x[at], mean[at], kind)
+
+
+def _patterns(axes: Axes, data: xr.Dataset, profiles: xr.DataArray) -> None:
+    """The least and the greatest of each."""
+    x, kinds, stable = (data[f"pattern_{name}"].values for name in ("value", "kind", "stable"))
+    solid = stable[1:].astype(bool) | stable[:-1].astype(bool)
+    for y in (profiles.values.min(axis=-1), profiles.values.max(axis=-1)):
+        _by_stability(axes, x, y, data["pattern_branch"].values, solid, "pattern", color=_PATTERNS)
+        for kind in sorted(set(kinds) - {"", "turing"}):
+            mark(axes, x[kinds == kind], y[kinds == kind], kind)
+
+
 def _orbits(axes: Axes, data: xr.Dataset, values: xr.DataArray) -> None:
     x, y, stable = data["orbit_value"].values, values.values, data["orbit_stable"].values.astype(bool)
     kinds, families = data["orbit_kind"].values, data["orbit_branch"].values
@@ -88,4 +118,4 @@ def _orbits(axes: Axes, data: xr.Dataset, values: xr.DataArray) -> None:
         mark(axes, x[kinds == kind], y[kinds == kind], symbol)
 
 
-KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {"diagram": diagram}
+KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {"diagram": diagram, "profiles": along_branches}

@@ -110,7 +110,11 @@ def with_stand_ins(
         each = count <= MOST_FIELDS and name in drawn and not with_spectra
         members = _members(data, name, chosen, each)
         new |= members | {total_name(name): total(data[name])}
-        stand_ins[name] = [one for one in members if one.endswith("]")] if each else [total_name(name)]
+        stand_ins[name] = (
+            [one for one in members if one.startswith(name) and one.endswith("]")]
+            if each
+            else [total_name(name)]
+        )
         if command == "run":
             new[name] = _spectrum(data[name])
     data = data.assign(new)
@@ -122,14 +126,14 @@ def with_stand_ins(
 
 
 def _members(data: xr.Dataset, name: str, chosen: list[str], each: bool) -> dict[str, xr.DataArray]:
-    """With their extremes on cycles, where the dataset has those."""
+    """With their extremes on cycles and their patterns, where the dataset has those."""
     if not each and not any(one.startswith(f"{name}[") for one in chosen):
         return {}
     return {
-        name + place + suffix: member
-        for suffix in ("", "_min", "_max")
-        if name + suffix in data
-        for place, member in spread_out(data[name + suffix]).items()
+        prefix + name + place + suffix: member
+        for prefix, suffix in (("", ""), ("", "_min"), ("", "_max"), ("pattern_", ""))
+        if prefix + name + suffix in data
+        for place, member in spread_out(data[prefix + name + suffix]).items()
         if each or name + place in chosen
     }
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure, FigureBase
 
-_COMMANDS = ("run", "sweep", "dispersion", "equilibria", "branch", "chart", "cycle")
+_COMMANDS = ("run", "sweep", "dispersion", "equilibria", "steady", "branch", "chart", "cycle")
 
 
 def plot(

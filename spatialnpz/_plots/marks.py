@@ -22,6 +22,7 @@ _MARKS = {
     "fold": ("fold", "o", "tab:blue", "tab:blue"),
     "transcritical": ("transcritical", "^", "dimgray", "white"),
     "turing": ("Turing", "D", "tab:purple", "tab:purple"),
+    "branch-point": ("branch point", "X", "dimgray", "white"),
     "fold of cycles": ("fold of cycles", "o", "tab:green", "white"),
     "period-doubling": ("period doubling", "v", "black", "tab:green"),
     "torus": ("torus", "P", "black", "tab:green"),

@@ -260,6 +260,7 @@ def _idle_forcing(problem: Problem, balances: Sequence[Expr], unknowns: Sequence
                 f"fields.{name}.rate" if family_of(name) in problem.document["fields"] else "stages",
                 f"depends on {'time t' if axis == 't' else axis}{through}, "
                 f"so the model has no {'steady' if axis == 't' else 'uniform steady'} state to analyse or to "
-                "use as NAME_eq. Put a constant in place of the forcing, or start a run from numbers.",
+                "use as NAME_eq. Put a constant in place of the forcing, or start a run from numbers."
+                + ("" if axis == "t" else " `steady` finds its steady profile."),
             )
     return forcing

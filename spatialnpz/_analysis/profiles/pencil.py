@@ -1,0 +1,123 @@
+"""The matrix T(σ) = σ E - J - Σ K(σ) B, which is singular where a perturbation can grow as exp(σ t)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spatialnpz._model.kernels import Gamma, Kernel
+
+from .factors import Factors, Pattern
+
+_RESOLUTION = 1e-11  # of the fastest rate: rounding and differences blur a root by about a tenth of this
+_TURN = 1e-5  # radians of the longest memory, over which its derivative is taken
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a row recalls of its drive. It spreads mode by mode with a `decay`, or else by a `journey`."""
+
+    place: slice
+    kernel: Kernel
+    pending: bool
+    decay: Any = 0.0
+    modes: np.ndarray | None = None
+    journey: Any = None
+
+    def response(self, sigma: complex) -> Any:
+        return (self.kernel.survival_transform if self.pending else self.kernel.transform)(sigma + self.decay)
+
+    def steady(self) -> Any:
+        if self.modes is not None:
+            return self.modes.T @ (np.real(self.response(0j))[:, None] * self.modes)
+        unit = sparse.eye_array(self.place.stop - self.place.start)
+        return float(np.real(self.response(0j))) * (unit if self.journey is None else self.journey)
+
+
+class Pencil:
+    """In unknowns divided by their `sizes`. Far to the right its determinant grows as σ to the `degree`.
+
+    pace        the fastest rate; no root is known more closely than the `resolution`
+    ceiling     beyond this only the `degree` shows
+    floor       the real part of the rightmost pole of a memory
+    longest     the longest mean of a memory
+    """
+
+    def __init__(
+        self,
+        instant: sparse.csr_array,
+        memories: Sequence[tuple[Memory, sparse.csr_array]],
+        dynamic: np.ndarray,
+        sizes: np.ndarray,
+        cells: int,
+        degree: int,
+        fastest_cycle: float,
+    ) -> None:
+        self.size, self.sizes, self.degree, self.fastest_cycle = len(sizes), sizes, degree, fastest_cycle
+        self.dynamic = dynamic
+        first, diagonal = instant.tocoo(), np.arange(self.size)
+        parts = [(diagonal, diagonal), (first.row, first.col)]
+        self._memories: list[tuple[Memory, np.ndarray]] = []
+        for memory, slopes in memories:
+            if memory.modes is None:
+                block = (slopes if memory.journey is None else memory.journey @ slopes).tocoo()
+                rows, columns, values = block.row, block.col, block.data
+            else:
+                used = np.unique(slopes.indices)
+                rows, columns = np.repeat(np.arange(cells), len(used)), np.tile(used, cells)
+                values = memory.modes @ slopes[:, used].toarray()
+            parts.append((memory.place.start + rows, columns))
+            self._memories.append((memory, values))
+        keys, where = np.unique(
+            np.concatenate([rows.astype(np.int64) * self.size + columns for rows, columns in parts]),
+            return_inverse=True,
+        )
+        self._rows, self._columns = np.divmod(keys, self.size)
+        self._diagonal, own, *self._places = np.split(where, np.cumsum([len(rows) for rows, _ in parts[:-1]]))
+        self._units = sizes[self._columns] / sizes[self._rows]
+        self._instant = np.bincount(own, first.data, len(keys))
+        self._pattern = Pattern(self._rows, self._columns, self.size, cells)
+        self.cost = self._pattern.cost
+
+        norm = float(np.max(np.bincount(self._rows, np.abs(self.entries(0j)), self.size) * dynamic))
+        self.pace = max(np.abs(instant.diagonal() * dynamic).max(), fastest_cycle, 1e-6 * norm) or 1.0
+        self.resolution, self.ceiling = _RESOLUTION * self.pace, 100 * self.size * max(norm, self.pace)
+        kernels = [memory.kernel for memory, _ in memories]
+        self.floor = max((-kernel.rate for kernel in kernels if isinstance(kernel, Gamma)), default=-math.inf)
+        self.longest = max((float(kernel.mean) for kernel in kernels), default=0.0)
+        self.has_memory = bool(kernels)
+
+    def entries(self, sigma: complex, share: float = 1.0) -> np.ndarray:
+        """Of T(σ), with only a `share` of each memory."""
+        values = -self._instant.astype(complex)
+        values[self._diagonal] += sigma * self.dynamic
+        for (memory, block), places in zip(self._memories if share else (), self._places, strict=False):
+            response = share * memory.response(complex(sigma))
+            if memory.modes is None:
+                values[places] -= response * block
+            else:
+                spread = (response[:, None] * block).view(float)  # real products are four times as quick
+                values[places] -= (memory.modes.T @ spread).view(complex).ravel()
+        return values * self._units
+
+    def factored(self, sigma: complex, share: float = 1.0) -> Factors | None:
+        """None if it is singular or undefined."""
+        values = self.entries(sigma, share)
+        return self._pattern.factored(values) if np.isfinite(values).all() else None
+
+    def matrix(self, entries: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((entries, (self._rows, self._columns)), (self.size, self.size))
+
+    def slope(self, sigma: complex) -> sparse.csr_array:
+        """T'(σ)"""
+        values = np.zeros(len(self._rows), complex)
+        if self.longest:
+            step = _TURN / self.longest
+            values = (self.entries(sigma + step) - self.entries(sigma - step)) / (2 * step)
+        values[self._diagonal[self.dynamic > 0]] = 1
+        return self.matrix(values)

@@ -1,0 +1,143 @@
+"""Stocks that a closed system keeps, declared or not, with what lies in its pools and waits in its delays.
+
+Each makes the steady states a family, with a root of 0. So it gets an equation of its own, and an unknown
+source that is spread over one field and is 0 at a solution. That takes the root away and leaves the others.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space, qr
+
+from spatialnpz._model.expressions.calculus import derivative, rounding_scale
+from spatialnpz._model.expressions.graph import ZERO, Evaluator, symbol
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.grids import make_grid
+from spatialnpz._solver.setup.balance import StartingState
+from spatialnpz._solver.simulation import Simulation
+
+from .balance import Balance
+from .rows import Row, Rows
+
+_SPARE_TRIALS = 8  # random states, beyond one for each part of a stock
+_DECADES = 2  # either side of a row's size, over which a stock is tried for a leak that starts at a threshold
+_NEARBY = 0.999  # times a parameter
+_ROUNDING = 1e-12  # of the terms that cancel in a stock's rate
+
+
+class Stocks:
+    """`rows` are the model's with those of its stocks added, and `balance` gives their equations."""
+
+    def __init__(self, plain: Rows, problem: Problem, sizes: np.ndarray) -> None:
+        self._plain, self._sizes = plain, sizes
+        self._parts = [
+            index
+            for index, row in enumerate(plain.rows)
+            if row.kind == "rate"
+            or (row.kind == "delayed" and row.delay and all(w.kind == "closed" for w in row.delay.walls))
+        ]
+        self._weights = self._conserved(Balance(plain, problem))
+        changing = [plain.rows[index].kind == "rate" for index in self._parts]
+        held = self._weights * sizes[self._parts] * changing
+        self._pivots = qr(held, pivoting=True)[2][: len(held)] if len(held) else np.zeros(0, int)
+        self.rows = self._extended() if len(held) else plain
+        self._weights = self._normal(self._weights)
+        self._is_fixed = not (len(held) and problem.free) or self._stays(problem)
+
+    def _normal(self, weights: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(weights[:, self._pivots], weights)
+
+    def _weights_at(self, problem: Problem) -> np.ndarray:
+        weights = self._conserved(Balance(self._plain, problem), thorough=False)
+        # There are more only where a flux is switched off.
+        return self._normal(weights) if len(weights) == len(self._weights) else self._weights
+
+    def _stays(self, problem: Problem) -> bool:
+        """Whether the weights are the same at another value of the free parameter."""
+        other = problem.overridden({name: _NEARBY * problem.parameters[name] for name in problem.free})
+        weights = self._normal(found) if len(found := self._conserved(Balance(self._plain, other))) else found
+        return weights.shape == self._weights.shape and np.allclose(weights, self._weights, 1e-9, 1e-12)
+
+    def _conserved(self, balance: Balance, thorough: bool = True) -> np.ndarray:
+        """Weights (stock x part) with which the mean rates of the parts cancel in any state."""
+        rows, domain, random = self._plain.rows, balance.domain, np.random.default_rng(0)
+        terms = Evaluator([rounding_scale(row.drive) for row in rows])
+        free = [i for i, row in enumerate(rows) if row.kind in ("rate", "delayed", "pending")]
+        ramp, changes, scales = np.linspace(0, 3, domain.size), [], []
+        for trial in range(2 * (len(self._parts) + _SPARE_TRIALS) if thorough else len(self._parts) + 2):
+            common = 10 ** random.uniform(-_DECADES, _DECADES) if trial % 2 else 1.0
+            waves = np.cos(
+                np.outer([rows[i].anchor is None for i in free], ramp) + random.uniform(0, 7, (len(free), 1))
+            )
+            values = (
+                common * self._sizes[free, None] * random.uniform(0.3, 1, (len(free), 1)) * (1 + waves / 2)
+            )
+            y = balance.completed({rows[i].name: row for i, row in zip(free, values, strict=True)})
+            waiting = y * np.array([[row.kind == "delayed"] for row in rows])
+            rates, moved = balance.drives(y) - waiting, balance.transport(y)
+            scale = balance.evaluated(terms, y) + np.abs(moved) + waiting
+            if np.isfinite(rates + scale).all():
+                changes.append(domain.mean(rates[self._parts]))
+                scales.append(domain.mean(scale[self._parts]))
+        if len(changes) <= len(self._parts):
+            return np.zeros((0, len(self._parts)))
+        units = np.median(scales, axis=0) + (np.median(scales, axis=0) == 0)
+        relative = (
+            np.array(changes) / units / ((np.array(scales) / units).max(axis=1, keepdims=True) + 1e-300)
+        )
+        # The last row and column set the scale, should all of it be rounding.
+        padded = np.pad(relative, (0, 1))
+        padded[-1, -1] = 1
+        basis = null_space(padded, _ROUNDING).T[:, :-1]
+        return np.where(np.abs(basis) > _ROUNDING, basis, 0) / units
+
+    def _extended(self) -> Rows:
+        rows, amounts = list(self._plain.rows), []
+        for index, weights in zip(self._parts, self._weights.T, strict=True):
+            row = rows[index]
+            name = row.delay.pending if row.delay and row.kind == "delayed" else row.name
+            if weights.any() and name not in self._plain.names:
+                rows.append(Row(name, "pending", row.drive, delay=row.delay))
+            amounts.append(symbol(name) if weights.any() else ZERO)
+        for stock, pivot in enumerate(self._pivots):
+            index, source, mean = self._parts[pivot], symbol(f"#source{stock}"), symbol(f"#stock{stock}")
+            rows[index] = replace(rows[index], drive=rows[index].drive + source)
+            held = sum((symbol(f"#weight{stock},{k}") * amount for k, amount in enumerate(amounts)), ZERO)
+            rows.append(Row(mean.name, "mean", held))
+            rows.append(Row(source.name, "value", source + (symbol(f"#amount{stock}") - mean), -1))
+        return replace(self._plain, rows=tuple(rows), stocks=len(self._pivots))
+
+    def balance(self, problem: Problem) -> Balance:
+        """Each stock is that of the start. As a parameter varies, a declared total is its own parameter."""
+        balance = Balance(self.rows, problem)
+        if not self.rows.stocks:
+            return balance
+        weights = self._weights if self._is_fixed else self._weights_at(problem)
+        for stock, amount in enumerate(weights @ self._start(problem)):
+            balance.values |= {f"#weight{stock},{k}": weight for k, weight in enumerate(weights[stock])}
+            balance.values[f"#amount{stock}"] = amount
+        return balance
+
+    def _start(self, problem: Problem) -> np.ndarray:
+        """The mean of each part."""
+        rows, totals = [self._plain.rows[index] for index in self._parts], problem.equations.conserved
+        # What a part holds of a field or a pending(), for each unit of its own. Links share theirs evenly.
+        names = [row.delay.pending if row.delay else row.name for row in rows]
+        shares = np.array([1 / names.count(name) for name in names])
+        rates = np.array(
+            [-problem.value(derivative(row.drive, row.name)) if row.feeder else 1 for row in rows]
+        )
+        declared = [[problem.value(derivative(total, name)) for name in names] for total in totals.values()]
+        amounts = np.zeros(len(rows))
+        if not problem.free or len(totals) < self.rows.stocks:
+            starting = StartingState(problem, make_grid(problem, int(not self.rows.on_modes)), Simulation)
+            found = dict(starting.fields)
+            for delay in (d for d in problem.equations.delays if d.name in starting.delay_pasts):
+                found[delay.pending] = starting.grid.to_cells(starting.delay_pasts[delay.name].pending())
+            amounts = shares * [problem.domain.mean(found[name]) if name in found else 0 for name in names]
+        if problem.free and totals:
+            wanted = [problem.value(problem.parameter_formula(name)) for name in totals]
+            amounts += np.linalg.lstsq(declared, wanted - np.dot(declared, amounts), rcond=None)[0]
+        return amounts * rates

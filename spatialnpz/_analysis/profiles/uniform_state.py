@@ -1,0 +1,64 @@
+"""The uniform equilibrium nearest to where a run goes, and its rightmost root over the modes of the grid."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from spatialnpz._analysis.orbits.totals import declared, undeclared_totals
+from spatialnpz._analysis.spectrum.counting import count_right
+from spatialnpz._analysis.spectrum.linearisation import Linearisation
+from spatialnpz._analysis.spectrum.roots import find_roots
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._steady.crowded import search_of
+from spatialnpz._steady.equations import steady_of
+from spatialnpz._steady.reference import THOROUGH_STARTS
+
+from .settling import Course
+
+_FAINT = 1e-4  # of a field's start: what is smaller is near 0
+_MARGIN = 1e-6  # relative, by which another mode's root must lie further right
+
+
+def nearest_equilibrium(problem: Problem, course: Course) -> tuple[Problem, np.ndarray] | None:
+    """With the problem whose totals are those of the run. None if no isolated one is found."""
+    if any(not np.isclose(total, problem.parameters[name], 1e-9, 0) for name, total in course.totals.items()):
+        problem = problem.overridden(course.totals)
+    if (totals := undeclared_totals(problem, steady_of(problem))) and (found := declared(problem, totals)):
+        problem = found[0]
+    [candidates] = search_of(problem, problem.parameters, THOROUGH_STARTS).everything()
+    names = [field.name for field in steady_of(problem).fields]
+    late = np.array([course.late[name].mean(axis=1) for name in names])
+    means, faint = late.mean(axis=1), _FAINT * np.array([np.abs(course.start[name]).max() for name in names])
+    rising = (np.diff(late) > 0).all(axis=1) & (late[:, 0] > 0)
+
+    def distance(state: np.ndarray) -> float:
+        own = state[: len(names)]
+        gaps = np.abs(own - means) / (np.abs(own) + np.abs(means) + faint + 1e-300)
+        return float(np.sum(gaps + 2 * (rising & (own < late[:, 0]) & (own == 0))))  # it is leaving 0
+
+    best = min(candidates, key=lambda one: distance(one.state), default=None)
+    return (problem, best.state) if best and best.isolated else None
+
+
+def rightmost_mode(problem: Problem, state: np.ndarray) -> tuple[complex, bool, bool]:
+    """The root, whether none lies right of it, and whether every mode decays."""
+    linearisation = Linearisation(problem, state)
+    spectrum = find_roots(linearisation.mode())
+    root, stable, squares = (
+        spectrum.rightmost,
+        spectrum.stable,
+        np.unique(problem.domain.squared_wavenumbers)[1:],
+    )
+    while len(squares) and not math.isnan(root.real):
+        modes = linearisation.mode(squares, constrained=False)
+        line = root.real + _MARGIN * (abs(root) + 1e-3 * float(np.max(linearisation.mode().pace)))
+        counts = np.broadcast_to(count_right(modes, line), squares.shape)
+        if not (counts > 0).any():
+            return root, not counts.any(), stable
+        squares = squares[counts != 0]
+        middle = np.flatnonzero(counts[counts != 0] > 0)[np.count_nonzero(counts > 0) // 2]
+        spectrum = find_roots(linearisation.mode(float(squares[middle]), constrained=False))
+        root, stable, squares = spectrum.rightmost, stable and spectrum.stable, np.delete(squares, middle)
+    return root, not math.isnan(root.real), stable

@@ -1,0 +1,53 @@
+"""A door for analysis: what the finite volumes do to given profiles, with time standing still."""
+
+import ctypes
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spatialnpz._model.equations import Equations, Field
+from spatialnpz._model.expressions.graph import ONE
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.balance import StartingState
+from spatialnpz._solver.setup.workspace import build_workspace
+
+from .grids import make_grid
+from .layout import CHECK_GRID, EVALUATE, FLOOR, STEP
+from .simulation import Simulation
+
+_Request = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
+
+
+class FrozenVolumes:
+    """The compiled right-hand side of these fields, with the problem's domain, parameters and data."""
+
+    def __init__(self, problem: Problem, fields: Sequence[Field]) -> None:
+        whole, problem = problem, object.__new__(Problem)  # a copy would read the run file again
+        vars(problem).update(vars(whole), _remembered={})
+        problem.equations = Equations(tuple(fields), (), (), {}, parameters=problem.equations.parameters)
+        problem.start = type(problem.start)({field.name: ONE for field in fields}, {})
+        problem.solver = replace(problem.solver, threads=1, space="cells")
+        self._grid = make_grid(problem, 1)
+        self._w, _ = build_workspace(Assembly(StartingState(problem, self._grid, Simulation)), np.zeros(1))
+        self._ask = _Request(self._w.grid_function)
+        self._jumps = [watch for watch in self._w.guards.watches if watch.kind in (STEP, FLOOR)]
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Each field's rate and transport (field x cell), from its values."""
+        w = self._w
+        w.cells[: w.fields, : w.entries] = values
+        self._ask(w.address, EVALUATE)
+        for watch in self._jumps:  # the formulas read a jump's side, inner ones first
+            argument = np.nan_to_num(w.forcing[watch.row, : watch.count])
+            watch.side[:] = argument >= 0 if watch.kind == STEP else np.floor(argument)
+            self._ask(w.address, EVALUATE)
+        return w.forcing[w.channel[: w.fields], : w.entries]
+
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        """The grid's own estimate of each field's error, as a share of its largest value."""
+        self(values)
+        self._grid.struct.roughest[:] = 0
+        self._ask(self._w.address, CHECK_GRID)
+        return np.fmax(self._grid.struct.roughest[:, 0], 0)
