@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from spatialnpz._model.transport import beyond_modes
 from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.space.mixed import SMALLEST_TRUSTED
 
 from .core.seams import Method
-from .core.symptoms import GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST, STILL
+from .core.symptoms import A_SERIES, GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST, STILL
 from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, NOT_FINITE, OTHER_METHOD, STAGE, Workspace
 
 # In tolerances, and well above what good runs reach, since both are crude bounds.
@@ -16,7 +17,10 @@ _TAIL_MATTERS = 1e4
 _MISCOUNT = 1e3
 _LEAST_MISCOUNT = 1e-6  # of a stage's total, however tight the tolerance
 _NARROW_COHORT = 1e-6  # of the maturity, and of the speed
-_A_SERIES = 20  # saved times; fewer are read as snapshots, not as a curve
+_PRODUCTS_UNDERFLOW = 1e-150
+_LOST_GROWTH = 20.0  # e-folds, which carry rounding errors, or those of the steps, to a visible size
+_ABOVE_TRACE = 1e4
+_MOST_MODES = 1000
 _HIDDEN_SHARE = 0.1  # of the saved span, over which an oscillation was too fast for it
 _VISIBLE = 0.02  # of a field's range
 
@@ -40,9 +44,27 @@ def _collapsed_stage(w: Workspace, assembly: Assembly) -> str:
     return ""
 
 
+def _underflowing(w: Workspace, assembly: Assembly) -> str:
+    if not (w.worst < w.fields and 0 < w.size[w.worst] < _PRODUCTS_UNDERFLOW):
+        return ""
+    return (
+        f"At t = {w.time:.9g} {assembly.inputs[w.worst]} has fallen to {w.size[w.worst]:.1g}, where "
+        "products of such numbers underflow and the rates are noise. It is extinct: end the run sooner, or "
+        "add a small constant to any denominator that vanishes with it."
+    )
+
+
 def failure(w: Workspace, assembly: Assembly, status: int) -> str:
     name, role = _culprit(w, assembly)
     when = f"t = {w.time:.9g}"
+    if w.guards.stuck:
+        return (
+            f"At {when} the state begins to slide along a switch that lies in a diffusivity or a velocity, "
+            "or that depends on above(), integral(), top() or bottom(). That cannot be followed. Smooth the "
+            "switch, as in (1 + tanh((a - b)/width))/2 for a > b."
+        )
+    if tiny := _underflowing(w, assembly):
+        return tiny
     if status == OTHER_METHOD:
         return (
             f'At {when} the state begins to slide along a switch, which solver.method = "adams" cannot '
@@ -74,7 +96,7 @@ def failure(w: Workspace, assembly: Assembly, status: int) -> str:
 
 
 def stall(w: Workspace, assembly: Assembly, step: float) -> str:
-    return (
+    return _underflowing(w, assembly) or (
         f"At t = {w.time:.9g} {_culprit(w, assembly)[0]} holds the step at {step:.2g}, so the run would "
         "never end. Its rate switches back and forth, or oscillates very fast"
         + ("." if w.may_change or w.implicit else ', or is stiff: use solver.method = "auto".')
@@ -88,7 +110,8 @@ def doubts(w: Workspace, assembly: Assembly, method: Method) -> list[str]:
         *_dropped_tails(w, assembly),
         *_miscounts(w, assembly),
         *_aliasing(w, assembly),
-        *_amplification(w, method),
+        *_amplification(w, method, assembly),
+        *_other_symptoms(w, assembly),
     ]
 
 
@@ -115,11 +138,11 @@ def _miscounts(w: Workspace, assembly: Assembly) -> Iterator[str]:
 
 
 def _aliasing(w: Workspace, assembly: Assembly) -> Iterator[str]:
-    if w.save_count < _A_SERIES:
+    if w.save_count < A_SERIES:
         return
     gap = w.symptoms.save_gap
     for name, swing in zip(assembly.inputs, w.symptoms.swings.tolist(), strict=False):
-        if swing[HIDDEN] < gap * max(_HIDDEN_SHARE * w.save_count, _A_SERIES / 2):
+        if swing[HIDDEN] < gap * max(_HIDDEN_SHARE * w.save_count, A_SERIES / 2):
             continue
         if swing[HIDDEN_HEIGHT] / swing[HIDDEN] > _VISIBLE * (swing[GREATEST] - swing[LEAST]):
             period = 2 * swing[HIDDEN] / swing[HIDDEN_TURNS]
@@ -131,7 +154,7 @@ def _aliasing(w: Workspace, assembly: Assembly) -> Iterator[str]:
             return
 
 
-def _amplification(w: Workspace, method: Method) -> Iterator[str]:
+def _amplification(w: Workspace, method: Method, assembly: Assembly) -> Iterator[str]:
     still, grown = w.symptoms.amplified
     mend = "Start further from it, or lower solver.rtol."
     if grown < np.inf:
@@ -140,8 +163,49 @@ def _amplification(w: Workspace, method: Method) -> Iterator[str]:
             f"t = {grown:.6g} it has left it. The disturbance that grew was too small for the error control, "
             f"so its size and timing are not to be trusted. {mend}"
         )
-    elif grown == np.inf and (rate := method.hidden_growth()) * w.time > np.log(STILL):
+    elif method.hidden_growth(lambda: _mode_decays(assembly)) > np.log(STILL):
         yield (
-            f"The run ends on an unstable equilibrium, where disturbances grow at the rate {rate:.3g}. The "
-            f"implicit method damps those that are below solver.rtol. {mend}"
+            "The run rests on an unstable equilibrium, or drifts along one. The implicit method damps the "
+            f"disturbances that would take it away, since they are below solver.rtol. {mend}"
         )
+
+
+def _mode_decays(assembly: Assembly) -> np.ndarray | None:
+    """How diffusion damps each state in each of the lowest modes, if a uniform state has such modes."""
+    problem, domain = assembly.problem, assembly.problem.domain
+    if domain.size == 1:
+        return np.zeros((1, len(assembly.states)))
+    if any(beyond_modes(problem.equations, domain, problem.parameters)):
+        return None
+    owners = {owner.name: owner for owner in problem.equations.carried}
+    # A start that is exactly uniform stays so.
+    seeded = (
+        any(np.ptp(state.start) for state in assembly.states)
+        if assembly.on_cells
+        else any(state.start[1:].any() for state in assembly.states)
+    )
+    squares = np.unique(domain.squared_wavenumbers)[:_MOST_MODES] if seeded else np.zeros(1)
+    return np.outer(
+        squares,
+        [problem.value(owners[state.owner].diffusivity) if seeded else 0 for state in assembly.states],
+    )
+
+
+def _other_symptoms(w: Workspace, assembly: Assembly) -> Iterator[str]:
+    if w.guards.ambiguous < np.inf:
+        yield (
+            f"From t = {w.guards.ambiguous:.6g} the state slides along two switches at once that multiply "
+            "each other. The equations do not say how the flows are then shared, and conditions that "
+            "exclude each other need not add up to 1. Write the choice as a smooth function."
+        )
+    for field, (name, poised) in enumerate(zip(assembly.inputs, w.symptoms.poised.tolist(), strict=False)):
+        if poised > _LOST_GROWTH:
+            yield (
+                f"A front in {name} runs into an unstable value other than 0, where the tiny departures "
+                "that set its speed are lost in rounding. Write the equation for the departure instead."
+            )
+        if 0 < w.guards.peak[field] < _ABOVE_TRACE * w.guards.trace[field]:
+            yield (
+                f"{name} never rises far above {w.guards.trace[field]:.1g}, below which the root in its "
+                "rate is not followed. Start it from its own scale, or lower solver.rtol."
+            )

@@ -127,10 +127,14 @@ class Watch(Struct):
     count: int  # 1 if it is the same in all cells
     past: Rows  # its values at the last two accepted points
     sharpness: float
+    near: float  # a movement of less than near + far |value| leaves ample room
+    far: float
     noise: float
     # Switches. The formulas read the side in place of a jump, so that a step can overshoot it smoothly.
     located: int
-    slides: int  # whether the state can be held on it
+    slides: int  # 1 if the state can be held on it; 2 if it can, but the Jacobian does not know how
+    joint: int  # whether it is multiplied by another
+    offset: float  # its value on the ramp where its argument is 0
     side: Floats
     band: Floats  # while the state slides, the slope of the narrow ramp that stands for the jump; else 0
     # Moving lags. The side is the piece between two of these break points, of which the outer are infinite.
@@ -150,6 +154,7 @@ class Guards(Struct):
     # What the trial step met.
     room: float  # how many times as long it could have been; below 1, it was too long
     at_pole: int
+    near_pole: int
     shaken: int  # set when a Jacobian may have changed much
     kinks: Floats  # the fraction of the step at which each cell passed a switch, or 0
     kinked: int
@@ -160,10 +165,14 @@ class Guards(Struct):
     arrived: int  # it ends on that switch
     flips: int  # of switches, since time last moved on
     sliding: int  # cells
+    caught: Ints  # in each cell, the row of a switch that has just been found to hold the state, or 0
+    stuck: int  # set when the state is held on a switch that it cannot be followed along
+    ambiguous: float  # when it first slid along two joint switches at once
     # Fields that must not fall below 0 unless their own equation takes them there.
     positive: Ints
     peak: Floats
     negligible: Floats
+    trace: Floats  # what counts as nothing, of a field that a root drives to zero
 
 
 class Symptoms(Struct):
@@ -174,6 +183,9 @@ class Symptoms(Struct):
     least_pace: float  # the slowest relative change since the last break point, and when
     stillest: float
     at_rest: Floats  # each field's size then
+    alone: Ints  # for each field: whether its rate depends on no other, and on no memory
+    poised: Floats  # e-folds of growth from an unstable value other than 0, ahead of a front
+    checked: float
     amplified: Floats  # when a disturbance below the tolerance began to grow, and when it had
 
 
@@ -249,6 +261,8 @@ class Workspace(Struct):
     sums: Rows  # for each block: each row's error, then each row's size
     fixed_size: Floats
     size: Floats
+    last_size: Floats
+    least_size: Floats  # against which a row is measured, however small it is
     floor: Floats
     noise: Floats
     tolerance: Floats

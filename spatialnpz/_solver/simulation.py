@@ -111,7 +111,7 @@ class Simulation:
         with helpers(w.team, lambda thread: self._advance(w.address, thread)):
             self._run_slice()
         self._check_pace()
-        if w.going_back or (self.failure and self._grid.has_faltered()):
+        if w.going_back or (self.failure and self._grid.has_faltered(w)):
             self._begin(self._attempt + 1)
             w = self._w
         times = self.times[w.saved - w.recorded : w.saved]

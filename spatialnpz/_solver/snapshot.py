@@ -15,10 +15,11 @@ _SHARED = (
     *("at_break", "next_stop", "next_corner", "carrier_next", "size", "floor", "noise"),
     *("steps", "rejections", "evaluations"),
     *("last_step", "break_level", "changing", "roughness", "patience", "transport_rate", "tolerance"),
+    *("least_size", "last_size"),
 )
 _ROWS = ("solution", "forcing")
-_OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "positive", "peak", "negligible")
-_OF_SYMPTOMS = ("swings", "least_pace", "stillest", "at_rest", "amplified")
+_OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "ambiguous", "positive", "peak", "negligible")
+_OF_SYMPTOMS = ("swings", "least_pace", "stillest", "at_rest", "poised", "checked", "amplified")
 _OF_TRACK = ("forgotten", "strayed", "largest", "next_break", "passed_mark", "arriving")
 
 

@@ -193,3 +193,54 @@ def test_a_sudden_crash_keeps_its_digits():
 def test_a_random_food_web_is_right_or_warned_of(seed, form):
     word, detail = random_models.outcome(seed, form)
     assert word != "WRONG", detail
+
+
+@pytest.mark.parametrize("start", [0.5, 1])
+def test_every_spelling_of_a_threshold_slides_together(start):
+    rates = {"N": "N*(1 - N) - 0.4*(N > 0.5)", "C": "(N < 0.5) + step(2*N - 1)", "D": "if(N < 0.5, 0, 0.4)"}
+    result = run(equations(rates, {"N": start, "C": 0, "D": 0}, 50, 1e-8, time={"save_every": 10}))
+    assert final(result, "C") == pytest.approx(50, rel=1e-7)
+    assert float(result.D.diff("time")[-1]) == pytest.approx(2.5, rel=1e-7)
+
+
+@pytest.mark.parametrize("first, second", [("A > B", "B > A"), ("A >= max(A, B)", "B >= max(A, B)")])
+def test_a_predator_that_switches_holds_its_prey_equal(first, second):
+    rates = {
+        "A": f"A*(1 - A - ({first})*Z)",
+        "B": f"B*(0.8*(1 - B) - ({second})*Z)",
+        "Z": "Z*(0.5*max(A, B) - 0.2)",
+    }
+    result = run(equations(rates, {"A": 1, "B": 0.5, "Z": 0.1}, 500, 1e-8))
+    assert [final(result, name) for name in "ABZ"] == pytest.approx([0.4, 0.4, 1.08], rel=1e-6)
+
+
+def test_sliding_where_two_switches_multiply_is_warned_of():
+    rates = {"u": "0.2 - (u > 0.5)*(1 + (v > 0.5))", "v": "0.2 - (v > 0.5)"}
+    with pytest.warns(npz.AccuracyWarning, match="two switches at once"):
+        run(equations(rates, {"u": 0, "v": 0.1}, 5, 1e-8))
+
+
+def test_sliding_at_a_threshold_of_zero():
+    result = run(equations({"N": "0.1 - (N > 0)*P", "P": "(N > 0)*P - 0.2*P"}, {"N": 1, "P": 0.1}, 200, 1e-8))
+    assert 0 <= result.N.min() <= final(result, "N") < 1e-7
+    assert final(result, "P") == pytest.approx(0.5, rel=1e-7)
+    assert abs(final(run(equations({"u": "0.5*sin(t) - sign(u)"}, {"u": 1}, 30, 1e-8)), "u")) < 1e-7
+
+
+def test_sliding_at_a_tight_tolerance():
+    rates = {"N": "N*(1 - N)*(1 + 0.5*sin(t)) - 0.4*(N > 0.5)", "C": "0.4*(N > 0.5)"}
+    result = run(equations(rates, {"N": 0.5, "C": 0}, 10, 1e-12))
+    assert final(result, "C") == pytest.approx(2.5 + (1 - math.cos(10)) / 8, abs=3e-9)
+
+
+def test_a_switch_whose_argument_comes_to_rest_on_zero():
+    result = run(equations({"u": 1, "G": "max(0, 1 - u) > 0"}, {"u": 0, "G": 0}, 10))
+    assert final(result, "G") == pytest.approx(1, rel=1e-10)
+
+
+@pytest.mark.parametrize("supply", ["max(0, sin(t))", "0.3*(1 + sin(t))"])
+def test_a_root_that_empties_a_field_whenever_its_supply_fails(supply):
+    rates = {"u": f"{supply} - 3*sqrt(u)", "v": "3*sqrt(u)", "w": supply}
+    result = run(equations(rates, {"u": 1, "v": 0, "w": 1}, 60, 1e-8))
+    assert 0 <= result.u.min() < 1e-9
+    assert distance(result.u + result.v, result.w) < 1e-9

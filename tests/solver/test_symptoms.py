@@ -47,3 +47,19 @@ def test_underflow_is_reported_if_the_field_could_recover():
     assert run(equations({"u": "-5*u"}, {"u": 1}, 150, 1e-8)).warnings == ""
     with pytest.warns(npz.AccuracyWarning, match="u has fallen to 1e-295"):
         run(equations({"u": "5*u*tanh(t - 200)"}, {"u": 1}, 400, 1e-8))
+
+
+def test_drifting_past_a_hopf_point_under_the_implicit_method_is_reported():
+    rates = {"N": "N*(1 - N/(2 + t/1000)) - Q*P", "Q": "1e6*(N/(1 + N) - Q)*(1 + Q)", "P": "Q*P - 0.5*P"}
+    setup = equations(rates, {"N": 1, "Q": 0.5, "P": 1}, 900, 1e-8)
+    assert run(setup).warnings == ""
+    with pytest.warns(npz.AccuracyWarning, match="unstable equilibrium"):
+        run(setup, {"time.end": 6000})
+
+
+def test_the_implicit_method_does_not_stride_over_a_lags_oscillation():
+    setup = equations(
+        {"N": "N*(1 - M(t - 1.7))", "M": "1e6*(N*N - M*M)"}, {"N": "1 + 1e-9", "M": 1}, 1000, 1e-8
+    )
+    with pytest.warns(npz.AccuracyWarning, match="unstable equilibrium"):
+        assert run(setup).N[-50:].std() > 0.3

@@ -345,3 +345,54 @@ def test_a_feature_between_the_centres_is_warned_of(key):
 def test_what_cannot_be_solved_is_refused_by_name(changes, words):
     with pytest.raises(npz.InputError, match=words):
         run(equations({"u": "-u"}, {"u": 1}, 2, domain={"depth": 10}), changes)
+
+
+@pytest.mark.parametrize(
+    "rate, depth, exact",
+    [("-u/(1e-6 + u)", 5, "max(0, sqrt(2) - z)^2/2"), ("-sqrt(u)", 10, "max(0, 1 - z/sqrt(12))^4")],
+)
+def test_what_is_used_up_reaches_only_so_deep(rate, depth, exact):
+    field = {"u": {"rate": rate, "diffusivity": 1, "top": {"value": 1}}}
+    sections = {
+        "domain": {"depth": depth, "cells": 100},
+        "definitions": {"exact": exact},
+        "output": {"also": ["exact"]},
+    }
+    result = run(equations(field, {"u": 1}, 50, 1e-8, **sections))
+    assert result.u.min() >= 0
+    assert float(abs(result.u[-1] - result.exact).max()) < 1e-3
+
+
+def test_a_wall_whose_inflow_jumps_rests_on_the_jump():
+    field = {"u": {"rate": "-0.1*u", "diffusivity": 1, "top": {"inflow": "5*(u < 1)"}}}
+    result = run(equations(field, {"u": 0}, 200, 1e-8, domain={"depth": 10, "cells": 50}))
+    assert distance(result.u[-1], np.cosh(0.1**0.5 * (10 - result.z)) / np.cosh(0.1**0.5 * 10)) < 1e-3
+
+
+def test_sliding_on_a_sum_stops_with_its_cause():
+    field = {"u": {"rate": "u*(1 - u) - 0.8*u*(integral(u) > 5)", "diffusivity": 1}}
+    with pytest.raises(npz.ComputationError, match=r"slide.*integral\(\).*tanh"):
+        run(equations(field, {"u": 1}, 100, 1e-8, domain={"depth": 10}))
+
+
+def test_a_front_in_a_field_that_is_negative():
+    down, up = (run(fisher(200, 500, 50, f"{sign}*exp(-x^2/4)", "u - u^3")) for sign in (-1, 1))
+    assert distance(down.u, -up.u) < 1e-5
+    assert abs(down.u[-1, -1]) < 1e-30
+
+
+def test_a_front_into_an_unstable_value_other_than_zero_is_warned_of():
+    with pytest.warns(npz.AccuracyWarning, match="unstable value other than 0"):
+        run(fisher(300, 512, 80, "1 - 0.5*exp(-x^2/9)", "-u*(1 - u)"))
+
+
+def test_a_turing_instability_that_the_implicit_method_damps_is_warned_of():
+    fields = {
+        "u": {"rate": "0.1 - u + u*u*v", "diffusivity": 1},
+        "v": {"rate": "0.9 - u*u*v", "diffusivity": 40},
+    }
+    setup = equations(
+        fields, {"u": "1 + 1e-10*cos(pi*x/5)", "v": 0.9}, 400, 1e-8, domain={"length": 50, "cells": 200}
+    )
+    with pytest.warns(npz.AccuracyWarning, match="unstable equilibrium"):
+        run(setup, {"solver.space": "cells"})

@@ -11,11 +11,28 @@ from .graph import FUNCTIONS, ONE, ZERO, Expr, apply
 
 # A run file that declares one of these names keeps its own meaning for it.
 YIELDING = frozenset({"acos", "asin", "atan2", "erf", "log2", "floor", "sign", "mod", "if"})
+
+
+def _at_least(a: Expr, b: Expr) -> Expr:
+    """In a >= max(a, c) the difference is 0 over a whole range, so it becomes the a >= c that it means."""
+    for own, extreme, op in ((a, b, "max"), (b, a, "min")):
+        rivals = [extreme]
+        while split := next((rival for rival in rivals if rival.op == op), None):
+            rivals = [*(rival for rival in rivals if rival is not split), *split.args]
+        if own in rivals:
+            return reduce(
+                Expr.__mul__,
+                (apply("step", a - r if op == "max" else r - b) for r in rivals if r is not own),
+                ONE,
+            )
+    return apply("step", a - b)
+
+
 _COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
-    ">=": lambda a, b: apply("step", a - b),
-    "<=": lambda a, b: apply("step", b - a),
-    ">": lambda a, b: 1 - apply("step", b - a),
-    "<": lambda a, b: 1 - apply("step", a - b),
+    ">=": _at_least,
+    "<=": lambda a, b: _at_least(b, a),
+    ">": lambda a, b: 1 - _at_least(b, a),
+    "<": lambda a, b: 1 - _at_least(a, b),
 }
 
 

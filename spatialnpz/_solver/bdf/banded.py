@@ -10,7 +10,7 @@ from spatialnpz import _limits
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined, linked
 from spatialnpz._solver.runtime.lanes import load, quad, store
-from spatialnpz._solver.runtime.loops import assign, fill
+from spatialnpz._solver.runtime.loops import fill
 from spatialnpz._solver.runtime.structs import Floats, Ints, Rows, Struct, aligned, call, skip, viewer
 from spatialnpz._solver.space.volumes.health import crossing_rate
 from spatialnpz._solver.space.volumes.state import GHOSTS, Mover, Volumes, volumes_at
@@ -22,6 +22,7 @@ from .linear import LinearSolver
 from .state import FACTOR, Bdf, bdf_at
 
 _NUDGE = 1e-7  # of the largest value that a cell's fluxes see
+_LEAST_SIZE = 1e-200  # of a state: among empty cells, its nudges stay clear of underflow
 
 
 class Banded(Struct):
@@ -41,17 +42,18 @@ def _add_transport(w: Workspace, bdf: Bdf, banded: Banded, grid: Volumes, mover:
     values, near, reach = values_of(w, mover), skip(grid.axes[0].neighbours, GHOSTS), mover.reach
     base, nudged, changed, nudges = banded.work[0], banded.work[1], banded.work[2], banded.work[3]
     count, colours, factor = w.entries, banded.colours[reach - 2], -bdf.gamma * w.gain[mover.state]
+    least = max(_LEAST_SIZE * w.size[mover.state], 1e-280)
     fill(base, 0.0, count)
     call(grid.kernel, (w, mover, values, base))
     for i in range(count):
-        size = 1e-280
+        size = least
         for k in range(-reach, reach + 1):
             size = max(size, abs(values[near[i + k]]))
         nudges[i] = _NUDGE * max(size, _wall_size(mover, grid, i, count))
     for colour in range(int(colours[count])):
         for i in range(count):
             nudged[i] = values[i] + (nudges[i] if colours[i] == colour else 0.0)
-        assign(changed, -1.0, base, count)
+        fill(changed, 0.0, count)
         call(grid.kernel, (w, mover, nudged, changed))
         for i in range(count):
             if colours[i] == colour:
@@ -63,7 +65,9 @@ def _add_transport(w: Workspace, bdf: Bdf, banded: Banded, grid: Volumes, mover:
                 )
                 for k in range(first, min(last, first + count - 1) + 1):
                     row = banded.place[near[k]] * w.states + mover.state
-                    banded.matrix[row * 2 * banded.width + banded.width + column] += scale * changed[near[k]]
+                    banded.matrix[row * 2 * banded.width + banded.width + column] += scale * (
+                        changed[near[k]] - base[near[k]]
+                    )
 
 
 @compiled

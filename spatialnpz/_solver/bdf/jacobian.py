@@ -13,6 +13,8 @@ from spatialnpz._solver.runtime.loops import assign, fill, magnitude
 from .state import Jacobian
 
 _POWERS = 4  # of the power method; the answer only decides between two methods of like cost
+_STRONG_LAG = 0.2  # its feedback times its length; on its own it needs π/2 to cause an oscillation
+_STEPS_PER_LAG = 4
 
 
 def make_jacobian(w: Workspace, partials: Partials) -> Jacobian:
@@ -36,23 +38,14 @@ def make_jacobian(w: Workspace, partials: Partials) -> Jacobian:
     return Jacobian(
         formulas=partials.formulas,
         partials=np.ones((ones + 1, w.stride)),
+        partial_count=ones + 1,
+        longest=np.inf,
         terms=len(terms),
         **dict(zip(("of_state", "by_state", "factor", "partial", "track", "source"), columns, strict=True)),
         values=np.zeros(w.stride),
         probe=np.zeros((2 * w.states, w.stride)),
         damping=np.zeros(w.states),
     )
-
-
-def dense_jacobian(w: Workspace, jacobian: Jacobian) -> np.ndarray:
-    """Of a well-mixed model with no stored past, as it was last factored."""
-    matrix = -np.diag(w.decay[w.operator[: w.states], 0])
-    np.add.at(
-        matrix,
-        (jacobian.of_state, jacobian.by_state),
-        jacobian.factor * jacobian.partials[jacobian.partial, 0],
-    )
-    return matrix
 
 
 @compiled
@@ -93,10 +86,27 @@ def _measure_stiffness(w: Workspace, jacobian: Jacobian) -> None:
 
 
 @compiled
+def _limit_for_lags(w: Workspace, jacobian: Jacobian) -> None:
+    """Steps longer than a lag would damp the oscillation that it causes, while that is still small."""
+    jacobian.longest = math.inf
+    for term in range(jacobian.terms):
+        if jacobian.track[term] >= 0:
+            lag, source = w.tracks[jacobian.track[term]].lag, jacobian.partials[jacobian.source[term]]
+            for i in range(w.entries):
+                if (
+                    abs(jacobian.factor[term] * jacobian.partials[jacobian.partial[term]][i] * source[i])
+                    * lag
+                    > _STRONG_LAG
+                ):
+                    jacobian.longest = min(jacobian.longest, lag / _STEPS_PER_LAG)
+
+
+@compiled
 def differentiate(w: Workspace, jacobian: Jacobian, with_stiffness: int) -> None:
     """At the latest evaluation, which left the inputs in the cells."""
     for block in range(w.blocks):
         run_formulas(w, jacobian.formulas, 0, jacobian.partials, block)
+    jacobian.fastest = 0.0
     for state in range(w.states):
         jacobian.damping[state] = w.decay[w.operator[state]][0]
     for term in range(jacobian.terms):
@@ -105,6 +115,8 @@ def differentiate(w: Workspace, jacobian: Jacobian, with_stiffness: int) -> None
             least = math.inf
             for i in range(w.entries):
                 least = min(least, -jacobian.values[i])
+                jacobian.fastest = max(jacobian.fastest, -jacobian.values[i])
             jacobian.damping[jacobian.of_state[term]] += least
+    _limit_for_lags(w, jacobian)
     if with_stiffness:
         _measure_stiffness(w, jacobian)

@@ -4,20 +4,20 @@ The polynomial through the new point and the last `order` points must have the m
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from spatialnpz._solver.core.control import scaled_norm
 from spatialnpz._solver.core.evaluation import copy_links, deliver
 from spatialnpz._solver.core.seams import Method, Partials, restore, saved
-from spatialnpz._solver.core.symptoms import STILL
 from spatialnpz._solver.layout import ACCEPT, CORRECT, INTERPOLATE, PREDICT, REJECT, RESTART, Workspace
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.loops import accumulate, assign, fill
 from spatialnpz._solver.runtime.structs import Floats, Struct, aligned, skip
 
-from .jacobian import dense_jacobian, make_jacobian
+from .damping import hidden_growth, note_jacobian, sample_room
+from .jacobian import make_jacobian
 from .linear import LinearSolver
 from .newton import measure, renew_tolerances, solve_step
 from .planning import plan_next_step, plan_retry, weigh_cost
@@ -25,10 +25,9 @@ from .state import MAX_ORDER, Bdf, bdf_at
 
 _SAVED = (
     *("order", "last_order", "held_steps", "fresh", "depth", "differences", "first_slope", "gaps"),
-    *("factored_gamma", "age", "mild_steps", "has_paid"),
+    *("factored_gamma", "age", "mild_steps", "has_paid", "samples", "sampled", "next_sample"),
 )
-_OF_JACOBIAN = ("stiffness", "damping", "partials")
-_ROOT_NOISE = 1e-12  # of the largest root: how far rounding may move the root 0 of a conserved total
+_OF_JACOBIAN = ("stiffness", "damping", "fastest", "longest", "partials")
 
 
 @compiled
@@ -104,6 +103,7 @@ def _accept(w: Workspace, bdf: Bdf) -> None:
     assign(bdf.gaps, 1.0, bdf.trial_gaps, bdf.depth)
     bdf.last_order, bdf.fresh = bdf.order, 0
     bdf.age += 1
+    note_jacobian(w, bdf)
     plan_next_step(w, bdf)
     if w.may_change:
         weigh_cost(w, bdf)
@@ -156,6 +156,8 @@ class BdfMethod(Method):
             exactness=solver.exactness,
             max_age=solver.max_age,
         )
+        samples = sample_room(w, self.struct.jacobian.partial_count)
+        self.struct.fill(samples=samples, sample_room=len(samples))
 
     def take_over(self, w: Workspace) -> None:
         super().take_over(w)
@@ -164,15 +166,8 @@ class BdfMethod(Method):
         self.struct.fill(mild_steps=0, has_paid=0)
         self.struct.jacobian.stiffness = math.inf
 
-    def hidden_growth(self) -> float:
-        w = self._w
-        now, before = (w.solution[half : half + w.states, 0] for half in (w.present, w.trial))
-        if w.entries > 1 or w.track_count or (np.abs(now - before) > STILL * w.tolerance).any():
-            return 0.0
-        # What is absent stays so, however well it could invade.
-        matrix = dense_jacobian(w, self.struct.jacobian)[np.ix_(now != 0, now != 0)]
-        roots = np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))
-        return float(roots.real.max(initial=0) - _ROOT_NOISE * np.abs(roots).max(initial=0))
+    def hidden_growth(self, decays: Callable[[], np.ndarray | None]) -> float:
+        return hidden_growth(self._w, self.struct, decays)
 
     def _parts(self) -> list[tuple[Struct, tuple[str, ...]]]:
         """The matrix goes too: renewing it at a checkpoint would change the result."""

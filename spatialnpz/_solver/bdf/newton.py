@@ -36,8 +36,11 @@ def renew_tolerances(w: Workspace, bdf: Bdf) -> None:
     for row in range(w.rows):
         values = w.solution[w.trial + row] if row < w.states else w.forcing[w.channel[row]]
         w.sums[0][w.rows + row] = magnitude(values, w.entries)
+    # A switch's ramp magnifies rounding in every flow that it sets, and takes it back as fast.
+    ramp = bdf.jacobian.fastest if w.guards.sliding else 0.0
     for state in range(w.states):
-        w.exposure[state] = _LIKELY_ROUNDING / (1 / bdf.gamma + max(bdf.jacobian.damping[state], 0.0))
+        likely = 1.0 if ramp else _LIKELY_ROUNDING
+        w.exposure[state] = likely / (1 / bdf.gamma + max(bdf.jacobian.damping[state], ramp))
     set_tolerances(w)
 
 

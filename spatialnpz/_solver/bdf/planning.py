@@ -36,7 +36,8 @@ def plan_next_step(w: Workspace, bdf: Bdf) -> None:
     w.step = w.last_step
     if w.error < _REVIEW and bdf.held_steps < order:
         return
-    most = min(_MOST_EARLY_GROWTH if order < 3 else _MOST_GROWTH, w.max_step / w.last_step)
+    longest = min(w.max_step, bdf.jacobian.longest)
+    most = min(_MOST_EARLY_GROWTH if order < 3 else _MOST_GROWTH, longest / w.last_step)
     growth = _growth(w, bdf, order, most)
     lower = _growth(w, bdf, order - 1, most) if order > 1 else 0.0
     if lower > growth:

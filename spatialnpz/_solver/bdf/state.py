@@ -18,6 +18,7 @@ class Jacobian(Struct):
 
     formulas: Formulas
     partials: Rows
+    partial_count: int
     terms: int
     of_state: Ints
     by_state: Ints
@@ -28,6 +29,8 @@ class Jacobian(Struct):
     values: Floats  # of the term at hand, in each cell
     probe: Rows  # two rows for each state
     stiffness: float  # the spectral radius, roughly
+    fastest: float  # the greatest rate at which any state, in any cell, forgets a disturbance of its own
+    longest: float  # step, for a lag that is strong enough to make the state oscillate
     damping: Floats  # the least rate at which each state forgets a disturbance of its own
 
 
@@ -59,6 +62,11 @@ class Bdf(Struct):
     diverged: int
     mild_steps: int  # recent ones that an explicit method would have taken more cheaply
     has_paid: int
+    # Now and then: the time, the step, the first cell's states and its partial derivatives.
+    samples: Rows
+    sampled: int
+    sample_room: int
+    next_sample: float
 
 
 bdf_at = viewer(Bdf)

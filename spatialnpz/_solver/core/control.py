@@ -12,7 +12,7 @@ from spatialnpz._solver.runtime.loops import magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.structs import Floats, call
 
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
-_MOST_MEMORY = 10  # times a state's present size, so that it keeps its digits in a sudden crash
+_MOST_MEMORY = 5  # times a falling state's last size, so that it keeps its digits in a sudden crash
 _FROM_NOTHING = 1e-10  # of the largest field or memory: the most granted to a row that starts from zero
 _LEAST_GRANT = 1e-20  # of that, should the first step promise even less
 ROUNDINGS = 16  # that a rate's evaluation may add up, each of its largest term
@@ -72,7 +72,7 @@ def set_tolerances(w: Workspace) -> None:
                 w, row, _row_sum(w, w.rows + row) * (w.typical_step / step if row < w.states else 1.0)
             )
         size = w.fixed_size[row] or max(max(w.size[row], _row_sum(w, w.rows + row)), w.floor[row])
-        tolerance = w.rtol * max(size, UNDERFLOW) + w.atol
+        tolerance = w.rtol * max(size, w.least_size[row]) + w.atol
         if row < w.states:
             w.tolerance[row] = tolerance + w.noise[row] * w.gain[row] * w.exposure[row]
         else:
@@ -99,7 +99,10 @@ def note_sizes(w: Workspace) -> None:
     memory = 1 - _FORGETTING * w.last_step / w.typical_step
     for row in range(w.rows):
         size = _row_sum(w, w.rows + row)
-        earlier = min(memory * w.size[row], _MOST_MEMORY * size) if row < w.states else memory * w.size[row]
+        earlier, last = memory * w.size[row], w.last_size[row]
+        if row < w.states and size < last:
+            earlier = min(earlier, _MOST_MEMORY * last)
+        w.last_size[row] = size
         w.size[row] = max(size, earlier) if size else 0.0
         w.guards.peak[row] = max(w.guards.peak[row], size)
         if size > w.floor[row]:

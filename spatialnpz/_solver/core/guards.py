@@ -14,6 +14,7 @@ from spatialnpz._solver.layout import (
     POLE,
     RAMP,
     SIGN,
+    STEP,
     WAVE,
     Guards,
     Watch,
@@ -45,7 +46,7 @@ def edges(watch: Watch, cell: int) -> tuple[float, float]:
         return watch.marks[int(side)], watch.marks[int(side) + 1]
     edge = side + 1 if watch.kind == FLOOR else 0.0
     if band:
-        return edge, edge + 1 / band
+        return edge - watch.offset / band, edge + (1 - watch.offset) / band
     if watch.kind == FLOOR:
         return side, edge
     return (0.0, math.inf) if side else (-math.inf, 0.0)
@@ -55,6 +56,8 @@ def edges(watch: Watch, cell: int) -> tuple[float, float]:
 def margin(watch: Watch, cell: int, value: float, upwards: int) -> float:
     """The distance to the upper or the lower edge; negative beyond it."""
     lower, upper = edges(watch, cell)
+    if upwards and value == upper and watch.kind == STEP:  # step(0) is 1, and max(0, x) may stay at 0
+        return -3 * watch.noise - 1e-300
     return upper - value if upwards else value - lower
 
 
@@ -69,6 +72,15 @@ def _lowest(start: float, end: float, bulge: float) -> float:
     )
 
 
+@inlined
+def _is_restless(
+    now: float, before: float, earlier: float, ratio: float, bent: float, near: float, far: float
+) -> bool:
+    """Whether an argument may move by more than near + far |value|."""
+    movement = abs(now - before) + bent * abs(now - before - ratio * (before - earlier))
+    return movement > near + far * (min(abs(now), abs(before)) - movement)
+
+
 @vectorised
 def _restless(
     now: Floats,
@@ -80,12 +92,9 @@ def _restless(
     near: float,
     far: float,
 ) -> int:
-    """The cells whose argument may move by more than near + far |value|."""
     found = 0
     for i in range(count):
-        change = now[i] - before[i]
-        movement = abs(change) + bent * abs(change - ratio * (before[i] - earlier[i]))
-        found += movement > near + far * (min(abs(now[i]), abs(before[i])) - movement)
+        found += _is_restless(now[i], before[i], earlier[i], ratio, bent, near, far)
     return found
 
 
@@ -110,16 +119,25 @@ def _smooth_room(watch: Watch, start: float, end: float, bulge: float, tangent: 
     return max(_POLE_SPAN * nearest / (high - low), 0.5)
 
 
-@compiled
-def _judge_smooth(w: Workspace, guards: Guards, watch: Watch, ratio: float) -> None:
+@inlined
+def _may_object(w: Workspace, guards: Guards, watch: Watch, ratio: float, share: float) -> bool:
     now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
-    near = _RAMP_SPAN if watch.kind == RAMP else _WAVE_SPAN if watch.kind == WAVE else 0.0
-    far = _POLE_SPAN if watch.kind == POLE or watch.kind == SIGN else near if watch.kind == RAMP else 0.0
-    far = _PEAK_SPAN / watch.sharpness if watch.kind == PEAK else far
-    share = ratio / (1 + ratio)  # of the departure from the last step's line that is the parabola's bulge
     bent = 1.0 if guards.kinked else share / 4
-    if not _restless(now, before, earlier, watch.count, ratio, bent, near / AMPLE_ROOM, far / AMPLE_ROOM):
-        return
+    if watch.count == 1:
+        return _is_restless(now[0], before[0], earlier[0], ratio, bent, watch.near, watch.far)
+    return _restless(now, before, earlier, watch.count, ratio, bent, watch.near, watch.far) > 0
+
+
+def ease(kind: int, sharpness: float) -> dict[str, float]:
+    """`near` and `far` of a smooth watch."""
+    near = {RAMP: _RAMP_SPAN, WAVE: _WAVE_SPAN}.get(kind, 0.0)
+    far = {RAMP: _RAMP_SPAN, WAVE: 0.0, PEAK: _PEAK_SPAN / max(sharpness, 1)}.get(kind, _POLE_SPAN)
+    return {"near": near / AMPLE_ROOM, "far": far / AMPLE_ROOM, "sharpness": sharpness}
+
+
+@compiled
+def _judge_smooth(w: Workspace, guards: Guards, watch: Watch, ratio: float, share: float) -> None:
+    now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
     guards.shaken |= watch.kind != WAVE
     for i in range(watch.count):
         start, end = before[i], now[i]
@@ -127,6 +145,7 @@ def _judge_smooth(w: Workspace, guards: Guards, watch: Watch, ratio: float) -> N
         room = _smooth_room(watch, start, end, share * (end - line), line if guards.kinks[i] else start)
         if room < guards.room:  # which a NaN, as in a branch that is not taken, never is
             guards.room = room
+        guards.near_pole |= watch.kind == POLE and room < AMPLE_ROOM
         guards.at_pole |= (watch.kind == POLE or watch.kind == SIGN) and start * math.copysign(1.0, end) < 0
 
 
@@ -171,16 +190,17 @@ def _judge_switch(w: Workspace, guards: Guards, index: int, ratio: float) -> Non
 @compiled
 def judge(w: Workspace, guards: Guards) -> None:
     """Set `room`, and `fraction` with its culprit, from the rates' latest evaluation."""
-    guards.room, guards.fraction, guards.at_pole = math.inf, math.inf, 0
+    guards.room, guards.fraction, guards.at_pole, guards.near_pole = math.inf, math.inf, 0, 0
     if guards.kinked:
         fill(guards.kinks, 0.0, w.entries)
         guards.kinked = 0
     ratio = w.trial_step / w.last_step if guards.points == 2 else 0.0
+    share = ratio / (1 + ratio)  # of the departure from the last step's line that is the parabola's bulge
     for index in range(guards.count):
         if guards.watches[index].kind <= KINK:
             _judge_switch(w, guards, index, ratio)
-        else:
-            _judge_smooth(w, guards, guards.watches[index], ratio)
+        elif _may_object(w, guards, guards.watches[index], ratio, share):
+            _judge_smooth(w, guards, guards.watches[index], ratio, share)
 
 
 @compiled
@@ -190,7 +210,10 @@ def remember(w: Workspace, guards: Guards, restarting: bool) -> None:
     for index in range(guards.count):
         watch = guards.watches[index]
         now = w.forcing[watch.row]
-        assign(watch.past[guards.latest], 1.0, now, watch.count)
+        if watch.count == 1:
+            watch.past[guards.latest][0] = now[0]
+        else:
+            assign(watch.past[guards.latest], 1.0, now, watch.count)
         if restarting:
             assign(watch.past[1 - guards.latest], 1.0, now, watch.count)
         if watch.kind == KINK and not watch.located and (guards.kinked or restarting):

@@ -1,7 +1,7 @@
 """A time method and a grid, as Python sees them. Compiled code knows each by the requests of `layout.py`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -34,8 +34,11 @@ class Method(ABC):
     def take_over(self, w: Workspace) -> None:
         w.fill(method=self.struct.address, method_function=self.function, implicit=self.implicit)
 
-    def hidden_growth(self) -> float:
-        """The rate at which disturbances would grow, if the method damps them and the state is at rest."""
+    def hidden_growth(self, decays: Callable[[], np.ndarray | None]) -> float:
+        """The e-folds by which disturbances that the method has damped would have grown.
+
+        `decays` gives what diffusion adds to each state's decay in each mode, or None.
+        """
         return 0.0
 
     @abstractmethod
@@ -76,7 +79,7 @@ class Grid(ABC):
     @abstractmethod
     def doubts(self, w: Workspace) -> Iterator[str]: ...
 
-    def has_faltered(self) -> bool:
+    def has_faltered(self, w: Workspace) -> bool:
         """Whether a run that has failed might be mended by starting again on another grid."""
         return False
 

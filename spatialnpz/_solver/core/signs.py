@@ -12,7 +12,7 @@ _LAST_TRACE = 1e-2  # tolerances of its greatest size: the most that it may then
 
 @inlined
 def _went_below(w: Workspace, guards: Guards, field: int, cell: int) -> bool:
-    least = -guards.negligible[field]
+    least = -max(guards.negligible[field], guards.trace[field])
     return (w.solution[w.trial + field][cell] < least) & (w.solution[w.present + field][cell] >= least)
 
 
@@ -27,7 +27,9 @@ def overshoots_zero(w: Workspace, guards: Guards, time: float) -> bool:
         return False
     for field in range(w.fields):
         for i in range(w.entries):
-            if w.cells[field][i] < 0 and w.solution[w.present + field][i] >= -guards.negligible[field]:
+            if w.cells[field][i] < 0 and w.solution[w.present + field][i] >= -max(
+                guards.negligible[field], guards.trace[field]
+            ):
                 w.cells[field][i] = 0.0
     call(w.grid_function, (w, EVALUATE))
     for field in range(w.fields):
@@ -72,8 +74,9 @@ def flush_underflow(w: Workspace, guards: Guards) -> None:
 def tidy_record(w: Workspace, guards: Guards) -> None:
     """Between two points that are not negative, a value below zero is within the error of zero itself."""
     for field in range(w.fields if w.in_cells else 0):
-        values, least = w.between[field], -guards.negligible[field]
+        values, trace = w.between[field], guards.trace[field]
+        least = -max(guards.negligible[field], trace)
         for i in range(w.entries if guards.positive[field] else 0):
             ends = min(w.solution[w.present + field][i], w.solution[w.trial + field][i])
-            near_zero = (ends >= least) & (least - w.tolerance[field] <= values[i]) & (values[i] < 0)
+            near_zero = (ends >= least) & (least - w.tolerance[field] <= values[i]) & (values[i] < trace)
             values[i] = 0.0 if near_zero else values[i]

@@ -43,7 +43,7 @@ from .guards import AMPLE_ROOM, remember
 from .sampling import is_record_due, record
 from .signs import flush_underflow, overshoots_zero, run_out
 from .switches import flip_reached, take_sides
-from .symptoms import note_pace, note_swings
+from .symptoms import note_pace, note_poise, note_swings
 from .trial import FIRST_SHARE, ask_method, is_shortest, try_step
 
 _INSPECT_EVERY = 16  # steps between health checks, each of which costs about half a step
@@ -133,6 +133,8 @@ def _accept(w: Workspace, guards: Guards) -> None:
     if w.steps % _INSPECT_EVERY == 1:
         note_pace(w)
         call(w.grid_function, (w, CHECK_GRID))
+        if w.entries > 1:
+            note_poise(w)
         ask_tracks(w, INSPECT, w.time)
         measure_noise(w)
     ask_method(w, ACCEPT)
@@ -226,6 +228,8 @@ def _advance(address: int, thread: int) -> int:
             status = HALTED
         elif is_crowded(w):
             status = CROWDED
+        elif w.guards.stuck:
+            status = STEP_VANISHED
         elif w.changing or (w.guards.sliding and not w.implicit):
             status = OTHER_METHOD
         elif w.at_break:

@@ -29,7 +29,29 @@ def nearness(w: Workspace, watch: Watch, change: float) -> float:
 
 
 @compiled
-def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int, change: float) -> None:
+def _start_sliding(w: Workspace, guards: Guards, row: int, cell: int) -> None:
+    """Every switch that the state lies on goes onto its ramp: a threshold may be spelt in several ways."""
+    joint = 0
+    for index in range(guards.count):
+        watch = guards.watches[index]
+        if not watch.slides:
+            continue
+        i = min(cell, watch.count - 1)
+        value, change = watch.past[guards.latest][i], w.forcing[watch.row][i] - watch.past[guards.latest][i]
+        scale = max(watch.noise / (ROUNDINGS * EPSILON), abs(change) * w.typical_step / w.trial_step)
+        width = max(_BAND * w.rtol, _LEAST_BAND) * scale
+        edge = np.rint(value) if watch.kind == FLOOR else 0.0
+        if not watch.band[i] and (watch.row == row or abs(value - edge) < width / 2):
+            watch.side[i], watch.band[i] = edge - (watch.kind == FLOOR), 1 / width
+            guards.sliding += 1
+            guards.stuck |= watch.slides == 2
+        joint += watch.joint and watch.band[i] > 0
+    if joint > 1:
+        guards.ambiguous = min(guards.ambiguous, w.time)
+
+
+@compiled
+def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int) -> None:
     if watch.kind == PIECE:
         level = watch.levels[int(watch.side[0]) + upwards]
         watch.side[0] = min(max(watch.side[0] + 2 * upwards - 1, 0), watch.mark_count - 2)
@@ -41,10 +63,7 @@ def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int, c
         watch.band[cell] = 0.0
         guards.sliding -= 1
     elif guards.flips and watch.slides:
-        scale = max(watch.noise / (ROUNDINGS * EPSILON), abs(change) * w.typical_step / w.trial_step)
-        watch.side[cell] -= 1 - upwards
-        watch.band[cell] = 1 / (max(_BAND * w.rtol, _LEAST_BAND) * scale)
-        guards.sliding += 1
+        guards.caught[cell] = watch.row  # for `flip_reached`, once the others have been flipped
     else:
         watch.side[cell] += 2 * upwards - 1
     w.break_level = min(w.break_level, 1 if watch.kind == KINK else 0)
@@ -63,7 +82,11 @@ def flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
             upwards = int(change > 0)
             reached = margin(watch, i, now[i] if at_end else before[i], upwards) <= nearness(w, watch, change)
             if (reached and abs(change) > watch.noise) or (index == guards.culprit and i == guards.cell):
-                _flip(w, guards, watch, i, upwards, change)
+                _flip(w, guards, watch, i, upwards)
+    for cell in range(w.entries):
+        if guards.caught[cell]:
+            _start_sliding(w, guards, guards.caught[cell], cell)
+            guards.caught[cell] = 0
     guards.flips += 1
     guards.shaken = w.at_break = 1
 

@@ -4,24 +4,30 @@ import math
 
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled, vectorised
-from spatialnpz._solver.runtime.loops import magnitude
+from spatialnpz._solver.runtime.loops import assign, magnitude
 from spatialnpz._solver.runtime.structs import Floats
+
+from .evaluation import RATES, run_formulas
 
 # The columns of a field's swings: +1 or -1; its furthest value that way, and when; the value at the last
 # turn; the times of the last two turns.
 DIRECTION, EXTREME, REACHED, TURNED_AT, LAST_TURN, TURN_BEFORE = range(6)
 # For how long it has swung faster than it is saved, that times the height, and in how many turns; its range.
 HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST, GREATEST = range(6, 11)
+A_SERIES = 20  # saved times; fewer are read as snapshots, not as a curve
 _TURN = 1e-4  # of a value: a smaller reversal would not be seen in a plot
 STILL = 1e3  # tolerances: errors of one tolerance a step leave no three digits of a smaller disturbance
 _RESOLVED, _BARELY = 1e-4, 10  # a loose tolerance does not ask for three digits
 _AMPLIFIED = 1e3
+_A_FRONT, _NUDGE = 1e-2, 1e-7  # of a field's size, and of its range
+_LOST = 1e-11  # of a value: a smaller departure from it has few digits
+_FEW_CELLS = 4  # which a profile that merely passes through that value does not fill
 
 
 @compiled
 def note_swings(w: Workspace) -> None:
     """After each step, from each field's first cell."""
-    if w.time < w.save_times[0]:
+    if w.time < w.save_times[0] or w.save_count < A_SERIES:
         return
     for field in range(w.fields):
         swing, value = w.symptoms.swings[field], w.cells[field][0]
@@ -70,3 +76,32 @@ def note_pace(w: Workspace) -> None:
     moved_off = pace > _AMPLIFIED * symptoms.least_pace and moved > _BARELY * unresolved
     if stood_still and moved_off and symptoms.amplified[0] == math.inf:
         symptoms.amplified[0], symptoms.amplified[1] = symptoms.stillest, w.time
+
+
+@compiled
+def note_poise(w: Workspace) -> None:
+    """Ahead of a front into an unstable value other than 0, what decides its speed is lost in rounding."""
+    symptoms = w.symptoms
+    for field in range(w.fields):
+        if not symptoms.alone[field]:
+            continue
+        cells, plain, nudged = w.cells[field], w.between[field], w.extrapolated[w.channel[field]]
+        low, high, growth, poised = math.inf, -math.inf, 0.0, 0
+        for i in range(w.entries):
+            low, high = min(low, cells[i]), max(high, cells[i])
+        if high - low > _A_FRONT * max(high, -low):
+            nudge = _NUDGE * (high - low)
+            for shift in (nudge, -nudge):
+                assign(plain, 1.0, nudged, w.entries)
+                for i in range(w.entries):
+                    cells[i] += shift
+                for block in range(w.blocks):
+                    run_formulas(w, w.rates, RATES, w.extrapolated, block)
+            own = w.decay[w.operator[field]][0]
+            for i in range(w.entries):
+                slope = (plain[i] - nudged[i]) / nudge - own
+                if abs(nudged[i] - own * cells[i]) < _LOST * slope * abs(cells[i]):
+                    growth, poised = max(growth, slope), poised + 1
+        if poised >= _FEW_CELLS:
+            symptoms.poised[field] += growth * (w.time - symptoms.checked)
+    symptoms.checked = w.time

@@ -50,6 +50,27 @@ def switch_argument(node: Expr) -> Expr:
     return node.args[0] - node.args[1] if node.op in ("min", "max") else node.args[0]
 
 
+def ramp_offset(kind: int, argument: Expr) -> float:
+    """How far up its ramp a switch is at 0. In the middle, so that a > b and a < b add up to 1 as the state
+    slides; but a threshold of 0 has its ramp above 0, so that the field stays positive."""
+    if kind == STEP and argument.op == "neg":
+        return 1 - ramp_offset(kind, argument.args[0])
+    return 0.0 if kind == STEP and argument.op in ("symbol", "take", "members") else 0.5
+
+
+@lru_cache(maxsize=64)
+def joint_switches(roots: tuple[Expr, ...]) -> frozenset[Expr]:
+    """The arguments of jumps that multiply or choose between one another."""
+    inside: dict[Expr, frozenset[Expr]] = {}
+    joint: set[Expr] = set()
+    for node in walk(roots):
+        parts = [inside[arg] for arg in node.args]
+        inside[node] = frozenset(node.args if node.op in ("step", "floor") else ()).union(*parts)
+        if node.op in ("*", "if") and parts[0] and any(parts[1:]):
+            joint |= inside[node]
+    return frozenset(joint)
+
+
 def is_scheduled(node: Expr, changing: frozenset[str]) -> bool:
     """Whether a switch is straight in t and in nothing else that changes, so that its time is known."""
     return (
@@ -89,7 +110,9 @@ def find_watches(
             return None
         side, band = symbols(name, node.free), symbols(name, node.free, "#band")
         beyond = args[0] - (side + 1) if node.op == "floor" else args[0]
-        return side + apply("if", is_positive(band), band * beyond, 0)
+        return side + apply(
+            "if", is_positive(band), ramp_offset(_SWITCHES[node.op], node.args[0]) + band * beyond, 0
+        )
 
     taken = _branches_taken(roots)
     masks = {

@@ -10,10 +10,11 @@ import numpy as np
 from spatialnpz import _limits
 from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.calculus import derivative, directional_derivatives, rounding_scales
-from spatialnpz._model.expressions.graph import ZERO, Expr, rewrite, symbol
+from spatialnpz._model.expressions.graph import ZERO, Expr, rewrite, symbol, walk
 from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.table import Table
 from spatialnpz._solver.core.control import UNDERFLOW
+from spatialnpz._solver.core.guards import ease
 from spatialnpz._solver.core.looped import Pass
 from spatialnpz._solver.core.seams import Partials
 from spatialnpz._solver.layout import KINK, PEAK, PIECE, Formulas, Guards, TimeTable, Watch, Workspace
@@ -22,9 +23,10 @@ from spatialnpz._solver.runtime.structs import aligned
 from .assembly import Assembly
 from .formulas import Job, Symbols
 from .rates import ARGUMENT, Channel, channel_expressions, event_expressions, memory
+from .roots import bend, find_roots, trace
 from .staging import Staging, stage
 from .start import ambient_values, time_symbols
-from .watches import Watched, find_watches
+from .watches import Watched, find_watches, joint_switches, ramp_offset
 
 _SPARE_ROWS = 2  # after the channels: one that checkpoints hold, and one for outputs that are not wanted
 
@@ -67,10 +69,8 @@ def _plan(
         in_cells.update((watch.name, watch.band) if varies[-1] else ())
     rewritten = rewrite([output for _, output in outputs], lambda node, _: held.get(node))
     values = [rewritten[output] for _, output in outputs]
-    # On a switch's ramp the implicit method cancels the rounding in a state's rate, but not in a source.
-    rounded = [rewritten[output] if role == "source" else output for (_, role), output in outputs]
-    scales = rounding_scales([*rounded, *(watch.value for watch in watches if watch.kind <= KINK)])
-    sizes = [scales[value] for value in rounded]
+    scales = rounding_scales([*values, *(watch.value for watch in watches if watch.kind <= KINK)])
+    sizes = [scales[value] for value in values]
     jobs = (
         (*values, *(_hold(part, held) for part in staging.coefficients), *(watch.value for watch in watches)),
         (
@@ -110,10 +110,12 @@ class Wiring:
         self._assembly, self.channels = assembly, channels
         self.staging = staging = stage(assembly) if assembly.on_cells else Staging()
         outputs, written = problem.remember("channels", lambda: channel_expressions(equations))
-        self._outputs = {key: staging.apply(output) for key, output in outputs.items()}
+        bent, self._traces = find_roots(assembly.starting)
+        self._outputs = {key: bend(staging.apply(output), bent) for key, output in outputs.items()}
         self.forced = not equations.names.isdisjoint(time_symbols(problem))
         names = equations.names.union(*(part.names for part in staging.elsewhere))
         values = ambient_values(problem, names) | assembly.switches
+        values |= {trace(name): size for name, size in self._traces.items()}
         self.static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
         self.stateful = {field.name for field in equations.fields} | equations.memories
         self.stateful |= {memory(d.name) for d in equations.delays} | {
@@ -125,9 +127,10 @@ class Wiring:
             if table.along == "t" and names & {name, f"slope({name})"}
         }
         profiles = [name for pair, table in self.tables.items() if table.across for name in pair]
+        self._written = tuple(map(staging.apply, written))
         self.plan = plan = _plan(
             tuple(self._outputs.items()),
-            tuple(map(staging.apply, written)),
+            self._written,
             staging,
             frozenset({*self.stateful, *assembly.reductions.values()}),
             frozenset({*self.static, *profiles}),
@@ -175,7 +178,7 @@ class Wiring:
 
     def _set_guards(self, w: Workspace, first_row: int) -> None:
         problem, plan, watches = self._assembly.problem, self.plan, []
-        moving, idle = {*self.stateful, *self._assembly.reductions.values()}, self._idle_switches()
+        idle = self._idle_switches()
 
         def batch(index: int) -> int | str:
             """Well mixed, the smooth watches of all classes lie side by side, and are judged as one."""
@@ -186,14 +189,16 @@ class Wiring:
             found, row = plan.watches[index], first_row + index
             count = (w.entries if plan.in_cells[index] else 1) + len(others)
             watch = Watch(kind=found.kind, row=row, count=count, past=np.full((2, count), np.nan))
-            if found.kind == PEAK:
-                watch.sharpness = abs(problem.value(found.sharpness))
-            elif found.kind <= KINK:
+            if found.kind > KINK:
+                watch.fill(**ease(found.kind, abs(problem.value(found.sharpness))))
+            else:
                 watch.fill(side=self.storage(w, found.name), band=self.storage(w, found.band))
                 watch.located = found.kind != KINK or count == 1
-                watch.slides = (
-                    found.kind < PIECE and found.name not in idle and bool(found.written.names & moving)
+                watch.fill(
+                    slides=0 if found.name in idle else self._slides(found),
+                    offset=ramp_offset(found.kind, found.written),
                 )
+                watch.joint = found.written in joint_switches(self._written)
             watches.append(watch)
         w.guards = Guards(
             count=len(watches),
@@ -201,6 +206,9 @@ class Wiring:
             switches=sum(watch.located for watch in watches),
             room=np.inf,
             fraction=np.inf,
+            ambiguous=np.inf,
+            caught=np.zeros(w.entries, np.int64),
+            trace=[self._traces.get(field.name, 0.0) for field in problem.equations.fields],
             kinks=np.zeros(max([w.entries, *(watch.count for watch in watches)])),
             positive=[
                 not f.signed and (w.entries == 1 or self._assembly.starting.fields[f.name].min() >= 0)
@@ -209,6 +217,16 @@ class Wiring:
             peak=np.zeros(w.rows),
             negligible=np.full(w.fields, UNDERFLOW),
         )
+
+    def _slides(self, found: Watched) -> int:
+        """As `Watch` has it. The Jacobian knows neither the sums nor how coefficients depend on fields."""
+        if found.kind >= PIECE:
+            return 0
+        if not found.written.names.isdisjoint(self._assembly.reductions.values()):
+            return 2
+        if found.written.names.isdisjoint(self.stateful):
+            return 0
+        return 2 if found.written in walk(self.staging.coefficients) else 1
 
     def _idle_switches(self) -> set[str]:
         """Those that only events use. They drive nothing, so no state slides along them."""

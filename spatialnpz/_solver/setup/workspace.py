@@ -5,6 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from spatialnpz._model.equations import Equations
+from spatialnpz._model.expressions.graph import GRID
+from spatialnpz._solver.core.control import UNDERFLOW
 from spatialnpz._solver.core.symptoms import DIRECTION, EXTREME, GREATEST, LAST_TURN, LEAST, TURN_BEFORE
 from spatialnpz._solver.layout import (
     BLOCK,
@@ -27,6 +30,7 @@ from .start import ambient_values
 from .wiring import Wiring
 
 _FIRST_GUESS = 0.1  # of a typical step, in days
+_WITHIN_TRACE = 0.01  # the error that is allowed in a field's trace
 _NO_LIMIT = 1e100
 _RECORD_BYTES = 2**20  # handed to Python at once
 _MOST_BREAKS = 400  # that the start may give rise to
@@ -55,10 +59,17 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     w.fill(
         max_step=problem.solver.max_step or _NO_LIMIT, break_level=UNBROKEN, in_cells=starting.grid.in_cells
     )
-    w.symptoms = _symptoms(w, times, wiring.forced or not starting.has_plain_past)
+    w.symptoms = _symptoms(w, problem.equations, times, wiring.forced or not starting.has_plain_past)
     w.fill(rtol=problem.solver.rtol, atol=problem.solver.atol * starting.grid.unit)
     w.fill(at_break=1, typical_step=min(problem.clock.from_days(_FIRST_GUESS), w.max_step), trial=w.states)
-    w.fill(**{name: np.zeros(w.rows) for name in ("size", "floor", "noise", "tolerance", "exposure")})
+    w.fill(
+        **{
+            name: np.zeros(w.rows)
+            for name in ("size", "last_size", "floor", "noise", "tolerance", "exposure")
+        }
+    )
+    w.least_size = np.full(w.rows, UNDERFLOW)
+    w.least_size[: w.fields] += _WITHIN_TRACE * w.guards.trace * starting.grid.unit / w.rtol
     record_size = w.inputs * size + assembly.measures
     capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
     w.fill(
@@ -74,15 +85,25 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     return w, wiring
 
 
-def _symptoms(w: Workspace, times: np.ndarray, forced: bool) -> Symptoms:
+def _symptoms(w: Workspace, equations: Equations, times: np.ndarray, forced: bool) -> Symptoms:
     swings = np.zeros((w.fields, GREATEST + 1))
     swings[:, DIRECTION], swings[:, LEAST] = 1, np.inf
     swings[:, [EXTREME, LAST_TURN, TURN_BEFORE, GREATEST]] = -np.inf
     # Forcing, or a pulse in the past, can set a still state moving. There nothing is concluded.
     amplified = np.full(2, np.nan if forced else np.inf)
     gap = times[1] - times[0] if len(times) > 1 else 0.0
+    others = (
+        {*(field.name for field in equations.fields), *equations.memories, GRID} if w.entries > 1 else None
+    )
+    alone = [others is not None and field.rate.names & others == {field.name} for field in equations.fields]
     return Symptoms(
-        swings=swings, save_gap=gap, least_pace=np.inf, at_rest=np.zeros(w.fields), amplified=amplified
+        swings=swings,
+        save_gap=gap,
+        least_pace=np.inf,
+        at_rest=np.zeros(w.fields),
+        alone=alone,
+        poised=np.zeros(w.fields),
+        amplified=amplified,
     )
 
 

@@ -110,8 +110,8 @@ class CosineGrid(Grid):
         w.fill(grid=self.struct.address, grid_function=linked(cosine_request).address)
         w.fill(mean_count=1, mean_weights=[1.0], mean_divisor=self.unit)
 
-    def has_faltered(self) -> bool:
-        return bool(self._can_leave and self.struct.went_below)
+    def has_faltered(self, w: Workspace) -> bool:
+        return bool(self._can_leave and (self.struct.went_below or w.error == np.inf))
 
     def statistics(self) -> dict[str, Any]:
         return {"spectral_tail": float(np.fmax(self.struct.roughest[:, 0], 0).max())}

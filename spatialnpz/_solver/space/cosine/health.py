@@ -26,6 +26,7 @@ _FINE = 1e-5
 _NOISE_GONE = 1e-6
 _FLOOR = 1e-11  # of a field's largest value: below this a cell has fewer than five digits
 _HARMLESS_GROWTH = 2.0  # e-folds of what lies below the floor
+_FEW_CELLS = 4  # below the floor, which the nodes of a field of either sign do not fill
 _RIPPLE = 1e-7  # of a field's largest value: how far below zero it may be and count as zero
 
 
@@ -64,7 +65,7 @@ def check_signs(w: Workspace, grid: Cosine) -> None:
         for i in range(w.entries):
             lowest = i if cells[i] < cells[lowest] else lowest
         value = cells[lowest]
-        if value < -_RIPPLE * _largest(cells, w.entries):
+        if w.guards.near_pole or value < -_RIPPLE * _largest(cells, w.entries):
             cells[lowest] = 0.0
             _rates_in_cells(w)
             cells[lowest] = value
@@ -90,7 +91,7 @@ def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
     empty = 0
     for i in range(w.entries):
         empty += abs(cells[i]) < floor
-    if not (empty and w.guards.positive[field]):
+    if empty < (1 if w.guards.positive[field] else _FEW_CELLS):
         grid.amplified[field] = 0.0
         return
     if grid.breeds[field]:
@@ -100,7 +101,9 @@ def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
             if abs(cells[i]) < floor and rates[i] / cells[i] > growth:
                 growth = rates[i] / cells[i]
         grid.amplified[field] += max(growth - w.decay[w.operator[field]][0], 0.0) * (w.time - grid.checked)
-    elif grid.coupled[field]:  # it may breed through another, at a rate that noise hides
+    elif (
+        grid.coupled[field] and w.guards.positive[field]
+    ):  # it may breed through another, at a rate that noise hides
         grid.amplified[field] += 0.3 * _HARMLESS_GROWTH
     if grid.amplified[field] > _HARMLESS_GROWTH:
         grid.floored[field][0], w.going_back = min(grid.floored[field][0], w.time), grid.can_leave

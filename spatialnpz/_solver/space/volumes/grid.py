@@ -21,11 +21,12 @@ from spatialnpz._solver.runtime.loops import assign, fill
 from spatialnpz._solver.runtime.structs import aligned, call
 from spatialnpz._solver.runtime.threads import run_job
 
-from .health import DEPTHS, LEAST_FLOOR, check, describe, weigh
+from .health import DEPTHS, check, describe, weigh
 from .line import to_faces
 from .state import ABOVE, TOP, Reduction, Volumes, volumes_at
 from .walls import settle_walls, values_of
 
+_SUBNORMAL = 1e-300  # arithmetic on smaller numbers is slow
 _WEIGH_EVERY = 4  # steps, over which no value that is controlled changes by much
 
 
@@ -69,7 +70,7 @@ def _evaluate(w: Workspace, grid: Volumes) -> None:
     for field in range(w.fields):  # noise below the floor must not grow, nor spoil a root
         values, least = w.cells[field], -w.guards.negligible[field] * w.guards.positive[field]
         for i in range(w.entries):
-            values[i] = 0.0 if (least <= values[i]) & (values[i] < 1e-10 * LEAST_FLOOR) else values[i]
+            values[i] = 0.0 if (least <= values[i]) & (values[i] < _SUBNORMAL) else values[i]
     _complete_inputs(w, grid, 0)
     run_job(w.team, grid.job_function, RATES, w.blocks)
     for index in range(grid.coefficient_count if grid.axis_count == 1 else 0):
@@ -128,7 +129,7 @@ class VolumesGrid(Grid):
             floors=np.zeros(count),
             wear=np.zeros(count),
             lag=np.zeros(count),
-            roughest=np.zeros((count, 3)),
+            roughest=np.zeros((count, 4)),
             negative_since=np.inf,
         )
         w.fill(grid=self.struct.address, grid_function=linked(volumes_request).address)

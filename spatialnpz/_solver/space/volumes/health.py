@@ -28,6 +28,7 @@ _ROUND_OFF = 1e-16
 _FALL = 0.3  # from one cell to the next: a steeper tail is not resolved in space, so need not be in time
 _NEAR_FLOOR = 1e6
 _RARE = 1e-3  # of a field's largest value: a front's leading edge
+_ADVANCING = 0.05  # of its rate of growth: what a cell of a leading edge keeps, unlike one of a steady tail
 _SETTLED = 10  # times for transport to cross a cell, after which a rough start has been smoothed
 # Errors as shares of a field's largest value, set against fronts, pulses and layers with known solutions.
 _ERROR_BY_ROUGHNESS = 0.05  # for each unit of the fourth difference
@@ -66,21 +67,29 @@ def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
     for field in range(w.fields):
         values, trial, scales = w.solution[w.present + field], w.solution[w.trial + field], w.scales[field]
         negligible, negatives = w.guards.negligible[field], 0
+        least, flushed = -max(negligible, w.guards.trace[field]), -negligible * w.guards.positive[field]
         for i in range(count):
-            negatives += values[i] < -negligible
-            values[i] = 0.0 if -negligible <= values[i] < 0 else values[i]
+            negatives += values[i] < least
+            values[i] = 0.0 if flushed <= values[i] < 0 else values[i]
         mean = magnitude(values, count) / count
+        # What has died out everywhere, and cannot grow again, need not be followed any further down.
+        scale = max(mean, w.guards.peak[field] / count) if grid.breeds[field] else mean
+        floor = grid.floors[field] = max(grid.depth * scale, LEAST_FLOOR)
+        w.least_size[field] = (
+            max(w.least_size[field], floor * count) if grid.breeds[field] else w.least_size[field]
+        )
         expected = mean if mean or not with_trial else magnitude(trial, count) / count
-        w.guards.negligible[field] = max(_ROUND_OFF * expected, LEAST_FLOOR) if expected < math.inf else 0.0
-        floor = grid.floors[field] = max(grid.depth * mean, LEAST_FLOOR)
-        if negatives or not w.guards.positive[field] or not mean:
+        w.guards.negligible[field] = max(_ROUND_OFF * expected, floor) if expected < math.inf else floor
+        if not mean or ((negatives or not w.guards.positive[field]) and not grid.breeds[field]):
             fill(scales, 1.0, count)
             continue
         for i in range(count):
-            scales[i] = max(trial[i] if with_trial and trial[i] < mean else 0.0, values[i]) + floor
+            scales[i] = (
+                max(abs(trial[i]) if with_trial and abs(trial[i]) < mean else 0.0, abs(values[i])) + floor
+            )
         for index in range(grid.axis_count):
             _spread_envelope(grid.axes[index], scales)
-        absolute = w.atol / (count * w.rtol)
+        absolute = (w.atol / count + w.guards.trace[field]) / w.rtol
         for i in range(count):
             scales[i] = 1 + mean / (grid.slack * scales[i] + absolute)
 
@@ -144,15 +153,28 @@ def crossing_rate(w: Workspace, grid: Volumes, mover: Mover) -> float:
 
 
 @compiled
+def _rates_in_cells(w: Workspace) -> None:
+    for block in range(w.blocks):
+        run_formulas(w, w.rates, RATES, w.extrapolated, block)
+
+
+@compiled
 def _check_floor(w: Workspace, grid: Volumes, field: int) -> None:
     values, rates, floor = w.cells[field], w.extrapolated[w.channel[field]], grid.floors[field]
-    # The ratio of two values below the floor means something only if one is in proportion to the other.
-    least, growth, empty = 0.0 if grid.breeds[field] else floor, 0.0, 0
+    empty, growth = 0, 0.0
     for i in range(w.entries):
-        empty += values[i] < floor
-        if least < values[i] < _NEAR_FLOOR * floor:
-            growth = max(growth, rates[i] / values[i])
-    grid.amplified[field] = grid.amplified[field] + growth * (w.time - grid.checked) if empty else 0.0
+        empty += abs(values[i]) < floor
+    if not (empty and w.guards.peak[field]):
+        grid.amplified[field] = 0.0
+        return
+    if grid.breeds[field]:  # a trace in each empty cell shows how it would grow
+        for i in range(w.entries):
+            values[i] = floor if abs(values[i]) < floor else values[i]
+        _rates_in_cells(w)
+    for i in range(w.entries):
+        if floor <= abs(values[i]) < _NEAR_FLOOR * floor and rates[i] / values[i] > growth:
+            growth = rates[i] / values[i]
+    grid.amplified[field] += growth * (w.time - grid.checked)
     w.going_back |= grid.can_deepen and grid.amplified[field] > -math.log(grid.depth)
 
 
@@ -164,14 +186,22 @@ def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) ->
         w.extrapolated[w.channel[field]],
         _largest(w.cells[field], w.entries),
     )
-    loss = 0.0
-    for i in range(w.entries if grid.breeds[field] and not mover.advected else 0):
-        if 0 < values[i] < _RARE * largest and rates[i] > 0 and _mixing(w, mover, i) > 0:
-            hopping = _mixing(w, mover, i) * _inverse_area(grid, i)[1]
-            steepness = min(rates[i] / values[i] / hopping, 10.0)  # (κ h)², for the tail exp(-κ x)
-            loss = max(loss, hopping * steepness**3 / 90)
+    loss, net = 0.0, w.forcing[w.channel[field]]
+    for i in range(w.entries if grid.breeds[field] else 0):
+        growth = rates[i] / values[i]
+        if (
+            grid.floors[field] < abs(values[i]) < _RARE * largest
+            and net[i] / values[i] > _ADVANCING * growth > 0
+        ):
+            inverse = _inverse_area(grid, i)[1]
+            hopping = _mixing(w, mover, i) * inverse
+            steepness = min(growth / hopping, 10.0) if hopping else 0.0  # (κ h)², for the tail exp(-κ x)
+            carried = (
+                abs(mover.velocity.faces[1 + i]) * math.sqrt(inverse * steepness) if mover.advected else 0.0
+            )
+            loss = max(loss, steepness * steepness * (hopping * steepness / 90 + carried / 30))
     elapsed = w.time - grid.checked
-    grid.lag[field] += loss * elapsed
+    grid.lag[field] = grid.lag[field] + loss * elapsed if loss else 0.0
     rough, cell, roughest, row = 0.0, 0, grid.roughest[field], mover.diffusivity.row
     for index in range(grid.axis_count):
         size, place = _roughness(grid.axes[index], values, w.forcing[max(row, 0)], row >= 0)
@@ -184,7 +214,8 @@ def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) ->
             + (1 - grid.periodic) * rate / w.entries
         )
         grid.wear[field] = (grid.wear[field] + elapsed * rate * rough**1.5 / 60) / (1 + elapsed * renewal)
-    error = max(_ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.lag[field], grid.wear[field])
+    error = largest * max(_ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.lag[field], grid.wear[field])
+    roughest[3] = max(roughest[3], largest)
     settled = w.time * _crossing_rate(w, grid, mover, cell) > _SETTLED
     if error > roughest[0] or not roughest[2]:
         roughest[0], roughest[1], roughest[2] = error, w.time, settled
@@ -192,11 +223,7 @@ def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) ->
 
 @compiled
 def check(w: Workspace, grid: Volumes) -> None:
-    for block in range(w.blocks):
-        run_formulas(w, w.rates, RATES, w.extrapolated, block)
-    for field in range(w.fields):
-        if w.guards.positive[field]:
-            _check_floor(w, grid, field)
+    _rates_in_cells(w)
     fastest = 0.0
     for index in range(grid.mover_count):
         mover = grid.movers[index]
@@ -204,6 +231,8 @@ def check(w: Workspace, grid: Volumes) -> None:
         fastest = max(fastest, rate)
         if mover.state < w.fields and rate:
             _check_resolution(w, grid, mover, rate)
+    for field in range(w.fields):
+        _check_floor(w, grid, field)
     w.transport_rate = 4 * fastest if grid.axis_count > 1 else 0.0
     for index in range(grid.coefficient_count):
         mixing = w.forcing[grid.coefficients[index].row]
@@ -215,8 +244,9 @@ def check(w: Workspace, grid: Volumes) -> None:
 
 
 def describe(problem: Problem, w: Workspace, grid: Volumes) -> Iterator[str]:
-    field = int(np.fmax(grid.roughest[:, 0], 0).argmax())
-    error, time, _ = grid.roughest[field]
+    errors = np.fmax(grid.roughest[:, 0], 0) / np.fmax(grid.roughest[:, 3], LEAST_FLOOR)
+    field = int(errors.argmax())
+    error, time = errors[field], grid.roughest[field, 1]
     if error > _COARSE:
         order = 3  # between that of smooth solutions, and that at walls and on uneven cells
         name = problem.equations.fields[field].name

@@ -27,6 +27,9 @@ class Boundary(Struct):
     given: float
     slope: float
     about: float
+    lowest: float  # a bracket of the wall's value, for an inflow that jumps
+    highest: float
+    pinned: int  # the value rests on that jump, and is held there
     value: float
     outflow: float
     measure: int  # where in a record the inflow goes, or -1
@@ -139,7 +142,7 @@ class Volumes(Struct):
     can_deepen: int
     lag: Floats  # e-folds by which the grid has held back a front's leading edge
     wear: Floats  # the share of a carried field that the grid has smeared
-    roughest: Rows  # the largest estimate of the error, when, and whether the start had been smoothed by then
+    roughest: Rows  # the largest error, when, whether the start had been smoothed; the largest value
     checked: float
     negative_since: float  # when a diffusivity was first negative
 

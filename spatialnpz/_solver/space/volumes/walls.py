@@ -1,5 +1,7 @@
 """The value and the flux at each wall of a line, from a parabola through it and the two nearest centres."""
 
+import math
+
 from spatialnpz._solver.layout import EPSILON, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.structs import Floats, call
@@ -7,7 +9,8 @@ from spatialnpz._solver.runtime.structs import Floats, call
 from .limiter import advection_share, limited
 from .state import EXTRAPOLATED, FIXED, INFLOW, OPEN, TOP, VALUE, Mover, Volumes
 
-_MOST_ROUNDS, _CAUTIOUS_ROUNDS = 60, 30
+_NEWTON_ROUNDS, _CAUTIOUS_ROUNDS, _MOST_ROUNDS = 8, 30, 90
+_NOISY = 1e-12
 _SETTLED = 8 * EPSILON
 _DEEPEST_CUT = 0.1  # of a wall's value in one round, lest Newton's method jump the pole of an uptake
 
@@ -38,9 +41,10 @@ def cross_wall(w: Workspace, grid: Volumes, mover: Mover, values: Floats, side: 
     # A layer against the wall that is thinner than a cell cannot be seen, only the flux that it passes.
     thin = advection_share(outwards, 3 / 8 * conductance) if outwards >= 0 else 0.0
     arriving = _extrapolated(w, grid, values, side, mover.limited)
-    if wall.kind == VALUE:
-        resolved = outwards * wall.given - conductance * (wall.given - level)
-        wall.value, wall.outflow = wall.given, (1 - thin) * resolved + thin * outwards * arriving
+    if wall.kind == VALUE or wall.pinned:
+        held = wall.about if wall.pinned else wall.given
+        resolved = outwards * held - conductance * (held - level)
+        wall.value, wall.outflow = held, (1 - thin) * resolved + thin * outwards * arriving
     elif wall.kind == OPEN and outwards > 0:
         wall.value = (1 - thin) * level + thin * arriving
         wall.outflow = outwards * wall.value
@@ -57,10 +61,12 @@ def cross_wall(w: Workspace, grid: Volumes, mover: Mover, values: Floats, side: 
 
 
 @compiled
-def _update(w: Workspace, grid: Volumes, mover: Mover, side: int, cautious: bool) -> bool:
+def _update(w: Workspace, grid: Volumes, mover: Mover, side: int, attempt: int) -> bool:
     """One round of Newton's method for a mover's value at a wall. True if that has changed."""
     wall, is_field = mover.walls[side], mover.state < w.fields
     earlier = grid.wall_inputs[mover.state][side] if is_field else 0.0
+    if attempt == 0:
+        wall.lowest, wall.highest, wall.pinned = -math.inf, math.inf, 0
     if wall.kind >= VALUE:
         wall.given, wall.slope = grid.wall_outputs[wall.row][side], 0.0
     if wall.kind == INFLOW:
@@ -71,8 +77,15 @@ def _update(w: Workspace, grid: Volumes, mover: Mover, side: int, cautious: bool
     if not is_field:
         return False
     value = wall.value
-    if wall.kind == INFLOW and mover.limited and wall.slope and cautious:
+    if wall.kind == INFLOW and mover.limited and wall.slope and attempt < _CAUTIOUS_ROUNDS:
         value = max(value, _DEEPEST_CUT * earlier)
+    elif wall.kind == INFLOW and attempt >= _NEWTON_ROUNDS and abs(value - earlier) > _NOISY * abs(value):
+        # Newton's method has not settled, as it cannot across a jump, so bisect.
+        wall.lowest, wall.highest = (earlier, wall.highest) if value > earlier else (wall.lowest, earlier)
+        wall.pinned = wall.highest - wall.lowest < _NOISY * abs(value - earlier)
+        if not wall.lowest < value < wall.highest:
+            value = earlier if wall.pinned else (wall.lowest + wall.highest) / 2
+        cross_wall(w, grid, mover, values_of(w, mover), side)
     changed = abs(value - earlier) > _SETTLED * abs(value)
     grid.wall_inputs[mover.state][side] = value if changed else earlier
     return changed
@@ -101,7 +114,7 @@ def settle_walls(w: Workspace, grid: Volumes, job: int) -> None:
                 )
         for index in range(grid.mover_count):
             for side in range(2):
-                changed |= _update(w, grid, grid.movers[index], side, attempt < _CAUTIOUS_ROUNDS)
+                changed |= _update(w, grid, grid.movers[index], side, attempt)
         for index in range(grid.early, grid.reduction_count):
             reduction = grid.reductions[index]
             if reduction.kind >= TOP:

@@ -1,0 +1,57 @@
+"""What the method's damping may hide: a disturbance below the tolerance that ought to grow.
+
+Long steps damp every fast motion, stable or not. The Jacobian is sampled on the way, to tell afterwards.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spatialnpz._solver.core.symptoms import STILL
+from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.jit import compiled
+
+from .state import Bdf
+
+_SPACING = 1.05  # of the time, from one sample to the next
+_MOST_SAMPLES, _SAMPLED_VALUES = 256, 2**15
+_ROOT_NOISE = 1e-12  # of the largest root: how far rounding may move the root 0 of a conserved total
+
+
+def sample_room(w: Workspace, partial_count: int) -> np.ndarray:
+    """A grid is judged only where it ends, and only if it is uniform there."""
+    width = 2 + w.states + partial_count
+    return np.zeros((1 if w.entries > 1 else min(max(_SAMPLED_VALUES // width, 1), _MOST_SAMPLES), width))
+
+
+@compiled
+def note_jacobian(w: Workspace, bdf: Bdf) -> None:
+    if w.time < bdf.next_sample:
+        return
+    sample = bdf.samples[bdf.sampled % bdf.sample_room]
+    sample[0], sample[1] = w.time, w.last_step
+    for state in range(w.states):
+        sample[2 + state] = w.solution[w.present + state][0]
+    for row in range(bdf.jacobian.partial_count):
+        sample[2 + w.states + row] = bdf.jacobian.partials[row][0]
+    bdf.sampled, bdf.next_sample = bdf.sampled + 1, _SPACING * w.time
+
+
+def hidden_growth(w: Workspace, bdf: Bdf, decays: Callable[[], np.ndarray | None]) -> float:
+    """The e-folds that unstable roots too fast for the steps would have added up to."""
+    now, jacobian = w.solution[w.present :][: w.states, : w.entries], bdf.jacobian
+    unevenness = np.abs(now - now[:, :1] if w.in_cells else now[:, 1:]).sum(axis=1)
+    if w.track_count or (unevenness > STILL * w.tolerance).any() or (damping := decays()) is None:
+        return 0.0
+    samples = bdf.samples[: bdf.sampled]
+    times, steps, present = samples[:, 0], samples[:, 1], samples[:, 2 : 2 + w.states] != 0
+    terms = np.nan_to_num(jacobian.factor * samples[:, 2 + w.states + jacobian.partial], posinf=0, neginf=0)
+    matrices = np.zeros((len(samples), w.states, w.states)) - np.diag(w.decay[w.operator[: w.states], 0])
+    np.add.at(matrices, (np.arange(len(samples))[:, None], jacobian.of_state, jacobian.by_state), terms)
+    matrices *= present[:, :, None]  # what is absent stays so, however well it could invade
+    roots = np.linalg.eigvals(matrices[:, None] - damping[:, :, None] * np.eye(w.states))
+    noise = _ROOT_NOISE * np.abs(roots).max(axis=2, keepdims=True)
+    rates = np.where(np.abs(roots) * steps[:, None, None] > 1, roots.real - noise, 0).max(
+        axis=(1, 2), initial=0
+    )
+    return float(rates @ (times if w.entries > 1 else np.maximum(steps, (1 - 1 / _SPACING) * times)))
