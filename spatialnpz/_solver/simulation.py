@@ -56,7 +56,7 @@ class Simulation:
             self._recorder = Recorder(self.assembly)
             mixing = 0.0
             if self.assembly.on_cells:
-                from .setup.transport import fastest_transport
+                from .setup.volumes.transport import fastest_transport
 
                 mixing = fastest_transport(self.assembly, self.times[-1])
             self._w, wiring = build_workspace(self.assembly, self.times)

@@ -164,7 +164,10 @@ def _attempt(w: Workspace, guards: Guards) -> int:
         return PAUSED
     if shortest:
         return _at_shortest_step(w, guards, negative)
-    w.cautious |= w.error == math.inf
+    # An iteration that merely failed to converge is no sign that the rates stop.
+    w.cautious |= w.error == math.inf and not (
+        w.implicit and magnitude(w.forcing[0], w.channels * w.stride) < math.inf
+    )
     measure_noise(w)
     w.rejections += 1
     if w.error <= 1 and not negative:

@@ -8,7 +8,6 @@ tests (`bounds.py`).
 
 import ctypes
 import math
-import operator
 from typing import Annotated, Any, ClassVar, get_args, get_origin
 
 import numpy as np
@@ -115,12 +114,16 @@ class _PointerField:
 
 def _number_field(index: int, kind: type) -> property:
     """Through a memoryview, which reads and writes one number faster than NumPy."""
-    view = operator.attrgetter("reals" if kind is float else "integers")
 
-    def write(struct: "Struct", value: Any) -> None:
-        view(struct)[index] = kind(value)
+    def write_real(struct: "Struct", value: Any) -> None:
+        struct.reals[index] = float(value)
 
-    return property(lambda struct: view(struct)[index], write)
+    def write_integer(struct: "Struct", value: Any) -> None:
+        struct.integers[index] = int(value)
+
+    if kind is float:
+        return property(lambda struct: struct.reals[index], write_real)
+    return property(lambda struct: struct.integers[index], write_integer)
 
 
 def numba_type(annotation: Any) -> Any:
@@ -154,8 +157,9 @@ class Struct:
         self.held[-id(other)] = (other,)
 
     def fill(self, **values: Any) -> None:
+        fields = vars(type(self))  # not setattr, which would take a misspelt name
         for name, value in values.items():
-            vars(type(self))[name].__set__(self, value)
+            fields[name].__set__(self, value)
 
 
 def viewer(struct: type[Struct]) -> Any:

@@ -24,8 +24,8 @@ from .assembly import Assembly
 from .formulas import Job, Symbols
 from .rates import ARGUMENT, Channel, channel_expressions, event_expressions, memory
 from .roots import bend, find_roots, trace
-from .staging import Staging, stage
 from .start import ambient_values, time_symbols
+from .volumes.staging import Staging, stage
 from .watches import Watched, find_watches, joint_switches, ramp_offset
 
 _SPARE_ROWS = 2  # after the channels: one that checkpoints hold, and one for outputs that are not wanted

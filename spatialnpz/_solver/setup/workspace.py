@@ -51,7 +51,7 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     wiring = Wiring(w, assembly, channels)
     fields = {field.name: starting.fields[field.name] for field in problem.equations.fields}
     if assembly.on_cells:
-        from .transport import make_volumes
+        from .volumes.transport import make_volumes
 
         starting.grid.struct = make_volumes(w, assembly, wiring)
     starting.grid.attach(w, fields, starting.start.noisy)

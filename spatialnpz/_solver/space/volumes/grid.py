@@ -105,7 +105,7 @@ def volumes_request(w: Workspace, request: int) -> None:
 
 
 class VolumesGrid(Grid):
-    """`setup/transport.py` makes its struct, which needs the model's formulas."""
+    """`setup/volumes/transport.py` makes its struct, which needs the model's formulas."""
 
     name = "cells"
     SAVED = ("amplified", "lag", "wear", "roughest", "checked", "negative_since", "scales", "floors")

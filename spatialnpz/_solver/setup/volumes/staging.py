@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from spatialnpz._errors import BadKey
 from spatialnpz._model.expressions.graph import Expr, standing_in, substitute, walk
 from spatialnpz._model.transport import axes_of_names
-
-from .assembly import Assembly
-from .rates import AT_WALLS, memory, memory_values, needs_walls
+from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.rates import AT_WALLS, memory, memory_values, needs_walls
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,10 @@ from spatialnpz._model.transport import vanishes
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.runtime.structs import aligned
+from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.rates import AT_WALLS, memory, memory_values, needs_walls, recalled
+from spatialnpz._solver.setup.start import ambient_values, time_symbols
+from spatialnpz._solver.setup.wiring import Wiring, time_table
 from spatialnpz._solver.space.volumes.box import box_job, box_kernel
 from spatialnpz._solver.space.volumes.geometry import SPARE, make_axes, make_line
 from spatialnpz._solver.space.volumes.line import line_kernel
@@ -28,11 +32,6 @@ from spatialnpz._solver.space.volumes.state import (
     Spread,
     Volumes,
 )
-
-from .assembly import Assembly
-from .rates import AT_WALLS, memory, memory_values, needs_walls, recalled
-from .start import ambient_values, time_symbols
-from .wiring import Wiring, time_table
 
 _WALL_KINDS = ("closed", "open", "value", "inflow")  # in the order of their numbers
 _REDUCTION_KINDS = ("above", "integral", "top", "bottom")
