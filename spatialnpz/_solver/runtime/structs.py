@@ -116,7 +116,7 @@ def _number_field(index: int, kind: type) -> property:
     """Through a memoryview, which reads and writes one number faster than NumPy."""
 
     def write_real(struct: "Struct", value: Any) -> None:
-        struct.reals[index] = float(value)
+        struct.reals[index] = float(value)  # type: ignore[call-overload]
 
     def write_integer(struct: "Struct", value: Any) -> None:
         struct.integers[index] = int(value)
