@@ -21,6 +21,8 @@ _ON_THE_CURVE = 1e-6  # scaled distance, and share of a step
 _SAFETY = 0.7  # of the largest turn, at which the next step aims; also the most that it shrinks
 _FINEST_FEATURE = 200  # parts of the largest step: shorter steps are taken to be plain
 _CORNER = 100  # times the smallest step: a turn that is still sharp is a corner
+_PAST_CORNER = 1e-4  # scaled: clear of where differences blur a corner
+_STRAIGHT = 0.05  # radians
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Curve(ABC):
     tolerance = 1e-10  # of the last scaled Newton update
     contraction = 2.0  # each Newton update may be this many times the one before
     most_points = 5000
+    has_corners = False  # whether a stall may be a corner too sharp to step round, as abs() makes
 
     @abstractmethod
     def system(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -192,6 +195,23 @@ def _turn(curve: Curve, first: Point, second: Point) -> float:
     return max(angle(before, after), 2 * angle(before, chord) if resolved else 0.0)
 
 
+def _past_corner(curve: Curve, point: Point) -> Point | None:
+    """The first point of another piece, which leaves where this one has stalled, perhaps backwards."""
+    scale, sides = curve.scale(point.x), np.eye(len(point.x))[:, -1:]
+    with np.errstate(all="ignore"):
+        jacobian = curve.system(point.x + _PAST_CORNER * point.tangent)[1]
+        other = curve.solve_bordered(jacobian, scale, point.tangent / scale, sides)[:, 0]
+        other /= np.linalg.norm(other)
+    if not other @ (point.tangent / scale) < math.cos(_STRAIGHT):
+        return None
+    for heading in (other, -other):
+        new = correct(curve, guess := point.x + _PAST_CORNER * heading * scale, heading * scale)
+        if new and heading @ (new.tangent / scale) > math.cos(_STRAIGHT / 2):
+            is_near = np.linalg.norm((new.x - guess) / scale) < _PAST_CORNER / 2
+            return new if is_near and not _first_bound(curve, point.x, new.x) else None
+    return None
+
+
 def passes(curve: Curve, first: Point, second: Point, x: np.ndarray, within: float = _ON_THE_CURVE) -> bool:
     """Whether x is on the curve between two neighbours."""
     if not len(first.x) == len(second.x) == len(x):
@@ -229,7 +249,11 @@ def advance(curve: Curve, path: Path, step: float | None = None) -> Iterator[Poi
             or (length > curve.largest_step / _FINEST_FEATURE and not curve.is_plain(point.x, new.x))
         ):
             length /= 2
-            if length < curve.smallest_step:
+            if length < curve.smallest_step and curve.has_corners and (new := _past_corner(curve, point)):
+                path.points.append(new)
+                yield new
+                point, length = curve.rebased(new), _PAST_CORNER
+            elif length < curve.smallest_step:
                 path.end, path.reason = "stalled", "Newton's method fails even for the smallest step"
                 return
             continue

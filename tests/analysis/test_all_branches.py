@@ -172,3 +172,12 @@ def test_the_summary_says_what_was_searched(capsys):
 def test_signed_is_true_or_false():
     with pytest.raises(npz.InputError, match=r"fields\.P\.signed.*true or false"):
         npz.load("closed-npz", {"fields.P.signed": "yes"})
+
+
+def test_stommels_branch_turns_back_at_the_corner_where_the_flow_reverses():
+    fields = {"T": {"rate": "3 - T*(1 + abs(T - S))"}, "S": {"rate": "e - S*(0.3 + abs(T - S))"}}
+    data = npz.branch({"parameters": {"e": 1}, "fields": fields}, "e=0.1:2")
+    flow = np.linspace(0, 1, 100_001)
+    smooth = np.max((0.3 + flow) * (3 / (1 + flow) - flow))
+    assert list(data.kind) == ["fold", "fold"] and not data.branch.any()
+    assert np.sort(data.value) == pytest.approx([0.9, smooth], abs=1e-6)

@@ -26,6 +26,7 @@ _SAME_EVENT = 2e-9  # scaled, for two solutions of the same equations
 _ON_THE_BRANCH = 1e-4  # scaled: beside a crossing the branch itself is known no better
 _TRUE_CROSSING = 1e-9  # the largest imbalance at which two branches cross, not just come close
 _BLURRED = 1e-3  # arclength over which rounding may blur one multiple zero, as at a pitchfork
+_CORNER = 1e-3  # arclength within which a branch turns back at a corner
 _INSIDE = 1e-8  # arclength from the end of a branch
 _NO_DIFFUSION = 1e-9  # of the most on the branch
 _SINGULAR = 1e-6  # of the growth rate: the root belongs to the absent species
@@ -162,12 +163,31 @@ def real_events(trace: Trace) -> list[Event]:
     if locus.living.any():
         crossings = _crossings(trace)
         folds = _where_singular(trace, locus.with_condition(Fold))
+        folds += _corner_folds(trace, [*folds, *crossings]) if locus.has_corners else []
         events += [
             fold for fold in folds if not any(fold.is_at(one.place, _ON_THE_BRANCH) for one in crossings)
         ]
         # On the very end of a range, as where a washout rate is 0, the other branch is often a continuum.
         events += [one for one in crossings if _INSIDE < one.along < trace.arclength[-1] - _INSIDE]
     return events
+
+
+def _corner_folds(trace: Trace, known: list[Event]) -> list[Event]:
+    """Where the branch turns back at a corner of abs(), min() or max(), with no root at 0."""
+    found, slopes = list[Event](), np.array([point.tangent[-1] for point in trace.points])
+    for along in trace.arclength[np.flatnonzero(slopes[1:] * slopes[:-1] < 0)]:
+        if any(abs(event.along - along) < _CORNER for event in (*known, *found)):
+            continue
+        # The pieces on either side are straight, and the corner is where they meet.
+        sides = np.searchsorted(trace.arclength, [along - _CORNER / 10, along + _CORNER / 10]) - [1, 0]
+        before, after = (trace.points[index] for index in sides.clip(0, len(slopes) - 1))
+        scale = trace.locus.scale(before.x)
+        headings = np.column_stack([before.tangent / scale, -after.tangent / scale])
+        lengths = np.linalg.lstsq(headings, (after.x - before.x) / scale, rcond=None)[0]
+        if before.tangent[-1] * after.tangent[-1] < 0 and np.abs(lengths).max() < _CORNER:
+            x = before.x + lengths[0] * before.tangent
+            found.append(Event(trace.locus.with_condition(Fold), x, float(along)))
+    return found
 
 
 def turing_events(trace: Trace, modes: range) -> list[Event]:

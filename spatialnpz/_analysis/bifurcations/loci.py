@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from spatialnpz._model.expressions.graph import walk
 from spatialnpz._numerics.continuation import Curve
 from spatialnpz._numerics.differences import newton, with_jacobian
 
@@ -54,6 +55,11 @@ class Equilibria(Curve):
 
     def system(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return with_jacobian(self.equations, x, self.scale(x))
+
+    @property
+    def has_corners(self) -> bool:  # type: ignore[override]
+        kinks = (node.op in ("abs", "min", "max") for node in walk(self.family.problem.equations.reactions))
+        return self.kind == "equilibrium" and any(kinks)
 
     def scale(self, x: np.ndarray) -> np.ndarray:
         family = self.family
