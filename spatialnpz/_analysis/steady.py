@@ -106,6 +106,11 @@ def _search(problem: Problem, course: Course) -> _State:
         searches.insert(0 if is_flat else 1, _uniform)
     for search in searches:
         if state := search(problem, course):
+            if search is _uniform and not is_flat:
+                state.doubts.append(
+                    "The run is not uniform, but no steady pattern was found near it. This is the nearest "
+                    "uniform state."
+                )
             return state
     raise ComputationError(
         "No steady state was found near where the run goes. There may be none, as when a field grows without "

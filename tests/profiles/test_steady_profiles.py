@@ -167,6 +167,22 @@ def test_a_plane_with_mixing_that_varies():
     assert root_of(data) == pytest.approx(-1, abs=1e-7)
 
 
+def test_a_pattern_on_a_ring_is_where_the_run_ends_and_is_neutral():
+    setup = {
+        "fields": {
+            "u": {"rate": "0.1 - u + u^2*v", "diffusivity": 1},
+            "v": {"rate": "1.5 - u^2*v", "diffusivity": 40},
+        },
+        "domain": {"length": 10, "cells": 48, "walls": "periodic"},
+        "initial": {"u": "1.6 + 0.1*sin(pi*x/5 + 0.3)", "v": 0.6},
+        "time": {"end": 200},
+    }
+    with pytest.warns(npz.AccuracyWarning, match="round a ring"):
+        data = npz.steady(setup)
+    np.testing.assert_allclose(data.u, npz.run(setup).u[-1], atol=1e-4)
+    assert not data.stable and np.ptp(data.u.values) > 1
+
+
 def test_the_search_goes_on_where_a_short_run_was_going():
     assert npz.steady(on_a_line("u*(2 - u)", 1e-9, end=1)).u.max() > 1
     mixed = {"fields": {"u": {"rate": "u*(2 - u)"}}, "initial": {"u": 1e-9}, "time": {"end": 1}}

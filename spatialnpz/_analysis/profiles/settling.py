@@ -27,6 +27,9 @@ _MOST_DENSE = 3000  # unknowns
 _LEAST_SIZE = 1e-3  # of the largest that a row has been
 _MOST_STEPS = 200
 _ENDLESS = 1e6  # times the first step: one that is as good as Newton's
+# A pattern slides freely round a ring, so that Newton's method is singular. There steps stay shorter, and
+# a creep of this much in each is rest.
+_ON_A_RING, _SLIDING = 10.0, 1e-6
 _MOST_CHANGE = 0.5  # of a field's size, in a step
 _UNDERSHOOT = 0.02  # of a positive field's largest value: a step that goes further below 0 is too long
 _DEEPEST_CUT = 0.1  # of a positive value, in a step
@@ -137,14 +140,15 @@ class Model:
 
     def _stepped(self, balance: Balance, y: np.ndarray, step: float) -> np.ndarray | None:
         count, before, is_newton, system = len(self.positive), math.inf, math.isinf(step), None
-        endless = _ENDLESS * step
+        is_ring = balance.domain.periodic
+        endless, rounding = (_ON_A_RING * step, _SLIDING) if is_ring else (_ENDLESS * step, _ROUNDING)
         for _ in range(_MOST_STEPS // (1 + 3 * is_newton)):
             sizes = self.sizes(y)
             system = system or (balance.residual(y), balance.jacobian(y, sizes))
             matrix = sparse.diags_array(balance.dynamic / step) - system[1]
             update = solved(matrix, np.repeat(sizes, y.shape[1]), system[0]).reshape(y.shape)
             new, changes = y + update, np.abs(update).max(axis=1) / sizes
-            if step >= endless and (changes.max() < _CONVERGED or before / 2 < changes.max() < _ROUNDING):
+            if step >= endless and (changes.max() < _CONVERGED or before / 2 < changes.max() < rounding):
                 return None if self.below_zero(new, sizes).any() else new
             reach = (np.abs(update).max(axis=1) / np.maximum(sizes, 0.1 * self.usual))[:count].max()
             sunk = new[:count].min(axis=1) < -_UNDERSHOOT * y[:count].max(axis=1) - NEGATIVE * sizes[:count]
@@ -160,6 +164,7 @@ class Model:
                 new[own] = np.maximum(new[own], _DEEPEST_CUT * np.abs(y[own]))
             y, system, before = new, None, changes.max()
             step *= min(max(0.5 * _MOST_CHANGE / (reach + 1e-300), 1.2), 30)
+            step = min(step, endless) if is_ring else step
         return None
 
 
