@@ -137,7 +137,9 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False, patterns: bool = 
         stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
     details = {"varied": names[0], "fields": " ".join(names[1 : len(family.steady.fields) + 1])}
     details["searched"] = searched
-    return finished(data, problem, "branch", stalls, doubts, without=family.ranges, **details)
+    return finished(
+        data, problem, "branch", stalls, doubts, without=family.ranges, varied_from=low, **details
+    )
 
 
 def _rows(one: Branch) -> _Rows:

@@ -59,7 +59,9 @@ def profile_branch(
         f"where the run goes, from its start at {len(_SEEDS)} values of {name}, and where those meet others"
     )
     details = {"varied": names[0], "fields": " ".join(names[1:]), "searched": searched}
-    return finished(data, problem, "branch", network.stalls, doubts, without=[name], **details)
+    return finished(
+        data, problem, "branch", network.stalls, doubts, without=[name], varied_from=limits[0], **details
+    )
 
 
 def _seeds(curve: Profiles, course: Course, own: float) -> Iterator[Point]:

@@ -55,7 +55,9 @@ def diagram(data: xr.Dataset, figure: FigureBase) -> None:
         axes[-1].set_ylabel(label(data["orbit_period"], "period"))
     for panel in axes[-1 if count < 4 else -2 :]:
         panel.set_xlabel(label(parameter))
-    if parameter.min() > 0 and parameter.max() > _DECADES * parameter.min():
+    # A branch may stop just short of 0, which is no reason for a logarithmic axis.
+    lowest = data.attrs.get("varied_from", parameter.min())
+    if lowest > 0 and parameter.min() > 0 and parameter.max() > _DECADES * parameter.min():
         axes[0].set_xscale("log")
     legend(figure, axes)
 

@@ -80,6 +80,12 @@ def test_unstable_branches_that_overlap_keep_their_gaps():
     assert 0.1 < np.mean(strip > 230) < 0.4
 
 
+@pytest.mark.parametrize(("low", "scale"), [(0, "linear"), (1e-4, "log")])
+def test_only_a_range_of_many_decades_gets_a_logarithmic_axis(low, scale):
+    lake = equations({"P": "load - 0.6*P + P^8/(1 + P^8)"}, {"P": 0.1}, 1, parameters={"load": 0.1})
+    assert npz.plot(npz.branch(lake, {"load": (low, 0.5)})).axes[0].get_xscale() == scale
+
+
 @given(st.floats(0, 6), st.floats(0.05, 0.3))
 def test_peaks_lie_between_saved_times(phase, spacing):
     heights, is_fine = peaks(np.sin(phase + spacing * np.arange(300)))

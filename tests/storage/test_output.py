@@ -284,11 +284,17 @@ def test_foreign_and_damaged_files_are_refused(out):
 STORED = Path(__file__).parents[1] / "data"
 
 
-@pytest.mark.parametrize("name", ["auxiliary", "kernel", "stage"])
-def test_format_1_is_read_and_resumed(out, name):
-    shutil.copy(STORED / f"format-1-{name}.nc", out)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        *((1, name) for name in ("auxiliary", "kernel", "stage")),
+        *((2, name) for name in ("column", "events", "modes", "stage", "restart")),
+    ],
+)
+def test_every_format_is_read_and_resumed(out, version, name):
+    shutil.copy(STORED / f"format-{version}-{name}.nc", out)
     before = open_output(out)
-    assert (before.format_version, before.status, before.time[-1]) == (1, "complete", 12)
+    assert (before.format_version, before.status, before.time[-1]) == (version, "complete", 12)
     longer = npz.load(out, {"time.end": 20})
     extended = npz.run(longer, out, resume=True)
     xr.testing.assert_equal(extended.sel(time=before.time), before)
