@@ -311,6 +311,17 @@ def test_the_grid_warning_names_cells_that_do(case, cells):
     assert case(int(str(caught[0].message).split()[-1].rstrip(".")))[1] < 0.01
 
 
+@pytest.mark.parametrize("depth", [3, 30])
+def test_a_layer_against_a_wall_that_is_thinner_than_a_cell_is_warned_of(depth):
+    field = {"u": {"rate": "u*(200 - u)", "diffusivity": 1, "top": {"value": 0}}}
+    setup = equations(field, {"u": 100}, 1, domain={"depth": depth, "cells": 10})
+    with pytest.warns(npz.AccuracyWarning, match="too coarse"):
+        run(setup)
+    # The first integral gives the flux out of a deep column.
+    loss = -run(setup, {"domain.cells": 100 * depth}).u_top_inflow[-1]
+    assert loss == pytest.approx(np.sqrt(200**3 / 3), rel=0.01)
+
+
 def test_a_start_that_is_rough_only_at_first_is_not_warned_of():
     field = {"u": {"rate": 0, "diffusivity": 1}}
     for start in ("1 + (x < 5)", "1 + x", "1 + 0.1*noise()"):

@@ -19,7 +19,7 @@ from spatialnpz._solver.layout import (
     REVIEW,
     Workspace,
 )
-from spatialnpz._solver.runtime.jit import compiled, linked
+from spatialnpz._solver.runtime.jit import compiled, inlined, linked
 from spatialnpz._solver.runtime.lanes import LANES
 from spatialnpz._solver.runtime.loops import assign
 from spatialnpz._solver.runtime.structs import aligned
@@ -34,7 +34,7 @@ _MAX_GRID_ORDER = 9  # higher orders need more frequent changes of step, which c
 _SAVED = ("order", "last_order", "depth", "ramping", "held_steps", "gaps", "stiff_steps")
 
 
-@compiled
+@inlined
 def _predict(w: Workspace, adams: Adams) -> None:
     step = w.trial_step
     gaps = adams.trial_gaps
@@ -62,7 +62,7 @@ def _predict(w: Workspace, adams: Adams) -> None:
     adams.unshifted = 0
 
 
-@compiled
+@inlined
 def _correct(w: Workspace, adams: Adams) -> None:
     run_pass(w, adams, CORRECTING)
     for state in range(w.states):
@@ -72,7 +72,7 @@ def _correct(w: Workspace, adams: Adams) -> None:
     start_probe(w, adams)
 
 
-@compiled
+@inlined
 def _accept(w: Workspace, adams: Adams) -> None:
     adams.last_order = adams.order
     adams.depth = min(adams.depth + 1, adams.order + 2)

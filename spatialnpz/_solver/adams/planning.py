@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialnpz._solver.core.control import growth_for, scaled_norm
 from spatialnpz._solver.layout import Workspace
-from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.jit import compiled, inlined
 
 from .passes import MEASURING, run_pass, settle
 from .state import MAX_ORDER, Adams
@@ -38,7 +38,7 @@ def _moulton_constants() -> np.ndarray:
 _ERROR_CONSTANTS = _moulton_constants()
 
 
-@compiled
+@inlined
 def step_error(w: Workspace, adams: Adams) -> float:
     """The error of the trial step as a multiple of the tolerance."""
     order, polynomials = adams.order, adams.polynomials

@@ -6,7 +6,7 @@ correction barely converges: the step times the Jacobian is near 1.
 
 from spatialnpz._solver.core.trial import is_shortest
 from spatialnpz._solver.layout import Workspace
-from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.loops import accumulate, assign, magnitude
 from spatialnpz._solver.runtime.structs import Floats
 
@@ -25,7 +25,7 @@ def _distance(w: Workspace, state: int, first: Floats, second: Floats) -> float:
     return magnitude(w.between[state], w.entries) * w.gain[state] * w.exposure[state] / w.tolerance[state]
 
 
-@compiled
+@inlined
 def start_probe(w: Workspace, adams: Adams) -> None:
     """With the rates at the predicted state."""
     adams.surplus = 0.0

@@ -7,7 +7,7 @@ however far it falls.
 import math
 
 from spatialnpz._solver.layout import BOUND_ROUNDING, EPSILON, KINK, Workspace
-from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.loops import magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.structs import Floats, call
 
@@ -20,7 +20,7 @@ _STORED_SLACK = 3  # the past's error is estimated at the end of a step, where i
 UNDERFLOW = 1e-300
 
 
-@compiled
+@inlined
 def _row_sum(w: Workspace, column: int) -> float:
     total = 0.0
     for block in range(w.blocks):
@@ -63,7 +63,7 @@ def measure_noise(w: Workspace) -> None:
             watch.noise = ROUNDINGS * EPSILON * largest
 
 
-@compiled
+@inlined
 def set_tolerances(w: Workspace) -> None:
     step = w.trial_step
     for row in range(w.rows):
@@ -80,7 +80,7 @@ def set_tolerances(w: Workspace) -> None:
             w.tolerance[row] = (_STORED_SLACK * tolerance + w.noise[row]) * max(w.typical_step / step, 1.0)
 
 
-@compiled
+@inlined
 def scaled_norm(w: Workspace) -> float:
     """The largest summed row against its tolerance; infinite if any is not a number."""
     largest = -1.0
@@ -94,7 +94,7 @@ def scaled_norm(w: Workspace) -> float:
     return largest
 
 
-@compiled
+@inlined
 def note_sizes(w: Workspace) -> None:
     memory = 1 - _FORGETTING * w.last_step / w.typical_step
     for row in range(w.rows):

@@ -17,6 +17,13 @@ def run_formulas(w: Workspace, formulas: Formulas, job: int, out: Rows, block: i
     call(formulas.function, (job, w.rate_time, w.constants, formulas.places, w.cells, out, first, last))
 
 
+@compiled
+def rates_in_cells(w: Workspace) -> None:
+    """The reactions alone, of what the cells now hold, into `extrapolated`."""
+    for block in range(w.blocks):
+        run_formulas(w, w.rates, RATES, w.extrapolated, block)
+
+
 @inlined
 def deliver_share(w: Workspace, state: int, vector: int, value: Lanes) -> None:
     """Put a state's share into the input of the formulas that it feeds."""
@@ -61,14 +68,14 @@ def _read_table(table: TimeTable, time: float) -> None:
         table.slopes[i] = c1 + x * (2 * c2 + x * 3 * c3)
 
 
-@compiled
+@inlined
 def set_time(w: Workspace, time: float) -> None:
     for index in range(w.table_count):
         _read_table(w.tables[index], time)
     w.rate_time = time
 
 
-@compiled
+@inlined
 def ask_tracks(w: Workspace, request: int, time: float) -> None:
     for index in range(w.track_count):
         call(w.tracks[index].function, (w, w.tracks[index], request, time))
@@ -83,7 +90,7 @@ def evaluate(w: Workspace, time: float, request: int) -> None:
     call(w.grid_function, (w, EVALUATE))
 
 
-@compiled
+@inlined
 def own_share(w: Workspace) -> float:
     """The most that a delay takes of its source at the end of this very step. That source is the one of the
     evaluation before, so a second evaluation is needed to bring the delay up to date."""

@@ -187,7 +187,7 @@ def _judge_switch(w: Workspace, guards: Guards, index: int, ratio: float) -> Non
                     guards.room = min(guards.room, _GRAZE)
 
 
-@compiled
+@inlined
 def judge(w: Workspace, guards: Guards) -> None:
     """Set `room`, and `fraction` with its culprit, from the rates' latest evaluation."""
     guards.room, guards.fraction, guards.at_pole, guards.near_pole = math.inf, math.inf, 0, 0

@@ -60,7 +60,7 @@ def run_out(w: Workspace, guards: Guards) -> bool:
     return found
 
 
-@compiled
+@inlined
 def flush_underflow(w: Workspace, guards: Guards) -> None:
     """Well mixed, after a step. Below the smallest numbers only noise is left, which must not grow back."""
     for field in range(w.fields):

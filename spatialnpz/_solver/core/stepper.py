@@ -31,7 +31,7 @@ from spatialnpz._solver.layout import (
     Workspace,
 )
 from spatialnpz._solver.memory.past import is_crowded
-from spatialnpz._solver.runtime.jit import compiled, entry_point
+from spatialnpz._solver.runtime.jit import compiled, entry_point, inlined
 from spatialnpz._solver.runtime.loops import magnitude
 from spatialnpz._solver.runtime.structs import call, viewer
 from spatialnpz._solver.runtime.threads import serve
@@ -96,7 +96,7 @@ def _restart(w: Workspace) -> None:
     ask_method(w, RESTART)
 
 
-@compiled
+@inlined
 def _plan_trial(w: Workspace) -> float:
     """The time to step to: evenly up to the next stop."""
     ask_tracks(w, LIMIT, w.time)
@@ -144,7 +144,7 @@ def _accept(w: Workspace, guards: Guards) -> None:
         w.step = min(w.step, _USE_OF_ROOM * max(guards.room, 1.0) * w.last_step)
 
 
-@compiled
+@inlined
 def _attempt(w: Workspace, guards: Guards) -> int:
     """Try one step. Returns PAUSED unless the run cannot go on."""
     w.evaluated = w.trial

@@ -7,7 +7,7 @@ from spatialnpz._solver.runtime.jit import compiled, vectorised
 from spatialnpz._solver.runtime.loops import assign, magnitude
 from spatialnpz._solver.runtime.structs import Floats
 
-from .evaluation import RATES, run_formulas
+from .evaluation import rates_in_cells
 
 # The columns of a field's swings: +1 or -1; its furthest value that way, and when; the value at the last
 # turn; the times of the last two turns.
@@ -95,8 +95,7 @@ def note_poise(w: Workspace) -> None:
                 assign(plain, 1.0, nudged, w.entries)
                 for i in range(w.entries):
                     cells[i] += shift
-                for block in range(w.blocks):
-                    run_formulas(w, w.rates, RATES, w.extrapolated, block)
+                rates_in_cells(w)
             own = w.decay[w.operator[field]][0]
             for i in range(w.entries):
                 slope = (plain[i] - nudged[i]) / nudge - own

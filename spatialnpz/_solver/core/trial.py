@@ -31,7 +31,7 @@ def is_shortest(w: Workspace) -> bool:
     return w.trial_step < 16 * resolution(w.time)
 
 
-@compiled
+@inlined
 def _shortened_for_stages(w: Workspace) -> float:
     """The trial time, or a better one if the predicted step brings a stage to a break point."""
     step = w.trial_time - w.time
@@ -49,7 +49,7 @@ def _shortened_for_stages(w: Workspace) -> float:
     return w.time + max(step * min(fraction, 2.0), resolution(w.time))
 
 
-@compiled
+@inlined
 def _predict(w: Workspace, time: float) -> None:
     for index in range(w.track_count):
         w.tracks[index].arriving = 0
@@ -72,7 +72,7 @@ def _evaluate_again(w: Workspace, time: float) -> None:
     evaluate(w, time, CORRECTED)
 
 
-@compiled
+@inlined
 def _step_to(w: Workspace, time: float) -> None:
     _predict(w, time)
     time = w.trial_time
@@ -98,7 +98,7 @@ def _step_to(w: Workspace, time: float) -> None:
             ask_method(w, REVIEW)
 
 
-@compiled
+@inlined
 def try_step(w: Workspace, guards: Guards, time: float) -> None:
     """Step to `time`, or to the first switch before it: by the secant method, kept within a bracket.
 

@@ -29,8 +29,8 @@ class EventLog:
         self.names = [event.name for event in problem.equations.events]
         events = [self._event(name, wiring.taps) for name in self.names]
         self._struct = Events(count=len(events), events=events)
-        self._hold(np.empty(0), np.empty(0))
         if events:
+            self._hold(np.empty(0), np.empty(0))
             w.fill(events=self._struct.address, events_function=linked(fire_next).address)
 
     def _event(self, name: str, taps: Mapping[tuple[str, str], int]) -> Event:
@@ -49,6 +49,8 @@ class EventLog:
 
     def _log(self) -> tuple[np.ndarray, np.ndarray]:
         struct = self._struct
+        if not self.names:
+            return np.empty(0), np.empty(0, int)
         return struct.log_times[: struct.logged], struct.log_events[: struct.logged]
 
     def _hold(self, times: np.ndarray, events: np.ndarray) -> None:
@@ -57,7 +59,7 @@ class EventLog:
         self._struct.fill(log_times=np.append(times, spare), log_events=np.append(events, spare))
 
     def make_room(self) -> None:
-        if self._struct.logged == self._struct.capacity:
+        if self.names and self._struct.logged == self._struct.capacity:
             if self._struct.logged > _limits.RECORDS:
                 name = self.names[self._struct.culprit]
                 raise InputError(f"A run may have {_limits.RECORDS} events, and {name} goes on firing.")

@@ -1,6 +1,7 @@
 """A kernel's density and survival function as piecewise polynomials: all that the core knows of it."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,6 +21,7 @@ def graded_edges(
     return np.unique(edges[(edges >= start) & (edges <= reach)])
 
 
+@lru_cache(maxsize=16)  # a sweep seldom changes the kernel, and the core only reads a weight
 def density_weight(kernel: Kernel, reach: float, fastest_decay: float, tolerance: float) -> Weight:
     edges = graded_edges(kernel, kernel.onset(tolerance * 1e-2), reach, fastest_decay, tolerance)
     function = kernel.density
@@ -33,6 +35,7 @@ def density_weight(kernel: Kernel, reach: float, fastest_decay: float, tolerance
     return _weight(kernel, function, edges, fastest_decay, tolerance)
 
 
+@lru_cache(maxsize=16)
 def survival_weight(kernel: Kernel, reach: float, tolerance: float) -> Weight:
     return _weight(kernel, kernel.survival, graded_edges(kernel, 0, reach, 0, tolerance), 0, tolerance)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,13 +23,18 @@ class Points:
 
 
 def first_points(points: Points) -> dict[str, np.ndarray]:
-    panels, length = points.times.shape
-    gaps = (points.times[:, :, None] - points.times[:, None, :]) / np.ptp(points.times, axis=1)[:, None, None]
+    stencils = _stencils(points.times.astype(float).tobytes(), *points.times.shape)
+    return stencils | {"values": points.values.reshape(points.times.size, -1)}
+
+
+@lru_cache(maxsize=16)
+def _stencils(packed: bytes, panels: int, length: int) -> dict[str, np.ndarray]:
+    times = np.frombuffer(packed).reshape(panels, length)
+    gaps = (times[:, :, None] - times[:, None, :]) / np.ptp(times, axis=1)[:, None, None]
     scales = np.zeros((panels, STENCIL))
     scales[:, :length] = 1 / (gaps + np.eye(length)).prod(axis=2)
     return {
-        "times": points.times.ravel(),
-        "values": points.values.reshape(panels * length, -1),
+        "times": times.ravel(),
         "first": np.repeat(np.arange(panels) * length, length),
         "length": np.full(panels * length, length),
         "scales": np.repeat(scales, length, axis=0),

@@ -5,7 +5,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from .jit import vectorised
+from .jit import compiled, vectorised
 from .structs import Floats
 
 
@@ -69,3 +69,11 @@ def add(context: Any, total: Any, term: Any) -> Any:
     return real(real, real), lambda _, builder, __, args: builder.fadd(
         *args, flags=("reassoc", "contract", "nsz")
     )
+
+
+@compiled
+def largest_of(values: Floats, count: int) -> float:
+    largest = 0.0
+    for i in range(count):
+        largest = abs(values[i]) if abs(values[i]) > largest else largest
+    return largest

@@ -71,7 +71,8 @@ class Form:
 def choose_form(problem: Problem, delay: Delay, constant_past: bool, on_cells: bool = False) -> Form:
     if delay.argument:
         return Form(delay, Discrete(np.inf), 0.0)  # it may reach anywhere
-    kernel, wanted = delay.kernel(problem.parameters), problem.solver.form
+    kernel = problem.remember(f"kernel of {delay.name}", lambda: delay.kernel(problem.parameters))
+    wanted = problem.solver.form
     diffusivity = problem.value(delay.diffusivity) if problem.domain.size > 1 and not on_cells else 0.0
     if kernel.corners and kernel.reach(0) - kernel.onset(0) < _NO_WIDTH * kernel.mean:
         kernel = Discrete(kernel.mean)  # its width is lost in the rounding of the lags, and has no effect

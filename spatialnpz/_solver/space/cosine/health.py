@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._solver.core.evaluation import RATES, run_formulas
+from spatialnpz._solver.core.evaluation import rates_in_cells
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled, vectorised
-from spatialnpz._solver.runtime.loops import magnitude, weighted_magnitude
+from spatialnpz._solver.runtime.loops import largest_of, magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.structs import Floats
 from spatialnpz._solver.space.resolution import too_coarse
 
@@ -39,20 +39,6 @@ def _negatives(values: Floats, count: int) -> int:
 
 
 @compiled
-def _largest(values: Floats, count: int) -> float:
-    largest = 0.0
-    for i in range(count):
-        largest = abs(values[i]) if abs(values[i]) > largest else largest
-    return largest
-
-
-@compiled
-def _rates_in_cells(w: Workspace) -> None:
-    for block in range(w.blocks):
-        run_formulas(w, w.rates, RATES, w.extrapolated, block)
-
-
-@compiled
 def check_signs(w: Workspace, grid: Cosine) -> None:
     """After each step. A field falls below zero by its own equation, and then it may, or by the grid."""
     for field in range(w.fields):
@@ -65,9 +51,9 @@ def check_signs(w: Workspace, grid: Cosine) -> None:
         for i in range(w.entries):
             lowest = i if cells[i] < cells[lowest] else lowest
         value = cells[lowest]
-        if w.guards.near_pole or value < -_RIPPLE * _largest(cells, w.entries):
+        if w.guards.near_pole or value < -_RIPPLE * largest_of(cells, w.entries):
             cells[lowest] = 0.0
-            _rates_in_cells(w)
+            rates_in_cells(w)
             cells[lowest] = value
             if w.extrapolated[w.channel[field]][lowest] < value * _RIPPLE / w.typical_step:
                 w.guards.positive[field] = 0
@@ -80,14 +66,14 @@ def tidy(w: Workspace, grid: Cosine) -> None:
     for field in range(w.fields):
         cells = w.cells[field]
         if w.guards.positive[field] and _negatives(cells, w.entries):
-            least = -_RIPPLE * _largest(cells, w.entries)
+            least = -_RIPPLE * largest_of(cells, w.entries)
             for i in range(w.entries):
                 cells[i] = 0.0 if least <= cells[i] < 0 else cells[i]
 
 
 @compiled
 def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
-    cells, floor = w.cells[field], _FLOOR * _largest(w.cells[field], w.entries)
+    cells, floor = w.cells[field], _FLOOR * largest_of(w.cells[field], w.entries)
     empty = 0
     for i in range(w.entries):
         empty += abs(cells[i]) < floor
@@ -95,7 +81,7 @@ def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
         grid.amplified[field] = 0.0
         return
     if grid.breeds[field]:
-        _rates_in_cells(w)
+        rates_in_cells(w)
         rates, growth = w.extrapolated[w.channel[field]], 0.0
         for i in range(w.entries):
             if abs(cells[i]) < floor and rates[i] / cells[i] > growth:

@@ -11,14 +11,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._solver.core.evaluation import RATES, run_formulas
+from spatialnpz._solver.core.evaluation import rates_in_cells
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled
-from spatialnpz._solver.runtime.loops import fill, magnitude
+from spatialnpz._solver.runtime.loops import fill, largest_of, magnitude
 from spatialnpz._solver.runtime.structs import Floats, skip
 from spatialnpz._solver.space.resolution import too_coarse
 
 from .state import GHOSTS, Axis, Mover, Volumes
+from .walls import missed_at_wall
 
 DEPTHS = (1e-30, 1e-90, 1e-270)
 LEAST_FLOOR = 1e-290
@@ -51,14 +52,6 @@ def _spread_envelope(axis: Axis, values: Floats) -> None:
             line[i] = max(line[i], _FALL * line[i - inner])
         for i in range((length - 1) * inner - 1, -1, -1):
             line[i] = max(line[i], _FALL * line[i + inner])
-
-
-@compiled
-def _largest(values: Floats, count: int) -> float:
-    largest = 0.0
-    for i in range(count):
-        largest = abs(values[i]) if abs(values[i]) > largest else largest
-    return largest
 
 
 @compiled
@@ -153,12 +146,6 @@ def crossing_rate(w: Workspace, grid: Volumes, mover: Mover) -> float:
 
 
 @compiled
-def _rates_in_cells(w: Workspace) -> None:
-    for block in range(w.blocks):
-        run_formulas(w, w.rates, RATES, w.extrapolated, block)
-
-
-@compiled
 def _check_floor(w: Workspace, grid: Volumes, field: int) -> None:
     values, rates, floor = w.cells[field], w.extrapolated[w.channel[field]], grid.floors[field]
     empty, growth = 0, 0.0
@@ -170,7 +157,7 @@ def _check_floor(w: Workspace, grid: Volumes, field: int) -> None:
     if grid.breeds[field]:  # a trace in each empty cell shows how it would grow
         for i in range(w.entries):
             values[i] = floor if abs(values[i]) < floor else values[i]
-        _rates_in_cells(w)
+        rates_in_cells(w)
     for i in range(w.entries):
         if floor <= abs(values[i]) < _NEAR_FLOOR * floor and rates[i] / values[i] > growth:
             growth = rates[i] / values[i]
@@ -184,7 +171,7 @@ def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) ->
     values, rates, largest = (
         w.cells[field],
         w.extrapolated[w.channel[field]],
-        _largest(w.cells[field], w.entries),
+        largest_of(w.cells[field], w.entries),
     )
     loss, net = 0.0, w.forcing[w.channel[field]]
     for i in range(w.entries if grid.breeds[field] else 0):
@@ -214,6 +201,10 @@ def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) ->
             + (1 - grid.periodic) * rate / w.entries
         )
         grid.wear[field] = (grid.wear[field] + elapsed * rate * rough**1.5 / 60) / (1 + elapsed * renewal)
+    for side in range(2 if grid.has_walls and largest else 0):
+        missed = min(missed_at_wall(w, grid, mover, side) / largest, 1.0)
+        if missed > rough:
+            rough, cell = missed, side * (w.entries - 1)
     error = largest * max(_ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.lag[field], grid.wear[field])
     roughest[3] = max(roughest[3], largest)
     settled = w.time * _crossing_rate(w, grid, mover, cell) > _SETTLED
@@ -223,7 +214,7 @@ def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) ->
 
 @compiled
 def check(w: Workspace, grid: Volumes) -> None:
-    _rates_in_cells(w)
+    rates_in_cells(w)
     fastest = 0.0
     for index in range(grid.mover_count):
         mover = grid.movers[index]
@@ -236,7 +227,7 @@ def check(w: Workspace, grid: Volumes) -> None:
     w.transport_rate = 4 * fastest if grid.axis_count > 1 else 0.0
     for index in range(grid.coefficient_count):
         mixing = w.forcing[grid.coefficients[index].row]
-        least = -w.rtol * _largest(mixing, w.entries)
+        least = -w.rtol * largest_of(mixing, w.entries)
         for i in range(w.entries if grid.coefficients[index].is_diffusivity else 0):
             if mixing[i] < least:
                 grid.negative_since = min(grid.negative_since, w.time)

@@ -61,6 +61,16 @@ def cross_wall(w: Workspace, grid: Volumes, mover: Mover, values: Floats, side: 
 
 
 @compiled
+def missed_at_wall(w: Workspace, grid: Volumes, mover: Mover, side: int) -> float:
+    """How far the cells point past a wall's given value. A layer where the flow leaves does no harm."""
+    face = 1 + side * w.entries
+    conductance = mover.diffusivity.faces[face] / grid.line.near[side]
+    if mover.walls[side].kind != VALUE or 2 * mover.velocity.faces[face] * (2 * side - 1) >= conductance:
+        return 0.0
+    return abs(mover.walls[side].given - _extrapolated(w, grid, values_of(w, mover), side, 0))
+
+
+@compiled
 def _update(w: Workspace, grid: Volumes, mover: Mover, side: int, attempt: int) -> bool:
     """One round of Newton's method for a mover's value at a wall. True if that has changed."""
     wall, is_field = mover.walls[side], mover.state < w.fields
