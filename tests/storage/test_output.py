@@ -297,7 +297,7 @@ def test_every_format_is_read_and_resumed(out, version, name):
     assert (before.format_version, before.status, before.time[-1]) == (version, "complete", 12)
     longer = npz.load(out, {"time.end": 20})
     extended = npz.run(longer, out, resume=True)
-    xr.testing.assert_equal(extended.sel(time=before.time), before)
+    xr.testing.assert_equal(extended.isel({dim: slice(size) for dim, size in before.sizes.items()}), before)
     # Not bit for bit, since another release or processor wrote the file.
     xr.testing.assert_allclose(extended, npz.run(longer), rtol=1e-6)
 
