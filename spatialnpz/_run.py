@@ -67,6 +67,7 @@ def run(
         values = records.gather(simulation, layout, report)
     attributes = records.run_attributes(problem, simulation, records.final_status(simulation))
     data = layout.dataset(values, attributes)
+    simulation.release()
     warn(attributes["warnings"].splitlines())
     if simulation.failure:
         raise ComputationError(simulation.failure, data)

@@ -9,17 +9,17 @@ that no user can declare: "@t", "@x", "@y", "@z", "@s", "@grid", "pending(NAME)"
 "outflow(NAME)", "slope(NAME)", and "lag#1", "lag#2", ... for delays written as u(t - lag).
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 from spatialnpz._model.expressions.calculus import vanishes_with
 from spatialnpz._model.expressions.graph import ZERO, Expr, evaluate, symbol
 
 from .kernels import Kernel, make_kernel
+from .remembering import Remembering
 
-T = TypeVar("T")
 TIME = "@t"
 SIZE = "@s"
 LEAST_SPEED = 1e-290  # stands for a stage's speed of 0 in births / speed, so that no births give no density
@@ -129,7 +129,9 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Equations:
+class Equations(Remembering):
+    """Problems that differ only in numbers share these, and all that they remember."""
+
     fields: tuple[Field, ...]
     delays: tuple[Delay, ...]
     stages: tuple[Stage, ...]
@@ -137,13 +139,6 @@ class Equations:
     outputs: Mapping[str, Expr] = field(default_factory=dict)  # what is saved beside the fields
     parameters: frozenset[str] = frozenset()
     events: tuple[Event, ...] = ()
-
-    def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Once for all problems that share these equations, so `compute` must use no parameter's value."""
-        known = vars(self).setdefault("_remembered", {})
-        if key not in known:
-            known[key] = compute()
-        return known[key]  # type: ignore[no-any-return]
 
     def is_constant(self, expression: Expr) -> bool:
         return expression.names <= self.parameters

@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialnpz._model.transport import beyond_modes
 from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.balance import StartingState
 from spatialnpz._solver.space.mixed import SMALLEST_TRUSTED
 
 from .core.seams import Method
@@ -79,7 +80,7 @@ def failure(w: Workspace, assembly: Assembly, status: int) -> str:
     if role in ("speed", "newborn"):
         return f"At {when} the stage {name} has no finite density. With births, its speed must be above 0."
     largest = int(w.size[: w.fields].argmax())
-    field, size = assembly.inputs[largest], w.size[largest] / assembly.starting.grid.unit
+    field, size = assembly.inputs[largest], w.size[largest] / assembly.grid.unit
     if size > 1e100:
         return f"{field} blows up: at {when} it has passed 1e100."
     # Newton's method may also fail on rates that are numbers.
@@ -103,20 +104,20 @@ def stall(w: Workspace, assembly: Assembly, step: float) -> str:
     )
 
 
-def doubts(w: Workspace, assembly: Assembly, method: Method) -> list[str]:
-    found = [*assembly.starting.doubts, *assembly.starting.grid.doubts(w)]
+def doubts(w: Workspace, assembly: Assembly, starting: StartingState, method: Method) -> list[str]:
     return [
-        *found,
+        *starting.doubts,
+        *assembly.grid.doubts(w),
         *_dropped_tails(w, assembly),
         *_miscounts(w, assembly),
         *_aliasing(w, assembly),
-        *_amplification(w, method, assembly),
+        *_amplification(w, method, starting, assembly),
         *_other_symptoms(w, assembly),
     ]
 
 
 def _dropped_tails(w: Workspace, assembly: Assembly) -> Iterator[str]:
-    for form in assembly.starting.forms:
+    for form in assembly.outline.forms:
         track = assembly.tracks.get(form.delay.name)
         if not track or track.kind != DISTRIBUTED or form.kernel.corners:
             continue
@@ -154,7 +155,9 @@ def _aliasing(w: Workspace, assembly: Assembly) -> Iterator[str]:
             return
 
 
-def _amplification(w: Workspace, method: Method, assembly: Assembly) -> Iterator[str]:
+def _amplification(
+    w: Workspace, method: Method, starting: StartingState, assembly: Assembly
+) -> Iterator[str]:
     still, grown = w.symptoms.amplified.tolist()
     mend = "Start further from it, or lower solver.rtol."
     if grown < np.inf:
@@ -169,14 +172,14 @@ def _amplification(w: Workspace, method: Method, assembly: Assembly) -> Iterator
             "left it. The disturbance that grew was too small for the error control, so its timing is not to "
             "be trusted. Lower solver.rtol, or add a disturbance, such as a small periodic forcing."
         ).format(*w.drift.times)
-    elif method.hidden_growth(lambda: _mode_decays(assembly)) > np.log(STILL):
+    elif method.hidden_growth(lambda: _mode_decays(assembly, starting.states)) > np.log(STILL):
         yield (
             "The run rests on an unstable equilibrium, or drifts along one. The implicit method damps the "
             f"disturbances that would take it away, since they are below solver.rtol. {mend}"
         )
 
 
-def _mode_decays(assembly: Assembly) -> np.ndarray | None:
+def _mode_decays(assembly: Assembly, start: np.ndarray) -> np.ndarray | None:
     """How diffusion damps each state in each of the lowest modes, if a uniform state has such modes."""
     problem, domain = assembly.problem, assembly.problem.domain
     if domain.size == 1:
@@ -185,11 +188,7 @@ def _mode_decays(assembly: Assembly) -> np.ndarray | None:
         return None
     owners = {owner.name: owner for owner in problem.equations.carried}
     # A start that is exactly uniform stays so.
-    seeded = (
-        any(np.ptp(state.start) for state in assembly.states)
-        if assembly.on_cells
-        else any(state.start[1:].any() for state in assembly.states)
-    )
+    seeded = (np.ptp(start, axis=1) if assembly.on_cells else start[:, 1:]).any()
     squares = np.unique(domain.squared_wavenumbers)[:_MOST_MODES] if seeded else np.zeros(1)
     return np.outer(
         squares,

@@ -11,7 +11,7 @@ from spatialnpz._model.expressions.graph import ONE
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.balance import StartingState
-from spatialnpz._solver.setup.workspace import build_workspace
+from spatialnpz._solver.setup.workspace import build_workspace, load_start
 
 from .grids import make_grid
 from .layout import CHECK_GRID, EVALUATE, FLOOR, STEP
@@ -30,7 +30,11 @@ class FrozenVolumes:
             replace(problem.solver, threads=1, space="cells"),
         )
         self._grid = make_grid(problem, 1)
-        self._w, _ = build_workspace(Assembly(StartingState(problem, self._grid, Simulation)), np.zeros(1))
+        starting = StartingState(problem, self._grid, Simulation)
+        assembly = Assembly(problem, self._grid, starting.outline)
+        self._w, wiring = build_workspace(assembly, np.zeros(1))
+        wiring.set_parameters(self._w, problem.parameters)
+        load_start(self._w, assembly, starting)
         self._ask = _Request(self._w.grid_function)
         self._jumps = [watch for watch in self._w.guards.watches if watch.kind in (STEP, FLOOR)]
 

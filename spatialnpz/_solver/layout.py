@@ -62,6 +62,7 @@ class Track(Struct):
     width: int
     count: int
     capacity: int
+    unreachable: int  # the points at the beginning that nothing will look at again, as last counted
     times: Floats
     values: Floats  # count x width
     first: Ints  # each stencil's first point

@@ -7,6 +7,7 @@ import numpy as np
 from .adams.method import AdamsMethod
 from .core.seams import Grid, Method
 from .layout import Workspace
+from .runtime.images import Image
 from .setup.wiring import Wiring
 
 # Explicit steps held back by stability before the implicit method is first tried. They take about as long
@@ -18,23 +19,27 @@ _NAMES = ("adams", "bdf")
 
 
 class Methods:
-    def __init__(self, w: Workspace, wiring: Wiring, grid: Grid, fastest_mixing: float) -> None:
-        self._w, self._wiring, self._grid = w, wiring, grid
+    def __init__(self, w: Workspace, wiring: Wiring, grid: Grid, image: Image) -> None:
+        """Each method is built when first needed, and added to the `image`."""
+        self._w, self._wiring, self._grid, self._image = w, wiring, grid, image
         self._built: dict[str, Method] = {}
-        self._steps = [0] * len(_NAMES)  # taken by each, up to the last change
-        self._changes = 0
-        wanted = grid.problem.solver.method
         self._is_banded = grid.name == "cells" and len(grid.problem.domain.axes) == 1
         patience = min(max(_PATIENCE, _PATIENCE_PER_STATE * w.states), _MOST_PATIENCE)
         if w.entries > 1:
             patience = _PATIENCE if self._is_banded else _PATIENCE_ON_GRID
-        w.fill(may_change=wanted == "auto", patience=patience)
-        is_stiff = self._is_banded and fastest_mixing > _STIFF_MIXING * grid.problem.clock.days
+        w.fill(may_change=grid.problem.solver.method == "auto", patience=patience)
+
+    def begin(self, fastest_mixing: float) -> None:
+        self._steps = [0] * len(_NAMES)  # taken by each, up to the last change
+        self._changes = 0
+        wanted = self._grid.problem.solver.method
+        is_stiff = self._is_banded and fastest_mixing > _STIFF_MIXING * self._grid.problem.clock.days
         self._use(wanted if wanted != "auto" else "bdf" if is_stiff else "adams")
 
     def _use(self, name: str) -> None:
         if name not in self._built:
-            self._built[name] = AdamsMethod(self._w) if name == "adams" else self._implicit()
+            with self._image.taking():
+                self._built[name] = AdamsMethod(self._w) if name == "adams" else self._implicit()
         self.current = self._built[name]
         self.current.take_over(self._w)
 
@@ -53,7 +58,6 @@ class Methods:
         else:
             solver = DenseSolver(w) if w.entries == 1 else KrylovSolver(w)
         solver = BorderedSolver(w, solver, partials.pools) if partials.pools else solver
-        w.implicit_cost = solver.cost
         return BdfMethod(w, partials, solver)
 
     def change(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from spatialnpz._errors import BadKey
 from spatialnpz._files.format import CELL_WIDTH
 from spatialnpz._model.expressions.graph import Expr, evaluate, prepared, standing_in, substitute
+from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import axes_in, axes_of_names
 from spatialnpz._model.units import units_product
 from spatialnpz._solver.setup.assembly import Assembly
@@ -31,6 +32,7 @@ class Recorder:
             for axis in domain.dims
         }
         self.variables: dict[str, tuple[tuple[str, ...], Labels]] = {}
+        self._pools = [field.name for field in equations.fields if field.pool]
         self._delays = [delay for delay in equations.delays if delay.named]
         sizes = {
             stage.name: "s" if len(equations.stages) == 1 else f"{stage.name}_s" for stage in equations.stages
@@ -113,17 +115,17 @@ class Recorder:
             raise BadKey(key, f"the output already has something called {name}. Rename it.")
         self.variables[name] = (dims, labels)
 
-    def unpack(self, records: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
-        assembly, problem = self._assembly, self._problem
+    def unpack(self, problem: Problem, records: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
+        """`problem` has the parameters of this run."""
+        assembly = self._assembly
         equations, cells = problem.equations, problem.domain.size
         split = len(assembly.inputs) * cells
-        grids = records[:, :split].reshape(len(times), len(assembly.inputs), cells)
-        means = records[:, split:]
-        values: dict[str, Any] = {name: grids[:, row] for row, name in enumerate(assembly.inputs)}
-        out = {field.name: values[field.name] for field in equations.fields}
-        out |= {delay.name: self._known(values, times, delay.name) for delay in self._delays}
+        grids = records[:, :split].reshape(len(times), len(assembly.inputs), cells).swapaxes(0, 1).copy()
+        means = records[:, split:].copy()
+        values: dict[str, Any] = dict(zip(assembly.inputs, grids, strict=True))
+        out = {delay.name: self._known(problem, values, times, delay.name) for delay in self._delays}
         held: dict[str, Any] = dict.fromkeys(equations.memories, 0.0)
-        for form in assembly.starting.forms:
+        for form in assembly.outline.forms if equations.conserved else ():
             name = form.delay.name
             if form.links:
                 first = assembly.first_state[name]
@@ -139,35 +141,42 @@ class Recorder:
                 total, age, out[name] = measures[:, 0], measures[:, 1], measures[:, 2:]
             else:
                 total = age = np.zeros(len(times))
-                out[name] = self._known(values, times, name).repeat(profile_cells(problem, stage), axis=1)
+                out[name] = self._known(problem, values, times, name).repeat(
+                    profile_cells(problem, stage), axis=1
+                )
             out[f"{name}_total"] = held[stage.total] = total
             out[f"{name}_delay"] = age
         if equations.conserved:
-            held |= problem.parameters | {
-                field.name: problem.domain.mean(values[field.name]) for field in equations.fields
-            }
+            means_of_fields = (
+                problem.domain.mean(grids[: len(equations.fields)]) if cells > 1 else grids[:, :, 0]
+            )
+            held = problem.parameters | dict(zip(assembly.inputs, means_of_fields, strict=False)) | held
             out |= zip(equations.conserved, prepared(tuple(equations.conserved.values()))(held), strict=True)
         out |= {name: means[:, place] for name, place in self._inflows.items()}
-        out |= {name: np.broadcast_to(widths, (len(times), cells)) for name, widths in self._widths.items()}
+        out |= {name: np.tile(widths, (len(times), 1)) for name, widths in self._widths.items()}
         # Inside a rate a stage's total is a budget; the measured one is better.
         measured = {stage.total: held[stage.total][:, None] for stage in equations.stages}
-        out |= {name: self._value(output, values | measured, times) for name, output in self._outputs.items()}
-        return {
-            name: self._shaped(np.asarray(out[name]), dims, len(times))
-            for name, (dims, _) in self.variables.items()
+        out |= {
+            name: self._value(problem, output, values | measured, times)
+            for name, output in self._outputs.items()
         }
+        # The fields are shaped all at once, since with classes they are many.
+        fields = grids[: len(equations.fields)].reshape(
+            len(equations.fields), len(times), *problem.domain.shape
+        )
+        out |= {name: values[name] for name in self._pools}
+        shaped = {name: self._shaped(own, self.variables[name][0], len(times)) for name, own in out.items()}
+        return dict(zip(assembly.inputs, fields, strict=False)) | shaped
 
-    def _shaped(self, values: np.ndarray, dims: tuple[str, ...], count: int) -> np.ndarray:
+    def _shaped(self, values: Any, dims: tuple[str, ...], count: int) -> np.ndarray:
         """On its own dimensions, from values that may be the same along the domain's others."""
         domain = self._problem.domain
-        if not dims and values.size == count:
-            return values.flatten()
         if domain.dims and dims != domain.dims and values.ndim == 2:
             kept = (slice(None) if dim in dims else 0 for dim in domain.dims)
-            values = values.reshape(count, *domain.shape)[:, *kept]
-        return np.array(values).reshape(count, *(len(self.coordinates[dim][0]) for dim in dims))
+            values = values.reshape(count, *domain.shape)[:, *kept].copy()
+        return values.reshape(count, *(len(self.coordinates[dim][0]) for dim in dims))  # type: ignore[no-any-return]
 
-    def _known(self, values: dict[str, Any], times: np.ndarray, name: str) -> np.ndarray:
+    def _known(self, problem: Problem, values: dict[str, Any], times: np.ndarray, name: str) -> np.ndarray:
         """A delay's value; or, where there is no delay, its source or a stage's density of newborn."""
         if memory(name) in values:
             return values[memory(name)]
@@ -177,10 +186,11 @@ class Recorder:
             expression = substitute(stage.births / stage.speed, memory_values(equations))
         else:
             expression = next(delay.source for delay in self._delays if delay.name == name)
-        return self._value(standing_in(expression, self._assembly.reductions), values, times)
+        return self._value(problem, standing_in(expression, self._assembly.reductions), values, times)
 
-    def _value(self, expression: Expr, values: dict[str, Any], times: np.ndarray) -> np.ndarray:
-        problem = self._problem
+    def _value(
+        self, problem: Problem, expression: Expr, values: dict[str, Any], times: np.ndarray
+    ) -> np.ndarray:
         known = ambient_values(problem, expression.names, t=times[:, None]) | self._assembly.switches | values
         result = evaluate(expression, dict.fromkeys(expression.names, 0.0) | known)
         return np.full((len(times), problem.domain.size), result)

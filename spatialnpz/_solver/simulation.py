@@ -6,24 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from spatialnpz import _limits
 from spatialnpz._errors import InputError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.core.stepper import core
 from spatialnpz._solver.memory.tracks import make_room
 from spatialnpz._solver.runtime.threads import helpers
-from spatialnpz._solver.setup.assembly import Assembly
-from spatialnpz._solver.setup.balance import StartingState
-from spatialnpz._solver.setup.workspace import build_workspace, bytes_per_cell
 
 from . import diagnosis
 from .core.seams import restore, saved
-from .events.lags import MovingLags
-from .events.log import EventLog
-from .grids import make_grid
 from .layout import CROWDED, FINISHED, GO_BACK, OTHER_METHOD, PAUSED
-from .methods import Methods
-from .records import Recorder
+from .rig import Rig
 from .snapshot import restore_snapshot, take_snapshot, upgraded
 
 _SLICE_SECONDS = 0.1
@@ -38,43 +30,36 @@ class Simulation:
     ) -> None:
         """Start a run that records at `times`, or carry one on, bit for bit, from its `state`."""
         self._problem = problem
-        self.times = np.array(problem.saved_times() if times is None else times, float)
+        self.times = problem.saved_times() if times is None else np.asarray(times, float)
         self._begin(int(state.get("attempt", 0)) if state else 0)
-        self.coordinates = self._recorder.coordinates
-        self.variables, self.timeless = self._recorder.variables, self._recorder.timeless
+        recorder = self._rig.recorder
+        self.coordinates, self.variables = recorder.coordinates, recorder.variables
+        self.timeless = recorder.timeless
         if state is not None:
             self._restore(state)
         self._milestone = (self._w.steps + self._w.rejections, self.time)
 
     def _begin(self, attempt: int) -> None:
-        problem, equations = self._problem, self._problem.equations
-        with problem.blame():
-            self._require_memory(problem, len(equations.fields) + len(equations.delays))
-            self._grid = make_grid(problem, attempt)
-            self.assembly = Assembly(StartingState(problem, self._grid, Simulation))
-            self._require_memory(problem, len(self.assembly.states))
-            self._recorder = Recorder(self.assembly)
-            mixing = 0.0
-            if self.assembly.on_cells:
-                from .setup.volumes.transport import fastest_transport
-
-                mixing = fastest_transport(self.assembly, self.times[-1])
-            self._w, wiring = build_workspace(self.assembly, self.times)
-        self.events = EventLog(self._w, wiring, problem)
-        self._lags = MovingLags(self._w, wiring, self.assembly)
-        self._methods = Methods(self._w, wiring, self._grid, mixing)
+        with self._problem.blame():
+            self._rig = rig = Rig.ready_for(self._problem, attempt, self.times, Simulation)
+        self.times, self.assembly, self.starting, self.events = (
+            rig.times,
+            rig.assembly,
+            rig.starting,
+            rig.events,
+        )
+        self._w, self._grid, self._lags, self._methods = rig.w, rig.grid, rig.lags, rig.methods
+        self.remember = rig.remember  # for what follows from the labels alone
         self._advance = core(self._w.entries == 1)
         self._attempt = max(attempt, self.assembly.on_cells)
         self.failure: str | None = None
         self._last_saved, self._milestone = -np.inf, (0, 0.0)
         self._budget = max(4, _FIRST_BUDGET // (self._w.entries * self._w.rows))
 
-    @staticmethod
-    def _require_memory(problem: Problem, states: int) -> None:
-        size = problem.domain.size
-        _limits.require_memory(
-            size * bytes_per_cell(states), f"A grid of {size} cells", "Lower domain.cells."
-        )
+    def release(self) -> None:
+        """Leave what was built to a later run. Nothing may be asked of this one afterwards."""
+        self._rig.release()
+        del self._rig, self._w
 
     def _restore(self, state: Mapping[str, np.ndarray]) -> None:
         try:
@@ -113,11 +98,12 @@ class Simulation:
             self._run_slice()
         self._check_pace()
         if w.going_back or (self.failure and self._grid.has_faltered(w)):
+            self.release()
             self._begin(self._attempt + 1)
             w = self._w
         times = self.times[w.saved - w.recorded : w.saved]
         self._last_saved = times[-1] if len(times) else self._last_saved
-        return self._recorder.unpack(w.records[: w.recorded], times)
+        return self._rig.recorder.unpack(self._problem, w.records[: w.recorded], times)
 
     def _run_slice(self) -> None:
         w = self._w
@@ -157,7 +143,7 @@ class Simulation:
         try:
             self._w.starved = 0
             self.events.make_room()
-            self._lags.make_room()
+            self._lags.make_room(self.starting)
             make_room(self._w)
         except InputError as error:
             self.failure = f"At t = {self.time:.9g} the run is out of memory. {error}"
@@ -176,7 +162,7 @@ class Simulation:
         return state | {"last_saved": np.array(self._last_saved), "attempt": np.array(self._attempt)}
 
     def doubts(self) -> list[str]:
-        return diagnosis.doubts(self._w, self.assembly, self._methods.current)
+        return diagnosis.doubts(self._w, self.assembly, self.starting, self._methods.current)
 
     def statistics(self) -> dict[str, Any]:
         w = self._w
@@ -186,7 +172,7 @@ class Simulation:
             "solver_evaluations": w.evaluations,
         }
         forms = [
-            f"{form.delay.name}: {form.name}" for form in self.assembly.starting.forms if form.delay.named
+            f"{form.delay.name}: {form.name}" for form in self.assembly.outline.forms if form.delay.named
         ]
         return (
             statistics

@@ -39,7 +39,7 @@ def take_snapshot(w: Workspace) -> dict[str, np.ndarray]:
         state |= {prefix + name: value for name, value in saved(struct, names).items()}
     state |= {name: getattr(w, name)[: w.log_count].copy() for name in ("log_times", "log_levels")}
     for index, track in enumerate(w.tracks):
-        own = reachable_points(w, track) | saved(track, _OF_TRACK)
+        own = reachable_points(track) | saved(track, _OF_TRACK)
         if track.kind == STAGE:
             own["marks"] = track.marks[: w.log_count]
         state |= {f"track{index}_{name}": np.array(value) for name, value in own.items()}

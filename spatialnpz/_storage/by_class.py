@@ -1,10 +1,12 @@
 """A simulation whose records have an axis for each index of the classes."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from spatialnpz._model.expressions.arrays import shape_of
+from spatialnpz._model.runfile.classes.indices import Classes
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.simulation import Simulation
 
@@ -14,14 +16,23 @@ from .classes import class_coordinate, families, without_places
 class SimulationByClass(Simulation):
     def __init__(self, problem: Problem, times: np.ndarray, state: Mapping[str, np.ndarray] | None) -> None:
         super().__init__(problem, times, state)
-        self._families, variables = families(self.variables, problem.classes), {}
-        for name, family in self._families.items():
+        self._families, self.coordinates, self.variables, self.timeless = self.remember(
+            "by class", lambda: self._gathered(problem.classes)
+        )
+
+    def _gathered(self, classes: Classes) -> tuple[Any, ...]:
+        found, variables = families(self.variables, classes), {}
+        for name, family in found.items():
             dims, labels = self.variables[family.members[0]]
             variables[name] = ((*(index.name for index in family.over), *dims), without_places(labels))
-        used = {index.name: index for family in self._families.values() for index in family.over}
-        self.coordinates = {name: class_coordinate(i) for name, i in used.items()} | self.coordinates
-        self.variables = variables
-        self.timeless = {name for name, own in self._families.items() if own.members[0] in self.timeless}
+        used = {index.name: index for family in found.values() for index in family.over}
+        coordinates = {name: class_coordinate(index) for name, index in used.items()} | self.coordinates
+        return (
+            found,
+            coordinates,
+            variables,
+            {n for n, own in found.items() if own.members[0] in self.timeless},
+        )
 
     def advance(self) -> dict[str, np.ndarray]:
         records, found = super().advance(), {}

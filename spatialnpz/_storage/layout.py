@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -86,10 +86,10 @@ class Layout:
             variables[name] = ((dim,), clock.axis_labels | {"long_name": f"times of the event {event}"})
         return cls(sizes, coordinates, variables, lists=lists)
 
-    @property
-    def records(self) -> list[str]:
-        """The variables whose size is known."""
-        return [name for name in self.variables if name not in self.lists.values()]
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the variables whose size is known."""
+        return {name: self.shape(name) for name in self.variables if name not in self.lists.values()}
 
     def has_time(self, name: str) -> bool:
         return name == "time" or "time" in self.variables[name][0]
@@ -97,32 +97,47 @@ class Layout:
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in self.variables[name][0])
 
-    @property
+    @cached_property
     def nbytes(self) -> int:
         return 8 * (sum(self.sizes.values()) + sum(math.prod(self.shape(name)) for name in self.variables))
 
     def dataset(self, values: Mapping[str, np.ndarray], attributes: Labels) -> xr.Dataset:
-        """`values` holds each variable, and any coordinate that is to be replaced."""
-        axes = {name: (values.get(name, own), labels) for name, (own, labels) in self.coordinates.items()}
-        variables = tuple(
-            (name, dims, self.shape(name), tuple(labels.items()))
-            for name, (dims, labels) in self.variables.items()
-            if name not in self.lists.values()
-        )
-        if all(points.dtype == float and len(points) <= _SHORT_AXIS for points, _ in axes.values()):
-            data = _remembered_frame(
-                variables, tuple((n, p.tobytes(), tuple(a.items())) for n, (p, a) in axes.items())
-            )
-        else:
-            data = _frame(variables, axes)
-        data = data.copy(data={name: values[name] for name in self.records})
+        """`values` holds each variable, and the times if a run has not reached them all."""
+        times = values.get("time")
+        whole = times is None or len(times) == self.sizes["time"]
+        frame = self._whole_frame if whole else self._frame_with(time=times)
+        data = frame.copy(data={name: values[name] for name in self.shapes})
         for name in self.lists.values():
             data[name] = self.variables[name][0], values[name], dict(self.variables[name][1])
-        # What xarray makes of this attribute when it reads a file.
-        named = {variable.attrs.pop("coordinates", "") for variable in data.variables.values()} - {""}
-        data = data.set_coords(named) if named else data
+        data = data.set_coords(self._named_coordinates) if self._named_coordinates else data
         data.attrs = attributes
         return data
+
+    @cached_property
+    def _named_coordinates(self) -> set[str]:
+        """What xarray makes of this attribute when it reads a file."""
+        return {labels["coordinates"] for _, labels in self.variables.values() if "coordinates" in labels}
+
+    @cached_property
+    def _whole_frame(self) -> xr.Dataset:
+        return self._frame_with()
+
+    def _frame_with(self, **replaced: Any) -> xr.Dataset:
+        axes = {name: (replaced.get(name, own), labels) for name, (own, labels) in self.coordinates.items()}
+        variables = tuple(
+            (
+                name,
+                dims,
+                self.shapes[name],
+                tuple(pair for pair in labels.items() if pair[0] != "coordinates"),
+            )
+            for name, (dims, labels) in self.variables.items()
+            if name in self.shapes
+        )
+        if all(points.dtype == float and len(points) <= _SHORT_AXIS for points, _ in axes.values()):
+            packed = tuple((n, points.tobytes(), tuple(a.items())) for n, (points, a) in axes.items())
+            return _remembered_frame(variables, packed)
+        return _frame(variables, axes)
 
 
 def _frame(variables: tuple[Any, ...], axes: Mapping[str, tuple[np.ndarray, Any]]) -> xr.Dataset:

@@ -41,7 +41,7 @@ def start_in_memory(problem: Problem) -> tuple[Simulation, Layout]:
     what, mend = f"{problem.layers.label}: the result", f"Write it to a file instead. {SAVE_LESS}"
     _limits.require_memory(least_bytes(problem, len(times)), what, mend)
     simulation = start(problem, times)
-    layout = Layout.of_run(simulation, problem.clock)
+    layout = simulation.remember("layout", lambda: Layout.of_run(simulation, problem.clock))
     _limits.require_memory(layout.nbytes, what, mend)
     return simulation, layout
 
@@ -56,17 +56,22 @@ def fraction_done(simulation: Simulation) -> float:
 
 def gather(simulation: Simulation, layout: Layout, report: Callable[[float], None]) -> dict[str, np.ndarray]:
     """Run to the end or to a failure, and return each variable's records with their times."""
-    values = {name: np.empty(layout.shape(name)) for name in layout.variables if layout.has_time(name)}
-    timeless = {name: np.full(layout.shape(name), np.nan) for name in simulation.timeless}
+    values = {
+        name: np.full(shape, np.nan) if name in simulation.timeless else np.empty(shape)
+        for name, shape in layout.shapes.items()
+    }
+    timed = values.keys() - simulation.timeless
     while not is_over(simulation):
-        for name, records in simulation.advance().items():
-            if layout.has_time(name):
-                values[name][simulation.saved - len(records) : simulation.saved] = records
+        batch, end = simulation.advance(), simulation.saved
+        for name, records in batch.items():
+            if name in timed:
+                values[name][end - len(records) : end] = records
             elif len(records):
-                timeless[name][...] = records[0]
+                values[name][...] = records[0]
         report(fraction_done(simulation))
-    kept = {name: whole[: simulation.saved] for name, whole in (values | {"time": simulation.times}).items()}
-    return kept | timeless | event_times(simulation, layout)
+    if simulation.failure:
+        values |= {name: values[name][: simulation.saved] for name in timed}
+    return values | {"time": simulation.times[: simulation.saved]} | event_times(simulation, layout)
 
 
 def event_times(simulation: Simulation, layout: Layout) -> dict[str, np.ndarray]:

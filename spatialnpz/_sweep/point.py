@@ -60,7 +60,9 @@ def run_point(packed: bytes, overrides: Mapping[str, float], version: str = __ve
         values = records.gather(simulation, layout, lambda fraction: None)
         del values["time"]
         coordinates = {name: points for name, (points, _) in layout.coordinates.items()}
-        return Outcome(records.final_status(simulation), simulation.doubts(), values, coordinates)
+        outcome = Outcome(records.final_status(simulation), simulation.doubts(), values, coordinates)
+        simulation.release()
+        return outcome
     except (InputError, ComputationError) as error:
         return Outcome(f"{FAILED}{error}")
     except Exception as error:  # whatever it is, it must spoil no other point

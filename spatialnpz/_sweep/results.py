@@ -40,7 +40,7 @@ class Results:
             for dim, (key, values) in zip(plan.dims, plan.grid.items(), strict=True):
                 if dim in file and not np.array_equal(file[dim], values):
                     raise changed(path, f"vary {key}", file[dim][()].tolist(), values.tolist())
-            if any(getattr(file.get(n), "shape", None) != plan.layout.shape(n) for n in plan.layout.records):
+            if any(getattr(file.get(n), "shape", None) != plan.layout.shape(n) for n in plan.layout.shapes):
                 raise InputError(f"{path} cannot be resumed: it is not the whole sweep as it was written.")
             results.status, results.warnings = (
                 file[name].asstr()[:] for name in (plan.status, plan.warnings)

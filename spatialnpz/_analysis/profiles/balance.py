@@ -64,7 +64,9 @@ class Balance:
         self.shape = len(rows.rows), self.domain.size
         self.transport = (OnModes if rows.on_modes else OnCells)(rows, problem)
         parts = [*(row.drive for row in rows.rows), *rows.outputs.values()]
-        self.values = ambient_values(problem, frozenset[str]().union(*(part.names for part in parts)), t=0.0)
+        self.values = problem.parameters | ambient_values(
+            problem, frozenset[str]().union(*(part.names for part in parts)), t=0.0
+        )
         self.values["#volume"] = self.domain.volumes.sum()
         self._kinds = kinds = tuple((row.kind, row.anchor) for row in rows.rows)
         self._left, self._instant, self.dynamic = _constant_parts(kinds, self.domain)

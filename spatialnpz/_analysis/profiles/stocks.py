@@ -135,7 +135,7 @@ class Stocks:
             starting = StartingState(problem, make_grid(problem, int(not self.rows.on_modes)), Simulation)
             found = dict(starting.fields)
             for delay in (d for d in problem.equations.delays if d.name in starting.delay_pasts):
-                found[delay.pending] = starting.grid.to_cells(starting.delay_pasts[delay.name].pending())
+                found[delay.pending] = starting.grid.to_cells(starting.delay_pasts[delay.name].pending)
             amounts = shares * [problem.domain.mean(found[name]) if name in found else 0 for name in names]
         if problem.free and totals:
             wanted = [problem.value(problem.parameter_formula(name)) for name in totals]

@@ -102,7 +102,7 @@ def constant_slopes(
     if not used <= parameters.keys():
         return {}
     seeds = {f"seed#{name}": row for name, row in zip(names, np.eye(len(names)), strict=True)}
-    found = zip(names, changes({**parameters, **seeds}), strict=True)
+    found = zip(names, changes({name: parameters[name] for name in used} | seeds), strict=True)
     return {name: float(np.broadcast_to(row, len(names))[k]) for k, (name, row) in enumerate(found)}
 
 

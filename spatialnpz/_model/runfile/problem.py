@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from spatialnpz._model.equations import Equations
 from spatialnpz._model.expressions.arrays import in_order
 from spatialnpz._model.expressions.graph import Expr, evaluate, number
 from spatialnpz._model.expressions.parser import tokens
+from spatialnpz._model.remembering import NotedValues, Remembering
+from spatialnpz._model.table import Table
 from spatialnpz._model.transport import check_transport
 from spatialnpz._model.validity import Validity, check_constants
 
@@ -33,12 +36,12 @@ from .settings import SolverOptions, Timing, read_solver, read_timing
 from .space import read_domain
 from .tables import make_table
 
-T = TypeVar("T")
 _SETTINGS = ("time", "solver")  # no formula of the model depends on these sections
+_NUMBERS = attrgetter("domain", "clock", "timing", "solver", "schedules", "tables", "equilibrium_guess")
 _PROSE = {"title", "reference", "units", "description", "standard_name"}
 
 
-class Problem:
+class Problem(Remembering):
     """Treat as immutable: `overridden`, `freed` and `replaced` give changed copies.
 
     One that differs from the problem it is `like` only in numbers shares that one's `equations` and `start`.
@@ -54,7 +57,6 @@ class Problem:
         self.layers = layers
         self._by_class = by_class
         self.free = tuple(free)
-        self._remembered: dict[str, Any] = {}
         with self.blame():
             document, self._gap_places = inline_files(layers.document)
             self.layers = replace(layers, document=document)
@@ -62,6 +64,7 @@ class Problem:
             if like and numbers is not None:
                 self._share_formulas(like, numbers)
             else:
+                like = None
                 self._read_formulas(self.document)
             self._read_numbers(self._by_member | {key: document.get(key, {}) for key in _SETTINGS}, like)
             self._check()
@@ -98,6 +101,8 @@ class Problem:
             if entry is not (before := old.get("parameters", {}).get(name, {})):
                 if name in self.classes.deciding or not (_is_number(entry) and _is_number(before)):
                     return None
+                if entry != before | {"value": entry["value"]}:  # its labels
+                    return None
                 numbers[name] = entry["value"]
         return numbers
 
@@ -105,7 +110,8 @@ class Problem:
         self._set_parameters(like._formulas | {name: number(value) for name, value in numbers.items()})
         self._scope_as_read, self._by_member, self._texts = like._scope_as_read, like._by_member, like._texts
         self._scope = self._scope_as_read.copy(self._formulas)
-        self.domain = self._scope.domain = read_domain(self._by_member, self.number)
+        domain = read_domain(self._by_member, self.number)
+        self.domain = self._scope.domain = like.domain if like.domain == domain else domain
         self.equations, self.start = like.equations, like.start
 
     def _set_parameters(self, formulas: dict[str, Expr]) -> None:
@@ -124,18 +130,28 @@ class Problem:
         self.solver = read_solver(document, self.number)
         end = self.timing.end if self.timing else 0
         self.schedules = read_schedules(document, self.number, self.time, end)
-        self.tables = {
-            name: make_table(
-                f"data.{name}", entry, self.number, self.clock, end, self._gap_places.get(name, {})
-            )
-            for name, entry in document.get("data", {}).items()
-        }
+        self._read_tables(document, end, like)
         fields = list(document["fields"])
         self.equilibrium_guess: dict[str, float] = {}
         for name, value in document.get("equilibrium", {}).items():
             if name not in fields:
                 raise BadKey(f"equilibrium.{name}", f"there is no such field. {suggestion(name, fields)}")
             self.equilibrium_guess[name] = self.number(f"equilibrium.{name}", value)
+
+    def _read_tables(self, document: Document, end: float, like: Problem | None) -> None:
+        same_span = like and (like.clock, like.timing) == (self.clock, self.timing)
+        if like and same_span and like._behind_tables.agree_with(self.parameters):
+            self.tables: dict[str, Table] = like.tables
+            self._behind_tables: NotedValues = like._behind_tables
+            return
+        reader = NotingProblem(self)
+        self._behind_tables = reader.noted
+        self.tables = {
+            name: make_table(
+                f"data.{name}", entry, reader.number, self.clock, end, self._gap_places.get(name, {})
+            )
+            for name, entry in document.get("data", {}).items()
+        }
 
     def _early_number(self, key: str, value: str | float) -> float:
         """As `number`, before the definitions are read, since those may need the domain."""
@@ -207,12 +223,6 @@ class Problem:
         labels = {"long_name": entry.get("description", name), "units": entry.get("units", "1")}
         return labels | ({"standard_name": entry["standard_name"]} if "standard_name" in entry else {})
 
-    def remember(self, key: str, compute: Callable[[], T]) -> T:
-        """The result of `compute`, worked out once for this problem."""
-        if key not in self._remembered:
-            self._remembered[key] = compute()
-        return self._remembered[key]
-
     @cached_property
     def run_file(self) -> str:
         """TOML that needs no other file, with tables and arrays written in."""
@@ -227,6 +237,17 @@ class Problem:
         other = object.__new__(Problem)  # a copy would read the run file again
         vars(other).update(vars(self), _remembered={}, equations=equations, start=start, solver=solver)
         return other
+
+    def differs_only_in_parameters(self, other: Problem) -> bool:
+        return (
+            self.equations is other.equations
+            and self.start is other.start
+            and _NUMBERS(self) == _NUMBERS(other)
+        )
+
+    def whole(self) -> Problem:
+        """For work that uses all the parameters, and that other users of this problem are to share."""
+        return self
 
     def overridden_by_class(self, overrides: Mapping[str, Any]) -> Problem:
         """For the analyses' runs. A key may name one class, as in initial.P[3], which `run_file` omits."""
@@ -282,6 +303,26 @@ class Problem:
     def parameter_formula(self, name: str) -> Expr:
         """What a parameter stands for in the equations: its symbol, or its formula in the freed ones."""
         return self._scope.meanings[name]
+
+
+class NotingProblem(Problem):
+    """A stand-in that notes which parameters are read. It can then follow any problem that agrees in them."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.noted, self._whole = NotedValues(problem.parameters), problem
+        own = {"parameters": self.noted, "_remembered": {}, **vars(self)}
+        vars(self).update(vars(problem), **own)
+        vars(self).pop("class_parameters", None)
+
+    def whole(self) -> Problem:
+        dict(self.noted)
+        return self._whole
+
+    def follow(self, problem: Problem) -> bool:
+        """It must differ only in parameters."""
+        if agreed := self.noted.follow(problem.parameters):
+            self._whole = problem
+        return agreed
 
 
 def _is_number(parameter: Document) -> bool:

@@ -163,6 +163,7 @@ class BdfMethod(Method):
 
     def take_over(self, w: Workspace) -> None:
         super().take_over(w)
+        w.implicit_cost = self._solver.cost
         w.sums[:] = 0  # only the first block's are used
         self.struct.differences[0, : w.states * w.stride] = w.solution[w.present :][: w.states].ravel()
         self.struct.fill(mild_steps=0, has_paid=0)

@@ -116,19 +116,22 @@ def _tables(
     }
 
 
-def looped_formulas(
-    jobs: tuple[tuple[Expr, ...], ...],
-    passes: Passes,
-    fixed: Mapping[str, Any],
-    constants: tuple[str, ...],
-    rows: tuple[str, ...],
-    blocks: int,
-) -> Formulas:
-    """A symbol that is not fixed, a constant or a row is 0."""
-    kernels, program = _compile(jobs, frozenset(fixed))
-    loops = Loops(kernels=kernels, **_tables(program, passes, constants, rows))
-    loops.allocate(memory=(blocks, program.size + 1))
-    loops.memory[:, :-1] = program.memory(fixed)
-    formulas = Formulas(function=linked(run_loops), places=[loops.address])
-    formulas.keep(loops)
-    return formulas
+class Looped:
+    def __init__(
+        self,
+        jobs: tuple[tuple[Expr, ...], ...],
+        passes: Passes,
+        fixed: frozenset[str],
+        constants: tuple[str, ...],
+        rows: tuple[str, ...],
+        blocks: int,
+    ) -> None:
+        """A symbol that is not fixed, a constant or a row is 0."""
+        kernels, self._program = _compile(jobs, fixed)
+        self._loops = Loops(kernels=kernels, **_tables(self._program, passes, constants, rows))
+        self._loops.allocate(memory=(blocks, self._program.size + 1))
+        self.formulas = Formulas(function=linked(run_loops), places=[self._loops.address])
+        self.formulas.keep(self._loops)
+
+    def fix(self, values: Mapping[str, Any]) -> None:
+        self._loops.memory[:, :-1] = self._program.memory(values)

@@ -73,8 +73,8 @@ class Grid(ABC):
         return np.zeros(self.problem.domain.size)
 
     @abstractmethod
-    def attach(self, w: Workspace, start: Mapping[str, np.ndarray], noisy: bool) -> None:
-        """Make the struct, and fill the workspace's part on the grid. `start` holds the fields."""
+    def attach(self, w: Workspace, noisy: bool) -> None:
+        """Make the struct, and fill the workspace's part on the grid."""
 
     @abstractmethod
     def doubts(self, w: Workspace) -> Iterator[str]: ...

@@ -30,7 +30,7 @@ from spatialnpz._solver.layout import (
     Guards,
     Workspace,
 )
-from spatialnpz._solver.memory.past import is_crowded
+from spatialnpz._solver.memory.past import count_unreachable, is_crowded
 from spatialnpz._solver.runtime.jit import compiled, entry_point, inlined
 from spatialnpz._solver.runtime.loops import magnitude
 from spatialnpz._solver.runtime.pointers import call
@@ -242,6 +242,8 @@ def _advance(address: int, thread: int) -> int:
             status = _attempt(w, w.guards)
         w.budget -= 1
     ask_method(w, SETTLE)
+    for index in range(w.track_count):
+        count_unreachable(w, w.tracks[index])
     return status
 
 

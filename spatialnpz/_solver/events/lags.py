@@ -13,6 +13,7 @@ from spatialnpz._solver.layout import Track, Watch, Workspace
 from spatialnpz._solver.memory.moving import FORGOTTEN, FUTURE, KEPT_LAGS, Lag
 from spatialnpz._solver.memory.tracks import POINT_ARRAYS, first_points, set_points
 from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.balance import StartingState
 from spatialnpz._solver.setup.forms import Form
 from spatialnpz._solver.setup.prehistory import DelayPast
 from spatialnpz._solver.setup.rates import ARGUMENT, frozen_argument, past_slope
@@ -26,9 +27,9 @@ _SAME_MOMENT = 1e4  # resolutions of time
 
 class MovingLags:
     def __init__(self, w: Workspace, wiring: Wiring, assembly: Assembly) -> None:
-        self._w, self._starting = w, assembly.starting
+        self._w = w
         self._lags: list[tuple[Form, Track, Lag]] = []
-        for form in assembly.starting.forms:
+        for form in assembly.outline.forms:
             if form.delay.argument:
                 track, lag = assembly.tracks[form.delay.name], _lag(w, wiring, form.delay.name)
                 _set_marks(lag.watch, np.empty(0), np.empty(0))
@@ -36,28 +37,29 @@ class MovingLags:
                 self._lags.append((form, track, lag))
         w.moving_lags = len(self._lags)
 
-    def make_room(self) -> None:
+    def make_room(self, starting: StartingState) -> None:
         for form, track, lag in self._lags:
             if lag.wanted:
-                self._extend(form, track, lag)
+                self._extend(starting, form, track, lag)
             if lag.watch.mark_count == lag.watch.mark_capacity:
                 _set_marks(lag.watch, *_marks(lag.watch))
 
-    def _history(self, form: Form, lag: Lag, reach: float) -> DelayPast | None:
-        try:
-            return DelayPast(self._starting.start, form, self._starting.grid, reach)
-        except InputError:
-            lag.barrier = -reach
-            return None
-
-    def _extend(self, form: Form, track: Track, lag: Lag) -> None:
+    def _extend(self, starting: StartingState, form: Form, track: Track, lag: Lag) -> None:
         """By more than is wanted, as far as it is defined: a table ends, and so does log(t + 1)."""
+
+        def history_to(reach: float) -> DelayPast | None:
+            try:
+                return DelayPast(starting.start, form, starting.grid, reach)
+            except InputError:
+                lag.barrier = -reach
+                return None
+
         wanted, lag.wanted = -lag.wanted, 0.0
         ample = wanted + max(wanted, self._w.typical_step)
-        past = self._history(form, lag, ample) if ample < -lag.barrier else None
-        if not past and (past := self._history(form, lag, wanted)):
+        past = history_to(ample) if ample < -lag.barrier else None
+        if not past and (past := history_to(wanted)):
             for _ in range(_MOST_HALVINGS):
-                if further := self._history(form, lag, (wanted - lag.barrier) / 2):
+                if further := history_to((wanted - lag.barrier) / 2):
                     past = further
                     break
         if not past:

@@ -49,8 +49,6 @@ class EventLog:
 
     def _log(self) -> tuple[np.ndarray, np.ndarray]:
         struct = self._struct
-        if not self.names:
-            return np.empty(0), np.empty(0, int)
         return struct.log_times[: struct.logged], struct.log_events[: struct.logged]
 
     def _hold(self, times: np.ndarray, events: np.ndarray) -> None:
@@ -67,8 +65,9 @@ class EventLog:
 
     def times(self) -> dict[str, np.ndarray]:
         """Of each event. If each class has its own, "NAME[i]" also lists the class each time."""
-        (times, events), found = self._log(), {}
+        found = {}
         for name in dict.fromkeys(map(family_of, self.names)):
+            times, events = self._log()
             over = self._problem.classes.events.get(name, ())
             ranks = events - self.names.index(member_names(name, over)[0])
             own = (ranks >= 0) & (ranks < len(member_names(name, over)))
@@ -85,7 +84,7 @@ class EventLog:
 
     def failure(self, when: str, time: float) -> str | None:
         struct = self._struct
-        if not struct.fault and not self._is_closing_in(time):
+        if not (struct.fault or (self.names and self._is_closing_in(time))):
             return None
         name = self.names[struct.culprit]
         if struct.fault == NOT_A_NUMBER:
@@ -107,8 +106,9 @@ class EventLog:
             for index, event in enumerate(self._struct.events)
             for name, value in saved(event, _SAVED).items()
         }
-        times, events = self._log()
-        return state | {"fired_times": times.copy(), "fired_events": events.copy()} if state else state
+        return state and state | dict(
+            zip(("fired_times", "fired_events"), map(np.copy, self._log()), strict=True)
+        )
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         for index, event in enumerate(self._struct.events):

@@ -1,6 +1,6 @@
-"""The stored past: appending points to a track, and interpolating between them."""
+"""The stored past: appending points to a track, interpolating between them, and dropping the oldest."""
 
-from spatialnpz._solver.layout import STENCIL, Track, Watch, Workspace
+from spatialnpz._solver.layout import GROWTH, MOVING, STAGE, STENCIL, Track, Watch, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import LANES, absolute, lanes, load, store, where_positive
 from spatialnpz._solver.runtime.loops import accumulate, assign
@@ -9,6 +9,7 @@ from spatialnpz._solver.runtime.pointers import Floats, skip
 _STRAYED = 30  # tolerances by which a budget may miss its measured amount: each reset costs a restart
 _QUADRATURE_NOISE = 1e-11  # of that amount, which is a sum over many steps
 _NOTHING = 1e-290
+ROOM = LANES + 3  # points, for a restart and a step
 
 
 @inlined
@@ -123,11 +124,41 @@ def interpolate(track: Track, point: int, out: Floats, count: int, last: int) ->
 
 
 @compiled
+def count_unreachable(w: Workspace, track: Track) -> None:
+    """By the last step or any later one."""
+    keys, stride = (skip(track.values, GROWTH), track.width) if track.kind == STAGE else (track.times, 1)
+    latest = keys[(track.count - 2) * stride] if w.steps else 0.0
+    point = max(seek(track, keys, stride, latest - track.lag * (1 + 1e-9), track.count - 1) - 3, 0)
+    start = track.count - STENCIL - 1
+    for later in range(point, min(point + STENCIL, track.count)):
+        start = min(start, track.first[later])
+    track.unreachable = max(start, 0)
+
+
+@compiled
+def _drop_unreachable(w: Workspace, track: Track) -> None:
+    """Unless that would gain little. A moving lag may reach anywhere, so Python decides for it."""
+    count_unreachable(w, track)
+    start, width = track.unreachable, track.width
+    if track.kind == MOVING or 3 * start < track.capacity - ROOM:
+        return
+    track.count, track.cursor, track.unreachable = track.count - start, track.cursor - start, 0
+    for point in range(track.count):
+        track.times[point], track.length[point] = track.times[start + point], track.length[start + point]
+        track.first[point], track.has_masses[point] = max(track.first[start + point] - start, 0), 0
+    assign(track.values, 1.0, skip(track.values, start * width), track.count * width)
+    assign(track.scales, 1.0, skip(track.scales, start * STENCIL), track.count * STENCIL)
+
+
+@compiled
 def is_crowded(w: Workspace) -> bool:
     """Whether a restart and a step might not fit."""
     crowded = w.log_count + 2 > w.log_capacity or w.starved != 0
     for index in range(w.track_count):
-        crowded |= w.tracks[index].count + LANES + 3 > w.tracks[index].capacity
+        track = w.tracks[index]
+        if track.count + ROOM > track.capacity:
+            _drop_unreachable(w, track)
+            crowded |= track.count + ROOM > track.capacity
     for index in range(w.guards.count if w.moving_lags else 0):
         crowded |= 0 < w.guards.watches[index].mark_capacity <= w.guards.watches[index].mark_count
     return crowded

@@ -1,4 +1,4 @@
-"""Tracks from the Python side: making them, and dropping the past that no delay can reach any more."""
+"""Tracks from the Python side: making them, and giving them more room."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,11 +7,12 @@ from functools import lru_cache
 import numpy as np
 
 from spatialnpz import _limits
-from spatialnpz._solver.layout import FAR_NODES, GROWTH, MOVING, STAGE, STENCIL, Track, Workspace
-from spatialnpz._solver.runtime.lanes import LANES
+from spatialnpz._solver.layout import FAR_NODES, MOVING, STAGE, STENCIL, Track, Workspace
+
+from .past import ROOM
 
 POINT_ARRAYS = ("times", "values", "first", "length", "scales")
-_SPARE_BYTES, _SPARE_POINTS, _SPARE_BREAKS = 2**20, 2048, 64
+_SPARE_BYTES, _SPARE_POINTS, _SPARE_BREAKS = 2**17, 256, 64
 _WHOLE_PAST_BYTES = 2**25  # a moving lag may reach anywhere, so up to this size nothing is dropped
 
 
@@ -43,12 +44,11 @@ def _stencils(packed: bytes, panels: int, length: int) -> dict[str, np.ndarray]:
 
 
 def set_points(track: Track, points: Mapping[str, np.ndarray]) -> None:
-    """Hold these points, with room for at least half as many again. A short run is spared clearing much."""
+    """Hold these points, with so much room that the core seldom has to drop old ones."""
     count = len(points["times"])
     masses = track.mass_width * (1 if track.kind == STAGE else FAR_NODES + 1)
     point_bytes = 8 * (track.width + masses + STENCIL + 4)
-    spare = min(_SPARE_BYTES // point_bytes, _SPARE_POINTS if track.capacity else _SPARE_POINTS // 4)
-    capacity = count + max(count // 2, 3 * LANES, spare)
+    capacity = count + max(2 * count // 3, 2 * ROOM, min(_SPARE_BYTES // point_bytes, _SPARE_POINTS))
     _limits.require_memory(
         capacity * point_bytes, "The past that a delay reaches", "Lower domain.cells, or shorten the delay."
     )
@@ -56,16 +56,11 @@ def set_points(track: Track, points: Mapping[str, np.ndarray]) -> None:
     track.allocate(**shapes, has_masses=capacity)
     for name in POINT_ARRAYS:
         getattr(track, name)[:count] = points[name]
-    track.fill(count=count, capacity=capacity, cursor=1, masses=np.empty(capacity * masses))
+    track.fill(count=count, capacity=capacity, cursor=1, unreachable=0, masses=np.empty(capacity * masses))
 
 
-def reachable_points(w: Workspace, track: Track) -> dict[str, np.ndarray]:
-    """The points that the last step or any later one can look at."""
-    count = track.count
-    keys = track.values[:count, GROWTH] if track.kind == STAGE else track.times[:count]
-    latest = keys[count - 2] if w.steps else 0.0
-    oldest = max(int(np.searchsorted(keys, latest - track.lag * (1 + 1e-9))) - 3, 0)
-    start = max(min(int(track.first[oldest:count].min()), count - STENCIL - 1), 0)
+def reachable_points(track: Track) -> dict[str, np.ndarray]:
+    count, start = track.count, track.unreachable
     if track.kind == MOVING and 8 * count * (track.width + STENCIL) < _WHOLE_PAST_BYTES:
         start = 0
     points = {name: getattr(track, name)[start:count] for name in POINT_ARRAYS}
@@ -90,8 +85,8 @@ def stage_tracks(w: Workspace) -> list[Track]:
 
 def make_room(w: Workspace) -> None:
     for track in w.tracks:
-        if track.count + 2 * LANES > track.capacity:
-            set_points(track, reachable_points(w, track))
+        if track.count + ROOM > track.capacity:
+            set_points(track, reachable_points(track))
     stages, count = stage_tracks(w), w.log_count
     start = min([count, *w.carrier_next, *(track.next_break for track in stages)])
     set_log(

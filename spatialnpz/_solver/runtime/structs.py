@@ -5,8 +5,10 @@ model. A `Struct` subclass declares its fields by annotation.
 """
 
 import ctypes
+from collections.abc import Iterator
+from contextvars import ContextVar
 from functools import lru_cache
-from typing import Annotated, Any, ClassVar, NamedTuple, get_args, get_origin
+from typing import Annotated, Any, ClassVar, get_args, get_origin
 
 import numpy as np
 from llvmlite import ir
@@ -21,6 +23,7 @@ from .pointers import Ints, Pointer, Rows, touching
 
 MIXED = "spatialnpz_mixed"  # a constant of each program: whether it serves only well-mixed runs
 _WORD = ir.IntType(64)
+made = ContextVar[list["Struct"] | None]("made", default=None)  # a list to which each new struct is added
 
 
 class _StructType(types.Type):
@@ -66,11 +69,11 @@ def _store(context: Any, builder: Any, signature: Any, args: Any, name: str) -> 
     touching(builder.store(value, _slot(context, builder, kind, args[0], name)), f"{kind}.{name}")
 
 
-class _Block(NamedTuple):
-    """In place of an array that Python has not yet looked at."""
+class _Block:
+    """Arrays that were allocated together. Each is made only when Python first looks at it."""
 
-    words: np.ndarray
-    plan: BlockPlan
+    def __init__(self, words: np.ndarray, plan: BlockPlan) -> None:
+        self.words, self.plan, self.arrays = words, plan, dict[int, np.ndarray]()
 
 
 @lru_cache(maxsize=512)
@@ -88,10 +91,12 @@ class _PointerField:
 
     def __get__(self, struct: "Struct", owner: type) -> Any:
         held = struct.held[self.index]
-        if type(held) is _Block:
+        if type(held) is not _Block:
+            return held[0]
+        if self.index not in held.arrays:
             start, shape = held.plan.places[self.index]
-            held = struct.held[self.index] = (np.ndarray(shape, self.dtype, held.words, 8 * start), held)
-        return held[0]
+            held.arrays[self.index] = np.ndarray(shape, self.dtype, held.words, 8 * start)
+        return held.arrays[self.index]
 
     def __set__(self, struct: "Struct", value: Any) -> None:
         if isinstance(value, Struct):
@@ -157,9 +162,18 @@ class Struct:
     def __init__(self, **values: Any) -> None:
         words = memoryview(bytearray(8 * len(self._kinds)))
         self.integers, self.reals = words.cast("q"), words.cast("d")
-        self.held: dict[int, tuple[Any, ...]] = {}  # keeps alive what the words point to
+        self.held: dict[int, Any] = {}  # keeps alive what the words point to
         self.address = ctypes.addressof(ctypes.c_char.from_buffer(words))
         self.fill(**values)
+        if (others := made.get()) is not None:
+            others.append(self)
+
+    def arrays(self) -> Iterator[np.ndarray]:
+        """Those whose values compiled code could change."""
+        for held in self.held.values():
+            first = held.words if type(held) is _Block else held[0]
+            if isinstance(first, np.ndarray) and first.flags.writeable and first.size:
+                yield first
 
     def keep(self, other: object) -> None:
         """Keep alive something of which only the address is held."""

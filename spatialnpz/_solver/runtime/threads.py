@@ -113,6 +113,9 @@ def _yield_address() -> int:
 @contextmanager
 def helpers(team: Team, work: Callable[[int], object]) -> Iterator[None]:
     """`work` takes a thread's number and serves the team. It must keep the context alive."""
+    if team.threads == 1:
+        yield
+        return
     team.signals[_DISMISSED] = 0
     members = [threading.Thread(target=work, args=(n,), daemon=True) for n in range(1, team.threads)]
     try:

@@ -10,7 +10,9 @@ from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Carried, Field, Stage
 from spatialnpz._model.expressions.calculus import constant_slopes
 from spatialnpz._model.kernels import Discrete
+from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import moves
+from spatialnpz._solver.core.seams import Grid
 from spatialnpz._solver.layout import DISCRETE, DISTRIBUTED, MOVING, STAGE, Track
 from spatialnpz._solver.memory.cohorts import stage_request
 from spatialnpz._solver.memory.delays import delay_request
@@ -20,7 +22,7 @@ from spatialnpz._solver.memory.tracks import Points, first_points, set_points
 from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.runtime.lanes import LANES
 
-from .balance import StartingState
+from .balance import Outline
 from .forms import Form
 from .prehistory import fit_tolerance, profile_cells
 from .rates import Channel, find_reductions, instant, memory, recalled, relaxation
@@ -33,7 +35,6 @@ class State(NamedTuple):
 
     owner: str
     channel: Channel
-    start: np.ndarray  # the grid's entries
     diffusivity: float = 0.0
     decay: float = 0.0
     gain: float = 1.0
@@ -45,10 +46,9 @@ class State(NamedTuple):
 
 
 class Assembly:
-    def __init__(self, starting: StartingState) -> None:
-        self.starting = starting
-        self.problem = problem = starting.problem
-        self.on_cells = starting.grid.name == "cells"
+    def __init__(self, problem: Problem, grid: Grid, outline: Outline) -> None:
+        self.problem, self.grid, self.outline = problem, grid, outline
+        self.on_cells = grid.name == "cells"
         self.states: list[State] = []
         self.stored: list[Channel] = []  # channels that only tracks use
         self.inputs: list[str] = []
@@ -57,21 +57,20 @@ class Assembly:
         self.carriers: list[tuple[float, int]] = []
         self.first_state: dict[str, int] = {}
         fields = problem.equations.fields
-        starts = starting.grid.to_entries(np.array([starting.fields[field.name] for field in fields]))
-        for field, start in zip(fields, starts, strict=True):
-            self._add_field(field, start)
-        for form in starting.forms:
+        for field in fields:
+            self._add_field(field)
+        for form in outline.forms:
             self.switches[instant(form.delay.name)] = form.instant
             if not form.instant:
                 self._add_delay(form)
         outflows = {stage.outflow for stage in problem.equations.stages}
         for stage in problem.equations.stages:
-            self.switches[instant(stage.name)] = stage not in starting.stages
+            self.switches[instant(stage.name)] = stage not in outline.stages
             if stage.speed.names & outflows:
                 raise BadKey(
                     f"stages.{stage.name}.speed", "may not depend on an outflow(), which depends on speed."
                 )
-            if stage in starting.stages:
+            if stage in outline.stages:
                 self._add_stage(stage)
             elif stage.births.names & outflows:
                 raise BadKey(
@@ -100,19 +99,19 @@ class Assembly:
             slopes |= constant_slopes(tuple(rates[name] for name in names), names, problem.parameters)
         return slopes
 
-    def _add_field(self, field: Field, start: np.ndarray) -> None:
+    def _add_field(self, field: Field) -> None:
         problem, name = self.problem, field.name
         self.inputs.append(name)
         if self.on_cells:
             self.switches[relaxation(name)] = 0.0
             carried = field if moves(field, problem.parameters) else None
-            self.states.append(State(name, (name, "rate"), start, feeds=name, carried=carried))
+            self.states.append(State(name, (name, "rate"), feeds=name, carried=carried))
             return
         decay = -self._constant_slopes.get(name, 0.0)
         is_fast = _STIFF_RATE * problem.clock.days < decay < math.inf
         self.switches[relaxation(name)] = decay = decay if is_fast else 0.0
         diffusivity = problem.value(field.diffusivity) if problem.domain.size > 1 else 0.0
-        self.states.append(State(name, (name, "rate"), start, diffusivity, decay, feeds=name))
+        self.states.append(State(name, (name, "rate"), diffusivity, decay, feeds=name))
 
     def _add_delay(self, form: Form) -> None:
         name, pending = form.delay.name, form.delay.pending
@@ -132,12 +131,10 @@ class Assembly:
             self._add_chain(form, pending, form.residences)
             return
         self.tracks[name].fill(budget=len(self.states), anchored=self.problem.domain.size == 1)
-        start = self.starting.delay_pasts[name].pending()
         self.states.append(
             State(
                 name,
                 (name, "pending"),
-                start,
                 form.diffusivity,
                 feeds=pending,
                 carried=form.delay if form.carried else None,
@@ -146,8 +143,7 @@ class Assembly:
 
     def _add_chain(self, form: Form, feeds: str, shares: np.ndarray) -> None:
         name = form.delay.name
-        starts = self.starting.delay_pasts[name].auxiliaries()
-        for feeder, rate, share, start in zip(form.feeders, form.rates, shares, starts, strict=True):
+        for feeder, rate, share in zip(form.feeders, form.rates, shares, strict=True):
             channel = (name, f"link {feeder}" if feeder >= 0 else "source")
             link = self.first_state[name] + feeder if feeder >= 0 else -1
             fed = feeds if share else ""
@@ -155,7 +151,6 @@ class Assembly:
                 State(
                     name,
                     channel,
-                    start,
                     form.diffusivity,
                     rate,
                     rate,
@@ -168,20 +163,19 @@ class Assembly:
 
     def _add_delay_track(self, form: Form) -> None:
         problem, kernel, name = self.problem, form.kernel, form.delay.name
-        past, entries = self.starting.delay_pasts[name], problem.domain.size
-        decay = self.starting.grid.decay(form.diffusivity)
-        track = Track(width=entries, input=len(self.inputs) - 1, lag=past.reach, measured=-1, decay=decay)
+        reach, entries = self.outline.reaches[name], problem.domain.size
+        decay = self.grid.decay(form.diffusivity)
+        track = Track(width=entries, input=len(self.inputs) - 1, lag=reach, measured=-1, decay=decay)
         track.allocate(basis=LANES, **dict.fromkeys(("known", "response", "sample", "damping"), entries))
         track.fill(function=linked(delay_request, entries == 1), diffusive=form.diffusivity > 0)
         if isinstance(kernel, Discrete):
             track.fill(kind=DISCRETE, mass_width=1, lag_damping=np.exp(-decay * kernel.mean))
         else:
-            density = density_weight(kernel, past.reach, decay.max(), fit_tolerance(problem))
+            density = density_weight(kernel, reach, decay.max(), fit_tolerance(problem))
             track.fill(kind=DISTRIBUTED, mass_width=entries, density=density)
         totals = problem.equations.conserved.values()
         if form.delay.pending in problem.equations.names.union(*(total.names for total in totals)):
-            track.survival = survival_weight(kernel, past.reach, fit_tolerance(problem))
-        set_points(track, first_points(past.points()))
+            track.survival = survival_weight(kernel, reach, fit_tolerance(problem))
         self.tracks[name] = track
         self.stored.append((name, "source"))
         self.carriers += [(lag, smoothing) for lag, smoothing in kernel.corners if lag > 0]
@@ -195,21 +189,19 @@ class Assembly:
         self.stored.append((name, "source"))
 
     def _add_stage(self, stage: Stage) -> None:
-        name, past = stage.name, self.starting.stage_pasts[stage.name]
-        maturity = self.problem.value(stage.maturity)
+        name, maturity = stage.name, self.problem.value(stage.maturity)
         track = Track(
             kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity, state=len(self.states)
         )
-        track.fill(basis=np.zeros(LANES), passed_mark=-np.inf, from_profile=past.from_profile)
+        track.fill(basis=np.zeros(LANES), passed_mark=-np.inf)
         track.function = linked(stage_request, True)
         track.fill(budget=len(self.states) + 2, anchored=stage.total in self.problem.equations.names)
         track.profile_cells = profile_cells(self.problem, stage)
-        set_points(track, first_points(past.points))
         self.tracks[name] = track
         self.inputs += [memory(name), stage.total]
         self.states += [
-            State(name, (name, "speed"), np.zeros(1), fixed_size=maturity),
-            State(name, (name, "mortality"), np.zeros(1), fixed_size=1.0),
-            State(name, (name, "total"), np.array([past.total]), feeds=stage.total),
+            State(name, (name, "speed"), fixed_size=maturity),
+            State(name, (name, "mortality"), fixed_size=1.0),
+            State(name, (name, "total"), feeds=stage.total),
         ]
         self.stored += [(name, "newborn"), (name, "births")]

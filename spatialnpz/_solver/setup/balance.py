@@ -1,19 +1,23 @@
 """The whole starting state, with each "balance" field making up its conserved total."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from spatialnpz._errors import BadKey
+from spatialnpz._model.equations import Stage
 from spatialnpz._model.expressions.graph import Expr, prepared
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.core.seams import Grid
+from spatialnpz._solver.memory.tracks import first_points
 
-from .forms import choose_form
+from .forms import Form, choose_form
 from .prehistory import DelayPast, StagePast
 from .replay import Simulate
+from .roots import find_roots
 from .sampling import missed_between_cells
-from .start import Start
+from .start import Start, ambient_values
 
 _SAME_TOTAL = 1e-9  # relative: the past is fitted, and so summed, no more closely
 _BALANCED = 1e-13  # of a total: a few hundred roundings
@@ -25,6 +29,20 @@ def _least_change(slopes: np.ndarray, miss: np.ndarray) -> np.ndarray:
     if len(slopes) == 1:
         return miss / np.where(slopes[0] == 0, np.inf, slopes[0])
     return (np.linalg.pinv(slopes.T) @ miss.T[:, :, None])[:, :, 0].T
+
+
+@dataclass(frozen=True)
+class Outline:
+    """All that the building of a workspace may know of the start. Its numbers are loaded afterwards."""
+
+    forms: list[Form]
+    stages: list[Stage]  # those with a maturity above 0
+    reaches: dict[str, float]  # of each delay into the past
+    non_negative: frozenset[str]  # the fields and delays whose states start so in every cell
+    bent: dict[Expr, Expr]  # see `roots.py`
+    traces: dict[str, float]
+    noisy: bool
+    has_plain_past: bool  # nothing lies hidden in the memories or in events, to come out later
 
 
 class StartingState:
@@ -58,12 +76,54 @@ class StartingState:
     def doubts(self) -> list[str]:
         return [*missed_between_cells(self.start), *self._doubts]
 
-    @property
-    def has_plain_past(self) -> bool:
-        """Whether nothing lies hidden in the memories or in events, to come out later."""
-        if self.problem.equations.events:
-            return False
-        return not self.stages and all(self.start.is_constant(form.delay.source) for form in self.forms)
+    @cached_property
+    def states(self) -> np.ndarray:
+        """The entries of each, in the order of `Assembly`."""
+        fields = self.grid.to_entries(np.array(list(self.fields.values())))
+        stages = [[[0.0], [0.0], [past.total]] for past in self.stage_pasts.values()]
+        return np.concatenate([fields, *self._of_delays.values(), *stages])
+
+    @cached_property
+    def _of_delays(self) -> dict[str, np.ndarray]:
+        found = {}
+        for form in self.forms:
+            if past := self.delay_pasts.get(form.delay.name):
+                is_pending = form.delay.pending in self.problem.equations.names
+                if form.links:
+                    found[form.delay.name] = np.concatenate([past.auxiliaries] * (1 + is_pending))
+                elif is_pending:
+                    found[form.delay.name] = past.pending[None]
+        return found
+
+    @cached_property
+    def outline(self) -> Outline:
+        is_constant = all(self.start.is_constant(form.delay.source) for form in self.forms)
+        spread = self.fields | self._of_delays if self.problem.domain.size > 1 else {}
+        return Outline(
+            self.forms,
+            self.stages,
+            {name: past.reach for name, past in self.delay_pasts.items()},
+            frozenset(name for name, values in spread.items() if values.min() >= 0),
+            *find_roots(self.problem, self.fields),
+            self.start.noisy,
+            is_constant and not self.stages and not self.problem.equations.events,
+        )
+
+    @cached_property
+    def points(self) -> dict[str, dict[str, np.ndarray]]:
+        """The first of each track, but for those of moving lags."""
+        stored = [form.delay.name for form in self.forms if not form.links]
+        points = {name: past.points() for name, past in self.delay_pasts.items() if name in stored}
+        points |= {name: past.points for name, past in self.stage_pasts.items()}
+        return {name: first_points(own) for name, own in points.items()}
+
+    @cached_property
+    def break_points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those in the stored past that a lag will bring back, and their levels."""
+        stored = [form for form in self.forms if not form.links]
+        lags = [lag for form in stored if not form.delay.argument for lag, _ in form.kernel.corners]
+        sources = [self.start.in_the_past(form.delay.source) for form in stored]
+        return self.start.corners(sources, max(lags, default=0.0))
 
     def _assign_totals(self) -> list[str]:
         totals: list[str] = []
@@ -105,10 +165,11 @@ class StartingState:
         """The named totals in each cell."""
         equations, domain = self.problem.equations, self.problem.domain
         totals = [equations.conserved[name] for name in names]
-        values = self.problem.parameters | self.fields | dict.fromkeys(equations.memories, 0.0)
+        values = ambient_values(self.problem, frozenset[str]().union(*(total.names for total in totals)))
+        values |= self.fields | dict.fromkeys(equations.memories, 0.0)
         for delay in equations.delays:
             if delay.name in self.delay_pasts and any(delay.pending in total.names for total in totals):
-                values[delay.pending] = self.grid.to_cells(self.delay_pasts[delay.name].pending())
+                values[delay.pending] = self.grid.to_cells(self.delay_pasts[delay.name].pending)
         values |= {stage.total: self.stage_pasts[stage.name].total for stage in self.stages}
         found = np.empty((len(totals), domain.size))
         for row, total in enumerate(prepared(tuple(totals))(values)):

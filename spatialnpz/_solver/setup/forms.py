@@ -1,13 +1,13 @@
 """How each delay is computed: not at all, over the stored past, or by auxiliary equations."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Delay
-from spatialnpz._model.kernels import Discrete, Gamma, Kernel
+from spatialnpz._model.kernels import Discrete, Gamma, Kernel, make_kernel
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import moves, vanishes
 
@@ -31,15 +31,15 @@ class Form:
     diffusivity: float
     links: int = 0
     rate: float = 0.0
-    mixture_rates: np.ndarray = field(default_factory=lambda: np.empty(0))
-    mixture_shares: np.ndarray = field(default_factory=lambda: np.empty(0))
+    mixture_rates: np.ndarray = field(default_factory=lambda: np.empty(0), compare=False)
+    mixture_shares: np.ndarray = field(default_factory=lambda: np.empty(0), compare=False)
     carried: bool = False  # whether finite volumes move what waits
 
-    @property
+    @cached_property
     def instant(self) -> bool:
         return bool(self.kernel.mean == 0)
 
-    @property
+    @cached_property
     def rates(self) -> np.ndarray:
         """Of each auxiliary equation."""
         return np.append(np.full(self.links, self.rate), self.mixture_rates)
@@ -56,22 +56,27 @@ class Form:
         chain[-1:] = not len(self.mixture_shares)
         return np.append(chain, self.mixture_shares)
 
-    @property
+    @cached_property
     def residences(self) -> np.ndarray:
         """The pending amount for each unit of each auxiliary variable."""
         return np.append(np.ones(self.links), self.mixture_shares) / self.rates
 
-    @property
+    @cached_property
     def name(self) -> str:
         if self.instant:
             return "no delay"
         return "kernel" if not self.links else "exponential sum" if len(self.mixture_rates) else "auxiliary"
 
 
+@lru_cache(maxsize=64)  # so that equal kernels are one object
+def _kernel(kind: str, *numbers: tuple[str, float]) -> Kernel:
+    return make_kernel(kind, dict(numbers))
+
+
 def choose_form(problem: Problem, delay: Delay, constant_past: bool, on_cells: bool = False) -> Form:
     if delay.argument:
         return Form(delay, Discrete(np.inf), 0.0)  # it may reach anywhere
-    kernel = problem.remember(f"kernel of {delay.name}", lambda: delay.kernel(problem.parameters))
+    kernel = delay.measured or _kernel(delay.kind, *delay.kernel_numbers(problem.parameters).items())
     wanted = problem.solver.form
     diffusivity = problem.value(delay.diffusivity) if problem.domain.size > 1 and not on_cells else 0.0
     if kernel.corners and kernel.reach(0) - kernel.onset(0) < _NO_WIDTH * kernel.mean:

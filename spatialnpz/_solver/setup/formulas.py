@@ -4,13 +4,13 @@ Its text depends only on their form. Numbers reach it through `constants`, and r
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.emit import emit
 from spatialnpz._model.expressions.graph import ZERO, Expr
-from spatialnpz._solver.core.looped import Pass, Passes, looped_formulas
+from spatialnpz._solver.core.looped import Looped, Pass, Passes
 from spatialnpz._solver.layout import Formulas
 from spatialnpz._solver.runtime.jit import generated_module, linked
 
@@ -30,21 +30,33 @@ def formulas(
 """
 
 
-@dataclass(frozen=True)
+@dataclass
 class Symbols:
     """Where the formulas of one run find each name."""
 
     constants: tuple[str, ...]
     rows: tuple[str, ...]  # of the workspace's `cells`. Any other name reads the row "", which is all zeros
-    fixed: Mapping[str, float] | None = None  # in a model with classes, the constants that never change
+    fixed: frozenset[str] | None = None  # in a model with classes, the constants that never change in a run
     blocks: int = 1
+    _values: Mapping[str, float] | None = None  # of those
+    _looped: list[Looped] = field(default_factory=list)
 
     @cached_property
     def row_of(self) -> dict[str, int]:
         return {name: row for row, name in enumerate(self.rows)}
 
     def looped(self, jobs: tuple[tuple[Expr, ...], ...], passes: Passes) -> Formulas:
-        return looped_formulas(jobs, passes, self.fixed or {}, self.constants, self.rows, self.blocks)
+        looped = Looped(jobs, passes, self.fixed or frozenset(), self.constants, self.rows, self.blocks)
+        self._looped.append(looped)
+        if self._values:
+            looped.fix(self._values)
+        return looped.formulas
+
+    def fix(self, values: Mapping[str, float]) -> None:
+        """Work out what the loops need of the fixed constants, also for formulas that are made later."""
+        self._values = values
+        for looped in self._looped:
+            looped.fix(values)
 
     def formulas(self, jobs: tuple[Job, ...], outputs: Sequence[int]) -> Formulas:
         """`outputs` are the rows to which each job writes."""

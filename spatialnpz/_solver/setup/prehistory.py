@@ -1,5 +1,6 @@
 """What the memories hold at t = 0: stored points, auxiliary variables, pending amounts and juveniles."""
 
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -120,6 +121,7 @@ class DelayPast:
             total += weights[part] @ (np.exp(-lags[part, None] * self._decay) * self._panels(-lags[part]))
         return total
 
+    @cached_property
     def auxiliaries(self) -> np.ndarray:
         """Link p of a chain is the past under the gamma kernel of shape p."""
         form = self._form
@@ -139,20 +141,18 @@ class DelayPast:
         chain = self._constant * np.cumprod(passed[: form.links], axis=0)
         return np.vstack([chain, chain[-1] * passed[form.links :]])
 
-    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
-        """The delay's diffusivity and velocity in each cell at t = 0, which also stand for the past."""
-        parts = [substitute(part, self._start.initial) for part in self._form.delay.transport[:2]]
-        mixing, velocity = self._start.evaluate(parts, np.zeros(1))[:, 0]
-        return mixing, velocity
-
     def _transport(self) -> Any:
+        """By the delay's diffusivity and velocity at t = 0, which also stand for the past."""
         from spatialnpz._solver.space.volumes.matrices import transport_matrix
 
-        return transport_matrix(self._problem.domain, *self.coefficients(), self._form.delay.walls)
+        parts = [substitute(part, self._start.initial) for part in self._form.delay.transport[:2]]
+        mixing, velocity = self._start.evaluate(parts, np.zeros(1))[:, 0]
+        return transport_matrix(self._problem.domain, mixing, velocity, self._form.delay.walls)
 
+    @cached_property
     def pending(self) -> np.ndarray:
-        if self._form.carried and self._form.links:
-            return self.auxiliaries().sum(axis=0) / self._form.rate
+        if self._form.links and (self._form.carried or not self._panels):
+            return self._form.residences @ self.auxiliaries  # type: ignore[no-any-return]
         if self._panels or self._form.carried:
             return self._integral(self._form.kernel, True)
         return self._constant * np.real(self._form.kernel.survival_transform(self._decay))

@@ -45,7 +45,7 @@ class Replay:
         for edge in self._edges[1:] if length else [0.0]:
             self._last, records = self._run(np.array([length + edge]), self._states[-1])
             self._states.append(self._last.state())
-        self._start = self._last.assembly.starting.start
+        self._start = self._last.starting.start
         self.doubts = list(self._doubts(entry["sizes"], records))
 
     def _run(self, times: np.ndarray, state: Any) -> tuple[Any, dict[str, np.ndarray]]:

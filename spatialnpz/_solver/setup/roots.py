@@ -23,8 +23,7 @@ from spatialnpz._model.expressions.graph import (
     symbol,
     walk,
 )
-
-from .balance import StartingState
+from spatialnpz._model.runfile.problem import Problem
 
 _TRACE = 1e-4  # tolerances of the field's size at the start
 
@@ -47,9 +46,11 @@ def _candidates(rate: Expr, name: str, parameters: frozenset[str]) -> tuple[Expr
     )
 
 
-def find_roots(starting: StartingState) -> tuple[dict[Expr, Expr], dict[str, float]]:
+def find_roots(
+    problem: Problem, fields: Mapping[str, np.ndarray]
+) -> tuple[dict[Expr, Expr], dict[str, float]]:
     """Each such root with its bent form, and each such field's trace."""
-    problem, bent, traces = starting.problem, {}, {}
+    bent, traces = {}, {}
     # Adams alone cannot follow the straight line either, but does find the moment when the field is gone.
     for field in (
         () if problem.classes.indices or problem.solver.method == "adams" else problem.equations.fields
@@ -71,9 +72,7 @@ def find_roots(starting: StartingState) -> tuple[dict[Expr, Expr], dict[str, flo
         values = dict.fromkeys(only_roots.names, 1.0) | problem.parameters | {name: 0.0}
         if not np.diff(evaluate(only_roots, values | {"root#": np.array([0, 1e-6])}))[0] < 0:
             continue
-        size = np.abs(starting.fields[name]).max() or max(
-            np.abs(row).max() for row in starting.fields.values()
-        )
+        size = np.abs(fields[name]).max() or max(np.abs(row).max() for row in fields.values())
         traces[name] = _TRACE * problem.solver.rtol * (size or 1.0)
         for node, power in powers.items():
             base = node.args[0]

@@ -21,10 +21,11 @@ _EARLIER = "earlier#"  # before a field's name: its past in an earlier run
 
 
 def ambient_values(problem: Problem, names: frozenset[str], **coordinates: Any) -> dict[str, Any]:
-    """The parameters, and those coordinates and data among `names`. Space comes from the domain."""
-    domain = problem.domain
-    values: dict[str, Any] = {**problem.parameters, GRID: domain}
-    needed = {name.removeprefix("slope(").removesuffix(")") for name in names}
+    """The parameters, coordinates and data among `names`. Space comes from the domain."""
+    domain, parameters = problem.domain, problem.parameters
+    values: dict[str, Any] = {name: parameters[name] for name in parameters.keys() & names}
+    values[GRID] = domain
+    needed = {name.removeprefix("slope(").removesuffix(")") for name in names} if problem.tables else ()
     for axis in domain.axes:
         if f"@{axis}" in names or any(
             axis in (t.along, t.across) and n in needed for n, t in problem.tables.items()
@@ -51,7 +52,7 @@ def _written_out(starts: tuple[tuple[str, Expr], ...]) -> dict[str, Expr]:
         {name: value.names & initial.keys() for name, value in starts}
     ).static_order():
         found[name] = substitute(initial[name], found)
-    return found
+    return {name: found[name] for name in initial}
 
 
 class Start:
@@ -115,7 +116,7 @@ class Start:
             elif name.endswith("@eq"):
                 from spatialnpz._steady.reference import reference_equilibrium
 
-                steady = reference_equilibrium(self.problem)
+                steady = reference_equilibrium(self.problem.whole())
                 field = name.removesuffix("@eq")
                 if field not in steady:
                     raise BadKey("initial", f"{field} has no equilibrium, so there is no {field}_eq.")

@@ -22,7 +22,7 @@ from spatialnpz._solver.layout import KINK, PEAK, PIECE, Formulas, Guards, TimeT
 from .assembly import Assembly
 from .formulas import Job, Symbols
 from .rates import ARGUMENT, Channel, channel_expressions, event_expressions, memory
-from .roots import bend, find_roots, trace
+from .roots import bend, trace
 from .start import ambient_values, time_symbols
 from .volumes.staging import Staging, stage
 from .watches import Watched, find_watches, joint_switches, ramp_offset
@@ -117,14 +117,14 @@ class Wiring:
         problem, equations = assembly.problem, assembly.problem.equations
         self._assembly, self.channels = assembly, channels
         self.staging = staging = stage(assembly) if assembly.on_cells else Staging()
-        bent, self.traces = find_roots(assembly.starting)
+        bent, traces = assembly.outline.bent, assembly.outline.traces
         self._outputs, self._written = equations.remember(
             (staging, *bent), lambda: _staged(equations, staging, bent)
         )
         self.forced = not equations.names.isdisjoint(time_symbols(problem))
         names = equations.names.union(*(part.names for part in staging.elsewhere))
-        values = ambient_values(problem, names) | assembly.switches
-        values |= {trace(name): size for name, size in self.traces.items()}
+        values = ambient_values(problem, names - equations.parameters) | assembly.switches
+        values |= {trace(name): size for name, size in traces.items()}
         self.static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
         self.stateful = {field.name for field in equations.fields} | equations.memories
         self.stateful |= {memory(d.name) for d in equations.delays} | {
@@ -154,7 +154,7 @@ class Wiring:
         self.symbols = Symbols(
             plan.constants,
             (*assembly.inputs, "", *self.static, *profiles, *self.sides),
-            problem.parameters | assembly.switches if problem.classes.indices else None,
+            frozenset({*equations.parameters, *assembly.switches}) if problem.classes.indices else None,
             w.blocks,
         )
         spare = len(channels) + _SPARE_ROWS
@@ -168,6 +168,8 @@ class Wiring:
             rates=self.symbols.formulas(plan.jobs, [*places, *range(first, rows)]),
             constants=[values.get(name, 0.0) for name in plan.constants],
         )
+        self._parameters = [name for name in plan.constants if name in equations.parameters]
+        self._places = np.array([plan.constants.index(name) for name in self._parameters], int)
         outputs = rows + _PADDING, w.stride
         w.allocate(cells=(len(self.symbols.rows), w.stride), forcing=outputs, extrapolated=outputs)
         for name in self.static:
@@ -184,9 +186,13 @@ class Wiring:
         w.fill(table_count=len(tables), tables=tables)
         self._set_guards(w, rows - len(plan.watches))
 
+    def set_parameters(self, w: Workspace, parameters: Mapping[str, float]) -> None:
+        w.constants[self._places] = [parameters[name] for name in self._parameters]
+        self.symbols.fix({**parameters, **self._assembly.switches})
+
     def _set_guards(self, w: Workspace, first_row: int) -> None:
         problem, plan, watches = self._assembly.problem, self.plan, []
-        idle = self._idle_switches()
+        idle, outline = self._idle_switches(), self._assembly.outline
 
         def batch(index: int) -> int | str:
             """Well mixed, the smooth watches of all classes lie side by side, and are judged as one."""
@@ -215,9 +221,9 @@ class Wiring:
             room=np.inf,
             fraction=np.inf,
             ambiguous=np.inf,
-            trace=[self.traces.get(field.name, 0.0) for field in problem.equations.fields],
+            trace=[outline.traces.get(field.name, 0.0) for field in problem.equations.fields],
             positive=[
-                not f.signed and (w.entries == 1 or self._assembly.starting.fields[f.name].min() >= 0)
+                not f.signed and (w.entries == 1 or f.name in outline.non_negative)
                 for f in problem.equations.fields
             ],
         )

@@ -1,4 +1,4 @@
-"""Allocating the workspace that an assembly describes."""
+"""Allocating the workspace that an assembly describes, and loading a start into it."""
 
 import math
 
@@ -18,11 +18,12 @@ from spatialnpz._solver.layout import (
     Symptoms,
     Workspace,
 )
-from spatialnpz._solver.memory.tracks import set_log, stage_tracks
+from spatialnpz._solver.memory.tracks import set_log, set_points
 from spatialnpz._solver.runtime.lanes import LANES
 from spatialnpz._solver.runtime.threads import make_team
 
 from .assembly import Assembly
+from .balance import StartingState
 from .corners import find_corners
 from .rates import Channel
 from .start import ambient_values
@@ -41,26 +42,23 @@ def bytes_per_cell(states: int) -> int:
 
 
 def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, Wiring]:
-    """All but the method."""
-    problem, starting = assembly.problem, assembly.starting
+    """All but the method, the parameters and the start."""
+    problem, grid = assembly.problem, assembly.grid
     size = problem.domain.size
     w = Workspace(entries=size, stride=-(-size // LANES) * LANES if size > 1 else 1, blocks=-(-size // BLOCK))
     w.team = make_team(w.address, problem.solver.threads, size)
     channels = _set_states(w, assembly)
     wiring = Wiring(w, assembly, channels)
-    fields = {field.name: starting.fields[field.name] for field in problem.equations.fields}
     if assembly.on_cells:
         from .volumes.transport import make_volumes
 
-        starting.grid.struct = make_volumes(w, assembly, wiring)
-    starting.grid.attach(w, fields, starting.start.noisy)
+        grid.struct = make_volumes(w, assembly, wiring)
+    grid.attach(w, assembly.outline.noisy)
     _set_breaks(w, assembly, float(times[-1]))
-    w.fill(
-        max_step=problem.solver.max_step or _NO_LIMIT, break_level=UNBROKEN, in_cells=starting.grid.in_cells
-    )
-    w.symptoms = _symptoms(w, problem.equations, times, wiring.forced or not starting.has_plain_past)
+    w.fill(max_step=problem.solver.max_step or _NO_LIMIT, break_level=UNBROKEN, in_cells=grid.in_cells)
+    w.symptoms = _symptoms(w, problem.equations, times, wiring.forced or not assembly.outline.has_plain_past)
     w.drift = make_drift(w)
-    w.fill(rtol=problem.solver.rtol, atol=problem.solver.atol * starting.grid.unit)
+    w.fill(rtol=problem.solver.rtol, atol=problem.solver.atol * grid.unit)
     w.fill(at_break=1, typical_step=min(problem.clock.from_days(_FIRST_GUESS), w.max_step), trial=w.states)
     record_size = w.inputs * size + assembly.measures
     capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
@@ -75,9 +73,19 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
         sampled=assembly.measures,
     )
     w.least_size[:] = UNDERFLOW
-    if wiring.traces:
-        w.least_size[: w.fields] += _WITHIN_TRACE * w.guards.trace * starting.grid.unit / w.rtol
+    if assembly.outline.traces:
+        w.least_size[: w.fields] += _WITHIN_TRACE * w.guards.trace * grid.unit / w.rtol
     return w, wiring
+
+
+def load_start(w: Workspace, assembly: Assembly, starting: StartingState) -> None:
+    w.solution.reshape(2, w.states, -1)[:, :, : w.entries] = starting.states
+    for name, points in starting.points.items():
+        set_points(assembly.tracks[name], points)
+    earlier, levels = starting.break_points
+    set_log(w, earlier, levels, [np.zeros(len(earlier))] * len(starting.stage_pasts))
+    for name, past in starting.stage_pasts.items():
+        assembly.tracks[name].fill(from_profile=past.from_profile, next_break=len(earlier))
 
 
 def _symptoms(w: Workspace, equations: Equations, times: np.ndarray, forced: bool) -> Symptoms:
@@ -112,7 +120,7 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
     operators = {kind: index for index, kind in enumerate(dict.fromkeys(kinds))}
     fed, input_of = [state.feeds for state in states], {name: index for index, name in enumerate(inputs)}
     first_to_feed = {name: index for index, name in reversed([*enumerate(fed)])}
-    grid = assembly.starting.grid
+    grid = assembly.grid
     w.fill(
         fields=len(assembly.problem.equations.fields),
         states=len(states),
@@ -134,17 +142,18 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
     )
     w.allocate(decay=(len(operators), w.stride), solution=(2 * len(states), w.stride))
     w.decay[:, : w.entries] = [grid.decay(diffusivity) + decay for diffusivity, decay in operators]
-    w.solution.reshape(2, len(states), -1)[:, :, : w.entries] = [state.start for state in states]
     for name, track in assembly.tracks.items():
         track.channel = place[name, "newborn" if track.kind == STAGE else "source"]
     return channels
 
 
 def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
-    problem, start = assembly.problem, assembly.starting.start
+    problem = assembly.problem
     dynamics = problem.equations.dynamics
     if problem.tables:  # refuses one that is too short
-        ambient_values(problem, problem.equations.names, t=np.array([[0], [end]]))
+        ambient_values(
+            problem, problem.equations.names - problem.equations.parameters, t=np.array([[0], [end]])
+        )
     corners, levels = find_corners(problem, dynamics, "t", 0, end)
     carriers = sorted(set(assembly.carriers))
     w.fill(corner_count=len(corners) + 1, carriers=len(carriers))
@@ -160,8 +169,3 @@ def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
     w.max_level = next(
         (level for level in range(7, 2, -1) if math.comb(count + level, level) <= _MOST_BREAKS), 2
     )
-    delayed = [start.in_the_past(form.delay.source) for form in assembly.starting.forms if not form.links]
-    earlier, levels = start.corners(delayed, max((lag for lag, _ in carriers), default=0.0))
-    set_log(w, earlier, levels, [np.zeros(len(earlier))] * len(stage_tracks(w)))
-    for track in stage_tracks(w):
-        track.next_break = len(earlier)

@@ -1,7 +1,7 @@
 """The grid of a well-mixed model: one cell."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -55,8 +55,8 @@ def mixed_request(w: Workspace, request: int) -> None:
 class MixedGrid(Grid):
     SAVED = ("floored",)
 
-    def attach(self, w: Workspace, start: Mapping[str, np.ndarray], noisy: bool) -> None:
-        self.struct = Mixed(floored=np.full((len(start), 2), np.inf))
+    def attach(self, w: Workspace, noisy: bool) -> None:
+        self.struct = Mixed(floored=np.full((w.fields, 2), np.inf))
         w.fill(grid=self.struct.address, grid_function=linked(mixed_request, True))
         w.fill(mean_count=1, mean_weights=[1.0], mean_divisor=1.0)
 
@@ -64,7 +64,7 @@ class MixedGrid(Grid):
         for field, (fallen, growing) in zip(
             self.problem.equations.fields, self.struct.floored.tolist(), strict=True
         ):
-            if max(fallen, growing) < np.inf:
+            if growing < math.inf:
                 yield (
                     f"By t = {fallen:.6g} {field.name} has fallen to {SMALLEST_TRUSTED:g}, where "
                     f"floating-point numbers end, and by t = {growing:.6g} it could grow again. Its recovery "

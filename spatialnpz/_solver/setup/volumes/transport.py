@@ -7,14 +7,14 @@ import numpy as np
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Carried
 from spatialnpz._model.expressions.calculus import derivative
-from spatialnpz._model.expressions.graph import Expr, substitute
+from spatialnpz._model.expressions.graph import Expr, evaluate, substitute
 from spatialnpz._model.transport import vanishes
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.allocation import aligned
 from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.rates import AT_WALLS, memory, memory_values, needs_walls, recalled
-from spatialnpz._solver.setup.start import ambient_values, time_symbols
+from spatialnpz._solver.setup.start import ambient_values
 from spatialnpz._solver.setup.wiring import Wiring, time_table
 from spatialnpz._solver.space.volumes.box import box_job, box_kernel
 from spatialnpz._solver.space.volumes.geometry import SPARE, make_axes, make_line
@@ -35,7 +35,6 @@ from spatialnpz._solver.space.volumes.state import (
 
 _WALL_KINDS = ("closed", "open", "value", "inflow")  # in the order of their numbers
 _REDUCTION_KINDS = ("above", "integral", "top", "bottom")
-_SAMPLES = 2**16  # of a diffusivity over the cells and times of a run, in the search for a negative one
 
 
 def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
@@ -64,10 +63,10 @@ def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
 
 def _add_movers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
     """What the walls' formulas must give is appended to `at_walls`."""
-    problem, staging, starting = assembly.problem, wiring.staging, assembly.starting
+    problem, staging, non_negative = assembly.problem, wiring.staging, assembly.outline.non_negative
     values, room = memory_values(problem.equations), grid.scratch.shape[1]
     fields = {field.name for field in problem.equations.fields}
-    positive = {f.name: not f.signed and starting.fields[f.name].min() >= 0 for f in problem.equations.fields}
+    positive = {f.name: not f.signed and f.name in non_negative for f in problem.equations.fields}
     varying: dict[tuple[Expr, bool], Coefficient] = {}
 
     def coefficient(written: Expr, is_diffusivity: bool) -> Coefficient:
@@ -101,7 +100,7 @@ def _add_movers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: lis
             state=index,
             origin=wiring.channels.index(state.channel) if state.link < 0 else -1,
             feeder=state.link,
-            limited=positive.get(state.owner, all(positive.values()) and state.start.min() >= 0),
+            limited=positive.get(state.owner, all(positive.values()) and state.owner in non_negative),
             advected=not vanishes(state.carried.velocity, problem.parameters),
             diffusivity=coefficient(state.carried.diffusivity, True),
             velocity=coefficient(state.carried.velocity, False),
@@ -170,11 +169,14 @@ def _add_walls(w: Workspace, grid: Volumes, assembly: Assembly, wiring: Wiring, 
 
 def _add_spreads(grid: Volumes, assembly: Assembly) -> None:
     domain, spreads = assembly.problem.domain, []
-    for form in (form for form in assembly.starting.forms if form.carried and not form.links):
+    for form in (form for form in assembly.outline.forms if form.carried and not form.links):
         from spatialnpz._solver.space.volumes.matrices import journey
 
         name = form.delay.name
-        mixing, velocity = assembly.starting.delay_pasts[name].coefficients()
+        mixing, velocity = (
+            np.full(domain.size, evaluate(part, ambient_values(assembly.problem, part.names)))
+            for part in form.delay.transport[:2]
+        )
         bands = [
             journey(
                 replace(domain, lengths=(length,), cells=(count,)),
@@ -189,30 +191,3 @@ def _add_spreads(grid: Volumes, assembly: Assembly) -> None:
         spreads.append(Spread(recalled=rows[0], row=rows[1], bands=bands))
     if spreads:
         grid.fill(spread_count=len(spreads), spreads=spreads, spread_function=linked(spread_memories))
-
-
-def fastest_transport(assembly: Assembly, end: float) -> float:
-    """The most cells that mixing crosses in unit time at the start. A negative diffusivity is refused."""
-    problem, start, domain = assembly.problem, assembly.starting.start, assembly.problem.domain
-    widths = domain.volumes if len(domain.axes) == 1 else min(np.divide(domain.lengths, domain.cells))
-    seen, fastest = set(), 0.0
-    for owner in problem.equations.carried:
-        if owner.diffusivity in seen:
-            continue
-        seen.add(owner.diffusivity)
-        # One that depends on the fields is known only at the start.
-        mixing = substitute(owner.diffusivity, start.initial)
-        later = mixing is owner.diffusivity and not mixing.names.isdisjoint(time_symbols(problem))
-        times = np.linspace(0, end, min(max(_SAMPLES // domain.size, 2), 62) if later else 1)
-        values = start.evaluate([mixing], times)[0]
-        time, cell = np.unravel_index(np.argmin(values), values.shape)
-        if not values[time, cell] >= 0:
-            place = ", ".join(
-                f"{axis} = {domain.along(axis, domain.centres[axis])[cell]:g}" for axis in domain.axes
-            )
-            raise BadKey(
-                f"{owner.key}.diffusivity",
-                f"is {values[time, cell]:.3g} at {place}, t = {times[time]:g}, but must not be negative.",
-            )
-        fastest = max(fastest, float(np.max(values[0] / widths**2)))
-    return fastest

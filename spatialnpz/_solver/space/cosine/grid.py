@@ -1,7 +1,7 @@
 """The grid of cosine modes: rates are evaluated in the cells, between two transforms."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -88,9 +88,10 @@ class CosineGrid(Grid):
     def decay(self, diffusivity: float) -> np.ndarray:
         return diffusivity * self.problem.domain.squared_wavenumbers
 
-    def attach(self, w: Workspace, start: Mapping[str, np.ndarray], noisy: bool) -> None:
-        problem, domain, count = self.problem, self.problem.domain, len(start)
-        fields, others = problem.equations.fields, {*start, *problem.equations.memories}
+    def attach(self, w: Workspace, noisy: bool) -> None:
+        problem, domain, count = self.problem, self.problem.domain, w.fields
+        fields = problem.equations.fields
+        others = problem.equations.memories.union(field.name for field in fields)
         fastest = w.decay[w.operator[:count], : w.entries]
         fastest = fastest.max(axis=1) - fastest[:, 0]
         self.unit = math.sqrt(domain.size)
@@ -113,7 +114,7 @@ class CosineGrid(Grid):
         return bool(self._can_leave and (self.struct.went_below or w.error == np.inf))
 
     def statistics(self) -> dict[str, Any]:
-        return {"spectral_tail": float(np.fmax(self.struct.roughest[:, 0], 0).max())}
+        return {"spectral_tail": max(0.0, *(share for share, _ in self.struct.roughest.tolist()))}
 
     def doubts(self, w: Workspace) -> Iterator[str]:
         return describe(self.problem, w, self.struct)

@@ -119,12 +119,15 @@ def describe(problem: Problem, w: Workspace, grid: Cosine) -> Iterator[str]:
     names = [field.name for field in problem.equations.fields]
     # What does not diffuse is exact in each cell, unless a delay spreads it.
     spread = any(problem.value(delay.diffusivity) for delay in problem.equations.delays)
-    shares = np.where(spread | (grid.settled < np.inf), np.fmax(grid.roughest[:, 0], 0), 0)
-    field = int(shares.argmax())
-    if shares[field] > max(ON_MODES.coarse, w.rtol):
+    shares = [
+        share if share > 0 and (spread or settled < math.inf) else 0.0
+        for (share, _), settled in zip(grid.roughest.tolist(), grid.settled.tolist(), strict=True)
+    ]
+    if (share := max(shares)) > max(ON_MODES.coarse, w.rtol):
+        field = shares.index(share)
         order = np.log2(np.fmax(grid.steepness[field] / 5, 4))  # the wider tail has five times the modes
         when = f"by t = {grid.roughest[field, 1]:.6g}"
-        yield too_coarse(problem.domain, names[field], shares[field], ON_MODES._replace(order=order), when)
+        yield too_coarse(problem.domain, names[field], share, ON_MODES._replace(order=order), when)
     for name, (amplified, negative) in zip(names, grid.floored.tolist(), strict=True):
         mend = "Finite volumes have no such floor: see solver.space."
         if amplified < np.inf:

@@ -1,6 +1,6 @@
 """The grid of finite volumes: the rates in each cell, plus what flows through its faces."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -116,8 +116,8 @@ class VolumesGrid(Grid):
         super().__init__(problem)
         self.level, self.unit = level, float(problem.domain.size)
 
-    def attach(self, w: Workspace, start: Mapping[str, np.ndarray], noisy: bool) -> None:
-        count, volumes = len(start), self.problem.domain.volumes
+    def attach(self, w: Workspace, noisy: bool) -> None:
+        count, volumes = w.fields, self.problem.domain.volumes
         self.struct.fill(
             job_function=linked(volumes_job),
             depth=DEPTHS[self.level],
