@@ -17,6 +17,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu_options import FastMathOptions
 from numba.core.registry import cpu_target
 
+from .counting import with_counting
 from .structs import MIXED, numba_type
 
 # Of numba's passes, those for arrays, closures and literals, which compiled code does without.
@@ -77,7 +78,9 @@ def fragment(
     flags.nrt = "numba" in function.__globals__  # only `numba.carray` needs its runtime
     library = _Fragment(_codegen(), function.__qualname__)
     contexts = cpu_target.typing_context, cpu_target.target_context
-    return compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library, _Pipeline)
+    return compiler.compile_extra(
+        *contexts, with_counting(function), kinds, None, flags, {}, library, _Pipeline
+    )
 
 
 def call_fragment(builder: Any, callee: Any, values: Sequence[Any]) -> Any:
