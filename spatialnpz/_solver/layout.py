@@ -246,6 +246,7 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     constants: Floats
     fields: int
     states: int
+    in_quads: int  # well mixed: the first fields, if they are many and alike, are worked four at a time
     rows: int  # error-controlled: the states, then the channels that only tracks use
     channels: int
     links: int  # the first channels, each a copy of a state; the rates are the others

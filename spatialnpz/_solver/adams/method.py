@@ -20,7 +20,7 @@ from spatialnpz._solver.layout import (
     Workspace,
 )
 from spatialnpz._solver.runtime.jit import compiled, inlined, linked
-from spatialnpz._solver.runtime.lanes import LANES, lanes, load, shifted, store
+from spatialnpz._solver.runtime.lanes import LANES, lanes, load, quad, shifted, store, store_at
 
 from .passes import CORRECTING, PREDICTING, SAMPLING, grid_job, point_job, run_pass, settle
 from .planning import error_constant, plan_next_step, plan_retry
@@ -69,7 +69,9 @@ def _predict(w: Workspace, adams: Adams) -> None:
 @inlined
 def _correct(w: Workspace, adams: Adams) -> None:
     run_pass(w, adams, CORRECTING)
-    for state in range(w.states):
+    for state in range(0, w.in_quads, 4):
+        store_at(w.exposure, state, quad(adams.spans[0][0]))
+    for state in range(w.in_quads, w.states):
         w.exposure[state] = adams.spans[w.operator[state]][0]
     set_tolerances(w)
     w.error = adams.error_constant * scaled_norm(w)

@@ -15,6 +15,7 @@ from spatialnpz._solver.runtime.lanes import (
     quad,
     quad_at,
     store,
+    store_at,
     total,
     width,
 )
@@ -109,6 +110,12 @@ def _predict_grid(w: Workspace, adams: Adams, job: int, start: int, stop: int, s
 
 
 @inlined
+def _set_quad(w: Workspace, field: int, values: Lanes) -> None:
+    store_at(w.solution[w.trial], field, values)
+    store_at(w.cells[0], field, values)
+
+
+@inlined
 def _predict_point(w: Workspace, adams: Adams, job: int) -> None:
     """Four channels at a time, as if all decayed like the first state. The states that do not are redone."""
     pitch, integrals = adams.pitch, adams.scratch[0]
@@ -124,7 +131,10 @@ def _predict_point(w: Workspace, adams: Adams, job: int) -> None:
         sums = _extrapolate(adams, quad(0.0), skip(adams.differences, first), pitch, 0.0, adams.weights)
         store(skip(w.extrapolated[0], first), 0, sums[0])
         store(skip(integrals, first), 0, sums[1])
-    for state in range(w.states):
+    for state in range(0, w.in_quads, 4):
+        present = quad_at(w.solution[w.present], state)
+        _set_quad(w, state, adams.weights[0] * present + quad_at(integrals, w.links + state))
+    for state in range(w.in_quads, w.states):
         channel, weights = w.channel[state], _weights(w, adams, 0.0, 0, w.operator[state])
         integral = integrals[channel]
         if w.operator[state]:
@@ -138,7 +148,7 @@ def correct(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums
 
     A chain is corrected link by link, so that a short delay passes its source straight through.
     """
-    for row in range(w.rows):
+    for row in range(w.in_quads, w.rows):
         forcing, extrapolated = w.forcing[w.channel[row]], w.extrapolated[w.channel[row]]
         effect = size = zero
         for vector in range(start, stop):
@@ -165,7 +175,7 @@ def correct(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums
 @compiled
 def measure_difference(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums: Floats) -> None:
     """As the first sum of `correct`, for the stored difference `measured_order`."""
-    for row in range(w.rows):
+    for row in range(w.in_quads, w.rows):
         effect = zero
         for vector in range(start, stop):
             differences, pitch = _differences(w, adams, zero, vector, w.channel[row])
@@ -210,12 +220,28 @@ def _do(
         sample(w, adams, zero, start, stop, adams.scratch[thread])
 
 
+@inlined
+def _correct_quads(w: Workspace, adams: Adams) -> None:
+    span, corrector = adams.spans[0][0], adams.correctors[0][0]
+    for field in range(0, w.in_quads, 4):
+        surplus = quad_at(w.forcing[w.links], field) - quad_at(w.extrapolated[w.links], field)
+        values = quad_at(w.solution[w.trial], field) + corrector * surplus
+        _set_quad(w, field, values)
+        store_at(w.sums[0], field, absolute(span * surplus))
+        store_at(w.sums[0], w.rows + field, absolute(values))
+
+
 def point_job(w: Workspace, job: int, block: int, thread: int) -> None:
     adams = adams_at(w.method)
     if job in (PREDICTING, SHIFTING):
         _predict_point(w, adams, job)
-    else:
-        _do(w, adams, 0.0, job, 0, 0, 0, 1)
+        return
+    if job == CORRECTING:
+        _correct_quads(w, adams)
+    for field in range(0, w.in_quads if job == MEASURING else 0, 4):
+        differences = quad_at(adams.differences, adams.measured_order * adams.pitch + w.links + field)
+        store_at(w.sums[0], field, absolute(adams.spans[0][0] * differences))
+    _do(w, adams, 0.0, job, 0, 0, 0, 1)
 
 
 def grid_job(w: Workspace, job: int, block: int, thread: int) -> None:

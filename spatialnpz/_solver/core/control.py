@@ -8,11 +8,21 @@ import math
 
 from spatialnpz._solver.layout import BOUND_ROUNDING, EPSILON, KINK, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
+from spatialnpz._solver.runtime.lanes import (
+    Lanes,
+    greater,
+    largest,
+    lesser,
+    load_at,
+    quad,
+    store_at,
+    where_positive,
+)
 from spatialnpz._solver.runtime.loops import magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.pointers import Floats, call
 
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
-_MOST_MEMORY = 5  # times a falling state's last size, so that it keeps its digits in a sudden crash
+_MOST_MEMORY = 5.0  # times a falling state's last size, so that it keeps its digits in a sudden crash
 _FROM_NOTHING = 1e-10  # of the largest field or memory: the most granted to a row that starts from zero
 _LEAST_GRANT = 1e-20  # of that, should the first step promise even less
 ROUNDINGS = 16  # that a rate's evaluation may add up, each of its largest term
@@ -21,21 +31,21 @@ UNDERFLOW = 1e-300
 
 
 @inlined
-def _row_sum(w: Workspace, column: int) -> float:
-    total = 0.0
-    for block in range(w.blocks):
-        total += w.sums[block][column]
-    return total
+def _row_sum(w: Workspace, zero: Lanes, column: int) -> Lanes:
+    found = load_at(zero, w.sums[0], column)
+    for block in range(1, w.blocks):
+        found += load_at(zero, w.sums[block], column)
+    return found
 
 
 @compiled
 def grant_floor(w: Workspace, row: int, expected: float) -> None:
     """Nothing can be relative to zero, so until it has grown a row is measured against the size expected."""
-    largest = 0.0
+    top = 0.0
     for state in range(w.states):
         if w.target[state] >= 0:
-            largest = max(largest, w.size[state])
-    most = _FROM_NOTHING * (largest if largest else 1.0)
+            top = max(top, w.size[state])
+    most = _FROM_NOTHING * (top if top else 1.0)
     w.floor[row] = min(max(expected, _LEAST_GRANT * most), most) if expected > 0 else most
 
 
@@ -57,10 +67,24 @@ def measure_noise(w: Workspace) -> None:
     for index in range(w.guards.count):
         watch = w.guards.watches[index]
         if watch.kind <= KINK:
-            scales, largest = w.extrapolated[watch.row], 0.0
+            scales, top = w.extrapolated[watch.row], 0.0
             for i in range(watch.count):
-                largest = scales[i] if largest < scales[i] < math.inf else largest
-            watch.noise = ROUNDINGS * EPSILON * largest
+                top = scales[i] if top < scales[i] < math.inf else top
+            watch.noise = ROUNDINGS * EPSILON * top
+
+
+@inlined
+def _allowed(w: Workspace, zero: Lanes, row: int) -> Lanes:
+    size = greater(load_at(zero, w.size, row), _row_sum(w, zero, w.rows + row))
+    fixed = load_at(zero, w.fixed_size, row)
+    size = where_positive(fixed, fixed, greater(size, load_at(zero, w.floor, row)))
+    return w.rtol * greater(size, load_at(zero, w.least_size, row)) + w.atol
+
+
+@inlined
+def _set_tolerance(w: Workspace, zero: Lanes, state: int) -> None:
+    noise = load_at(zero, w.noise, state) * load_at(zero, w.gain, state) * load_at(zero, w.exposure, state)
+    store_at(w.tolerance, state, _allowed(w, zero, state) + noise)
 
 
 @inlined
@@ -68,45 +92,62 @@ def set_tolerances(w: Workspace) -> None:
     step = w.trial_step
     for row in range(w.rows):
         if w.size[row] == 0:
-            grant_floor(
-                w, row, _row_sum(w, w.rows + row) * (w.typical_step / step if row < w.states else 1.0)
-            )
-        size = w.fixed_size[row] or max(max(w.size[row], _row_sum(w, w.rows + row)), w.floor[row])
-        tolerance = w.rtol * max(size, w.least_size[row]) + w.atol
-        if row < w.states:
-            w.tolerance[row] = tolerance + w.noise[row] * w.gain[row] * w.exposure[row]
-        else:
-            # An error in the stored past acts only for as long as its step lasts.
-            w.tolerance[row] = (_STORED_SLACK * tolerance + w.noise[row]) * max(w.typical_step / step, 1.0)
+            expected = _row_sum(w, 0.0, w.rows + row)
+            grant_floor(w, row, expected * (w.typical_step / step if row < w.states else 1.0))
+    for state in range(0, w.in_quads, 4):
+        _set_tolerance(w, quad(0.0), state)
+    for state in range(w.in_quads, w.states):
+        _set_tolerance(w, 0.0, state)
+    for row in range(w.states, w.rows):
+        # An error in the stored past acts only for as long as its step lasts.
+        brevity = max(w.typical_step / step, 1.0)
+        w.tolerance[row] = (_STORED_SLACK * _allowed(w, 0.0, row) + w.noise[row]) * brevity
+
+
+@compiled
+def _worst_quad(w: Workspace) -> int:
+    top = firsts = quad(0.0)
+    for row in range(0, w.in_quads, 4):
+        ratios = lesser(quad(math.inf), _row_sum(w, top, row) / load_at(top, w.tolerance, row))
+        top, firsts = greater(top, ratios), where_positive(ratios - top, float(row), firsts)
+    return int(largest(where_positive(largest(top) - top, 0.0, firsts)))
 
 
 @inlined
 def scaled_norm(w: Workspace) -> float:
     """The largest summed row against its tolerance; infinite if any is not a number."""
-    largest = -1.0
-    for row in range(w.rows):
-        ratio = _row_sum(w, row) / w.tolerance[row]
-        if not ratio <= largest:
-            largest = ratio if ratio < math.inf else math.inf
+    norm, quads = -1.0, w.in_quads
+    back = quads - 4 - _worst_quad(w) if quads else 0
+    for place in range(max(quads - 4, 0), w.rows):
+        row = place - back if place < quads else place
+        ratio = _row_sum(w, 0.0, row) / w.tolerance[row]
+        if not ratio <= norm:
+            norm = ratio if ratio < math.inf else math.inf
             w.worst = row
-            if largest == math.inf:
+            if norm == math.inf:
                 break
-    return largest
+    return norm
+
+
+@inlined
+def _note_size(w: Workspace, zero: Lanes, row: int, memory: float) -> None:
+    size, last = _row_sum(w, zero, w.rows + row), load_at(zero, w.last_size, row)
+    earlier, floor = memory * load_at(zero, w.size, row), load_at(zero, w.floor, row)
+    if row < w.states:
+        earlier = where_positive(last - size, lesser(earlier, _MOST_MEMORY * last), earlier)
+    store_at(w.last_size, row, size)
+    store_at(w.size, row, where_positive(size, greater(size, earlier), 0.0))
+    store_at(w.guards.peak, row, greater(load_at(zero, w.guards.peak, row), size))
+    store_at(w.floor, row, where_positive(size - floor, 0.0, floor))
 
 
 @inlined
 def note_sizes(w: Workspace) -> None:
     memory = 1 - _FORGETTING * w.last_step / w.typical_step
-    for row in range(w.rows):
-        size = _row_sum(w, w.rows + row)
-        earlier, last = memory * w.size[row], w.last_size[row]
-        if row < w.states and size < last:
-            earlier = min(earlier, _MOST_MEMORY * last)
-        w.last_size[row] = size
-        w.size[row] = max(size, earlier) if size else 0.0
-        w.guards.peak[row] = max(w.guards.peak[row], size)
-        if size > w.floor[row]:
-            w.floor[row] = 0.0
+    for row in range(0, w.in_quads, 4):
+        _note_size(w, quad(0.0), row, memory)
+    for row in range(w.in_quads, w.rows):
+        _note_size(w, 0.0, row, memory)
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Formulas over classes. Cell by cell, the inputs are copied into a program's memory, and its loops run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,8 +11,9 @@ from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.graph import Expr
 from spatialnpz._model.expressions.loops import Program
 from spatialnpz._solver.layout import BLOCK, Formulas
-from spatialnpz._solver.runtime.jit import generated_module, linked
-from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows, call, skip
+from spatialnpz._solver.runtime.jit import generated_module, inlined, linked
+from spatialnpz._solver.runtime.loops import assign
+from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows, call, distance, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
 _TEMPLATE = """\
@@ -35,7 +36,7 @@ class Loops(Struct):
     steps: Ints
     memory: Rows  # one for each block of cells, since threads share those out
     time: int  # its address
-    # Pairs of an address and a place among the constants, the inputs' rows or the outputs' rows.
+    # Runs that begin at an address and at a place among the constants, the inputs' rows or the outputs' rows.
     constant_count: int
     constants: Ints
     load_count: int
@@ -48,6 +49,12 @@ class Loops(Struct):
 _loops_at = viewer(Loops)
 
 
+@inlined
+def _are_side_by_side(rows: Rows, first: int, count: int) -> bool:
+    """As the rows of a well-mixed model are, which hold one value each."""
+    return count > 1 and distance(rows[first], rows[first + 1]) == 1
+
+
 def run_loops(
     job: int, time: float, constants: Floats, places: Ints, inputs: Rows, outputs: Rows, start: int, stop: int
 ) -> None:
@@ -55,17 +62,28 @@ def run_loops(
     memory, loads, stores = loops.memory[start // BLOCK], loops.loads, loops.stores
     memory[loops.time] = time
     for k in range(loops.constant_count):
-        memory[loops.constants[2 * k]] = constants[loops.constants[2 * k + 1]]
+        run = skip(loops.constants, 3 * k)
+        assign(skip(memory, run[0]), 1.0, skip(constants, run[1]), run[2])
     for cell in range(start, stop):
         for k in range(loops.load_count):
-            memory[loads[2 * k]] = inputs[loads[2 * k + 1]][cell]
+            address, row, count = loads[3 * k], loads[3 * k + 1], loads[3 * k + 2]
+            if _are_side_by_side(inputs, row, count):
+                assign(skip(memory, address), 1.0, inputs[row], count)
+                continue
+            for j in range(count):
+                memory[address + j] = inputs[row + j][cell]
         for number in range(loops.first_pass[job], loops.first_pass[job + 1]):
             own = skip(loops.passes, _COLUMNS * number)
             memory[own[_SEED]] = 1.0
             call(loops.kernels, (memory, loops.steps, own[_FIRST_STEP], own[_LAST_STEP]))
             memory[own[_SEED]] = 0.0
             for k in range(own[_FIRST_STORE], own[_LAST_STORE]):
-                outputs[stores[2 * k + 1]][cell] = memory[stores[2 * k]]
+                address, row, count = stores[3 * k], stores[3 * k + 1], stores[3 * k + 2]
+                if _are_side_by_side(outputs, row, count):
+                    assign(outputs[row], 1.0, skip(memory, address), count)
+                    continue
+                for j in range(count):
+                    outputs[row + j][cell] = memory[address + j]
 
 
 @dataclass(frozen=True)
@@ -87,30 +105,40 @@ def _compile(jobs: tuple[tuple[Expr, ...], ...], fixed: frozenset[str]) -> tuple
     return linked(generated_module(source).kernels), program
 
 
+def _runs(pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
+    """The first pair and the length of each stretch in which both count up."""
+    runs: list[list[int]] = []
+    for address, place in pairs:
+        if runs and address - runs[-1][0] == place - runs[-1][1] == runs[-1][2]:
+            runs[-1][2] += 1
+        else:
+            runs.append([address, place, 1])
+    return runs
+
+
 @lru_cache(maxsize=32)
 def _tables(
     program: Program, passes: Passes, constants: tuple[str, ...], rows: tuple[str, ...]
 ) -> dict[str, Any]:
-    spare, stores, table = program.size, [np.empty((0, 2), int)], []
-    count = 0
+    stores, table = list[list[int]](), []
+    spare = program.size
     for results, steps, own in zip(program.results, program.bounds, passes, strict=True):
         for one in own:
-            stores.append(np.column_stack([results[list(one.values)], one.rows]).astype(int))
-            table.append([program.inputs.get(one.seed, spare), *steps, count, count := count + len(one.rows)])
+            first = len(stores)
+            stores += _runs(zip(results[list(one.values)].tolist(), one.rows, strict=True))
+            table.append([program.inputs.get(one.seed, spare), *steps, first, len(stores)])
     from_constants, from_rows = (
-        np.array(
-            [(program.inputs[name], place) for place, name in enumerate(names) if name in program.inputs], int
-        )
+        _runs((program.inputs[name], place) for place, name in enumerate(names) if name in program.inputs)
         for names in (constants, rows)
     )
     return {
         "steps": program.steps,
         "time": program.inputs.get(TIME, spare),
         "constant_count": len(from_constants),
-        "constants": from_constants,
+        "constants": np.array(from_constants, int),
         "load_count": len(from_rows),
-        "loads": from_rows,
-        "stores": np.concatenate(stores),
+        "loads": np.array(from_rows, int),
+        "stores": np.array(stores, int),
         "passes": np.array(table, int),
         "first_pass": np.cumsum([0, *map(len, passes)]),
     }

@@ -90,7 +90,8 @@ def _step_to(w: Workspace, time: float) -> None:
             _evaluate_again(w, time)
         # A transform spreads a NaN over all entries.
         entries = w.entries if w.in_cells else 1
-        for row in range(w.rows - 1, -1, -1):
+        sound = w.in_quads if w.in_quads and magnitude(w.forcing[w.links], w.in_quads) < math.inf else 0
+        for row in range(w.rows - 1, sound - 1, -1):
             rates = w.forcing[w.channel[row]]
             if not (abs(rates[0]) if entries == 1 else magnitude(rates, entries)) < math.inf:
                 w.worst, w.error = row, math.inf

@@ -122,6 +122,16 @@ def _extreme(comparison: str) -> Any:
     return _primitive(lambda value: types.float64, generate)
 
 
+def _pick(comparison: str) -> Any:
+    """As `max` and `min`, in each lane: the first, unless the second lies beyond it."""
+
+    def generate(builder: Any, first: Any, second: Any) -> Any:
+        second = _spread(builder, second, first.type)
+        return builder.select(builder.fcmp_ordered(comparison, second, first), second, first)
+
+    return _primitive(lambda first, second: first, generate)
+
+
 def _choose(builder: Any, test: Any, positive: Any, other: Any) -> Any:
     chosen = builder.fcmp_ordered(">", test, ir.Constant(test.type, None))
     return builder.select(chosen, _spread(builder, positive, test.type), _spread(builder, other, test.type))
@@ -165,6 +175,7 @@ where_positive = _primitive(lambda test, positive, other: test, _choose)
 total = _primitive(lambda value: types.float64, lambda builder, value: _fold(builder, value, builder.fadd))
 largest = _extreme(">")
 smallest = _extreme("<")
+greater, lesser = _pick(">"), _pick("<")
 
 
 @inlined
@@ -174,6 +185,17 @@ def quad_at(values: Floats, index: int) -> Lanes:
 
 
 @inlined
+def load_at(like: Lanes, values: Floats, index: int) -> Lanes:
+    """As `load`, but the index counts floats."""
+    return load(like, skip(values, index), 0)
+
+
+@inlined
+def store_at(values: Floats, index: int, value: Lanes) -> None:
+    store(skip(values, index), 0, value)
+
+
+@inlined
 def between(value: Lanes, least: Lanes, most: Lanes) -> Lanes:
     """The value, kept within these. A NaN comes through."""
-    return where_positive(least - value, least, where_positive(value - most, most, value))
+    return greater(lesser(value, most), least)

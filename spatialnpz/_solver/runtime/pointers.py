@@ -63,6 +63,15 @@ def _bare(context: Any, pointer: Any, count: Any) -> Any:
 
 
 @intrinsic
+def _distance(context: Any, first: Any, second: Any) -> Any:
+    def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start, end = (builder.ptrtoint(pointer, _WORD) for pointer in args)
+        return builder.ashr(builder.sub(end, start), _WORD(3))
+
+    return types.int64(first, second), generate
+
+
+@intrinsic
 def _call(context: Any, address: Any, arguments: Any) -> Any:
     def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = [builder.extract_value(args[1], index) for index in range(len(arguments))]
@@ -94,5 +103,6 @@ atomic_load: Any = _atomic_load
 atomic_add = _atomic("add")  # both return the earlier value
 atomic_swap = _atomic("xchg")
 skip: Any = _skip  # skip(pointer, count) is array[count:]
+distance: Any = _distance  # distance(pointer, skip(pointer, count)) is count
 bare: Any = _bare  # bare(pointer, count) is for `numba.carray` or a C library, which will use `count` values
 call: Any = _call  # call(address, (arguments, ...)) calls a C function that returns nothing

@@ -1,7 +1,6 @@
 """Which states, channels, inputs and tracks a problem needs."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +56,7 @@ class Assembly:
         self.carriers: list[tuple[float, int]] = []
         self.first_state: dict[str, int] = {}
         fields = problem.equations.fields
+        self.slopes = {} if self.on_cells else self._constant_slopes()
         for field in fields:
             self._add_field(field)
         for form in outline.forms:
@@ -90,7 +90,6 @@ class Assembly:
             for side in (side for side, wall in enumerate(field.walls) if wall.kind != "closed"):
                 self.inflows[field.name, side], self.measures = self.measures, self.measures + 1
 
-    @cached_property
     def _constant_slopes(self) -> dict[str, float]:
         """Of each field's rate by that field. The classes of one are done together."""
         problem, slopes = self.problem, dict[str, float]()
@@ -103,13 +102,12 @@ class Assembly:
         problem, name = self.problem, field.name
         self.inputs.append(name)
         if self.on_cells:
-            self.switches[relaxation(name)] = 0.0
             carried = field if moves(field, problem.parameters) else None
             self.states.append(State(name, (name, "rate"), feeds=name, carried=carried))
             return
-        decay = -self._constant_slopes.get(name, 0.0)
-        is_fast = _STIFF_RATE * problem.clock.days < decay < math.inf
-        self.switches[relaxation(name)] = decay = decay if is_fast else 0.0
+        decay = -self.slopes.get(name, 0.0)
+        decay = decay if _STIFF_RATE * problem.clock.days < decay < math.inf else 0.0
+        self.switches |= {relaxation(name): decay} if name in self.slopes else {}
         diffusivity = problem.value(field.diffusivity) if problem.domain.size > 1 else 0.0
         self.states.append(State(name, (name, "rate"), diffusivity, decay, feeds=name))
 

@@ -3,6 +3,8 @@
 Whether a delay is zero reaches these as a constant, so that changing a parameter compiles nothing.
 """
 
+from collections.abc import Collection
+
 from spatialnpz._model.equations import LEAST_SPEED, Equations
 from spatialnpz._model.expressions.graph import REDUCTIONS, Expr, apply, substitute, symbol, walk
 
@@ -101,11 +103,13 @@ def _undefined_below_zero(expression: Expr) -> Expr:
     return apply("min", apply("sqrt", expression), 0)
 
 
-def channel_expressions(equations: Equations) -> tuple[dict[Channel, Expr], tuple[Expr, ...]]:
+def channel_expressions(
+    equations: Equations, relaxed: Collection[str]
+) -> tuple[dict[Channel, Expr], tuple[Expr, ...]]:
     """Each channel; and the model's own expressions among them, without the solver's additions."""
-    outputs = {
-        (f.name, "rate"): f.rate + symbol(relaxation(f.name)) * symbol(f.name) for f in equations.fields
-    }
+    outputs = {(field.name, "rate"): field.rate for field in equations.fields}
+    for name in relaxed:
+        outputs[name, "rate"] += symbol(relaxation(name)) * symbol(name)
     names = equations.names
     for delay in equations.delays:
         outputs[delay.name, "source"] = delay.source

@@ -85,9 +85,9 @@ def _plan(
 
 
 def _staged(
-    equations: Equations, staging: Staging, bent: Mapping[Expr, Expr]
+    equations: Equations, relaxed: tuple[str, ...], staging: Staging, bent: Mapping[Expr, Expr]
 ) -> tuple[dict[Channel, Expr], tuple[Expr, ...]]:
-    outputs, written = channel_expressions(equations)
+    outputs, written = channel_expressions(equations, relaxed)
     outputs = {key: bend(staging.apply(output), bent) for key, output in outputs.items()}
     return outputs, tuple(map(staging.apply, written))
 
@@ -118,8 +118,9 @@ class Wiring:
         self._assembly, self.channels = assembly, channels
         self.staging = staging = stage(assembly) if assembly.on_cells else Staging()
         bent, traces = assembly.outline.bent, assembly.outline.traces
+        relaxed = tuple(assembly.slopes)
         self._outputs, self._written = equations.remember(
-            (staging, *bent), lambda: _staged(equations, staging, bent)
+            (relaxed, staging, *bent), lambda: _staged(equations, relaxed, staging, bent)
         )
         self.forced = not equations.names.isdisjoint(time_symbols(problem))
         names = equations.names.union(*(part.names for part in staging.elsewhere))

@@ -1,6 +1,7 @@
 """Allocating the workspace that an assembly describes, and loading a start into it."""
 
 import math
+from itertools import takewhile
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _FIRST_GUESS = 0.1  # of a typical step, in days
 _WITHIN_TRACE = 0.01  # the error that is allowed in a field's trace
 _NO_LIMIT = 1e100
 _RECORD_BYTES = 2**20  # handed to Python at once
+_MANY_FIELDS = 8
 _MOST_BREAKS = 400  # that the start may give rise to
 
 
@@ -140,6 +142,8 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
         track_count=len(assembly.tracks),
         tracks=list(assembly.tracks.values()),
     )
+    alike = sum(1 for _ in takewhile(kinds[0].__eq__, kinds[: w.fields]))
+    w.in_quads = alike - alike % 4 if w.entries == 1 and alike >= _MANY_FIELDS else 0
     w.allocate(decay=(len(operators), w.stride), solution=(2 * len(states), w.stride))
     w.decay[:, : w.entries] = [grid.decay(diffusivity) + decay for diffusivity, decay in operators]
     for name, track in assembly.tracks.items():
