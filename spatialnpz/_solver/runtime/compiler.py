@@ -36,7 +36,29 @@ class _Pipeline(compiler.CompilerBase):
         return [pipeline]
 
 
+def _keep_rolled(module: ir.Module) -> None:
+    """Loops of unknown length are short here. Unrolled, they would take longer to compile and to run."""
+    hint, loops = module.add_metadata(["llvm.loop.unroll.runtime.disable"]), {}
+    for function in module.functions:
+        passed = set()
+        for block in function.blocks:
+            passed.add(block)
+            for header in [
+                target
+                for target in block.terminator.operands
+                if isinstance(target, ir.Block) and target in passed
+            ]:
+                if header not in loops:
+                    loops[header] = loop = ir.MDValue(module, [], str(len(module.metadata)))
+                    loop.operands = loop, hint
+                block.terminator.set_metadata("llvm.loop", loops[header])
+
+
 class _Fragment(JITCodeLibrary):
+    def add_ir_module(self, module: ir.Module) -> None:
+        _keep_rolled(module)
+        super().add_ir_module(module)
+
     def add_llvm_module(self, module: Any) -> None:
         module.data_layout = self._final_module.data_layout
         self._final_module.link_in(module)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.lanes import Lanes, load, quad, quad_at, store, transposed
+from spatialnpz._solver.runtime.lanes import Lanes, load, quad, quad_at, store, store_at, transposed
 from spatialnpz._solver.runtime.pointers import Floats, Ints, skip
 
 from .plans import TO_CELLS, LineTransform
@@ -19,6 +19,7 @@ from .plans import TO_CELLS, LineTransform
 Complex = tuple[Lanes, Lanes]
 STRIP = 16  # neighbouring lines that are fetched together, so that whole cache lines are used
 _PADDING = 40  # between buffers, which would otherwise compete for the same cache sets
+_HALF_ROOT = math.sqrt(0.5)
 _SINE_OF_THIRD = math.sin(2 * math.pi / 3)
 _COS1, _COS2, _SIN1, _SIN2 = (f(2 * math.pi * k / 5) for f in (math.cos, math.sin) for k in (1, 2))
 
@@ -29,12 +30,15 @@ def scratch_size(length: int, inner: int) -> int:
 
 def radices_of(length: int) -> list[int] | None:
     """The passes for a line, or None unless its length is even, at least 4 and has no factor above 5."""
-    radices, rest = [], length // 2
-    for radix in (4, 3, 5, 2):
+    rest = length // 2
+    twos = (rest & -rest).bit_length() - 1
+    last = [] if not twos else [2] if twos == 1 else [8 if twos % 2 else 4]  # a pass with nothing to turn
+    radices, rest = [], rest // math.prod(last)
+    for radix in (4, 3, 5):
         while rest % radix == 0 and rest > 1:
             radices.append(radix)
             rest //= radix
-    return radices if rest == 1 and length % 2 == 0 else None
+    return radices + last if rest == 1 and length % 2 == 0 else None
 
 
 def butterfly_tables(length: int) -> dict[str, Any]:
@@ -50,6 +54,8 @@ def butterfly_tables(length: int) -> dict[str, Any]:
     own, mirrored = phase * (1 - odd), phase * (1 + odd)
     own[0], mirrored[0] = (1 + 1j) / np.sqrt(length), 0
     n = np.arange(length)
+    cells = np.where(n % 2, length - 1 - n // 2, n // 2)
+    modes = np.where(n < half, 2 * n + 1, 2 * (length - n) % length)
     return {
         "passes": len(radices),
         "radices": np.array(radices),
@@ -57,8 +63,7 @@ def butterfly_tables(length: int) -> dict[str, Any]:
         "mixers": np.array(
             [np.column_stack([own, q]).ravel() for q in (mirrored, -mirrored[-k].conj())]
         ).view(float),
-        "cell_slots": np.where(n % 2, length - 1 - n // 2, n // 2),
-        "mode_slots": np.where(n < half, 2 * n + 1, 2 * (length - n) % length),
+        "slots": 4 * np.array([cells, modes, modes ^ 1, cells ^ 1]),
     }
 
 
@@ -101,15 +106,44 @@ def _of_three(source: Floats, target: Floats, gap: int, count: int, turns: Float
 
 
 @inlined
-def _of_four(source: Floats, target: Floats, gap: int, count: int, turns: Floats) -> None:
+def _four_sums(source: Floats, gap: int) -> tuple[Lanes, ...]:
     (ar, ai), (br, bi) = _get(source, 0), _get(source, gap)
     (cr, ci), (dr, di) = _get(source, 2 * gap), _get(source, 3 * gap)
     ar, ai, cr, ci = ar + cr, ai + ci, ar - cr, ai - ci
     br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
-    _put(target, 0, ar + br, ai + bi)
-    _put_turned(target, count, cr + di, ci - dr, turns)
-    _put_turned(target, 2 * count, ar - br, ai - bi, skip(turns, 2))
-    _put_turned(target, 3 * count, cr - di, ci + dr, skip(turns, 4))
+    return ar + br, ai + bi, cr + di, ci - dr, ar - br, ai - bi, cr - di, ci + dr
+
+
+@inlined
+def _of_four(source: Floats, target: Floats, gap: int, count: int, turns: Floats) -> None:
+    sums = _four_sums(source, gap)
+    _put(target, 0, sums[0], sums[1])
+    for k in range(1, 4):
+        _put_turned(target, k * count, sums[2 * k], sums[2 * k + 1], skip(turns, 2 * k - 2))
+
+
+@inlined
+def _last_four(source: Floats, target: Floats, count: int) -> None:
+    sums = _four_sums(source, count)
+    for k in range(4):
+        _put(target, k * count, sums[2 * k], sums[2 * k + 1])
+
+
+@inlined
+def _put_pair(
+    target: Floats, k: int, count: int, ar: Lanes, ai: Lanes, scale: float, br: Lanes, bi: Lanes
+) -> None:
+    _put(target, k * count, ar + scale * br, ai + scale * bi)
+    _put(target, (k + 4) * count, ar - scale * br, ai - scale * bi)
+
+
+@inlined
+def _last_eight(source: Floats, target: Floats, count: int) -> None:
+    even, odd = _four_sums(source, 2 * count), _four_sums(skip(source, 8 * count), 2 * count)
+    _put_pair(target, 0, count, even[0], even[1], 1.0, odd[0], odd[1])
+    _put_pair(target, 1, count, even[2], even[3], _HALF_ROOT, odd[3] + odd[2], odd[3] - odd[2])
+    _put_pair(target, 2, count, even[4], even[5], -1.0, -1.0 * odd[5], odd[4])
+    _put_pair(target, 3, count, even[6], even[7], -_HALF_ROOT, odd[6] - odd[7], odd[6] + odd[7])
 
 
 @inlined
@@ -148,13 +182,21 @@ def _pass(radix: int, source: Floats, target: Floats, groups: int, count: int, t
                 _of_five(into, out, gap, count, turns)
 
 
+@inlined
+def _put_mixed(target: Floats, k: int, mixers: Floats, own: Complex, mirrored: Complex) -> None:
+    (a, b), (c, d) = own, mirrored
+    pr, pi, qr, qi = mixers[4 * k], mixers[4 * k + 1], mixers[4 * k + 2], mixers[4 * k + 3]
+    _put(target, k, pr * a - pi * b + qr * c + qi * d, pr * b + pi * a + qi * c - qr * d)
+
+
 @compiled
 def _mix(source: Floats, target: Floats, half: int, mixers: Floats) -> None:
     """target[k] = p source[k] + q conj(source[-k])"""
-    for k in range(half):
-        (a, b), (c, d) = _get(source, k), _get(source, half - k if k else 0)
-        pr, pi, qr, qi = mixers[4 * k], mixers[4 * k + 1], mixers[4 * k + 2], mixers[4 * k + 3]
-        _put(target, k, pr * a - pi * b + qr * c + qi * d, pr * b + pi * a + qi * c - qr * d)
+    _put_mixed(target, 0, mixers, _get(source, 0), _get(source, 0))
+    for k in range(1, half // 2 + 1):
+        low, high = _get(source, k), _get(source, half - k)
+        _put_mixed(target, k, mixers, low, high)
+        _put_mixed(target, half - k, mixers, high, low)
 
 
 @compiled
@@ -168,13 +210,18 @@ def _transform(plan: LineTransform, kind: int, source: Floats, target: Floats) -
     for index in range(plan.passes):
         radix = plan.radices[index]
         groups = groups >> 2 if radix == 4 else groups // radix
-        if radix == 4:  # spelt out, so that the compiler makes a loop for it alone
+        if radix == 4 and groups > 1:  # spelt out, so that the compiler makes a loop for it alone
             _pass(4, source, target, groups, count, twiddles)
-        elif radix == 2:
-            for i in range(count):
-                _of_two(skip(source, 8 * i), skip(target, 8 * i), count)
-        else:
+        elif radix & 1:
             _pass(radix, source, target, groups, count, twiddles)
+        else:
+            for i in range(count):
+                if radix == 8:
+                    _last_eight(skip(source, 8 * i), skip(target, 8 * i), count)
+                elif radix == 4:
+                    _last_four(skip(source, 8 * i), skip(target, 8 * i), count)
+                else:
+                    _of_two(skip(source, 8 * i), skip(target, 8 * i), count)
         twiddles = skip(twiddles, 2 * groups * (radix - 1))
         source, target, count = target, source, count * radix
     if kind == TO_CELLS:
@@ -184,18 +231,17 @@ def _transform(plan: LineTransform, kind: int, source: Floats, target: Floats) -
 
 
 @inlined
-def _slots(plan: LineTransform, kind: int) -> tuple[Ints, Ints, int]:
-    """Where each value goes, where each result is, and 1 if real and imaginary parts are swapped."""
-    if kind == TO_CELLS:
-        return plan.mode_slots, plan.cell_slots, 1
-    return plan.cell_slots, plan.mode_slots, 0
+def _slots(plan: LineTransform, kind: int) -> tuple[Ints, Ints]:
+    """Where in a buffer each value goes, and where each result is."""
+    into = skip(plan.slots, 2 * plan.length if kind == TO_CELLS else 0)
+    return into, skip(into, plan.length)
 
 
 def along_rows(
     plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
 ) -> None:
     """Lines that are contiguous, `pitch` apart. Spare lanes repeat the last."""
-    (into, out, swap), zero, length = _slots(plan, kind), quad(0.0), plan.length
+    (into, out), length = _slots(plan, kind), plan.length
     for first in range(0, lines, 4):
         a, b = skip(values, first * pitch), skip(values, min(first + 1, lines - 1) * pitch)
         c, d = (
@@ -206,14 +252,13 @@ def along_rows(
             i = min(start, length - 4)  # the last quad may overlap the one before
             columns = transposed((quad_at(a, i), quad_at(b, i), quad_at(c, i), quad_at(d, i)))
             for j in range(4):
-                store(scratch, into[i + j] ^ swap, columns[j])
+                store_at(scratch, into[i + j], columns[j])
         result = _transform(plan, kind, scratch, skip(scratch, 4 * length + _PADDING))
         for start in range(0, length, 4):
             i = min(start, length - 4)
             slots = skip(out, i)
-            low = load(zero, result, slots[0] ^ swap), load(zero, result, slots[1] ^ swap)
-            high = load(zero, result, slots[2] ^ swap), load(zero, result, slots[3] ^ swap)
-            rows = transposed((low[0], low[1], high[0], high[1]))
+            low = quad_at(result, slots[0]), quad_at(result, slots[1])
+            rows = transposed((low[0], low[1], quad_at(result, slots[2]), quad_at(result, slots[3])))
             for j, line in enumerate((a, b, c, d)):
                 store(skip(line, i), 0, rows[j])
 
@@ -222,10 +267,10 @@ def along_columns(
     plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
 ) -> None:
     """Up to STRIP lines side by side, in whole quads, whose values are `pitch` apart."""
-    (into, out, swap), zero, length = _slots(plan, kind), quad(0.0), plan.length
+    (into, out), zero, length = _slots(plan, kind), quad(0.0), plan.length
     size, quads = 4 * length + _PADDING, lines // 4
     for i in range(length):
-        slot = skip(scratch, size + 4 * (into[i] ^ swap))
+        slot = skip(scratch, size + into[i])
         for q in range(quads):
             store(skip(slot, q * size), 0, load(zero, skip(values, i * pitch), q))
     # After an odd number of passes each result lies one buffer lower than its values did.
@@ -233,6 +278,6 @@ def along_columns(
     for q in range(quads):
         _transform(plan, kind, skip(scratch, (q + 1) * size), skip(scratch, moved * q * size))
     for i in range(length):
-        slot = skip(scratch, (1 - moved) * size + 4 * (out[i] ^ swap))
+        slot = skip(scratch, (1 - moved) * size + out[i])
         for q in range(quads):
             store(skip(values, i * pitch), q, load(zero, skip(slot, q * size), 0))

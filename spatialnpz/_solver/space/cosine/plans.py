@@ -21,8 +21,7 @@ class LineTransform(Struct):
     radices: Ints
     twiddles: Floats
     mixers: Rows
-    cell_slots: Ints
-    mode_slots: Ints
+    slots: Ints
 
 
 class CosineTransform(Struct):
