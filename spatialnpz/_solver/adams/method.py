@@ -21,8 +21,9 @@ from spatialnpz._solver.layout import (
 )
 from spatialnpz._solver.runtime.jit import compiled, inlined, linked
 from spatialnpz._solver.runtime.lanes import LANES, lanes, load, quad, shifted, store, store_at
+from spatialnpz._solver.runtime.threads import run_job
 
-from .passes import CORRECTING, PREDICTING, SAMPLING, grid_job, point_job, run_pass, settle
+from .passes import CORRECTING, PREDICTING, SAMPLING, WEIGHING, grid_job, point_job, run_pass, settle
 from .planning import error_constant, plan_next_step, plan_retry
 from .state import MAX_ORDER, Adams, adams_at
 from .stiffness import finish_probe, start_probe
@@ -61,6 +62,8 @@ def _predict(w: Workspace, adams: Adams) -> None:
         adams.has_weights = adams.trial_gaps[order - 1] == adams.gaps[order - 1]
         adams.weighted_order, adams.weighted_step = order, step
         adams.error_constant = error_constant(adams)
+        if w.entries > 1 and not adams.own_weights:
+            run_job(w.team, adams.job_function, WEIGHING, 1)
     w.stencil = adams.order + 1
     run_pass(w, adams, PREDICTING)
     adams.unshifted = 0
@@ -127,10 +130,11 @@ class AdamsMethod(Method):
         on_grid = w.entries > 1
         width, max_order = (LANES, _MAX_GRID_ORDER) if on_grid else (1, MAX_ORDER)
         vectors, terms, pitch = w.stride // width, max_order + 2, -(-w.channels // 4) * 4
-        self._w = w
+        self._w, weighed = w, 1 if w.in_cells else vectors
         self.function = linked(adams_request, not on_grid)
         self.struct: Adams = Adams(
             job_function=linked(grid_job if on_grid else point_job, not on_grid),
+            own_weights=not w.in_cells,
             order=1,
             depth=1,
             max_order=max_order,
@@ -140,9 +144,9 @@ class AdamsMethod(Method):
         )
         self.struct.allocate(
             differences=(vectors, w.channels, terms, LANES) if on_grid else (terms, pitch),
-            weights=(vectors, w.operators, terms, width),
+            weights=(weighed, w.operators, terms, width),
             scratch=(w.team.threads, max(w.operators * terms * width, pitch, LANES)),
-            **dict.fromkeys(("spans", "correctors"), (w.operators, w.stride)),
+            **dict.fromkeys(("spans", "correctors"), (w.operators, weighed * width)),
             **dict.fromkeys(("polynomials", "sample_polynomials"), (LANES, LANES)),
             **dict.fromkeys(("ratios", "shift_ratios", "gaps", "trial_gaps", "weighted_gaps"), LANES),
         )

@@ -25,7 +25,7 @@ from spatialnpz._solver.runtime.threads import run_job
 from .state import Adams, adams_at
 from .weights import find_moments, find_point_weights, find_weights
 
-PREDICTING, CORRECTING, SHIFTING, MEASURING, SAMPLING = range(5)
+PREDICTING, CORRECTING, SHIFTING, MEASURING, SAMPLING, WEIGHING = range(6)
 
 
 @inlined
@@ -38,7 +38,8 @@ def _differences(w: Workspace, adams: Adams, zero: Lanes, vector: int, channel: 
 
 @inlined
 def _weights(w: Workspace, adams: Adams, zero: Lanes, vector: int, operator: int) -> Floats:
-    return skip(adams.weights, (vector * w.operators + operator) * adams.terms * width(zero))
+    place = vector * adams.own_weights * w.operators + operator
+    return skip(adams.weights, place * adams.terms * width(zero))
 
 
 @inlined
@@ -81,7 +82,7 @@ def _weigh(w: Workspace, adams: Adams, vector: int, out: Floats) -> None:
             _weights(w, adams, zero, vector, operator),
             skip(out, operator * adams.terms * LANES),
         )
-        if adams.new_moments:
+        if adams.new_moments or not adams.own_weights:
             find_moments(moments, load(zero, w.decay[operator], vector), adams.trial_gaps[1], adams.order)
         find_weights(zero, weights, moments, adams.polynomials, adams.order)
         store(adams.spans[operator], vector, load(zero, weights, 1))
@@ -97,8 +98,8 @@ def _predict_grid(w: Workspace, adams: Adams, job: int, start: int, stop: int, s
             _shift(adams, load(zero, w.forcing[channel], vector), differences, pitch)
         if job == SHIFTING:
             continue
-        own = _weights(w, adams, zero, vector, 0) if adams.has_weights else scratch
-        if adams.new_weights:
+        own = _weights(w, adams, zero, vector, 0) if adams.has_weights or not adams.own_weights else scratch
+        if adams.new_weights and adams.own_weights:
             _weigh(w, adams, vector, own)
         for row in range(w.rows):
             channel, weights = w.channel[row], skip(own, w.operator[row] * adams.terms * LANES)
@@ -160,11 +161,11 @@ def correct(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums
                 trial = w.solution[w.trial + row]
                 value = (
                     load(zero, trial, vector)
-                    + load(zero, adams.correctors[w.operator[row]], vector) * surplus
+                    + load(zero, adams.correctors[w.operator[row]], vector * adams.own_weights) * surplus
                 )
                 store(trial, vector, value)
                 deliver_share(w, row, vector, value)
-                surplus *= load(zero, adams.spans[w.operator[row]], vector)
+                surplus *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
             if width(zero) > 1 and row < w.weighed:
                 surplus *= load(zero, w.scales[row], vector)
             effect += absolute(surplus)
@@ -181,7 +182,7 @@ def measure_difference(w: Workspace, adams: Adams, zero: Lanes, start: int, stop
             differences, pitch = _differences(w, adams, zero, vector, w.channel[row])
             surplus = load(zero, skip(differences, adams.measured_order * pitch), 0)
             if row < w.states:
-                surplus *= load(zero, adams.spans[w.operator[row]], vector)
+                surplus *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
             if width(zero) > 1 and row < w.weighed:
                 surplus *= load(zero, w.scales[row], vector)
             effect += absolute(surplus)
@@ -193,8 +194,9 @@ def sample(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, weigh
     """The states at `elapsed` into the last step, by `sample_polynomials`."""
     for vector in range(start, stop):
         for state in range(w.states):
-            if state == 0 or w.operator[state] != w.operator[state - 1]:
-                decay = load(zero, w.decay[w.operator[state]], vector)
+            is_first = state == 0 and (vector == start or adams.own_weights or w.operators > 1)
+            if is_first or w.operator[state] != w.operator[max(state - 1, 0)]:
+                decay = load(zero, w.decay[w.operator[state]], vector * adams.own_weights)
                 find_moments(weights, decay, w.elapsed, adams.last_order)
                 find_weights(zero, weights, weights, adams.sample_polynomials, adams.last_order)
             differences, pitch = _differences(w, adams, zero, vector, w.channel[state])
@@ -252,6 +254,8 @@ def grid_job(w: Workspace, job: int, block: int, thread: int) -> None:
     )
     if job in (PREDICTING, SHIFTING):
         _predict_grid(w, adams, job, start, stop, adams.scratch[thread])
+    elif job == WEIGHING:
+        _weigh(w, adams, 0, adams.weights)
     else:
         _do(w, adams, lanes(0.0), job, block, thread, start, stop)
 

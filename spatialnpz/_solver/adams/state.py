@@ -26,6 +26,7 @@ class Adams(Struct):
     shift_ratios: Floats
     polynomials: Rows
     sample_polynomials: Rows
+    own_weights: int  # 1 if each vector has its own; 0 where all decay alike and share the first's
     weights: Floats  # vector x operator x term x lane
     spans: Rows  # copies of the first and the last weight, which are read without the others
     correctors: Rows

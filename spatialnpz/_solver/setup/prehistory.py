@@ -1,13 +1,13 @@
 """What the memories hold at t = 0: stored points, auxiliary variables, pending amounts and juveniles."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
 from spatialnpz._errors import BadKey
-from spatialnpz._model.equations import LEAST_SPEED, Stage
+from spatialnpz._model.domain import Domain
+from spatialnpz._model.equations import LEAST_SPEED, Stage, Wall
 from spatialnpz._model.expressions.graph import Expr, evaluate, substitute
 from spatialnpz._model.kernels import Gamma, Kernel
 from spatialnpz._model.runfile.problem import Problem
@@ -104,10 +104,10 @@ class DelayPast:
     def _integral(self, kernel: Kernel, of_survival: bool) -> np.ndarray:
         """∫ f(s) exp(-decay s) source(-s) ds, for f the kernel's density or survival function."""
         if self._form.carried:
-            from spatialnpz._solver.space.volumes.matrices import carried_past
+            from spatialnpz._solver.space.volumes.matrices import carried_past, transport_matrix
 
             return carried_past(
-                self._transport(),
+                transport_matrix(*self._transport()),
                 kernel.survival if of_survival else kernel.density,
                 self._entries,
                 self.reach,
@@ -126,13 +126,9 @@ class DelayPast:
         """Link p of a chain is the past under the gamma kernel of shape p."""
         form = self._form
         if form.carried and not self._panels:
-            from scipy.sparse import eye_array
-            from scipy.sparse.linalg import splu
+            from spatialnpz._solver.space.volumes.matrices import steady_chain
 
-            solve = splu((eye_array(len(self._decay)) - self._transport() / form.rate).tocsc()).solve
-            return np.array(
-                list(accumulate(range(form.links), lambda link, _: solve(link), initial=self._constant))[1:]
-            )
+            return steady_chain(*self._transport(), form.rate, self._constant, form.links)
         if self._panels:
             return np.array(
                 [self._integral(Gamma(p / form.rate, p), False) for p in range(1, form.links + 1)]
@@ -141,13 +137,11 @@ class DelayPast:
         chain = self._constant * np.cumprod(passed[: form.links], axis=0)
         return np.vstack([chain, chain[-1] * passed[form.links :]])
 
-    def _transport(self) -> Any:
-        """By the delay's diffusivity and velocity at t = 0, which also stand for the past."""
-        from spatialnpz._solver.space.volumes.matrices import transport_matrix
-
+    def _transport(self) -> tuple[Domain, np.ndarray, np.ndarray, Sequence[Wall]]:
+        """With the delay's diffusivity and velocity at t = 0, which also stand for the past."""
         parts = [substitute(part, self._start.initial) for part in self._form.delay.transport[:2]]
         mixing, velocity = self._start.evaluate(parts, np.zeros(1))[:, 0]
-        return transport_matrix(self._problem.domain, mixing, velocity, self._form.delay.walls)
+        return self._problem.domain, mixing, velocity, self._form.delay.walls
 
     @cached_property
     def pending(self) -> np.ndarray:

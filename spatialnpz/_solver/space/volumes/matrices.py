@@ -6,10 +6,11 @@ of such entries keep their relative accuracy however small they are, which a tra
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import expm_multiply
+from scipy.sparse.linalg import expm_multiply, splu
 
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.equations import Wall
@@ -19,6 +20,7 @@ from .state import Band
 _DROPPED = 1e-40  # a weight that is never missed, since a front's tail falls more slowly than these do
 _TAYLOR_TERMS = 20
 _DENSE = 0.1  # the share of entries from which dense products are quicker
+_WELL_FILLED = 1e-4  # a source's least value over its greatest, above which a transform keeps 12 digits
 _MOST_FINE_CELLS = 2048
 _PAST_STEPS = 256  # a gamma kernel's reach is some 25 times its scale, so the error is about 1e-6
 
@@ -49,6 +51,29 @@ def transport_matrix(
         rate = {"open": max(outwards, 0), "value": max(2 * mixing[cell] / width, outwards)}.get(wall.kind, 0)
         losses[cell] += rate / width
     return sparse.csr_array(matrix - sparse.diags_array(losses))
+
+
+def steady_chain(
+    domain: Domain,
+    mixing: np.ndarray,
+    velocity: np.ndarray,
+    walls: Sequence[Wall],
+    rate: float,
+    source: np.ndarray,
+    links: int,
+) -> np.ndarray:
+    """Each link after a constant past. In a box a transform is far quicker, where it is accurate."""
+    if len(domain.axes) > 1 and not np.ptp(mixing) and source.min() > _WELL_FILLED * source.max():
+        squares = np.zeros(domain.size)  # of the wavenumbers, as centred differences see them
+        for index, axis in enumerate(domain.axes):
+            half = domain.lengths[index] / domain.cells[index] / 2
+            waves = np.sin(half * domain.wavenumber(index, domain.mode_indices(index))) / half
+            squares += domain.along(axis, waves**2)
+        passed = (rate / (rate + mixing[0] * squares)) ** np.arange(1, links + 1)[:, None]
+        return domain.to_cells(domain.to_modes(source) * passed)
+    matrix = sparse.eye_array(domain.size) - transport_matrix(domain, mixing, velocity, walls) / rate
+    solve = splu(matrix.tocsc()).solve
+    return np.array(list(accumulate(range(links), lambda link, _: solve(link), initial=source))[1:])
 
 
 def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
