@@ -12,6 +12,7 @@ from spatialnpz._model.expressions.graph import GRID, REDUCTIONS, Expr, evaluate
 from .equations import Equations
 
 _TRIALS = 8
+_ARITHMETIC = {"number", "symbol", "+", "-", "*", "/", "neg"}
 _CANCELLED = 1e-12  # of the terms of a total's rate: some thousands of roundings
 
 
@@ -41,8 +42,27 @@ def _trials(equations: Equations) -> tuple[dict[str, Expr], dict[str, np.ndarray
 
 def check_conserved(equations: Equations, parameters: Mapping[str, float], spatial: bool) -> None:
     """Try random states, each with the totals' parameters set to the totals of that state."""
-    if not equations.conserved:
-        return
+    if equations.conserved and not equations.remember(
+        "always conserved", lambda: _always(equations, spatial)
+    ):
+        _check(equations, parameters, spatial)
+
+
+def _always(equations: Equations, spatial: bool) -> bool:
+    """In plain arithmetic, what holds for random parameters holds for all."""
+    if any(
+        node.op not in _ARITHMETIC for node in walk([*equations.reactions, *equations.conserved.values()])
+    ):
+        return False
+    names, random = sorted(equations.parameters), np.random.default_rng(1)
+    try:
+        return _check(equations, dict(zip(names, random.uniform(0.05, 1, len(names)), strict=True)), spatial)
+    except BadKey:
+        return False
+
+
+def _check(equations: Equations, parameters: Mapping[str, float], spatial: bool) -> bool:
+    """Whether every trial gave a number, and so a verdict."""
     rates, trials = equations.remember("conservation", lambda: _trials(equations))
     values: dict[str, Any] = {**trials, **parameters}
     for delay in equations.delays:
@@ -51,6 +71,7 @@ def check_conserved(equations: Equations, parameters: Mapping[str, float], spati
             values |= {delay.name: evaluate(source, dict.fromkeys(source.names, 0.5) | values)}
             values |= {delay.pending: 0.0}
     values |= {name: evaluate(total, values) for name, total in equations.conserved.items()}
+    judged = True
     for name, total in equations.conserved.items():
         key, state = f"conserved.{name}", total.names - parameters.keys()
         if not state:
@@ -60,9 +81,11 @@ def check_conserved(equations: Equations, parameters: Mapping[str, float], spati
                 key, "diffusion conserves only sums with constant weights. Remove the total or the domain."
             )
         change, scale = prepared((rates[name], rounding_scale(rates[name])))(values)
+        judged &= bool(np.isfinite(change + scale).all())
         if (np.abs(change) > _CANCELLED * scale).any():
             raise BadKey(
                 key,
                 "the equations do not conserve this total. Check that every loss is a gain elsewhere, "
                 "and that it counts pending() of each delay and total() of each stage that holds matter.",
             )
+    return judged

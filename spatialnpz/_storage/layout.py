@@ -106,7 +106,7 @@ class Layout:
         times = values.get("time")
         whole = times is None or len(times) == self.sizes["time"]
         frame = self._whole_frame if whole else self._frame_with(time=times)
-        data = frame.copy(data={name: values[name] for name in self.shapes})
+        data = _filled(frame, {name: values[name] for name in self.shapes})
         for name in self.lists.values():
             data[name] = self.variables[name][0], values[name], dict(self.variables[name][1])
         data = data.set_coords(self._named_coordinates) if self._named_coordinates else data
@@ -138,6 +138,17 @@ class Layout:
             packed = tuple((n, points.tobytes(), tuple(a.items())) for n, (points, a) in axes.items())
             return _remembered_frame(variables, packed)
         return _frame(variables, axes)
+
+
+def _filled(frame: xr.Dataset, values: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """A copy with these values. xarray's public way also rebuilds the indexes, in a third of a short run."""
+    variables = {
+        name: old.copy(deep=False, data=values.get(str(name))) for name, old in frame.variables.items()
+    }
+    try:
+        return frame._replace(variables, attrs={})
+    except (AttributeError, TypeError):  # it is private, and may change
+        return frame.copy(data=values)
 
 
 def _frame(variables: tuple[Any, ...], axes: Mapping[str, tuple[np.ndarray, Any]]) -> xr.Dataset:

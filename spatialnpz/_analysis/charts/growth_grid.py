@@ -129,8 +129,8 @@ def _rightmost(
     else:
         spread = np.abs(corners - corners[0]).max(axis=0)
         smooth = spread * (function.turn_rate(corners[0]) + 1 / np.abs(corners[0])) < 1
-        left = np.flatnonzero(smooth)
-        roots[left] = _certified(function.take(left), (corners * weights).sum(axis=0)[None, left], 6)
+        between = np.where(np.arange(len(corners))[:, None], _NAN, (corners * weights).sum(axis=0))
+        roots = _certified(function, np.where(smooth, between, corners), 10)
         for attempt in (_from_corners, _from_afar, _at_branch_point):
             left = np.flatnonzero(np.isnan(roots.real))
             if len(left):

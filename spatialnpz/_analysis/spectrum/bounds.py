@@ -13,7 +13,7 @@ from spatialnpz._numerics.elimination import eliminate
 
 from .characteristic import Characteristic
 
-_STEPS = 256  # half powers of 2, about 1
+_STEPS, _FIRST_STRIDE = 128, 4  # half powers of 2, on either side of 1
 _CLEAR = 0.05  # above exp(-π), which keeps the phase of det(I - M) within ±π
 
 
@@ -54,13 +54,20 @@ def clearance(function: Characteristic, real: Any) -> Callable[[Any], np.ndarray
 
 def least(holds: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...] = ()) -> np.ndarray:
     """The least half power of 2 at which a condition holds that stays true from there on, or inf."""
-    ways = 2 if np.prod(shape) > 32 else 16
-    failing, stride = np.full(shape, -_STEPS // 2), _STEPS
-    while stride > 1:
-        stride //= ways
-        trials = failing + stride * np.arange(1, ways).reshape(-1, *[1] * len(shape))
-        failing = failing + stride * np.sum(~holds(np.exp2(trials / 2)), axis=0)
-    return np.where(failing < _STEPS // 2 - 1, np.exp2((failing + 1) / 2), np.inf)
+    low, high = np.full(shape, -_STEPS), np.full(shape, _STEPS)
+    # A small batch tries many at once. A large one works outwards from 1, near which most answers lie.
+    shares = np.arange(1, 16).reshape(-1, *[1] * len(shape)) / 16 if np.prod(shape) <= 32 else None
+    while (high - low > 1).any():
+        if shares is None:
+            reach = np.maximum(np.minimum(np.abs(low), np.abs(high)), _FIRST_STRIDE)
+            trials = np.clip((low + high) // 2, high - reach, None)
+            trials = np.where(low >= 0, np.minimum((low + high) // 2, low + reach), trials)[None]
+        else:
+            trials = low + (shares * (high - low)).astype(int)
+        held = holds(np.exp2(trials / 2)) & (trials > low)
+        high = np.where(held, trials, high).min(axis=0)
+        low = np.where(trials < high, trials, low).max(axis=0)
+    return np.where(high < _STEPS, np.exp2(high / 2), np.inf)
 
 
 def height(function: Characteristic, abscissa: Any) -> np.ndarray:

@@ -45,9 +45,15 @@ def hidden_growth(w: Workspace, bdf: Bdf, decays: Callable[[], np.ndarray | None
         return 0.0
     samples = bdf.samples[: bdf.sampled]
     times, steps, present = samples[:, 0], samples[:, 1], samples[:, 2 : 2 + w.states] != 0
-    terms = np.nan_to_num(jacobian.factor * samples[:, 2 + w.states + jacobian.partial], posinf=0, neginf=0)
-    matrices = np.zeros((len(samples), w.states, w.states)) - np.diag(w.decay[w.operator[: w.states], 0])
-    np.add.at(matrices, (np.arange(len(samples))[:, None], jacobian.of_state, jacobian.by_state), terms)
+    terms = jacobian.factor * samples[:, 2 + w.states + jacobian.partial]
+    terms[~np.isfinite(terms)] = 0
+    places = np.arange(len(samples))[:, None] * w.states**2 + (
+        jacobian.of_state * w.states + jacobian.by_state
+    )
+    matrices = np.bincount(places.ravel(), terms.ravel(), len(samples) * w.states**2).reshape(
+        -1, w.states, w.states
+    )
+    matrices = matrices - np.diag(w.decay[w.operator[: w.states], 0])
     matrices *= present[:, :, None]  # what is absent stays so, however well it could invade
     roots = np.linalg.eigvals(matrices[:, None] - damping[:, :, None] * np.eye(w.states))
     noise = _ROOT_NOISE * np.abs(roots).max(axis=2, keepdims=True)
