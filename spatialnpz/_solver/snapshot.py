@@ -8,6 +8,7 @@ from .core.breaks import resolution
 from .core.seams import restore, saved
 from .layout import KINK, STAGE, Workspace
 from .memory.tracks import POINT_ARRAYS, reachable_points, set_log, set_points, stage_tracks
+from .runtime.lanes import LANES
 from .runtime.structs import Struct
 
 _SHARED = (
@@ -66,8 +67,8 @@ def upgraded(
     state: Mapping[str, np.ndarray], w: Workspace, at_start: Callable[[], dict[str, np.ndarray]]
 ) -> Mapping[str, np.ndarray]:
     """The state in today's format. One of format 1 has no guards, which begin afresh with a restart."""
-    if "method" in state:  # the watch for a drift may begin at any time
-        return {f"drift_{name}": value for name, value in saved(w.drift, _OF_DRIFT).items()} | {**state}
+    if "method" in state:
+        return {"highest_error": np.zeros(()), **state}
     new = at_start() | dict(state)
     new["forcing"] = np.zeros((len(w.forcing), w.entries))
     new["forcing"][: len(state["forcing"])] = state["forcing"]
@@ -76,6 +77,7 @@ def upgraded(
     passed = time + resolution(time) * (-1 if state["at_break"] else 1)
     changes = {
         "last_step": state["gaps"][1],
+        "gaps": np.resize(state["gaps"], LANES),
         "at_break": 1,
         "next_corner": np.searchsorted(w.corners, passed),
     }

@@ -31,7 +31,17 @@ from .weights import find_basis
 
 _MAX_GRID_ORDER = 9  # higher orders need more frequent changes of step, which cost a grid more than they save
 _POWER_INTEGRALS = 1 / np.arange(1, LANES + 1)  # of θ^m, from 0 to 1
-_SAVED = ("order", "last_order", "depth", "ramping", "held_steps", "gaps", "stiff_steps", "fastest")
+_SAVED = (
+    "order",
+    "last_order",
+    "depth",
+    "ramping",
+    "held_steps",
+    "gaps",
+    "stiff_steps",
+    "fastest",
+    "highest_error",
+)
 
 
 @inlined
@@ -84,7 +94,7 @@ def _correct(w: Workspace, adams: Adams) -> None:
 @inlined
 def _accept(w: Workspace, adams: Adams) -> None:
     adams.last_order = adams.order
-    adams.depth = min(adams.depth + 1, adams.order + 2)
+    adams.depth = min(adams.depth + 1, min(adams.order + 1, adams.max_order) + 1)
     adams.unshifted = 1
     store(adams.shift_ratios, 0, load(lanes(0.0), adams.ratios, 0))
     store(adams.gaps, 0, load(lanes(0.0), adams.trial_gaps, 0))
@@ -169,9 +179,7 @@ class AdamsMethod(Method):
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         w = self._w
-        restore(
-            self.struct, _SAVED, {"fastest": np.zeros(()), **state, "gaps": np.resize(state["gaps"], LANES)}
-        )
+        restore(self.struct, _SAVED, state)
         padded = np.zeros((self.struct.depth, w.channels, w.stride))
         padded[:, :, : w.entries] = state["differences"]
         self._by_term()[...] = padded.reshape(self._by_term().shape)

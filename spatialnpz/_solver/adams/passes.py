@@ -84,7 +84,7 @@ def _weigh(w: Workspace, adams: Adams, vector: int, out: Floats) -> None:
         )
         if adams.new_moments or not adams.own_weights:
             find_moments(moments, load(zero, w.decay[operator], vector), adams.trial_gaps[1], adams.order)
-        find_weights(zero, weights, moments, adams.polynomials, adams.order)
+        find_weights(zero, weights, moments, adams.polynomials, adams.order, 1)
         store(adams.spans[operator], vector, load(zero, weights, 1))
         store(adams.correctors[operator], vector, load(zero, weights, 1 + adams.order))
 
@@ -198,7 +198,7 @@ def sample(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, weigh
             if is_first or w.operator[state] != w.operator[max(state - 1, 0)]:
                 decay = load(zero, w.decay[w.operator[state]], vector * adams.own_weights)
                 find_moments(weights, decay, w.elapsed, adams.last_order)
-                find_weights(zero, weights, weights, adams.sample_polynomials, adams.last_order)
+                find_weights(zero, weights, weights, adams.sample_polynomials, adams.last_order, 0)
             differences, pitch = _differences(w, adams, zero, vector, w.channel[state])
             integral = zero
             for j in range(adams.last_order + 1):

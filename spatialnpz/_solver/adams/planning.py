@@ -17,6 +17,10 @@ from .state import MAX_ORDER, Adams
 
 _AIM = 0.05  # of the tolerance, so that few steps are rejected
 _REVIEW = 0.3  # the error at which the step is reconsidered at once
+# On modes new weights cost a third of a step. There a step is held for longer, in multiples of the order, and
+# grows only as far as the highest error of that time allows; but a deep lull is not waited out.
+_HOLD, _LONG_HOLD = 2, 6
+_LATE_REVIEW, _HELD_AIM, _DEEP_LULL = 0.5, 0.1, 3e-4
 _MOST_GROWTH = 2.0  # beyond this, unequal steps make the higher orders unstable
 _MOST_EARLY_GROWTH = 8.0  # at the first two orders, which are stable on any steps
 _STILL_RAMPING = 1.3  # a step that could grow by more than this is still far below its natural length
@@ -67,7 +71,10 @@ def plan_next_step(w: Workspace, adams: Adams) -> None:
     """After an accepted step. A change needs new weights at `order` steps, so changes are rationed."""
     order, step = adams.order, w.last_step
     adams.held_steps += 1
-    if not adams.ramping and w.error < _REVIEW and adams.held_steps < 2 * order:
+    adams.highest_error = max(adams.highest_error, w.error) if adams.held_steps > 1 else 0.0
+    at_ease = w.error < (_LATE_REVIEW if adams.own_weights else _REVIEW)
+    hold = _LONG_HOLD if adams.own_weights and adams.highest_error > _DEEP_LULL else _HOLD
+    if at_ease and not adams.ramping and adams.held_steps < hold * order:
         w.step = step
         return
     adams.held_steps = 0
@@ -83,8 +90,10 @@ def plan_next_step(w: Workspace, adams: Adams) -> None:
         higher = _growth(w, adams, order + 1, most)
         if higher > growth:
             adams.order, growth = order + 1, higher
+    if at_ease and adams.own_weights and not adams.ramping:
+        growth = min(growth, max(growth_for(adams.highest_error / _HELD_AIM, order, most), 1.0))
     adams.ramping = (adams.ramping and adams.order > order) or growth > _STILL_RAMPING
-    if w.error < _REVIEW and _NO_LOSS < growth < _SURE_GAIN and growth < most:
+    if at_ease and _NO_LOSS < growth < _SURE_GAIN and growth < most:
         growth = math.sqrt(growth) if growth > _NO_GAIN else 1.0
     w.step = step * max(min(growth, most), 1 / _MOST_GROWTH)
 

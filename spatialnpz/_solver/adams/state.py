@@ -15,6 +15,7 @@ class Adams(Struct):
     measured_order: int
     ramping: int
     held_steps: int
+    highest_error: float  # of those steps
     depth: int  # valid differences
     terms: int  # room for differences or weights
     differences: Floats  # vector x channel x term x lane; well mixed, term x channel

@@ -90,20 +90,26 @@ def find_moments(moments: Floats, decay: Lanes, step: float, order: int) -> None
 
 
 @inlined
-def find_weights(zero: Lanes, weights: Floats, moments: Floats, polynomials: Rows, order: int) -> None:
-    """Set weights[0] = exp(-decay step), and weights[1 + j] = W_j for j ≤ order. It may work in place."""
+def find_weights(
+    zero: Lanes, weights: Floats, moments: Floats, polynomials: Rows, order: int, lowest: int
+) -> None:
+    """Set weights[0] = exp(-decay step), and weights[1 + j] = W_j for j ≤ order. It may work in place.
+
+    But for the first, the polynomials have no power below the `lowest`.
+    """
+    survival, span = load(zero, moments, 0), load(zero, moments, 1)
     # Downwards, so that each weight can take the place of its moment; two at a time, to hide latency.
     for j in range(order, 0, -2):
         higher, lower = polynomials[j], polynomials[j - 1]
         high, low = higher[j] * load(zero, moments, 1 + j), zero
-        for m in range(j):
+        for m in range(lowest, j):
             moment = load(zero, moments, 1 + m)
             high += higher[m] * moment
             low += lower[m] * moment
         store(weights, 1 + j, high)
         store(weights, j, low)
-    for j in range(2):
-        store(weights, j, load(zero, moments, j))
+    store(weights, 0, survival)
+    store(weights, 1, span)
 
 
 @inlined

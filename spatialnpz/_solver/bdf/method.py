@@ -182,7 +182,5 @@ class BdfMethod(Method):
         return {name: value for part in self._parts() for name, value in saved(*part).items()}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        if "width" in state:  # a band that was kept row by row is factored anew
-            state = {**self.save(), **state, "age": np.array(self.struct.max_age)}
         for struct, names in self._parts():
             restore(struct, names, state)
