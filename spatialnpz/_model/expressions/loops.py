@@ -20,6 +20,7 @@ from .regrouping import regrouped
 
 # How a kernel reads an operand: the same for the whole loop, side by side, or by a list of addresses.
 _ONCE, _IN_A_ROW, _SCATTERED = "memory[{0}]", "memory[{0} + k]", "memory[steps[{0} + k]]"
+_CACHE_LINE = 8  # values; a vector that straddles two is read twice
 _PRODUCT = ("multiply(memory, out, steps[at + 3], steps[at + 4], count, steps[at + 5])", "at += 6")
 Operand = tuple[str, Any]  # one of those, and its address in each step
 
@@ -78,7 +79,8 @@ class Program:
         return lines
 
     def _allocate(self, shape: tuple[int, ...]) -> np.ndarray:
-        start, self.size = self.size, self.size + math.prod(shape)
+        start = self.size + (-self.size % _CACHE_LINE if shape else 0)
+        self.size = start + math.prod(shape)
         return np.arange(start, self.size).reshape(shape)
 
     def _is_fixed(self, node: Expr) -> bool:

@@ -12,6 +12,7 @@ from spatialnpz._solver.runtime.lanes import (
     absolute,
     lanes,
     load,
+    load_at,
     quad,
     quad_at,
     store,
@@ -117,10 +118,20 @@ def _set_quad(w: Workspace, field: int, values: Lanes) -> None:
 
 
 @inlined
+def _extrapolate_channels(w: Workspace, adams: Adams, zero: Lanes, first: int) -> None:
+    sums = _extrapolate(adams, zero, skip(adams.differences, first), adams.pitch, 0.0, adams.weights)
+    store_at(w.extrapolated[0], first, sums[0])
+    store_at(adams.scratch[0], first, sums[1])
+
+
+@inlined
 def _predict_point(w: Workspace, adams: Adams, job: int) -> None:
-    """Four channels at a time, as if all decayed like the first state. The states that do not are redone."""
+    """Many channels at a time, as if all decayed like the first state. The states that do not are redone."""
     pitch, integrals = adams.pitch, adams.scratch[0]
-    for first in range(0, pitch if adams.unshifted else 0, 4):
+    whole = pitch - pitch % LANES
+    for first in range(0, whole if adams.unshifted else 0, LANES):
+        _shift(adams, load_at(lanes(0.0), w.forcing[0], first), skip(adams.differences, first), pitch)
+    for first in range(whole, pitch if adams.unshifted else 0, 4):
         _shift(adams, quad_at(w.forcing[0], first), skip(adams.differences, first), pitch)
     if job == SHIFTING:
         return
@@ -128,10 +139,10 @@ def _predict_point(w: Workspace, adams: Adams, job: int) -> None:
         weights = _weights(w, adams, 0.0, 0, operator)
         find_point_weights(weights, adams, w.decay[operator][0], adams.trial_gaps[1], adams.order)
         adams.spans[operator][0], adams.correctors[operator][0] = weights[1], weights[1 + adams.order]
-    for first in range(0, pitch, 4):
-        sums = _extrapolate(adams, quad(0.0), skip(adams.differences, first), pitch, 0.0, adams.weights)
-        store(skip(w.extrapolated[0], first), 0, sums[0])
-        store(skip(integrals, first), 0, sums[1])
+    for first in range(0, whole, LANES):
+        _extrapolate_channels(w, adams, lanes(0.0), first)
+    for first in range(whole, pitch, 4):
+        _extrapolate_channels(w, adams, quad(0.0), first)
     for state in range(0, w.in_quads, 4):
         present = quad_at(w.solution[w.present], state)
         _set_quad(w, state, adams.weights[0] * present + quad_at(integrals, w.links + state))

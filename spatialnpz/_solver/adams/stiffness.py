@@ -7,7 +7,7 @@ correction barely converges: the step times the Jacobian is near 1.
 from spatialnpz._solver.core.trial import is_shortest
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.loops import accumulate, assign, magnitude
+from spatialnpz._solver.runtime.loops import add, assign
 from spatialnpz._solver.runtime.pointers import Floats
 
 from .state import Adams
@@ -22,9 +22,10 @@ _OUTRUNS = 2.0  # by which reactions must be faster than transport, where only t
 @compiled
 def _distance(w: Workspace, state: int, first: Floats, second: Floats) -> float:
     """Between two values of a state's channel, by its effect against the tolerance."""
-    assign(w.between[state], 1.0, first, w.entries)
-    accumulate(w.between[state], -1.0, second, w.entries)
-    return magnitude(w.between[state], w.entries) * w.gain[state] * w.exposure[state] / w.tolerance[state]
+    total = 0.0
+    for i in range(w.entries):
+        total = add(total, abs(first[i] - second[i]))
+    return total * w.gain[state] * w.exposure[state] / w.tolerance[state]
 
 
 @inlined

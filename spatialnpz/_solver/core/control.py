@@ -18,7 +18,7 @@ from spatialnpz._solver.runtime.lanes import (
     store_at,
     where_positive,
 )
-from spatialnpz._solver.runtime.loops import magnitude, weighted_magnitude
+from spatialnpz._solver.runtime.loops import all_above, magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.pointers import Floats, call
 
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
@@ -90,7 +90,7 @@ def _set_tolerance(w: Workspace, zero: Lanes, state: int) -> None:
 @inlined
 def set_tolerances(w: Workspace) -> None:
     step = w.trial_step
-    for row in range(w.rows):
+    for row in range(w.in_quads if w.in_quads and all_above(w.size, 0.0, w.in_quads) else 0, w.rows):
         if w.size[row] == 0:
             expected = _row_sum(w, 0.0, w.rows + row)
             grant_floor(w, row, expected * (w.typical_step / step if row < w.states else 1.0))

@@ -2,8 +2,10 @@
 
 from spatialnpz._solver.layout import AT_RESTART, CHECK_GRID, CORRECTED, EVALUATE, Guards, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
+from spatialnpz._solver.runtime.loops import all_above
 from spatialnpz._solver.runtime.pointers import call
 
+from .control import UNDERFLOW
 from .evaluation import deliver, evaluate
 
 _LAST_MOMENTS = 1e4  # of the shortest step: a field that would be gone within so many has run out
@@ -72,7 +74,8 @@ def run_out(w: Workspace, guards: Guards) -> bool:
 def flush_underflow(w: Workspace, guards: Guards) -> None:
     """Well mixed, after a step. Below the smallest numbers only noise is left, which must not grow back."""
     values, earlier = w.solution[w.present], w.solution[w.trial]
-    for field in range(w.fields):
+    sound = w.in_quads if w.in_quads and all_above(values, UNDERFLOW, w.in_quads) else 0
+    for field in range(sound, w.fields):
         if abs(values[field]) < guards.negligible[field] and 0 < abs(values[field]) < abs(earlier[field]):
             call(w.grid_function, (w, CHECK_GRID))
             values[field], w.at_break = 0.0, 1

@@ -1,13 +1,14 @@
 """The elementary loops of the core."""
 
+import math
 from typing import Any
 
 from numba import types
 from numba.extending import intrinsic
 
 from .elementary import exp
-from .jit import compiled, vectorised
-from .lanes import LANES, lanes, load, store
+from .jit import compiled, inlined, vectorised
+from .lanes import LANES, Lanes, absolute, lanes, lesser, load_at, quad, smallest, store_at
 from .pointers import Floats, skip
 
 _FADED = 40.0  # e-folds; products of smaller factors would underflow, which is slow
@@ -54,6 +55,15 @@ def weighted_magnitude(weights: Floats, values: Floats, count: int) -> float:
     return total
 
 
+@inlined
+def all_above(values: Floats, least: float, count: int) -> bool:
+    """In size, of whole quads."""
+    found = quad(math.inf)
+    for i in range(0, count, 4):
+        found = lesser(found, absolute(load_at(found, values, i)))
+    return smallest(found) > least
+
+
 @compiled
 def fade(out: Floats, decay: Floats, duration: float, count: int) -> None:
     for i in range(count):
@@ -61,21 +71,30 @@ def fade(out: Floats, decay: Floats, duration: float, count: int) -> None:
         out[i] = exp(-folds) if folds < _FADED else 0.0
 
 
+@inlined
+def _product(zero: Lanes, matrix: Floats, vector: Floats, rows: int, columns: int) -> Lanes:
+    """Of the first rows. Two sums, so that neither waits for its last term."""
+    even, odd = (
+        zero,
+        vector[columns - 1] * load_at(zero, matrix, (columns - 1) * rows) if columns % 2 else zero,
+    )
+    for k in range(0, columns - 1, 2):
+        even += vector[k] * load_at(zero, matrix, k * rows)
+        odd += vector[k + 1] * load_at(zero, matrix, (k + 1) * rows)
+    return even + odd
+
+
 @compiled
 def multiply(memory: Floats, out: int, matrix: int, vector: int, rows: int, columns: int) -> None:
     """A matrix, stored by columns, times a vector. All three lie in `memory`."""
-    if rows < LANES:
-        for row in range(rows):
-            value = 0.0
-            for k in range(columns):
-                value += memory[vector + k] * memory[matrix + k * rows + row]
-            memory[out + row] = value
-        return
-    for start in range(0, rows, LANES):
-        first, total = min(start, rows - LANES), lanes(0.0)  # the last lanes may overlap those before
-        for k in range(columns):
-            total += memory[vector + k] * load(total, skip(memory, matrix + k * rows + first), 0)
-        store(skip(memory, out + first), 0, total)
+    factors, whole = skip(memory, vector), rows - rows % LANES
+    for row in range(0, whole, LANES):
+        store_at(memory, out + row, _product(lanes(0.0), skip(memory, matrix + row), factors, rows, columns))
+    for start in range(whole, rows if rows >= 4 else 0, 4):
+        row = min(start, rows - 4)  # the last quad may overlap the one before
+        store_at(memory, out + row, _product(quad(0.0), skip(memory, matrix + row), factors, rows, columns))
+    for row in range(rows if rows < 4 else 0):
+        memory[out + row] = _product(0.0, skip(memory, matrix + row), factors, rows, columns)
 
 
 @intrinsic

@@ -187,9 +187,9 @@ class Wiring:
         w.fill(table_count=len(tables), tables=tables)
         self._set_guards(w, rows - len(plan.watches))
 
-    def set_parameters(self, w: Workspace, parameters: Mapping[str, float]) -> None:
+    def set_parameters(self, w: Workspace, parameters: dict[str, float]) -> None:
         w.constants[self._places] = [parameters[name] for name in self._parameters]
-        self.symbols.fix({**parameters, **self._assembly.switches})
+        self.symbols.fix(self._assembly.switches | parameters)
 
     def _set_guards(self, w: Workspace, first_row: int) -> None:
         problem, plan, watches = self._assembly.problem, self.plan, []

@@ -61,10 +61,9 @@ class MixedGrid(Grid):
         w.fill(mean_count=1, mean_weights=[1.0], mean_divisor=1.0)
 
     def doubts(self, w: Workspace) -> Iterator[str]:
-        for field, (fallen, growing) in zip(
-            self.problem.equations.fields, self.struct.floored.tolist(), strict=True
-        ):
+        for index, growing in enumerate(self.struct.floored[:, 1].tolist()):
             if growing < math.inf:
+                field, fallen = self.problem.equations.fields[index], self.struct.floored[index, 0]
                 yield (
                     f"By t = {fallen:.6g} {field.name} has fallen to {SMALLEST_TRUSTED:g}, where "
                     f"floating-point numbers end, and by t = {growing:.6g} it could grow again. Its recovery "
