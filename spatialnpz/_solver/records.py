@@ -117,56 +117,57 @@ class Recorder:
 
     def unpack(self, problem: Problem, records: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
         """`problem` has the parameters of this run."""
-        assembly = self._assembly
-        equations, cells = problem.equations, problem.domain.size
-        split = len(assembly.inputs) * cells
-        grids = records[:, :split].reshape(len(times), len(assembly.inputs), cells).swapaxes(0, 1).copy()
-        means = records[:, split:].copy()
-        values: dict[str, Any] = dict(zip(assembly.inputs, grids, strict=True))
-        out = {delay.name: self._known(problem, values, times, delay.name) for delay in self._delays}
-        held: dict[str, Any] = dict.fromkeys(equations.memories, 0.0)
-        for form in assembly.outline.forms if equations.conserved else ():
-            name = form.delay.name
-            if form.links:
-                first = assembly.first_state[name]
-                held[form.delay.pending] = (means[:, first : first + len(form.rates)] * form.residences).sum(
-                    axis=1
-                )
-            elif not form.instant and assembly.tracks[name].measured >= 0:
-                held[form.delay.pending] = means[:, assembly.tracks[name].measured]
+        inputs, equations, domain, count = (
+            self._assembly.inputs,
+            problem.equations,
+            problem.domain,
+            len(times),
+        )
+        split = len(inputs) * domain.size
+        grids = records[:, :split].reshape(count, len(inputs), domain.size).swapaxes(0, 1).copy()
+        fields, means = grids[: len(equations.fields)], records[:, split:].copy()
+        values: dict[str, Any] = dict(zip(inputs, grids, strict=True))
+        out = {name: values[name] for name in self._pools}
+        out |= {delay.name: self._known(problem, values, times, delay.name) for delay in self._delays}
+        totals = {}
         for stage in equations.stages:
             name = stage.name
-            if track := assembly.tracks.get(name):
+            if track := self._assembly.tracks.get(name):
                 measures = means[:, track.measured : track.measured + 2 + track.profile_cells]
                 total, age, out[name] = measures[:, 0], measures[:, 1], measures[:, 2:]
             else:
-                total = age = np.zeros(len(times))
-                out[name] = self._known(problem, values, times, name).repeat(
-                    profile_cells(problem, stage), axis=1
-                )
-            out[f"{name}_total"] = held[stage.total] = total
+                total = age = np.zeros(count)
+                newborn = self._known(problem, values, times, name)
+                out[name] = newborn.repeat(profile_cells(problem, stage), axis=1)
+            out[f"{name}_total"] = totals[stage.total] = total
             out[f"{name}_delay"] = age
         if equations.conserved:
-            means_of_fields = (
-                problem.domain.mean(grids[: len(equations.fields)]) if cells > 1 else grids[:, :, 0]
+            held = dict(
+                zip(inputs, domain.mean(fields) if domain.size > 1 else fields[:, :, 0], strict=False)
             )
-            held = problem.parameters | dict(zip(assembly.inputs, means_of_fields, strict=False)) | held
+            held |= problem.parameters | self._pending(means) | totals
             out |= zip(equations.conserved, prepared(tuple(equations.conserved.values()))(held), strict=True)
         out |= {name: means[:, place] for name, place in self._inflows.items()}
-        out |= {name: np.tile(widths, (len(times), 1)) for name, widths in self._widths.items()}
+        out |= {name: np.tile(widths, (count, 1)) for name, widths in self._widths.items()}
         # Inside a rate a stage's total is a budget; the measured one is better.
-        measured = {stage.total: held[stage.total][:, None] for stage in equations.stages}
-        out |= {
-            name: self._value(problem, output, values | measured, times)
-            for name, output in self._outputs.items()
-        }
+        values |= {name: total[:, None] for name, total in totals.items()}
+        out |= {name: self._value(problem, output, values, times) for name, output in self._outputs.items()}
+        shaped = {name: self._shaped(own, self.variables[name][0], count) for name, own in out.items()}
         # The fields are shaped all at once, since with classes they are many.
-        fields = grids[: len(equations.fields)].reshape(
-            len(equations.fields), len(times), *problem.domain.shape
-        )
-        out |= {name: values[name] for name in self._pools}
-        shaped = {name: self._shaped(own, self.variables[name][0], len(times)) for name, own in out.items()}
-        return dict(zip(assembly.inputs, fields, strict=False)) | shaped
+        return dict(zip(inputs, fields.reshape(len(fields), count, *domain.shape), strict=False)) | shaped
+
+    def _pending(self, means: np.ndarray) -> dict[str, Any]:
+        """What waits in each delay that a total counts."""
+        assembly = self._assembly
+        found: dict[str, Any] = dict.fromkeys(self._problem.equations.memories, 0.0)
+        for form in assembly.outline.forms:
+            name = form.delay.name
+            if form.links:
+                links = means[:, assembly.first_state[name] :][:, : len(form.rates)]
+                found[form.delay.pending] = (links * form.residences).sum(axis=1)
+            elif not form.instant and assembly.tracks[name].measured >= 0:
+                found[form.delay.pending] = means[:, assembly.tracks[name].measured]
+        return found
 
     def _shaped(self, values: Any, dims: tuple[str, ...], count: int) -> np.ndarray:
         """On its own dimensions, from values that may be the same along the domain's others."""

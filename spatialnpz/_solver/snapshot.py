@@ -68,7 +68,7 @@ def upgraded(
 ) -> Mapping[str, np.ndarray]:
     """The state in today's format. One of format 1 has no guards, which begin afresh with a restart."""
     if "method" in state:
-        return {"highest_error": np.zeros(()), **state}
+        return state
     new = at_start() | dict(state)
     new["forcing"] = np.zeros((len(w.forcing), w.entries))
     new["forcing"][: len(state["forcing"])] = state["forcing"]

@@ -201,7 +201,7 @@ def test_each_class_may_have_times_of_its_own():
     assert found.P.values[-1] == pytest.approx(np.exp([0.8, 1.6, 2.4]) * [0.5, 0.5, 1], rel=1e-6)
 
 
-@pytest.mark.parametrize(("prey", "grazers"), [(3, 16), (37, 5), (21, 33)])
+@pytest.mark.parametrize(("prey", "grazers"), [(3, 16), (37, 5), (21, 33), (2, 7)])
 def test_a_grazing_matrix_of_any_shape_gives_what_numpy_does(prey, grazers):
     taste = np.random.default_rng(prey).uniform(0, 1, (prey, grazers))
     model = {

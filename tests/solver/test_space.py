@@ -43,7 +43,7 @@ def test_a_cosine_mode_decays_exactly(lengths, cells):
 @pytest.mark.filterwarnings("ignore::spatialnpz.AccuracyWarning")
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(
-    st.lists(st.sampled_from([1, 2, 4, 6, 7, 8, 10, 12, 18, 20, 30, 32, 50]), min_size=1, max_size=3)
+    st.lists(st.sampled_from([1, 2, 4, 6, 7, 8, 10, 12, 16, 18, 20, 30, 32, 48, 50]), min_size=1, max_size=3)
     | st.lists(st.sampled_from([96, 128, 250, 256, 360, 1000]), min_size=1, max_size=1),
     st.integers(1, 6),
 )

@@ -24,7 +24,7 @@ def fill_weights(address, step, order):
     earlier = shifted(load(lanes(0.0), w.gaps, 0))
     find_basis(w.polynomials, step / (step + earlier), earlier / (step + earlier), order)
     find_moments(w.weights, load(lanes(0.0), w.scratch[0], 0), step, order)
-    find_weights(lanes(0.0), w.weights, w.weights, w.polynomials, order)
+    find_weights(lanes(0.0), w.weights, w.weights, w.polynomials, order, 1)
 
 
 @pytest.mark.parametrize("least, most", [(1e-9, 1e-3), (0.01, 4.2), (0.5, 50), (4.4, 5000)])
@@ -96,6 +96,26 @@ def test_linear_systems_follow_the_matrix_exponential(seed):
     result = run(equations(texts, dict(zip(texts, start, strict=True)), 3, parameters=parameters))
     exact = expm(3 * matrix) @ start
     assert distance([result[name][-1] for name in texts], exact) < 1e-9 * max(np.abs(exact).max(), 1)
+
+
+@pytest.mark.parametrize("count, fast", [(8, None), (11, None), (21, 0), (21, 13), (38, 37)])
+def test_many_fields_are_each_as_accurate_as_one(count, fast):
+    """They are worked four at a time, up to one whose decay is taken apart. The third is extinct."""
+    rates, starts = np.linspace(0.5, 2, count), np.geomspace(1e-30, 0.5, count) * (np.arange(count) != 2)
+    texts = {f"u{i}": f"-40*u{i}" if i == fast else f"{r}*u{i}*(1 - u{i})" for i, r in enumerate(rates)}
+    result = run(equations(texts, dict(zip(texts, starts, strict=True)), 4, 1e-9))
+    for i, (rate, start) in enumerate(zip(rates, starts, strict=True)):
+        grown = start * np.exp((-40 if i == fast else rate) * result.time)
+        exact = grown if i == fast else grown / (1 - start + grown)
+        assert np.allclose(result[f"u{i}"], exact, rtol=1e-8, atol=1e-15 * start * (i == fast))
+
+
+@pytest.mark.parametrize("culprit", [1, 6, 8])
+def test_among_many_fields_the_one_that_fails_is_named(culprit):
+    field = {"rate": f"sqrt(3 - t - 2*exp(-9*(i - {culprit + 1})^2))", "over": "i"}
+    source = equations({"u": field}, {"u": 1}, 2, classes={"i": 9})
+    with pytest.raises(npz.ComputationError, match=rf"rate of u\[{culprit + 1}\] is not a number"):
+        run(source)
 
 
 def test_saved_times_neither_drift_nor_steer_the_steps():

@@ -9,7 +9,10 @@ from scipy.special import erf
 from small_models import distance, equations, finish, run, simulation
 
 import spatialnpz as npz
+from spatialnpz._model.domain import Domain
+from spatialnpz._model.equations import Wall
 from spatialnpz._solver.simulation import Simulation
+from spatialnpz._solver.space.volumes.matrices import steady_chain, transport_matrix
 
 # u = 2 + exp(-t) cos(2 z + 1) under a diffusivity K and a velocity v, by a source that makes it so.
 MADE = {
@@ -436,3 +439,12 @@ def test_a_steep_or_singular_diffusivity_only_smooths(mixing):
     field = {"rate": 0, "diffusivity": mixing, "signed": True}
     result = run(equations({"u": field}, {"u": "cos(pi*z/100)"}, 200, domain={"depth": 100, "cells": 50}))
     assert (np.diff((result.u**2).sum("z")) < 1e-9).all() and np.abs(result.u).max() < 1.001
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_chain_in_a_box_starts_from_the_balance_of_its_links(periodic):
+    domain, source = Domain((2, 3), (9, 6), periodic=periodic), np.random.default_rng(0).uniform(1, 2, 54)
+    transport = domain, np.full(54, 0.3), np.zeros(54), (Wall(), Wall())
+    links = steady_chain(*transport, 0.7, source, 3)
+    for link, before in zip(links, [source, *links], strict=False):
+        assert distance(transport_matrix(*transport) @ link, 0.7 * (link - before)) < 1e-13

@@ -8,7 +8,6 @@ import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._solver.layout import Workspace
-from spatialnpz._solver.runtime.allocation import aligned
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.lanes import quad, store
 from spatialnpz._solver.runtime.loops import fill
@@ -141,13 +140,11 @@ class BandedSolver(LinearSolver):
         _limits.require_memory(8 * size, "An implicit step", "Lower domain.cells.")
         colours = np.array([_colours(w.entries, reach, bool(grid.periodic)) for reach in (2, 3)])
         self.struct = Banded(
-            band=aligned((size,)),
             band_work=np.eye(WORK // 4, 4),
             place=np.minimum(2 * cells, 2 * (w.entries - cells) - 1) if grid.periodic else cells,
             colours=colours,
-            work=aligned((3 + colours.max(), w.stride)),
-            vector=aligned((4 * blocks,)),
         )
+        self.struct.allocate(band=size, work=(3 + int(colours.max()), w.stride), vector=4 * blocks)
         self.function = linked(banded_request)
         self.max_age = LONGEST_USE
         self.cost = 2.5 + w.states / 4

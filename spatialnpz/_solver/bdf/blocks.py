@@ -5,7 +5,6 @@ extinct, which could then invade; and a poor pivot only slows Newton's method, w
 """
 
 from spatialnpz._solver.layout import Workspace
-from spatialnpz._solver.runtime.allocation import aligned
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.loops import accumulate, fill
@@ -55,7 +54,8 @@ class DenseSolver(LinearSolver):
     SAVED = ("matrix",)
 
     def __init__(self, w: Workspace) -> None:
-        self.struct = Dense(matrix=aligned((w.states**2,)))
+        self.struct = Dense()
+        self.struct.allocate(matrix=w.states**2)
         self.function = linked(dense_request, True)
         self.max_age = 1 if w.states <= _ALWAYS_NEW else LONGEST_USE
         self.cost = 2.5 + w.states / 40

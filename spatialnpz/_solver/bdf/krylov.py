@@ -6,10 +6,7 @@ The matrix is B + γ D, where B acts within each cell and D is diffusion. Multip
 
 import math
 
-import numpy as np
-
 from spatialnpz._solver.layout import INTO_CELLS, INTO_ENTRIES, Workspace
-from spatialnpz._solver.runtime.allocation import aligned
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.lanes import lanes
@@ -167,12 +164,13 @@ class KrylovSolver(LinearSolver):
     SAVED = ("matrix", "mobility")
 
     def __init__(self, w: Workspace) -> None:
-        self.struct = Krylov(
-            matrix=aligned((w.states**2 * w.stride,)),
-            basis=aligned((_MOST_VECTORS + 1, w.states * w.stride)),
-            triangle=np.zeros((_MOST_VECTORS, _MOST_VECTORS)),
-            **{name: np.zeros(w.states) for name in ("mobility", "scales")},
-            **{name: np.zeros(_MOST_VECTORS + 1) for name in ("cosines", "sines", "remainder")},
+        self.struct = Krylov()
+        self.struct.allocate(
+            matrix=w.states**2 * w.stride,
+            basis=(_MOST_VECTORS + 1, w.states * w.stride),
+            triangle=(_MOST_VECTORS, _MOST_VECTORS),
+            **dict.fromkeys(("mobility", "scales"), w.states),
+            **dict.fromkeys(("cosines", "sines", "remainder"), _MOST_VECTORS + 1),
         )
         self.function = linked(krylov_request)
         self.max_age = 1 if w.states <= _ALWAYS_NEW else LONGEST_USE

@@ -6,11 +6,8 @@ matter. With them the linear model of a step conserves whatever the equations do
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from spatialnpz._solver.core.evaluation import deliver
 from spatialnpz._solver.layout import EVALUATE, Workspace
-from spatialnpz._solver.runtime.allocation import aligned
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.loops import accumulate, assign, fill, magnitude
@@ -123,12 +120,14 @@ class BorderedSolver(LinearSolver):
             inner_function=inner.function,
             count=len(pools),
             pools=pools,
-            responses=aligned((len(pools), count)),
-            complement=np.zeros(len(pools) ** 2),
-            changes=np.zeros(len(pools)),
-            rates=aligned((count,)),
-            states=aligned((count,)),
-            channels=aligned((w.channels * w.stride,)),
+        )
+        self.struct.allocate(
+            responses=(len(pools), count),
+            complement=len(pools) ** 2,
+            changes=len(pools),
+            rates=count,
+            states=count,
+            channels=w.channels * w.stride,
         )
         self.function = linked(border_request)
         self.max_age, self.cost = inner.max_age, inner.cost + 1

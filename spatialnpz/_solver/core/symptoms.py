@@ -16,7 +16,9 @@ from .evaluation import rates_in_cells
 DIRECTION, EXTREME, REACHED, TURNED_AT, LAST_TURN, TURN_BEFORE = range(6)
 # For how long it has swung faster than it is saved, that times the height, and in how many turns; its range.
 HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST, GREATEST = range(6, 11)
-NO_SWING = np.array([1, -np.inf, 0, 0, -np.inf, -np.inf, 0, 0, 0, np.inf, -np.inf])
+NO_SWING = np.zeros(GREATEST + 1)
+NO_SWING[[DIRECTION, LEAST]] = 1, np.inf
+NO_SWING[[EXTREME, LAST_TURN, TURN_BEFORE, GREATEST]] = -np.inf
 A_SERIES = 20  # saved times; fewer are read as snapshots, not as a curve
 _TURN = 1e-4  # of a value: a smaller reversal would not be seen in a plot
 STILL = 1e3  # tolerances: errors of one tolerance a step leave no three digits of a smaller disturbance

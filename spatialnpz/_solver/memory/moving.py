@@ -94,21 +94,21 @@ def _recall(w: Workspace, track: Track, lag: Lag, request: int, time: float, las
     key = _within_piece(watch, argument, held)
     lag.frozen[0], lag.slope[0], track.response[0] = argument, 0.0, 0.0
     if request != REPORT and not _is_stored(w, track, lag, request, time, key):
-        fill(out, math.nan, track.width)
+        fill(out, math.nan, w.entries)
         return
     point = seek(track, track.times, 1, key, last)
     early, late = track.times[point - 1], track.times[point]
     at = min(max(argument, 2 * early - late), 2 * late - early)
     before = at - _SECANT * (late - early)
-    if track.width == 1 and lag.worked[1][0] and before < at:
+    if w.entries == 1 and lag.worked[1][0] and before < at:
         set_basis(track, point, before)
         lag.slope[0] = column_value(track, point, 0)
         set_basis(track, point, at)
         lag.slope[0] = (column_value(track, point, 0) - lag.slope[0]) / (at - before)
     set_basis(track, point, at)
-    track.response[0] = interpolate(track, point, out, track.width, last)
+    track.response[0] = interpolate(track, point, out, w.entries, last)
     if track.response[0]:
-        accumulate(out, track.response[0], skip(track.values, last * track.width), track.width)
+        accumulate(out, track.response[0], skip(track.values, last * w.entries), w.entries)
 
 
 @compiled
@@ -128,7 +128,7 @@ def moving_request(w: Workspace, track: Track, request: int, time: float) -> Non
         _recall(w, track, lag, request, time, track.count - 1)
     elif request != INSPECT:
         source = (w.extrapolated if request == PREDICTED else w.forcing)[track.channel]
-        assign(skip(track.values, track.count * track.width), 1.0, source, track.width)
+        assign(skip(track.values, track.count * w.entries), 1.0, source, w.entries)
         if request == CLOSE:
             track.count += 1
             kept = KEPT_LAGS * (time - lag.worked[0][0])

@@ -17,14 +17,6 @@ def address_of(array: np.ndarray) -> int:
         return array.ctypes.data
 
 
-def aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    size = math.prod(shape)
-    store = np.zeros(size + 8)
-    start = -address_of(store) % 64 // 8
-    return store[start : start + size].reshape(shape)
-
-
 class BlockPlan:
     """Where arrays lie in a block of words: the pointers to all their rows, then each on a cache line."""
 

@@ -48,7 +48,7 @@ class Symbols:
     def looped(self, jobs: tuple[tuple[Expr, ...], ...], passes: Passes) -> Formulas:
         looped = Looped(jobs, passes, self.fixed or frozenset(), self.constants, self.rows, self.blocks)
         self._looped.append(looped)
-        if self._values:
+        if self._values is not None:
             looped.fix(self._values)
         return looped.formulas
 

@@ -10,7 +10,6 @@ from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.expressions.graph import Expr, evaluate, substitute
 from spatialnpz._model.transport import vanishes
 from spatialnpz._solver.layout import Workspace
-from spatialnpz._solver.runtime.allocation import aligned
 from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.rates import AT_WALLS, memory, memory_values, needs_walls, recalled
@@ -45,12 +44,11 @@ def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
         axis_count=len(domain.axes),
         axes=make_axes(domain),
         volumes=domain.volumes,
-        scratch=aligned((max(4, 2 * w.team.threads), padded)),
-        spare=aligned((1, w.stride)),
         kernel=linked(line_kernel if is_line else box_kernel),
         has_walls=bool(domain.walls),
         wall_inputs=np.zeros((len(wiring.symbols.rows), 2)),
     )
+    grid.allocate(scratch=(max(4, 2 * w.team.threads), padded), spare=(1, w.stride))
     grid.fill(**({"line": make_line(domain)} if is_line else {"box_function": linked(box_job)}))
     at_walls: list[Expr] = []
     _add_movers(grid, assembly, wiring, at_walls)

@@ -7,7 +7,6 @@ import math
 from functools import lru_cache
 
 from spatialnpz._model.domain import Domain
-from spatialnpz._solver.runtime.allocation import aligned
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.pointers import call, skip
 
@@ -24,8 +23,9 @@ def plan_transform(domain: Domain, stride: int, threads: int) -> CosineTransform
         for axis, length in enumerate(shape)
     ]
     sizes = [scratch_size(line.length, line.inner) for line in lines if line.passes]
-    scratch = aligned((threads, max(sizes, default=0)))
-    return CosineTransform(axes=len(shape), lines=lines, stride=stride, scratch=scratch)
+    plan = CosineTransform(axes=len(shape), lines=lines, stride=stride)
+    plan.allocate(scratch=(threads, max(sizes, default=0)))
+    return plan
 
 
 @lru_cache(maxsize=16)

@@ -16,7 +16,6 @@ from spatialnpz._solver.layout import (
     STEPPED,
     Workspace,
 )
-from spatialnpz._solver.runtime.allocation import aligned
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.loops import assign, fill
 from spatialnpz._solver.runtime.pointers import call
@@ -125,14 +124,10 @@ class VolumesGrid(Grid):
             # The error of a tiny value then still falls with the tolerance, at two thirds of the pace.
             slack=self.problem.solver.rtol ** (-1 / 3),
             breeds=[field.breeds for field in self.problem.equations.fields],
-            scales=aligned((count, w.stride)),
-            amplified=np.zeros(count),
-            floors=np.zeros(count),
-            wear=np.zeros(count),
-            lag=np.zeros(count),
-            roughest=np.zeros((count, 4)),
             negative_since=np.inf,
         )
+        per_field = dict.fromkeys(("amplified", "floors", "wear", "lag"), count)
+        self.struct.allocate(scales=(count, w.stride), roughest=(count, 4), **per_field)
         w.fill(grid=self.struct.address, grid_function=linked(volumes_request))
         w.fill(mean_count=w.entries, mean_weights=volumes, mean_divisor=volumes.sum())
         w.fill(weighed=count, scales=self.struct.scales)
