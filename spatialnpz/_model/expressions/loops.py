@@ -21,7 +21,7 @@ from .regrouping import regrouped
 # How a kernel reads an operand: the same for the whole loop, side by side, or by a list of addresses.
 _ONCE, _IN_A_ROW, _SCATTERED = "memory[{0}]", "memory[{0} + k]", "memory[steps[{0} + k]]"
 _CACHE_LINE = 8  # values; a vector that straddles two is read twice
-_PRODUCT = ("multiply(memory, out, steps[at + 3], steps[at + 4], count, steps[at + 5])", "at += 6")
+_PRODUCT = "{}(memory, out, steps[at + 3], steps[at + 4], count, steps[at + 5])"
 Operand = tuple[str, Any]  # one of those, and its address in each step
 
 
@@ -71,7 +71,7 @@ class Program:
 
     @property
     def lines(self) -> list[str]:
-        """The body of a function of `memory`, `steps`, `at` and `end`, which needs `add` and `multiply`."""
+        """The body of a function of `memory`, `steps`, `at` and `end`, which needs `add` and the products."""
         lines = ["while at < end:", "    kernel, count, out, k = steps[at], steps[at + 1], steps[at + 2], 0"]
         for kernel, number in self._kernels.items():
             lines += [f"    {'elif' if number else 'if'} kernel == {number}:"]
@@ -165,8 +165,10 @@ class Program:
 
     def _multiply(self, node: Expr, out: np.ndarray) -> None:
         (matrix, vector), [index] = node.args[0].args, node.args[1].free
-        kernel = self._kernels.setdefault(_PRODUCT, len(self._kernels))
-        operands = self._addresses(matrix, (index, *node.free))[0, 0], self._row_starts(vector, (), index)
+        by_rows = (matrix, (*node.free, index)) in self._fixed
+        order, name = ((*node.free, index), "by_rows") if by_rows else ((index, *node.free), "by_columns")
+        kernel = self._kernels.setdefault((_PRODUCT.format(name), "at += 6"), len(self._kernels))
+        operands = self._addresses(matrix, order)[0, 0], self._row_starts(vector, (), index)
         self._steps.append(np.array([kernel, len(out), out[0], *operands, index.size]))
 
     def _formula(self, node: Expr) -> Expr:

@@ -21,8 +21,9 @@ from math import *
 
 import numpy
 from spatialnpz._solver.runtime.elementary import exp, expm1, tanh
-from spatialnpz._solver.runtime.loops import add, multiply
+from spatialnpz._solver.runtime.loops import add
 from spatialnpz._solver.runtime.pointers import Floats, Ints
+from spatialnpz._solver.runtime.products import by_columns, by_rows
 
 def kernels(memory: Floats, steps: Ints, at: int, end: int) -> None:
 {body}

@@ -8,8 +8,8 @@ from numba.extending import intrinsic
 
 from .elementary import exp
 from .jit import compiled, inlined, vectorised
-from .lanes import LANES, Lanes, absolute, lanes, lesser, load_at, quad, smallest, store_at
-from .pointers import Floats, skip
+from .lanes import absolute, lesser, load_at, quad, smallest
+from .pointers import Floats
 
 _FADED = 40.0  # e-folds; products of smaller factors would underflow, which is slow
 
@@ -69,32 +69,6 @@ def fade(out: Floats, decay: Floats, duration: float, count: int) -> None:
     for i in range(count):
         folds = decay[i] * duration
         out[i] = exp(-folds) if folds < _FADED else 0.0
-
-
-@inlined
-def _product(zero: Lanes, matrix: Floats, vector: Floats, rows: int, columns: int) -> Lanes:
-    """Of the first rows. Two sums, so that neither waits for its last term."""
-    even, odd = (
-        zero,
-        vector[columns - 1] * load_at(zero, matrix, (columns - 1) * rows) if columns % 2 else zero,
-    )
-    for k in range(0, columns - 1, 2):
-        even += vector[k] * load_at(zero, matrix, k * rows)
-        odd += vector[k + 1] * load_at(zero, matrix, (k + 1) * rows)
-    return even + odd
-
-
-@compiled
-def multiply(memory: Floats, out: int, matrix: int, vector: int, rows: int, columns: int) -> None:
-    """A matrix, stored by columns, times a vector. All three lie in `memory`."""
-    factors, whole = skip(memory, vector), rows - rows % LANES
-    for row in range(0, whole, LANES):
-        store_at(memory, out + row, _product(lanes(0.0), skip(memory, matrix + row), factors, rows, columns))
-    for start in range(whole, rows if rows >= 4 else 0, 4):
-        row = min(start, rows - 4)  # the last quad may overlap the one before
-        store_at(memory, out + row, _product(quad(0.0), skip(memory, matrix + row), factors, rows, columns))
-    for row in range(rows if rows < 4 else 0):
-        memory[out + row] = _product(0.0, skip(memory, matrix + row), factors, rows, columns)
 
 
 @intrinsic
