@@ -57,7 +57,7 @@ def described(setting):
 
 def contest_rows(name, entries):
     product, allowed = entries[0], contest.allowed_error(name)
-    rivals = [entry for entry in entries[1:] if entry.error <= allowed and entry.name != contest.IN_C]
+    rivals = [entry for entry in entries[1:] if entry.error <= allowed and contest.IN_C not in entry.name]
     fastest = min(rivals, key=lambda entry: entry.seconds, default=None)
     for entry in entries:
         if entry.skipped:

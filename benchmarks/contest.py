@@ -104,6 +104,8 @@ def _compiled_peers(system):
         yield peer("SciPy DOP853", peers_compiled.dop853)
     if name in ("column", "kinetics"):
         yield peer(IN_C, peers_r.desolve, method=("lsoda", "lsode", "vode", "radau"))
+    if name == "kinetics":  # how fast the product's own kind of method is, with no interpreter at all
+        yield peer(f"{IN_C}, multistep only", peers_r.desolve, method=("lsoda", "lsode", "vode"))
     if name == "column":
         yield Contender("FiPy", peers_packages.fipy_column, [0.5], {"cells": [256]}, once=True)
 

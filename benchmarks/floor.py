@@ -6,7 +6,7 @@ from functools import cache
 from unittest import mock
 
 import spatialnpz as npz
-from spatialnpz._solver import simulation
+from spatialnpz._solver import rig, simulation
 from spatialnpz._solver.core.evaluation import deliver, evaluate
 from spatialnpz._solver.layout import CORRECTED, PREDICTED, Workspace
 from spatialnpz._solver.runtime.compiler import link
@@ -49,6 +49,17 @@ def outside_the_loop(work):
         whole = time.perf_counter() - began
     assert inside, "the solver's steps were not clocked"
     return SelfTimed(None, whole - sum(inside))
+
+
+def building(setup):
+    """The seconds that a run takes longer if no earlier one has left it anything."""
+
+    def afresh():
+        rig._idle.clear()
+        return outside_the_loop(lambda: npz.run(setup))
+
+    cold, warm = seconds(afresh, lambda: outside_the_loop(lambda: npz.run(setup)))
+    return cold - warm
 
 
 def shares(setup):

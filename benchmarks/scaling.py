@@ -162,11 +162,13 @@ def sweep():
 
 def shares():
     for workload in NAMES:
-        outside, evaluating = floor.shares(
-            contest.product_setup(workload, **contest.product_entry(workload).setting)
+        own = contest.product_setup(workload, **contest.product_entry(workload).setting)
+        (outside, evaluating), building = floor.shares(own), floor.building(own)
+        yield (
+            f"{workload}: shares of Python and of evaluations; building afresh",
+            f"{outside:.0%}, {evaluating:.0%}; {1000 * building:.1f} ms",
+            "second > 60%" if workload in ("line", "plane") else "",
         )
-        target = "second > 60%" if workload in ("line", "plane") else ""
-        yield f"{workload}, shares of Python and of evaluations", f"{outside:.0%}, {evaluating:.0%}", target
 
 
 ALL = (overhead, startup, compiling, growth, kernels, threads, sweep, shares)
