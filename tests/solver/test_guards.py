@@ -127,6 +127,8 @@ def test_a_pole_that_cancels_or_is_not_taken_is_passed():
     result = run(
         equations({"u": "sin(t - 1.1)/(t - 1.1)", "v": "if(t > 2, 1/(t - 1), 0)"}, {"u": 1, "v": 0}, 3)
     )
+    signed = run(equations({"u": "(t - 1.1)/abs(t - 1.1)"}, {"u": 1.1}, 3))
+    assert final(signed, "u") == pytest.approx(1.9, rel=1e-8)
     assert final(result, "u") - 1 == pytest.approx(quad(lambda t: np.sinc(t / np.pi), -1.1, 1.9)[0], rel=1e-8)
     assert final(result, "v") == pytest.approx(math.log(2), rel=1e-8)
 
@@ -269,3 +271,5 @@ def test_kinks_beside_a_pole_keep_to_their_two_sides():
         running.advance()
     kinks = [watch for watch in running._w.guards.watches if watch.located]
     assert running.done and {watch.side[0] for watch in kinks} <= {0, 1}
+    # Two species are wiped out at the poles. What a step over one left of them would grow back.
+    assert run(model, {"time.end": 300}).N[-1].values == pytest.approx([425 / 3, 0, 0], rel=1e-7, abs=0)

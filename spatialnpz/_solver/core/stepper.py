@@ -185,6 +185,8 @@ def _attempt(w: Workspace, guards: Guards) -> int:
 @compiled
 def _feels_pole(w: Workspace, guards: Guards) -> bool:
     """Whether the shortest step, over a denominator's zero, moves a state. In sin(x)/x it does not."""
+    if w.forced and w.error > 1:  # a field that it has all but wiped out moves little, but is not followed
+        return True
     for state in range(w.states):
         for i in range(w.entries):
             change = w.solution[w.trial + state][i] - w.solution[w.present + state][i]
