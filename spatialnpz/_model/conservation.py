@@ -62,16 +62,17 @@ def _always(equations: Equations, spatial: bool) -> bool:
 
 
 def _check(equations: Equations, parameters: Mapping[str, float], spatial: bool) -> bool:
-    """Whether every trial gave a number, and so a verdict."""
+    """Returns whether the verdict is general: every trial gave a number, and no delay was instant."""
     rates, trials = equations.remember("conservation", lambda: _trials(equations))
     values: dict[str, Any] = {**trials, **parameters}
+    judged = True
     for delay in equations.delays:
         if not delay.argument and delay.name in trials and delay.kernel(parameters).mean == 0:
+            judged = False
             source = _plain(equations, delay.source)
             values |= {delay.name: evaluate(source, dict.fromkeys(source.names, 0.5) | values)}
             values |= {delay.pending: 0.0}
     values |= {name: evaluate(total, values) for name, total in equations.conserved.items()}
-    judged = True
     for name, total in equations.conserved.items():
         key, state = f"conserved.{name}", total.names - parameters.keys()
         if not state:

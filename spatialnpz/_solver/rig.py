@@ -43,9 +43,7 @@ class Rig(Remembering):
         rig = _take_idle(problem, attempt, times) or cls(problem, attempt, times)
         if not (rig._of_start and rig._of_start.follow(problem)):
             rig._make_start(problem, simulate)
-        if rig._image and rig.assembly.outline == rig.starting.outline:
-            rig._image.restore()
-        else:
+        if not (rig._image and rig.assembly.outline == rig.starting.outline):
             rig._build()
         rig._wiring.set_parameters(rig.w, problem.parameters)
         if rig.starting is not rig._imaged_start:
@@ -55,6 +53,7 @@ class Rig(Remembering):
 
     def release(self) -> None:
         if self._image and self._image.is_whole:
+            self._image.restore()  # now, so that what grew during the run is freed
             _idle.append(self)
 
     def _serves(self, problem: Problem, attempt: int, times: np.ndarray) -> bool:
@@ -92,8 +91,7 @@ def _take_idle(problem: Problem, attempt: int, times: np.ndarray) -> Rig | None:
         if rig._serves(problem, attempt, times):
             with suppress(ValueError):  # another thread was quicker
                 _idle.remove(rig)
-                if rig._problem.follow(problem):
-                    return rig
+                return rig if rig._problem.follow(problem) else None  # it may have been used meanwhile
     return None
 
 

@@ -68,7 +68,7 @@ def upgraded(
 ) -> Mapping[str, np.ndarray]:
     """The state in today's format. One of format 1 has no guards, which begin afresh with a restart."""
     if "method" in state:
-        return state
+        return {"highest_error": np.zeros(()), **state}  # a hint, which a file may lack
     new = at_start() | dict(state)
     new["forcing"] = np.zeros((len(w.forcing), w.entries))
     new["forcing"][: len(state["forcing"])] = state["forcing"]

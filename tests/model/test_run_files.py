@@ -135,6 +135,7 @@ def test_run_files_as_people_save_them(raw, tmp_path):
     [
         ({"fields.Z.rate": "gamma*g*Z*h - 2*delta*Z"}, "conserved.N_T.*do not conserve"),
         ({"conserved.N_T": "N + P + Z"}, "do not conserve"),
+        ({"conserved.N_T": "N + P + Z", "delays.recycling.mean": "floor(tau)"}, "do not conserve"),
         ({"fields.Z.rate": "__import__('os').getcwd()"}, "fields.Z.rate"),
         ({"fields.Z.rate": "(" * 100 + "Z" + ")" * 100}, "nest"),
         ({"fields.Z.rate": "Z+" * 6000 + "Z"}, "characters"),

@@ -1,11 +1,12 @@
 """A run that takes over what an earlier one built must give what a fresh one does, bit for bit."""
 
 import tomllib
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from small_models import equations
+from small_models import equations, finish, simulation
 
 import spatialnpz as npz
 from spatialnpz._solver import rig
@@ -117,3 +118,13 @@ def test_threads_never_share_a_workspace():
     with ThreadPoolExecutor(4) as pool:
         ends = list(pool.map(lambda a: float(npz.run(npz.load(base, {"a": a})).u[-1]), rates))
     assert np.allclose(ends, 1 / (1 + 3 * rates), rtol=1e-8)
+
+
+def test_the_past_that_a_run_stored_is_not_kept():
+    started = simulation(equations({"u": "sin(20*t) - u(t - 50)/100"}, {"u": 1}, 60))
+    track = started._w.tracks[0]
+    finish(started)
+    grown = weakref.ref(track.values)
+    assert track.count > 1000
+    started.release()
+    assert grown() is None

@@ -309,9 +309,9 @@ class NotingProblem(Problem):
     """A stand-in that notes which parameters are read. It can then follow any problem that agrees in them."""
 
     def __init__(self, problem: Problem) -> None:
-        self.noted, self._whole = NotedValues(problem.parameters), problem
-        own = {"parameters": self.noted, "_remembered": {}, **vars(self)}
-        vars(self).update(vars(problem), **own)
+        noted = NotedValues(problem.parameters)
+        vars(self).update(vars(problem), parameters=noted, _remembered={})
+        self.noted, self._whole = noted, problem
         vars(self).pop("class_parameters", None)
 
     def whole(self) -> Problem:

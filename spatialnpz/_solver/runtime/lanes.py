@@ -179,15 +179,14 @@ greater, lesser = _pick(">"), _pick("<")
 
 
 @inlined
-def quad_at(values: Floats, index: int) -> Lanes:
-    """The four values from that one on."""
-    return load(quad(0.0), skip(values, index), 0)
-
-
-@inlined
 def load_at(like: Lanes, values: Floats, index: int) -> Lanes:
     """As `load`, but the index counts floats."""
     return load(like, skip(values, index), 0)
+
+
+@inlined
+def quad_at(values: Floats, index: int) -> Lanes:
+    return load(quad(0.0), skip(values, index), 0)
 
 
 @inlined
