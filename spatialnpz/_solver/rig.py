@@ -11,7 +11,8 @@ import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._model.remembering import Remembering
-from spatialnpz._model.runfile.problem import NotingProblem, Problem
+from spatialnpz._model.runfile.noting import NotingProblem
+from spatialnpz._model.runfile.problem import Problem
 
 from .events.lags import MovingLags
 from .events.log import EventLog

@@ -42,12 +42,8 @@ class Simulation:
     def _begin(self, attempt: int) -> None:
         with self._problem.blame():
             self._rig = rig = Rig.ready_for(self._problem, attempt, self.times, Simulation)
-        self.times, self.assembly, self.starting, self.events = (
-            rig.times,
-            rig.assembly,
-            rig.starting,
-            rig.events,
-        )
+        self.times, self.events = rig.times, rig.events
+        self.assembly, self.starting = rig.assembly, rig.starting
         self._w, self._grid, self._lags, self._methods = rig.w, rig.grid, rig.lags, rig.methods
         self.remember = rig.remember  # for what follows from the labels alone
         self._advance = core(self._w.entries == 1)

@@ -144,12 +144,13 @@ class Problem(Remembering):
             self.tables: dict[str, Table] = like.tables
             self._behind_tables: NotedValues = like._behind_tables
             return
-        reader = NotingProblem(self)
-        self._behind_tables = reader.noted
+        self._behind_tables = NotedValues(self.parameters)
+
+        def noted(key: str, value: str | float) -> float:
+            return _finite(key, self.formula(key, value), self._behind_tables)
+
         self.tables = {
-            name: make_table(
-                f"data.{name}", entry, reader.number, self.clock, end, self._gap_places.get(name, {})
-            )
+            name: make_table(f"data.{name}", entry, noted, self.clock, end, self._gap_places.get(name, {}))
             for name, entry in document.get("data", {}).items()
         }
 
@@ -303,26 +304,6 @@ class Problem(Remembering):
     def parameter_formula(self, name: str) -> Expr:
         """What a parameter stands for in the equations: its symbol, or its formula in the freed ones."""
         return self._scope.meanings[name]
-
-
-class NotingProblem(Problem):
-    """A stand-in that notes which parameters are read. It can then follow any problem that agrees in them."""
-
-    def __init__(self, problem: Problem) -> None:
-        noted = NotedValues(problem.parameters)
-        vars(self).update(vars(problem), parameters=noted, _remembered={})
-        self.noted, self._whole = noted, problem
-        vars(self).pop("class_parameters", None)
-
-    def whole(self) -> Problem:
-        dict(self.noted)
-        return self._whole
-
-    def follow(self, problem: Problem) -> bool:
-        """It must differ only in parameters."""
-        if agreed := self.noted.follow(problem.parameters):
-            self._whole = problem
-        return agreed
 
 
 def _is_number(parameter: Document) -> bool:

@@ -23,7 +23,8 @@ from spatialnpz._solver.runtime.jit import compiled, inlined, linked
 from spatialnpz._solver.runtime.lanes import LANES, lanes, load, quad, shifted, store, store_at
 from spatialnpz._solver.runtime.threads import run_job
 
-from .passes import CORRECTING, PREDICTING, SAMPLING, WEIGHING, grid_job, point_job, run_pass, settle
+from .mixed import point_job
+from .passes import CORRECTING, PREDICTING, SAMPLING, WEIGHING, grid_job, run_pass, settle
 from .planning import error_constant, plan_next_step, plan_retry
 from .state import MAX_ORDER, Adams, adams_at
 from .stiffness import finish_probe, start_probe

@@ -12,11 +12,7 @@ from spatialnpz._solver.runtime.lanes import (
     absolute,
     lanes,
     load,
-    load_at,
-    quad,
-    quad_at,
     store,
-    store_at,
     total,
     width,
 )
@@ -24,7 +20,7 @@ from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.threads import run_job
 
 from .state import Adams, adams_at
-from .weights import find_moments, find_point_weights, find_weights
+from .weights import find_moments, find_weights
 
 PREDICTING, CORRECTING, SHIFTING, MEASURING, SAMPLING, WEIGHING = range(6)
 
@@ -38,13 +34,13 @@ def _differences(w: Workspace, adams: Adams, zero: Lanes, vector: int, channel: 
 
 
 @inlined
-def _weights(w: Workspace, adams: Adams, zero: Lanes, vector: int, operator: int) -> Floats:
+def weights_of(w: Workspace, adams: Adams, zero: Lanes, vector: int, operator: int) -> Floats:
     place = vector * adams.own_weights * w.operators + operator
     return skip(adams.weights, place * adams.terms * width(zero))
 
 
 @inlined
-def _shift(adams: Adams, carry: Lanes, differences: Floats, pitch: int) -> None:
+def shift(adams: Adams, carry: Lanes, differences: Floats, pitch: int) -> None:
     """Move the differences on to the accepted point, where the channel is `carry`."""
     last, ratios = adams.depth - 1, adams.shift_ratios
     for j in range(last):
@@ -55,7 +51,7 @@ def _shift(adams: Adams, carry: Lanes, differences: Floats, pitch: int) -> None:
 
 
 @inlined
-def _extrapolate(
+def extrapolate(
     adams: Adams, zero: Lanes, differences: Floats, pitch: int, like: Lanes, weights: Floats
 ) -> tuple[Lanes, Lanes]:
     """Adams-Bashforth: a channel extrapolated through `order` points, and the integral of that."""
@@ -68,7 +64,7 @@ def _extrapolate(
 
 
 @inlined
-def _move(w: Workspace, state: int, vector: int, weights: Floats, integral: Lanes) -> None:
+def move(w: Workspace, state: int, vector: int, weights: Floats, integral: Lanes) -> None:
     present = load(integral, w.solution[w.present + state], vector)
     value = load(integral, weights, 0) * present + w.gain[state] * integral
     store(w.solution[w.trial + state], vector, value)
@@ -80,7 +76,7 @@ def _weigh(w: Workspace, adams: Adams, vector: int, out: Floats) -> None:
     zero = lanes(0.0)
     for operator in range(w.operators):
         moments, weights = (
-            _weights(w, adams, zero, vector, operator),
+            weights_of(w, adams, zero, vector, operator),
             skip(out, operator * adams.terms * LANES),
         )
         if adams.new_moments or not adams.own_weights:
@@ -96,62 +92,19 @@ def _predict_grid(w: Workspace, adams: Adams, job: int, start: int, stop: int, s
     for vector in range(start, stop):
         for channel in range(w.channels if adams.unshifted else 0):
             differences, pitch = _differences(w, adams, zero, vector, channel)
-            _shift(adams, load(zero, w.forcing[channel], vector), differences, pitch)
+            shift(adams, load(zero, w.forcing[channel], vector), differences, pitch)
         if job == SHIFTING:
             continue
-        own = _weights(w, adams, zero, vector, 0) if adams.has_weights or not adams.own_weights else scratch
+        own = weights_of(w, adams, zero, vector, 0) if adams.has_weights or not adams.own_weights else scratch
         if adams.new_weights and adams.own_weights:
             _weigh(w, adams, vector, own)
         for row in range(w.rows):
             channel, weights = w.channel[row], skip(own, w.operator[row] * adams.terms * LANES)
             differences, pitch = _differences(w, adams, zero, vector, channel)
-            extrapolated, integral = _extrapolate(adams, zero, differences, pitch, zero, weights)
+            extrapolated, integral = extrapolate(adams, zero, differences, pitch, zero, weights)
             store(w.extrapolated[channel], vector, extrapolated)
             if row < w.states:
-                _move(w, row, vector, weights, integral)
-
-
-@inlined
-def _set_quad(w: Workspace, field: int, values: Lanes) -> None:
-    store_at(w.solution[w.trial], field, values)
-    store_at(w.cells[0], field, values)
-
-
-@inlined
-def _extrapolate_channels(w: Workspace, adams: Adams, zero: Lanes, first: int) -> None:
-    sums = _extrapolate(adams, zero, skip(adams.differences, first), adams.pitch, 0.0, adams.weights)
-    store_at(w.extrapolated[0], first, sums[0])
-    store_at(adams.scratch[0], first, sums[1])
-
-
-@inlined
-def _predict_point(w: Workspace, adams: Adams, job: int) -> None:
-    """Many channels at a time, as if all decayed like the first state. The states that do not are redone."""
-    pitch, integrals = adams.pitch, adams.scratch[0]
-    whole = pitch - pitch % LANES
-    for first in range(0, whole if adams.unshifted else 0, LANES):
-        _shift(adams, load_at(lanes(0.0), w.forcing[0], first), skip(adams.differences, first), pitch)
-    for first in range(whole, pitch if adams.unshifted else 0, 4):
-        _shift(adams, quad_at(w.forcing[0], first), skip(adams.differences, first), pitch)
-    if job == SHIFTING:
-        return
-    for operator in range(w.operators if adams.new_weights else 0):
-        weights = _weights(w, adams, 0.0, 0, operator)
-        find_point_weights(weights, adams, w.decay[operator][0], adams.trial_gaps[1], adams.order)
-        adams.spans[operator][0], adams.correctors[operator][0] = weights[1], weights[1 + adams.order]
-    for first in range(0, whole, LANES):
-        _extrapolate_channels(w, adams, lanes(0.0), first)
-    for first in range(whole, pitch, 4):
-        _extrapolate_channels(w, adams, quad(0.0), first)
-    for state in range(0, w.in_quads, 4):
-        present = quad_at(w.solution[w.present], state)
-        _set_quad(w, state, adams.weights[0] * present + quad_at(integrals, w.links + state))
-    for state in range(w.in_quads, w.states):
-        channel, weights = w.channel[state], _weights(w, adams, 0.0, 0, w.operator[state])
-        integral = integrals[channel]
-        if w.operator[state]:
-            integral = _extrapolate(adams, 0.0, skip(adams.differences, channel), pitch, 0.0, weights)[1]
-        _move(w, state, 0, weights, integral)
+                move(w, row, vector, weights, integral)
 
 
 @compiled
@@ -222,7 +175,7 @@ def sample(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, weigh
 
 
 @inlined
-def _do(
+def do_job(
     w: Workspace, adams: Adams, zero: Lanes, job: int, block: int, thread: int, start: int, stop: int
 ) -> None:
     if job == CORRECTING:
@@ -231,30 +184,6 @@ def _do(
         measure_difference(w, adams, zero, start, stop, w.sums[block])
     else:
         sample(w, adams, zero, start, stop, adams.scratch[thread])
-
-
-@inlined
-def _correct_quads(w: Workspace, adams: Adams) -> None:
-    span, corrector = adams.spans[0][0], adams.correctors[0][0]
-    for field in range(0, w.in_quads, 4):
-        surplus = quad_at(w.forcing[w.links], field) - quad_at(w.extrapolated[w.links], field)
-        values = quad_at(w.solution[w.trial], field) + corrector * surplus
-        _set_quad(w, field, values)
-        store_at(w.sums[0], field, absolute(span * surplus))
-        store_at(w.sums[0], w.rows + field, absolute(values))
-
-
-def point_job(w: Workspace, job: int, block: int, thread: int) -> None:
-    adams = adams_at(w.method)
-    if job in (PREDICTING, SHIFTING):
-        _predict_point(w, adams, job)
-        return
-    if job == CORRECTING:
-        _correct_quads(w, adams)
-    for field in range(0, w.in_quads if job == MEASURING else 0, 4):
-        differences = quad_at(adams.differences, adams.measured_order * adams.pitch + w.links + field)
-        store_at(w.sums[0], field, absolute(adams.spans[0][0] * differences))
-    _do(w, adams, 0.0, job, 0, 0, 0, 1)
 
 
 def grid_job(w: Workspace, job: int, block: int, thread: int) -> None:
@@ -268,7 +197,7 @@ def grid_job(w: Workspace, job: int, block: int, thread: int) -> None:
     elif job == WEIGHING:
         _weigh(w, adams, 0, adams.weights)
     else:
-        _do(w, adams, lanes(0.0), job, block, thread, start, stop)
+        do_job(w, adams, lanes(0.0), job, block, thread, start, stop)
 
 
 @compiled

@@ -20,7 +20,7 @@ _REVIEW = 0.3  # the error at which the step is reconsidered at once
 # On modes new weights cost a third of a step. There a step is held for longer, in multiples of the order, and
 # grows only as far as the highest error of that time allows; but a deep lull is not waited out.
 _HOLD, _LONG_HOLD = 2, 6
-_LATE_REVIEW, _HELD_AIM, _DEEP_LULL = 0.5, 0.1, 3e-4
+_LATE_REVIEW, _HELD_AIM, _DEEP_LULL = 0.5, 0.1, 3e-4  # errors, in tolerances
 _MOST_GROWTH = 2.0  # beyond this, unequal steps make the higher orders unstable
 _MOST_EARLY_GROWTH = 8.0  # at the first two orders, which are stable on any steps
 _STILL_RAMPING = 1.3  # a step that could grow by more than this is still far below its natural length

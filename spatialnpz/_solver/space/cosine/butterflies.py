@@ -11,21 +11,15 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.lanes import Lanes, load, quad, quad_at, store, store_at, transposed
-from spatialnpz._solver.runtime.pointers import Floats, Ints, skip
+from spatialnpz._solver.runtime.lanes import Lanes, load, quad, quad_at, store
+from spatialnpz._solver.runtime.pointers import Floats, skip
 
 from .plans import TO_CELLS, LineTransform
 
 Complex = tuple[Lanes, Lanes]
-STRIP = 16  # neighbouring lines that are fetched together, so that whole cache lines are used
-_PADDING = 40  # between buffers, which would otherwise compete for the same cache sets
 _HALF_ROOT = math.sqrt(0.5)
 _SINE_OF_THIRD = math.sin(2 * math.pi / 3)
 _COS1, _COS2, _SIN1, _SIN2 = (f(2 * math.pi * k / 5) for f in (math.cos, math.sin) for k in (1, 2))
-
-
-def scratch_size(length: int, inner: int) -> int:
-    return (2 if inner == 1 else STRIP // 4 + 1) * (4 * length + _PADDING)
 
 
 def radices_of(length: int) -> list[int] | None:
@@ -85,11 +79,11 @@ def _put_turned(buffer: Floats, index: int, real: Lanes, imag: Lanes, twiddle: F
 
 
 # A butterfly transforms numbers that lie `gap` apart, and puts the results `count` apart, each turned.
+# In the last pass the gap is `count`, and there is nothing to turn.
 
 
 @inlined
-def _of_two(source: Floats, target: Floats, count: int) -> None:
-    """Only ever in the last pass, where the gap is `count` and there is nothing to turn."""
+def _last_two(source: Floats, target: Floats, count: int) -> None:
     (ar, ai), (br, bi) = _get(source, 0), _get(source, count)
     _put(target, 0, ar + br, ai + bi)
     _put(target, count, ar - br, ai - bi)
@@ -200,7 +194,7 @@ def _mix(source: Floats, target: Floats, half: int, mixers: Floats) -> None:
 
 
 @compiled
-def _transform(plan: LineTransform, kind: int, source: Floats, target: Floats) -> Floats:
+def transform_buffer(plan: LineTransform, kind: int, source: Floats, target: Floats) -> Floats:
     """Returns whichever of the two buffers holds the result."""
     half = groups = plan.length // 2
     if kind == TO_CELLS:
@@ -221,63 +215,10 @@ def _transform(plan: LineTransform, kind: int, source: Floats, target: Floats) -
                 elif radix == 4:
                     _last_four(skip(source, 8 * i), skip(target, 8 * i), count)
                 else:
-                    _of_two(skip(source, 8 * i), skip(target, 8 * i), count)
+                    _last_two(skip(source, 8 * i), skip(target, 8 * i), count)
         twiddles = skip(twiddles, 2 * groups * (radix - 1))
         source, target, count = target, source, count * radix
     if kind == TO_CELLS:
         return source
     _mix(source, target, half, plan.mixers[0])
     return target
-
-
-@inlined
-def _slots(plan: LineTransform, kind: int) -> tuple[Ints, Ints]:
-    """Where in a buffer each value goes, and where each result is."""
-    into = skip(plan.slots, 2 * plan.length if kind == TO_CELLS else 0)
-    return into, skip(into, plan.length)
-
-
-def along_rows(
-    plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
-) -> None:
-    """Lines that are contiguous, `pitch` apart. Spare lanes repeat the last."""
-    (into, out), length = _slots(plan, kind), plan.length
-    for first in range(0, lines, 4):
-        a, b = skip(values, first * pitch), skip(values, min(first + 1, lines - 1) * pitch)
-        c, d = (
-            skip(values, min(first + 2, lines - 1) * pitch),
-            skip(values, min(first + 3, lines - 1) * pitch),
-        )
-        for start in range(0, length, 4):
-            i = min(start, length - 4)  # the last quad may overlap the one before
-            columns = transposed((quad_at(a, i), quad_at(b, i), quad_at(c, i), quad_at(d, i)))
-            for j in range(4):
-                store_at(scratch, into[i + j], columns[j])
-        result = _transform(plan, kind, scratch, skip(scratch, 4 * length + _PADDING))
-        for start in range(0, length, 4):
-            i = min(start, length - 4)
-            slots = skip(out, i)
-            low = quad_at(result, slots[0]), quad_at(result, slots[1])
-            rows = transposed((low[0], low[1], quad_at(result, slots[2]), quad_at(result, slots[3])))
-            for j, line in enumerate((a, b, c, d)):
-                store(skip(line, i), 0, rows[j])
-
-
-def along_columns(
-    plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
-) -> None:
-    """Up to STRIP lines side by side, in whole quads, whose values are `pitch` apart."""
-    (into, out), zero, length = _slots(plan, kind), quad(0.0), plan.length
-    size, quads = 4 * length + _PADDING, lines // 4
-    for i in range(length):
-        slot = skip(scratch, size + into[i])
-        for q in range(quads):
-            store(skip(slot, q * size), 0, load(zero, skip(values, i * pitch), q))
-    # After an odd number of passes each result lies one buffer lower than its values did.
-    moved = (plan.passes + 1) % 2
-    for q in range(quads):
-        _transform(plan, kind, skip(scratch, (q + 1) * size), skip(scratch, moved * q * size))
-    for i in range(length):
-        slot = skip(scratch, (1 - moved) * size + out[i])
-        for q in range(quads):
-            store(skip(values, i * pitch), q, load(zero, skip(slot, q * size), 0))

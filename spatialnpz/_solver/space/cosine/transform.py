@@ -10,7 +10,8 @@ from spatialnpz._model.domain import Domain
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.pointers import call, skip
 
-from .butterflies import STRIP, along_columns, along_rows, butterfly_tables, radices_of, scratch_size
+from .butterflies import butterfly_tables, radices_of
+from .lines import STRIP, along_columns, along_rows, scratch_size
 from .plans import CosineTransform, LineTransform
 
 _BATCH_VALUES = 2048  # in the lines that a thread takes at once, which so stay in its first cache

@@ -1,0 +1,25 @@
+"""A problem that can tell which of its parameters some work has depended on."""
+
+from spatialnpz._model.remembering import NotedValues
+
+from .problem import Problem
+
+
+class NotingProblem(Problem):
+    """A stand-in, which can follow any problem that agrees in the parameters that have been read."""
+
+    def __init__(self, problem: Problem) -> None:
+        noted = NotedValues(problem.parameters)
+        vars(self).update(vars(problem), parameters=noted, _remembered={})
+        self.noted, self._whole = noted, problem
+        vars(self).pop("class_parameters", None)
+
+    def whole(self) -> Problem:
+        dict(self.noted)  # reads them all
+        return self._whole
+
+    def follow(self, problem: Problem) -> bool:
+        """It must differ only in parameters."""
+        if agreed := self.noted.follow(problem.parameters):
+            self._whole = problem
+        return agreed
