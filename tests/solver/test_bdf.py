@@ -1,5 +1,7 @@
 """The implicit method, and the choice between the two."""
 
+import warnings
+
 import numpy as np
 import pytest
 from small_models import distance, equations, finish, run, simulation
@@ -148,3 +150,20 @@ def test_an_absent_invader_is_not_seeded_by_the_linear_algebra():
     result = run(equations(rates, {"N": 0.1, "P": 0}, 1000, 1e-8))
     assert (result.P == 0).all()
     assert "bdf" in result.solver_method
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_fast_root_that_grows_is_reported_whatever_the_basis(seed):
+    """The state rests exactly on the equilibrium, so only the Jacobian can tell."""
+    random = np.random.default_rng(seed)
+    basis, grows = random.normal(size=(3, 3)) * 10 ** random.uniform(-2, 2, (3, 1)), seed % 2
+    turning = 50.0 * (seed % 4 > 1)
+    real = 2.0 if grows else -2.0
+    matrix = basis @ np.array([[real, turning, 0], [-turning, real, 0], [0, 0, -1e3]]) @ np.linalg.inv(basis)
+    rates = {
+        f"u{i}": " + ".join(f"({a!r})*(u{j} - 1)" for j, a in enumerate(row))
+        for i, row in enumerate(matrix.tolist())
+    }
+    with warnings.catch_warnings(action="ignore"):
+        result = run(equations(rates, dict.fromkeys(rates, 1), 100, 1e-6, solver={"method": "bdf"}))
+    assert ("rests on an unstable equilibrium" in result.warnings) == grows

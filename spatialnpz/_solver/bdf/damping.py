@@ -3,18 +3,22 @@
 Long steps damp every fast motion, stable or not. The Jacobian is sampled on the way, to tell afterwards.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from spatialnpz._solver.core.symptoms import STILL
 from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.dense import factor_blocks
 from spatialnpz._solver.runtime.jit import compiled
 
+from .blocks import assemble_blocks
 from .state import Bdf
 
 _SPACING = 1.05  # of the time, from one sample to the next
 _MOST_SAMPLES, _SAMPLED_VALUES = 256, 2**15
+MOST_SCREENED = 32  # states; with more, `_is_harmless` would cost more than the steps
 _ROOT_NOISE = 1e-12  # of the largest root: how far rounding may move the root 0 of a conserved total
 
 
@@ -25,8 +29,28 @@ def sample_room(w: Workspace, partial_count: int) -> np.ndarray:
 
 
 @compiled
+def _is_harmless(w: Workspace, bdf: Bdf) -> bool:
+    """Whether no root can both grow and outrun the step: by Gershgorin's discs, at their best scaling."""
+    matrix, count, slow = bdf.screen, w.states, bdf.gamma / w.last_step
+    assemble_blocks(w, bdf, matrix)
+    for i in range(count):
+        own = 1 - matrix[i * (count + 1)]
+        for j in range(count):
+            matrix[i * count + j] = -abs(matrix[i * count + j])
+        matrix[i * (count + 1)] = slow - own if own > 0 else math.sqrt(own * own + slow * slow)
+    factor_blocks(0.0, matrix, count, 1)
+    doubtful = 0
+    for i in range(count):
+        doubtful += not 0 < matrix[i * (count + 1)] < math.inf
+    return not doubtful
+
+
+@compiled
 def note_jacobian(w: Workspace, bdf: Bdf) -> None:
     if w.time < bdf.next_sample:
+        return
+    bdf.next_sample = _SPACING * w.time
+    if w.entries == 1 and w.states <= MOST_SCREENED and _is_harmless(w, bdf):
         return
     sample = bdf.samples[bdf.sampled % bdf.sample_room]
     sample[0], sample[1] = w.time, w.last_step
@@ -34,11 +58,13 @@ def note_jacobian(w: Workspace, bdf: Bdf) -> None:
         sample[2 + state] = w.solution[w.present + state][0]
     for row in range(bdf.jacobian.partial_count):
         sample[2 + w.states + row] = bdf.jacobian.partials[row][0]
-    bdf.sampled, bdf.next_sample = bdf.sampled + 1, _SPACING * w.time
+    bdf.sampled += 1
 
 
 def hidden_growth(w: Workspace, bdf: Bdf, decays: Callable[[], np.ndarray | None]) -> float:
     """The e-folds that unstable roots too fast for the steps would have added up to."""
+    if not bdf.sampled:
+        return 0.0
     now, jacobian = w.solution[w.present :][: w.states, : w.entries], bdf.jacobian
     unevenness = np.abs(now - now[:, :1] if w.in_cells else now[:, 1:]).sum(axis=1)
     if w.track_count or (unevenness > STILL * w.tolerance).any() or (damping := decays()) is None:

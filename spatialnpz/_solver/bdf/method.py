@@ -17,7 +17,7 @@ from spatialnpz._solver.runtime.loops import accumulate, assign, fill
 from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.structs import Struct
 
-from .damping import hidden_growth, note_jacobian, sample_room
+from .damping import MOST_SCREENED, hidden_growth, note_jacobian, sample_room
 from .jacobian import make_jacobian
 from .linear import LinearSolver
 from .newton import measure, renew_tolerances, solve_step
@@ -41,6 +41,8 @@ def _gather(w: Workspace, half: int, out: Floats) -> None:
 
 @compiled
 def _restart(w: Workspace, bdf: Bdf) -> None:
+    for block in range(1, w.blocks):  # only the first is used
+        fill(w.sums[block], 0.0, 2 * w.rows)
     _gather(w, w.present, bdf.differences[0])
     for state in range(w.states):
         slope, values = skip(bdf.first_slope, state * w.stride), w.solution[w.present + state]
@@ -154,6 +156,7 @@ class BdfMethod(Method):
         )
         self.struct.allocate(
             differences=(MAX_ORDER + 3, count),
+            screen=min(w.states, MOST_SCREENED) ** 2,
             **dict.fromkeys(("first_slope", "predicted", "slope", "residual"), count),
             **dict.fromkeys(("gaps", "trial_gaps", "ratios"), room),
         )
@@ -164,8 +167,6 @@ class BdfMethod(Method):
     def take_over(self, w: Workspace) -> None:
         super().take_over(w)
         w.implicit_cost = self._solver.cost
-        w.sums[:] = 0  # only the first block's are used
-        self.struct.differences[0, : w.states * w.stride] = w.solution[w.present :][: w.states].ravel()
         self.struct.fill(mild_steps=0, has_paid=0)
         self.struct.jacobian.stiffness = math.inf
 

@@ -16,7 +16,7 @@ _LEAST_SHRINK, _MOST_SHRINK, _MOST_EARLY_SHRINK = 0.85, 0.2, 0.02  # of a reject
 _DIVERGED_SHRINK = 0.25
 _EXPLICIT_REACH = 0.5  # step times spectral radius at which the explicit method is still at ease
 _MILD_STEPS = 100  # several times the steps that it takes to get going after a restart
-_LEAST_PATIENCE, _MOST_PATIENCE = 128, 2**17
+_LEAST_PATIENCE, _MOST_PATIENCE = 48, 2**17
 
 
 @compiled

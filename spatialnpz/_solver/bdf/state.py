@@ -68,6 +68,7 @@ class Bdf(Struct):
     sampled: int
     sample_room: int
     next_sample: float
+    screen: Floats  # a matrix to work in
 
 
 bdf_at = viewer(Bdf)

@@ -23,7 +23,7 @@ def is_record_due(w: Workspace) -> bool:
 @compiled
 def record(w: Workspace) -> None:
     time = w.save_times[w.saved]
-    if w.guards.points == 1:  # no step since the restart
+    if w.guards.points == 1 or not w.steps:  # no step since the restart
         assign(w.between[0], 1.0, w.solution[w.present], w.states * w.stride)
     else:
         w.elapsed = w.last_step - (w.time - time)
