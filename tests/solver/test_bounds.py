@@ -120,6 +120,6 @@ def test_the_generated_rates_are_checked(monkeypatch):
         fill(struct, **values | ({"constants": []} if "constants" in values else {}))
 
     monkeypatch.setattr(Struct, "fill", without_constants)
-    setup = {"parameters": {"k": 1}, "fields": {"u": {"rate": "-k*u^2"}}, "initial": {"u": 1}}
+    setup = {"fields": {"u": {"rate": "-u"}}, "initial": {"u": 1}}  # its relaxation is the only constant
     with pytest.raises(IndexError, match=r"generated.* reads element 0 of \w+\.constants"):
         npz.run(npz.load(setup, {"time.end": 1}))
