@@ -14,8 +14,7 @@ from .jacobian import differentiate
 from .state import FACTOR, SOLVE, Bdf
 
 _MOST_ITERATIONS, _DESPERATE_ITERATIONS = 6, 40
-_CONVERGED = 0.015  # of the tolerance: a small part of the error that a step aims at
-_MERE_ROUNDING = 0.05  # the most that a change which no longer shrinks may be
+_CONVERGED = 0.005  # of the tolerance: a twentieth of the error that a step aims at
 _SLOW = 0.2  # a rate of convergence at which the Jacobian is renewed for the next step
 _DIVERGING = 0.9
 _WORTH_A_MATRIX = 3  # iterations
@@ -112,7 +111,7 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
             return True
         if (rate > _DIVERGING and not desperate) or iteration == iterations - 1:
             # With a new Jacobian, what does not shrink any more is rounding.
-            return change < (_MERE_ROUNDING if bdf.age == 0 else 4 * EPSILON / w.rtol)
+            return change < (10 * _CONVERGED if bdf.age == 0 else 4 * EPSILON / w.rtol)
         # An old matrix that would take longer than a new one is not waited for.
         abandoned = bdf.age > 0 and rate > _SLOW and change * rate**_WORTH_A_MATRIX > goal * (1 - rate)
         abandoned &= iteration + 2 < iterations
