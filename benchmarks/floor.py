@@ -52,14 +52,13 @@ def outside_the_loop(work):
 
 
 def building(setup):
-    """The seconds that a run takes longer if no earlier one has left it anything."""
+    """The seconds outside the loop of a run that no earlier one has left anything."""
 
     def afresh():
         rig._idle.clear()
         return outside_the_loop(lambda: npz.run(setup))
 
-    cold, warm = seconds(afresh, lambda: outside_the_loop(lambda: npz.run(setup)))
-    return cold - warm
+    return seconds(afresh)[0]
 
 
 def shares(setup):

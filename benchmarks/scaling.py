@@ -165,7 +165,7 @@ def shares():
         own = contest.product_setup(workload, **contest.product_entry(workload).setting)
         (outside, evaluating), building = floor.shares(own), floor.building(own)
         yield (
-            f"{workload}: shares of Python and of evaluations; building afresh",
+            f"{workload}: shares of Python and of evaluations; Python if all is built afresh",
             f"{outside:.0%}, {evaluating:.0%}; {1000 * building:.1f} ms",
             "second > 60%" if workload in ("line", "plane") else "",
         )

@@ -160,10 +160,9 @@ def test_a_fast_root_that_grows_is_reported_whatever_the_basis(seed):
     turning = 50.0 * (seed % 4 > 1)
     real = 2.0 if grows else -2.0
     matrix = basis @ np.array([[real, turning, 0], [-turning, real, 0], [0, 0, -1e3]]) @ np.linalg.inv(basis)
-    rates = {
-        f"u{i}": " + ".join(f"({a!r})*(u{j} - 1)" for j, a in enumerate(row))
-        for i, row in enumerate(matrix.tolist())
-    }
+    slopes = {f"a{i}{j}": float(matrix[i, j]) for i, j in np.ndindex(3, 3)}
+    rates = {f"u{i}": " + ".join(f"a{i}{j}*(u{j} - 1)" for j in range(3)) for i in range(3)}
+    source = equations(rates, dict.fromkeys(rates, 1), 100, 1e-6, parameters=slopes, solver={"method": "bdf"})
     with warnings.catch_warnings(action="ignore"):
-        result = run(equations(rates, dict.fromkeys(rates, 1), 100, 1e-6, solver={"method": "bdf"}))
+        result = run(source)
     assert ("rests on an unstable equilibrium" in result.warnings) == grows

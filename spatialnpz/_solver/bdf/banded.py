@@ -32,7 +32,8 @@ class Banded(Struct):
     band_reach: int
     band_work: Floats
     place: Ints  # of each cell. A ring is folded in two, so that its ends meet within the band
-    colours: Rows  # for a reach of 2 and of 3: cells of one colour share no flux
+    starts: Ints  # for each state and cell: where its row would have its first column
+    colours: Ints  # for a reach of 2, then of 3: cells of one colour share no flux
     work: Rows  # the transport as it is, nudged values, the nudges, then the transport for each colour
     vector: Floats
 
@@ -44,7 +45,11 @@ _banded_at = viewer(Banded)
 def _add_transport(w: Workspace, bdf: Bdf, banded: Banded, grid: Volumes, mover: Mover) -> None:
     values, near, reach = values_of(w, mover), skip(grid.axes[0].neighbours, GHOSTS), mover.reach
     base, nudged, nudges = banded.work[0], banded.work[1], banded.work[2]
-    count, colours, factor = w.entries, banded.colours[reach - 2], -bdf.gamma * w.gain[mover.state]
+    count, factor = w.entries, -bdf.gamma * w.gain[mover.state]
+    colours, starts = (
+        skip(banded.colours, (reach - 2) * (count + 1)),
+        skip(banded.starts, mover.state * count),
+    )
     least = max(_LEAST_SIZE * w.size[mover.state], 1e-280)
     fill(base, 0.0, count)
     call(grid.kernel, (w, mover, values, base))
@@ -61,20 +66,19 @@ def _add_transport(w: Workspace, bdf: Bdf, banded: Banded, grid: Volumes, mover:
         nudges[count - 1 - i] = max(nudges[count - 1 - i], abs(mover.walls[1].value))
     for i in range(count):
         nudges[i] = (values[i] + _NUDGE * nudges[i]) - values[i]
-    for colour in range(int(colours[count])):
+    for colour in range(colours[count]):
         for i in range(count):
             nudged[i] = values[i] + (nudges[i] if colours[i] == colour else 0.0)
         fill(banded.work[3 + colour], 0.0, count)
         call(grid.kernel, (w, mover, nudged, banded.work[3 + colour]))
     for i in range(count):
-        changed, scale = banded.work[3 + int(colours[i])], factor / nudges[i]
-        column = banded.place[i] * w.states + mover.state
+        changed, scale = banded.work[3 + colours[i]], factor / nudges[i]
+        column = skip(banded.band, 4 * (banded.place[i] * w.states + mover.state))
         first, last = (
             (i - reach, i + reach) if grid.periodic else (max(i - reach, 0), min(i + reach, count - 1))
         )
         for k in range(first, min(last, first + count - 1) + 1):
-            row = banded.place[near[k]] * w.states + mover.state
-            banded.band[entry(banded.band_reach, row, column)] += scale * (changed[near[k]] - base[near[k]])
+            column[starts[near[k]]] += scale * (changed[near[k]] - base[near[k]])
 
 
 @compiled
@@ -92,14 +96,16 @@ def _assemble(w: Workspace, bdf: Bdf, banded: Banded) -> None:
         matrix[entry(reach, row, row)] = 1.0
     for state in range(states):
         diagonal = 1 + bdf.gamma * w.decay[w.operator[state]][0]
-        for row in range(state, count, states):
+        for i in range(w.entries):
+            row = banded.place[i] * states + state
+            banded.starts[state * w.entries + i] = entry(reach, row, 0)
             matrix[entry(reach, row, row)] = diagonal
     for term in range(jacobian.terms):
         find_term(w, jacobian, term)
-        state, other = jacobian.of_state[term], jacobian.by_state[term]
+        starts = skip(banded.starts, jacobian.of_state[term] * w.entries)
+        column, gamma = skip(matrix, 4 * jacobian.by_state[term]), bdf.gamma
         for i in range(w.entries):
-            first = banded.place[i] * states
-            matrix[entry(reach, first + state, first + other)] -= bdf.gamma * jacobian.values[i]
+            column[starts[i] + 4 * states * banded.place[i]] -= gamma * jacobian.values[i]
     for index in range(grid.mover_count):
         _add_transport(w, bdf, banded, grid, grid.movers[index])
 
@@ -144,7 +150,9 @@ class BandedSolver(LinearSolver):
             place=np.minimum(2 * cells, 2 * (w.entries - cells) - 1) if grid.periodic else cells,
             colours=colours,
         )
-        self.struct.allocate(band=size, work=(3 + int(colours.max()), w.stride), vector=4 * blocks)
+        self.struct.allocate(
+            band=size, starts=w.states * w.entries, work=(3 + int(colours.max()), w.stride), vector=4 * blocks
+        )
         self.function = linked(banded_request)
         self.max_age = LONGEST_USE
         self.cost = 2.5 + w.states / 4

@@ -80,7 +80,7 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
     goal = max(
         0.0 if w.guards.sliding else bdf.exactness * _CONVERGED, min(16 * EPSILON / w.rtol, _CONVERGED)
     )
-    twice, last = own_share(w) > 0, math.inf
+    twice, last, outdated = own_share(w) > 0, math.inf, False
     # A step that cannot be cut may span a whole fast transient. The prediction is then no guide.
     desperate = is_shortest(w)
     if desperate:
@@ -107,7 +107,7 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
         if not (change < math.inf and bdf.solved):
             return False
         if change == 0 or (last < math.inf and change * rate < goal * (1 - rate)):
-            bdf.age += bdf.max_age if rate > _SLOW and change > goal else 0
+            bdf.age += bdf.max_age if outdated or (rate > _SLOW and change > goal) else 0
             return True
         if (rate > _DIVERGING and not desperate) or iteration == iterations - 1:
             # With a new Jacobian, what does not shrink any more is rounding.
@@ -115,5 +115,6 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
         # An old matrix that would take longer than a new one is not waited for.
         abandoned = bdf.age > 0 and rate > _SLOW and change * rate**_WORTH_A_MATRIX > goal * (1 - rate)
         abandoned &= iteration + 2 < iterations
+        outdated |= abandoned and bdf.age == 1  # what did not outlast one step will not outlast the next
         renewing, last = desperate or abandoned, math.inf if abandoned else change
     return False

@@ -40,7 +40,7 @@ def cross_wall(w: Workspace, grid: Volumes, mover: Mover, values: Floats, side: 
     level = first + (limited(change, first) if mover.limited and wall.kind != VALUE else change)
     # A layer against the wall that is thinner than a cell cannot be seen, only the flux that it passes.
     thin = advection_share(outwards, 3 / 8 * conductance) if outwards >= 0 else 0.0
-    arriving = _extrapolated(w, grid, values, side, mover.limited)
+    arriving = _extrapolated(w, grid, values, side, mover.limited) if thin else 0.0
     if wall.kind == VALUE or wall.pinned:
         held = wall.about if wall.pinned else wall.given
         resolved = outwards * held - conductance * (held - level)
