@@ -53,6 +53,7 @@ def outside_the_loop(work):
 
 def building(setup):
     """The seconds outside the loop of a run that no earlier one has left anything."""
+    setup = npz.load(setup, {"solver.threads": 1})
 
     def afresh():
         rig._idle.clear()
