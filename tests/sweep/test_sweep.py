@@ -197,7 +197,7 @@ def test_a_point_that_kills_its_workers_is_lost_then_resumed(out, monkeypatch):
 
 
 def test_an_unguarded_script_that_is_killed_leaves_results_and_no_workers(out, tmp_path):
-    setup = MODEL | {"solver": {"checkpoint_seconds": 0}}
+    setup = MODEL | {"solver": {"checkpoint_seconds": 0, "max_step": 1e-4}}  # slow enough to be caught
     script = tmp_path / "script.py"
     script.write_text(
         f"import spatialnpz as npz\nprint('once', flush=True)\n"
