@@ -107,7 +107,22 @@ def test_many_fields_are_each_as_accurate_as_one(count, fast):
     for i, (rate, start) in enumerate(zip(rates, starts, strict=True)):
         grown = start * np.exp((-40 if i == fast else rate) * result.time)
         exact = grown if i == fast else grown / (1 - start + grown)
-        assert np.allclose(result[f"u{i}"], exact, rtol=1e-8, atol=1e-15 * start * (i == fast))
+        assert np.allclose(result[f"u{i}"], exact, rtol=1e-8, atol=0)
+
+
+@pytest.mark.parametrize("rtol", [1e-5, 1e-8, 1e-11])
+@pytest.mark.parametrize(
+    ("rate", "end", "exact"),
+    [
+        ("-41.3*P/1.1", 16, lambda t: np.exp(-41.3 / 1.1 * t)),
+        ("-1e6*P/1.1", 6e-4, lambda t: np.exp(-1e6 / 1.1 * t)),
+        ("exp(-50*t) - 40*P", 4, lambda t: 1.1 * np.exp(-40 * t) - 0.1 * np.exp(-50 * t)),
+        ("40*(t < 20) - 40*P", 25, lambda t: np.exp(-40 * np.maximum(t - 20, 0))),
+    ],
+)
+def test_a_field_in_fast_decay_keeps_its_digits(rate, end, exact, rtol):
+    result = run(equations({"P": rate}, {"P": 1}, end, rtol))
+    assert np.allclose(result.P, exact(result.time), rtol=50 * rtol, atol=0)
 
 
 @pytest.mark.parametrize("culprit", [6, 8])

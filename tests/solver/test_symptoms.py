@@ -43,10 +43,11 @@ def test_births_into_a_stage_that_stands_still_are_named_as_the_cause():
         run(equations(rates, {"A": 1, "F": 1, "J": 2}, 30, 1e-8, stages=stages))
 
 
-def test_underflow_is_reported_if_the_field_could_recover():
-    assert run(equations({"u": "-5*u"}, {"u": 1}, 150, 1e-8)).warnings == ""
+@pytest.mark.parametrize("rtol", [1e-5, 1e-6, 1e-7, 1e-8, 1e-9])
+def test_underflow_is_reported_if_the_field_could_recover(rtol):
+    assert run(equations({"u": "-5*u"}, {"u": 1}, 150, rtol)).warnings == ""
     with pytest.warns(npz.AccuracyWarning, match="u has fallen to 1e-295"):
-        run(equations({"u": "5*u*tanh(t - 200)"}, {"u": 1}, 400, 1e-8))
+        run(equations({"u": "5*u*tanh(t - 200)"}, {"u": 1}, 400, rtol))
 
 
 def test_drifting_past_a_hopf_point_under_the_implicit_method_is_reported():

@@ -21,11 +21,11 @@ _OUTRUNS = 2.0  # by which reactions must be faster than transport, where only t
 
 @compiled
 def _distance(w: Workspace, state: int, first: Floats, second: Floats) -> float:
-    """Between two values of a state's channel, by its effect against the tolerance."""
+    """Between two values of a state's channel, by its effect against the tolerance. Rounding is none."""
     total = 0.0
     for i in range(w.entries):
         total = add(total, abs(first[i] - second[i]))
-    return total * w.gain[state] * w.exposure[state] / w.tolerance[state]
+    return max(total - w.noise[state], 0.0) * w.gain[state] * w.exposure[state] / w.tolerance[state]
 
 
 @inlined

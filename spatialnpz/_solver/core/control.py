@@ -23,6 +23,8 @@ from spatialnpz._solver.runtime.pointers import Floats, call
 
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
 _MOST_MEMORY = 5.0  # times a falling state's last size, so that it keeps its digits in a sudden crash
+_MOST_FALL = 2.0  # e-folds in a step
+_FREE_FALL = 0.75  # of its decay: a field that falls more slowly follows its source, which limits the step
 _FROM_NOTHING = 1e-10  # of the largest field or memory: the most granted to a row that starts from zero
 _LEAST_GRANT = 1e-20  # of that, should the first step promise even less
 ROUNDINGS = 16  # that a rate's evaluation may add up, each of its largest term
@@ -148,6 +150,20 @@ def note_sizes(w: Workspace) -> None:
         _note_size(w, quad(0.0), row, memory)
     for row in range(w.in_quads, w.rows):
         _note_size(w, 0.0, row, memory)
+
+
+@inlined
+def limit_for_decays(w: Workspace, restarting: bool) -> float:
+    """The longest next step; after a step, ask before `note_sizes`. A decay that is integrated exactly could
+    take a field down by many decades at once, and leave it only the error of its former size."""
+    longest = math.inf
+    for field in range(w.fields if w.operators > 1 or w.decay[0][0] else 0):
+        decay, last = w.decay[w.operator[field]][0], w.last_size[field]
+        size = 0.0 if restarting else _row_sum(w, 0.0, w.rows + field)
+        may_fall = decay > 0 and last > max(size, w.least_size[field], w.atol / w.rtol)
+        if may_fall and size <= last * math.exp(-_FREE_FALL * decay * w.last_step):
+            longest = min(longest, _MOST_FALL / decay)
+    return longest
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Keeping a field from falling below zero, unless its own equation takes it there. Nothing is clipped."""
 
-from spatialnpz._solver.layout import AT_RESTART, CHECK_GRID, CORRECTED, EVALUATE, Guards, Workspace
+from spatialnpz._solver.layout import AT_RESTART, CORRECTED, EVALUATE, STEPPED, Guards, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.loops import all_above
 from spatialnpz._solver.runtime.pointers import call
@@ -75,9 +75,14 @@ def flush_underflow(w: Workspace, guards: Guards) -> None:
     """Well mixed, after a step. Below the smallest numbers only noise is left, which must not grow back."""
     values, earlier = w.solution[w.present], w.solution[w.trial]
     sound = w.in_quads if w.in_quads and all_above(values, UNDERFLOW, w.in_quads) else 0
+    has_lost = False
     for field in range(sound, w.fields):
+        if abs(values[field]) < guards.negligible[field]:
+            has_lost |= guards.peak[field] > 0
+    if has_lost:  # the steps may then be too long for the usual checks to see that it could recover
+        call(w.grid_function, (w, STEPPED))
+    for field in range(sound, w.fields if has_lost else 0):
         if abs(values[field]) < guards.negligible[field] and 0 < abs(values[field]) < abs(earlier[field]):
-            call(w.grid_function, (w, CHECK_GRID))
             values[field], w.at_break = 0.0, 1
 
 

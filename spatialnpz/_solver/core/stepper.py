@@ -38,7 +38,7 @@ from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.runtime.threads import serve
 
 from .breaks import next_mark, pass_breaks, resolution
-from .control import grant_floor, measure_noise, note_sizes
+from .control import grant_floor, limit_for_decays, measure_noise, note_sizes
 from .evaluation import ask_tracks, copy_links, deliver, evaluate
 from .guards import AMPLE_ROOM, remember
 from .sampling import is_record_due, record
@@ -90,10 +90,11 @@ def _restart(w: Workspace) -> None:
     for row in range(w.rows):
         values = w.solution[w.present + row] if row < w.states else w.forcing[w.channel[row]]
         size = magnitude(values, w.entries)
-        w.size[row] = max(size, w.size[row]) if size else 0.0
+        w.size[row], w.last_size[row] = max(size, w.size[row]) if size else 0.0, size
     w.failures = w.at_break = 0
     w.guards.shaken = 1
     w.step = min(math.sqrt(w.rtol) * w.typical_step, FIRST_SHARE * (w.next_stop - w.time))
+    w.step = min(w.step, limit_for_decays(w, True))
     ask_method(w, RESTART)
 
 
@@ -124,6 +125,7 @@ def _accept(w: Workspace, guards: Guards) -> None:
     w.steps += 1
     w.failures = w.cautious = 0
     ask_tracks(w, CLOSE, w.time)
+    longest = limit_for_decays(w, False)
     note_sizes(w)
     note_swings(w)
     if w.entries > 1:
@@ -142,7 +144,8 @@ def _accept(w: Workspace, guards: Guards) -> None:
     if w.entries == 1:
         flush_underflow(w, guards)
     if guards.room < AMPLE_ROOM:
-        w.step = min(w.step, _USE_OF_ROOM * max(guards.room, 1.0) * w.last_step)
+        longest = min(longest, _USE_OF_ROOM * max(guards.room, 1.0) * w.last_step)
+    w.step = min(w.step, longest)
 
 
 @inlined

@@ -8,7 +8,7 @@ import numpy as np
 from spatialnpz._solver.core.drifting import check_drift
 from spatialnpz._solver.core.evaluation import RATES, ROUNDING, run_formulas
 from spatialnpz._solver.core.seams import Grid
-from spatialnpz._solver.layout import BOUND_ROUNDING, CHECK_GRID, EVALUATE, Workspace
+from spatialnpz._solver.layout import BOUND_ROUNDING, CHECK_GRID, EVALUATE, STEPPED, Workspace
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.pointers import Rows
 from spatialnpz._solver.runtime.structs import Struct, viewer
@@ -47,9 +47,10 @@ def mixed_request(w: Workspace, request: int) -> None:
         run_formulas(w, w.rates, RATES, w.forcing, 0)
     elif request == BOUND_ROUNDING:
         run_formulas(w, w.rates, ROUNDING, w.extrapolated, 0)
-    elif request == CHECK_GRID:
+    elif request in (STEPPED, CHECK_GRID):
         _check(w, _mixed_at(w.grid).floored)
-        check_drift(w, w.drift)
+        if request == CHECK_GRID:
+            check_drift(w, w.drift)
 
 
 class MixedGrid(Grid):
@@ -61,11 +62,10 @@ class MixedGrid(Grid):
         w.fill(mean_count=1, mean_weights=[1.0], mean_divisor=1.0)
 
     def doubts(self, w: Workspace) -> Iterator[str]:
-        for index, growing in enumerate(self.struct.floored[:, 1].tolist()):
-            if growing < math.inf:
-                field, fallen = self.problem.equations.fields[index], self.struct.floored[index, 0]
-                yield (
-                    f"By t = {fallen:.6g} {field.name} has fallen to {SMALLEST_TRUSTED:g}, where "
-                    f"floating-point numbers end, and by t = {growing:.6g} it could grow again. Its recovery "
-                    "is not to be trusted. Write the equation for its logarithm."
-                )
+        for index in np.isfinite(self.struct.floored[:, 1]).nonzero()[0]:
+            field, (fallen, growing) = self.problem.equations.fields[index], self.struct.floored[index]
+            yield (
+                f"By t = {fallen:.6g} {field.name} has fallen to {SMALLEST_TRUSTED:g}, where "
+                f"floating-point numbers end, and by t = {growing:.6g} it could grow again. Its recovery "
+                "is not to be trusted. Write the equation for its logarithm."
+            )
