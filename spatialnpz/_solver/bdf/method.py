@@ -12,7 +12,8 @@ from spatialnpz._solver.core.control import scaled_norm
 from spatialnpz._solver.core.evaluation import copy_links, deliver
 from spatialnpz._solver.core.seams import Method, Partials, restore, saved
 from spatialnpz._solver.layout import ACCEPT, CORRECT, INTERPOLATE, PREDICT, REJECT, RESTART, Workspace
-from spatialnpz._solver.runtime.jit import compiled, linked
+from spatialnpz._solver.runtime.jit import compiled, inlined, linked
+from spatialnpz._solver.runtime.lanes import LANES, Lanes, lanes, load_at, store_at
 from spatialnpz._solver.runtime.loops import accumulate, assign, fill
 from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.structs import Struct
@@ -52,6 +53,27 @@ def _restart(w: Workspace, bdf: Bdf) -> None:
     bdf.order, bdf.depth, bdf.fresh, bdf.held_steps = 1, 2, 1, 0
 
 
+@inlined
+def _extrapolate(bdf: Bdf, zero: Lanes, i: int) -> None:
+    change = slope = zero
+    for j in range(1, bdf.order + 1):
+        difference = load_at(zero, bdf.differences[j], i)
+        change += bdf.ratios[j] * difference
+        slope += bdf.slope_ratios[j] * difference
+    store_at(bdf.predicted, i, change + load_at(zero, bdf.differences[0], i))
+    store_at(bdf.slope, i, slope)
+
+
+@inlined
+def _shift(bdf: Bdf, carry: Lanes, i: int) -> None:
+    """Move the differences on to the accepted point, where the rows are `carry`."""
+    for j in range(bdf.depth - 1):
+        earlier = load_at(carry, bdf.differences[j], i)
+        store_at(bdf.differences[j], i, carry)
+        carry -= bdf.ratios[j] * earlier
+    store_at(bdf.differences[bdf.depth - 1], i, carry)
+
+
 @compiled
 def _predict(w: Workspace, bdf: Bdf) -> None:
     count, gaps = w.rows * w.stride, bdf.trial_gaps
@@ -62,14 +84,14 @@ def _predict(w: Workspace, bdf: Bdf) -> None:
         gaps[j] = w.trial_step + bdf.gaps[j - 1]
         if j < bdf.depth:
             bdf.ratios[j] = bdf.ratios[j - 1] * (gaps[j] / bdf.gaps[j])
-    fill(bdf.predicted, 0.0, count)
-    fill(bdf.slope, 0.0, count)
     steepness = 0.0
     for j in range(1, bdf.order + 1):
         steepness += 1 / gaps[j]
-        accumulate(bdf.predicted, bdf.ratios[j], bdf.differences[j], count)
-        accumulate(bdf.slope, bdf.ratios[j] * steepness, bdf.differences[j], count)
-    accumulate(bdf.predicted, 1.0, bdf.differences[0], count)
+        bdf.slope_ratios[j] = bdf.ratios[j] * steepness
+    for i in range(0, count - count % LANES, LANES):
+        _extrapolate(bdf, lanes(0.0), i)
+    for i in range(count - count % LANES, count):
+        _extrapolate(bdf, 0.0, i)
     bdf.gamma, w.stencil = 1 / steepness, bdf.order + 1
     assign(w.solution[w.trial], 1.0, bdf.predicted, w.states * w.stride)
     for row in range(w.states, w.rows):
@@ -98,11 +120,10 @@ def _accept(w: Workspace, bdf: Bdf) -> None:
     bdf.depth = min(bdf.depth + 1, bdf.order + 3)
     carry, count = bdf.residual, w.rows * w.stride
     _gather(w, w.present, carry)
-    for j in range(bdf.depth - 1):
-        differences, ratio = bdf.differences[j], bdf.ratios[j]
-        for i in range(count):
-            differences[i], carry[i] = carry[i], carry[i] - ratio * differences[i]
-    assign(bdf.differences[bdf.depth - 1], 1.0, carry, count)
+    for i in range(0, count - count % LANES, LANES):
+        _shift(bdf, load_at(lanes(0.0), carry, i), i)
+    for i in range(count - count % LANES, count):
+        _shift(bdf, carry[i], i)
     assign(bdf.gaps, 1.0, bdf.trial_gaps, bdf.depth)
     bdf.last_order, bdf.fresh = bdf.order, 0
     bdf.age += 1
@@ -158,7 +179,7 @@ class BdfMethod(Method):
             differences=(MAX_ORDER + 3, count),
             screen=min(w.states, MOST_SCREENED) ** 2,
             **dict.fromkeys(("first_slope", "predicted", "slope", "residual"), count),
-            **dict.fromkeys(("gaps", "trial_gaps", "ratios"), room),
+            **dict.fromkeys(("gaps", "trial_gaps", "ratios", "slope_ratios"), room),
         )
         self.struct.ratios[0] = 1
         samples = sample_room(w, self.struct.jacobian.partial_count)

@@ -46,7 +46,8 @@ class Bdf(Struct):
     first_slope: Floats
     gaps: Floats  # from the present time back to each earlier point
     trial_gaps: Floats
-    ratios: Floats
+    ratios: Floats  # by which each difference enters the predicted value
+    slope_ratios: Floats  # and the predicted slope
     # The step solves y = predicted + γ (y' - slope).
     gamma: float
     predicted: Floats
