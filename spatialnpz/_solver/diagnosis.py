@@ -203,15 +203,15 @@ def _other_symptoms(w: Workspace, assembly: Assembly) -> Iterator[str]:
             "each other. The equations do not say how the flows are then shared, and conditions that "
             "exclude each other need not add up to 1. Write the choice as a smooth function."
         )
-    columns = (values.tolist() for values in (w.symptoms.poised, w.guards.peak, w.guards.trace))
-    for name, poised, peak, trace in zip(assembly.inputs, *columns, strict=False):
-        if poised > _LOST_GROWTH:
+    for field in (w.symptoms.poised > _LOST_GROWTH).nonzero()[0]:
+        yield (
+            f"A front in {assembly.inputs[field]} runs into an unstable value other than 0, where the tiny "
+            "departures that set its speed are lost in rounding. Write the equation for the departure "
+            "instead."
+        )
+    for field in w.guards.trace.nonzero()[0]:
+        if 0 < w.guards.peak[field] < _ABOVE_TRACE * (trace := w.guards.trace[field]):
             yield (
-                f"A front in {name} runs into an unstable value other than 0, where the tiny departures "
-                "that set its speed are lost in rounding. Write the equation for the departure instead."
-            )
-        if 0 < peak < _ABOVE_TRACE * trace:
-            yield (
-                f"{name} never rises far above {trace:.1g}, below which the root in its "
-                "rate is not followed. Start it from its own scale, or lower solver.rtol."
+                f"{assembly.inputs[field]} never rises far above {trace:.1g}, below which the root in "
+                "its rate is not followed. Start it from its own scale, or lower solver.rtol."
             )

@@ -115,17 +115,20 @@ class Recorder:
             raise BadKey(key, f"the output already has something called {name}. Rename it.")
         self.variables[name] = (dims, labels)
 
-    def unpack(self, problem: Problem, records: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
-        """`problem` has the parameters of this run."""
-        inputs, equations, domain, count = (
-            self._assembly.inputs,
-            problem.equations,
-            problem.domain,
-            len(times),
-        )
-        split = len(inputs) * domain.size
+    def unpack(
+        self, problem: Problem, records: np.ndarray, times: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The fields, as field x time x grid, and the pools and all else by name.
+
+        `problem` has the parameters of this run.
+        """
+        inputs, equations, domain = self._assembly.inputs, problem.equations, problem.domain
+        count, split = len(times), len(inputs) * domain.size
         grids = records[:, :split].reshape(count, len(inputs), domain.size).swapaxes(0, 1).copy()
         fields, means = grids[: len(equations.fields)], records[:, split:].copy()
+        shaped_fields = fields.reshape(len(fields), count, *domain.shape)
+        if len(self.variables) == len(fields) and not self._pools:
+            return shaped_fields, {}
         values: dict[str, Any] = dict(zip(inputs, grids, strict=True))
         out = {name: values[name] for name in self._pools}
         out |= {delay.name: self._known(problem, values, times, delay.name) for delay in self._delays}
@@ -153,8 +156,7 @@ class Recorder:
         values |= {name: total[:, None] for name, total in totals.items()}
         out |= {name: self._value(problem, output, values, times) for name, output in self._outputs.items()}
         shaped = {name: self._shaped(own, self.variables[name][0], count) for name, own in out.items()}
-        # The fields are shaped all at once, since with classes they are many.
-        return dict(zip(inputs, fields.reshape(len(fields), count, *domain.shape), strict=False)) | shaped
+        return shaped_fields, shaped
 
     def _pending(self, means: np.ndarray) -> dict[str, Any]:
         """What waits in each delay that a total counts."""

@@ -99,7 +99,10 @@ class Simulation:
             w = self._w
         times = self.times[w.saved - w.recorded : w.saved]
         self._last_saved = times[-1] if len(times) else self._last_saved
-        return self._rig.recorder.unpack(self._problem, w.records[: w.recorded], times)
+        return self._named(*self._rig.recorder.unpack(self._problem, w.records[: w.recorded], times))
+
+    def _named(self, fields: np.ndarray, others: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return dict(zip(self.assembly.inputs, fields, strict=False)) | others
 
     def _run_slice(self) -> None:
         w = self._w

@@ -249,9 +249,8 @@ def _idle_forcing(problem: Problem, balances: Sequence[Expr], unknowns: Sequence
     """The coordinates and data that a parameter of 0 switches off. Any other is refused."""
     known = {*unknowns, *problem.parameters}
     forcing = {name for balance in balances for name in balance.names} - known
-    off = switched_off(problem)
     for balance, name in zip(balances, unknowns, strict=False) if forcing else ():
-        for used in sorted(substitute(balance, off).names - known):
+        for used in sorted(substitute(balance, switched_off(problem)).names - known):
             table = problem.tables.get(used.removeprefix("slope(").removesuffix(")"))
             axis = table.along if table else used.removeprefix("@")
             through = f" through the data {used}" if table else ""

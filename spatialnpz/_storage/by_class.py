@@ -34,10 +34,15 @@ class SimulationByClass(Simulation):
             {n for n, own in found.items() if own.members[0] in self.timeless},
         )
 
-    def advance(self) -> dict[str, np.ndarray]:
-        records, found = super().advance(), {}
-        for name, family in self._families.items():
-            times, *rest = records[family.members[0]].shape
-            stacked = np.array([records[member] for member in family.members]).swapaxes(0, 1)
-            found[name] = stacked.reshape(times, *shape_of(family.over), *rest)
+    def _named(self, fields: np.ndarray, others: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        found, first = {}, 0
+        for name, family in self._families.items():  # the fields come first, in their order
+            members = family.members
+            if members[0] in others:
+                stacked = np.array([others[member] for member in members])
+            else:
+                stacked = fields[first : first + len(members)]
+            first += len(members)
+            _, times, *rest = stacked.shape
+            found[name] = stacked.swapaxes(0, 1).reshape(times, *shape_of(family.over), *rest)
         return found

@@ -76,7 +76,7 @@ class Layout:
             for name, (dims, labels) in simulation.variables.items()
         }
         lists, dim = {}, ""
-        for key in simulation.events.times() if simulation.events.names else ():
+        for key in simulation.events.times():
             event, _, index = key.removesuffix("]").partition("[")
             lists[key] = name = unused_name(f"{event}_{index or 'time'}", taken)
             if index:  # it follows the event's times
@@ -140,10 +140,15 @@ class Layout:
         return _frame(variables, axes)
 
 
-def _filled(frame: xr.Dataset, values: Mapping[str, np.ndarray]) -> xr.Dataset:
+def _filled(frame: xr.Dataset, values: Mapping[Any, np.ndarray]) -> xr.Dataset:
     """A copy with these values. xarray's public way also rebuilds the indexes, in a third of a short run."""
+    import xarray as xr
+
     variables = {
-        name: old.copy(deep=False, data=values.get(str(name))) for name, old in frame.variables.items()
+        name: xr.Variable(old.dims, values[name], old.attrs, fastpath=True)
+        if name in values
+        else old.copy(deep=False)
+        for name, old in frame.variables.items()
     }
     try:
         return frame._replace(variables, attrs={})

@@ -315,22 +315,22 @@ class Evaluator:
         self._steps: list[tuple[Any, ...]] = steps[::-1]
         self._results = [place[expression] for expression in expressions]
 
+    @np.errstate(all="ignore")
     def __call__(self, values: Mapping[str, Any]) -> list[Any]:
         """One result for each expression. Undefined operations give NaN or inf, silently."""
         slots = self._slots.copy()
         for index, name in self._symbols:
             value = values[name]
-            slots[index] = np.float64(value) if isinstance(value, int | float) else value
-        with np.errstate(all="ignore"):
-            for index, function, first, second, third in self._steps:
-                if second == -1:
-                    slots[index] = function(slots[first])
-                elif second == -2:  # a list
-                    slots[index] = function(*(slots[arg] for arg in first))
-                elif third < 0:
-                    slots[index] = function(slots[first], slots[second])
-                else:
-                    slots[index] = function(slots[first], slots[second], slots[third])
+            slots[index] = np.float64(value) if isinstance(value, (float, int)) else value
+        for index, function, first, second, third in self._steps:
+            if second == -1:
+                slots[index] = function(slots[first])
+            elif second == -2:  # a list
+                slots[index] = function(*(slots[arg] for arg in first))
+            elif third < 0:
+                slots[index] = function(slots[first], slots[second])
+            else:
+                slots[index] = function(slots[first], slots[second], slots[third])
         return [slots[index] for index in self._results]
 
 
