@@ -24,8 +24,9 @@ class Methods:
         self._w, self._wiring, self._grid, self._image = w, wiring, grid, image
         self._built: dict[str, Method] = {}
         self._is_banded = grid.name == "cells" and len(grid.problem.domain.axes) == 1
-        patience = min(max(_PATIENCE, _PATIENCE_PER_STATE * w.states), _MOST_PATIENCE)
-        if w.entries > 1:
+        if w.entries == 1:
+            patience = min(max(_PATIENCE, _PATIENCE_PER_STATE * w.states), _MOST_PATIENCE)
+        else:
             patience = _PATIENCE if self._is_banded else _PATIENCE_ON_GRID
         w.fill(may_change=grid.problem.solver.method == "auto", patience=patience)
 

@@ -12,7 +12,9 @@ from spatialnpz._solver.runtime.lanes import (
     absolute,
     lanes,
     load,
+    load_at,
     store,
+    store_at,
     total,
     width,
 )
@@ -44,10 +46,10 @@ def shift(adams: Adams, carry: Lanes, differences: Floats, pitch: int) -> None:
     """Move the differences on to the accepted point, where the channel is `carry`."""
     last, ratios = adams.depth - 1, adams.shift_ratios
     for j in range(last):
-        earlier = load(carry, skip(differences, j * pitch), 0)
-        store(skip(differences, j * pitch), 0, carry)
+        earlier = load_at(carry, differences, j * pitch)
+        store_at(differences, j * pitch, carry)
         carry -= ratios[j] * earlier
-    store(skip(differences, last * pitch), 0, carry)
+    store_at(differences, last * pitch, carry)
 
 
 @inlined
@@ -57,7 +59,7 @@ def extrapolate(
     """Adams-Bashforth: a channel extrapolated through `order` points, and the integral of that."""
     extrapolated = integral = zero
     for j in range(adams.order):
-        term = adams.ratios[j] * load(zero, skip(differences, j * pitch), 0)
+        term = adams.ratios[j] * load_at(zero, differences, j * pitch)
         extrapolated += term
         integral += load(like, weights, 1 + j) * term
     return extrapolated, integral
@@ -144,7 +146,7 @@ def measure_difference(w: Workspace, adams: Adams, zero: Lanes, start: int, stop
         effect = zero
         for vector in range(start, stop):
             differences, pitch = _differences(w, adams, zero, vector, w.channel[row])
-            surplus = load(zero, skip(differences, adams.measured_order * pitch), 0)
+            surplus = load_at(zero, differences, adams.measured_order * pitch)
             if row < w.states:
                 surplus *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
             if width(zero) > 1 and row < w.weighed:
@@ -166,7 +168,7 @@ def sample(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, weigh
             differences, pitch = _differences(w, adams, zero, vector, w.channel[state])
             integral = zero
             for j in range(adams.last_order + 1):
-                integral += load(zero, weights, 1 + j) * load(zero, skip(differences, j * pitch), 0)
+                integral += load(zero, weights, 1 + j) * load_at(zero, differences, j * pitch)
             value = (
                 load(zero, weights, 0) * load(zero, w.solution[w.trial + state], vector)
                 + w.gain[state] * integral

@@ -73,13 +73,8 @@ def hidden_growth(w: Workspace, bdf: Bdf, decays: Callable[[], np.ndarray | None
     times, steps, present = samples[:, 0], samples[:, 1], samples[:, 2 : 2 + w.states] != 0
     terms = jacobian.factor * samples[:, 2 + w.states + jacobian.partial]
     terms[~np.isfinite(terms)] = 0
-    places = np.arange(len(samples))[:, None] * w.states**2 + (
-        jacobian.of_state * w.states + jacobian.by_state
-    )
-    matrices = np.bincount(places.ravel(), terms.ravel(), len(samples) * w.states**2).reshape(
-        -1, w.states, w.states
-    )
-    matrices = matrices - np.diag(w.decay[w.operator[: w.states], 0])
+    matrices = np.tile(np.diag(-w.decay[w.operator[: w.states], 0]), (len(samples), 1, 1))
+    np.add.at(matrices, (np.arange(len(samples))[:, None], jacobian.of_state, jacobian.by_state), terms)
     matrices *= present[:, :, None]  # what is absent stays so, however well it could invade
     roots = np.linalg.eigvals(matrices[:, None] - damping[:, :, None] * np.eye(w.states))
     noise = _ROOT_NOISE * np.abs(roots).max(axis=2, keepdims=True)

@@ -2,7 +2,7 @@
 
 from spatialnpz._solver.layout import GROWTH, MOVING, STAGE, STENCIL, Track, Watch, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.lanes import LANES, absolute, lanes, load, store, where_positive
+from spatialnpz._solver.runtime.lanes import LANES, absolute, lanes, load_at, store, where_positive
 from spatialnpz._solver.runtime.loops import accumulate, assign
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
@@ -29,7 +29,7 @@ def open_point(track: Track, time: float, length: int) -> None:
     """Prepare the point after the last, with a stencil of `length` points that ends in it."""
     point = track.count
     first = point + 1 - length
-    earlier = load(lanes(0.0), skip(track.times, first), 0)  # first: it would wait for a value just stored
+    earlier = load_at(lanes(0.0), track.times, first)  # first: it would wait for a value just stored
     track.times[point] = time
     track.first[point] = first
     track.length[point] = length
@@ -152,7 +152,7 @@ def _drop_unreachable(w: Workspace, track: Track) -> None:
 
 @compiled
 def is_crowded(w: Workspace) -> bool:
-    """Whether a restart and a step might not fit."""
+    """Whether a restart and a step might not fit, even with the unreachable past dropped."""
     crowded = w.log_count + 2 > w.log_capacity or w.starved != 0
     for index in range(w.track_count):
         track = w.tracks[index]

@@ -186,7 +186,7 @@ def load_at(like: Lanes, values: Floats, index: int) -> Lanes:
 
 @inlined
 def quad_at(values: Floats, index: int) -> Lanes:
-    return load(quad(0.0), skip(values, index), 0)
+    return load_at(quad(0.0), values, index)
 
 
 @inlined

@@ -34,7 +34,7 @@ _FIRST_GUESS = 0.1  # of a typical step, in days
 _WITHIN_TRACE = 0.01  # the error that is allowed in a field's trace
 _NO_LIMIT = 1e100
 _RECORD_BYTES = 2**20  # handed to Python at once
-_MANY_FIELDS = 8
+_MANY_FIELDS = 8  # with fewer, working them four at a time gains nothing
 _MOST_BREAKS = 400  # that the start may give rise to
 
 

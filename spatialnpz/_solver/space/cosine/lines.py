@@ -1,7 +1,7 @@
 """Moving lines of a grid into the buffers of `butterflies.py`, four at a time, and their transforms back."""
 
 from spatialnpz._solver.runtime.jit import inlined
-from spatialnpz._solver.runtime.lanes import load, quad, quad_at, store, store_at, transposed
+from spatialnpz._solver.runtime.lanes import load, load_at, quad, quad_at, store, store_at, transposed
 from spatialnpz._solver.runtime.pointers import Floats, Ints, skip
 
 from .butterflies import transform_buffer
@@ -45,7 +45,7 @@ def along_rows(
             low = quad_at(result, slots[0]), quad_at(result, slots[1])
             rows = transposed((low[0], low[1], quad_at(result, slots[2]), quad_at(result, slots[3])))
             for j, line in enumerate((a, b, c, d)):
-                store(skip(line, i), 0, rows[j])
+                store_at(line, i, rows[j])
 
 
 def along_columns(
@@ -57,7 +57,7 @@ def along_columns(
     for i in range(length):
         slot = skip(scratch, size + into[i])
         for q in range(quads):
-            store(skip(slot, q * size), 0, load(zero, skip(values, i * pitch), q))
+            store_at(slot, q * size, load(zero, skip(values, i * pitch), q))
     # After an odd number of passes each result lies one buffer lower than its values did.
     moved = (plan.passes + 1) % 2
     for q in range(quads):
@@ -65,4 +65,4 @@ def along_columns(
     for i in range(length):
         slot = skip(scratch, (1 - moved) * size + out[i])
         for q in range(quads):
-            store(skip(values, i * pitch), q, load(zero, skip(slot, q * size), 0))
+            store(skip(values, i * pitch), q, load_at(zero, slot, q * size))

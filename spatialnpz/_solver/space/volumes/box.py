@@ -2,7 +2,7 @@
 
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.lanes import Lanes, load, quad, store, where_positive
+from spatialnpz._solver.runtime.lanes import Lanes, load_at, quad, store_at, where_positive
 from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.threads import run_job
 
@@ -15,7 +15,7 @@ Five = tuple[Floats, Floats, Floats, Floats, Floats]
 
 @inlined
 def _mixing(zero: Lanes, mixing: Five, index: int, i: int) -> Lanes:
-    mean = 0.5 * (load(zero, skip(mixing[index], i), 0) + load(zero, skip(mixing[index + 1], i), 0))
+    mean = 0.5 * (load_at(zero, mixing[index], i) + load_at(zero, mixing[index + 1], i))
     return where_positive(0.0 - mean, 0.0, mean)
 
 
@@ -24,19 +24,15 @@ def _add(
     zero: Lanes, out: Floats, values: Five, mixing: Five, i: int, factor: float, is_limited: int
 ) -> None:
     """Each cell works out both its fluxes, so that threads share nothing."""
-    a, b, c = (
-        load(zero, skip(values[0], i), 0),
-        load(zero, skip(values[1], i), 0),
-        load(zero, skip(values[2], i), 0),
-    )
-    d, e = load(zero, skip(values[3], i), 0), load(zero, skip(values[4], i), 0)
+    a, b, c = load_at(zero, values[0], i), load_at(zero, values[1], i), load_at(zero, values[2], i)
+    d, e = load_at(zero, values[3], i), load_at(zero, values[4], i)
     below, above = _mixing(zero, mixing, 1, i), _mixing(zero, mixing, 2, i)
     lower, upper = below * (b - c), above * (c - d)
     into = (2.0 * lower - _mixing(zero, mixing, 0, i) * (a - b) - upper) * (1 / 12)
     onwards = (2.0 * upper - lower - _mixing(zero, mixing, 3, i) * (d - e)) * (1 / 12)
     if is_limited:
         into, onwards = limited_flux(into, below, b, c), limited_flux(onwards, above, c, d)
-    store(skip(out, i), 0, load(zero, skip(out, i), 0) + factor * ((lower + into) - (upper + onwards)))
+    store_at(out, i, load_at(zero, out, i) + factor * ((lower + into) - (upper + onwards)))
 
 
 @compiled

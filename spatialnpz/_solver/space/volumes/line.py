@@ -15,6 +15,7 @@ from spatialnpz._solver.runtime.lanes import (
     quad,
     quad_at,
     store,
+    store_at,
     where_positive,
 )
 from spatialnpz._solver.runtime.loops import assign
@@ -59,7 +60,7 @@ def _find_bends(line: Line, mixing: Coefficient, smooth: Floats, count: int) -> 
             contrast = (other - own) / (other + own)
             # It fades where the two differ by much, since the fluxes would then sharpen a ripple.
             share = weight * (1.0 - contrast * contrast)
-            store(skip(mixing.bends[side], j), 0, where_positive(share, share * (other - own), 0.0))
+            store_at(mixing.bends[side], j, where_positive(share, share * (other - own), 0.0))
 
 
 @compiled
@@ -88,8 +89,8 @@ def to_faces(w: Workspace, grid: Volumes, coefficient: Coefficient) -> None:
             value += share * (2.0 * b * c / (b + c + 1e-300) - value)
         if coefficient.is_diffusivity:
             value = where_positive(0.0 - value, 0.0, value)
-        store(skip(faces, 1 + j), 0, value)
-        store(skip(smooth, 1 + j), 0, 1.0 - share)
+        store_at(faces, 1 + j, value)
+        store_at(smooth, 1 + j, 1.0 - share)
     if grid.periodic:
         faces[0], faces[count + 2] = faces[count], faces[2]
         smooth[0], smooth[count + 2] = smooth[count], smooth[2]
@@ -159,7 +160,7 @@ def _carried_values(w: Workspace, grid: Volumes, mover: Mover, padded: Floats, c
             share = where_positive(usable, advection_share(absolute(speed), conductance), 0.0)
             value += share * (_weno(line, padded, speed, j) - value)
             mover.reach = 3 if largest(share) > 0 else mover.reach
-        store(skip(carried, j), 0, value)
+        store_at(carried, j, value)
 
 
 def line_kernel(w: Workspace, mover: Mover, values: Floats, out: Floats) -> None:
