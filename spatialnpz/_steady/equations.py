@@ -92,7 +92,6 @@ class Steady:
         """Elimination on the totals' weights. Species that can die out keep their own equations."""
         values = self._probe | problem.parameters | self._idle
         names = [field.name for field in self.fields]
-        supplied = [evaluate(self.balances[i], values | {n: 0.0}) != 0 for i, n in enumerate(names)]
         weights = np.array(
             [[evaluate(derivative(q, n), values) for n in names] for q in self.totals.values()]
         )
@@ -106,7 +105,8 @@ class Steady:
                     f"conserved.{name}",
                     "has no field of its own, or follows from the other totals. Remove it.",
                 )
-            replaced[name] = pivot = max(usable, key=supplied.__getitem__)
+            supplied = (i for i in usable if evaluate(self.balances[i], values | {names[i]: 0.0}) != 0)
+            replaced[name] = pivot = next(supplied, usable[0])
             for later in weights[row + 1 :]:
                 removed = later[pivot] / weights[row, pivot] * weights[row]
                 later[:] = np.where(

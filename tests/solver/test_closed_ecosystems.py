@@ -73,6 +73,14 @@ def test_balance_allows_for_what_the_balanced_field_has_pending():
     assert distance(run(setup).u, 2) < 1e-10
 
 
+@pytest.mark.parametrize(("other", "expected"), [(1, 2.25), ("u", 2), ("u^2/4 + 1", 2)])
+def test_balance_allows_for_its_weight_and_for_starts_that_follow_it(other, expected):
+    start = {"u": "balance", "v": other}
+    sections = {"parameters": {"total": 10}, "conserved": {"total": "4*u + v"}}
+    result = run(equations({"u": "v - u", "v": "4*(u - v)"}, start, 1, **sections))
+    assert result.u[0] == pytest.approx(expected, rel=1e-12)
+
+
 def test_a_start_with_another_total_is_reported():
     with pytest.warns(npz.AccuracyWarning, match="N_T = 0.9, not the parameter's 1.2"):
         result = run("closed-npz", {"tau": 0, "initial": {"N": 0.5, "P": 0.3, "Z": 0.1}, "time.end": 5})

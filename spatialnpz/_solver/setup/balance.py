@@ -7,6 +7,7 @@ import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Stage
+from spatialnpz._model.expressions.calculus import slope_in
 from spatialnpz._model.expressions.graph import Expr, prepared
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.core.seams import Grid
@@ -176,6 +177,18 @@ class StartingState:
             found[row] = total
         return found
 
+    def _plain_weight(self, totals: list[str]) -> float:
+        """Of a lone balanced field in its total, if that is a number and nothing else hangs on it; or 0."""
+        start, name = self.start, self.start.balanced[0]
+        others = [value for other, value in start.initial.items() if other != name]
+        sources = [form.delay.source for form in self.forms]
+        if len(totals) > 1 or self.stages or self._moves(*sources):
+            return 0.0
+        if any(f"initial.{name}" in value.names for value in others):
+            return 0.0
+        slope = slope_in(self.problem.equations.conserved[totals[0]], name)
+        return slope.value if slope and slope.op == "number" else 0.0
+
     def _balance(self, totals: list[str]) -> None:
         """Newton's method in each cell, since what is pending may itself depend on the balanced field."""
         fields = self.start.balanced
@@ -191,6 +204,11 @@ class StartingState:
         for _ in range(_MOST_ITERATIONS):
             miss = excess(guess)
             if np.abs(miss).max() <= _BALANCED * scale:
+                break
+            if weight := self._plain_weight(totals):
+                guess = guess - miss / weight
+                self.start.fixed[f"initial.{fields[0]}"] = guess[0]
+                self.fields = self.start.fields()
                 break
             nudge = 2.0 ** np.floor(np.log2(scale) - 12)
             slopes = [(excess(guess + nudge * unit[:, None]) - miss) / nudge for unit in np.eye(len(fields))]
