@@ -52,19 +52,23 @@ def _run_times(workload, *changes):
 
 
 def overhead():
-    base, totals = npz.load("closed-npz"), itertools.count(1)
+    base, counts = npz.load("closed-npz"), itertools.count(1)
+    in_numbers = npz.load(base, {"initial": {"N": 0.5, "P": 0.05, "Z": 0.1}})
 
-    def run():
-        total = base.parameters["N_T"] + 1e-4 * next(totals)
-        return floor.outside_the_loop(lambda: npz.run(npz.load(base, {"N_T": total})))
+    def run(setup, name):
+        value = setup.parameters[name] + 1e-5 * next(counts)
+        return floor.outside_the_loop(lambda: npz.run(npz.load(setup, {name: value})))
 
-    run()
-    outside, whole = seconds(run, contest.product_entry("closed").work)
-    yield (
+    works = partial(run, base, "N_T"), partial(run, in_numbers, "mu")
+    for work in works:
+        work()
+    *outside, whole = seconds(*works, contest.product_entry("closed").work)
+    whats = (
         "closed-npz with one parameter changed, less its stepping, against a run of closed",
-        f"{outside / whole:.2f}× ({1000 * outside:.1f} ms)",
-        "≤ 0.17×",
+        "the same from a start in numbers, which needs no equilibrium or balance",
     )
+    for what, taken, target in zip(whats, outside, ("≤ 0.17×", ""), strict=True):
+        yield what, f"{taken / whole:.2f}× ({1000 * taken:.1f} ms)", target
 
 
 def startup():
@@ -163,10 +167,10 @@ def sweep():
 def shares():
     for workload in NAMES:
         own = contest.product_setup(workload, **contest.product_entry(workload).setting)
-        (outside, evaluating), building = floor.shares(own), floor.building(own)
+        found, building = floor.shares(own), floor.building(own)
         yield (
-            f"{workload}: shares of Python and of evaluations; Python if all is built afresh",
-            f"{outside:.0%}, {evaluating:.0%}; {1000 * building:.1f} ms",
+            f"{workload}: shares of Python, evaluations and, on modes, bare traffic; Python if built afresh",
+            f"{', '.join(f'{share:.0%}' for share in found)}; {1000 * building:.1f} ms",
             "second > 60%" if workload in ("line", "plane") else "",
         )
 
