@@ -7,11 +7,12 @@ import numpy as np
 from spatialnpz._model.transport import beyond_modes
 from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.balance import StartingState
-from spatialnpz._solver.space.mixed import SMALLEST_TRUSTED
 
 from .core.seams import Method
 from .core.symptoms import A_SERIES, GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST, STILL
+from .core.underflow import SMALLEST_TRUSTED
 from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, NOT_FINITE, OTHER_METHOD, STAGE, Workspace
+from .recovery import lost_fields
 
 # In tolerances, and well above what good runs reach, since both are crude bounds.
 _TAIL_MATTERS = 1e4
@@ -108,6 +109,7 @@ def doubts(w: Workspace, assembly: Assembly, starting: StartingState, method: Me
     return [
         *starting.doubts,
         *assembly.grid.doubts(w),
+        *lost_fields(w, assembly.problem),
         *_dropped_tails(w, assembly),
         *_miscounts(w, assembly),
         *_aliasing(w, assembly),

@@ -20,7 +20,7 @@ _SHARED = (
 )
 _ROWS = ("solution", "forcing")
 _OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "ambiguous", "positive", "peak", "negligible")
-_OF_SYMPTOMS = ("swings", "least_pace", "stillest", "at_rest", "poised", "checked", "amplified")
+_OF_SYMPTOMS = ("swings", "least_pace", "stillest", "at_rest", "poised", "checked", "amplified", "floored")
 _OF_DRIFT = ("errors", "sizes", "frequency", "departure", "checked", "times")
 _OF_TRACK = ("forgotten", "strayed", "largest", "next_break", "passed_mark", "arriving")
 
@@ -67,8 +67,11 @@ def upgraded(
     state: Mapping[str, np.ndarray], w: Workspace, at_start: Callable[[], dict[str, np.ndarray]]
 ) -> Mapping[str, np.ndarray]:
     """The state in today's format. One of format 1 has no guards, which begin afresh with a restart."""
-    if "method" in state:
-        return {"highest_error": np.zeros(()), **state}  # a hint, which a file may lack
+    if "symptoms_floored" in state:
+        return state
+    floored = state["floored"] if w.entries == 1 else np.full((w.fields, 2), np.inf)
+    if "method" in state:  # format 2 may lack these
+        return {"highest_error": np.zeros(()), "symptoms_floored": floored, **state}
     new = at_start() | dict(state)
     new["forcing"] = np.zeros((len(w.forcing), w.entries))
     new["forcing"][: len(state["forcing"])] = state["forcing"]
@@ -82,5 +85,5 @@ def upgraded(
         "next_corner": np.searchsorted(w.corners, passed),
     }
     if w.entries == 1:  # the second column meant something else, and an underflow was a doubt in itself
-        changes["floored"] = state["floored"][:, [0, 0]]
+        changes["symptoms_floored"] = floored[:, [0, 0]]
     return new | {name: np.array(value) for name, value in (changes | {"method": "adams"}).items()}

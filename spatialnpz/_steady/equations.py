@@ -72,7 +72,7 @@ class Steady:
         if GRID in frozenset[str]().union(*(rate.names for rate in equations.reactions)):
             raise BadKey("initial", "a model whose rates depend on whole profiles has no uniform NAME_eq.")
         self.fields = _coupled_fields(equations)
-        self.memories = _steady_memories(equations)
+        self.memories = steady_memories(equations)
         inner = {name for stage in equations.stages for rate in stage.rates for name in rate.names}
         self.inner_memories = tuple(sorted(inner & equations.memories))
         self.names = (*(field.name for field in self.fields), *self.inner_memories)
@@ -206,7 +206,7 @@ def _mean_decay(z: Expr) -> Expr:
     return apply("abs", near * series + (1 - near) * (1 - apply("exp", -z)) / (z + near))
 
 
-def _steady_memories(equations: Equations) -> dict[str, Expr]:
+def steady_memories(equations: Equations) -> dict[str, Expr]:
     values: dict[str, Expr] = {}
     for delay in equations.delays:
         if delay.argument:
@@ -259,6 +259,10 @@ def _idle_forcing(problem: Problem, balances: Sequence[Expr], unknowns: Sequence
                 f"depends on {'time t' if axis == 't' else axis}{through}, "
                 f"so the model has no {'steady' if axis == 't' else 'uniform steady'} state to analyse or to "
                 "use as NAME_eq. Put a constant in place of the forcing, or start a run from numbers."
-                + ("" if axis == "t" else " `steady` finds its steady profile."),
+                + (
+                    " `cycle` finds the orbit of a given period."
+                    if axis == "t"
+                    else " `steady` finds its steady profile."
+                ),
             )
     return forcing

@@ -166,3 +166,16 @@ def test_a_fast_root_that_grows_is_reported_whatever_the_basis(seed):
     with warnings.catch_warnings(action="ignore"):
         result = run(source)
     assert ("rests on an unstable equilibrium" in result.warnings) == grows
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+def test_a_stiff_model_at_rest_stays_there_between_its_steps(rtol):
+    rates = {"N": "D*(10 - N) - g*N/(k + N)*P", "P": "g*N/(k + N)*P - D*P - m*P^2"}
+    ranges = {"k": (1e-4, 0.01), "D": (0.03, 0.3), "g": (1, 3), "m": (0.01, 0.3)}
+    setup = npz.load(
+        equations(rates, {"N": "N_eq", "P": "P_eq"}, 1000, rtol, parameters=dict.fromkeys(ranges, 1))
+    )
+    random = np.random.default_rng(1)
+    for _ in range(60):
+        result = run(setup, {name: random.uniform(*span) for name, span in ranges.items()})
+        assert distance(result.N / result.N[0], 1) < 30 * rtol

@@ -82,3 +82,21 @@ def test_the_implicit_method_does_not_stride_over_a_lags_oscillation():
     )
     with pytest.warns(npz.AccuracyWarning, match="unstable equilibrium"):
         assert run(setup).N[-50:].std() > 0.3
+
+
+@pytest.mark.parametrize(
+    ("rates", "sections"),
+    [
+        ({"P": "g*P(t - 0.1)*exp(-P) - 5*P"}, {}),
+        ({"P": "g*D*exp(-P) - 5*P"}, {"delays": {"D": {"of": "P", "kernel": "strong", "mean": 0.1}}}),
+        ({"P": "5*J - 5*P", "J": "2*g*P*exp(-P) - 10*J"}, {}),
+        ({"P": {"rate": "(g - 5)*P", "diffusivity": 0.01}}, {"domain": {"length": 1, "cells": 8}}),
+        ({"P": {"rate": "(g - 5)*P", "velocity": 1e-5}}, {"domain": {"depth": 1, "cells": 8}}),
+    ],
+)
+def test_underflow_is_reported_however_the_field_would_recover(rates, sections):
+    sections = sections | {"parameters": {"later": 4}, "definitions": {"g": "if(t < 200, 0, later)"}}
+    setup = equations(rates, dict.fromkeys(rates, 1), 300, 1e-6, **sections)
+    assert run(setup).warnings == ""
+    with pytest.warns(npz.AccuracyWarning, match="has fallen to 1e-295"):
+        run(setup, {"later": 6})

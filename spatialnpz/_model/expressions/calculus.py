@@ -1,7 +1,7 @@
 """Symbolic derivatives of expressions, and bounds on their rounding error."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -161,12 +161,18 @@ def rounding_scale(expression: Expr) -> Expr:
     return rounding_scales([expression])[expression]
 
 
-def rounding_scales(expressions: Sequence[Expr]) -> dict[Expr, Expr]:
-    """The same for every node under these."""
+def rounding_scales(expressions: Sequence[Expr], held: Collection[Expr] = ()) -> dict[Expr, Expr]:
+    """The same for every node under these. Those that are `held` stand for a step."""
     scale: dict[Expr, Expr] = {}
+    whole = {ONE, *held}  # made of steps, whose sums and products are exact, as 1 - step(x) is
     for node in walk(expressions):
         sizes = [scale[arg] for arg in node.args]
-        if exact := uncancelled(node):
+        if node.op == "step" or (node.op in ("+", "-", "*") and whole.issuperset(node.args)):
+            whole.add(node)
+        if node.op == "-" and whole.issuperset(node.args):
+            on_ramps = (size - apply("abs", arg) for size, arg in zip(sizes, node.args, strict=True))
+            scale[node] = apply("abs", node) + sum(on_ramps, ZERO)
+        elif exact := uncancelled(node):
             factor = apply("abs", exact[1][0]) if node.op == "-" else ONE
             scale[node] = factor * apply("min", scale[exact[1][-1]], 1) + apply("abs", node)
         elif node.op in ("+", "-"):
@@ -187,15 +193,12 @@ def rounding_scales(expressions: Sequence[Expr]) -> dict[Expr, Expr]:
             scale[node] = sizes[0] / apply("abs", node.args[1])
         elif node.op in ("neg", "abs"):
             scale[node] = sizes[0]
-        elif node.op in (
-            "log",
-            "log10",
-            "log2",
-            "cos",
-            "acos",
-        ):  # these pass through zero where their argument does not
+        elif node.op in ("log", "log10", "log2", "acos"):  # these are 0 where their argument is not
             scale[node] = apply("abs", node) + number(1)
-        elif node.op in ("sin", "tanh", "atan"):
+        elif node.op in ("sin", "cos"):  # late in a run the phase is large, but it is rounded only once
+            own = apply("min", sizes[0], 1) if node.op == "sin" else apply("abs", node) + ONE
+            scale[node] = own + sizes[0] / 16
+        elif node.op in ("tanh", "atan"):
             scale[node] = apply("min", sizes[0], 1)
         else:
             scale[node] = apply("abs", node)

@@ -27,6 +27,9 @@ _MOST_FALL = 2.0  # e-folds in a step
 _FREE_FALL = 0.75  # of its decay: a field that falls more slowly follows its source, which limits the step
 _FROM_NOTHING = 1e-10  # of the largest field or memory: the most granted to a row that starts from zero
 _LEAST_GRANT = 1e-20  # of that, should the first step promise even less
+_FED = 0.1  # the error of that step against its gain
+_MOST_EXCUSED = 1e-2  # of the same, for a row that rises too suddenly for the resolution of time
+_MARGIN = 10.0  # on the error that could not be avoided there
 ROUNDINGS = 16  # that a rate's evaluation may add up, each of its largest term
 _STORED_SLACK = 3  # the past's error is estimated at the end of a step, where it is several times its mean
 UNDERFLOW = 1e-300
@@ -41,14 +44,28 @@ def _row_sum(w: Workspace, zero: Lanes, column: int) -> Lanes:
 
 
 @compiled
-def grant_floor(w: Workspace, row: int, expected: float) -> None:
-    """Nothing can be relative to zero, so until it has grown a row is measured against the size expected."""
+def _greatest_size(w: Workspace) -> float:
     top = 0.0
     for state in range(w.states):
         if w.target[state] >= 0:
-            top = max(top, w.size[state])
-    most = _FROM_NOTHING * (top if top else 1.0)
-    w.floor[row] = min(max(expected, _LEAST_GRANT * most), most) if expected > 0 else most
+            top = max(top, w.size[state], w.guards.peak[state])
+    return top if top else 1.0
+
+
+@compiled
+def excuse_worst(w: Workspace) -> None:
+    """The shortest step was too long for a row. One that rises from next to nothing gets a floor."""
+    top, needed = _greatest_size(w), _MARGIN * w.error * w.tolerance[w.worst] / w.rtol
+    w.floor[w.worst] = min(max(needed, _FROM_NOTHING * top), _MOST_EXCUSED * top)
+
+
+@compiled
+def _grant_floor(w: Workspace, row: int, expected: float) -> None:
+    """Nothing can be relative to zero, so until it has grown a row is measured against the size expected."""
+    most = _FROM_NOTHING * _greatest_size(w)
+    # A steady supply keeps its promise. A higher power of time would be slow to follow from next to nothing.
+    is_fed = row < w.fields and _row_sum(w, 0.0, row) < _FED * _row_sum(w, 0.0, w.rows + row)
+    w.floor[row] = min(max(expected, 0.0 if is_fed else _LEAST_GRANT * most), most) if expected > 0 else most
 
 
 @compiled
@@ -95,7 +112,7 @@ def set_tolerances(w: Workspace) -> None:
     for row in range(w.in_quads if w.in_quads and all_above(w.size, 0.0, w.in_quads) else 0, w.rows):
         if w.size[row] == 0:
             expected = _row_sum(w, 0.0, w.rows + row)
-            grant_floor(w, row, expected * (w.typical_step / step if row < w.states else 1.0))
+            _grant_floor(w, row, expected * (w.typical_step / step if row < w.states else 1.0))
     for state in range(0, w.in_quads, 4):
         _set_tolerance(w, quad(0.0), state)
     for state in range(w.in_quads, w.states):
@@ -137,6 +154,8 @@ def _note_size(w: Workspace, zero: Lanes, row: int, memory: float) -> None:
     earlier, floor = memory * load_at(zero, w.size, row), load_at(zero, w.floor, row)
     if row < w.states:
         earlier = where_positive(last - size, lesser(earlier, _MOST_MEMORY * last), earlier)
+    if row < w.fields:
+        floor = where_positive(last - size, 0.0, floor)  # it was granted for a rise
     store_at(w.last_size, row, size)
     store_at(w.size, row, where_positive(size, greater(size, earlier), 0.0))
     store_at(w.guards.peak, row, greater(load_at(zero, w.guards.peak, row), size))

@@ -18,6 +18,7 @@ from .symptoms import unresolved
 _MOST_STATES = 24  # beyond this, the matrix would cost more than the steps
 _SLOW = 0.1  # the state's relative change, in a step and in the time in which a disturbance turns or grows
 _LEAST_GAIN = 100.0  # more than a stable state is likely to give in passing
+_BRIEF = 1e-4  # of the time so far: the timing of a departure as quick as that is not in doubt
 _CRASH = 10.0  # a state that fell by this factor between two checks was not drifting
 _NUDGE = 1e-7
 _LEAK = 0.99  # so that errors along a conserved total do not add up without end
@@ -118,6 +119,7 @@ def check_drift(w: Workspace, drift: Drift) -> None:
             drift.times[0] = drift.times[0] if gain > 1 else w.time
             drift.departure = pace / drift.frequency
             return
-    if gain > max(drift.departure / unresolved(w.rtol), _LEAST_GAIN):
+    lasted = w.time - drift.times[0] > _BRIEF * w.time
+    if lasted and gain > max(drift.departure / unresolved(w.rtol), _LEAST_GAIN):
         drift.times[1] = w.time
     fill(drift.errors, 0.0, w.states)

@@ -1,11 +1,9 @@
 """Keeping a field from falling below zero, unless its own equation takes it there. Nothing is clipped."""
 
-from spatialnpz._solver.layout import AT_RESTART, CORRECTED, EVALUATE, STEPPED, Guards, Workspace
+from spatialnpz._solver.layout import AT_RESTART, CORRECTED, EVALUATE, Guards, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.loops import all_above
 from spatialnpz._solver.runtime.pointers import call
 
-from .control import UNDERFLOW
 from .evaluation import deliver, evaluate
 
 _LAST_MOMENTS = 1e4  # of the shortest step: a field that would be gone within so many has run out
@@ -68,22 +66,6 @@ def run_out(w: Workspace, guards: Guards) -> bool:
             if 0 < values[i] <= min(-rates[i] * horizon, _LAST_TRACE * w.rtol * guards.peak[field]):
                 values[i], found = 0.0, True
     return found
-
-
-@inlined
-def flush_underflow(w: Workspace, guards: Guards) -> None:
-    """Well mixed, after a step. Below the smallest numbers only noise is left, which must not grow back."""
-    values, earlier = w.solution[w.present], w.solution[w.trial]
-    sound = w.in_quads if w.in_quads and all_above(values, UNDERFLOW, w.in_quads) else 0
-    has_lost = False
-    for field in range(sound, w.fields):
-        if abs(values[field]) < guards.negligible[field]:
-            has_lost |= guards.peak[field] > 0
-    if has_lost:  # the steps may then be too long for the usual checks to see that it could recover
-        call(w.grid_function, (w, STEPPED))
-    for field in range(sound, w.fields if has_lost else 0):
-        if abs(values[field]) < guards.negligible[field] and 0 < abs(values[field]) < abs(earlier[field]):
-            values[field], w.at_break = 0.0, 1
 
 
 @compiled

@@ -38,14 +38,15 @@ from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.runtime.threads import serve
 
 from .breaks import next_mark, pass_breaks, resolution
-from .control import grant_floor, limit_for_decays, measure_noise, note_sizes
+from .control import excuse_worst, limit_for_decays, measure_noise, note_sizes
 from .evaluation import ask_tracks, copy_links, deliver, evaluate
 from .guards import AMPLE_ROOM, remember
 from .sampling import is_record_due, record
-from .signs import flush_underflow, overshoots_zero, run_out
+from .signs import overshoots_zero, run_out
 from .switches import flip_reached, take_sides
 from .symptoms import note_pace, note_poise, note_swings
 from .trial import FIRST_SHARE, ask_method, is_shortest, try_step
+from .underflow import flush_underflow, note_underflow
 
 _INSPECT_EVERY = 16  # steps between health checks, each of which costs about half a step
 _MOST_FORCED = 4  # steps in a row that may be taken, too inaccurate, at the resolution of time
@@ -135,10 +136,12 @@ def _accept(w: Workspace, guards: Guards) -> None:
         w.at_break |= track.arriving or next_mark(w, track) <= w.solution[w.present + track.state][0]
     if w.steps % _INSPECT_EVERY == 1:
         note_pace(w)
+        note_underflow(w)
         call(w.grid_function, (w, CHECK_GRID))
         if w.entries > 1:
             note_poise(w)
         ask_tracks(w, INSPECT, w.time)
+    if w.steps % _INSPECT_EVERY == 1 or longest < math.inf:  # in a free fall the noise soon goes stale
         measure_noise(w)
     ask_method(w, ACCEPT)
     if w.entries == 1:
@@ -206,7 +209,7 @@ def _at_shortest_step(w: Workspace, guards: Guards, negative: bool) -> int:
         # A transient that is dying down, however slowly, is not held against the run.
         roughness = w.error / w.trial_step**2
         w.forced, w.roughness = w.forced + (not w.forced or roughness >= w.roughness), roughness
-        grant_floor(w, w.worst, math.inf)
+        excuse_worst(w)
         _accept(w, guards)
         return PAUSED
     if run_out(w, guards):

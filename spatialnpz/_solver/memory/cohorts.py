@@ -141,7 +141,8 @@ def _inspect(w: Workspace, track: Track) -> None:
     born = birth_time(track, maturing_growth(w, track, now[GROWTH]), last)
     total = count_juveniles(track, born, w.time, now[HAZARD], last)
     _audit(track, w.solution[w.present + track.budget][0], total)
-    anchor(w, track, total)
+    track.basis[0] = total
+    anchor(w, track, track.basis)
 
 
 @compiled

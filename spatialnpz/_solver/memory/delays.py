@@ -14,7 +14,7 @@ from spatialnpz._solver.layout import (
 )
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.loops import accumulate_product, assign
-from spatialnpz._solver.runtime.pointers import skip
+from spatialnpz._solver.runtime.pointers import Floats, skip
 
 from .convolution import convolve
 from .past import anchor, interpolate, mean, open_point, seek, set_basis
@@ -36,11 +36,11 @@ def _recall(w: Workspace, track: Track, time: float, last: int) -> None:
 
 
 @compiled
-def _pending(w: Workspace, track: Track, time: float, last: int) -> float:
-    """The domain's mean."""
-    convolve(track, track.survival, time, last, w.mean_count)
-    accumulate_product(track.known, 1.0, track.response, skip(track.values, last * w.entries), w.mean_count)
-    return mean(w, track.known)
+def _pending(track: Track, time: float, last: int, count: int) -> Floats:
+    """In the first `count` entries."""
+    convolve(track, track.survival, time, last, count)
+    accumulate_product(track.known, 1.0, track.response, skip(track.values, last * track.width), count)
+    return track.known
 
 
 @compiled
@@ -50,7 +50,7 @@ def _inspect(w: Workspace, track: Track, last: int) -> None:
     if within:
         track.forgotten = max(track.forgotten, abs(track.values[point * w.entries]) / within)
     if track.anchored:
-        anchor(w, track, _pending(w, track, w.time, last))
+        anchor(w, track, _pending(track, w.time, last, w.entries))
 
 
 @compiled
@@ -83,4 +83,4 @@ def delay_request(w: Workspace, track: Track, request: int, time: float) -> None
     assign(w.cells[track.input], 1.0, track.known, width)
     accumulate_product(w.cells[track.input], 1.0, track.response, newest, width)
     if request == REPORT and track.measured >= 0:
-        w.sampled[track.measured] = _pending(w, track, time, last)
+        w.sampled[track.measured] = mean(w, _pending(track, time, last, w.mean_count))

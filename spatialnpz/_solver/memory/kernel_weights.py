@@ -36,8 +36,9 @@ def density_weight(kernel: Kernel, reach: float, fastest_decay: float, tolerance
 
 
 @lru_cache(maxsize=16)
-def survival_weight(kernel: Kernel, reach: float, tolerance: float) -> Weight:
-    return _weight(kernel, kernel.survival, graded_edges(kernel, 0, reach, 0, tolerance), 0, tolerance)
+def survival_weight(kernel: Kernel, reach: float, fastest_decay: float, tolerance: float) -> Weight:
+    edges = graded_edges(kernel, 0, reach, fastest_decay, tolerance)
+    return _weight(kernel, kernel.survival, edges, fastest_decay, tolerance)
 
 
 def _weight(

@@ -3,7 +3,7 @@
 from spatialnpz._solver.layout import GROWTH, MOVING, STAGE, STENCIL, Track, Watch, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import LANES, absolute, lanes, load_at, store, where_positive
-from spatialnpz._solver.runtime.loops import accumulate, assign
+from spatialnpz._solver.runtime.loops import accumulate, assign, magnitude
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
 _STRAYED = 30  # tolerances by which a budget may miss its measured amount: each reset costs a restart
@@ -173,9 +173,11 @@ def mean(w: Workspace, row: Floats) -> float:
 
 
 @compiled
-def anchor(w: Workspace, track: Track, measured: float) -> None:
+def anchor(w: Workspace, track: Track, measured: Floats) -> None:
     """A budget keeps every error that it has made, which in a crash comes to outweigh what is left."""
-    budget = w.solution[w.present + track.budget]
-    if abs(budget[0] - measured) > max(_STRAYED * w.rtol, _QUADRATURE_NOISE) * abs(measured) + _NOTHING:
-        budget[0] = measured
+    budget, miss = w.solution[w.present + track.budget], 0.0
+    for i in range(w.entries):
+        miss += abs(budget[i] - measured[i])
+    if miss > max(_STRAYED * w.rtol, _QUADRATURE_NOISE) * magnitude(measured, w.entries) + _NOTHING:
+        assign(budget, 1.0, measured, w.entries)
         w.at_break |= track.anchored

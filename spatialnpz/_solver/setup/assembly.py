@@ -128,7 +128,7 @@ class Assembly:
         if form.links:  # a state feeds one input, so the chain is solved twice over
             self._add_chain(form, pending, form.residences)
             return
-        self.tracks[name].fill(budget=len(self.states), anchored=self.problem.domain.size == 1)
+        self.tracks[name].budget = len(self.states)
         self.states.append(
             State(
                 name,
@@ -166,14 +166,16 @@ class Assembly:
         track = Track(width=entries, input=len(self.inputs) - 1, lag=reach, measured=-1, decay=decay)
         track.allocate(basis=LANES, **dict.fromkeys(("known", "response", "sample", "damping"), entries))
         track.fill(function=linked(delay_request, entries == 1), diffusive=form.diffusivity > 0)
+        track.anchored = anchored = form.delay.pending in problem.equations.names and not form.carried
         if isinstance(kernel, Discrete):
-            track.fill(kind=DISCRETE, mass_width=1, lag_damping=np.exp(-decay * kernel.mean))
+            track.fill(kind=DISCRETE, lag_damping=np.exp(-decay * kernel.mean))
+            track.mass_width = entries if anchored else 1
         else:
             density = density_weight(kernel, reach, decay.max(), fit_tolerance(problem))
             track.fill(kind=DISTRIBUTED, mass_width=entries, density=density)
         totals = problem.equations.conserved.values()
         if form.delay.pending in problem.equations.names.union(*(total.names for total in totals)):
-            track.survival = survival_weight(kernel, reach, fit_tolerance(problem))
+            track.survival = survival_weight(kernel, reach, anchored * decay.max(), fit_tolerance(problem))
         self.tracks[name] = track
         self.stored.append((name, "source"))
         self.carriers += [(lag, smoothing) for lag, smoothing in kernel.corners if lag > 0]

@@ -69,7 +69,8 @@ def _plan(
         in_cells.update((watch.name, watch.band) if varies[-1] else ())
     rewritten = rewrite([output for _, output in outputs], lambda node, _: held.get(node))
     values = [rewritten[output] for _, output in outputs]
-    scales = rounding_scales([*values, *(watch.value for watch in watches if watch.kind <= KINK)])
+    steps = [new for node, new in held.items() if node.op == "step"]
+    scales = rounding_scales([*values, *(watch.value for watch in watches if watch.kind <= KINK)], steps)
     sizes = [scales[value] for value in values]
     jobs = (
         (*values, *(_hold(part, held) for part in staging.coefficients), *(watch.value for watch in watches)),

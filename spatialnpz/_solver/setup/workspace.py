@@ -95,9 +95,10 @@ def _symptoms(w: Workspace, equations: Equations, times: np.ndarray, forced: boo
     symptoms.allocate(
         swings=(w.fields, len(NO_SWING)),
         amplified=2,
+        floored=(w.fields, 2),
         **dict.fromkeys(("at_rest", "alone", "poised"), w.fields),
     )
-    symptoms.swings[:] = NO_SWING
+    symptoms.swings[:], symptoms.floored[:] = NO_SWING, np.inf
     # Forcing, or a pulse in the past, can set a still state moving. There nothing is concluded.
     symptoms.amplified[:] = np.nan if forced else np.inf
     if w.entries > 1:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.core.control import UNDERFLOW
 from spatialnpz._solver.core.evaluation import rates_in_cells
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled, vectorised
@@ -25,6 +26,7 @@ _NOISE_GONE = 1e-6
 _FLOOR = 1e-11  # of a field's largest value: below this a cell has fewer than five digits
 _HARMLESS_GROWTH = 2.0  # e-folds of what lies below the floor
 _FEW_CELLS = 4  # below the floor, which the nodes of a field of either sign do not fill
+_FEW_DIGITS = 1e-280  # below this size, the highest modes of a smooth field are lost in underflow
 _RIPPLE = 1e-7  # of a field's largest value: how far below zero it may be and count as zero
 
 
@@ -49,7 +51,7 @@ def check_signs(w: Workspace, grid: Cosine) -> None:
         for i in range(w.entries):
             lowest = i if cells[i] < cells[lowest] else lowest
         value = cells[lowest]
-        if w.guards.near_pole or value < -_RIPPLE * largest_of(cells, w.entries):
+        if w.guards.near_pole or value < -max(_RIPPLE * largest_of(cells, w.entries), UNDERFLOW):
             cells[lowest] = 0.0
             rates_in_cells(w)
             cells[lowest] = value
@@ -64,7 +66,7 @@ def tidy(w: Workspace, grid: Cosine) -> None:
     for field in range(w.fields):
         cells = w.cells[field]
         if w.guards.positive[field] and _negatives(cells, w.entries):
-            least = -_RIPPLE * largest_of(cells, w.entries)
+            least = -max(_RIPPLE * largest_of(cells, w.entries), UNDERFLOW)
             for i in range(w.entries):
                 cells[i] = 0.0 if least <= cells[i] < 0 else cells[i]
 
@@ -107,7 +109,10 @@ def measure_tails(w: Workspace, grid: Cosine) -> None:
     for field in range(w.fields):
         modes, roughest = w.solution[w.present + field], grid.roughest[field]
         tail = weighted_magnitude(grid.tails[0], modes, w.entries)
-        share = tail / magnitude(modes, w.entries)
+        size = magnitude(modes, w.entries)
+        if size < _FEW_DIGITS:
+            continue
+        share = tail / size
         rough |= share > _NOISE_GONE
         if share > roughest[0] or grid.noisy or roughest[1] < grid.settled[field]:
             roughest[0], roughest[1] = share, w.time

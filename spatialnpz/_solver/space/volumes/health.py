@@ -64,12 +64,7 @@ def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
             negatives += values[i] < least
             values[i] = 0.0 if flushed <= values[i] < 0 else values[i]
         mean = magnitude(values, count) / count
-        # What has died out everywhere, and cannot grow again, need not be followed any further down.
-        scale = max(mean, w.guards.peak[field] / count) if grid.breeds[field] else mean
-        floor = grid.floors[field] = max(grid.depth * scale, LEAST_FLOOR)
-        w.least_size[field] = (
-            max(w.least_size[field], floor * count) if grid.breeds[field] else w.least_size[field]
-        )
+        floor = grid.floors[field] = max(grid.depth * mean, LEAST_FLOOR)
         expected = mean if mean or not with_trial else magnitude(trial, count) / count
         w.guards.negligible[field] = max(_ROUND_OFF * expected, floor) if expected < math.inf else floor
         if not mean or ((negatives or not w.guards.positive[field]) and not grid.breeds[field]):

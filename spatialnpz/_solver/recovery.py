@@ -1,0 +1,55 @@
+"""Whether a field that has underflowed could grow again, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialnpz._model.expressions.graph import GRID, prepared, substitute
+from spatialnpz._model.runfile.problem import Problem
+
+from .core.underflow import SMALLEST_TRUSTED, SUPPLIED, TRACE
+from .layout import Workspace
+from .setup.start import ambient_values
+
+_ROUNDING = 1e-12  # of the fastest rate
+
+
+def lost_fields(w: Workspace, problem: Problem) -> Iterator[str]:
+    fallen, growing = w.symptoms.floored.T
+    if fallen.min() == np.inf:
+        return
+    if growing.min() == np.inf:
+        end = min(w.time, w.save_times[-1])
+        gone = (fallen <= end) & (np.abs(w.cells[: w.fields, : w.entries]).mean(axis=1) < SMALLEST_TRUSTED)
+        growing = growing.copy()
+        growing[_growing_together(w, problem, np.flatnonzero(gone), end)] = end
+    for index in np.flatnonzero(growing < np.inf):
+        yield (
+            f"By t = {fallen[index]:.6g} {problem.equations.fields[index].name} has fallen to "
+            f"{SMALLEST_TRUSTED:g}, where floating-point numbers end, and by t = {growing[index]:.6g} it "
+            "could grow again. Its recovery is not to be trusted. Write the equation for its logarithm."
+        )
+
+
+def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, time: float) -> np.ndarray:
+    """The core tries a trace of each alone. Here they breed through each other and through their memories.
+
+    A lag changes how fast a trace grows, but not whether it does.
+    """
+    from spatialnpz._steady.equations import steady_memories
+
+    fields, memories = problem.equations.fields, steady_memories(problem.equations)
+    rates = tuple(substitute(fields[index].rate, memories) for index in lost)
+    names = frozenset[str]().union(*(rate.names for rate in rates))
+    if not rates or GRID in names:
+        return lost[:0]
+    values = dict.fromkeys(names, 0.0) | ambient_values(problem, names, t=np.array(time))
+    values |= {field.name: w.cells[index, : w.entries] for index, field in enumerate(fields)}
+    traces = TRACE * np.eye(len(lost))[:, :, None] + np.zeros(w.entries)
+    values |= {fields[index].name: trace for index, trace in zip(lost, traces, strict=True)}
+    found = [np.broadcast_to(rate, traces.shape[1:]).mean(axis=1) for rate in prepared(rates)(values)]
+    if not np.abs(found).max() < SUPPLIED * TRACE:
+        return lost[:0]
+    roots, shapes = np.linalg.eig(np.array(found) / TRACE)
+    rising = roots.real > _ROUNDING * np.abs(roots).max()
+    return lost[np.unique(np.abs(shapes[:, rising]).argmax(axis=0))]  # type: ignore[no-any-return]
