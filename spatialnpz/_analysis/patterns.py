@@ -13,6 +13,7 @@ from spatialnpz._analysis.profiles.crossings import Station
 from spatialnpz._analysis.profiles.curve import Profiles
 from spatialnpz._analysis.profiles.network import Network
 from spatialnpz._analysis.profiles.roots import Root, polished
+from spatialnpz._analysis.profiles.serial import one_thread
 from spatialnpz._analysis.profiles.settling import Course
 from spatialnpz._analysis.profiles.tables import add_axes, add_profile, dataset_of
 from spatialnpz._errors import BadKey
@@ -112,7 +113,7 @@ def pattern_branches(
         )
     if not wanted:
         return _dataset(problem, name, None, modes, taken), doubts, []
-    with problem.blame(), progress("Following patterns") as report, np.errstate(all="ignore"):
+    with problem.blame(), progress("Following patterns") as report, np.errstate(all="ignore"), one_thread():
         network = _Stripes(Profiles(problem, limits, _course(family, wanted)))
         for done, event in enumerate(wanted):
             fields = {f.name: value for f, value in zip(family.steady.fields, event.place, strict=False)}

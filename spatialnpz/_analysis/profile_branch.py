@@ -12,6 +12,7 @@ from spatialnpz._analysis.profiles.crossings import Station
 from spatialnpz._analysis.profiles.curve import Profiles
 from spatialnpz._analysis.profiles.network import Network
 from spatialnpz._analysis.profiles.rows import refuse_unsteady, require_constant_lags
+from spatialnpz._analysis.profiles.serial import one_thread
 from spatialnpz._analysis.profiles.settling import Course, course_of
 from spatialnpz._analysis.profiles.tables import add_axes, add_profile, dataset_of
 from spatialnpz._errors import ComputationError, InputError
@@ -33,7 +34,7 @@ def profile_branch(
 ) -> xr.Dataset:
     """In `freed` the key is a free parameter. `fixed` are the names that the dataset keeps for itself."""
     [name] = freed.free
-    with freed.blame(), progress("Following branches") as report, np.errstate(all="ignore"):
+    with freed.blame(), progress("Following branches") as report, np.errstate(all="ignore"), one_thread():
         refuse_unsteady(freed)
         require_constant_lags(freed)
         value = float(np.clip(freed.parameters[name], *limits))

@@ -11,6 +11,7 @@ import numpy as np
 from spatialnpz._analysis.profiles.balance import tidied
 from spatialnpz._analysis.profiles.roots import NEUTRAL, rightmost
 from spatialnpz._analysis.profiles.rows import refuse_unsteady, steady_outputs
+from spatialnpz._analysis.profiles.serial import one_thread
 from spatialnpz._analysis.profiles.settling import Course, Model, course_of
 from spatialnpz._analysis.profiles.tables import add_axes, add_profile, dataset_of
 from spatialnpz._analysis.profiles.transport import coarseness
@@ -77,7 +78,7 @@ def steady(setup: Source) -> xr.Dataset:
     >>> float(steady("closed-npz").growth_rate)
     """
     problem = problem_of(setup)
-    with problem.blame(), np.errstate(all="ignore"):
+    with problem.blame(), np.errstate(all="ignore"), one_thread():
         refuse_unsteady(problem)
         course = course_of(problem)
         state = _search(problem, course)

@@ -110,10 +110,11 @@ def _steady(data: xr.Dataset) -> None:
     else:
         table(["", "value", "units"], [(part.name, float(part), units_of(part.attrs)) for part in parts])
     growth, frequency = float(data["growth_rate"]), float(data["frequency"])
-    verdict = f"This steady state is {'stable' if data['stable'] else 'not stable'}."
-    if not np.isnan(growth):
-        verdict += f" Its rightmost root has growth_rate {growth:.7g} and frequency {frequency:.7g}."
-    say(verdict)
+    if np.isnan(growth):
+        say("Whether this steady state is stable is not known.")
+    else:
+        verdict = f"This steady state is {'stable' if data['stable'] else 'not stable'}."
+        say(f"{verdict} Its rightmost root has growth_rate {growth:.7g} and frequency {frequency:.7g}.")
 
 
 def _branch(data: xr.Dataset) -> None:

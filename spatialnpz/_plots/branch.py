@@ -21,6 +21,7 @@ _DECADES = 300  # the ratio of a range's ends from which its axis is logarithmic
 _LONG_PERIODS = 30  # the same for the periods
 _MOST_OF_MODES = 30  # bifurcations of higher modes, beyond which they would hide the rest
 _CYCLES, _PATTERNS = "tab:green", "tab:purple"
+_UNKNOWN: dict[str, Any] = {"color": "tab:orange", "linestyle": ":"}
 _EXTREMES = {"color": "0.7", "linewidth": 0.8, "zorder": 1}
 
 
@@ -78,17 +79,24 @@ def telling(data: xr.Dataset) -> np.ndarray:
 
 
 def _by_stability(
-    axes: Axes, x: np.ndarray, y: np.ndarray, pieces: np.ndarray, solid: np.ndarray, what: str, **style: Any
+    axes: Axes, x: np.ndarray, y: np.ndarray, line: tuple[Any, Any, Any], what: str, color: str
 ) -> None:
-    joined = pieces[1:] == pieces[:-1]
-    broken_line(axes, x, y, joined & solid, label=f"stable {what}", **style)
-    dashed_line(axes, x, y, joined & ~solid, label=f"unstable {what}", **style)
+    """`line` has for each point its branch, whether it is stable, and whether that is unknown."""
+    branches, stable, unsure = (np.broadcast_to(part, len(x)) for part in line)
+    joined, unknown = branches[1:] == branches[:-1], np.logical_or(unsure[1:], unsure[:-1])
+    # A bifurcation is itself not stable, so one stable end makes a segment solid.
+    solid = np.logical_or(stable[1:], stable[:-1])
+    broken_line(axes, x, y, joined & ~unknown & solid, label=f"stable {what}", color=color)
+    dashed_line(axes, x, y, joined & ~unknown & ~solid, label=f"unstable {what}", color=color)
+    broken_line(axes, x, y, joined & unknown, label=f"{what} of unknown stability", **_UNKNOWN)
+
+
+def _line_of(data: xr.Dataset) -> tuple[Any, Any, Any]:
+    return data["branch"], data["stable"], data.get("unstable_roots", 0) < 0
 
 
 def _equilibria(axes: Axes, data: xr.Dataset, x: np.ndarray, y: np.ndarray) -> None:
-    stable = data["stable"].values.astype(bool)
-    # A bifurcation is itself not stable, so one stable end makes a segment solid.
-    _by_stability(axes, x, y, data["branch"].values, stable[1:] | stable[:-1], "equilibrium", color="black")
+    _by_stability(axes, x, y, _line_of(data), "equilibrium", "black")
     shown = telling(data)
     for kind in BIFURCATIONS:
         chosen = (data["kind"].values == kind) & shown
@@ -104,11 +112,11 @@ def _equilibria(axes: Axes, data: xr.Dataset, x: np.ndarray, y: np.ndarray) -> N
 
 def _profiles(axes: Axes, data: xr.Dataset, x: np.ndarray, profiles: xr.DataArray) -> None:
     """The mean, and in grey the least and the greatest."""
-    stable, branches = data["stable"].values.astype(bool), data["branch"].values
+    branches = data["branch"].values
     values, mean = profiles.values.reshape(len(x), -1), mean_in_space(profiles, profiles.dims[1:])
     for y in (values.min(axis=1), values.max(axis=1)) if profiles.ndim > 1 else ():
         broken_line(axes, x, y, branches[1:] == branches[:-1], label="least and greatest", **_EXTREMES)
-    _by_stability(axes, x, mean, branches, stable[1:] | stable[:-1], "profile (mean)", color="black")
+    _by_stability(axes, x, mean, _line_of(data), "profile (mean)", "black")
     for kind in dict.fromkeys(data["kind"].values):
         at = data["at_point"].values[data["kind"].values == kind]
         mark(axes, x[at], mean[at], kind)
@@ -117,21 +125,16 @@ def _profiles(axes: Axes, data: xr.Dataset, x: np.ndarray, profiles: xr.DataArra
 def _patterns(axes: Axes, data: xr.Dataset, profiles: xr.DataArray) -> None:
     """The least and the greatest of each."""
     x, kinds, stable = (data[f"pattern_{name}"].values for name in ("value", "kind", "stable"))
-    solid = stable[1:].astype(bool) | stable[:-1].astype(bool)
     for y in (profiles.values.min(axis=-1), profiles.values.max(axis=-1)):
-        _by_stability(axes, x, y, data["pattern_branch"].values, solid, "pattern", color=_PATTERNS)
+        _by_stability(axes, x, y, (data["pattern_branch"], stable, False), "pattern", _PATTERNS)
         for kind in sorted(set(kinds) - {"", "turing"}):
             mark(axes, x[kinds == kind], y[kinds == kind], kind)
 
 
 def _orbits(axes: Axes, data: xr.Dataset, values: xr.DataArray) -> None:
-    x, y, stable = data["orbit_value"].values, values.values, data["orbit_stable"].values.astype(bool)
-    kinds, families = data["orbit_kind"].values, data["orbit_branch"].values
-    unsure = data["orbit_unsure"].values.astype(bool) if "orbit_unsure" in data else np.zeros(len(x), bool)
-    known = np.cumsum(np.append(0, (families[1:] != families[:-1]) | unsure[1:] | unsure[:-1]))
-    _by_stability(axes, x, y, known, stable[1:] | stable[:-1], "cycle", color=_CYCLES)
-    unknown = (families[1:] == families[:-1]) & (known[1:] != known[:-1])
-    broken_line(axes, x, y, unknown, label="cycle of unknown stability", linestyle=":", color="tab:orange")
+    x, y, kinds = data["orbit_value"].values, values.values, data["orbit_kind"].values
+    line = data["orbit_branch"], data["orbit_stable"], data.get("orbit_unsure", False)
+    _by_stability(axes, x, y, line, "cycle", _CYCLES)
     for kind, symbol in (("fold", "fold of cycles"), ("period-doubling",) * 2, ("torus",) * 2):
         mark(axes, x[kinds == kind], y[kinds == kind], symbol)
 

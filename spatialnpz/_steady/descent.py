@@ -79,8 +79,12 @@ def _split_operation(node: Expr, left: Sides, right: Sides) -> Sides:
     if op in ("*", "/"):
         square = node.args[1] ** 2 if op == "/" else ONE
         return (a * c + b * d) / square, (a * d + b * c) / square
-    if op in ("min", "max"):
-        return apply(op, a + d, c + b), b + d
+    if op == "min":  # with as little as can be on both sides, which would flatten their ratio
+        gains = apply("min", a, c)
+        return gains, apply("max", b + (gains - a), d + (gains - c))
+    if op == "max":
+        losses = apply("min", b, d)
+        return apply("max", a + (losses - b), c + (losses - d)), losses
     # Adding the same to both sides keeps their ratio smooth where the function changes sign.
     return _by_sign(node, (a + b) ** node.args[1] if op == "^" else ONE)
 

@@ -38,6 +38,8 @@ def candidates(
         search.from_start(np.array(list(guess.values())))
     if len(guess) < len(steady.names) or len(guess) <= _MOST_SEARCHED or not all(search.found):
         search.everything()
+    if len(guess) == len(steady.names) and not all(search.found):
+        search.from_start(np.array(list(guess.values())), last_resort=True)
     return [_fullest(_nearest(found, guess), steady) for found in search.found]
 
 

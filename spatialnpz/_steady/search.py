@@ -79,10 +79,11 @@ class Search(Findings):
         if len(usable[1]):
             self._try(hints[usable], usable[1])
 
-    def from_start(self, state: np.ndarray) -> None:
-        """Add the equilibrium that Newton's method reaches from `state`, whatever its signs."""
+    def from_start(self, state: np.ndarray, last_resort: bool = False) -> None:
+        """Add the equilibrium that Newton's method reaches from `state`; as a last resort, of any sign."""
         owners = np.arange(len(self.found))
         states, solved = self._flows.polish(np.tile(state, (len(owners), 1)), self._parameters)
+        solved &= [not found for found in self.found] if last_resort else self._allowed(states)
         self._record(states[solved], owners[solved])
 
     def roam(self, name: str, low: float, high: float) -> np.ndarray:

@@ -137,3 +137,21 @@ def test_the_grid_alone(detritus):
 def test_a_chart_needs_two_ranges(vary):
     with pytest.raises(npz.InputError, match="two"):
         npz.chart("edwards-npz", vary)
+
+
+def test_the_grid_is_undefined_just_where_three_states_coexist():
+    """Algae and grazers under fish, whose full equilibria are the roots of one function of the algae."""
+    rates = {
+        "A": "0.5*A*(1 - A/K) - 0.4*Z*A/(A + 0.6) + 0.01*(K - A)",
+        "Z": "0.24*Z*A/(A + 0.6) - 0.15*Z - F*Z^2/(Z^2 + 0.25)",
+    }
+    model = {
+        "fields": {name: {"rate": rate} for name, rate in rates.items()},
+        "parameters": {"F": 0.1, "K": 10},
+    }
+    fish, capacity = np.linspace(0, 0.4, 40), np.linspace(0.5, 12, 40)
+    found = npz.chart(model, {"F": fish, "K": capacity}, curves=False)
+    A = capacity[:, None] * np.linspace(1e-3, 1 - 1e-9, 4000)
+    Z = (0.5 * A * (1 - A / capacity[:, None]) + 0.01 * (capacity[:, None] - A)) * (A + 0.6) / (0.4 * A)
+    growth = 0.24 * A / (A + 0.6) - 0.15 - fish[:, None, None] * Z / (Z**2 + 0.25)
+    assert np.array_equal(found.growth_rate.isnull(), np.diff(growth > 0).sum(axis=-1) > 1)

@@ -159,3 +159,36 @@ def test_a_very_rare_grazer_still_belongs_to_the_reference(name, changes):
     data = npz.dispersion(npz.load(name, changes))
     assert 0 < data.Z_eq < 1e-3
     assert data.all_modes_stable == "yes"
+
+
+def droop(unit):
+    """Two nutrients under the law of the minimum, with the quotas in any unit."""
+    rates = {
+        "P": "0.59*(3 - P) - fP*B",
+        "N": "0.59*(180 - N) - fN*B",
+        "QP": "fP - growth*QP",
+        "QN": "fN - growth*QN",
+        "B": "(growth - m)*B",
+    }
+    return {
+        "fields": {name: {"rate": rate} for name, rate in rates.items()},
+        "parameters": {"m": 0.59, "vP": 12.3 * unit, "vN": 341 * unit, "qP": 1.64 * unit, "qN": 45.4 * unit},
+        "definitions": {
+            "fP": "vP*P/(P + 0.2)",
+            "fN": "vN*N/(N + 5.6)",
+            "growth": "1.35*min(1 - qP/QP, 1 - qN/QN)",
+        },
+    }
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_both_states_under_a_law_of_the_minimum_are_found(unit):
+    quota = 1.64 / (1 - 0.59 / 1.35)
+    left = 0.2 * 0.59 * quota / (12.3 - 0.59 * quota)
+    assert npz.equilibria(droop(unit)).B.values * unit == pytest.approx([(3 - left) / quota, 0])
+
+
+def test_a_guess_does_not_lead_to_a_negative_population():
+    guess = {"P": 0.0325, "N": 2.42, "QP": 2.9, "QN": 174, "B": 1}
+    state = reference_equilibrium(problem_of(npz.load(droop(1) | {"equilibrium": guess}, {"m": 1.134})))
+    assert (state["B"], state["P"]) == (0, pytest.approx(3))

@@ -12,6 +12,7 @@ from small_models import equations
 
 import spatialnpz as npz
 from spatialnpz._cli.main import main
+from spatialnpz._plots.chart.shading import growth_in_pixels
 from spatialnpz._plots.records import peaks
 
 PREDATION = equations(
@@ -142,3 +143,19 @@ def test_the_bifurcation_that_ends_stability_is_not_lost_among_higher_modes(tmp_
 def test_maps_of_a_long_strip_stand_above_one_another():
     setup = equations({"u": "-u"}, {"u": "x"}, 1, domain={"length": [9, 2], "cells": [8, 4]})
     assert npz.plot(npz.run(setup)).axes[0].get_gridspec().get_geometry() == (4, 1)
+
+
+def test_an_undefined_region_is_blank_right_up_to_its_curve():
+    places = np.linspace(0, 1, 6)
+    growth = np.where(places[:, None] > 0.45, np.nan, -1.0 - places)
+    shaded = growth_in_pixels(places, places, growth, [np.array([[0.45, 0], [0.45, 1]])])
+    across = np.linspace(0, 1, len(shaded))
+    assert (shaded[across < 0.445] < 0).all()
+    assert np.isnan(shaded[across > 0.455]).all()
+
+
+def test_a_branch_of_unknown_stability_is_not_drawn_as_unstable():
+    data = npz.branch(equations({"P": "P*(r - P)"}, {"P": 1}, 1, parameters={"r": 1}), "r=0.5:2")
+    data["unstable_roots"] = data.unstable_roots.where(data.stable, -1)
+    labels = [text.get_text() for text in npz.plot(data).legends[0].get_texts()]
+    assert sorted(labels) == ["equilibrium of unknown stability", "stable equilibrium"]

@@ -43,7 +43,7 @@ def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tupl
         return max(least, int(np.sum(wavenumbers < cutoff))), []
     return count, [
         f"Only the {count} lowest modes were examined, and higher ones are not proved to decay. "
-        "A smaller domain, or diffusivities further from 0, would settle it."
+        "A smaller domain, or a range with larger diffusivities and slower rates, would settle it."
     ]
 
 

@@ -188,10 +188,10 @@ def explored(family: Family) -> tuple[Network, str]:
         return network, searched
     if found is None or len(found.continua):
         reference_state(family.problem)  # says why
+    kernels = ", or a kernel reaches into the future throughout it" * bool(family.problem.equations.delays)
     raise InputError(
-        f"vary {name}={low:g}:{high:g}: no isolated equilibrium was found in this range, or a kernel "
-        "reaches into the future throughout it. Try another range, or give a field that may be negative "
-        "signed = true."
+        f"vary {name}={low:g}:{high:g}: no isolated equilibrium was found in this range{kernels}. "
+        "Try another range, or give a field that may be negative signed = true."
     )
 
 

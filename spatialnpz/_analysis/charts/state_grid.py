@@ -18,6 +18,7 @@ from spatialnpz._steady.reference import candidates, objection
 _WIDEST_CELL = 1.0  # in the logarithm of a field: corners further apart may lie on different sheets
 _STARTS = 12  # few, since the corners' states are tried too
 _SEARCHED_AT_ONCE = 512  # bounds the memory of a batch
+_MOST_TIED = 3  # states, as between two folds
 _INVALID = -1
 _BULGE = 1e-2  # relative: how far a state may lie outside the span of its corners
 
@@ -32,6 +33,7 @@ class StateGrid:
         self._shape = len(axes[0]), len(axes[1])
         count = len(axes[0]) * len(axes[1])
         self.states = np.full((count, len(steady.names)), np.nan)
+        self._tied = np.full((_MOST_TIED, *self.states.shape), np.nan)  # where several have an equal claim
         self.reasons = Validity(problem.equations).reasons(parameters, count)
         self._valid = self.reasons == ""
         self._kinds = np.full(count, _INVALID)
@@ -66,10 +68,14 @@ class StateGrid:
         for first in range(0, len(points), _SEARCHED_AT_ONCE):
             chunk = slice(first, first + _SEARCHED_AT_ONCE)
             parameters, hints = taken(self._parameters, points[chunk]), self.states[around[:, chunk]]
+            if np.isfinite(tied := self._tied[:, around[:, chunk]]).any():
+                hints = np.concatenate([hints, *tied])
             found = candidates(self._problem, parameters, _STARTS, hints)
             for point, best in zip(points[chunk], found, strict=True):
                 self.reasons[point] = reason = objection(self._problem, best)
                 self.states[point] = np.nan if reason else best[0].state
+                for rank, one in enumerate(best[:_MOST_TIED] if reason else ()):
+                    self._tied[rank, point] = one.state
                 kind = reason, np.sign(best[0].state).tobytes() if best else b""
                 self._kinds[point] = self._known_kinds.setdefault(kind, len(self._known_kinds))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -62,6 +63,16 @@ class Crossings:
         self.doubts += [
             f"The roots could not be counted at {self._curve.describe(s.x)}." for s in unknown[:1]
         ]
+        for first, second in pairwise(stations):  # a coarse grid may blur the junction with a state like 0/0
+            if first.kind or second.kind or (first.count.roots is None) == (second.count.roots is None):
+                continue
+            fading = np.setxor1d(absent(self._curve, first.x), absent(self._curve, second.x))
+            if len(fading):
+                self.doubts.append(
+                    f"{self._curve.model.rows.names[fading[0]]} dies out near "
+                    f"{self._curve.describe(second.x)}, where no bifurcation was located. Raise domain.cells."
+                )
+                break
         return stations
 
     def _inside(self, first: Station, second: Station, halvings: int) -> list[Station]:

@@ -68,7 +68,11 @@ class Network:
                     name = curve.model.rows.names[int(np.argmax(self._negative(new.x)))]
                     self.doubts.append(
                         f"A branch ends near {curve.describe(new.x)}, where {name} reaches 0 somewhere. "
-                        f"If it may be negative, set fields.{name}.signed = true."
+                        + (
+                            "Its equation does not allow that, so raise domain.cells."
+                            if any(f.name == name and f.breeds for f in curve.model.rows.fields)
+                            else f"If it may be negative, set fields.{name}.signed = true."
+                        )
                     )
                     return points, None, False
                 part = brentq(lambda part: measure(on_cubic(curve, last, new, part)), 0, 1)  # noqa: B023

@@ -109,7 +109,7 @@ def refuse_unsteady(problem: Problem) -> None:
         raise BadKey(
             key,
             f"depends on time t{'' if name == '@t' else f' through the data {name}'}, so the model is forced "
-            "and has no steady state. Put a constant in place of the forcing.",
+            "and has no steady state. Put a constant in place of the forcing, or give `cycle` its period.",
         )
 
 

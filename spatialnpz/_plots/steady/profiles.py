@@ -57,7 +57,8 @@ def one_state(data: xr.Dataset, figure: FigureBase) -> None:
     if "growth_rate" in data:
         root = f"{float(data['growth_rate']):.4g}"
         root += f" ± {float(data['frequency']):.4g}i" if data.get("frequency", 0) > 0 else ""
-        numbers.append(f"{'stable' if stable else 'not stable'}, with the rightmost root at {root}")
+        verdict = f"{'stable' if stable else 'not stable'}, with the rightmost root at {root}"
+        numbers.append("of unknown stability" if data["growth_rate"].isnull() else verdict)
     if len(fields) > MOST_FIELDS:
         numbers.append(f"{len(fields) - MOST_FIELDS} more fields are not drawn")
         del fields[MOST_FIELDS:]
