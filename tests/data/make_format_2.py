@@ -1,4 +1,7 @@
-"""How the stored files of format version 2 were made. Once a release is out, they must not be made again."""
+"""How the stored files of format version 2 were made. They must not be made again.
+
+The two named `fewer-keys` are the same runs, with checkpoints that lack what `snapshot.upgraded` fills in.
+"""
 
 from pathlib import Path
 

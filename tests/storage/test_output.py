@@ -289,6 +289,7 @@ STORED = Path(__file__).parents[1] / "data"
     [
         *((1, name) for name in ("auxiliary", "kernel", "stage")),
         *((2, name) for name in ("column", "events", "modes", "stage", "restart")),
+        *((2, name) for name in ("modes-fewer-keys", "stage-fewer-keys")),
     ],
 )
 def test_every_format_is_read_and_resumed(out, version, name):
