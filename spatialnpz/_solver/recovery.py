@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spatialnpz._model.expressions.graph import GRID, prepared, substitute
+from spatialnpz._model.expressions.calculus import directional_derivatives
+from spatialnpz._model.expressions.graph import GRID, prepared, substitute, symbol
 from spatialnpz._model.runfile.problem import Problem
 
-from .core.underflow import SMALLEST_TRUSTED, SUPPLIED, TRACE
+from .core.underflow import SMALLEST_TRUSTED, TRACE
 from .layout import Workspace
 from .setup.start import ambient_values
 
@@ -45,11 +46,16 @@ def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, time: fl
         return lost[:0]
     values = dict.fromkeys(names, 0.0) | ambient_values(problem, names, t=np.array(time))
     values |= {field.name: w.cells[index, : w.entries] for index, field in enumerate(fields)}
-    traces = TRACE * np.eye(len(lost))[:, :, None] + np.zeros(w.entries)
-    values |= {fields[index].name: trace for index, trace in zip(lost, traces, strict=True)}
-    found = [np.broadcast_to(rate, traces.shape[1:]).mean(axis=1) for rate in prepared(rates)(values)]
-    if not np.abs(found).max() < SUPPLIED * TRACE:
+    seeds = {fields[index].name: symbol(f"seed#{index}") for index in lost}
+    values |= dict.fromkeys(seeds, TRACE)
+    values |= {
+        seed.name: row for seed, row in zip(seeds.values(), np.eye(len(lost))[:, :, None], strict=True)
+    }
+    changes = directional_derivatives(rates, seeds)
+    rows = prepared(tuple(changes[rate] for rate in rates))(values)
+    jacobian = np.array([np.broadcast_to(row, (len(lost), w.entries)).mean(axis=1) for row in rows])
+    if not np.isfinite(jacobian).all():
         return lost[:0]
-    roots, shapes = np.linalg.eig(np.array(found) / TRACE)
+    roots, shapes = np.linalg.eig(jacobian)
     rising = roots.real > _ROUNDING * np.abs(roots).max()
     return lost[np.unique(np.abs(shapes[:, rising]).argmax(axis=0))]  # type: ignore[no-any-return]

@@ -89,6 +89,7 @@ def test_the_implicit_method_does_not_stride_over_a_lags_oscillation():
     [
         ({"P": "g*P(t - 0.1)*exp(-P) - 5*P"}, {}),
         ({"P": "g*D*exp(-P) - 5*P"}, {"delays": {"D": {"of": "P", "kernel": "strong", "mean": 0.1}}}),
+        ({"P": "g*P(t - 0.1)*exp(-P) - 5*(1 - exp(-P))"}, {}),
         ({"P": "5*J - 5*P", "J": "2*g*P*exp(-P) - 10*J"}, {}),
         ({"P": {"rate": "(g - 5)*P", "diffusivity": 0.01}}, {"domain": {"length": 1, "cells": 8}}),
         ({"P": {"rate": "(g - 5)*P", "velocity": 1e-5}}, {"domain": {"depth": 1, "cells": 8}}),

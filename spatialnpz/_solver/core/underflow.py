@@ -11,7 +11,7 @@ from .evaluation import rates_in_cells
 
 SMALLEST_TRUSTED = 1e-295  # a little above where numbers begin to lose digits
 TRACE = 1e-250
-SUPPLIED = 1e100  # a trace that grows at this rate is fed from elsewhere, and its size does not matter
+_SUPPLIED = 1e100  # a trace that grows at this rate is fed from elsewhere, and its size does not matter
 
 
 @compiled
@@ -32,7 +32,7 @@ def note_underflow(w: Workspace) -> None:
             growth = 0.0
             for i in range(w.entries):
                 growth += w.extrapolated[w.channel[field]][i] / (TRACE * w.entries)
-            if w.decay[w.operator[field]][0] < growth < SUPPLIED:
+            if w.decay[w.operator[field]][0] < growth < _SUPPLIED:
                 times[1] = w.time
 
 
