@@ -19,7 +19,7 @@ def lost_fields(w: Workspace, problem: Problem) -> Iterator[str]:
     fallen, growing = w.symptoms.floored.T
     if fallen.min() == np.inf:
         return
-    if growing.min() == np.inf:
+    if growing.min() == np.inf and (w.entries == 1 or not w.in_cells):  # on cells it may be washed out
         end = min(w.time, w.save_times[-1])
         gone = (fallen <= end) & (np.abs(w.cells[: w.fields, : w.entries]).mean(axis=1) < SMALLEST_TRUSTED)
         growing = growing.copy()

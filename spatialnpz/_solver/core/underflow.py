@@ -33,7 +33,8 @@ def note_underflow(w: Workspace) -> None:
             for i in range(w.entries):
                 growth += w.extrapolated[w.channel[field]][i] / (TRACE * w.entries)
             if w.decay[w.operator[field]][0] < growth < _SUPPLIED:
-                times[1] = w.time
+                # One that could grow even as it falls is being washed out, which its rate cannot tell.
+                times[1] = w.time if w.time > times[0] or w.entries == 1 else math.nan
 
 
 @inlined
