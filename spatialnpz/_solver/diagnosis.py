@@ -10,7 +10,6 @@ from spatialnpz._solver.setup.balance import StartingState
 
 from .core.seams import Method
 from .core.symptoms import A_SERIES, GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST, STILL
-from .core.underflow import SMALLEST_TRUSTED
 from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, NOT_FINITE, OTHER_METHOD, STAGE, Workspace
 from .recovery import lost_fields
 
@@ -133,7 +132,7 @@ def _dropped_tails(w: Workspace, assembly: Assembly) -> Iterator[str]:
 
 def _miscounts(w: Workspace, assembly: Assembly) -> Iterator[str]:
     for name, track in assembly.tracks.items():
-        if track.strayed > max(_MISCOUNT * w.rtol, _LEAST_MISCOUNT) * track.largest + SMALLEST_TRUSTED:
+        if track.strayed > max(_MISCOUNT * w.rtol, _LEAST_MISCOUNT) * track.largest + w.symptoms.smallest:
             yield (
                 f"{name}_total differs by {track.strayed:.2g} from births less deaths and outflow: a "
                 "narrow cohort, born while the stage's speed was low, is not resolved. Lower solver.rtol."

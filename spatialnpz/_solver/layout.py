@@ -190,7 +190,8 @@ class Symptoms(Struct):
     poised: Floats  # e-folds of growth from an unstable value other than 0, ahead of a front
     checked: float
     amplified: Floats  # when a disturbance below the tolerance began to grow, and when it had
-    floored: Rows  # for each field: when it first underflowed, and when it would first have recovered
+    smallest: float  # value that is trusted
+    floored: Rows  # for each field: when it first fell below that, and when it could first recover
 
 
 class Drift(Struct):

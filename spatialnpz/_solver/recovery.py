@@ -8,31 +8,33 @@ from spatialnpz._model.expressions.calculus import directional_derivatives
 from spatialnpz._model.expressions.graph import GRID, prepared, substitute, symbol
 from spatialnpz._model.runfile.problem import Problem
 
-from .core.underflow import SMALLEST_TRUSTED, TRACE
+from .core.underflow import TRACE
 from .layout import Workspace
 from .setup.start import ambient_values
 
+_TIMES = 61  # over which any forcing is averaged
 _ROUNDING = 1e-12  # of the fastest rate
 
 
 def lost_fields(w: Workspace, problem: Problem) -> Iterator[str]:
-    fallen, growing = w.symptoms.floored.T
+    (fallen, growing), smallest = w.symptoms.floored.T, w.symptoms.smallest
     if fallen.min() == np.inf:
         return
     if growing.min() == np.inf and (w.entries == 1 or not w.in_cells):  # on cells it may be washed out
         end = min(w.time, w.save_times[-1])
-        gone = (fallen <= end) & (np.abs(w.cells[: w.fields, : w.entries]).mean(axis=1) < SMALLEST_TRUSTED)
+        gone = (fallen <= end) & (np.abs(w.cells[: w.fields, : w.entries]).mean(axis=1) < smallest)
+        late = np.linspace((fallen[gone].max(initial=0) + end) / 2, end, _TIMES)
         growing = growing.copy()
-        growing[_growing_together(w, problem, np.flatnonzero(gone), end)] = end
+        growing[_growing_together(w, problem, np.flatnonzero(gone), late)] = end
     for index in np.flatnonzero(growing < np.inf):
         yield (
             f"By t = {fallen[index]:.6g} {problem.equations.fields[index].name} has fallen to "
-            f"{SMALLEST_TRUSTED:g}, where floating-point numbers end, and by t = {growing[index]:.6g} it "
+            f"{smallest:g}, where floating-point numbers end, and by t = {growing[index]:.6g} it "
             "could grow again. Its recovery is not to be trusted. Write the equation for its logarithm."
         )
 
 
-def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, time: float) -> np.ndarray:
+def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The core tries a trace of each alone. Here they breed through each other and through their memories.
 
     A lag changes how fast a trace grows, but not whether it does.
@@ -44,7 +46,7 @@ def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, time: fl
     names = frozenset[str]().union(*(rate.names for rate in rates))
     if not rates or GRID in names:
         return lost[:0]
-    values = dict.fromkeys(names, 0.0) | ambient_values(problem, names, t=np.array(time))
+    values = dict.fromkeys(names, 0.0) | ambient_values(problem, names, t=times[:, None, None])
     values |= {field.name: w.cells[index, : w.entries] for index, field in enumerate(fields)}
     seeds = {fields[index].name: symbol(f"seed#{index}") for index in lost}
     values |= dict.fromkeys(seeds, TRACE)
@@ -53,7 +55,8 @@ def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, time: fl
     }
     changes = directional_derivatives(rates, seeds)
     rows = prepared(tuple(changes[rate] for rate in rates))(values)
-    jacobian = np.array([np.broadcast_to(row, (len(lost), w.entries)).mean(axis=1) for row in rows])
+    shape = len(times), len(lost), w.entries
+    jacobian = np.array([np.broadcast_to(row, shape).mean(axis=(0, 2)) for row in rows])
     if not np.isfinite(jacobian).all():
         return lost[:0]
     roots, shapes = np.linalg.eig(jacobian)

@@ -70,8 +70,9 @@ def upgraded(
     if "symptoms_floored" in state:
         return state
     floored = state["floored"] if w.entries == 1 else np.full((w.fields, 2), np.inf)
-    if "method" in state:  # format 2 may lack these
-        return {"highest_error": np.zeros(()), "symptoms_floored": floored, **state}
+    if "method" in state:  # format 2, with fewer keys
+        added = {"highest_error": np.zeros(()), "symptoms_floored": floored}
+        return {**added, **state, "least_size": w.least_size.copy()}  # theirs hung on each field's peak
     new = at_start() | dict(state)
     new["forcing"] = np.zeros((len(w.forcing), w.entries))
     new["forcing"][: len(state["forcing"])] = state["forcing"]

@@ -51,3 +51,10 @@ def test_a_pending_amount_follows_a_crash_in_space(space):
     result = run(equations({"u": "-u/2", "v": "pending(m)/u - v"}, start, 100, 1e-9, **sections))
     waves = 4 * np.expm1(0.5) + np.expm1(0.5 - mixing) / (0.5 - mixing) * np.cos(result.x)
     assert np.allclose(result.v[-1], waves / (2 + np.cos(result.x)), rtol=1e-6, atol=0)
+
+
+def test_a_column_that_dies_out_for_good_does_not_hold_up_the_run():
+    field = {"rate": "-0.5*P", "diffusivity": 10, "velocity": 0.5}
+    result = run(equations({"P": field}, {"P": 1}, 3000, 1e-8, domain={"depth": 50, "cells": 40}))
+    assert float(result.P.sel(time=1000).mean()) == pytest.approx(np.exp(-500), rel=1e-4)
+    assert result.solver_steps < 20_000

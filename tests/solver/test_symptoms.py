@@ -99,12 +99,12 @@ def test_underflow_is_reported_however_the_field_would_recover(rates, sections):
     sections = sections | {"parameters": {"later": 4}, "definitions": {"g": "if(t < 200, 0, later)"}}
     setup = equations(rates, dict.fromkeys(rates, 1), 300, 1e-6, **sections)
     assert run(setup).warnings == ""
-    with pytest.warns(npz.AccuracyWarning, match="has fallen to 1e-295"):
+    with pytest.warns(npz.AccuracyWarning, match="has fallen to 1e-2[79]5"):
         run(setup, {"later": 6})
 
 
 def test_a_population_that_is_washed_out_is_not_expected_back():
     field = {"rate": "0.5*P", "diffusivity": 0.5, "velocity": 5, "right": "open"}
     result = run(equations({"P": field}, {"P": 1}, 150, 1e-6, domain={"length": 2, "cells": 64}))
-    assert float(result.P[-1].max()) < 1e-295
+    assert float(result.P[-1].max()) < 1e-275
     assert result.warnings == ""

@@ -11,6 +11,8 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.layout import Formulas, Workspace
 from spatialnpz._solver.runtime.structs import Struct
 
+from .control import UNDERFLOW
+
 
 def saved(struct: Struct, names: Iterable[str]) -> dict[str, np.ndarray]:
     """Copies of some fields, whose names thereby become part of the checkpoint format."""
@@ -54,6 +56,7 @@ class Grid(ABC):
     SAVED: ClassVar[tuple[str, ...]]  # the fields of its struct that change as a run goes on
     struct: Any
     unit = 1.0  # the summed entries of a row that is 1 everywhere
+    least_size = UNDERFLOW  # of a row: a smaller one is no longer measured against itself
 
     in_cells = True  # whether the entries are the values in the cells
     name = ""  # as `solver.space` has it

@@ -131,12 +131,12 @@ def _accept(w: Workspace, guards: Guards) -> None:
     note_swings(w)
     if w.entries > 1:
         call(w.grid_function, (w, STEPPED))
+        note_underflow(w)
     for index in range(w.track_count):
         track = w.tracks[index]
         w.at_break |= track.arriving or next_mark(w, track) <= w.solution[w.present + track.state][0]
     if w.steps % _INSPECT_EVERY == 1:
         note_pace(w)
-        note_underflow(w)
         call(w.grid_function, (w, CHECK_GRID))
         if w.entries > 1:
             note_poise(w)

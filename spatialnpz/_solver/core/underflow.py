@@ -9,7 +9,6 @@ from spatialnpz._solver.runtime.loops import all_above, assign, fill, magnitude
 from .control import UNDERFLOW
 from .evaluation import rates_in_cells
 
-SMALLEST_TRUSTED = 1e-295  # a little above where numbers begin to lose digits
 TRACE = 1e-250
 _SUPPLIED = 1e100  # a trace that grows at this rate is fed from elsewhere, and its size does not matter
 
@@ -17,9 +16,10 @@ _SUPPLIED = 1e100  # a trace that grows at this rate is fed from elsewhere, and 
 @compiled
 def note_underflow(w: Workspace) -> None:
     """After a step: when each field first fell that far in all cells, and when it could first recover."""
+    smallest = w.symptoms.smallest
     for field in range(w.fields):
         cells, times = w.cells[field], w.symptoms.floored[field]
-        if abs(cells[0]) >= SMALLEST_TRUSTED or magnitude(cells, w.entries) >= SMALLEST_TRUSTED * w.entries:
+        if abs(cells[0]) >= smallest or magnitude(cells, w.entries) >= smallest * w.entries:
             continue
         now, before = w.solution[w.present + field], w.solution[w.trial + field]
         if 0 < magnitude(now, w.entries) <= magnitude(before, w.entries):
@@ -33,8 +33,8 @@ def note_underflow(w: Workspace) -> None:
             for i in range(w.entries):
                 growth += w.extrapolated[w.channel[field]][i] / (TRACE * w.entries)
             if w.decay[w.operator[field]][0] < growth < _SUPPLIED:
-                # One that could grow even as it falls is being washed out, which its rate cannot tell.
-                times[1] = w.time if w.time > times[0] or w.entries == 1 else math.nan
+                # One that could grow even as it falls is lost to transport or events, which its rate omits.
+                times[1] = w.time if w.time > times[0] else math.nan
 
 
 @inlined
@@ -46,7 +46,7 @@ def flush_underflow(w: Workspace, guards: Guards) -> None:
     for field in range(sound, w.fields):
         if abs(values[field]) < guards.negligible[field]:
             has_lost |= guards.peak[field] > 0
-    if has_lost:  # the steps may then be too long for the usual checks to see that it could recover
+    if has_lost:
         note_underflow(w)
         for field in range(sound, w.fields):
             if 0 < abs(values[field]) < min(guards.negligible[field], abs(earlier[field])):

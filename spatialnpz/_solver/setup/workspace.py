@@ -7,7 +7,6 @@ import numpy as np
 
 from spatialnpz._model.equations import Equations
 from spatialnpz._model.expressions.graph import GRID
-from spatialnpz._solver.core.control import UNDERFLOW
 from spatialnpz._solver.core.drifting import make_drift
 from spatialnpz._solver.core.symptoms import NO_SWING
 from spatialnpz._solver.layout import (
@@ -32,6 +31,7 @@ from .wiring import Wiring
 
 _FIRST_GUESS = 0.1  # of a typical step, in days
 _WITHIN_TRACE = 0.01  # the error that is allowed in a field's trace
+_TRUSTED = 1e5  # times the least size, which a field so reaches while it is still followed
 _NO_LIMIT = 1e100
 _RECORD_BYTES = 2**20  # handed to Python at once
 _MANY_FIELDS = 8  # with fewer, working them four at a time gains nothing
@@ -74,7 +74,7 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
         records=(capacity, record_size),
         sampled=assembly.measures,
     )
-    w.least_size[:] = UNDERFLOW
+    w.least_size[:], w.symptoms.smallest = grid.least_size, _TRUSTED * grid.least_size
     if assembly.outline.traces:
         w.least_size[: w.fields] += _WITHIN_TRACE * w.guards.trace * grid.unit / w.rtol
     return w, wiring

@@ -21,7 +21,7 @@ from spatialnpz._solver.runtime.loops import assign, fill
 from spatialnpz._solver.runtime.pointers import call
 from spatialnpz._solver.runtime.threads import run_job
 
-from .health import DEPTHS, check, describe, weigh
+from .health import DEPTHS, LEAST_FLOOR, check, describe, weigh
 from .line import to_faces
 from .state import ABOVE, TOP, Reduction, Volumes, volumes_at
 from .walls import settle_walls, values_of
@@ -108,6 +108,7 @@ class VolumesGrid(Grid):
     """`setup/volumes/transport.py` makes its struct, which needs the model's formulas."""
 
     name = "cells"
+    least_size = 1e10 * LEAST_FLOOR  # far enough above the floor of its cells
     SAVED = ("amplified", "lag", "wear", "roughest", "checked", "negative_since", "scales", "floors")
 
     def __init__(self, problem: Problem, level: int = 0) -> None:
