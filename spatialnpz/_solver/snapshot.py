@@ -63,6 +63,18 @@ def restore_snapshot(w: Workspace, state: Mapping[str, np.ndarray]) -> None:
     set_log(w, state["log_times"], state["log_levels"], marks)
 
 
+def _unfloored(state: Mapping[str, np.ndarray], w: Workspace) -> dict[str, np.ndarray]:
+    """On cells such a file has floors that hang on each field's peak, and only noise below them."""
+    if "floors" not in state:
+        return {}
+    solution, first = np.array(state["solution"]), int(state["present"])
+    fields = solution[first : first + w.fields]
+    lost = np.abs(fields).mean(axis=1) < state["floors"]
+    fields[lost] = 0
+    at_break = state["at_break"] | lost.any()
+    return {"solution": solution, "least_size": w.least_size.copy(), "at_break": at_break}
+
+
 def upgraded(
     state: Mapping[str, np.ndarray], w: Workspace, at_start: Callable[[], dict[str, np.ndarray]]
 ) -> Mapping[str, np.ndarray]:
@@ -71,8 +83,7 @@ def upgraded(
         return state
     floored = state["floored"] if w.entries == 1 else np.full((w.fields, 2), np.inf)
     if "method" in state:  # format 2, with fewer keys
-        added = {"highest_error": np.zeros(()), "symptoms_floored": floored}
-        return {**added, **state, "least_size": w.least_size.copy()}  # theirs hung on each field's peak
+        return {"highest_error": np.zeros(()), "symptoms_floored": floored, **state, **_unfloored(state, w)}
     new = at_start() | dict(state)
     new["forcing"] = np.zeros((len(w.forcing), w.entries))
     new["forcing"][: len(state["forcing"])] = state["forcing"]

@@ -1,6 +1,6 @@
 """How the stored files of format version 2 were made. They must not be made again.
 
-The two named `fewer-keys` are the same runs, with checkpoints that lack what `snapshot.upgraded` fills in.
+Those named `fewer-keys` have checkpoints that lack what `snapshot.upgraded` fills in.
 """
 
 from pathlib import Path

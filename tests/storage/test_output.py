@@ -303,6 +303,12 @@ def test_every_format_is_read_and_resumed(out, version, name):
     xr.testing.assert_allclose(extended, npz.run(longer), rtol=1e-6)
 
 
+def test_a_checkpoint_with_only_noise_below_its_floor_is_resumed(out):
+    shutil.copy(STORED / "format-2-extinct-fewer-keys.nc", out)
+    extended = npz.run(npz.load(out, {"time.end": 650}), out, resume=True)
+    assert not extended.P.sel(time=[390, 650]).any()
+
+
 def test_a_newer_format_is_refused(out):
     npz.run(DECAY, out)
     with h5py.File(out, "r+") as file:
