@@ -39,7 +39,8 @@ def _is_due(w: Workspace) -> bool:
 def start_probe(w: Workspace, adams: Adams) -> None:
     """With the rates at the predicted state."""
     adams.surplus = 0.0
-    if _is_due(w) or w.error > _LEAP * adams.highest_error:
+    is_known = adams.held_steps != 1 or adams.ramping  # else the highest error has only just been forgotten
+    if _is_due(w) or (is_known and w.error > _LEAP * adams.highest_error):
         adams.fastest *= _FADING if _is_due(w) else 1.0
         for state in range(w.states):
             rates = w.forcing[w.channel[state]]

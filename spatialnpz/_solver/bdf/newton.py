@@ -16,6 +16,7 @@ from .state import FACTOR, SOLVE, Bdf
 _MOST_ITERATIONS, _DESPERATE_ITERATIONS = 6, 40
 _CONVERGED = 0.005  # of the tolerance: a twentieth of the error that a step aims at
 _SLOW = 0.2  # a rate of convergence at which the Jacobian is renewed for the next step
+_CURVATURE = 30.0  # a bound on the relative change of a slope for that of a state, where no guard stirs
 _DIVERGING = 0.9
 _WORTH_A_MATRIX = 3  # iterations
 _SAME_GAMMA = 1.3  # the factor by which γ may differ from that of the matrix
@@ -68,11 +69,23 @@ def _factor(w: Workspace, bdf: Bdf) -> None:
 
 
 @compiled
+def _expected_rate(w: Workspace, bdf: Bdf) -> float:
+    """Of convergence, after a first change. It is quadratic, if the Jacobian is whole, new and smooth."""
+    rate = 0.0
+    if w.entries > 1 or bdf.age or w.track_count or w.guards.switches:
+        return math.inf
+    for state in range(w.states):
+        if bdf.residual[state]:
+            rate = max(rate, _CURVATURE * abs(bdf.residual[state] / w.solution[w.trial + state][0]))
+    return rate
+
+
+@compiled
 def solve_step(w: Workspace, bdf: Bdf) -> bool:
     """From the predicted states and their rates. A stale Jacobian can make a change look small, so the
-    iteration is judged by the ratio of two changes, never by one."""
-    drift = bdf.gamma / bdf.factored_gamma
-    stale = bdf.age >= bdf.max_age or w.guards.shaken or w.guards.sliding
+    iteration is then judged by the ratio of two changes, never by one."""
+    drift, shaken = bdf.gamma / bdf.factored_gamma, w.guards.shaken
+    stale = bdf.age >= bdf.max_age or shaken or w.guards.sliding
     if stale or not 1 / _SAME_GAMMA < drift < _SAME_GAMMA:
         _factor(w, bdf)
     weight = 2 / (1 + bdf.gamma / bdf.factored_gamma)  # between what stiff and mild components need
@@ -106,6 +119,8 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
         rate = change / last
         if not (change < math.inf and bdf.solved):
             return False
+        if iteration == 0 and not (desperate or shaken) and change * _expected_rate(w, bdf) < goal:
+            return True
         if change == 0 or (last < math.inf and change * rate < goal * (1 - rate)):
             bdf.age += bdf.max_age if outdated or (rate > _SLOW and change > goal) else 0
             return True
