@@ -151,6 +151,8 @@ class Guards(Struct):
     count: int
     watches: list[Watch]
     switches: int
+    switch_function: int  # the address of what sets and flips them, if there are any
+    moved: int  # its answer: whether one has changed sides
     latest: int  # which row of each watch's past is the newer
     points: int  # how many of the two lie since the last restart
     # What the trial step met.

@@ -71,7 +71,7 @@ def finish_probe(w: Workspace, adams: Adams) -> None:
     w.error = max(w.error, adams.error_constant * change)
 
 
-@inlined
+@compiled
 def _note_stiffness(w: Workspace, adams: Adams, change: float) -> None:
     fastest = change / (adams.surplus * adams.correctors[0][0])
     adams.fastest = max(adams.fastest, min(fastest, _MOST_REACH / w.trial_step))

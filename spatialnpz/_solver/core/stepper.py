@@ -43,7 +43,7 @@ from .evaluation import ask_tracks, copy_links, deliver, evaluate
 from .guards import AMPLE_ROOM, remember
 from .sampling import is_record_due, record
 from .signs import overshoots_zero, run_out
-from .switches import flip_reached, take_sides
+from .switches import FLIP_AT_END, FLIP_AT_START, TAKE_SIDES
 from .symptoms import note_pace, note_poise, note_swings
 from .trial import FIRST_SHARE, ask_method, is_shortest, try_step
 from .underflow import flush_underflow, note_underflow
@@ -78,7 +78,9 @@ def _restart(w: Workspace) -> None:
             evaluate(w, w.time + 4 * resolution(w.time), AT_RESTART)
         if w.starved:
             return
-        if not take_sides(w, w.guards):
+        if w.guards.switches:
+            call(w.guards.switch_function, (w, TAKE_SIDES))
+        if not w.guards.moved:
             break
     call(w.grid_function, (w, REWEIGH))
     measure_noise(w)
@@ -115,7 +117,7 @@ def _plan_trial(w: Workspace) -> float:
 def _accept(w: Workspace, guards: Guards) -> None:
     w.at_break = w.trial_time == w.next_stop or w.error > 1
     if guards.arrived:
-        flip_reached(w, guards, True)
+        call(guards.switch_function, (w, FLIP_AT_END))
     else:
         w.at_break |= guards.fraction < math.inf
         guards.flips = 0
@@ -160,7 +162,7 @@ def _attempt(w: Workspace, guards: Guards) -> int:
     if w.changing and w.error > 1:
         return PAUSED
     if guards.fraction == 0 and (w.error <= 1 or shortest) and guards.flips < _MOST_FLIPS:
-        flip_reached(w, guards, False)
+        call(guards.switch_function, (w, FLIP_AT_START))
         return PAUSED
     guards.at_pole = guards.at_pole and shortest and _feels_pole(w, guards)
     accurate = w.error <= 1 and (guards.room >= 1 or shortest) and not guards.at_pole

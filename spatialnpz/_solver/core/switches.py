@@ -17,6 +17,7 @@ from .breaks import resolution
 from .control import ROUNDINGS
 from .guards import margin
 
+TAKE_SIDES, FLIP_AT_START, FLIP_AT_END = range(3)
 _BAND = 0.25  # a ramp's width, in tolerances of its argument
 _LEAST_BAND = 3e-10  # relative: on a narrower one, rounding would blur the moment at which the state leaves
 _CAUGHT = 4  # flips at one moment, the last over a jump in the past: a lag that no side of it lets go
@@ -63,14 +64,14 @@ def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int) -
         watch.band[cell] = 0.0
         guards.sliding -= 1
     elif guards.flips and watch.slides:
-        guards.caught[cell] = watch.row  # for `flip_reached`, once the others have been flipped
+        guards.caught[cell] = watch.row  # for `_flip_reached`, once the others have been flipped
     else:
         watch.side[cell] += 2 * upwards - 1
     w.break_level = min(w.break_level, 1 if watch.kind == KINK else 0)
 
 
 @compiled
-def flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
+def _flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
     """Flip the culprit, and all else that the trial step drives out of its side at that end of it."""
     if at_end:
         guards.flips = 0
@@ -93,7 +94,7 @@ def flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
 
 
 @compiled
-def take_sides(w: Workspace, guards: Guards) -> bool:
+def _take_sides(w: Workspace, guards: Guards) -> bool:
     """At a restart, set each switch whose argument has jumped. True if one moved, and others may follow."""
     for index in range(guards.count):
         watch, moved = guards.watches[index], False
@@ -111,3 +112,11 @@ def take_sides(w: Workspace, guards: Guards) -> bool:
         if moved:
             return True
     return False
+
+
+def switch_request(w: Workspace, request: int) -> None:
+    """A program of its own, which a model without switches need not compile."""
+    if request == TAKE_SIDES:
+        w.guards.moved = _take_sides(w, w.guards)
+    else:
+        _flip_reached(w, w.guards, request == FLIP_AT_END)

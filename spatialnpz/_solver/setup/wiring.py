@@ -17,7 +17,9 @@ from spatialnpz._solver.core.control import UNDERFLOW
 from spatialnpz._solver.core.guards import ease
 from spatialnpz._solver.core.looped import Pass
 from spatialnpz._solver.core.seams import Partials
+from spatialnpz._solver.core.switches import switch_request
 from spatialnpz._solver.layout import KINK, PEAK, PIECE, Formulas, Guards, TimeTable, Watch, Workspace
+from spatialnpz._solver.runtime.jit import linked
 
 from .assembly import Assembly
 from .formulas import Job, Symbols
@@ -229,6 +231,7 @@ class Wiring:
                 for f in problem.equations.fields
             ],
         )
+        w.guards.switch_function = linked(switch_request) if w.guards.switches else 0
         longest = max([w.entries, *(watch.count for watch in watches)])
         w.guards.allocate(caught=w.entries, kinks=longest, peak=w.rows, negligible=w.fields)
         w.guards.negligible[:] = UNDERFLOW
