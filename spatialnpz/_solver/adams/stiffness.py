@@ -16,6 +16,7 @@ from .state import Adams
 _PROBE_EVERY = 16  # steps
 _LEAP = 100.0  # of the error, over the recent steps': an unstable step may have woken what lay at rest
 _STIFF = 0.25  # a step set by accuracy stays below about 0.1, and one at the edge of stability above 0.3
+_FAINT = 1e-11  # of a state: a change that could be rounding
 _FADING = 0.7  # of the estimate at each probe, since a fast motion shows only while it is excited
 _MOST_REACH = 4.0  # the step times the rate: what seems faster, on an accurate step, is a kink
 _OUTRUNS = 2.0  # by which reactions must be faster than transport, where only they gain from an implicit step
@@ -62,7 +63,7 @@ def _change(w: Workspace) -> float:
 def finish_probe(w: Workspace, adams: Adams) -> None:
     """With the rates at the corrected state."""
     change = _change(w)
-    if change > _STIFF * adams.surplus:  # or the rates have grown, and their rounding with them
+    if _STIFF * adams.surplus < change < _FAINT / w.rtol:  # the rates may have outgrown their noted rounding
         measure_noise(w)
         change = _change(w)
     if _is_due(w):
