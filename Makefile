@@ -7,12 +7,15 @@ demo: .venv/installed
 	mkdir -p output
 	$(BIN)/spatialnpz run runs/gourley-ruan-figure-3.toml -o output/gourley-ruan-figure-3.nc --plot --force
 
+# Left out of the run that checks bounds, for which each of their many models would be compiled again.
+UNCHECKED := --ignore tests/solver/test_floors.py --ignore tests/solver/test_reuse.py
+
 test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n auto --maxprocesses 4
-	SPATIALNPZ_CHECK_BOUNDS=1 $(BIN)/pytest -n auto --maxprocesses 4 tests/solver
+	SPATIALNPZ_CHECK_BOUNDS=1 $(BIN)/pytest -n auto --maxprocesses 4 tests/solver $(UNCHECKED)
 
 # The tests again, in an environment of their own with every library at its lower bound.
 TESTS ?= tests
