@@ -9,8 +9,8 @@ import numpy as np
 
 import spatialnpz as npz
 from spatialnpz._solver import rig, simulation
+from spatialnpz._solver.adams.adams_state import adams_at
 from spatialnpz._solver.adams.passes import weights_of
-from spatialnpz._solver.adams.state import adams_at
 from spatialnpz._solver.core.evaluation import deliver, evaluate
 from spatialnpz._solver.layout import CORRECTED, PREDICTED, Workspace
 from spatialnpz._solver.runtime.compiler import link

@@ -13,12 +13,12 @@ from ._errors import AccuracyWarning, ComputationError, InputError
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._analysis.branch import branch
-    from ._analysis.chart import chart
-    from ._analysis.cycle import cycle
-    from ._analysis.dispersion import dispersion
-    from ._analysis.equilibria import equilibria
-    from ._analysis.steady import steady
+    from ._analysis.branches.branch import branch
+    from ._analysis.charts.chart import chart
+    from ._analysis.orbits.cycle import cycle
+    from ._analysis.profiles.steady import steady
+    from ._analysis.stability.dispersion import dispersion
+    from ._analysis.stability.equilibria import equilibria
     from ._model.catalog import models
     from ._model.runfile.setup import Setup, load
     from ._plots.dispatch import plot
@@ -28,16 +28,16 @@ if TYPE_CHECKING:
 # Imported on first use, since numba, xarray and matplotlib each take about half a second.
 _HOMES = {
     "Setup": "._model.runfile.setup",
-    "branch": "._analysis.branch",
-    "chart": "._analysis.chart",
-    "cycle": "._analysis.cycle",
-    "dispersion": "._analysis.dispersion",
-    "equilibria": "._analysis.equilibria",
+    "branch": "._analysis.branches.branch",
+    "chart": "._analysis.charts.chart",
+    "cycle": "._analysis.orbits.cycle",
+    "dispersion": "._analysis.stability.dispersion",
+    "equilibria": "._analysis.stability.equilibria",
     "load": "._model.runfile.setup",
     "models": "._model.catalog",
     "plot": "._plots.dispatch",
     "run": "._run",
-    "steady": "._analysis.steady",
+    "steady": "._analysis.profiles.steady",
     "sweep": "._sweep.sweep",
 }
 

@@ -9,7 +9,7 @@ from ._errors import ComputationError, InputError
 from ._files.paths import Output
 from ._model.runfile.setup import Source, problem_of
 from ._progress import progress
-from ._storage import records
+from ._storage import in_memory
 from ._storage.attributes import warn
 
 if TYPE_CHECKING:
@@ -62,10 +62,10 @@ def run(
     if resume:
         raise InputError("resume carries on from a file. Give that file as the output.")
     problem = problem_of(setup)
-    simulation, layout = records.start_in_memory(problem)
+    simulation, layout = in_memory.start_in_memory(problem)
     with progress(problem.name) as report:
-        values = records.gather(simulation, layout, report)
-    attributes = records.run_attributes(problem, simulation, records.final_status(simulation))
+        values = in_memory.gather(simulation, layout, report)
+    attributes = in_memory.run_attributes(problem, simulation, in_memory.final_status(simulation))
     data = layout.dataset(values, attributes)
     simulation.release()
     warn(attributes["warnings"].splitlines())

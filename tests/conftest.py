@@ -14,5 +14,5 @@ settings.load_profile("seeded")
 def within_bounds():
     """With SPATIALNPZ_CHECK_BOUNDS=1, a test fails on a violation that no call has raised."""
     yield
-    if bounds := sys.modules.get("spatialnpz._solver.runtime.bounds"):
+    if bounds := sys.modules.get("spatialnpz._solver.runtime.bounds_checks"):
         bounds.raise_if_violated()

@@ -12,13 +12,13 @@ ROOT = Path(spatialnpz.__file__).parent
 # From the top down. A module belongs to the longest name that it starts with.
 LAYERS = """
     __main__ _cli __init__ _plots _sweep _run
-    _analysis _analysis.growth_check _analysis.orbits _analysis.charts _analysis.bifurcations
-    _analysis.spectrum
+    _analysis.branches _analysis.profiles _analysis.orbits _analysis.charts _analysis.stability
+    _analysis.bifurcations _analysis _analysis.profiles.local_equations _analysis.spectrum
     _storage
     _solver _solver.events
     _solver.setup _solver.bdf _solver.adams _solver.space _solver.core _solver.memory _solver.layout
     _solver.runtime
-    _steady
+    _equilibria
     _model.runfile _model _model.datafiles _model.expressions
     _files _numerics _progress _limits _resources _errors _version
 """
@@ -55,7 +55,7 @@ def depth(module):
 
 def test_imports_point_downwards():
     graph = import_graph()
-    assert "_steady.reference" in graph["_solver.setup.start"]  # one that is inside a function
+    assert "_equilibria.reference" in graph["_solver.setup.start"]  # one that is inside a function
     assert [(name, used) for name in graph for used in graph[name] if depth(used) < depth(name)] == []
 
 
@@ -67,3 +67,8 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_no_folder_is_crowded():
     counts = Counter(path.parent for path in modules().values() if path.name != "__init__.py")
     assert {folder: count for folder, count in counts.items() if count > 15} == {}
+
+
+def test_no_two_files_have_one_name():
+    counts = Counter(path.name for path in modules().values() if path.name != "__init__.py")
+    assert [name for name, count in counts.items() if count > 1] == []

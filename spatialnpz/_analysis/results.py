@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spatialnpz._analysis.spectrum.responses import ENDLESS
+from spatialnpz._equilibria.equilibrium_equations import Parameters, stage_delay, steady_of
 from spatialnpz._errors import ComputationError
 from spatialnpz._files.format import COMPLETE, FAILED
 from spatialnpz._model.units import units_product
-from spatialnpz._steady.equations import Parameters, stage_delay, steady_of
 from spatialnpz._storage.attributes import global_attributes, warn
-from spatialnpz._storage.classes import gathered
-from spatialnpz._storage.layout import Variables as Variables
-from spatialnpz._storage.layout import unused_name
+from spatialnpz._storage.class_axes import gathered
+from spatialnpz._storage.dataset_layout import Variables as Variables
+from spatialnpz._storage.dataset_layout import unused_name
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,10 +1,11 @@
 """The door of every analysis that works mode by mode about a uniform state."""
 
-from spatialnpz._analysis.profiles.rows import varies_in_space
+from spatialnpz._equilibria.constant_lags import refuse_events
 from spatialnpz._errors import BadKey
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import beyond_modes
-from spatialnpz._steady.lags import refuse_events
+
+from .profiles.local_equations import varies_in_space
 
 
 def has_uniform_state(problem: Problem) -> bool:

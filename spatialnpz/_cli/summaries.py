@@ -25,7 +25,7 @@ def summarise(command: str, result: Any) -> None:
 
 def _without_classes(data: xr.Dataset) -> xr.Dataset:
     """With each class as a variable of its own if they are few, and otherwise their sum."""
-    from spatialnpz._storage.classes import class_dims, spread_out, total, total_name
+    from spatialnpz._storage.class_axes import class_dims, spread_out, total, total_name
 
     dims = {dim for variable in data.data_vars.values() for dim in class_dims(variable)}
     if not dims:
@@ -97,7 +97,7 @@ def _equilibria(data: xr.Dataset) -> None:
 
 
 def _steady(data: xr.Dataset) -> None:
-    from spatialnpz._plots.steady.profiles import mean_in_space
+    from spatialnpz._plots.steady.steady_plot import mean_in_space
 
     say(data.attrs["title"])
     parts = [data[name] for name in data.data_vars if name not in ("stable", "growth_rate", "frequency")]
@@ -118,7 +118,7 @@ def _steady(data: xr.Dataset) -> None:
 
 
 def _branch(data: xr.Dataset) -> None:
-    from spatialnpz._plots.branch import telling
+    from spatialnpz._plots.branch_plot import telling
 
     say(data.attrs["title"])
     name, branches = data.attrs["varied"], len(np.unique(data["branch"]))

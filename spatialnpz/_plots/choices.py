@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from spatialnpz._errors import InputError, suggestion
-from spatialnpz._storage.classes import class_dims, spread_out, total, total_name
+from spatialnpz._storage.class_axes import class_dims, spread_out, total, total_name
 
-from .spatial.cells import widths
+from .spatial.cell_geometry import widths
 from .style import plain
 
 if TYPE_CHECKING:

@@ -6,12 +6,12 @@ import numpy as np
 
 from spatialnpz._model.transport import beyond_modes
 from spatialnpz._solver.setup.assembly import Assembly
-from spatialnpz._solver.setup.balance import StartingState
 
 from .core.seams import Method
 from .core.symptoms import A_SERIES, GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST, STILL
 from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, NOT_FINITE, OTHER_METHOD, STAGE, Workspace
 from .recovery import lost_fields
+from .setup.starting_state import StartingState
 
 # In tolerances, and well above what good runs reach, since both are crude bounds.
 _TAIL_MATTERS = 1e4

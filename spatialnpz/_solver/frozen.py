@@ -10,11 +10,11 @@ from spatialnpz._model.equations import Equations, Field
 from spatialnpz._model.expressions.graph import ONE
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.setup.assembly import Assembly
-from spatialnpz._solver.setup.balance import StartingState
 from spatialnpz._solver.setup.workspace import build_workspace, load_start
 
 from .grids import make_grid
 from .layout import CHECK_GRID, EVALUATE, FLOOR, STEP
+from .setup.starting_state import StartingState
 from .simulation import Simulation
 
 _Request = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)

@@ -6,8 +6,8 @@ from spatialnpz._model.transport import beyond_modes
 
 from .core.seams import Grid
 from .setup.forms import choose_form
-from .space.cosine.grid import CosineGrid
-from .space.mixed import MixedGrid
+from .space.cosine.cosine_grid import CosineGrid
+from .space.well_mixed import MixedGrid
 
 _FEWEST_CELLS = 4  # on a line: the fluxes at each wall use two, and those between use four
 
@@ -25,7 +25,7 @@ def make_grid(problem: Problem, attempt: int) -> Grid:
         return CosineGrid(problem, wanted == "auto" and _suits_cells(problem))
     if domain.size < _FEWEST_CELLS:
         raise BadKey("domain.cells", f"finite volumes need at least {_FEWEST_CELLS}.")
-    from .space.volumes.grid import VolumesGrid
+    from .space.volumes.volume_grid import VolumesGrid
 
     return VolumesGrid(problem, max(attempt - 1, 0))
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .adams.method import AdamsMethod
+from .adams.adams_method import AdamsMethod
 from .core.seams import Grid, Method
 from .layout import Workspace
-from .runtime.images import Image
+from .runtime.memory_image import Image
 from .setup.wiring import Wiring
 
 # Explicit steps held back by stability before the implicit method is first tried. They take about as long
@@ -46,10 +46,10 @@ class Methods:
 
     def _implicit(self) -> Method:
         from .bdf.banded import BandedSolver
+        from .bdf.bdf_method import BdfMethod
         from .bdf.blocks import DenseSolver
         from .bdf.krylov import KrylovSolver
         from .bdf.linear import LinearSolver
-        from .bdf.method import BdfMethod
         from .bdf.pools import BorderedSolver
 
         w, partials = self._w, self._wiring.partials()

@@ -39,7 +39,7 @@ def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, times: n
 
     A lag changes how fast a trace grows, but not whether it does.
     """
-    from spatialnpz._steady.equations import steady_memories
+    from spatialnpz._equilibria.equilibrium_equations import steady_memories
 
     fields, memories = problem.equations.fields, steady_memories(problem.equations)
     rates = tuple(substitute(fields[index].rate, memories) for index in lost)

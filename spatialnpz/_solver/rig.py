@@ -14,15 +14,15 @@ from spatialnpz._model.remembering import Remembering
 from spatialnpz._model.runfile.noting import NotingProblem
 from spatialnpz._model.runfile.problem import Problem
 
-from .events.lags import MovingLags
 from .events.log import EventLog
+from .events.moving_lags import MovingLags
 from .grids import make_grid
 from .methods import Methods
-from .records import Recorder
-from .runtime.images import Image
+from .recorder import Recorder
+from .runtime.memory_image import Image
 from .setup.assembly import Assembly
-from .setup.balance import StartingState
 from .setup.replay import Simulate
+from .setup.starting_state import StartingState
 from .setup.workspace import build_workspace, bytes_per_cell, load_start
 
 _idle: deque["Rig"] = deque(maxlen=4)  # a run that leaves modes for cells uses two

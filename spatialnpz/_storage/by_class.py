@@ -10,7 +10,7 @@ from spatialnpz._model.runfile.classes.indices import Classes
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.simulation import Simulation
 
-from .classes import class_coordinate, families, without_places
+from .class_axes import class_coordinate, families, without_places
 
 
 class SimulationByClass(Simulation):

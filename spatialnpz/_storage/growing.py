@@ -27,8 +27,8 @@ from spatialnpz._files.format import stored_time_labels
 from spatialnpz._files.hdf import DraftFile, read_attributes, write_attributes
 from spatialnpz._files.paths import draft_path
 
+from .dataset_layout import Layout
 from .destination import Destination
-from .layout import Layout
 from .stopping import Stop
 
 _CHUNK_VALUES = 2**15  # 256 kB: few chunks to index, and little to read for one record

@@ -16,12 +16,12 @@ from spatialnpz._files.paths import Output
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._progress import progress
 
-from . import records
+from . import in_memory
 from .attributes import warn
 from .checkpoint import changed, read_state, resumable, write_state
+from .dataset_layout import Layout
 from .destination import Destination, destination
 from .growing import GrowingFile
-from .layout import Layout
 from .stopping import Stop, deferred_stop
 
 if TYPE_CHECKING:
@@ -49,11 +49,11 @@ def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> P
             raise _failure(checkpoint.status.removeprefix(FAILED), place.unfinished)
         if checkpoint:
             problem, times = checkpoint.problem, checkpoint.problem.saved_times()
-        place.require_room(records.least_bytes(problem, len(times)), records.SAVE_LESS)
-        simulation = records.start(problem, times, checkpoint.state if checkpoint else None)
+        place.require_room(in_memory.least_bytes(problem, len(times)), in_memory.SAVE_LESS)
+        simulation = in_memory.start(problem, times, checkpoint.state if checkpoint else None)
         del checkpoint
         layout = Layout.of_run(simulation, problem.clock)
-        place.require_room(layout.nbytes, records.SAVE_LESS)
+        place.require_room(layout.nbytes, in_memory.SAVE_LESS)
         path = _stream(problem, simulation, layout, place, outer.enter_context(deferred_stop()))
     warn(simulation.doubts())
     if simulation.failure:
@@ -86,20 +86,20 @@ def _stream(problem: Problem, simulation: Simulation, layout: Layout, place: Des
             raise InputError(f"{place.unfinished} has lost records, so it cannot be resumed.")
         # An earlier end that lay between two saved times is dropped.
         _resize(growing, layout, simulation.saved)
-        while not records.is_over(simulation) and not stop.requested:
+        while not in_memory.is_over(simulation) and not stop.requested:
             if growing.due:
                 _write_progress(growing, layout, simulation)
-                growing.checkpoint(records.run_attributes(problem, simulation, RUNNING))
+                growing.checkpoint(in_memory.run_attributes(problem, simulation, RUNNING))
             _append(growing, layout, simulation)
-            report(records.fraction_done(simulation))
+            report(in_memory.fraction_done(simulation))
         _write_progress(growing, layout, simulation)
-        status = records.final_status(simulation) if records.is_over(simulation) else INTERRUPTED
-        return growing.finish(records.run_attributes(problem, simulation, status), good=status == COMPLETE)
+        status = in_memory.final_status(simulation) if in_memory.is_over(simulation) else INTERRUPTED
+        return growing.finish(in_memory.run_attributes(problem, simulation, status), good=status == COMPLETE)
 
 
 def _write_progress(growing: GrowingFile, layout: Layout, simulation: Simulation) -> None:
     write_state(growing.file, simulation.state())
-    for name, times in records.event_times(simulation, layout).items():
+    for name, times in in_memory.event_times(simulation, layout).items():
         growing.file[name].resize(len(times), axis=0)  # whole, since a run may have gone back to its start
         growing.write(name, (slice(len(times)),), times)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialnpz._storage.growing import Index
 
-from .results import Results, Write
+from .outcomes import Results, Write
 
 if TYPE_CHECKING:
     import xarray as xr

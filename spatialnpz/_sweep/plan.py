@@ -10,9 +10,9 @@ import numpy as np
 from spatialnpz._errors import ComputationError, InputError
 from spatialnpz._model.expressions.parser import tokens
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._storage import records
+from spatialnpz._storage import in_memory
 from spatialnpz._storage.attributes import global_attributes
-from spatialnpz._storage.layout import Layout, unused_name
+from spatialnpz._storage.dataset_layout import Layout, unused_name
 
 from .point import at_point
 
@@ -65,7 +65,7 @@ class Plan:
                 problem = at_point(self.problem, self.overrides(point))
                 yield (
                     point,
-                    Layout.of_run(records.start(problem, problem.saved_times()), problem.clock),
+                    Layout.of_run(in_memory.start(problem, problem.saved_times()), problem.clock),
                 )
             except (InputError, ComputationError) as fault:
                 faults.append(fault)

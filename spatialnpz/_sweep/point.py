@@ -12,7 +12,7 @@ import numpy as np
 from spatialnpz._errors import ComputationError, InputError
 from spatialnpz._files.format import FAILED
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._storage import records
+from spatialnpz._storage import in_memory
 from spatialnpz._version import __version__
 
 PENDING = "pending"
@@ -56,11 +56,11 @@ def run_point(packed: bytes, overrides: Mapping[str, float], version: str = __ve
     if version != __version__:
         return Outcome(f"{LOST}the worker has spatialnpz {__version__}. Install {version} there.")
     try:
-        simulation, layout = records.start_in_memory(at_point(_unpack(packed), overrides))
-        values = records.gather(simulation, layout, lambda fraction: None)
+        simulation, layout = in_memory.start_in_memory(at_point(_unpack(packed), overrides))
+        values = in_memory.gather(simulation, layout, lambda fraction: None)
         del values["time"]
         coordinates = {name: points for name, (points, _) in layout.coordinates.items()}
-        outcome = Outcome(records.final_status(simulation), simulation.doubts(), values, coordinates)
+        outcome = Outcome(in_memory.final_status(simulation), simulation.doubts(), values, coordinates)
         simulation.release()
         return outcome
     except (InputError, ComputationError) as error:

@@ -21,7 +21,7 @@ from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.runfile.vary import Vary, read_grid
 from spatialnpz._progress import progress
 from spatialnpz._resources import usable_cores
-from spatialnpz._storage import records
+from spatialnpz._storage import in_memory
 from spatialnpz._storage.attributes import warn
 from spatialnpz._storage.destination import Destination, destination
 from spatialnpz._storage.growing import GrowingFile
@@ -30,9 +30,9 @@ from spatialnpz._storage.stopping import Stop, deferred_stop
 from .cluster import cluster_workers
 from .held import Held
 from .local import local_workers
+from .outcomes import Results, Write
 from .plan import Plan, Point, check_keys
 from .point import LOST, Outcome, Workers, pack
-from .results import Results, Write
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 _POLL_SECONDS = 0.1  # for which Ctrl-C may wait
 _CHECKPOINT_SECONDS = 1.0  # at most; a finished point should not have to be run again
 _WORKER_BYTES = 150e6  # Python with numba and the solver
-_SWEEP_LESS = f"Vary fewer values. {records.SAVE_LESS}"
+_SWEEP_LESS = f"Vary fewer values. {in_memory.SAVE_LESS}"
 
 
 def sweep(
@@ -114,7 +114,7 @@ def compute_sweep(
     if resume and output is None:
         raise InputError("resume carries on from a file. Give that file as the output.")
     points = math.prod(map(len, grid.values()))
-    run_bytes = records.least_bytes(problem, len(problem.saved_times()))
+    run_bytes = in_memory.least_bytes(problem, len(problem.saved_times()))
     with ExitStack() as signals, ExitStack() as stack:
         place = None if output is None else stack.enter_context(destination(problem, output, force, resume))
         _require_room(problem, place, points * run_bytes)
@@ -159,7 +159,7 @@ def _start_workers(
     _limits.require_memory(
         jobs * (_WORKER_BYTES + 3 * run_bytes),
         f"{problem.layers.label}: a sweep with jobs = {jobs}",
-        f"Use fewer jobs. {records.SAVE_LESS}",
+        f"Use fewer jobs. {in_memory.SAVE_LESS}",
     )
     return stack.enter_context(local_workers(pack(problem), jobs))
 

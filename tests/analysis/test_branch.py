@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import spatialnpz as npz
+from spatialnpz._analysis.bifurcations.branch_network import Network
 from spatialnpz._analysis.bifurcations.family import free_family
-from spatialnpz._analysis.bifurcations.network import Network
 from spatialnpz._model.runfile.setup import problem_of
 
 KERNEL = "delays.recycling.kernel"

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy.special import lambertw
 
 import spatialnpz as npz
-from spatialnpz._analysis import dispersion as dispersion_module
-from spatialnpz._analysis.spectrum import roots as roots_module
-from spatialnpz._analysis.spectrum.roots import Spectrum
+from spatialnpz._analysis.spectrum import rightmost_roots as roots_module
+from spatialnpz._analysis.spectrum.rightmost_roots import Spectrum
+from spatialnpz._analysis.stability import dispersion as dispersion_module
 
 quick = settings(derandomize=True, deadline=None, max_examples=15)
 kernels = st.sampled_from(["discrete", "weak", "strong"])

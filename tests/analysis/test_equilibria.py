@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import spatialnpz as npz
 from spatialnpz._analysis.charts.growth_grid import growth_grid
+from spatialnpz._equilibria.reference import reference_equilibrium
 from spatialnpz._model.runfile.setup import problem_of
-from spatialnpz._steady.reference import reference_equilibrium
 
 
 def model(**rates):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import spatialnpz as npz
+from spatialnpz._equilibria.reference import candidates
+from spatialnpz._equilibria.sole import proof, sole_equilibrium
 from spatialnpz._model.runfile.setup import problem_of
-from spatialnpz._steady.reference import candidates
-from spatialnpz._steady.sole import proof, sole_equilibrium
 
 FACTORS = ["1", "X", "X/(k + X)", "X^2", "1/(k + X^2)", "exp(-k*X)", "sqrt(X)", "X^k", "X^(-k)", "(k - 1)"]
 

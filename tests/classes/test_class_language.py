@@ -9,8 +9,8 @@ import xarray as xr
 
 import spatialnpz as npz
 from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.class_loops import Program
 from spatialnpz._model.expressions.graph import Evaluator
-from spatialnpz._model.expressions.loops import Program
 
 SIZES = {"i": 4, "j": 3, "k": 4}
 OVER = {"P": "i", "Z": "j", "G": "ji", "a": "ki", "b": "j", "N": "", "r": ""}

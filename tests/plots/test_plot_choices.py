@@ -13,7 +13,7 @@ from small_models import equations
 import spatialnpz as npz
 from spatialnpz._cli.main import main
 from spatialnpz._plots.chart.shading import growth_in_pixels
-from spatialnpz._plots.records import peaks
+from spatialnpz._plots.saved_values import peaks
 
 PREDATION = equations(
     {"N": "N*(1 - N/K) - N*P/(1 + N)", "P": "P*(N/(1 + N) - 0.5)"},

@@ -7,9 +7,9 @@ from scipy.optimize import brentq
 from scipy.special import lambertw
 
 import spatialnpz as npz
-from spatialnpz._analysis.profiles import counting
-from spatialnpz._analysis.profiles.roots import rightmost
-from spatialnpz._analysis.profiles.settling import Model, course_of
+from spatialnpz._analysis.profiles import pencil_root_count
+from spatialnpz._analysis.profiles.pencil_roots import rightmost
+from spatialnpz._analysis.profiles.pseudo_transient import Model, course_of
 from spatialnpz._cli.main import main
 from spatialnpz._model.runfile.setup import problem_of
 
@@ -155,7 +155,7 @@ def test_the_count_is_that_of_a_dense_eigensolver(seed):
     )
     pencil = balance.pencil(np.zeros(balance.shape), model.usual)
     for line in (-3, 0.01, 1):
-        assert counting.count_right(pencil, line).roots == np.sum(roots.real > line)
+        assert pencil_root_count.count_right(pencil, line).roots == np.sum(roots.real > line)
     root, vouched = rightmost(pencil)
     assert vouched and root.real == pytest.approx(roots.real.max(), abs=1e-6)
 
@@ -197,7 +197,7 @@ def test_a_population_that_dies_out_is_exactly_absent():
 def test_a_coarse_grid_and_an_uncounted_spectrum_are_warned_of(monkeypatch):
     with pytest.warns(npz.AccuracyWarning, match="too coarse.* u .*domain.cells"):
         npz.steady(on_a_line("200*(exp(-30*(x - 1.4)^2) - u)", 1, 10))
-    monkeypatch.setattr(counting, "_MOST_WORK", 1)
+    monkeypatch.setattr(pencil_root_count, "_MOST_WORK", 1)
     with pytest.warns(npz.AccuracyWarning, match="further right"):
         npz.steady(on_a_line("2*exp(u)", 0, 20, 1))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spatialnpz as npz
-from spatialnpz._solver.runtime.bounds import CHECKED
+from spatialnpz._solver.runtime.bounds_checks import CHECKED
 from spatialnpz._solver.runtime.jit import generated_module
 from spatialnpz._solver.runtime.structs import Struct
 

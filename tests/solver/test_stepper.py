@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from small_models import distance, equations, finish, run, simulation
 
 import spatialnpz as npz
-from spatialnpz._solver.adams.state import Adams, adams_at
+from spatialnpz._solver.adams.adams_state import Adams, adams_at
 from spatialnpz._solver.adams.weights import find_basis, find_moments, find_weights
 from spatialnpz._solver.runtime.lanes import LANES, lanes, load, shifted
 from spatialnpz._solver.setup import formulas

@@ -18,7 +18,7 @@ import spatialnpz as npz
 from spatialnpz._files.datasets import open_output
 from spatialnpz._files.format import drop_nominal_date
 from spatialnpz._sweep import cluster, local
-from spatialnpz._sweep.results import Results
+from spatialnpz._sweep.outcomes import Results
 
 # u = c / (1 - a c t), which blows up at t = 1 / (a c).
 MODEL = {

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spatialnpz._analysis.spectrum.bounds import height
-from spatialnpz._analysis.spectrum.counting import LEAST_HEIGHT, ON_THE_LINE, count_right
+from spatialnpz._analysis.spectrum.root_bounds import height
+from spatialnpz._analysis.spectrum.root_count import LEAST_HEIGHT, ON_THE_LINE, count_right
 from spatialnpz._analysis.spectrum.wavenumbers import stable_beyond
 
 from .detection import Event, hopf_events, turing_events

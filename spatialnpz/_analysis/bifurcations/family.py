@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
+from spatialnpz._equilibria.equilibrium_equations import Steady, steady_of
 from spatialnpz._errors import InputError
 from spatialnpz._model.expressions.graph import Expr, evaluate
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.validity import Validity
-from spatialnpz._steady.equations import Steady, steady_of
 
 _SHORT_OF_ZERO = 1e-6  # scaled: where a range stops if the model is singular at 0
 _USUAL_SIZE = 20  # a range that reaches 0 is taken as linear below this, or so many times the file's value

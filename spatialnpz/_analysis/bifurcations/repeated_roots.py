@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from spatialnpz._analysis.spectrum.counting import count_right
-from spatialnpz._analysis.spectrum.roots import find_roots
+from spatialnpz._analysis.spectrum.rightmost_roots import find_roots
+from spatialnpz._analysis.spectrum.root_count import count_right
 from spatialnpz._errors import ComputationError
 
 from .detection import Event, screened

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spatialnpz._equilibria.crowded import search_of
+from spatialnpz._equilibria.search import Search
 from spatialnpz._errors import BadKey
-from spatialnpz._steady.crowded import search_of
-from spatialnpz._steady.search import Search
 
 from .family import Family
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from spatialnpz._analysis.bifurcations.branch_network import Network
 from spatialnpz._analysis.bifurcations.branch_stability import mode_events
 from spatialnpz._analysis.bifurcations.detection import Event, distinct
 from spatialnpz._analysis.bifurcations.family import Family
 from spatialnpz._analysis.bifurcations.loci import Crossing
-from spatialnpz._analysis.bifurcations.network import Network
 from spatialnpz._analysis.bifurcations.traces import Trace, start_at, trace
 
 _MOST_CURVES = 2000  # long delays make Hopf curves without end

@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from spatialnpz._analysis.spectrum.bounds import height
 from spatialnpz._analysis.spectrum.characteristic import Characteristic
-from spatialnpz._analysis.spectrum.counting import count_right
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
-from spatialnpz._analysis.spectrum.newton import frozen_roots, refine
-from spatialnpz._analysis.spectrum.roots import NEUTRAL, find_roots
+from spatialnpz._analysis.spectrum.rightmost_roots import NEUTRAL, find_roots
+from spatialnpz._analysis.spectrum.root_bounds import height
+from spatialnpz._analysis.spectrum.root_count import count_right
+from spatialnpz._analysis.spectrum.root_refinement import frozen_roots, refine
+from spatialnpz._equilibria.equilibrium_equations import Parameters
 from spatialnpz._errors import ComputationError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.batches import taken
 from spatialnpz._numerics.levels import Patch, patches
 from spatialnpz._progress import progress
-from spatialnpz._steady.equations import Parameters
 
 from .state_grid import StateGrid
 

@@ -7,13 +7,13 @@ the region behind it.
 
 import numpy as np
 
+from spatialnpz._equilibria.descent import Flows
+from spatialnpz._equilibria.equilibrium_equations import Parameters, steady_of
+from spatialnpz._equilibria.reference import candidates, objection
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.validity import Validity
 from spatialnpz._numerics.batches import taken
 from spatialnpz._numerics.levels import Patch, neighbours, patches
-from spatialnpz._steady.descent import Flows
-from spatialnpz._steady.equations import Parameters, steady_of
-from spatialnpz._steady.reference import candidates, objection
 
 _WIDEST_CELL = 1.0  # in the logarithm of a field: corners further apart may lie on different sheets
 _STARTS = 12  # few, since the corners' states are tried too

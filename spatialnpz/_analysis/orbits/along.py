@@ -12,10 +12,10 @@ from spatialnpz._model.expressions.graph import Expr, evaluate, prepared
 from spatialnpz._model.kernels import Discrete
 from spatialnpz._solver.setup.forms import Form, cheapest_form
 
-from .cohorts import Cohorts
-from .equations import OrbitEquations
 from .mesh import Mesh
 from .operators import Change, Operator, combined, convolution, identity, lagged, relaxation
+from .orbit_equations import OrbitEquations
+from .periodic_stage import Cohorts
 
 _MIXTURE_TOLERANCE = 1e-11  # of the exponential sum that stands for a gamma kernel
 

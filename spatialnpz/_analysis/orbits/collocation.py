@@ -10,10 +10,10 @@ from scipy.sparse.linalg import splu
 from spatialnpz._numerics.continuation import Curve, Point, correct
 
 from .along import Along, forms_of
-from .equations import OrbitEquations
-from .jacobian import Numbering, jacobian
+from .collocation_jacobian import Numbering, jacobian
 from .mesh import DEGREE, LEAST_SWING, NODES, Mesh, shares_needed
 from .operators import Operator, summed
+from .orbit_equations import OrbitEquations
 
 # Nodes times fields. A stored past fills the matrix, whose factors then cost the cube of its size.
 _MOST_UNKNOWNS, _MOST_WITH_A_PAST = 200_000, 6000

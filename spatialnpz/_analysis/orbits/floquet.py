@@ -16,7 +16,7 @@ from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.kernels import Gamma
 
 from .along import Along
-from .jacobian import Numbering, jacobian
+from .collocation_jacobian import Numbering, jacobian
 from .mesh import DEGREE, LEAST_SWING, Mesh
 from .operators import Operator, summed
 

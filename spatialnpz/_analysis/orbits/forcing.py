@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 
+from spatialnpz._equilibria.equilibrium_equations import Steady, steady_of, switched_off
 from spatialnpz._errors import BadKey, InputError
 from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.calculus import rounding_scale
 from spatialnpz._model.expressions.graph import Evaluator, Expr, substitute
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.setup.corners import find_corners
-from spatialnpz._steady.equations import Steady, steady_of, switched_off
 
 # As shares of the period: corners this close are one, and a node on a corner is read this much before it.
 _SAME_CORNER, _JUST_BEFORE = 1e-12, 1e-11

@@ -8,9 +8,9 @@ from spatialnpz._model.runfile.problem import Problem
 
 from .along import Along
 from .collocation import Orbits
-from .equations import OrbitEquations
 from .forcing import Forcing
 from .mesh import Mesh, shares_needed
+from .orbit_equations import OrbitEquations
 
 Lap = Callable[[np.ndarray], np.ndarray]  # the fields at time 0 and then at the times given
 RESOLUTION = 1e-9

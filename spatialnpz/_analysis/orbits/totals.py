@@ -5,13 +5,13 @@ Each makes the orbits a continuous family, on which Newton's method is singular,
 
 import numpy as np
 
+from spatialnpz._equilibria.equilibrium_equations import Steady
 from spatialnpz._errors import InputError
 from spatialnpz._model.conservation import total_rate
 from spatialnpz._model.expressions.calculus import rounding_scale
 from spatialnpz._model.expressions.graph import Evaluator, substitute, symbol
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.simulation import Simulation
-from spatialnpz._steady.equations import Steady
 
 _SPARE_TRIALS = 100  # random states, beyond one for each part of a sum
 _DECADES = 9  # either side of 1, over which a sum is tried for a leak that starts at a threshold

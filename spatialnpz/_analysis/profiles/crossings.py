@@ -9,10 +9,10 @@ import numpy as np
 
 from spatialnpz._numerics.continuation import Point, between, locate
 
-from .balance import EXTINCT
-from .counting import Count, count_right
 from .curve import Profiles
-from .roots import NEUTRAL, Root, polished, roots_near
+from .pencil_root_count import Count, count_right
+from .pencil_roots import NEUTRAL, Root, polished, roots_near
+from .steady_equations import EXTINCT
 
 _MOST_HALVINGS = 5  # of a step in which several roots cross
 _MIRROR_HALVINGS = 2  # of a step that turns back with no root crossing, lest two have cancelled

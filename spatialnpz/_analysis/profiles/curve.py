@@ -14,9 +14,9 @@ from spatialnpz._errors import InputError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.continuation import Curve, Point, correct
 
-from .balance import Balance
 from .pencil import Pencil
-from .settling import Course, Model, solved
+from .pseudo_transient import Course, Model, solved
+from .steady_equations import Balance
 
 _NUDGE = 1e-6  # of the parameter's scale, for a derivative
 _SHRINKING = 0.3  # of the largest that a row has been: steps need not be finer as it dies out

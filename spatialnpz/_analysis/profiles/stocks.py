@@ -15,11 +15,11 @@ from spatialnpz._model.expressions.calculus import derivative, rounding_scale
 from spatialnpz._model.expressions.graph import ZERO, Evaluator, symbol
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.grids import make_grid
-from spatialnpz._solver.setup.balance import StartingState
+from spatialnpz._solver.setup.starting_state import StartingState
 from spatialnpz._solver.simulation import Simulation
 
-from .balance import Balance
-from .rows import Row, Rows
+from .local_equations import Row, Rows
+from .steady_equations import Balance
 
 _SPARE_TRIALS = 8  # random states, beyond one for each part of a stock
 _DECADES = 2  # either side of a row's size, over which a stock is tried for a leak that starts at a threshold

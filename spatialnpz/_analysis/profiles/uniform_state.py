@@ -7,15 +7,15 @@ import math
 import numpy as np
 
 from spatialnpz._analysis.orbits.totals import declared, undeclared_totals
-from spatialnpz._analysis.spectrum.counting import count_right
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
-from spatialnpz._analysis.spectrum.roots import find_roots
+from spatialnpz._analysis.spectrum.rightmost_roots import find_roots
+from spatialnpz._analysis.spectrum.root_count import count_right
+from spatialnpz._equilibria.crowded import search_of
+from spatialnpz._equilibria.equilibrium_equations import steady_of
+from spatialnpz._equilibria.reference import THOROUGH_STARTS
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._steady.crowded import search_of
-from spatialnpz._steady.equations import steady_of
-from spatialnpz._steady.reference import THOROUGH_STARTS
 
-from .settling import Course
+from .pseudo_transient import Course
 
 _FAINT = 1e-4  # of a field's start: what is smaller is near 0
 _MARGIN = 1e-6  # relative, by which another mode's root must lie further right

@@ -22,13 +22,19 @@ from typing import Any
 
 import numpy as np
 
+from spatialnpz._equilibria.constant_lags import steady_lag
+from spatialnpz._equilibria.equilibrium_equations import (
+    Parameters,
+    Steady,
+    stage_delay,
+    stage_survival,
+    steady_of,
+)
 from spatialnpz._model.equations import Delay, Stage
 from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, substitute
 from spatialnpz._model.kernels import Discrete
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._steady.equations import Parameters, Steady, stage_delay, stage_survival, steady_of
-from spatialnpz._steady.lags import steady_lag
 
 from .characteristic import Characteristic, Matrix, Term
 from .responses import Exposure, Pending, Response, kernel_of

@@ -8,11 +8,11 @@ import numpy as np
 
 from spatialnpz._model.domain import Domain
 
-from .bounds import height, least
 from .characteristic import Characteristic
-from .counting import count_right
 from .linearisation import Linearisation
-from .roots import NEUTRAL, find_roots
+from .rightmost_roots import NEUTRAL, find_roots
+from .root_bounds import height, least
+from .root_count import count_right
 
 _MOST_MODES = 20_000  # each takes a count of roots
 _CHUNK = 1024  # modes at a time, and in all where nothing bounds them

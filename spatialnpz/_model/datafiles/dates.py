@@ -6,7 +6,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
-from .cells import Column
+from .column_values import Column
 from .request import Axis
 from .time_units import TimeUnits
 

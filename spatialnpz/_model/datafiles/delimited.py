@@ -12,7 +12,7 @@ from spatialnpz import _limits
 from spatialnpz._errors import InputError
 from spatialnpz._files.text import read_text
 
-from .cells import Column, decimal_marks, is_value
+from .column_values import Column, decimal_marks, is_value
 from .dates import dated_axis, holds_dates, is_clock, moment
 from .delimiters import STAMP, find_delimiter, lines_of
 from .preamble import Preamble, read_preamble

@@ -11,7 +11,7 @@ from spatialnpz import _limits
 from spatialnpz._errors import InputError
 from spatialnpz._files.text import INVISIBLE, MINUS_SIGNS
 
-from .cells import is_gap, is_value, is_well_formed, is_word
+from .column_values import is_gap, is_value, is_well_formed, is_word
 
 WIDE_SPACE, SPACE = "  ", " "
 STAMP = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?) (\d\d?:)")  # a date, and the start of its clock

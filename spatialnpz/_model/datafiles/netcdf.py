@@ -12,8 +12,8 @@ from spatialnpz import _limits
 from spatialnpz._errors import InputError, suggestion
 from spatialnpz._files.format import drop_nominal_date
 
-from .cells import Column
 from .codes import is_among
+from .column_values import Column
 from .dates import dated_axis, moment
 from .request import Axis, Coordinate, Name, Request, Rows, no_match
 from .time_units import has_reference, in_days

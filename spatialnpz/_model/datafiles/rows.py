@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from spatialnpz import _limits
 from spatialnpz._errors import InputError
 
-from .cells import is_gap, is_value, is_word
+from .column_values import is_gap, is_value, is_word
 from .request import Request
 from .sheet import Row, Sheet
 

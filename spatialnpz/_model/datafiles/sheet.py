@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from spatialnpz._errors import InputError, suggestion
 
-from .cells import is_date, is_value, is_word
+from .column_values import is_date, is_value, is_word
 from .delimiters import SPACE, WIDE_SPACE, Line, as_typed, split
 from .preamble import Preamble
 from .request import Name

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spatialnpz._plots.records import drawable, space_dims, statistics
+from spatialnpz._plots.saved_values import drawable, space_dims, statistics
 from spatialnpz._plots.style import label, panels
 
-from .cells import widths
+from .cell_geometry import widths
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,5 +1,5 @@
 """The pictures of `steady`."""
 
-from .profiles import one_state
+from .steady_plot import one_state
 
 KINDS = {"profiles": one_state}

@@ -21,7 +21,7 @@ from spatialnpz._solver.runtime.lanes import (
 from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.threads import run_job
 
-from .state import Adams, adams_at
+from .adams_state import Adams, adams_at
 from .weights import find_moments, find_weights
 
 PREDICTING, CORRECTING, SHIFTING, MEASURING, SAMPLING, WEIGHING = range(6)

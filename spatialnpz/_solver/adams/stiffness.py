@@ -7,11 +7,11 @@ correction barely converges: the step times the Jacobian is near 1.
 from spatialnpz._solver.core.control import measure_noise
 from spatialnpz._solver.core.trial import is_shortest
 from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.array_loops import add, assign
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.loops import add, assign
 from spatialnpz._solver.runtime.pointers import Floats
 
-from .state import Adams
+from .adams_state import Adams
 
 _PROBE_EVERY = 16  # steps
 _LEAP = 100.0  # of the error, over the recent steps': an unstable step may have woken what lay at rest

@@ -29,7 +29,7 @@ from spatialnpz._solver.runtime.lanes import (
 )
 from spatialnpz._solver.runtime.pointers import Floats, Rows, skip
 
-from .state import Adams
+from .adams_state import Adams
 
 _SWITCH = 3.0  # λh above which the moments' recurrence is stable upwards, and below which downwards
 _VANISHED = 300.0  # λh at which nothing survives a step

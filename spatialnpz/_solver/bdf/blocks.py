@@ -5,15 +5,15 @@ extinct, which could then invade; and a poor pivot only slows Newton's method, w
 """
 
 from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.array_loops import accumulate, fill
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
-from spatialnpz._solver.runtime.loops import accumulate, fill
 from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
+from .bdf_state import FACTOR, Bdf, bdf_at
 from .jacobian import find_term
 from .linear import LinearSolver
-from .state import FACTOR, Bdf, bdf_at
 
 _ALWAYS_NEW = 8  # states, up to which factoring costs no more than the iterations that it saves
 LONGEST_USE = 20  # steps

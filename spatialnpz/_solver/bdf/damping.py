@@ -13,8 +13,8 @@ from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.dense import factor_blocks
 from spatialnpz._solver.runtime.jit import compiled
 
+from .bdf_state import Bdf
 from .blocks import assemble_blocks
-from .state import Bdf
 
 _SPACING = 1.05  # of the time, from one sample to the next
 _MOST_SAMPLES, _SAMPLED_VALUES = 256, 2**15

@@ -7,10 +7,10 @@ import numpy as np
 from spatialnpz._solver.core.evaluation import run_formulas
 from spatialnpz._solver.core.seams import Partials
 from spatialnpz._solver.layout import STAGE, Workspace
+from spatialnpz._solver.runtime.array_loops import assign, fill, magnitude
 from spatialnpz._solver.runtime.jit import compiled
-from spatialnpz._solver.runtime.loops import assign, fill, magnitude
 
-from .state import Jacobian
+from .bdf_state import Jacobian
 
 _POWERS = 4  # of the power method; the answer only decides between two methods of like cost
 _STRONG_LAG = 0.2  # its feedback times its length; on its own it needs π/2 to cause an oscillation

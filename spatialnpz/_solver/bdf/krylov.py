@@ -7,17 +7,17 @@ The matrix is B + γ D, where B acts within each cell and D is diffusion. Multip
 import math
 
 from spatialnpz._solver.layout import INTO_CELLS, INTO_ENTRIES, Workspace
+from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill, magnitude
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.lanes import lanes
-from spatialnpz._solver.runtime.loops import accumulate, assign, fill, magnitude
 from spatialnpz._solver.runtime.pointers import Floats, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
-from spatialnpz._solver.space.volumes.state import Volumes, volumes_at
+from spatialnpz._solver.space.volumes.volume_structs import Volumes, volumes_at
 
+from .bdf_state import FACTOR, Bdf, bdf_at
 from .blocks import LONGEST_USE, assemble_blocks
 from .linear import LinearSolver
-from .state import FACTOR, Bdf, bdf_at
 
 _MOST_VECTORS = 30
 _REDUCTION = 1e-3  # of the residual; Newton's next iteration deals with the rest

@@ -6,12 +6,12 @@ from spatialnpz._solver.core.control import scaled_norm, set_tolerances, weighed
 from spatialnpz._solver.core.evaluation import copy_links, deliver, evaluate, own_share
 from spatialnpz._solver.core.trial import is_shortest
 from spatialnpz._solver.layout import CORRECTED, EPSILON, Workspace
+from spatialnpz._solver.runtime.array_loops import accumulate, assign, magnitude
 from spatialnpz._solver.runtime.jit import compiled
-from spatialnpz._solver.runtime.loops import accumulate, assign, magnitude
 from spatialnpz._solver.runtime.pointers import Floats, call, skip
 
+from .bdf_state import FACTOR, SOLVE, Bdf
 from .jacobian import differentiate
-from .state import FACTOR, SOLVE, Bdf
 
 _MOST_ITERATIONS, _DESPERATE_ITERATIONS = 6, 40
 _CONVERGED = 0.005  # of the tolerance: a twentieth of the error that a step aims at

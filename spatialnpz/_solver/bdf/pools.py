@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 from spatialnpz._solver.core.evaluation import deliver
 from spatialnpz._solver.layout import EVALUATE, Workspace
+from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill, magnitude
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
-from spatialnpz._solver.runtime.loops import accumulate, assign, fill, magnitude
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
+from .bdf_state import FACTOR, SOLVE, Bdf, bdf_at
 from .linear import LinearSolver
-from .state import FACTOR, SOLVE, Bdf, bdf_at
 
 _NUDGE = 1e-7  # of the state that a direction moves most
 _EMPTY = 1e-6  # of the largest state: the size that stands for that of an empty one

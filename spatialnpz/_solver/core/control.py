@@ -7,6 +7,7 @@ however far it falls.
 import math
 
 from spatialnpz._solver.layout import BOUND_ROUNDING, EPSILON, KINK, Workspace
+from spatialnpz._solver.runtime.array_loops import all_above, magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import (
     Lanes,
@@ -18,7 +19,6 @@ from spatialnpz._solver.runtime.lanes import (
     store_at,
     where_positive,
 )
-from spatialnpz._solver.runtime.loops import all_above, magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.pointers import Floats, call
 
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero

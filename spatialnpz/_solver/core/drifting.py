@@ -7,9 +7,9 @@ fed to the linearised equations instead. If they are large by the time that it m
 import math
 
 from spatialnpz._solver.layout import Drift, Workspace
+from spatialnpz._solver.runtime.array_loops import assign, fill, magnitude
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled
-from spatialnpz._solver.runtime.loops import assign, fill, magnitude
 from spatialnpz._solver.runtime.pointers import Floats, Ints
 
 from .evaluation import deliver, rates_in_cells

@@ -3,9 +3,9 @@
 import math
 
 from spatialnpz._solver.layout import BLOCK, EVALUATE, STAGE, Formulas, TimeTable, Workspace
+from spatialnpz._solver.runtime.array_loops import assign
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import Lanes, load, store
-from spatialnpz._solver.runtime.loops import assign
 from spatialnpz._solver.runtime.pointers import Rows, call
 
 RATES, ROUNDING = range(2)  # the jobs of the generated rates: their values, and the sizes of their terms

@@ -20,8 +20,8 @@ from spatialnpz._solver.layout import (
     Watch,
     Workspace,
 )
+from spatialnpz._solver.runtime.array_loops import assign, fill
 from spatialnpz._solver.runtime.jit import compiled, inlined, vectorised
-from spatialnpz._solver.runtime.loops import assign, fill
 from spatialnpz._solver.runtime.pointers import Floats
 
 from .breaks import resolution

@@ -31,18 +31,18 @@ from spatialnpz._solver.layout import (
     Workspace,
 )
 from spatialnpz._solver.memory.past import count_unreachable, is_crowded
+from spatialnpz._solver.runtime.array_loops import magnitude
 from spatialnpz._solver.runtime.jit import compiled, entry_point, inlined
-from spatialnpz._solver.runtime.loops import magnitude
 from spatialnpz._solver.runtime.pointers import call
 from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.runtime.threads import serve
 
 from .breaks import next_mark, pass_breaks, resolution
 from .control import excuse_worst, limit_for_decays, measure_noise, note_sizes
+from .dense_output import is_record_due, record
 from .evaluation import ask_tracks, copy_links, deliver, evaluate
 from .guards import AMPLE_ROOM, remember
-from .sampling import is_record_due, record
-from .signs import overshoots_zero, run_out
+from .positivity import overshoots_zero, run_out
 from .switches import FLIP_AT_END, FLIP_AT_START, TAKE_SIDES
 from .symptoms import note_pace, note_poise, note_swings
 from .trial import FIRST_SHARE, ask_method, is_shortest, try_step

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.array_loops import assign, magnitude
 from spatialnpz._solver.runtime.jit import compiled, vectorised
-from spatialnpz._solver.runtime.loops import assign, magnitude
 from spatialnpz._solver.runtime.pointers import Floats
 
 from .evaluation import rates_in_cells

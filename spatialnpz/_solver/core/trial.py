@@ -3,8 +3,8 @@
 import math
 
 from spatialnpz._solver.layout import CORRECT, CORRECTED, PREDICT, PREDICTED, REVIEW, Guards, Workspace
+from spatialnpz._solver.runtime.array_loops import magnitude
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.loops import magnitude
 from spatialnpz._solver.runtime.pointers import call
 
 from .breaks import next_mark, resolution

@@ -3,8 +3,8 @@
 import math
 
 from spatialnpz._solver.layout import Guards, Workspace
+from spatialnpz._solver.runtime.array_loops import all_above, assign, fill, magnitude
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.loops import all_above, assign, fill, magnitude
 
 from .control import UNDERFLOW
 from .evaluation import rates_in_cells

@@ -10,8 +10,8 @@ import numpy as np
 
 from spatialnpz._solver.core.breaks import resolution
 from spatialnpz._solver.layout import INTO_ENTRIES, Workspace
+from spatialnpz._solver.runtime.array_loops import assign, fill, magnitude
 from spatialnpz._solver.runtime.jit import compiled
-from spatialnpz._solver.runtime.loops import assign, fill, magnitude
 from spatialnpz._solver.runtime.pointers import Floats, Ints, call
 from spatialnpz._solver.runtime.structs import Struct, viewer
 

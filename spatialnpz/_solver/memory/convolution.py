@@ -8,8 +8,8 @@ import numpy as np
 
 from spatialnpz._numerics.piecewise import gauss_rule
 from spatialnpz._solver.layout import FAR_NODES, Track, Weight
+from spatialnpz._solver.runtime.array_loops import accumulate, accumulate_product, fade, fill
 from spatialnpz._solver.runtime.jit import compiled, vectorised
-from spatialnpz._solver.runtime.loops import accumulate, accumulate_product, fade, fill
 from spatialnpz._solver.runtime.pointers import skip
 
 from .past import interpolate, seek, set_basis

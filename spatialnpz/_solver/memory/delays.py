@@ -12,8 +12,8 @@ from spatialnpz._solver.layout import (
     Track,
     Workspace,
 )
+from spatialnpz._solver.runtime.array_loops import accumulate_product, assign
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.loops import accumulate_product, assign
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
 from .convolution import convolve

@@ -20,8 +20,8 @@ from spatialnpz._solver.layout import (
     Watch,
     Workspace,
 )
+from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill
 from spatialnpz._solver.runtime.jit import compiled
-from spatialnpz._solver.runtime.loops import accumulate, assign, fill
 from spatialnpz._solver.runtime.pointers import Floats, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 

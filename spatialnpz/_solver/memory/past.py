@@ -1,9 +1,9 @@
 """The stored past: appending points to a track, interpolating between them, and dropping the oldest."""
 
 from spatialnpz._solver.layout import GROWTH, MOVING, STAGE, STENCIL, Track, Watch, Workspace
+from spatialnpz._solver.runtime.array_loops import accumulate, assign, magnitude
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import LANES, absolute, lanes, load_at, store, where_positive
-from spatialnpz._solver.runtime.loops import accumulate, assign, magnitude
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
 _STRAYED = 30  # tolerances by which a budget may miss its measured amount: each reset costs a restart

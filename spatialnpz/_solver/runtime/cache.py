@@ -20,7 +20,7 @@ import llvmlite
 import numba
 import platformdirs
 
-from .bounds import CHECKED
+from .bounds_checks import CHECKED
 from .compiler import processor
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size

@@ -17,7 +17,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu_options import FastMathOptions
 from numba.core.registry import cpu_target
 
-from .counting import with_counting
+from .range_loops import with_counting
 from .structs import MIXED, numba_type
 
 # Of numba's passes, those for arrays, closures and literals, which compiled code does without.

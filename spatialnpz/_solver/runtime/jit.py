@@ -13,7 +13,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from . import cache as code_cache
-from .bounds import CHECKED, raise_if_violated
+from .bounds_checks import CHECKED, raise_if_violated
 from .compiler import call_fragment, fragment, link, load
 
 Function = TypeVar("Function", bound=Callable[..., Any])

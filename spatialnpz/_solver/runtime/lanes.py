@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .bounds import element
+from .bounds_checks import element
 from .jit import inlined
 from .pointers import Floats, skip, touching
 

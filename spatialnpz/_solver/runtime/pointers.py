@@ -1,6 +1,6 @@
 """Arrays as compiled code sees them: bare pointers, to index or to `skip` along.
 
-They have no length, and their bounds are checked only in tests (`bounds.py`).
+They have no length, and their bounds are checked only in tests (`bounds_checks.py`).
 """
 
 import operator
@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from .bounds import element
+from .bounds_checks import element
 
 _WORD = ir.IntType(64)
 

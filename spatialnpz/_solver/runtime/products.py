@@ -1,8 +1,8 @@
 """A matrix times a vector, for the loops over classes. Both lie in `memory`, as the result does."""
 
+from .array_loops import add
 from .jit import compiled, inlined
 from .lanes import LANES, Lanes, lanes, load_at, quad, quad_at, store_at, transposed
-from .loops import add
 from .pointers import Floats, skip
 
 

@@ -18,7 +18,7 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, models, register_model
 
 from .allocation import BlockPlan, Shape, address_of
-from .bounds import CHECKED, Extent
+from .bounds_checks import CHECKED, Extent
 from .pointers import Ints, Pointer, Rows, touching
 
 MIXED = "spatialnpz_mixed"  # a constant of each program: whether it serves only well-mixed runs

@@ -21,10 +21,10 @@ from spatialnpz._solver.memory.tracks import Points, first_points, set_points
 from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.runtime.lanes import LANES
 
-from .balance import Outline
 from .forms import Form
 from .prehistory import fit_tolerance, profile_cells
 from .rates import Channel, find_reductions, instant, memory, recalled, relaxation
+from .starting_state import Outline
 
 _STIFF_RATE = 10.0  # per day: a constant decay faster than this is integrated exactly
 

@@ -10,9 +10,10 @@ from functools import cached_property, lru_cache
 from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.emit import emit
 from spatialnpz._model.expressions.graph import ZERO, Expr
-from spatialnpz._solver.core.looped import Looped, Pass, Passes
 from spatialnpz._solver.layout import Formulas
 from spatialnpz._solver.runtime.jit import generated_module, linked
+
+from .class_formulas import Looped, Pass, Passes
 
 Job = tuple[Expr | None, ...]  # a value for each output, or None to leave that output alone
 

@@ -114,7 +114,7 @@ class Start:
                 seed = [self.problem.solver.seed, int(name.removeprefix(NOISE))]
                 self.fixed[name] = np.random.default_rng(seed).standard_normal(cells)
             elif name.endswith("@eq"):
-                from spatialnpz._steady.reference import reference_equilibrium
+                from spatialnpz._equilibria.reference import reference_equilibrium
 
                 steady = reference_equilibrium(self.problem.whole())
                 field = name.removesuffix("@eq")

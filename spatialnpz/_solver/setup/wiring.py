@@ -15,16 +15,16 @@ from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.table import Table
 from spatialnpz._solver.core.control import UNDERFLOW
 from spatialnpz._solver.core.guards import ease
-from spatialnpz._solver.core.looped import Pass
 from spatialnpz._solver.core.seams import Partials
 from spatialnpz._solver.core.switches import switch_request
 from spatialnpz._solver.layout import KINK, PEAK, PIECE, Formulas, Guards, TimeTable, Watch, Workspace
 from spatialnpz._solver.runtime.jit import linked
 
 from .assembly import Assembly
+from .class_formulas import Pass
 from .formulas import Job, Symbols
+from .fractional_powers import bend, trace
 from .rates import ARGUMENT, Channel, channel_expressions, event_expressions, memory
-from .roots import bend, trace
 from .start import ambient_values, time_symbols
 from .volumes.staging import Staging, stage
 from .watches import Watched, find_watches, joint_switches, ramp_offset

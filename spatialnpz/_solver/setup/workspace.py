@@ -23,10 +23,10 @@ from spatialnpz._solver.runtime.lanes import LANES
 from spatialnpz._solver.runtime.threads import make_team
 
 from .assembly import Assembly
-from .balance import StartingState
 from .corners import find_corners
 from .rates import Channel
 from .start import ambient_values
+from .starting_state import StartingState
 from .wiring import Wiring
 
 _FIRST_GUESS = 0.1  # of a typical step, in days
@@ -52,7 +52,7 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     channels = _set_states(w, assembly)
     wiring = Wiring(w, assembly, channels)
     if assembly.on_cells:
-        from .volumes.transport import make_volumes
+        from .volumes.volume_setup import make_volumes
 
         grid.struct = make_volumes(w, assembly, wiring)
     grid.attach(w, assembly.outline.noisy)

@@ -8,7 +8,7 @@ from spatialnpz._solver.runtime.threads import run_job
 
 from .limiter import limited_flux
 from .line import pad
-from .state import GHOSTS, Mover, volumes_at
+from .volume_structs import GHOSTS, Mover, volumes_at
 
 Five = tuple[Floats, Floats, Floats, Floats, Floats]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from spatialnpz._model.domain import Domain
 
-from .state import GHOSTS, Axis, Line
+from .volume_structs import GHOSTS, Axis, Line
 
 _IDEAL_SHARES = (0.1, 0.6, 0.3)  # of the three parabolas, from upstream on, that make a quartic
 _ALIKE = 1e-6  # of a width

@@ -6,6 +6,7 @@ mixing is strong, and elsewhere WENO-Z of fifth (Borges et al. 2008), which does
 """
 
 from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.array_loops import assign
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import (
     Lanes,
@@ -18,11 +19,10 @@ from spatialnpz._solver.runtime.lanes import (
     store_at,
     where_positive,
 )
-from spatialnpz._solver.runtime.loops import assign
 from spatialnpz._solver.runtime.pointers import Floats, Rows, skip
 
 from .limiter import advection_share, limited_flux
-from .state import GHOSTS, Coefficient, Line, Mover, Volumes, volumes_at
+from .volume_structs import GHOSTS, Coefficient, Line, Mover, Volumes, volumes_at
 from .walls import cross_wall
 
 _SMOOTH = 1e-10  # of the squared values: differences below this are no jump

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import expm_multiply, splu
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.equations import Wall
 
-from .state import Band
+from .volume_structs import Band
 
 _DROPPED = 1e-40  # a weight that is never missed, since a front's tail falls more slowly than these do
 _TAYLOR_TERMS = 20

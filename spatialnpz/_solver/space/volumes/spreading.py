@@ -1,11 +1,11 @@
 """Applying the matrices that carry a discrete delay's source along for as long as it waits."""
 
 from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill
 from spatialnpz._solver.runtime.jit import compiled, vectorised
-from spatialnpz._solver.runtime.loops import accumulate, assign, fill
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
-from .state import Axis, Band, volumes_at
+from .volume_structs import Axis, Band, volumes_at
 
 
 @vectorised

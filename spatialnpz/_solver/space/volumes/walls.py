@@ -7,7 +7,7 @@ from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import Floats, call
 
 from .limiter import advection_share, limited
-from .state import EXTRAPOLATED, FIXED, INFLOW, OPEN, TOP, VALUE, Mover, Volumes
+from .volume_structs import EXTRAPOLATED, FIXED, INFLOW, OPEN, TOP, VALUE, Mover, Volumes
 
 _NEWTON_ROUNDS, _CAUTIOUS_ROUNDS, _MOST_ROUNDS = 8, 30, 90
 _NOISY = 1e-12

@@ -1,0 +1,1 @@
+"""The `branch` command: equilibria, cycles, patterns and profiles as one parameter varies."""

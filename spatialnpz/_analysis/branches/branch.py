@@ -1,0 +1,266 @@
+"""Equilibria and their bifurcations as one parameter varies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spatialnpz._analysis.bifurcations.branch_network import explored
+from spatialnpz._analysis.bifurcations.branch_stability import (
+    count_unstable,
+    missed_hopfs,
+    mode_events,
+    unexplained,
+)
+from spatialnpz._analysis.bifurcations.detection import Event, distinct
+from spatialnpz._analysis.bifurcations.family import Family, free_family
+from spatialnpz._analysis.bifurcations.following import Branch
+from spatialnpz._analysis.bifurcations.loci import Hopf
+from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
+from spatialnpz._analysis.bifurcations.repeated_roots import repeated_crossing
+from spatialnpz._analysis.bifurcations.traces import Trace
+from spatialnpz._analysis.results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
+from spatialnpz._analysis.uniform import has_uniform_state
+from spatialnpz._equilibria.constant_lags import refuse_events, refuse_moving_lags
+from spatialnpz._errors import InputError
+from spatialnpz._model.runfile.setup import Source, problem_of
+from spatialnpz._model.runfile.vary import Vary, read_interval
+from spatialnpz._model.units import units_inverse
+from spatialnpz._progress import progress
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIXED = (
+    *("point", "branch", "stable", "unstable_roots", "bifurcation", "kind", "value", "mode", "wavenumber"),
+    *("frequency", "lyapunov", "lyapunov_note", "at_point"),
+)
+_LEAST_POINTS = 60  # on a branch, so that it is drawn smoothly
+_MOST_GAPS = 64  # searched closely on one branch: more mean a degenerate model, not missed points
+_CLOSER_SEARCHES = 3  # each may split a gap and so show another
+_SAME_CROSSING = 1e-6  # scaled: a repeated root is located only this well
+_APART = 1e-9  # arclength between two bifurcations that leaves room for a point
+_CLEAR = 1e-7  # arclength from a bifurcation within which rounding would decide a count of roots
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The points of one branch, with its bifurcations among them."""
+
+    places: np.ndarray
+    stable: np.ndarray
+    unstable_roots: np.ndarray
+    events: list[Event]
+    doubts: list[str]
+
+
+def branch(setup: Source, vary: Vary, *, cycles: bool = False, patterns: bool = False) -> xr.Dataset:
+    """Follow every branch of equilibria as a parameter varies, and locate their bifurcations.
+
+    The whole range is searched, so a branch need not be joined to the setup's own equilibrium. Only a
+    field that has `signed = true`, or starts below 0, is followed on both sides of 0. A model with no
+    uniform state has its steady profiles followed, from where its run goes.
+
+    Parameters
+    ----------
+    setup : Setup, str, path, dict or Dataset
+        Anything that `load` takes.
+    vary : str or dict
+        A parameter, or the dotted path of a number, and its range: `"d=0.5:2.2"` or `{"d": (0.5, 2.2)}`.
+    cycles : bool, default False
+        Also follow the periodic orbits born at Hopf points of the uniform mode.
+    patterns : bool, default False
+        Also follow the stripes that leave Turing points, on a domain with one axis.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `point`, the parameter, each field, `branch` and `stable`. Along `bifurcation`, `kind`
+        (hopf, fold, transcritical, turing), `value`, `mode`, `frequency` and `lyapunov`. A field P that
+        is a profile also has `P_mean`, `P_min` and `P_max`. Along `pattern`, `pattern_value`, `pattern_kind`,
+        `pattern_branch`, `pattern_mode`, `pattern_stable` and profiles such as `pattern_P`.
+
+    Raises
+    ------
+    InputError
+        If an argument is at fault, the model is forced, or no equilibrium is found in the range.
+    ComputationError
+        If a continuation stalls. The rest is its `partial`.
+
+    Examples
+    --------
+    >>> branch("edwards-npzd-2", "d=0.5:2.2")[["kind", "value"]].to_dataframe()
+    """
+    problem = problem_of(setup)
+    refuse_events(problem)
+    if cycles:
+        refuse_moving_lags(problem)
+    key, low, high = read_interval(problem, vary)
+    if not has_uniform_state(freed := problem.freed([key])[0]):
+        from .profile_branch import profile_branch
+
+        if cycles or patterns:
+            raise InputError(
+                f"{problem.layers.label}: {'cycles' if cycles else 'patterns'} start from a uniform state, "
+                "and this model has none. Without that option, branch follows its steady profiles."
+            )
+        return profile_branch(problem, freed, key, (low, high), _FIXED)
+    if patterns:
+        from .patterns import pattern_branches, require_line
+
+        require_line(problem)
+    family = free_family(problem, {key: (low, high)})
+    with progress("Following branches") as report, np.errstate(all="ignore"):
+        (network, searched), rows = explored(family), []
+        for one in network.branches:
+            rows.append(_rows(one))
+            report(len(rows) / len(network.branches))
+    events = distinct([event for row in rows for event in row.events if event.listed])
+    data, names = _dataset(family, rows, events)
+    stalls, doubts = network.stalls, network.doubts + [doubt for row in rows for doubt in row.doubts]
+    if cycles:
+        from .cycle_branch import cycle_branches
+
+        [name] = family.ranges
+        hopfs = [
+            (float(e.place[-1]), e.place[:-1], e.frequency) for e in events if e.frequency and not e.mode
+        ]
+        orbits, more_doubts, more_stalls = cycle_branches(family.problem, name, (low, high), hopfs)
+        data = data.merge(orbits.rename({name: f"{name}_" for name in orbits.variables if name in data}))
+        stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
+    if patterns:
+        stripes, more_doubts, more_stalls = pattern_branches(family, events, list(map(str, data.variables)))
+        data = data.merge(stripes.rename({name: f"{name}_" for name in stripes.variables if name in data}))
+        stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
+    details = {"varied": names[0], "fields": " ".join(names[1 : len(family.steady.fields) + 1])}
+    details["searched"] = searched
+    return finished(
+        data, problem, "branch", stalls, doubts, without=family.ranges, varied_from=low, **details
+    )
+
+
+def _rows(one: Branch) -> _Rows:
+    trace, family = one.trace, one.trace.locus.family
+    found, modes, doubts = mode_events(trace)
+    events = [*one.events, *found]
+    along, places = _regular_points(trace, events)
+    if not trace.is_smooth:
+        return _Rows(places, np.zeros(len(places), bool), np.full(len(places), -1), [], doubts)
+    counts, neutral = _counts(trace, along, places, modes)
+    for _ in range(_CLOSER_SEARCHES):
+        missed = missed_hopfs(trace, along, unexplained(along, counts, events)[:_MOST_GAPS])
+        missed = [event for event in missed if not any(map(event.repeats, events))]
+        if not missed:
+            break
+        events += missed
+        along, places = _regular_points(trace, events)
+        counts, neutral = _counts(trace, along, places, modes)
+    gaps = unexplained(along, counts, events)[:_MOST_GAPS]
+    repeated = [repeated_crossing(trace, mode, along[point - 1], along[point]) for point, mode in gaps]
+    for event in filter(None, repeated):
+        events = [
+            e for e in events if e.mode != event.mode or not event.is_at(e.x[: len(event.x)], _SAME_CROSSING)
+        ]
+        events.append(event)
+    if any(repeated):
+        along, places = _regular_points(trace, events)
+        counts, neutral = _counts(trace, along, places, modes)
+    doubts += [
+        f"The number of unstable roots of mode {mode} changes near {family.describe(places[point])}, where "
+        "no bifurcation was located. Roots may be repeated, or the model not smooth."
+        for point, mode in unexplained(along, counts, events)[:3]
+    ]
+    unknown = (counts < 0).any(axis=1)
+    if unknown.any():
+        doubts.append(f"The roots could not be counted at {family.describe(places[np.argmax(unknown)])}.")
+    roots = np.where(unknown, -1, counts.sum(axis=1))
+    stable = (roots == 0) & ~neutral.any(axis=1)
+
+    ends = [replace(end, along=np.inf if end.along else -np.inf) for end in one.ends]
+    events = [event for event in (*events, *ends) if event.listed]
+    events.sort(key=lambda event: event.along)
+    slots = np.searchsorted(along, [event.along for event in events]).astype(int)
+    fewer = np.minimum(roots[np.maximum(slots - 1, 0)], roots[np.minimum(slots, len(roots) - 1)])
+    special = np.reshape([event.place for event in events], (-1, places.shape[1]))
+    places = np.insert(places, slots, special, axis=0)
+    places[:, :-1] = places[:, :-1].clip(np.where(np.isfinite(trace.locus.floor), 0, -np.inf))
+    return _Rows(places, np.insert(stable, slots, False), np.insert(roots, slots, fewer), events, doubts)
+
+
+def _counts(trace: Trace, along: np.ndarray, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
+    """A branch may end on a corner, where the derivatives could be those of the other side."""
+    if trace.locus.has_corners and len(along):
+        places = places.copy()
+        places[[0, -1]] = trace.at(along[[0, -1]].clip(_CLEAR, trace.arclength[-1] - _CLEAR))
+    return count_unstable(trace.locus.family, places, modes)
+
+
+def _regular_points(trace: Trace, events: list[Event]) -> tuple[np.ndarray, np.ndarray]:
+    """Arclengths and places for a smooth line, with one between any two bifurcations and none on one."""
+    steps, marks = trace.arclength, np.sort([event.along for event in events])
+    parts = max(2, -(-_LEAST_POINTS // len(steps)))
+    along = np.interp(np.arange(parts * (len(steps) - 1) + 1) / parts, np.arange(len(steps)), steps)
+    gaps = np.abs(along[:, None] - marks).min(axis=1, initial=np.inf)
+    middles = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > _APART]
+    along = np.union1d(along[gaps > _CLEAR], middles)
+    places = trace.at(along)
+    for end in (0, -1):  # exactly, so that a branch ends on the bounds of the range
+        places[along == steps[end]] = trace.places[end]
+        # An end has no derivative if a half-saturation is 0 there and its species is extinct.
+        if trace.is_smooth and not trace.is_smooth_at(trace.places[end]):
+            along, places = along[along != steps[end]], places[along != steps[end]]
+    return along, places
+
+
+def _criticality(event: Event) -> tuple[float, str]:
+    if not isinstance(event.locus, Hopf):
+        return np.nan, "not a Hopf point"
+    if event.multiplicity > 1:
+        return np.nan, "several pairs of roots with one frequency cross together"
+    [value] = lyapunov(event.locus, event.x[None])
+    if np.isfinite(value):
+        return value, ""
+    return np.nan, why_unavailable(
+        event.locus
+    ) or "the equilibrium is degenerate, or the rates are not smooth"
+
+
+def _dataset(family: Family, rows: list[_Rows], events: list[Event]) -> tuple[xr.Dataset, list[str]]:
+    """The dataset, and its names for the parameter and the fields."""
+    [name] = family.ranges
+    labels, table = family.problem.labels(name), Variables(_FIXED)
+    places = np.vstack([np.empty((0, family.size + 1)), *(row.places for row in rows)])
+    names = [table.add_users(name, "point", places[:, -1], labels)]
+    quantities = steady_quantities(family.problem, places, family.parameters(places))
+    names += [table.add_users(own, "point", values, attrs) for own, values, attrs in quantities]
+    numbers = [number for number, row in enumerate(rows) for _ in row.places]
+    table.add("branch", "point", numbers, int, "number of the branch")
+    table.add("stable", "point", [s for row in rows for s in row.stable], bool, "whether every mode decays")
+    roots = [count for row in rows for count in row.unstable_roots]
+    table.add("unstable_roots", "point", roots, int, "roots with a positive real part, over all wavenumbers")
+
+    criticality = [_criticality(event) for event in events]
+    wavenumbers = [np.sqrt(family.squared_wavenumber(event.x, event.mode)) for event in events]
+    nearest = [
+        np.abs((places - e.place) / e.locus.scale(e.x)[: len(e.place)]).max(axis=1).argmin() for e in events
+    ]
+    for variable, values, kind, long_name, units in (
+        ("kind", [event.locus.kind for event in events], str, "kind of bifurcation", "1"),
+        (
+            "value",
+            [event.place[-1] for event in events],
+            float,
+            f"{name} at the bifurcation",
+            labels["units"],
+        ),
+        ("mode", [event.mode for event in events], int, MODE, "1"),
+        ("wavenumber", wavenumbers, float, "wavenumber", units_inverse(family.problem.domain.units)),
+        ("frequency", [event.frequency for event in events], float, "angular frequency", FREQUENCY),
+        ("lyapunov", [value for value, _ in criticality], float, LYAPUNOV, "1"),
+        ("lyapunov_note", [note for _, note in criticality], str, "why lyapunov is NaN", "1"),
+        ("at_point", nearest, int, "index of the bifurcation along point", "1"),
+    ):
+        table.add(variable, "bifurcation", values, kind, long_name, units)
+    return table.dataset(), names

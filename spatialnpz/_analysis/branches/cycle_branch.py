@@ -1,0 +1,252 @@
+"""The families of periodic orbits that are born at Hopf points of the uniform mode."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spatialnpz._analysis.orbits.collocation import Orbits
+from spatialnpz._analysis.orbits.floquet import KEPT, Monodromy, Spectrum
+from spatialnpz._analysis.orbits.jumps import MOVING_JUMP, has_moving_jump
+from spatialnpz._analysis.orbits.mesh import Mesh
+from spatialnpz._analysis.orbits.orbit_equations import OrbitEquations
+from spatialnpz._analysis.results import DURATION, Variables
+from spatialnpz._analysis.spectrum.linearisation import Linearisation
+from spatialnpz._equilibria.equilibrium_equations import steady_of
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._numerics.continuation import Path, Point, advance, correct, locate
+from spatialnpz._progress import progress
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Hopf = tuple[float, np.ndarray, float]  # the parameter, the equilibrium and the frequency
+_FIRST_AMPLITUDE = 0.004  # in the scaled unknowns
+_FIRST_INTERVALS = 6
+_RESOLUTION = 1e-7
+_UNRESOLVED = 1e3  # times the resolution: an orbit that stays this far off ends the family
+_MULTIPLIER_TOLERANCE = 1e-3  # between two meshes, of which the finer is then far better
+_UPRIGHT = 1e-5  # of the range in a unit of arc: a family this steep turns back and forth within its error
+_SAME_LOOP = 1e-2  # of each field's swing: extremes this close mean that only the period has grown
+_SAME_VALUE = 1e-5  # of the range
+_NEAR_END = 1e-3  # of the way from the Hopf point to an end of the range
+_CLOSING = 1.2  # times nearer to that end for each doubling of the period, as a power law would come
+_SAME_HOPF = 0.15  # how near, in parameter and period, a family must end to a Hopf point to have joined it
+_ON_CIRCLE = 1e-3  # a located multiplier further from the unit circle has jumped, not crossed
+_CROSSED = 1e-7  # a multiplier this near the unit circle is on it, and the search ends
+
+
+@dataclass(frozen=True)
+class _Row:
+    value: float
+    period: float
+    extremes: np.ndarray
+    kind: str = ""
+    stable: bool = False
+    unsure: bool = False
+
+
+@dataclass
+class _Family:
+    rows: list[_Row]
+    doubts: list[str] = field(default_factory=list)
+    stalls: list[str] = field(default_factory=list)
+
+
+def cycle_branches(
+    problem: Problem, name: str, interval: tuple[float, float], hopfs: list[Hopf]
+) -> tuple[xr.Dataset, list[str], list[str]]:
+    """The orbits' variables, the doubts, and the stalls. A family that joins two Hopf points comes once."""
+    waiting, families = list(hopfs), []
+    with progress("Following cycles") as report, np.errstate(all="ignore"):
+        while waiting:
+            families.append(_follow(problem, name, interval, waiting.pop(0), waiting))
+            report(1 - len(waiting) / len(hopfs))
+    doubts = [doubt for family in families for doubt in family.doubts]
+    return (
+        _dataset(problem, name, families),
+        doubts,
+        [stall for family in families for stall in family.stalls],
+    )
+
+
+def _at_hopf(hopf: Hopf) -> _Row:
+    return _Row(hopf[0], 2 * np.pi / hopf[2], np.column_stack([hopf[1], hopf[1]]), "hopf")
+
+
+def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
+    value, state, frequency = hopf
+    equations, (low, high) = orbits.equations, orbits.interval
+    matrix = Linearisation(equations.problem, state, {orbits.name: value}).mode(0.0).matrix(1j * frequency)
+    vector = np.linalg.svd(matrix)[2][-1].conj() / np.where(equations.logged, state, 1)
+    mesh = Mesh(np.full(_FIRST_INTERVALS, 2 * np.pi / frequency / _FIRST_INTERVALS))
+    wave = (vector[:, None] * np.exp(1j * frequency * mesh.times)).real
+    rest = orbits.joined(mesh, equations.held(state[:, None]) + 0 * wave, value)
+    largest = np.abs(state).max()
+    about_zero = ~equations.logged & (np.abs(state) <= 1e-9 * largest) & (np.abs(vector) > 1e-9)
+    # Where all fields rest at 0, only the effect of a swing on the parameter tells their size.
+    trials = (
+        [(largest, share) for share in (1, 0.1, 0.01)]
+        if largest
+        else [(10.0**n, 1) for n in range(9, -13, -1)]
+    )
+    for size, share in trials:
+        orbits.least_sizes = about_zero * np.abs(vector) * size
+        direction = np.append(wave, np.zeros(_FIRST_INTERVALS + 1))
+        direction /= np.linalg.norm(direction / orbits.scale(rest))
+        guess = rest + _FIRST_AMPLITUDE * share * direction
+        orbits.hold_phase(guess)
+        point = correct(orbits, guess, direction)
+        if point and low <= point.x[-1] <= high and (largest or _is_beside(orbits, point, rest)):
+            return point
+    return None
+
+
+def _is_beside(orbits: Orbits, point: Point, rest: np.ndarray) -> bool:
+    slower = orbits.mesh(point.x).period / orbits.mesh(rest).period - 1
+    return bool(max(abs(slower), abs(point.x[-1] - rest[-1]) / np.ptp(orbits.interval)) < 1e-4)
+
+
+def _swing(orbits: Orbits, point: Point) -> np.ndarray:
+    unknowns = orbits.unknowns(point.x)
+    return (unknowns - unknowns.mean(axis=1, keepdims=True)) / orbits.unknowns(orbits.scale(point.x))
+
+
+def _spectrum(orbits: Orbits, point: Point) -> Spectrum:
+    return Monodromy(orbits.along(point.x)).spectrum(_MULTIPLIER_TOLERANCE)
+
+
+def _row(orbits: Orbits, point: Point, kind: str = "") -> _Row:
+    mesh = orbits.mesh(point.x)
+    return _Row(
+        point.x[-1], mesh.period, orbits.equations.plain(mesh.extremes(orbits.unknowns(point.x))), kind
+    )
+
+
+def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: tuple[Spectrum, Spectrum]) -> list[_Row]:
+    """The fold, or the crossing of the unit circle, between two neighbours."""
+    orbits.hold_phase(before.x)
+    rises = before.tangent[-1], after.tangent[-1]
+    upright = np.abs(rises).min() < _UPRIGHT * np.ptp(orbits.interval)
+    if rises[0] * rises[1] < 0 and not upright:
+        fold = locate(orbits, before, after, lambda point: point.tangent[-1])
+        return [_row(orbits, fold, "fold")] if fold else []
+    if ends[0].outside == ends[1].outside or not (ends[0].decided and ends[1].decided):
+        return []
+
+    def critical(point: Point) -> complex:
+        multipliers = np.append(_spectrum(orbits, point).multipliers, np.zeros(KEPT))
+        return complex(multipliers[min(end.outside for end in ends)])
+
+    def distance(point: Point) -> float:
+        logarithm = float(np.log(np.clip(abs(critical(point)), 1e-10, 1e10)))
+        return logarithm * (abs(logarithm) > _CROSSED)
+
+    found = locate(orbits, before, after, distance)
+    multiplier = critical(found) if found else 0j
+    if not found or abs(abs(multiplier) - 1) > _ON_CIRCLE:
+        return []
+    if multiplier.imag or multiplier.real < 0:
+        return [_row(orbits, found, "torus" if multiplier.imag else "period-doubling")]
+    # Where the parameter is too flat to show a turn, as in a canard explosion, the multiplier shows it.
+    return [_row(orbits, found, "fold")] if upright else []
+
+
+def _why_endless(rows: list[_Row], name: str, interval: tuple[float, float]) -> str:
+    """Empty, unless the period has doubled in a way that shows it to have no bound."""
+    last = rows[-1]
+    earlier = next((row for row in reversed(rows) if row.period < last.period / 2), None)
+    if not earlier:
+        return ""
+    for end in interval:  # as where a rate of 0 stops time for one field
+        if abs(last.value - end) < abs(earlier.value - end) / _CLOSING < _NEAR_END * abs(rows[0].value - end):
+            return f"it grows without bound as {name} nears {end:.6g}"
+    swings = np.ptp(last.extremes, axis=1, keepdims=True)
+    same_loop = np.abs(last.extremes - earlier.extremes) <= _SAME_LOOP * (swings + 1e-9 * swings.max())
+    same_value = abs(earlier.value - last.value) <= _SAME_VALUE * np.ptp(interval)
+    return "they approach a homoclinic orbit" if same_value and same_loop.all() else ""
+
+
+def _follow(
+    problem: Problem, name: str, interval: tuple[float, float], hopf: Hopf, others: list[Hopf]
+) -> _Family:
+    """Takes from `others` the Hopf point at which the family ends."""
+    orbits = Orbits(OrbitEquations(problem, hopf[1] > 0), problem.parameters, _RESOLUTION, name, interval)
+    family, origin = _Family([_at_hopf(hopf)]), f"The cycles born at {name} = {hopf[0]:.6g}"
+    start = _first_point(orbits, hopf)
+    if not start:
+        family.stalls.append(f"no small cycle was found beside the Hopf point at {name} = {hopf[0]:.6g}")
+        return family
+    path, before, earlier = Path([start]), orbits.rebased(start), None
+    for point in advance(orbits, path):
+        overlap = np.sum(_swing(orbits, point) * _swing(orbits, before))
+        if overlap < 0.1 * _FIRST_AMPLITUDE**2 and len(path.points) > 4:
+            _close(family, orbits, others)  # it has shrunk through an equilibrium
+            break
+        resolved = orbits.rebased(point)
+        row, orbit = _row(orbits, resolved), orbits.along(resolved.x)
+        period = problem.clock.span(row.period, 4)
+        left = f"{origin} were left at {name} = {row.value:.6g}, where the period is {period}"
+        if orbits.excess(resolved.x).max() > _UNRESOLVED:
+            family.doubts.append(f"{left}: {orbit.mesh.count} points do not resolve them.")
+            break
+        spectrum, jumps = Monodromy(orbit).spectrum(_MULTIPLIER_TOLERANCE), has_moving_jump(orbit)
+        if jumps:
+            family.doubts.append(f"One of the cycles born at {name} = {hopf[0]:.6g} {MOVING_JUMP}")
+        if earlier:
+            family.rows += _bifurcation(orbits, before, point, (earlier, spectrum))
+        unsure = jumps or not spectrum.decided
+        family.rows.append(replace(row, stable=not unsure and not spectrum.outside, unsure=unsure))
+        if reason := _why_endless(family.rows, name, interval):
+            family.doubts.append(f"{left}: {reason}.")
+            break
+        before, earlier = resolved, spectrum
+    if path.end == "stalled":
+        family.stalls.append(f"the cycles stall at {name} = {path.points[-1].x[-1]:.6g}: {path.reason}")
+    runs = [
+        [row.value for row in rows] for unsure, rows in groupby(family.rows, lambda r: r.unsure) if unsure
+    ]
+    # One alone has merely landed beside a bifurcation.
+    if spans := [
+        " to ".join(dict.fromkeys(f"{v:.6g}" for v in (run[0], run[-1]))) for run in runs if run[1:]
+    ]:
+        family.doubts.append(
+            f"{origin} have multipliers too inexact to tell their stability at {name} = {', '.join(spans)}. "
+            "They are marked `orbit_unsure`."
+        )
+    return family
+
+
+def _close(family: _Family, orbits: Orbits, others: list[Hopf]) -> None:
+    last, width = family.rows[-1], orbits.interval[1] - orbits.interval[0]
+    gaps = [abs(h[0] - last.value) / width + abs(2 * np.pi / h[2] / last.period - 1) for h in others]
+    if gaps and min(gaps) < _SAME_HOPF:
+        family.rows.append(_at_hopf(others.pop(int(np.argmin(gaps)))))
+
+
+def _dataset(problem: Problem, name: str, families: list[_Family]) -> xr.Dataset:
+    import xarray as xr
+
+    rows, table = [row for family in families for row in family.rows], Variables(())
+    numbers = [number for number, family in enumerate(families) for _ in family.rows]
+    units = problem.labels(name)["units"]
+    table.add("orbit_value", "orbit", [row.value for row in rows], float, f"{name} on the orbit", units)
+    table.add("orbit_branch", "orbit", numbers, int, "number of the family of orbits")
+    table.add("orbit_period", "orbit", [row.period for row in rows], float, "period", DURATION)
+    stable = [row.stable for row in rows]
+    table.add("orbit_stable", "orbit", stable, bool, "whether uniform perturbations of the orbit decay")
+    unsure = [row.unsure for row in rows]
+    table.add(
+        "orbit_unsure", "orbit", unsure, bool, "whether the multipliers are too inexact to tell stability"
+    )
+    table.add("orbit_kind", "orbit", [row.kind for row in rows], str, "bifurcation at this orbit, if any")
+    for index, own in enumerate(steady_of(problem).fields):
+        for column, (suffix, word) in enumerate((("min", "least"), ("max", "greatest"))):
+            values, units = [row.extremes[index, column] for row in rows], problem.labels(own.name)["units"]
+            table.add(
+                f"{own.name}_{suffix}", "orbit", values, float, f"{word} {own.name} on the orbit", units
+            )
+    return xr.Dataset(table.entries)

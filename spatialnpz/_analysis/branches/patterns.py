@@ -1,0 +1,165 @@
+"""The stripes that leave the Turing points of a uniform branch, on one axis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spatialnpz._analysis.bifurcations.detection import Event
+from spatialnpz._analysis.bifurcations.family import Family
+from spatialnpz._analysis.profiles.crossings import Station
+from spatialnpz._analysis.profiles.curve import Profiles
+from spatialnpz._analysis.profiles.pencil_roots import Root, polished
+from spatialnpz._analysis.profiles.profile_network import Network
+from spatialnpz._analysis.profiles.profile_variables import add_axes, add_profile, dataset_of
+from spatialnpz._analysis.profiles.pseudo_transient import Course
+from spatialnpz._analysis.results import Variables
+from spatialnpz._errors import BadKey
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._numerics.blas_threads import one_thread
+from spatialnpz._numerics.continuation import Point
+from spatialnpz._progress import progress
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIXED = ("pattern", "pattern_value", "pattern_kind", "pattern_branch", "pattern_stable", "pattern_mode")
+_MOST_POINTS = 12  # Turing points, each of which takes a few seconds
+_CELLS_A_STRIPE = 4  # for half a wave: with fewer the grid cannot hold it
+_SAME = 2e-2  # scaled: between a Turing point and where the grid has it
+
+
+def require_line(problem: Problem) -> None:
+    with problem.blame():
+        if len(problem.domain.axes) != 1 or problem.domain.size < _CELLS_A_STRIPE:
+            raise BadKey(
+                "domain", f"patterns are followed on one axis, with at least {_CELLS_A_STRIPE} cells."
+            )
+        if problem.domain.periodic:
+            raise BadKey(
+                "domain.walls",
+                "a pattern can slide round a ring. Use closed walls and half the length, which has the same "
+                "stripes.",
+            )
+
+
+class _Stripes(Network):
+    """A branch ends where it comes back to a uniform state."""
+
+    end_kind = "turing"
+
+    def follow(self, start: Point, junction: Station | None = None) -> list[Station]:
+        """Where it turns back on meeting stripes of a higher mode, the rest is its mirror image."""
+        stations = super().follow(start, junction)
+        turns = [i for i, one in enumerate(stations) if one.kind == "branch-point" and one.direction is None]
+        del stations[min(turns, default=len(stations)) + 1 :]
+        return stations
+
+    def _shape(self, x: np.ndarray) -> np.ndarray:
+        y = self.curve.state(x)[: len(self.curve.model.positive)]
+        return ((y - y.mean(axis=1, keepdims=True)) / self.curve.sizes(x)[: len(y), None]).ravel()
+
+    def has_left(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return bool(self._shape(first) @ self._shape(second) < 0) or super().has_left(first, second)
+
+    def end_measure(self, first: np.ndarray, second: np.ndarray) -> Callable[[np.ndarray], float] | None:
+        shape = self._shape(first)
+        return (lambda x: float(self._shape(x) @ shape)) if shape @ self._shape(second) < 0 else None
+
+
+def _course(family: Family, events: Sequence[Event]) -> Course:
+    steady, count = family.steady, family.problem.domain.size
+    states = np.array([event.place[: len(steady.fields)] for event in events])
+    late = {field.name: np.repeat(states[:, [i]], count, axis=1) for i, field in enumerate(steady.fields)}
+    signed = {field.name for field, may in zip(steady.fields, steady.signed, strict=False) if may}
+    return Course({name: values[0] for name, values in late.items()}, late, signed, {}, 1.0, True)
+
+
+def _departures(
+    network: _Stripes, event: Event, fields: dict[str, float]
+) -> list[tuple[Station, np.ndarray]]:
+    """The Turing point with each direction in which stripes leave it, but for a mirror image."""
+    curve, value = network.curve, float(event.place[-1])
+    balance = curve.balance(value)
+    x = np.append(balance.completed(fields), value)
+    curve.restart(x)
+    domain, pencil = balance.domain, curve.pencil(x)
+    wave = np.cos(domain.wavenumber(0, event.mode) * domain.centres[domain.axes[0]])
+    guess = np.outer(np.random.default_rng(0).uniform(0.5, 1, balance.shape[0]), wave).ravel() + 0j
+    if not (pencil and (root := polished(pencil, Root(0j, guess)))):
+        return []
+    direction = np.append(root.vector.real * pencil.sizes, 0)
+    direction *= np.sign(direction[0]) or 1
+    junction = Station(Point(x, direction), kind="turing")
+    return [(junction, side * direction) for side in ((1,) if event.mode % 2 else (1, -1))]
+
+
+def pattern_branches(
+    family: Family, events: Sequence[Event], taken: Collection[str]
+) -> tuple[xr.Dataset, list[str], list[str]]:
+    """The dataset's part on patterns, its doubts and its stalls. `taken` are the names of the rest."""
+    problem, [(name, limits)] = family.problem, family.ranges.items()
+    turings = [event for event in events if event.locus.kind == "turing"]
+    turings = sorted(turings, key=lambda event: event.mode)
+    wanted = [e for e in turings if e.mode * _CELLS_A_STRIPE <= problem.domain.size][:_MOST_POINTS]
+    doubts, modes = list[str](), list[int]()
+    if len(wanted) < len(turings):
+        doubts.append(
+            f"Patterns were followed from {len(wanted)} of {len(turings)} Turing points: those of the lowest "
+            f"modes, at most {_MOST_POINTS}, that the grid can hold. Narrow the range, or raise domain.cells."
+        )
+    if not wanted:
+        return _dataset(problem, name, None, modes, taken), doubts, []
+    with problem.blame(), progress("Following patterns") as report, np.errstate(all="ignore"), one_thread():
+        network = _Stripes(Profiles(problem, limits, _course(family, wanted)))
+        for done, event in enumerate(wanted):
+            fields = {f.name: value for f, value in zip(family.steady.fields, event.place, strict=False)}
+            for junction, direction in _departures(network, event, fields):
+                if _has_arrived(network, junction, direction, event.mode):
+                    continue
+                if point := network.leaving(junction, direction):
+                    network.follow(point, junction)
+                    modes.append(event.mode)
+                elif np.all(event.place[: len(fields)]) and limits[0] < event.place[-1] < limits[1]:
+                    doubts.append(
+                        f"No pattern was found to leave the Turing point at {name} = {event.place[-1]:.6g}."
+                    )
+            report((done + 1) / len(wanted))
+        doubts += [*network.doubts, *network.coarse()]
+    return _dataset(problem, name, network, modes, taken), doubts, network.stalls
+
+
+def _has_arrived(network: _Stripes, junction: Station, direction: np.ndarray, mode: int) -> bool:
+    """Whether a known branch ends on this Turing point from that side, or from either for an odd mode."""
+    curve = network.curve
+    scale = curve.scale(junction.x)
+    for branch in (branch for branch in network.branches if branch[-1].kind == "turing"):
+        step = (branch[-2].x - branch[-1].x) / scale
+        cosine = step @ (direction / scale) / np.linalg.norm(step) / np.linalg.norm(direction / scale)
+        if curve.distance(junction.x, branch[-1].x) < _SAME and (abs(cosine) if mode % 2 else cosine) > 0.5:
+            return True
+    return False
+
+
+def _dataset(
+    problem: Problem, name: str, network: Network | None, modes: list[int], taken: Collection[str]
+) -> xr.Dataset:
+    table, branches = Variables(_FIXED), network.branches if network else []
+    stations = [one for branch in branches for one in branch]
+    numbers = [number for number, branch in enumerate(branches) for _ in branch]
+    units = problem.labels(name)["units"]
+    table.add("pattern_value", "pattern", [one.x[-1] for one in stations], float, name, units)
+    table.add("pattern_kind", "pattern", [one.kind for one in stations], str, "kind of bifurcation, if any")
+    table.add("pattern_branch", "pattern", numbers, int, "number of the branch of patterns")
+    stable = [one.count.roots == 0 for one in stations]
+    table.add("pattern_stable", "pattern", stable, bool, "whether every small perturbation decays")
+    table.add(
+        "pattern_mode", "pattern", [modes[n] for n in numbers], int, "mode of the branch's Turing point"
+    )
+    if network:
+        axes, states = add_axes(table, problem, taken), network.states(stations)
+        for index, field in enumerate(network.curve.model.rows.fields):
+            add_profile(table, problem, axes, field.name, ("pattern",), states[:, index], "pattern_")
+    return dataset_of(table)

@@ -1,1 +1,0 @@
-"""Growth rates measured from runs of the solver."""

@@ -1,0 +1,185 @@
+"""The periodic orbit that a run settles on, and its stability to each wavenumber."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spatialnpz._analysis.results import DURATION, MODE, Variables, finished
+from spatialnpz._analysis.uniform import require_uniform
+from spatialnpz._equilibria.constant_lags import refuse_moving_lags
+from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.runfile.setup import Source, problem_of
+from spatialnpz._model.units import units_inverse
+from spatialnpz._progress import progress
+
+from .along import Along
+from .floquet import KEPT, Monodromy, Spectrum
+from .forcing import Forcing, structure_of
+from .jumps import MOVING_JUMP, has_moving_jump
+from .refining import refined
+from .spin_up import Settling
+from .totals import declared, undeclared_totals
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIXED = ("period", "phase", "mode", "rank", "wavenumber", "stable", "largest_multiplier")
+_FIXED_PARTS = ("multiplier_real", "multiplier_imag")
+_MOST_MODES = 1000
+_MULTIPLIER_TOLERANCE = 1e-7  # between two meshes, of which the finer is then far better
+_WORRYING_MULTIPLIERS, _WORRYING_ORBIT = 1e-4, 1e-6  # the errors that earn a warning
+_FEWEST_PHASES, _MOST_PHASES = 256, 2**16
+_DRAWN = 2e-3  # of a field's swing: how closely straight lines between the saved phases follow it
+
+
+def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.Dataset:
+    """The periodic orbit that the run settles on, with its period, extremes and Floquet multipliers.
+
+    For a model in space it is the uniform oscillation. That breaks up into patterns if any wavenumber
+    has a multiplier outside the unit circle.
+
+    Parameters
+    ----------
+    setup : Setup, str, path or dict
+        A model's name, a run file, or what `load` returns.
+    modes : int, default 8
+        How many of the lowest wavenumbers get multipliers. Without a domain there is one.
+    period : float, optional
+        For a forced model, the time after which its forcing repeats. The orbit repeats after that or a
+        multiple of it, and phase 0 is t = 0.
+
+    Returns
+    -------
+    xarray.Dataset
+        `period`, `NAME_min` and `NAME_max`; each field along `phase`; and along `mode`, `wavenumber`,
+        `largest_multiplier`, `stable`, `multiplier_real` and `multiplier_imag`.
+
+    Raises
+    ------
+    InputError
+        If the setup is faulty, its equations depend on place, or they depend on time and do not repeat
+        after `period`.
+    ComputationError
+        If the run comes to rest or stays irregular. The message says which.
+
+    Examples
+    --------
+    >>> import spatialnpz as npz
+    >>> orbit = npz.cycle(npz.load("edwards-npzd-1", {"d": 1.5}))
+    >>> round(float(orbit.period), 4)
+    33.8102
+    """
+    problem = require_uniform(problem_of(setup))
+    refuse_moving_lags(problem)
+    if not isinstance(modes, Integral) or not 1 <= modes <= _MOST_MODES:
+        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MOST_MODES}.")
+    forcing = None if period is None else Forcing(problem, period)
+    with progress("Finding the cycle") as report, np.errstate(all="ignore"):
+        settling, closed, totals = Settling(problem, forcing), None, {}
+        for length, loops, done in settling.guesses():
+            report(done)
+            if not closed:
+                closed, totals = _with_all_totals(problem, forcing)
+            parameters = closed.parameters | settling.totals
+            found = refined(closed, parameters, forcing, settling.lap, length, loops, settling.start_size)
+            if found:
+                orbit, orbit_error = found
+                monodromy = Monodromy(orbit)
+                uniform = monodromy.spectrum(_MULTIPLIER_TOLERANCE)
+                if uniform.largest < 1 or not uniform.decided:
+                    break
+        else:
+            raise ComputationError(f"The run settles on no cycle: {settling.outcome}. Try other values.")
+        wavenumbers = [wavenumber for wavenumber, _ in problem.domain.lowest_modes(modes)]
+        spectra = [uniform, *(monodromy.spectrum(_MULTIPLIER_TOLERANCE, k**2) for k in wavenumbers[1:])]
+        doubts = [*settling.doubts, *_doubts(orbit, orbit_error, spectra)]
+    data, fields = _dataset(orbit, wavenumbers, [spectrum.multipliers for spectrum in spectra])
+    error = np.nan if has_moving_jump(orbit) else max(spectrum.error for spectrum in spectra)
+    details: dict[str, Any] = {
+        "fields": " ".join(fields),
+        "multiplier_error": error,
+    }
+    if totals:
+        details["undeclared_totals"] = "; ".join(f"{total} = {value:.9g}" for total, value in totals.items())
+    return finished(data, problem, "cycle", [], doubts, **details)
+
+
+def _with_all_totals(problem: Problem, forcing: Forcing | None) -> tuple[Problem, dict[str, float]]:
+    """The problem with every conserved sum declared, and the values of those that were not."""
+    totals = undeclared_totals(problem, structure_of(problem, forcing))
+    if found := declared(problem, totals) if totals else (problem, {}):
+        return found
+    raise ComputationError(
+        f"The run repeats itself, but {' and '.join(totals)} is conserved, and each value of that has its "
+        "own cycle. Declare it under [conserved], with a name in [delays] for each lag that pending() counts."
+    )
+
+
+def _doubts(orbit: Along, orbit_error: float, spectra: list[Spectrum]) -> list[str]:
+    doubts, error = [], max(spectrum.error for spectrum in spectra)
+    if orbit_error > _WORRYING_ORBIT:
+        doubts.append(
+            f"The orbit is not resolved by {orbit.mesh.count} points: it may be off by {orbit_error:.1g} of "
+            "its swing."
+        )
+    if has_moving_jump(orbit):
+        doubts.append(f"The orbit {MOVING_JUMP}")
+    if error > _WORRYING_MULTIPLIERS:
+        doubts.append(f"The multipliers may be off by {error:.1g}: they still change as the mesh is refined.")
+    if not all(spectrum.decided for spectrum in spectra):
+        doubts.append("A multiplier lies on the unit circle to within its error, so stability is undecided.")
+    return doubts
+
+
+def _evenly(orbit: Along) -> np.ndarray:
+    """The fields at even phases from 0 to 1, enough of them to show every spike and each forcing period."""
+    mesh, plain, forcing = orbit.mesh, orbit.equations.plain, orbit.equations.forcing
+    count, exact = (
+        _FEWEST_PHASES * (round(mesh.period / forcing.period) if forcing else 1),
+        plain(orbit.unknowns),
+    )
+    allowed = _DRAWN * np.ptp(exact, axis=1) + _WORRYING_ORBIT * np.abs(exact).max()
+    while True:
+        times = np.linspace(0, mesh.period, count + 1)
+        fields = plain(mesh.at(orbit.unknowns, times))
+        misses = np.abs([np.interp(mesh.times, times, row) for row in fields] - exact).max(axis=1)
+        if count >= _MOST_PHASES or (misses <= allowed).all():
+            return fields
+        count *= 2
+
+
+def _dataset(
+    orbit: Along, wavenumbers: list[float], spectra: list[np.ndarray]
+) -> tuple[xr.Dataset, list[str]]:
+    import xarray as xr
+
+    equations, table = orbit.equations, Variables(_FIXED + _FIXED_PARTS)
+    problem, names, even = equations.problem, equations.names, _evenly(orbit)
+    period, forcing = orbit.mesh.period, equations.forcing
+    period = forcing.period * round(period / forcing.period) if forcing else period  # without rounding error
+    table.add("period", (), period, float, "period", DURATION)
+    table.add("phase", "phase", np.linspace(0, 1, even.shape[1]), float, "fraction of the period")
+    values = zip(names, even, strict=True)
+    fields = [table.add_users(name, "phase", row, problem.labels(name)) for name, row in values]
+    for name, pair in zip(names, equations.plain(orbit.mesh.extremes(orbit.unknowns)), strict=True):
+        for suffix, word, value in zip(("min", "max"), ("least", "greatest"), pair, strict=True):
+            labels = {"units": problem.labels(name)["units"], "long_name": f"{word} {name} on the orbit"}
+            table.entries[table.add_users(f"{name}_{suffix}", "phase", value, labels)] = ((), value, labels)
+    padded = np.full((len(spectra), KEPT), complex(np.nan, np.nan))
+    for row, spectrum in zip(padded, spectra, strict=True):
+        row[: len(spectrum)] = spectrum
+    largest = np.nan_to_num(np.abs(padded[:, 0]))
+    units = units_inverse(problem.domain.units)
+    table.add("mode", "mode", range(len(spectra)), int, MODE)
+    table.add("wavenumber", "mode", wavenumbers, float, "wavenumber", units)
+    table.add("multiplier_real", ("mode", "rank"), padded.real, float, "real part of a Floquet multiplier")
+    table.add(
+        "multiplier_imag", ("mode", "rank"), padded.imag, float, "imaginary part of a Floquet multiplier"
+    )
+    table.add("largest_multiplier", "mode", largest, float, "modulus of the largest Floquet multiplier")
+    table.add("stable", "mode", largest < 1, bool, "whether a perturbation of this wavenumber decays")
+    return xr.Dataset(table.entries), fields

@@ -1,0 +1,88 @@
+"""The equations of a uniform periodic orbit.
+
+A species that can die out is held as its logarithm, so that it keeps its relative accuracy through a
+crash. Each conserved total takes the place of one field's equation, as it does for an equilibrium.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._equilibria.equilibrium_equations import switched_off
+from spatialnpz._errors import BadKey
+from spatialnpz._model.equations import Field
+from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, evaluate, substitute, symbol, walk
+from spatialnpz._model.runfile.problem import Problem
+
+from .forcing import Forcing, structure_of
+
+# Below exp of this a rate per head has reached its limit, and working it out would underflow.
+_DEEPEST = -600.0
+_TRIALS, _DECADES = 500, 9  # of random states, and of their sizes either side of 1
+
+
+class OrbitEquations:
+    def __init__(self, problem: Problem, positive: np.ndarray, forcing: Forcing | None = None) -> None:
+        """`positive` says which of the steady fields are above 0 all along the orbit."""
+        self.problem, self.forcing, steady = problem, forcing, structure_of(problem, forcing)
+        if steady.inner_memories:
+            with problem.blame():
+                raise BadKey("stages", "cycles need stages whose own rates depend on the fields alone.")
+        self.fields, self.names = steady.fields, steady.names
+        off, self._values = switched_off(problem), {}
+        for index, (field, above) in enumerate(zip(steady.fields, positive, strict=True)):
+            extinct, held = off | {field.name: ZERO}, symbol(field.name)
+            if not above or index in steady.replaced.values():
+                continue
+            if substitute(field.rate, extinct) is ZERO:
+                self._values[field.name] = apply("exp", apply("max", held, _DEEPEST))
+            elif substitute(steady.balances[index], extinct) is ZERO and _is_supplied(problem, field):
+                self._values[field.name] = apply("exp", held)
+        self.logged = np.array([name in self._values for name in self.names])
+        self.rates = [self.written(field.rate) / self._values.get(field.name, 1.0) for field in steady.fields]
+        self.totals = {
+            index: self.written(steady.totals[name]) - problem.parameter_formula(name)
+            for name, index in steady.replaced.items()
+        }
+        self.used = frozenset[str]().union(*(row.names for row in [*self.rates, *self.totals.values()]))
+        self.delays = [delay for delay in problem.equations.delays if self.used & {delay.name, delay.pending}]
+        self.stages = [
+            stage for stage in problem.equations.stages if self.used & {stage.total, stage.outflow}
+        ]
+        self.sources = {delay.name: self.written(delay.source) for delay in self.delays}
+        self.stage_rates = {stage.name: [*map(self.written, stage.rates)] for stage in self.stages}
+
+    def written(self, expression: Expr) -> Expr:
+        """In terms of the unknowns."""
+        return substitute(without_cancellation(expression), self._values)
+
+    def held(self, fields: np.ndarray) -> np.ndarray:
+        """The unknowns (field x time) that stand for these values."""
+        return np.where(self.logged[:, None], np.log(np.maximum(fields, 1e-300)), fields)
+
+    def plain(self, unknowns: np.ndarray) -> np.ndarray:
+        return np.where(self.logged[:, None], np.exp(np.minimum(unknowns, 700)), unknowns)
+
+
+def _is_supplied(problem: Problem, field: Field) -> bool:
+    """Whether the past can only add to a field that is at 0, so that it stays positive."""
+    random, equations = np.random.default_rng(0), problem.equations
+
+    def state() -> dict[str, Any]:
+        sizes = {name: 10 ** random.uniform(-_DECADES, _DECADES, _TRIALS) for name in sorted(equations.names)}
+        return sizes | problem.parameters
+
+    past = {name: evaluate(d.source, state()) for d in equations.delays for name in (d.name, d.pending)}
+    return not np.any(evaluate(field.rate, state() | past | {field.name: 0.0}) < 0)
+
+
+def without_cancellation(expression: Expr) -> Expr:
+    """Ivlev's 1 - exp(-P) rounds to 0 in a crash, where it is divided by P. A tanh keeps its digits."""
+    new: dict[Expr, Expr] = {}
+    for node in walk([expression]):
+        args = [new[arg] for arg in node.args]
+        new[node] = apply(node.op, *args) if args else node
+        if node.op == "-" and ONE in args and (power := args[args[0] is ONE]).op == "exp":
+            excess = apply("tanh", power.args[0] / 2) * (power + 1)
+            new[node] = -excess if args[0] is ONE else excess
+    return new[expression]

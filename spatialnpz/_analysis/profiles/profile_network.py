@@ -1,0 +1,194 @@
+"""Following branches of profiles from their seeds to their ends, and on from where they meet."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import brentq
+
+from spatialnpz._numerics.continuation import Path, Point, advance, correct, passes, reverse
+
+from .crossings import Crossings, Station, on_cubic
+from .curve import NEAR_END, Profiles
+from .steady_equations import tidied
+from .transport_jacobian import coarseness
+
+_OFFSETS = (1e-2, 2e-3, 4e-4)  # scaled: from a junction to the first point of the branch that leaves it
+_CLEAR = 2e-3  # scaled: nearer to a junction than this, rounding could decide a count of roots
+_DYING = 0.1  # of its depth below 0: a field that is nowhere further above 0 has died out as a whole
+_ENDLESS = 1e6  # times its usual size
+_CREEPING = 1e-6  # scaled: a whole step this near an end of the range shows that it is an asymptote
+_MOST_BRANCHES = 16
+_SAME = 1e-3  # scaled distance between a junction as two branches place it
+
+
+class Network:
+    end_kind = "transcritical"
+
+    def __init__(self, curve: Profiles) -> None:
+        self.curve, self._crossings = curve, Crossings(curve)
+        self.branches: list[list[Station]] = []
+        self.stalls: list[str] = []
+        self.doubts = self._crossings.doubts
+        curve.has_left = self.has_left
+
+    def has_left(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return bool(self._negative(second).any())
+
+    def _negative(self, x: np.ndarray) -> np.ndarray:
+        return self.curve.model.below_zero(self.curve.state(x), self.curve.sizes(x))
+
+    def end_measure(self, first: np.ndarray, second: np.ndarray) -> Callable[[np.ndarray], float] | None:
+        """For a step that has left the branch, what passes through 0 at the junction, if there is one."""
+        curve = self.curve
+        for row in np.flatnonzero(self._negative(second)):
+            before, after = curve.state(first)[row], curve.state(second)[row]
+            if before.sum() > 0 > after.sum() and after.max() < -_DYING * after.min():
+                return lambda x: float(curve.state(x)[row].sum())
+        return None
+
+    def is_known(self, x: np.ndarray) -> bool:
+        steps = (pair for branch in self.branches for pair in pairwise(branch))
+        return any(
+            self.curve.distance(x, a.x) < 1e-5 or passes(self.curve, a.point, b.point, x, 1e-5)
+            for a, b in steps
+        ) or any(self.curve.distance(x, branch[-1].x) < 1e-5 for branch in self.branches)
+
+    def _half(self, start: Point) -> tuple[list[Point], Station | None, bool]:
+        """The points along the tangent, the junction at their end, and whether they close."""
+        curve, path = self.curve, Path([start])
+        for new in advance(curve, path):
+            last = path.points[-2]
+            if self.has_left(last.x, new.x):
+                points = path.points[:-1]
+                if not (measure := self.end_measure(last.x, new.x)):
+                    name = curve.model.rows.names[int(np.argmax(self._negative(new.x)))]
+                    self.doubts.append(
+                        f"A branch ends near {curve.describe(new.x)}, where {name} reaches 0 somewhere. "
+                        + (
+                            "Its equation does not allow that, so raise domain.cells."
+                            if any(f.name == name and f.breeds for f in curve.model.rows.fields)
+                            else f"If it may be negative, set fields.{name}.signed = true."
+                        )
+                    )
+                    return points, None, False
+                part = brentq(lambda part: measure(on_cubic(curve, last, new, part)), 0, 1)  # noqa: B023
+                end = on_cubic(curve, last, new, part)
+                points = [p for p in points if p is start or curve.distance(end, p.x) > _CLEAR]
+                return points, Station(Point(end, last.tangent), kind=self.end_kind), False
+            gaps = np.abs(np.subtract.outer([last.x[-1], new.x[-1]], curve.limits)).max(axis=0)
+            is_creeping = last is not start and gaps.min() < _CREEPING * curve.scale(new.x)[-1]
+            if is_creeping or (np.abs(curve.state(new.x)).max(axis=1) > _ENDLESS * curve.model.usual).any():
+                self.doubts.append(
+                    f"A branch grows without bound near {curve.describe(new.x)}, and was left there."
+                )
+                break
+        if path.end == "stalled":
+            self.stalls.append(f"a branch stops at {curve.describe(path.points[-1].x)}, since {path.reason}")
+        return path.points, None, path.end == "closed"
+
+    def follow(self, start: Point, junction: Station | None = None) -> list[Station]:
+        """Both ways from the start, or only away from the junction that it leaves."""
+        self.curve.restart(start.x)
+        points, last, is_closed = self._half(start)
+        if not (junction or is_closed):
+            self.curve.restart(start.x)
+            earlier, junction, _ = self._half(reverse(start))
+            points = [*map(reverse, earlier[:0:-1]), *points]
+        stations = [*filter(None, [junction]), *self._crossings.along(points), *filter(None, [last])]
+        self.branches.append(stations)
+        return stations
+
+    def leaving(self, junction: Station, direction: np.ndarray) -> Point | None:
+        """The first point of the branch that leaves a junction in this direction."""
+        curve = self.curve
+        direction = direction / np.linalg.norm(direction / curve.scale(junction.x))
+        for offset in _OFFSETS:
+            point = correct(curve, junction.x + offset * direction, direction)
+            if point and curve.distance(junction.x, point.x) < NEAR_END:
+                is_inside = curve.limits[0] <= point.x[-1] <= curve.limits[1]
+                return point if is_inside and not self._negative(point.x).any() else None
+        return None
+
+    def _neighbours(self, branch: list[Station]) -> Iterator[tuple[Point, Station | None]]:
+        curve = self.curve
+        for station in branch:
+            if station.direction is not None:
+                weights, tangent = curve.scale(station.x) ** -2.0, self._heading(branch, station)
+                across = station.direction - tangent * (station.direction * tangent @ weights) / (
+                    tangent**2 @ weights
+                )
+                for direction in (across, -across):
+                    if not self._was_left(station, direction) and (point := self.leaving(station, direction)):
+                        yield point, replace(station, direction=None)
+        for end, inner in ((branch[0], branch[1:2]), (branch[-1], branch[-2:-1])):
+            if end.kind == self.end_kind and not self._is_located(end) and inner:
+                y = curve.state(end.x).copy()
+                y[np.abs(y).max(axis=1) < _SAME * curve.sizes(end.x)] = 0
+                # Beside the junction, where Newton's method is not singular.
+                aside = end.x[-1] + _CLEAR * curve.scale(end.x)[-1] * np.array([1, -1])
+                value = aside[int(aside[0] > curve.limits[1])]
+                point = curve.at_value(np.append(y, value))
+                if point and curve.pencil(point.x):
+                    yield point, None
+                else:
+                    self.doubts.append(
+                        f"The branch that goes on from {curve.describe(end.x)} without what dies out there "
+                        "was not followed. The rates may have no derivative on it."
+                    )
+
+    def _heading(self, branch: list[Station], station: Station) -> np.ndarray:
+        """The tangent at a junction, where Newton's method cannot give it."""
+        index = next(index for index, other in enumerate(branch) if other is station)
+        return branch[index + 1].x - branch[index - 1].x
+
+    def _was_left(self, junction: Station, direction: np.ndarray) -> bool:
+        """Whether a known branch ends on the junction from this side."""
+        weights = self.curve.scale(junction.x) ** -2.0
+        return any(
+            self.curve.distance(junction.x, end.x) < _SAME and (inner.x - end.x) * direction @ weights > 0
+            for branch in self.branches
+            if len(branch) > 1
+            for end, inner in (branch[:2], branch[:-3:-1])
+        )
+
+    def _is_located(self, end: Station) -> Station | None:
+        located = (one for branch in self.branches for one in branch if one.direction is not None)
+        return next((one for one in located if self.curve.distance(one.x, end.x) < _SAME), None)
+
+    def explore(self, start: Point) -> None:
+        """The branch through a seed, and all that are joined to it."""
+        waiting: list[Iterator[tuple[Point, Station | None]]] = [iter([(start, None)])]
+        for seeds in waiting:
+            for point, junction in seeds:
+                if self.is_known(point.x):
+                    continue
+                if len(self.branches) >= _MOST_BRANCHES:
+                    self.doubts.append(f"Only {_MOST_BRANCHES} branches were followed. Narrow the range.")
+                    return
+                waiting.append(self._neighbours(self.follow(point, junction)))
+
+    def joined(self) -> list[list[Station]]:
+        """The branches, each ending exactly where the one that it meets has located the junction."""
+        return [
+            [(one.kind and one.direction is None and self._is_located(one)) or one for one in branch]
+            for branch in self.branches
+        ]
+
+    def states(self, stations: list[Station]) -> np.ndarray:
+        """station x row x cell"""
+        curve = self.curve
+        found = [tidied(curve.model.rows, curve.state(one.x), curve.sizes(one.x)) for one in stations]
+        return np.reshape(found, (len(stations), len(curve.largest), curve.problem.domain.size))
+
+    def coarse(self) -> list[str]:
+        curve, found = self.curve, [(0.0, "")]
+        for one in (one for branch in self.branches for one in branch if not one.kind):
+            balance, y = curve.balance(float(one.x[-1])), curve.state(one.x)
+            sizes, where = curve.sizes(one.x), f"at {curve.describe(one.x)}"
+            found.append(coarseness(balance.transport, balance.rows, balance.domain, y, sizes, where))
+        error, text = max(found)
+        return [text] if error else []

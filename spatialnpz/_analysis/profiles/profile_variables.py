@@ -1,0 +1,58 @@
+"""Profiles as variables of a dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spatialnpz._files.format import CELL_WIDTH
+from spatialnpz._model.expressions.graph import symbol
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.transport import axes_in, axes_of_names
+from spatialnpz._storage.dataset_layout import Variables, unused_name
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def add_axes(table: Variables, problem: Problem, taken: Collection[str]) -> dict[str, str]:
+    """The coordinate of each axis, which gives way to a field of its name."""
+    domain, names = problem.domain, {}
+    depth = {"long_name": "depth", "positive": "down", "axis": "Z"} if domain.column else {}
+    for axis in domain.dims:
+        labels = {"units": domain.units, "long_name": axis} | depth
+        names[axis] = table.add_users(unused_name(axis, set(taken)), None, domain.centres[axis], labels)
+        if domain.uneven:
+            labels = {"units": domain.units, "long_name": CELL_WIDTH}
+            table.add_users(unused_name(f"{axis}_width", set(taken)), names[axis], domain.volumes, labels)
+    return names
+
+
+def dataset_of(table: Variables) -> xr.Dataset:
+    """With the widths of uneven cells as a coordinate, as a run has them."""
+    data = table.dataset()
+    return data.set_coords([name for name in data if data[name].attrs.get("long_name") == CELL_WIDTH])
+
+
+def add_profile(
+    table: Variables,
+    problem: Problem,
+    axes: dict[str, str],
+    name: str,
+    dims: tuple[str, ...],
+    values: np.ndarray,
+    prefix: str = "",
+    labels: dict[str, str] | None = None,
+) -> str:
+    """`values` lie along `dims` and then the cells. They keep the axes that they can vary along."""
+    domain, equations = problem.domain, problem.equations
+    along = axes_of_names(equations, domain, problem.document)
+    own = axes_in(equations.outputs.get(name, symbol(name)), along)
+    values = np.broadcast_to(values, (*values.shape[:-1], domain.size)).reshape(
+        values.shape[:-1] + domain.shape
+    )
+    values = values[..., *(slice(None) if axis in own else 0 for axis in domain.dims)]
+    dims += tuple(axes[axis] for axis in domain.dims if axis in own)
+    return table.add_users(prefix + name, dims, values, labels or problem.labels(name))

@@ -1,0 +1,169 @@
+"""The solver's transport of each row, on finite volumes or on modes, and its Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from spatialnpz._model.domain import Domain
+from spatialnpz._model.equations import Delay, Field
+from spatialnpz._model.expressions.graph import ZERO, Evaluator
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._model.transport import moves
+from spatialnpz._solver.setup.start import ambient_values
+from spatialnpz._solver.space.resolution import ON_CELLS, ON_MODES, TAIL, too_coarse
+
+from .local_equations import Rows
+
+# Relative steps of central differences. Only for the second are upwind fluxes still smooth.
+_STEP, _CARRIED_STEP = 1e-4, 1e-6
+# Of a row's size. The limiter has no derivative at 0, so differences are taken this far above it. They must
+# be larger in a row that others depend on, or the rounding of those would drown them.
+_TRACE, _CROSS_TRACE = 1e-12, 1e-6
+_FLAT = 1e-9  # of a row's size: what is smaller has no shape to resolve
+
+
+@lru_cache(maxsize=8)
+def mode_matrix(domain: Domain) -> np.ndarray:
+    """Orthogonal, from the cells to the modes."""
+    return domain.to_modes(np.eye(domain.size)).T if domain.size > 1 else np.ones((1, 1))
+
+
+@lru_cache(maxsize=8)
+def _stencil(cells: tuple[int, ...], periodic: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pairs of a cell and one within its fluxes' reach, and colours that no cell sees twice."""
+    reach, index = 3 if len(cells) == 1 else 2, np.arange(np.prod(cells)).reshape(cells[::-1])
+    span, pairs, colours = 2 * reach + 1, [], np.zeros(index.shape, int)
+    for axis, place in enumerate(np.indices(index.shape)):
+        count = index.shape[axis]
+        whole = count - count % span if periodic else count
+        colours = 2 * span * colours + np.where(place < whole, place % span, span + place - whole)
+        for offset in range(-reach, reach + 1):
+            inside = periodic | ((place + offset >= 0) & (place + offset < count))
+            pairs.append(index[inside] * index.size + np.roll(index, -offset, axis)[inside])
+    seeing, seen = np.divmod(np.unique(np.concatenate(pairs)), index.size)
+    return seeing, seen, np.unique(colours.ravel(), return_inverse=True)[1]
+
+
+class OnModes:
+    limits = ON_MODES
+
+    def __init__(self, rows: Rows, problem: Problem) -> None:
+        self._domain = domain = problem.domain
+        modes = mode_matrix(domain)
+        self._laplacian = -modes.T @ (domain.squared_wavenumbers[:, None] * modes)
+        self._mixing = np.array([problem.value(r.moved.diffusivity) if r.moved else 0.0 for r in rows.rows])
+
+    def __call__(self, y: np.ndarray) -> np.ndarray:
+        return self._mixing[:, None] * ((y - y[:, :1]) @ self._laplacian)
+
+    def blocks(self, y: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Entries of the Jacobian: their rows, columns and values."""
+        seeing, seen = np.indices(self._laplacian.shape).reshape(2, -1)
+        for row in np.flatnonzero(self._mixing):
+            first = row * y.shape[1]
+            yield first + seeing, first + seen, self._mixing[row] * self._laplacian.ravel()
+
+    def errors(self, y: np.ndarray) -> np.ndarray:
+        modes = np.abs(y @ mode_matrix(self._domain).T)
+        return (self._mixing > 0) * (modes @ self._domain.modes_above(TAIL)) / (modes.sum(axis=1) + 1e-300)
+
+
+class OnCells:
+    limits = ON_CELLS
+
+    def __init__(self, rows: Rows, problem: Problem) -> None:
+        from spatialnpz._solver.frozen import FrozenVolumes
+
+        moved = [row.moved for row in rows.rows if row.moved]
+        self._read = {
+            name for field in moved for part in (field.rate, *field.transport) for name in part.names
+        }
+        self._used = [i for i, row in enumerate(rows.rows) if row.moved or row.name in self._read]
+        self._fields = [
+            rows.rows[i].moved or Field(rows.names[i], ZERO, True, diffusivity=ZERO) for i in self._used
+        ]
+        self._domain, self._parameters = problem.domain, problem.parameters
+        self._volumes = FrozenVolumes(problem, self._fields)
+
+    def __call__(self, y: np.ndarray) -> np.ndarray:
+        change = np.zeros(y.shape)
+        change[self._used] = self._volumes(y[self._used])
+        return change
+
+    def _differences(self, y: np.ndarray, index: int, trace: float, size: float) -> np.ndarray:
+        """Of every used row by one of them, at each pair of the stencil."""
+        seeing, seen, colours = _stencil(self._domain.cells, self._domain.periodic)
+        field, y = self._fields[index], y.copy()
+        # Just past an extinction a whole profile is negative, and the limiter treats it as its mirror image.
+        sign = -1.0 if y[index].sum() < -trace * size * y.shape[1] else 1.0
+        base = y[index].copy() if field.signed else sign * (np.maximum(sign * y[index], 0) + trace * size)
+        steps = (_STEP if field.velocity is ZERO else _CARRIED_STEP) * (np.abs(base) + field.signed * size)
+        changes = []
+        for colour in range(colours.max() + 1):
+            y[index] = base + steps * (colours == colour)
+            ahead = self._volumes(y)
+            y[index] = base - steps * (colours == colour)
+            changes.append(ahead - self._volumes(y))
+        return np.array(changes)[colours[seen], :, seeing].T / (2 * steps[seen])
+
+    def blocks(self, y: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Entries of the Jacobian: their rows, columns and values."""
+        seeing, seen, _ = _stencil(self._domain.cells, self._domain.periodic)
+        cells, y = y.shape[1], y[self._used]
+        for index, (column, field) in enumerate(zip(self._used, self._fields, strict=True)):
+            found = {}
+            if field.name in self._read:
+                found = dict(enumerate(self._differences(y, index, _CROSS_TRACE, sizes[column])))
+            if moves(field, self._parameters):
+                found[index] = self._differences(y, index, _TRACE, sizes[column])[index]
+            for row, values in found.items():
+                some = values != 0
+                yield self._used[row] * cells + seeing[some], column * cells + seen[some], values[some]
+
+    def errors(self, y: np.ndarray) -> np.ndarray:
+        errors = np.zeros(len(y))
+        errors[self._used] = self._volumes.errors(y[self._used])  # in each row's own units
+        return errors / (np.abs(y).max(axis=1) + 1e-300)  # type: ignore[no-any-return]
+
+
+def coarseness(
+    transport: OnModes | OnCells,
+    rows: Rows,
+    domain: Domain,
+    y: np.ndarray,
+    sizes: np.ndarray,
+    where: str = "",
+) -> tuple[float, str]:
+    """The largest error of a field, if that is worth a warning, and the warning."""
+    errors = (transport.errors(y) * (np.ptp(y, axis=1) > _FLAT * sizes))[: len(rows.fields)]
+    error = float(errors.max())
+    if not error > transport.limits.coarse:
+        return 0.0, ""
+    return error, too_coarse(domain, rows.names[int(errors.argmax())], error, transport.limits, where)
+
+
+def journey_matrix(problem: Problem, delay: Delay) -> sparse.csr_array:
+    """What finite volumes make of a discrete delay's source while it waits."""
+    domain, parts = problem.domain, delay.transport[:2]
+    values = Evaluator(parts)(ambient_values(problem, parts[0].names | parts[1].names, t=0.0))
+    mixing, velocity = (np.broadcast_to(value, domain.size).tobytes() for value in values)
+    return _journey(domain, mixing, velocity, delay.walls, float(delay.kernel(problem.parameters).mean))
+
+
+@lru_cache(maxsize=4)
+def _journey(domain: Domain, mixing: bytes, velocity: bytes, walls: tuple, lag: float) -> sparse.csr_array:
+    from spatialnpz._solver.space.volumes.matrices import journey
+
+    matrix = sparse.csr_array([[1.0]])
+    for length, count in zip(domain.lengths, domain.cells, strict=True):
+        line = replace(domain, lengths=(length,), cells=(count,))
+        band = journey(line, np.frombuffer(mixing)[:count], np.frombuffer(velocity)[:count], walls, lag)
+        columns = (band.first[:, None] + np.arange(band.count)) % count
+        places = np.repeat(np.arange(count), band.count), columns.ravel()
+        matrix = sparse.kron(sparse.csr_array((band.weights.ravel(), places), (count, count)), matrix, "csr")
+    return matrix

@@ -1,0 +1,186 @@
+"""An exponential Adams method of variable step and of order 2 to 13.
+
+A step predicts from the last `order` points, and corrects with the rates at the new one.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from spatialnpz._solver.core.control import scaled_norm, set_tolerances
+from spatialnpz._solver.core.seams import Method, restore, saved
+from spatialnpz._solver.layout import (
+    ACCEPT,
+    CORRECT,
+    INTERPOLATE,
+    PREDICT,
+    REJECT,
+    RESTART,
+    REVIEW,
+    Workspace,
+)
+from spatialnpz._solver.runtime.jit import compiled, inlined, linked
+from spatialnpz._solver.runtime.lanes import LANES, lanes, load, quad, shifted, store, store_at
+from spatialnpz._solver.runtime.threads import run_job
+
+from .adams_control import error_constant, plan_next_step, plan_retry
+from .adams_state import MAX_ORDER, Adams, adams_at
+from .one_cell_passes import point_job
+from .passes import CORRECTING, PREDICTING, SAMPLING, WEIGHING, grid_job, run_pass, settle
+from .stiffness import finish_probe, start_probe
+from .weights import find_basis
+
+_MAX_GRID_ORDER = 9  # higher orders need more frequent changes of step, which cost a grid more than they save
+_POWER_INTEGRALS = 1 / np.arange(1, LANES + 1)  # of θ^m, from 0 to 1
+_SAVED = (
+    "order",
+    "last_order",
+    "depth",
+    "ramping",
+    "held_steps",
+    "gaps",
+    "stiff_steps",
+    "fastest",
+    "highest_error",
+)
+
+
+@inlined
+def _has_same_past(adams: Adams) -> bool:
+    j = adams.order - 1
+    while j and adams.gaps[j] == adams.weighted_gaps[j]:
+        j -= 1
+    return j == 0
+
+
+@inlined
+def _predict(w: Workspace, adams: Adams) -> None:
+    step, order, wide = w.trial_step, adams.order, lanes(0.0)
+    gaps = load(wide, adams.gaps, 0)
+    trial_gaps = shifted(gaps + step)
+    store(adams.trial_gaps, 0, trial_gaps)
+    store(adams.ratios, 0, trial_gaps / gaps)
+    product = adams.ratios[0] = 1.0
+    for j in range(1, adams.depth):
+        product = adams.ratios[j] = product * adams.ratios[j]
+    same = order == adams.weighted_order and step == adams.weighted_step
+    adams.new_weights = not (same and adams.has_weights and _has_same_past(adams))
+    if adams.new_weights:
+        adams.new_moments = adams.has_weights or not same
+        inverse = 1.0 / trial_gaps
+        find_basis(adams.polynomials, step * inverse, shifted(gaps) * inverse, order)
+        store(adams.weighted_gaps, 0, gaps)
+        adams.has_weights = adams.trial_gaps[order - 1] == adams.gaps[order - 1]
+        adams.weighted_order, adams.weighted_step = order, step
+        adams.error_constant = error_constant(adams)
+        if w.entries > 1 and not adams.own_weights:
+            run_job(w.team, adams.job_function, WEIGHING, 1)
+    w.stencil = adams.order + 1
+    run_pass(w, adams, PREDICTING)
+    adams.unshifted = 0
+
+
+@inlined
+def _correct(w: Workspace, adams: Adams) -> None:
+    run_pass(w, adams, CORRECTING)
+    for state in range(0, w.in_quads, 4):
+        store_at(w.exposure, state, quad(adams.spans[0][0]))
+    for state in range(w.in_quads, w.states):
+        w.exposure[state] = adams.spans[w.operator[state]][0]
+    set_tolerances(w)
+    w.error = adams.error_constant * scaled_norm(w)
+    start_probe(w, adams)
+
+
+@inlined
+def _accept(w: Workspace, adams: Adams) -> None:
+    adams.last_order = adams.order
+    adams.depth = min(adams.depth + 1, min(adams.order + 1, adams.max_order) + 1)
+    adams.unshifted = 1
+    store(adams.shift_ratios, 0, load(lanes(0.0), adams.ratios, 0))
+    store(adams.gaps, 0, load(lanes(0.0), adams.trial_gaps, 0))
+    plan_next_step(w, adams)
+
+
+@compiled
+def _interpolate(w: Workspace, adams: Adams) -> None:
+    gaps = load(lanes(0.0), adams.gaps, 0)
+    find_basis(
+        adams.sample_polynomials, w.elapsed / gaps, (shifted(gaps) - adams.gaps[1]) / gaps, adams.last_order
+    )
+    settle(w, adams)
+    run_pass(w, adams, SAMPLING)
+
+
+def adams_request(w: Workspace, request: int) -> None:
+    adams = adams_at(w.method)
+    if request == PREDICT:
+        _predict(w, adams)
+    elif request == CORRECT:
+        _correct(w, adams)
+    elif request == REVIEW:
+        if adams.surplus:
+            finish_probe(w, adams)
+    elif request == ACCEPT:
+        _accept(w, adams)
+    elif request == REJECT:
+        plan_retry(w, adams)
+    elif request == RESTART:
+        adams.depth = adams.order = adams.ramping = adams.unshifted = 1
+        adams.fastest = 0.0
+    elif request == INTERPOLATE:
+        _interpolate(w, adams)
+    else:
+        settle(w, adams)
+
+
+class AdamsMethod(Method):
+    name = "adams"
+
+    def __init__(self, w: Workspace) -> None:
+        on_grid = w.entries > 1
+        width, max_order = (LANES, _MAX_GRID_ORDER) if on_grid else (1, MAX_ORDER)
+        vectors, terms, pitch = w.stride // width, max_order + 2, -(-w.channels // 4) * 4
+        self._w, weighed = w, 1 if w.in_cells else vectors
+        self.function = linked(adams_request, not on_grid)
+        self.struct: Adams = Adams(
+            job_function=linked(grid_job if on_grid else point_job, not on_grid),
+            own_weights=not w.in_cells,
+            order=1,
+            depth=1,
+            max_order=max_order,
+            terms=terms,
+            pitch=pitch,
+            power_integrals=_POWER_INTEGRALS,
+        )
+        self.struct.allocate(
+            differences=(vectors, w.channels, terms, LANES) if on_grid else (terms, pitch),
+            weights=(weighed, w.operators, terms, width),
+            scratch=(w.team.threads, max(w.operators * terms * width, pitch, LANES)),
+            **dict.fromkeys(("spans", "correctors"), (w.operators, weighed * width)),
+            **dict.fromkeys(("polynomials", "sample_polynomials"), (LANES, LANES)),
+            **dict.fromkeys(("ratios", "shift_ratios", "gaps", "trial_gaps", "weighted_gaps"), LANES),
+        )
+
+    def take_over(self, w: Workspace) -> None:
+        super().take_over(w)
+        self.struct.stiff_steps = 0
+
+    def _by_term(self) -> np.ndarray:
+        differences, depth = self.struct.differences, self.struct.depth
+        return (
+            differences.transpose(2, 1, 0, 3)[:depth]
+            if self._w.entries > 1
+            else differences[:depth, : self._w.channels]
+        )
+
+    def save(self) -> dict[str, np.ndarray]:
+        rows = self._by_term().reshape(self.struct.depth, self._w.channels, -1)
+        return saved(self.struct, _SAVED) | {"differences": rows[:, :, : self._w.entries].copy()}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        w = self._w
+        restore(self.struct, _SAVED, state)
+        padded = np.zeros((self.struct.depth, w.channels, w.stride))
+        padded[:, :, : w.entries] = state["differences"]
+        self._by_term()[...] = padded.reshape(self._by_term().shape)

@@ -1,0 +1,42 @@
+"""Records, read off the last step so that saved times never steer the steps."""
+
+from spatialnpz._solver.layout import INTERPOLATE, REPORT, SHOW_CELLS, Workspace
+from spatialnpz._solver.memory.past import mean
+from spatialnpz._solver.runtime.array_loops import assign
+from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.pointers import call, skip
+
+from .breaks import resolution
+from .evaluation import ask_tracks, deliver, set_time
+from .positivity import tidy_record
+
+
+@compiled
+def is_record_due(w: Workspace) -> bool:
+    """One on a break point waits for the restart, at which events fire and lags find their history."""
+    time = w.save_times[w.saved]
+    if w.at_break and (w.events or w.moving_lags):
+        return time < w.time - resolution(w.time)
+    return time <= w.time
+
+
+@compiled
+def record(w: Workspace) -> None:
+    time = w.save_times[w.saved]
+    if w.guards.points == 1 or not w.steps:  # no step since the restart
+        assign(w.between[0], 1.0, w.solution[w.present], w.states * w.stride)
+    else:
+        w.elapsed = w.last_step - (w.time - time)
+        call(w.method_function, (w, INTERPOLATE))
+        tidy_record(w, w.guards)
+    deliver(w, w.between, 0)
+    for state in range(w.states):
+        w.sampled[state] = mean(w, w.between[state])
+    set_time(w, time)
+    ask_tracks(w, REPORT, time)
+    call(w.grid_function, (w, SHOW_CELLS))
+    for row in range(w.inputs + 1):
+        values, count = (w.cells[row], w.entries) if row < w.inputs else (w.sampled, w.measures)
+        assign(skip(w.records[w.recorded], row * w.entries), 1.0, values, count)
+    w.recorded += 1
+    w.saved += 1

@@ -1,0 +1,159 @@
+"""Moving lags from the Python side. Their reach is not known, so their history is fitted on demand."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from spatialnpz._errors import InputError
+from spatialnpz._model.expressions.calculus import directional_derivative
+from spatialnpz._model.expressions.graph import ONE, ZERO, apply, symbol
+from spatialnpz._solver.core.breaks import resolution
+from spatialnpz._solver.core.seams import restore, saved
+from spatialnpz._solver.layout import Track, Watch, Workspace
+from spatialnpz._solver.memory.moving import FORGOTTEN, FUTURE, KEPT_LAGS, Lag
+from spatialnpz._solver.memory.tracks import POINT_ARRAYS, first_points, set_points
+from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.forms import Form
+from spatialnpz._solver.setup.prehistory import DelayPast
+from spatialnpz._solver.setup.rates import ARGUMENT, frozen_argument, past_slope
+from spatialnpz._solver.setup.starting_state import StartingState
+from spatialnpz._solver.setup.wiring import Wiring
+
+_SAVED = ("reach", "oldest", "wanted", "barrier")
+_MOST_HALVINGS = 30  # of the way to where the history is known to fail
+_SPARE = 64  # break points
+_SAME_MOMENT = 1e4  # resolutions of time
+
+
+class MovingLags:
+    def __init__(self, w: Workspace, wiring: Wiring, assembly: Assembly) -> None:
+        self._w = w
+        self._lags: list[tuple[Form, Track, Lag]] = []
+        for form in assembly.outline.forms:
+            if form.delay.argument:
+                track, lag = assembly.tracks[form.delay.name], _lag(w, wiring, form.delay.name)
+                _set_marks(lag.watch, np.empty(0), np.empty(0))
+                track.moving, lag.oldest = lag.address, track.times[0]
+                self._lags.append((form, track, lag))
+        w.moving_lags = len(self._lags)
+
+    def make_room(self, starting: StartingState) -> None:
+        for form, track, lag in self._lags:
+            if lag.wanted:
+                self._extend(starting, form, track, lag)
+            if lag.watch.mark_count == lag.watch.mark_capacity:
+                _set_marks(lag.watch, *_marks(lag.watch))
+
+    def _extend(self, starting: StartingState, form: Form, track: Track, lag: Lag) -> None:
+        """By more than is wanted, as far as it is defined: a table ends, and so does log(t + 1)."""
+
+        def history_to(reach: float) -> DelayPast | None:
+            try:
+                return DelayPast(starting.start, form, starting.grid, reach)
+            except InputError:
+                lag.barrier = -reach
+                return None
+
+        wanted, lag.wanted = -lag.wanted, 0.0
+        ample = wanted + max(wanted, self._w.typical_step)
+        past = history_to(ample) if ample < -lag.barrier else None
+        if not past and (past := history_to(wanted)):
+            for _ in range(_MOST_HALVINGS):
+                if further := history_to((wanted - lag.barrier) / 2):
+                    past = further
+                    break
+        if not past:
+            return
+        history = first_points(past.points())
+        own = {name: getattr(track, name)[: track.count] for name in POINT_ARRAYS}
+        # The run's own points begin with that of its first restart, whose stencil is that point alone.
+        start = [*own["length"], 1].index(1)
+        own["first"] = own["first"] + len(history["times"]) - start
+        set_points(track, {name: np.concatenate([history[name], own[name][start:]]) for name in own})
+        lag.fill(reach=np.inf if past.is_constant else past.reach, oldest=track.times[0])
+        self._add_marks(lag.watch, *past.corners())
+
+    def _add_marks(self, watch: Watch, times: np.ndarray, levels: np.ndarray) -> None:
+        lower, upper = watch.marks[int(watch.side[0]) :][:2]
+        inside = np.clip(
+            np.nan_to_num(watch.past[self._w.guards.latest, 0]), lower, np.nextafter(upper, lower)
+        )
+        old_times, old_levels = _marks(watch)
+        times, levels = np.append(old_times, times), np.append(old_levels, levels)
+        order = np.lexsort((levels, times))
+        times, kept = np.unique(times[order], return_index=True)
+        _set_marks(watch, times, levels[order][kept])
+        watch.side[0] = np.searchsorted(times, inside, side="right")
+
+    def failure(self, when: str) -> str | None:
+        time = self._w.time
+        near = _SAME_MOMENT * resolution(time)
+        for form, _, lag in self._lags:
+            what = f"At {when} a lag in {form.delay.key}"
+            if lag.watch.caught:
+                return (
+                    f"{what} is caught on the jump in the past at t = "
+                    f"{lag.watch.past[self._w.guards.latest, 0]:.6g}: from either side it is driven back "
+                    "there, so that no solution goes on. Smooth that jump."
+                )
+            is_read = self._w.halted or not np.isnan(self._w.forcing[lag.watch.row, 0])
+            if not (lag.fault and is_read and abs(lag.fault_time - time) <= near):
+                continue
+            value = f"{lag.fault_lag:.3g}, and so asks for t = {time - lag.fault_lag:.9g}"
+            if lag.fault == FUTURE:
+                return f"{what} falls to {value}, in the future. Keep the lag from going below 0."
+            if lag.fault == FORGOTTEN:
+                return (
+                    f"{what} has grown to {value}. A long run keeps the past for only {KEPT_LAGS} times the "
+                    "longest lag so far."
+                )
+            return f"{what} is {value}, where the history is not defined. Mend [history] or [initial]."
+        return None
+
+    def save(self) -> dict[str, np.ndarray]:
+        state: dict[str, np.ndarray] = {}
+        for index, (_, track, lag) in enumerate(self._lags):
+            marks, levels = _marks(lag.watch)
+            own = saved(lag, _SAVED) | {"kept": track.lag, "marks": marks, "levels": levels}
+            state |= {f"lag{index}_{name}": np.array(value) for name, value in own.items()}
+        return state
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        for index, (_, track, lag) in enumerate(self._lags):
+            own = {name: state[f"lag{index}_{name}"] for name in (*_SAVED, "kept", "marks", "levels")}
+            restore(lag, _SAVED, own)
+            track.lag = own["kept"].item()
+            _set_marks(lag.watch, own["marks"], own["levels"])
+            self._w.starved |= bool(lag.wanted)
+
+
+def _lag(w: Workspace, wiring: Wiring, name: str) -> Lag:
+    argument, watch = wiring.argument((name, ARGUMENT))
+    moves = [
+        apply("abs", directional_derivative(argument, {used: ONE}) * symbol(used))
+        for used in sorted(argument.names & wiring.stateful)
+    ]
+    slope, frozen = (
+        wiring.storage(w, slot) if slot in wiring.symbols.constants else np.zeros(1)
+        for slot in (past_slope(name), frozen_argument(name))
+    )
+    return Lag(
+        formulas=wiring.symbols.formulas(((argument, sum(moves, ZERO)),), range(2)),
+        worked=np.zeros((2, 1)),
+        watch=w.guards.watches[watch],
+        slope=slope,
+        frozen=frozen,
+        barrier=-np.inf,
+    )
+
+
+def _marks(watch: Watch) -> tuple[np.ndarray, np.ndarray]:
+    """The break points and their levels, without the infinities at either end."""
+    return watch.marks[1 : watch.mark_count - 1], watch.levels[1 : watch.mark_count - 1]
+
+
+def _set_marks(watch: Watch, times: np.ndarray, levels: np.ndarray) -> None:
+    spare = len(times) + _SPARE
+    watch.fill(mark_count=len(times) + 2, mark_capacity=len(times) + 1 + spare)
+    watch.marks = np.concatenate([[-np.inf], times, np.full(spare, np.inf)])
+    watch.levels = np.concatenate([[0], levels, np.zeros(spare)])

@@ -1,0 +1,166 @@
+"""Formulas over classes. Cell by cell, the inputs are copied into a program's memory, and its loops run."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from spatialnpz._model.equations import TIME
+from spatialnpz._model.expressions.class_loops import Program
+from spatialnpz._model.expressions.graph import Expr
+from spatialnpz._solver.layout import BLOCK, Formulas
+from spatialnpz._solver.runtime.array_loops import assign
+from spatialnpz._solver.runtime.jit import generated_module, inlined, linked
+from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows, call, distance, skip
+from spatialnpz._solver.runtime.structs import Struct, viewer
+
+_TEMPLATE = """\
+from math import *
+
+import numpy
+from spatialnpz._solver.runtime.elementary import exp, expm1, tanh
+from spatialnpz._solver.runtime.array_loops import add
+from spatialnpz._solver.runtime.pointers import Floats, Ints
+from spatialnpz._solver.runtime.products import by_columns, by_rows
+
+def kernels(memory: Floats, steps: Ints, at: int, end: int) -> None:
+{body}
+"""
+# The columns of a pass: the address that holds 1 during it; the range of its steps; that of its stores.
+_SEED, _FIRST_STEP, _LAST_STEP, _FIRST_STORE, _LAST_STORE, _COLUMNS = range(6)
+
+
+class Loops(Struct):
+    kernels: int
+    steps: Ints
+    memory: Rows  # one for each block of cells, since threads share those out
+    time: int  # its address
+    # Runs that begin at an address and at a place among the constants, the inputs' rows or the outputs' rows.
+    constant_count: int
+    constants: Ints
+    load_count: int
+    loads: Ints
+    stores: Ints
+    passes: Ints
+    first_pass: Ints  # of each job
+
+
+_loops_at = viewer(Loops)
+
+
+@inlined
+def _are_side_by_side(rows: Rows, first: int, count: int) -> bool:
+    """As the rows of a well-mixed model are, which hold one value each."""
+    return count > 1 and distance(rows[first], rows[first + 1]) == 1
+
+
+def run_loops(
+    job: int, time: float, constants: Floats, places: Ints, inputs: Rows, outputs: Rows, start: int, stop: int
+) -> None:
+    loops = _loops_at(places[0])
+    memory, loads, stores = loops.memory[start // BLOCK], loops.loads, loops.stores
+    memory[loops.time] = time
+    for k in range(loops.constant_count):
+        run = skip(loops.constants, 3 * k)
+        assign(skip(memory, run[0]), 1.0, skip(constants, run[1]), run[2])
+    for cell in range(start, stop):
+        for k in range(loops.load_count):
+            address, row, count = loads[3 * k], loads[3 * k + 1], loads[3 * k + 2]
+            if _are_side_by_side(inputs, row, count):
+                assign(skip(memory, address), 1.0, inputs[row], count)
+                continue
+            for j in range(count):
+                memory[address + j] = inputs[row + j][cell]
+        for number in range(loops.first_pass[job], loops.first_pass[job + 1]):
+            own = skip(loops.passes, _COLUMNS * number)
+            memory[own[_SEED]] = 1.0
+            call(loops.kernels, (memory, loops.steps, own[_FIRST_STEP], own[_LAST_STEP]))
+            memory[own[_SEED]] = 0.0
+            for k in range(own[_FIRST_STORE], own[_LAST_STORE]):
+                address, row, count = stores[3 * k], stores[3 * k + 1], stores[3 * k + 2]
+                if _are_side_by_side(outputs, row, count):
+                    assign(outputs[row], 1.0, skip(memory, address), count)
+                    continue
+                for j in range(count):
+                    outputs[row + j][cell] = memory[address + j]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One run through a job, which writes some of its values to these rows. The symbol `seed` is then 1."""
+
+    values: tuple[int, ...]
+    rows: tuple[int, ...]
+    seed: str = ""
+
+
+Passes = tuple[tuple[Pass, ...], ...]  # those of each job
+
+
+@lru_cache(maxsize=32)
+def _compile(jobs: tuple[tuple[Expr, ...], ...], fixed: frozenset[str]) -> tuple[int, Program]:
+    program = Program(jobs, fixed)
+    source = _TEMPLATE.format(body="\n".join(" " * 4 + line for line in program.lines))
+    return linked(generated_module(source).kernels), program
+
+
+def _runs(pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
+    """The first pair and the length of each stretch in which both count up."""
+    runs: list[list[int]] = []
+    for address, place in pairs:
+        if runs and address - runs[-1][0] == place - runs[-1][1] == runs[-1][2]:
+            runs[-1][2] += 1
+        else:
+            runs.append([address, place, 1])
+    return runs
+
+
+@lru_cache(maxsize=32)
+def _tables(
+    program: Program, passes: Passes, constants: tuple[str, ...], rows: tuple[str, ...]
+) -> dict[str, Any]:
+    stores, table = list[list[int]](), []
+    spare = program.size
+    for results, steps, own in zip(program.results, program.bounds, passes, strict=True):
+        for one in own:
+            first = len(stores)
+            stores += _runs(zip(results[list(one.values)].tolist(), one.rows, strict=True))
+            table.append([program.inputs.get(one.seed, spare), *steps, first, len(stores)])
+    from_constants, from_rows = (
+        _runs((program.inputs[name], place) for place, name in enumerate(names) if name in program.inputs)
+        for names in (constants, rows)
+    )
+    return {
+        "steps": program.steps,
+        "time": program.inputs.get(TIME, spare),
+        "constant_count": len(from_constants),
+        "constants": np.array(from_constants, int),
+        "load_count": len(from_rows),
+        "loads": np.array(from_rows, int),
+        "stores": np.array(stores, int),
+        "passes": np.array(table, int),
+        "first_pass": np.cumsum([0, *map(len, passes)]),
+    }
+
+
+class Looped:
+    def __init__(
+        self,
+        jobs: tuple[tuple[Expr, ...], ...],
+        passes: Passes,
+        fixed: frozenset[str],
+        constants: tuple[str, ...],
+        rows: tuple[str, ...],
+        blocks: int,
+    ) -> None:
+        """A symbol that is not fixed, a constant or a row is 0."""
+        kernels, self._program = _compile(jobs, fixed)
+        self._loops = Loops(kernels=kernels, **_tables(self._program, passes, constants, rows))
+        self._loops.allocate(memory=(blocks, self._program.size + 1))
+        self.formulas = Formulas(function=linked(run_loops), places=[self._loops.address])
+        self.formulas.keep(self._loops)
+
+    def fix(self, values: Mapping[str, Any]) -> None:
+        self._loops.memory[:, :-1] = self._program.memory(values)

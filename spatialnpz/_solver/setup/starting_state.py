@@ -1,0 +1,226 @@
+"""The whole starting state, with each "balance" field making up its conserved total."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.equations import Stage
+from spatialnpz._model.expressions.calculus import slope_in
+from spatialnpz._model.expressions.graph import Expr, prepared
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.core.seams import Grid
+from spatialnpz._solver.memory.tracks import first_points
+
+from .forms import Form, choose_form
+from .fractional_powers import find_roots
+from .prehistory import DelayPast, StagePast
+from .replay import Simulate
+from .sampling import missed_between_cells
+from .start import Start, ambient_values
+
+_SAME_TOTAL = 1e-9  # relative: the past is fitted, and so summed, no more closely
+_BALANCED = 1e-13  # of a total: a few hundred roundings
+_MOST_ITERATIONS = 200  # Newton's method is slow where a field is saturated
+
+
+def _least_change(slopes: np.ndarray, miss: np.ndarray) -> np.ndarray:
+    """Of each field, to make up for the `miss` of each total. `slopes` is field x total x cell."""
+    if len(slopes) == 1:
+        return miss / np.where(slopes[0] == 0, np.inf, slopes[0])
+    return (np.linalg.pinv(slopes.T) @ miss.T[:, :, None])[:, :, 0].T
+
+
+@dataclass(frozen=True)
+class Outline:
+    """All that the building of a workspace may know of the start. Its numbers are loaded afterwards."""
+
+    forms: list[Form]
+    stages: list[Stage]  # those with a maturity above 0
+    reaches: dict[str, float]  # of each delay into the past
+    non_negative: frozenset[str]  # the fields and delays whose states start so in every cell
+    bent: dict[Expr, Expr]  # see `fractional_powers.py`
+    traces: dict[str, float]
+    noisy: bool
+    has_plain_past: bool  # nothing lies hidden in the memories or in events, to come out later
+
+
+class StartingState:
+    def __init__(self, problem: Problem, grid: Grid, simulate: Simulate) -> None:
+        self.problem, self.grid = problem, grid
+        self.start = start = Start(problem, simulate)
+        equations = problem.equations
+        self.forms = [
+            choose_form(problem, delay, start.is_constant(delay.source), grid.name == "cells")
+            for delay in equations.delays
+        ]
+        self.stages = [stage for stage in equations.stages if problem.value(stage.maturity) > 0]
+        self.delay_pasts: dict[str, DelayPast] = {}
+        self.stage_pasts: dict[str, StagePast] = {}
+        self._doubts = list(start.replay.doubts) if start.replay else []
+        balanced_totals = self._assign_totals()
+        if start.balanced:
+            self._balance(balanced_totals)
+        else:
+            self._build()
+        free = [name for name in equations.conserved if name not in balanced_totals]
+        for name, total in zip(free, self._totals(free) if free else (), strict=True):
+            found, declared = problem.domain.mean(total), problem.parameters[name]
+            if abs(found - declared) > _SAME_TOTAL * abs(declared):
+                self._doubts.append(
+                    f"The initial state has {name} = {found:.10g}, not the parameter's {declared:.10g}, "
+                    'and the run keeps to that. To meet the parameter, start one field from "balance".'
+                )
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        return [*missed_between_cells(self.start), *self._doubts]
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        """The entries of each, in the order of `Assembly`."""
+        fields = self.grid.to_entries(np.array(list(self.fields.values())))
+        stages = [[[0.0], [0.0], [past.total]] for past in self.stage_pasts.values()]
+        return np.concatenate([fields, *self._of_delays.values(), *stages])
+
+    @cached_property
+    def _of_delays(self) -> dict[str, np.ndarray]:
+        found = {}
+        for form in self.forms:
+            if past := self.delay_pasts.get(form.delay.name):
+                is_pending = form.delay.pending in self.problem.equations.names
+                if form.links:
+                    found[form.delay.name] = np.concatenate([past.auxiliaries] * (1 + is_pending))
+                elif is_pending:
+                    found[form.delay.name] = past.pending[None]
+        return found
+
+    @cached_property
+    def outline(self) -> Outline:
+        is_constant = all(self.start.is_constant(form.delay.source) for form in self.forms)
+        spread = self.fields | self._of_delays if self.problem.domain.size > 1 else {}
+        return Outline(
+            self.forms,
+            self.stages,
+            {name: past.reach for name, past in self.delay_pasts.items()},
+            frozenset(name for name, values in spread.items() if values.min() >= 0),
+            *find_roots(self.problem, self.fields),
+            self.start.noisy,
+            is_constant and not self.stages and not self.problem.equations.events,
+        )
+
+    @cached_property
+    def points(self) -> dict[str, dict[str, np.ndarray]]:
+        """The first of each track, but for those of moving lags."""
+        stored = [form.delay.name for form in self.forms if not form.links]
+        points = {name: past.points() for name, past in self.delay_pasts.items() if name in stored}
+        points |= {name: past.points for name, past in self.stage_pasts.items()}
+        return {name: first_points(own) for name, own in points.items()}
+
+    @cached_property
+    def break_points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those in the stored past that a lag will bring back, and their levels."""
+        stored = [form for form in self.forms if not form.links]
+        lags = [lag for form in stored if not form.delay.argument for lag, _ in form.kernel.corners]
+        sources = [self.start.in_the_past(form.delay.source) for form in stored]
+        return self.start.corners(sources, max(lags, default=0.0))
+
+    def _assign_totals(self) -> list[str]:
+        totals: list[str] = []
+        for field in self.start.balanced:
+            conserved = self.problem.equations.conserved
+            choices = [
+                name for name, total in conserved.items() if field in total.names and name not in totals
+            ]
+            if not choices:
+                raise BadKey(
+                    f"initial.{field}", "needs a total of its own in [conserved] that it is part of."
+                )
+            # A total that no other balanced field could serve goes first.
+            totals.append(
+                min(choices, key=lambda name: len(conserved[name].names & set(self.start.balanced)))
+            )
+        return totals
+
+    def _moves(self, *expressions: Expr) -> bool:
+        """Whether the past of any of these depends on a balanced field."""
+        keys = {f"initial.{name}" for name in self.start.balanced}
+        return any(self.start.in_the_past(expression).names & keys for expression in expressions)
+
+    def _build(self) -> None:
+        self.fields = self.start.fields()
+        for form in self.forms:
+            name = form.delay.name
+            if form.delay.argument:  # its history is fitted as it is needed
+                continue
+            if not form.instant and (name not in self.delay_pasts or self._moves(form.delay.source)):
+                self.delay_pasts[name] = DelayPast(self.start, form, self.grid)
+        for stage in self.stages:
+            spectrum = self.problem.start.initial.get(stage.name)
+            sources = [spectrum] if isinstance(spectrum, Expr) else stage.rates
+            if stage.name not in self.stage_pasts or self._moves(*sources):
+                self.stage_pasts[stage.name] = StagePast(self.start, stage)
+
+    def _totals(self, names: list[str]) -> np.ndarray:
+        """The named totals in each cell."""
+        equations, domain = self.problem.equations, self.problem.domain
+        totals = [equations.conserved[name] for name in names]
+        values = ambient_values(self.problem, frozenset[str]().union(*(total.names for total in totals)))
+        values |= self.fields | dict.fromkeys(equations.memories, 0.0)
+        for delay in equations.delays:
+            if delay.name in self.delay_pasts and any(delay.pending in total.names for total in totals):
+                values[delay.pending] = self.grid.to_cells(self.delay_pasts[delay.name].pending)
+        values |= {stage.total: self.stage_pasts[stage.name].total for stage in self.stages}
+        found = np.empty((len(totals), domain.size))
+        for row, total in enumerate(prepared(tuple(totals))(values)):
+            found[row] = total
+        return found
+
+    def _plain_weight(self, totals: list[str]) -> float:
+        """Of a lone balanced field in its total, if that is a number and nothing else hangs on it; or 0."""
+        start, name = self.start, self.start.balanced[0]
+        others = [value for other, value in start.initial.items() if other != name]
+        sources = [form.delay.source for form in self.forms]
+        if len(totals) > 1 or self.stages or self._moves(*sources):
+            return 0.0
+        if any(f"initial.{name}" in value.names for value in others):
+            return 0.0
+        slope = slope_in(self.problem.equations.conserved[totals[0]], name)
+        return slope.value if slope and slope.op == "number" else 0.0
+
+    def _balance(self, totals: list[str]) -> None:
+        """Newton's method in each cell, since what is pending may itself depend on the balanced field."""
+        fields = self.start.balanced
+        wanted = np.array([self.problem.parameters[name] for name in totals])[:, None]
+        scale = np.abs(wanted).max() or 1.0
+
+        def excess(guess: np.ndarray) -> np.ndarray:
+            self.start.fixed |= {f"initial.{name}": row for name, row in zip(fields, guess, strict=True)}
+            self._build()
+            return self._totals(totals) - wanted
+
+        guess = np.full((len(fields), self.problem.domain.size), scale / 2)
+        for _ in range(_MOST_ITERATIONS):
+            miss = excess(guess)
+            if np.abs(miss).max() <= _BALANCED * scale:
+                break
+            if weight := self._plain_weight(totals):
+                guess = guess - miss / weight
+                self.start.fixed[f"initial.{fields[0]}"] = guess[0]
+                self.fields = self.start.fields()
+                break
+            nudge = 2.0 ** np.floor(np.log2(scale) - 12)
+            slopes = [(excess(guess + nudge * unit[:, None]) - miss) / nudge for unit in np.eye(len(fields))]
+            guess = guess - _least_change(np.array(slopes), miss)
+        else:
+            raise BadKey(
+                f"initial.{fields[0]}", f"no value makes up {totals[0]}. Give it a value of its own."
+            )
+        for name, total, row in zip(fields, totals, guess, strict=True):
+            if row.min() < -10 * _BALANCED * scale:
+                raise BadKey(
+                    f"initial.{name}",
+                    f"would be {row.min():.4g}, since the rest already exceed {total} = "
+                    f"{self.problem.parameters[total]:g}. Lower their starting values or raise {total}.",
+                )

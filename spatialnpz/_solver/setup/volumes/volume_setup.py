@@ -1,0 +1,191 @@
+"""Joining a model's transport to the finite volumes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatialnpz._errors import BadKey
+from spatialnpz._model.equations import Carried
+from spatialnpz._model.expressions.calculus import derivative
+from spatialnpz._model.expressions.graph import Expr, evaluate, substitute
+from spatialnpz._model.transport import vanishes
+from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.jit import linked
+from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.rates import AT_WALLS, memory, memory_values, needs_walls, recalled
+from spatialnpz._solver.setup.start import ambient_values
+from spatialnpz._solver.setup.wiring import Wiring, time_table
+from spatialnpz._solver.space.volumes.box import box_job, box_kernel
+from spatialnpz._solver.space.volumes.geometry import SPARE, make_axes, make_line
+from spatialnpz._solver.space.volumes.line import line_kernel
+from spatialnpz._solver.space.volumes.spreading import spread_memories
+from spatialnpz._solver.space.volumes.volume_structs import (
+    EXTRAPOLATED,
+    FIXED,
+    GHOSTS,
+    NEAREST,
+    Boundary,
+    Coefficient,
+    Mover,
+    Reduction,
+    Spread,
+    Volumes,
+)
+
+_WALL_KINDS = ("closed", "open", "value", "inflow")  # in the order of their numbers
+_REDUCTION_KINDS = ("above", "integral", "top", "bottom")
+
+
+def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
+    domain = assembly.problem.domain
+    is_line, padded = len(domain.axes) == 1, domain.cells[0] + 2 * GHOSTS + SPARE
+    grid = Volumes(
+        periodic=domain.periodic,
+        axis_count=len(domain.axes),
+        axes=make_axes(domain),
+        volumes=domain.volumes,
+        kernel=linked(line_kernel if is_line else box_kernel),
+        has_walls=bool(domain.walls),
+        wall_inputs=np.zeros((len(wiring.symbols.rows), 2)),
+    )
+    grid.allocate(scratch=(max(4, 2 * w.team.threads), padded), spare=(1, w.stride))
+    grid.fill(**({"line": make_line(domain)} if is_line else {"box_function": linked(box_job)}))
+    at_walls: list[Expr] = []
+    _add_movers(grid, assembly, wiring, at_walls)
+    _add_reductions(grid, assembly, wiring, at_walls)
+    _add_spreads(grid, assembly)
+    if domain.walls:
+        _add_walls(w, grid, assembly, wiring, at_walls)
+    return grid
+
+
+def _add_movers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
+    """What the walls' formulas must give is appended to `at_walls`."""
+    problem, staging, non_negative = assembly.problem, wiring.staging, assembly.outline.non_negative
+    values, room = memory_values(problem.equations), grid.scratch.shape[1]
+    fields = {field.name for field in problem.equations.fields}
+    positive = {f.name: not f.signed and f.name in non_negative for f in problem.equations.fields}
+    varying: dict[tuple[Expr, bool], Coefficient] = {}
+
+    def coefficient(written: Expr, is_diffusivity: bool) -> Coefficient:
+        if problem.equations.is_constant(written):
+            return Coefficient(row=-1, faces=np.full(room, problem.value(written)))
+        part = staging.apply(written)
+        if (part, is_diffusivity) not in varying:
+            varying[part, is_diffusivity] = Coefficient(
+                row=wiring.first_coefficient + staging.coefficients.index(part),
+                wall_row=len(at_walls),
+                is_diffusivity=is_diffusivity,
+                # One that vanishes with a field must still let that field into an empty cell.
+                in_series=is_diffusivity and written.names.isdisjoint(fields),
+                faces=np.zeros(room),
+                bends=np.zeros((2, room)),
+            )
+            at_walls.append(part)
+        return varying[part, is_diffusivity]
+
+    def boundary(owner: str, carried: Carried, side: int) -> Boundary:
+        wall, row = carried.walls[side], len(at_walls)
+        if wall.kind in ("value", "inflow"):
+            at_walls.append(staging.apply(substitute(wall.value, values)))
+            at_walls.extend([derivative(at_walls[-1], owner)] if wall.kind == "inflow" else [])
+        return Boundary(
+            kind=_WALL_KINDS.index(wall.kind), row=row, measure=assembly.inflows.get((owner, side), -1)
+        )
+
+    movers = [
+        Mover(
+            state=index,
+            origin=wiring.channels.index(state.channel) if state.link < 0 else -1,
+            feeder=state.link,
+            limited=positive.get(state.owner, all(positive.values()) and state.owner in non_negative),
+            advected=not vanishes(state.carried.velocity, problem.parameters),
+            diffusivity=coefficient(state.carried.diffusivity, True),
+            velocity=coefficient(state.carried.velocity, False),
+            walls=[boundary(state.owner, state.carried, side) for side in (0, 1)],
+            reach=2,
+        )
+        for index, state in enumerate(assembly.states)
+        if state.carried
+    ]
+    grid.fill(mover_count=len(movers), movers=movers)
+    grid.fill(coefficient_count=len(varying), coefficients=list(varying.values()))
+
+
+def _with_unheld(wiring: Wiring, expressions: list[Expr]) -> list[list[Expr]]:
+    """As the steps evaluate them and, if that differs, as the records do."""
+    held = [wiring.plan.hold(expression) for expression in expressions]
+    return [held] if held == expressions else [held, expressions]
+
+
+def _add_reductions(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
+    reductions, integrands = [], list[Expr]()
+    for node, name in assembly.reductions.items():
+        evaluated = at_walls if node.op in AT_WALLS else integrands
+        reductions.append(
+            Reduction(
+                kind=_REDUCTION_KINDS.index(node.op), row=assembly.inputs.index(name), place=len(evaluated)
+            )
+        )
+        evaluated.append(wiring.staging.apply(node.args[0]))
+    early = sum(not needs_walls(node) for node in assembly.reductions)
+    grid.fill(reduction_count=len(reductions), reductions=reductions, early=early)
+    if integrands:
+        jobs = tuple((part,) for version in _with_unheld(wiring, integrands) for part in version)
+        grid.fill(integrands=wiring.symbols.formulas(jobs, [0]), for_records=len(jobs) - len(integrands))
+
+
+def _add_walls(w: Workspace, grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
+    problem, rows = assembly.problem, wiring.symbols.rows
+    [axis], centres = problem.domain.axes, problem.domain.centres[problem.domain.axes[0]]
+    ends = np.array([0, problem.domain.lengths[0]])
+    for name in wiring.static:
+        try:
+            values = ambient_values(problem, frozenset([name]), **{axis: ends})
+        except BadKey:  # a profile that stops at the outer centres
+            values = ambient_values(problem, frozenset([name]), **{axis: centres[[0, -1]]})
+        grid.wall_inputs[rows.index(name)] = values[name]
+    tables = list(w.tables)
+    for pair, table in wiring.tables.items():
+        if table.across:
+            places = np.clip(ends, table.levels[0], table.levels[-1])
+            tables.append(time_table(table, places, *(grid.wall_inputs[rows.index(name)] for name in pair)))
+    w.fill(table_count=len(tables), tables=tables)
+    extrapolated = set(assembly.inputs) - set(assembly.reductions.values())
+    jobs = tuple(map(tuple, _with_unheld(wiring, at_walls)))
+    grid.fill(
+        input_rows=len(rows),
+        wall_rules=[
+            EXTRAPOLATED if name in extrapolated else NEAREST if name in wiring.sides else FIXED
+            for name in rows
+        ],
+        wall_formulas=wiring.symbols.formulas(jobs, range(len(at_walls))),
+        wall_outputs=np.zeros((len(at_walls), 2)),
+        wall_job_for_records=len(jobs) - 1,
+    )
+
+
+def _add_spreads(grid: Volumes, assembly: Assembly) -> None:
+    domain, spreads = assembly.problem.domain, []
+    for form in (form for form in assembly.outline.forms if form.carried and not form.links):
+        from spatialnpz._solver.space.volumes.matrices import journey
+
+        name = form.delay.name
+        mixing, velocity = (
+            np.full(domain.size, evaluate(part, ambient_values(assembly.problem, part.names)))
+            for part in form.delay.transport[:2]
+        )
+        bands = [
+            journey(
+                replace(domain, lengths=(length,), cells=(count,)),
+                mixing[:count],
+                velocity[:count],
+                form.delay.walls,
+                form.kernel.mean,
+            )
+            for length, count in zip(domain.lengths, domain.cells, strict=True)
+        ]
+        rows = assembly.inputs.index(recalled(name)), assembly.inputs.index(memory(name))
+        spreads.append(Spread(recalled=rows[0], row=rows[1], bands=bands))
+    if spreads:
+        grid.fill(spread_count=len(spreads), spreads=spreads, spread_function=linked(spread_memories))

@@ -1,0 +1,242 @@
+"""How small a value still counts, and whether there are enough cells.
+
+Ahead of a front the values are tiny but set its speed, so a positive field's error is also measured cell by
+cell, against the cell's own value, down to a floor. If what lies below the floor has had the time to grow
+up from it, the run starts again with a deeper one. The floor so never depends on when the run ends.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.core.evaluation import rates_in_cells
+from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.array_loops import fill, largest_of, magnitude
+from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.pointers import Floats, skip
+from spatialnpz._solver.space.resolution import ON_CELLS, too_coarse
+
+from .volume_structs import GHOSTS, Axis, Mover, Volumes
+from .walls import missed_at_wall
+
+DEPTHS = (1e-30, 1e-90, 1e-270)
+LEAST_FLOOR = 1e-290
+# Of a field's mean. In a tail too steep to resolve, a step may undershoot zero by this much. The value is
+# then taken as zero, which changes the total by less than adding it up does.
+_ROUND_OFF = 1e-16
+_FALL = 0.3  # from one cell to the next: a steeper tail is not resolved in space, so need not be in time
+_NEAR_FLOOR = 1e6
+_RARE = 1e-3  # of a field's largest value: a front's leading edge
+_ADVANCING = 0.05  # of its rate of growth: what a cell of a leading edge keeps, unlike one of a steady tail
+_SETTLED = 10  # times for transport to cross a cell, after which a rough start has been smoothed
+# Errors as shares of a field's largest value, set against fronts, pulses and layers with known solutions.
+_ERROR_BY_ROUGHNESS = 0.05  # for each unit of the fourth difference
+_ERROR_BY_LAG = 0.06  # for each e-fold by which a leading edge is held back
+
+
+@compiled
+def _spread_envelope(axis: Axis, values: Floats) -> None:
+    length, inner = axis.length, axis.inner
+    for slab in range(axis.outer):
+        line = skip(values, slab * length * inner)
+        if inner == 1:  # both ways at once, since each is a chain of dependent operations
+            rising = falling = 0.0
+            for i in range(length):
+                rising = line[i] = max(line[i], _FALL * rising)
+                falling = line[length - 1 - i] = max(line[length - 1 - i], _FALL * falling)
+            continue
+        for i in range(inner, length * inner):
+            line[i] = max(line[i], _FALL * line[i - inner])
+        for i in range((length - 1) * inner - 1, -1, -1):
+            line[i] = max(line[i], _FALL * line[i + inner])
+
+
+@compiled
+def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
+    count = w.entries
+    for field in range(w.fields):
+        values, trial, scales = w.solution[w.present + field], w.solution[w.trial + field], w.scales[field]
+        negligible, negatives = w.guards.negligible[field], 0
+        least, flushed = -max(negligible, w.guards.trace[field]), -negligible * w.guards.positive[field]
+        for i in range(count):
+            negatives += values[i] < least
+            values[i] = 0.0 if flushed <= values[i] < 0 else values[i]
+        mean = magnitude(values, count) / count
+        floor = grid.floors[field] = max(grid.depth * mean, LEAST_FLOOR)
+        expected = mean if mean or not with_trial else magnitude(trial, count) / count
+        w.guards.negligible[field] = max(_ROUND_OFF * expected, floor) if expected < math.inf else floor
+        if not mean or ((negatives or not w.guards.positive[field]) and not grid.breeds[field]):
+            fill(scales, 1.0, count)
+            continue
+        for i in range(count):
+            scales[i] = (
+                max(abs(trial[i]) if with_trial and abs(trial[i]) < mean else 0.0, abs(values[i])) + floor
+            )
+        for index in range(grid.axis_count):
+            _spread_envelope(grid.axes[index], scales)
+        absolute = (w.atol / count + w.guards.trace[field]) / w.rtol
+        for i in range(count):
+            scales[i] = 1 + mean / (grid.slack * scales[i] + absolute)
+
+
+@compiled
+def _roughness(axis: Axis, values: Floats, mixing: Floats, varies: bool) -> tuple[float, int]:
+    """The largest fourth difference, and its cell. A kink is right where the diffusivity jumps."""
+    length, inner, largest, cell = axis.length, axis.inner, 0.0, 0
+    for slab in range(axis.outer):
+        for place in range(length):
+            weights, near = axis.roughness[place], skip(axis.neighbours, GHOSTS - 2 + place)
+            for i in range(slab * length * inner, (slab * length + 1) * inner):
+                total, least, most = 0.0, math.inf, 0.0
+                for k in range(5):
+                    total += weights[k] * values[near[k] * inner + i]
+                if abs(total) > largest:
+                    for k in range(5 if varies else 0):
+                        least, most = (
+                            min(least, mixing[near[k] * inner + i]),
+                            max(most, mixing[near[k] * inner + i]),
+                        )
+                    size = abs(total) * (least / most if most else 1.0)
+                    if size > largest:
+                        largest, cell = size, place * inner + i
+    return largest, cell
+
+
+@compiled
+def _mixing(w: Workspace, mover: Mover, cell: int) -> float:
+    return (
+        w.forcing[mover.diffusivity.row][cell] if mover.diffusivity.row >= 0 else mover.diffusivity.faces[0]
+    )
+
+
+@compiled
+def _inverse_area(grid: Volumes, cell: int) -> tuple[float, float]:
+    """One over the squared width of a cell: summed over the axes, and the least of them."""
+    if grid.axis_count == 1:
+        return grid.line.inverse_widths[cell] ** 2, grid.line.inverse_widths[cell] ** 2
+    total, least = 0.0, math.inf
+    for index in range(grid.axis_count):
+        if grid.axes[index].length > 1:
+            total, least = total + grid.axes[index].spacing ** -2, min(least, grid.axes[index].spacing ** -2)
+    return total, least
+
+
+@compiled
+def _crossing_rate(w: Workspace, grid: Volumes, mover: Mover, cell: int) -> float:
+    """The cells that transport crosses in unit time."""
+    inverse = _inverse_area(grid, cell)[0]
+    carried = abs(mover.velocity.faces[1 + cell]) * math.sqrt(inverse) if mover.advected else 0.0
+    return _mixing(w, mover, cell) * inverse + carried
+
+
+@compiled
+def crossing_rate(w: Workspace, grid: Volumes, mover: Mover) -> float:
+    rate = 0.0
+    for i in range(w.entries if grid.axis_count == 1 or mover.diffusivity.row >= 0 else 1):
+        rate = max(rate, _crossing_rate(w, grid, mover, i))
+    return rate
+
+
+@compiled
+def _check_floor(w: Workspace, grid: Volumes, field: int) -> None:
+    values, rates, floor = w.cells[field], w.extrapolated[w.channel[field]], grid.floors[field]
+    empty, growth = 0, 0.0
+    for i in range(w.entries):
+        empty += abs(values[i]) < floor
+    if not (empty and w.guards.peak[field]):
+        grid.amplified[field] = 0.0
+        return
+    if grid.breeds[field]:  # a trace in each empty cell shows how it would grow
+        for i in range(w.entries):
+            values[i] = floor if abs(values[i]) < floor else values[i]
+        rates_in_cells(w)
+    for i in range(w.entries):
+        if floor <= abs(values[i]) < _NEAR_FLOOR * floor and rates[i] / values[i] > growth:
+            growth = rates[i] / values[i]
+    grid.amplified[field] += growth * (w.time - grid.checked)
+    w.going_back |= grid.can_deepen and grid.amplified[field] > -math.log(grid.depth)
+
+
+@compiled
+def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) -> None:
+    field = mover.state
+    values, rates, largest = (
+        w.cells[field],
+        w.extrapolated[w.channel[field]],
+        largest_of(w.cells[field], w.entries),
+    )
+    loss, net = 0.0, w.forcing[w.channel[field]]
+    for i in range(w.entries if grid.breeds[field] else 0):
+        growth = rates[i] / values[i]
+        if (
+            grid.floors[field] < abs(values[i]) < _RARE * largest
+            and net[i] / values[i] > _ADVANCING * growth > 0
+        ):
+            inverse = _inverse_area(grid, i)[1]
+            hopping = _mixing(w, mover, i) * inverse
+            steepness = min(growth / hopping, 10.0) if hopping else 0.0  # (κ h)², for the tail exp(-κ x)
+            carried = (
+                abs(mover.velocity.faces[1 + i]) * math.sqrt(inverse * steepness) if mover.advected else 0.0
+            )
+            loss = max(loss, steepness * steepness * (hopping * steepness / 90 + carried / 30))
+    elapsed = w.time - grid.checked
+    grid.lag[field] = grid.lag[field] + loss * elapsed if loss else 0.0
+    rough, cell, roughest, row = 0.0, 0, grid.roughest[field], mover.diffusivity.row
+    for index in range(grid.axis_count):
+        size, place = _roughness(grid.axes[index], values, w.forcing[max(row, 0)], row >= 0)
+        if size > rough * largest:
+            rough, cell = size / largest, place
+    if mover.reach == 3 and largest:
+        # Advection wears down what is sharp, at (κ h)⁶ / 60 a cell, until it leaves or reactions renew it.
+        renewal = (
+            magnitude(rates, w.entries) / magnitude(values, w.entries)
+            + (1 - grid.periodic) * rate / w.entries
+        )
+        grid.wear[field] = (grid.wear[field] + elapsed * rate * rough**1.5 / 60) / (1 + elapsed * renewal)
+    for side in range(2 if grid.has_walls and largest else 0):
+        missed = min(missed_at_wall(w, grid, mover, side) / largest, 1.0)
+        if missed > rough:
+            rough, cell = missed, side * (w.entries - 1)
+    error = largest * max(_ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.lag[field], grid.wear[field])
+    roughest[3] = max(roughest[3], largest)
+    settled = w.time * _crossing_rate(w, grid, mover, cell) > _SETTLED
+    if error > roughest[0] or not roughest[2]:
+        roughest[0], roughest[1], roughest[2] = error, w.time, settled
+
+
+@compiled
+def check(w: Workspace, grid: Volumes) -> None:
+    rates_in_cells(w)
+    fastest = 0.0
+    for index in range(grid.mover_count):
+        mover = grid.movers[index]
+        rate = crossing_rate(w, grid, mover)
+        fastest = max(fastest, rate)
+        if mover.state < w.fields and rate:
+            _check_resolution(w, grid, mover, rate)
+    for field in range(w.fields):
+        _check_floor(w, grid, field)
+    w.transport_rate = 4 * fastest if grid.axis_count > 1 else 0.0
+    for index in range(grid.coefficient_count):
+        mixing = w.forcing[grid.coefficients[index].row]
+        least = -w.rtol * largest_of(mixing, w.entries)
+        for i in range(w.entries if grid.coefficients[index].is_diffusivity else 0):
+            if mixing[i] < least:
+                grid.negative_since = min(grid.negative_since, w.time)
+    grid.checked = w.time
+
+
+def describe(problem: Problem, w: Workspace, grid: Volumes) -> Iterator[str]:
+    errors = np.fmax(grid.roughest[:, 0], 0) / np.fmax(grid.roughest[:, 3], LEAST_FLOOR)
+    field = int(errors.argmax())
+    error, time = errors[field], grid.roughest[field, 1]
+    if error > ON_CELLS.coarse:
+        name = problem.equations.fields[field].name
+        yield too_coarse(problem.domain, name, error, ON_CELLS, f"by t = {time:.6g}")
+    if grid.negative_since < np.inf:
+        yield (
+            f"By t = {grid.negative_since:.6g} a diffusivity has become negative. It was taken as 0 there, "
+            "since the model has no solution otherwise."
+        )

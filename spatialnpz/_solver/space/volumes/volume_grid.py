@@ -1,0 +1,137 @@
+"""The grid of finite volumes: the rates in each cell, plus what flows through its faces."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.core.evaluation import RATES, ROUNDING, run_formulas
+from spatialnpz._solver.core.seams import Grid
+from spatialnpz._solver.layout import (
+    BOUND_ROUNDING,
+    CHECK_GRID,
+    EVALUATE,
+    REWEIGH,
+    SHOW_CELLS,
+    STEPPED,
+    Workspace,
+)
+from spatialnpz._solver.runtime.array_loops import assign, fill
+from spatialnpz._solver.runtime.jit import compiled, linked
+from spatialnpz._solver.runtime.pointers import call
+from spatialnpz._solver.runtime.threads import run_job
+
+from .cell_checks import DEPTHS, LEAST_FLOOR, check, describe, weigh
+from .line import to_faces
+from .volume_structs import ABOVE, TOP, Reduction, Volumes, volumes_at
+from .walls import settle_walls, values_of
+
+_SUBNORMAL = 1e-300  # arithmetic on smaller numbers is slow
+_WEIGH_EVERY = 4  # steps, over which no value that is controlled changes by much
+
+
+def volumes_job(w: Workspace, job: int, block: int, thread: int) -> None:
+    run_formulas(w, w.rates, job, w.forcing if job == RATES else w.extrapolated, block)
+
+
+@compiled
+def _reduce(w: Workspace, grid: Volumes, reduction: Reduction, job: int) -> None:
+    out, integrand, volumes, total = w.cells[reduction.row], grid.spare[0], grid.volumes, 0.0
+    if reduction.kind >= TOP:
+        fill(out, grid.wall_inputs[reduction.row][0], w.entries)
+        return
+    for block in range(w.blocks):
+        run_formulas(w, grid.integrands, job, grid.spare, block)
+    for i in range(w.entries):
+        out[i] = total + 0.5 * integrand[i] * volumes[i]
+        total += integrand[i] * volumes[i]
+    if reduction.kind != ABOVE:
+        fill(out, total, w.entries)
+    grid.wall_inputs[reduction.row][0] = 0.0 if reduction.kind == ABOVE else total
+    grid.wall_inputs[reduction.row][1] = total
+
+
+@compiled
+def _complete_inputs(w: Workspace, grid: Volumes, for_record: int) -> None:
+    """What depends on more than one cell: delays that move, sums, and the walls."""
+    if grid.spread_count:
+        call(grid.spread_function, (w,))
+    for index in range(grid.reduction_count + 1):
+        if index == grid.early and grid.has_walls:
+            settle_walls(w, grid, for_record * grid.wall_job_for_records)
+        if index < grid.reduction_count:
+            _reduce(
+                w, grid, grid.reductions[index], grid.reductions[index].place + for_record * grid.for_records
+            )
+
+
+@compiled
+def _evaluate(w: Workspace, grid: Volumes) -> None:
+    for field in range(w.fields):  # noise below the floor must not grow, nor spoil a root
+        values, least = w.cells[field], -w.guards.negligible[field] * w.guards.positive[field]
+        for i in range(w.entries):
+            values[i] = 0.0 if (least <= values[i]) & (values[i] < _SUBNORMAL) else values[i]
+    _complete_inputs(w, grid, 0)
+    run_job(w.team, grid.job_function, RATES, w.blocks)
+    for index in range(grid.coefficient_count if grid.axis_count == 1 else 0):
+        to_faces(w, grid, grid.coefficients[index])
+    for index in range(grid.mover_count):
+        mover = grid.movers[index]
+        out = w.forcing[w.channel[mover.state]]
+        if mover.feeder >= 0:
+            assign(out, 1.0, w.solution[w.evaluated + mover.feeder], w.entries)
+        elif mover.origin != w.channel[mover.state]:
+            assign(out, 1.0, w.forcing[mover.origin], w.entries)
+        call(grid.kernel, (w, mover, values_of(w, mover), out))
+
+
+def volumes_request(w: Workspace, request: int) -> None:
+    grid = volumes_at(w.grid)
+    if request == EVALUATE:
+        _evaluate(w, grid)
+    elif request == REWEIGH or (request == STEPPED and w.steps % _WEIGH_EVERY == 0):
+        weigh(w, grid, request == REWEIGH and not w.at_break)
+    elif request == BOUND_ROUNDING:
+        run_job(w.team, grid.job_function, ROUNDING, w.blocks)
+    elif request == CHECK_GRID:
+        check(w, grid)
+    elif request == SHOW_CELLS:
+        _complete_inputs(w, grid, 1)
+        for index in range(grid.mover_count if grid.has_walls else 0):
+            for side in range(2):
+                wall = grid.movers[index].walls[side]
+                if wall.measure >= 0:
+                    w.sampled[wall.measure] = 0.0 - wall.outflow
+
+
+class VolumesGrid(Grid):
+    """`setup/volumes/transport.py` makes its struct, which needs the model's formulas."""
+
+    name = "cells"
+    least_size = 1e10 * LEAST_FLOOR  # far enough above the floor of its cells
+    SAVED = ("amplified", "lag", "wear", "roughest", "checked", "negative_since", "scales", "floors")
+
+    def __init__(self, problem: Problem, level: int = 0) -> None:
+        """`level` counts how often the floor has been deepened."""
+        super().__init__(problem)
+        self.level, self.unit = level, float(problem.domain.size)
+
+    def attach(self, w: Workspace, noisy: bool) -> None:
+        count, volumes = w.fields, self.problem.domain.volumes
+        self.struct.fill(
+            job_function=linked(volumes_job),
+            depth=DEPTHS[self.level],
+            can_deepen=self.level + 1 < len(DEPTHS),
+            # The error of a tiny value then still falls with the tolerance, at two thirds of the pace.
+            slack=self.problem.solver.rtol ** (-1 / 3),
+            breeds=[field.breeds for field in self.problem.equations.fields],
+            negative_since=np.inf,
+        )
+        per_field = dict.fromkeys(("amplified", "floors", "wear", "lag"), count)
+        self.struct.allocate(scales=(count, w.stride), roughest=(count, 4), **per_field)
+        w.fill(grid=self.struct.address, grid_function=linked(volumes_request))
+        w.fill(mean_count=w.entries, mean_weights=volumes, mean_divisor=volumes.sum())
+        w.fill(weighed=count, scales=self.struct.scales)
+
+    def doubts(self, w: Workspace) -> Iterator[str]:
+        return describe(self.problem, w, self.struct)
