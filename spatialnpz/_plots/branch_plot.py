@@ -9,7 +9,7 @@ import numpy as np
 
 from .choices import first_fields, scale
 from .marks import BIFURCATIONS, broken_line, dashed_line, legend, mark
-from .steady.steady_plot import along_branches, mean_in_space
+from .steady_plot import along_branches, mean_in_space
 from .style import label, note, panels
 
 if TYPE_CHECKING:

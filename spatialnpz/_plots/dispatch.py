@@ -70,7 +70,7 @@ def plot(
 
         data = open_output(data)
     command = _command(data)
-    kinds = import_module(f"{__package__}.{command}").KINDS
+    kinds = import_module(f"{__package__}.{command}_plot").KINDS
     if kind is not None and (not isinstance(kind, str) or kind not in kinds):
         raise InputError(f"kind = {kind!r}: the plots of {command} are {', '.join(kinds)}. Choose one.")
     if figure is not None and not isinstance(figure, FigureBase):

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spatialnpz._errors import InputError
-from spatialnpz._plots.choices import MOST_FIELDS, scale
-from spatialnpz._plots.spatial.cell_geometry import is_depth, widths
-from spatialnpz._plots.style import label, note, panels
+
+from .choices import MOST_FIELDS, scale
+from .spatial.cell_geometry import is_depth, widths
+from .style import label, note, panels
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,7 +50,7 @@ def _line(axes: Axes, profile: xr.DataArray, name: str, every: np.ndarray, **sty
 
 def one_state(data: xr.Dataset, figure: FigureBase) -> None:
     """Solid if the state is stable. A box is cut through its middle, and what is one number is written."""
-    from spatialnpz._plots.heatmaps import paint_with_bar, thinned
+    from .heatmaps import paint_with_bar, thinned
 
     fields = [data[name] for name in data.attrs["fields"].split() if name in data]
     numbers = [f"{label(field)} = {float(field):.6g}" for field in fields if not field.ndim]
@@ -93,3 +94,6 @@ def along_branches(data: xr.Dataset, figure: FigureBase) -> None:
             _line(axes, field[index], name, field.values[chosen], linewidth=1.1, **style)
     figure.colorbar(colours, ax=stack, label=label(parameter))
     figure.supxlabel("solid where stable, and dashed where not", fontsize="small")
+
+
+KINDS = {"profiles": one_state}
