@@ -97,7 +97,7 @@ def _equilibria(data: xr.Dataset) -> None:
 
 
 def _steady(data: xr.Dataset) -> None:
-    from spatialnpz._plots.steady.steady_plot import mean_in_space
+    from spatialnpz._plots.steady_plot import mean_in_space
 
     say(data.attrs["title"])
     parts = [data[name] for name in data.data_vars if name not in ("stable", "growth_rate", "frequency")]

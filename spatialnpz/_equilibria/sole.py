@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._model.expressions.calculus import slope_in
-from spatialnpz._model.expressions.emit import emit
-from spatialnpz._model.expressions.graph import Expr, apply, prepared, rewrite, symbol, walk
+from spatialnpz._model.expressions.graph import Evaluator, Expr, apply, prepared, rewrite, symbol, walk
 from spatialnpz._model.runfile.problem import Problem
 
 from .descent import LAST_STEP, gains_and_losses
@@ -107,22 +106,19 @@ def _proved_system(
     }
     written = rewrite(balances, lambda node, _: signed.get(node))
     balances = tuple(written[balance] for balance in balances)
-    arguments = {name: f"x[{index}]" for index, name in enumerate([*names, *(size.name for size in sizes)])}
-    sides = gains_and_losses(balances, tuple(arguments), frozenset())
+    arguments = (*names, *(size.name for size in sizes))
+    sides = gains_and_losses(balances, arguments, frozenset())
     ratios = [gains / losses for gains, losses in zip(sides, sides[len(balances) :], strict=False)]
     square, forms = ratios[: len(names)], _forms(ratios, names)
-    if not forms.keys() >= {*square} or not all(ratio.names <= arguments.keys() for ratio in ratios):
+    if not forms.keys() >= {*square} or not all(ratio.names <= {*arguments} for ratio in ratios):
         return None
     low, high = np.stack([forms[ratio][1] for ratio in square], axis=1)
     slopes = np.where(low >= 0, np.sign(high), np.where(high <= 0, -1, np.nan))
     if not _has_one_root(slopes, balances, names):
         return None
     logs = tuple(apply("log", ratio) for ratio in ratios)
-    # On single numbers, plain Python is several times quicker than an `Evaluator`.
-    lines, results = emit([*partials(logs[: len(names)], names), *logs], arguments)
-    space: dict[str, Any] = vars(math) | {"numpy": np}
-    exec("\n    ".join(["def system(x):", *lines, f"return [{', '.join(results)}]"]), space)
-    return space["system"]  # type: ignore[no-any-return]
+    evaluator = Evaluator([*partials(logs[: len(names)], names), *logs])
+    return lambda values: evaluator(dict(zip(arguments, values, strict=True)))
 
 
 def _forms(expressions: Sequence[Expr], names: Sequence[str]) -> dict[Expr, Form]:

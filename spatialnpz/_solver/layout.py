@@ -115,9 +115,13 @@ class TimeTable(Struct):
 
 
 class Formulas(Struct):
-    """A generated function, which works cell by cell."""
+    """A generated function, which computes the outputs of one of its jobs in the cells from start to stop.
+
+    Its arguments are (job, time, constants, numbers, places, input rows, output rows, start, stop).
+    """
 
     function: int
+    numbers: Floats  # those written in the expressions, so that a new one needs no new code
     places: Ints  # the row of each of its inputs, then of each of its outputs
 
 

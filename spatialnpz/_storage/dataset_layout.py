@@ -106,9 +106,10 @@ class Layout:
         times = values.get("time")
         whole = times is None or len(times) == self.sizes["time"]
         frame = self._whole_frame if whole else self._frame_with(time=times)
-        data = _filled(frame, {name: values[name] for name in self.shapes})
-        for name in self.lists.values():
-            data[name] = self.variables[name][0], values[name], dict(self.variables[name][1])
+        data = frame.copy(deep=False, data={name: values[name] for name in self.shapes})
+        if self.lists:
+            lists = {name: self.variables[name] for name in self.lists.values()}
+            data.update({name: (dims, values[name], dict(labels)) for name, (dims, labels) in lists.items()})
         data = data.set_coords(self._named_coordinates) if self._named_coordinates else data
         data.attrs = attributes
         return data
@@ -138,22 +139,6 @@ class Layout:
             packed = tuple((n, points.tobytes(), tuple(a.items())) for n, (points, a) in axes.items())
             return _remembered_frame(variables, packed)
         return _frame(variables, axes)
-
-
-def _filled(frame: xr.Dataset, values: Mapping[Any, np.ndarray]) -> xr.Dataset:
-    """A copy with these values. xarray's public way also rebuilds the indexes, in a third of a short run."""
-    import xarray as xr
-
-    variables = {
-        name: xr.Variable(old.dims, values[name], old.attrs, fastpath=True)
-        if name in values
-        else old.copy(deep=False)
-        for name, old in frame.variables.items()
-    }
-    try:
-        return frame._replace(variables, attrs={})
-    except (AttributeError, TypeError):  # it is private, and may change
-        return frame.copy(data=values)
 
 
 def _frame(variables: tuple[Any, ...], axes: Mapping[str, tuple[np.ndarray, Any]]) -> xr.Dataset:

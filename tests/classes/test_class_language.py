@@ -1,5 +1,6 @@
 """Formulas over classes, against the same formulas worked out one class at a time in plain Python."""
 
+import ctypes
 import math
 import random
 
@@ -9,8 +10,9 @@ import xarray as xr
 
 import spatialnpz as npz
 from spatialnpz._model.expressions.calculus import derivative
-from spatialnpz._model.expressions.class_loops import Program
+from spatialnpz._model.expressions.class_loops import LoopProgram
 from spatialnpz._model.expressions.graph import Evaluator
+from spatialnpz._solver.runtime.generated import kernels_function
 
 SIZES = {"i": 4, "j": 3, "k": 4}
 OVER = {"P": "i", "Z": "j", "G": "ji", "a": "ki", "b": "j", "N": "", "r": ""}
@@ -49,27 +51,14 @@ def random_formula(rng, values, free, depth):
     }[kind]
 
 
-def multiply(memory, out, matrix, vector, rows, columns):
-    memory[out : out + rows] = memory[vector:][:columns] @ memory[matrix:][: rows * columns].reshape(
-        columns, rows
-    )
-
-
 def by_loops(expressions, state, parameters):
-    program = Program([expressions], frozenset(parameters))
+    program = LoopProgram([expressions], frozenset(parameters))
     memory = program.memory(parameters).copy()
     for name, address in program.inputs.items():
         memory[address] = state[name]
-    at, end = program.bounds[0]
-    known = {
-        "memory": memory,
-        "steps": program.steps,
-        "at": at,
-        "end": end,
-        "add": np.add,
-        "multiply": multiply,
-    } | vars(math)
-    exec("\n".join(program.lines), known)
+    kind = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
+    run_steps = kind(kernels_function(tuple(program.kernels)))
+    run_steps(memory.ctypes.data, program.steps.ctypes.data, *program.bounds[0].tolist())
     return memory[program.results[0]]
 
 
@@ -108,7 +97,7 @@ def test_random_formulas_have_the_right_values_and_slopes(seed):
 def test_the_code_does_not_depend_on_the_number_of_classes():
     def code(n):
         problem = npz.load("banas", {"n": n})._problem
-        return Program([problem.equations.dynamics], frozenset(problem.parameters)).lines
+        return LoopProgram([problem.equations.dynamics], frozenset(problem.parameters)).kernels
 
     assert code(3) == code(150)
 

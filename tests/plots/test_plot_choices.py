@@ -12,7 +12,7 @@ from small_models import equations
 
 import spatialnpz as npz
 from spatialnpz._cli.main import main
-from spatialnpz._plots.chart.shading import growth_in_pixels
+from spatialnpz._plots.chart_plot.shading import growth_in_pixels
 from spatialnpz._plots.saved_values import peaks
 
 PREDATION = equations(

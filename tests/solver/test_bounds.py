@@ -1,75 +1,23 @@
-"""The mode in which compiled code checks its bounds. `make test` runs this folder in it too."""
+"""The mode in which compiled code checks its bounds. `make test-all` runs this folder in it too."""
 
 import numpy as np
 import pytest
 
 import spatialnpz as npz
 from spatialnpz._solver.runtime.bounds_checks import CHECKED
-from spatialnpz._solver.runtime.jit import generated_module
+from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.runtime.structs import Struct
 
 pytestmark = pytest.mark.skipif(not CHECKED, reason="needs SPATIALNPZ_CHECK_BOUNDS=1")
 
-SOURCE = """
-from spatialnpz._solver.runtime.jit import entry_point, linked
-from spatialnpz._solver.runtime.lanes import lanes, load, quad, store, total
-from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows, atomic_add, call, skip
-from spatialnpz._solver.runtime.structs import Struct, viewer
-
-class Item(Struct):
-    number: int
-
-class Box(Struct):
-    way: int
-    function: int
-    values: Floats
-    counts: Ints
-    table: Rows
-    items: list[Item]
-    copied: Floats
-    unset: Floats
-
-def put(values: Floats, index: int) -> None:
-    values[index] = 7.0
-
-box_at = viewer(Box)
-
-@entry_point
-def touch(address: int, i: int) -> int:
-    box = box_at(address)
-    if box.way == 0:
-        return int(box.values[i])
-    if box.way == 1:
-        box.counts[i] += 1
-    elif box.way == 2:
-        box.table[i][0] = 1.0
-    elif box.way == 3:
-        box.table[2][i] = 1.0
-    elif box.way == 4:
-        box.copied = skip(box.values, 30)
-        call(box.function, (box.copied, i))
-    elif box.way == 5:
-        return int(total(load(lanes(0.0), box.values, i)))
-    elif box.way == 6:
-        store(skip(box.values, i), 0, quad(1.0))
-    elif box.way == 7:
-        return box.items[i].number
-    elif box.way == 8:
-        atomic_add(skip(box.counts, i), 1)
-    elif box.way == 9:
-        return int(box.copied[i])
-    else:
-        return int(box.unset[i])
-    return 0
-"""
-
 
 @pytest.fixture
 def rig():
-    module = generated_module(SOURCE)
+    import bounds_program as module
+
     whole = np.arange(60.0)
     box = module.Box(values=whole[10:50], counts=np.zeros(3), table=np.zeros((3, 5)))
-    box.fill(function=module.linked(module.put), items=[module.Item(number=4)])
+    box.fill(function=linked(module.put), items=[module.Item(number=4)])
 
     def touch(way, index):
         box.way = way
@@ -81,7 +29,7 @@ def rig():
 @pytest.mark.parametrize(
     ("way", "good", "result", "bad", "words"),
     [
-        (0, 39, 49, 40, r"touch \(.*:29\) reads element 40 of Box.values, which has 40"),
+        (0, 39, 49, 40, r"touch \(bounds_program.py:\d+\) reads element 40 of Box.values, which has 40"),
         (0, 0, 10, -1, "reads element -1 of Box.values"),
         (0, 0, 10, 2**50, "of Box.values"),
         (1, 2, 0, 3, "element 3 of Box.counts, which has 3"),
@@ -121,5 +69,5 @@ def test_the_generated_rates_are_checked(monkeypatch):
 
     monkeypatch.setattr(Struct, "fill", without_constants)
     setup = {"fields": {"u": {"rate": "-u"}}, "initial": {"u": 1}}  # its relaxation is the only constant
-    with pytest.raises(IndexError, match=r"generated.* reads element 0 of \w+\.constants"):
+    with pytest.raises(IndexError, match=r"Generated code reads element 0 of \w+\.constants"):
         npz.run(npz.load(setup, {"time.end": 1}))

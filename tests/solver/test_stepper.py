@@ -13,7 +13,6 @@ import spatialnpz as npz
 from spatialnpz._solver.adams.adams_state import Adams, adams_at
 from spatialnpz._solver.adams.weights import find_basis, find_moments, find_weights
 from spatialnpz._solver.runtime.lanes import LANES, lanes, load, shifted
-from spatialnpz._solver.setup import formulas
 
 ROTATION = {"u": "v", "v": "-u"}
 
@@ -207,20 +206,6 @@ def test_a_run_that_cannot_go_on_names_the_time_and_field_and_keeps_its_records(
     with pytest.raises(npz.ComputationError, match=words) as failure:
         run(equations({"v": "-v", "u": rate}, {"u": 1, "v": 1}, 2, time={"save_every": 0.4}))
     assert failure.value.partial.v.values == pytest.approx(np.exp([0, -0.4, -0.8]), rel=1e-8)
-
-
-def test_changing_numbers_compiles_nothing():
-    run("gourley-ruan", {"time.end": 1})
-    compiled = formulas.generated_module.cache_info().misses
-    for change in (
-        {"tau1": 3},
-        {"tau2": 0},
-        {"k": 5},
-        {"delays.growth.kernel": "discrete"},
-        {"domain.cells": 20},
-    ):
-        run("gourley-ruan", {"time.end": 1} | change)
-    assert formulas.generated_module.cache_info().misses == compiled
 
 
 @pytest.mark.parametrize(

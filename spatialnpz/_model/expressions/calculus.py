@@ -78,6 +78,8 @@ def directional_derivatives(expressions: Sequence[Expr], direction: Mapping[str,
             test, yes, no = node.args
             blending = apply("if", is_positive(apply("abs", change[test])), (yes - no) * change[test], 0)
             change[node] = apply("if", test, change[yes], change[no]) + blending
+        elif node.op == "+":  # most of a long rate, so it is spared the general rule's products
+            change[node] = change[node.args[0]] + change[node.args[1]]
         else:
             partials = _PARTIALS[node.op](node, *node.args)
             change[node] = sum((p * change[arg] for p, arg in zip(partials, node.args, strict=True)), ZERO)
@@ -123,15 +125,26 @@ def slope_in(expression: Expr, name: str) -> Expr | None:
     return None if name in slope.names else slope
 
 
-def uncancelled(node: Expr) -> tuple[str, tuple[Expr, ...]] | None:
-    """Code, and its arguments, for a form that as written loses all digits when a population is small."""
+def _uncancelled(node: Expr) -> tuple[Expr, str, Expr] | None:
+    """Return (a, f, x) if the node is a f(x) for f = log1p or expm1, but written so that it cancels."""
     if node.op == "log" and node.args[0].op == "+" and ONE in node.args[0].args:
-        return "log1p({0})", (node.args[0].args[node.args[0].args[0] is ONE],)
-    for sign, (whole, part) in (("-", node.args), ("", node.args[::-1])) if node.op == "-" else ():
+        return ONE, "log1p", node.args[0].args[node.args[0].args[0] is ONE]
+    for sign, (whole, part) in ((-1, node.args), (1, node.args[::-1])) if node.op == "-" else ():
         for factor, power in (part.args, part.args[::-1]) if part.op == "*" else ((ONE, part),):
             if factor is whole and power.op == "exp":  # as in Ivlev's grazing
-                return sign + "{0} * expm1({1})", (whole, power.args[0])
+                return -whole if sign < 0 else whole, "expm1", power.args[0]
     return None
+
+
+def without_cancellation(expressions: Sequence[Expr]) -> list[Expr]:
+    """Rewrite log(1 + x) and a - a exp(x), which as written lose all digits when a population is small."""
+
+    def exact(node: Expr, args: list[Expr]) -> Expr | None:
+        found = node.op in ("log", "-") and _uncancelled(apply(node.op, *args))
+        return found[0] * apply(*found[1:]) if found else None
+
+    new = rewrite(expressions, exact)
+    return [new[expression] for expression in expressions]
 
 
 @lru_cache(maxsize=4096)
@@ -172,9 +185,8 @@ def rounding_scales(expressions: Sequence[Expr], held: Collection[Expr] = ()) ->
         if node.op == "-" and whole.issuperset(node.args):
             on_ramps = (size - apply("abs", arg) for size, arg in zip(sizes, node.args, strict=True))
             scale[node] = apply("abs", node) + sum(on_ramps, ZERO)
-        elif exact := uncancelled(node):
-            factor = apply("abs", exact[1][0]) if node.op == "-" else ONE
-            scale[node] = factor * apply("min", scale[exact[1][-1]], 1) + apply("abs", node)
+        elif exact := _uncancelled(node):
+            scale[node] = apply("abs", exact[0]) * apply("min", scale[exact[2]], 1) + apply("abs", node)
         elif node.op in ("+", "-"):
             scale[node] = sizes[0] + sizes[1]
         elif node.op in ("min", "max"):  # only the argument that is taken counts, however large the other

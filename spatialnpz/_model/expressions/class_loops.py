@@ -1,7 +1,7 @@
 """Expressions over classes as loops: a few kernels to compile, and lists of steps that call them.
 
 Every value lives in one array, `memory`. A kernel is one loop over one index, and a step gives it a count
-and addresses. So the text depends on the form of the model and not on how many classes it has. Picking a
+and addresses. So the code depends on the form of the model and not on how many classes it has. Picking a
 class is only a matter of addresses, and what depends on nothing but parameters is worked out beforehand.
 """
 
@@ -9,23 +9,31 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arrays import REARRANGING, Index, Indices, array_rule, in_order, shape_of
-from .emit import emit
-from .graph import ZERO, Evaluator, Expr, apply, symbol, walk
+from .emit import Code, Instruction, emit
+from .graph import ZERO, Evaluator, Expr, apply, number, symbol, walk
 from .regrouping import regrouped
 
 # How a kernel reads an operand: the same for the whole loop, side by side, or by a list of addresses.
-_ONCE, _IN_A_ROW, _SCATTERED = "memory[{0}]", "memory[{0} + k]", "memory[steps[{0} + k]]"
+ONCE, IN_A_ROW, SCATTERED = range(3)
 _CACHE_LINE = 8  # values; a vector that straddles two is read twice
-_PRODUCT = "{}(memory, out, steps[at + 3], steps[at + 4], count, steps[at + 5])"
-Operand = tuple[str, Any]  # one of those, and its address in each step
+Operand = tuple[int, Any]  # one of those, and its address in each step
 
 
-class Program:
+class Kernel(NamedTuple):
+    """A loop that stores or sums the output of `code`; or the matrix-vector product of that name."""
+
+    reads: tuple[int, ...]  # for each operand
+    code: Code = ()
+    is_sum: bool = False
+    product: str = ""
+
+
+class LoopProgram:
     """`fixed` names the symbols that never change in a run. Address 0 holds 0.
 
     inputs    the address at which each other symbol is expected
@@ -41,7 +49,7 @@ class Program:
         self.inputs: dict[str, int] = {}
         self._fixed_names = fixed
         self._fixed: dict[tuple[Expr, Indices], np.ndarray] = {}
-        self._kernels: dict[tuple[str, ...], int] = {}
+        self.kernels: dict[Kernel, int] = {}
         self._lists: list[np.ndarray] = [np.empty(0, int)]
         self._listed = 0
         for node in walk([root for job in jobs for root in job]):
@@ -68,15 +76,6 @@ class Program:
             memory[addresses] = in_order(value, node.free, order) if order else value
         self._latest = key, memory
         return memory
-
-    @property
-    def lines(self) -> list[str]:
-        """The body of a function of `memory`, `steps`, `at` and `end`, which needs `add` and the products."""
-        lines = ["while at < end:", "    kernel, count, out, k = steps[at], steps[at + 1], steps[at + 2], 0"]
-        for kernel, number in self._kernels.items():
-            lines += [f"    {'elif' if number else 'if'} kernel == {number}:"]
-            lines += [" " * 8 + line for line in kernel]
-        return lines
 
     def _allocate(self, shape: tuple[int, ...]) -> np.ndarray:
         start = self.size + (-self.size % _CACHE_LINE if shape else 0)
@@ -167,7 +166,7 @@ class Program:
         (matrix, vector), [index] = node.args[0].args, node.args[1].free
         by_rows = (matrix, (*node.free, index)) in self._fixed
         order, name = ((*node.free, index), "by_rows") if by_rows else ((index, *node.free), "by_columns")
-        kernel = self._kernels.setdefault((_PRODUCT.format(name), "at += 6"), len(self._kernels))
+        kernel = self.kernels.setdefault(Kernel((ONCE,) * 3, product=name), len(self.kernels))
         operands = self._addresses(matrix, order)[0, 0], self._row_starts(vector, (), index)
         self._steps.append(np.array([kernel, len(out), out[0], *operands, index.size]))
 
@@ -187,9 +186,9 @@ class Program:
             node = self._stored[name]
             others = tuple(index for index in node.free if index != inner)
             if inner in node.free:
-                operands[name] = _IN_A_ROW, in_order(self._row_starts(node, others, inner), others, outer)
+                operands[name] = IN_A_ROW, in_order(self._row_starts(node, others, inner), others, outer)
             else:
-                operands[name] = _ONCE, in_order(self._addresses(node, others), others, outer)
+                operands[name] = ONCE, in_order(self._addresses(node, others), others, outer)
         self._add_steps(formula, operands, inner.size, out, summing)
 
     def _row_starts(self, node: Expr, others: Indices, inner: Index) -> np.ndarray:
@@ -205,21 +204,20 @@ class Program:
     def _scattered(self, addresses: np.ndarray) -> Operand:
         self._lists.append(addresses.ravel())
         self._listed += addresses.size
-        return _SCATTERED, self._listed - addresses.size
+        return SCATTERED, self._listed - addresses.size
 
     def _add_steps(
         self, formula: Expr, operands: Mapping[str, Operand], count: int, out: Any, summing: bool = False
     ) -> None:
-        """One for each address in `out`."""
-        before, reads = [], {}
-        for k, (name, (how, _)) in enumerate(operands.items()):
-            start = f"steps[at + {3 + k}]"
-            before.append(f"a{k} = {how.format(start) if how == _ONCE else start}")
-            reads[name] = f"a{k}" if how == _ONCE else how.format(f"a{k}")
-        inside, [result] = emit([formula], reads)
-        inside += [f"total = add(total, {result})" if summing else f"memory[out + k] = {result}", "k += 1"]
-        lines = [*before, *["total = 0.0"] * summing, "while k < count:", *(f"    {line}" for line in inside)]
-        lines += [*["memory[out] = total"] * summing, f"at += {3 + len(operands)}"]
-        kernel = self._kernels.setdefault(tuple(lines), len(self._kernels))
-        columns = np.broadcast_arrays(kernel, count, out, *(address for _, address in operands.values()))
+        """Add a step for each address in `out`."""
+        every = list(operands.values())
+
+        def read_number(value: float) -> Instruction:
+            every.append((ONCE, self._addresses(number(value), ())))
+            return "operand", len(every) - 1
+
+        code = emit([formula], {name: ("operand", k) for k, name in enumerate(operands)}, read_number)
+        kernel = Kernel(tuple(how for how, _ in every), code, summing)
+        index = self.kernels.setdefault(kernel, len(self.kernels))
+        columns = np.broadcast_arrays(index, count, out, *(address for _, address in every))
         self._steps.append(np.stack(columns, axis=-1).ravel())

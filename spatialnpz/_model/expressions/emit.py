@@ -1,47 +1,65 @@
-"""Expressions as lines of Python for numba. Only numbers and the caller's own names reach the text."""
+"""Expressions as straight-line code: a list of instructions, which the solver compiles.
 
-from collections.abc import Mapping, Sequence
+An instruction is an operation's name followed by its operands. For an operator or a function these are the
+positions of earlier instructions. `("output", k, position)` stores the value of the k-th expression, and
+`("literal", value)` is a number that is compiled in. The caller chooses the instructions that read symbols
+and all other numbers. So the code holds no user's text, and depends only on the form of the expressions.
+"""
 
-from .calculus import uncancelled
-from .graph import Expr, walk
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
-_TEMPLATES = {
-    "neg": "-{0}",
-    "^": "{0} ** {1}",
-    "abs": "abs({0})",
-    # Written so that a NaN in either argument comes through.
-    "min": "{0} if {0} < {1} or {0} != {0} else {1}",
-    "max": "{0} if {0} > {1} or {0} != {0} else {1}",
-    "step": "1.0 if {0} >= 0.0 else (0.0 if {0} < 0.0 else {0})",
-    "floor": "numpy.floor({0})",  # numba's math.floor gives an integer, which has no NaN
-    "or else": "{0} if {0} == {0} else {1}",
-    "atan2": "atan2({0}, {1})",
-    "if": "{2} if {0} == 0.0 else ({1} if {0} == 1.0 else {2} + {0} * ({1} - {2}))",
-} | {op: f"{{0}} {op} {{1}}" for op in "+-*/"}
+from .calculus import without_cancellation
+from .graph import ONE, ZERO, Expr, rewrite, walk
+
+Instruction = tuple[Any, ...]
+Code = tuple[Instruction, ...]
+_MULTIPLIED_OUT = range(2, 9)  # exponents for which products are quicker than pow()
+_LITERAL_EXPONENTS = (0.5, -1.0)  # LLVM turns these into a square root and a division
+
+
+def _multiplied_out(node: Expr, args: list[Expr]) -> Expr | None:
+    if node.op == "^" and args[1].op == "number" and args[1].value in _MULTIPLIED_OUT:
+        return math.prod(args[:1] * int(args[1].value), start=ONE)
+    return None
 
 
 def emit(
-    expressions: Sequence[Expr], symbols: Mapping[str, str], prefix: str = "v"
-) -> tuple[list[str], list[str]]:
-    """Assignments, and each result's code. `symbols` gives code for names.
+    expressions: Sequence[Expr | None],
+    read_symbol: Mapping[str, Instruction],
+    read_number: Callable[[float], Instruction],
+) -> Code:
+    """Return the code that computes and outputs each expression that is not None.
 
-    They need `numpy` and the names in `math`.
+    `read_number` is called for each use of a number, so that the code is the same whether or not two
+    numbers happen to be equal.
     """
-    code: dict[Expr, str] = {}
-    lines: list[str] = []
-    for node in walk(expressions):
+    wanted = {place: expression for place, expression in enumerate(expressions) if expression}
+    exact = without_cancellation(list(wanted.values()))
+    final = rewrite(exact, _multiplied_out)
+    outputs: dict[Expr, list[int]] = {}
+    for place, expression in zip(wanted, exact, strict=True):
+        outputs.setdefault(final[expression], []).append(place)
+    code: list[Instruction] = []
+    positions: dict[Expr, int] = {}
+
+    def add(instruction: Instruction) -> int:
+        code.append(instruction)
+        return len(code) - 1
+
+    def position(node: Expr, is_exponent: bool = False) -> int:
+        if node.op != "number":
+            return positions[node]
+        is_literal = node is ZERO or (is_exponent and node.value in _LITERAL_EXPONENTS)
+        return add(("literal", node.value) if is_literal else read_number(node.value))
+
+    for node in walk(outputs):
         if node.op == "symbol":
-            code[node] = symbols[node.name]
-        elif node.op == "number":
-            code[node] = f"({node.value!r})"
-        else:
-            args = [code[arg] for arg in node.args]
-            if node.op == "^" and node.args[1].op == "number" and node.args[1].value in range(2, 9):
-                text = " * ".join(args[:1] * int(node.args[1].value))
-            elif exact := uncancelled(node):
-                text = exact[0].format(*(code[part] for part in exact[1]))
-            else:
-                text = _TEMPLATES.get(node.op, f"{node.op}({{0}})").format(*args)
-            code[node] = f"{prefix}{len(lines)}"
-            lines.append(f"{code[node]} = {text}")
-    return lines, [code[expression] for expression in expressions]
+            positions[node] = add(read_symbol[node.name])
+        elif node.op != "number":
+            operands = [position(arg, node.op == "^" and k == 1) for k, arg in enumerate(node.args)]
+            positions[node] = add((node.op, *operands))
+        for place in outputs.get(node, ()):
+            add(("output", place, position(node)))
+    return tuple(code)

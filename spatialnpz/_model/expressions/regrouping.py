@@ -4,25 +4,15 @@ import math
 from collections.abc import Sequence
 
 from .arrays import Indices
-from .calculus import uncancelled
+from .calculus import without_cancellation
 from .graph import ONE, Expr, apply, rewrite
 
 
 def regrouped(roots: Sequence[Expr], fixed: frozenset[str]) -> dict[Expr, Expr]:
-    """`fixed` names the symbols that never change in a run."""
-    exact = rewrite(roots, _uncancelled)
-    short = rewrite([exact[root] for root in roots], lambda node, args: _factored(node, args, fixed))
-    return {root: short[exact[root]] for root in roots}
-
-
-def _uncancelled(node: Expr, args: list[Expr]) -> Expr | None:
-    """Spelt out, since the parts of such a form may end up in different kernels."""
-    if node.op not in ("log", "-") or not (exact := uncancelled(apply(node.op, *args))):
-        return None
-    if node.op == "log":
-        return apply("log1p", *exact[1])
-    whole, exponent = exact[1]
-    return (-whole if exact[0].startswith("-") else whole) * apply("expm1", exponent)
+    """Return the new form of each root. `fixed` names the symbols that never change in a run."""
+    exact = without_cancellation(roots)  # here, since the parts of such a form may go to different kernels
+    short = rewrite(exact, lambda node, args: _factored(node, args, fixed))
+    return {root: short[own] for root, own in zip(roots, exact, strict=True)}
 
 
 def _factored(node: Expr, args: list[Expr], fixed: frozenset[str]) -> Expr | None:

@@ -14,7 +14,8 @@ RATES, ROUNDING = range(2)  # the jobs of the generated rates: their values, and
 @inlined
 def run_formulas(w: Workspace, formulas: Formulas, job: int, out: Rows, block: int) -> None:
     first, last = block * BLOCK, min((block + 1) * BLOCK, w.entries)
-    call(formulas.function, (job, w.rate_time, w.constants, formulas.places, w.cells, out, first, last))
+    numbers, places = formulas.numbers, formulas.places
+    call(formulas.function, (job, w.rate_time, w.constants, numbers, places, w.cells, out, first, last))
 
 
 @compiled

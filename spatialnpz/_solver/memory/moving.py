@@ -87,7 +87,8 @@ def _is_stored(w: Workspace, track: Track, lag: Lag, request: int, time: float, 
 @compiled
 def _recall(w: Workspace, track: Track, lag: Lag, request: int, time: float, last: int) -> None:
     formulas, watch, out = lag.formulas, lag.watch, w.cells[track.input]
-    call(formulas.function, (0, time, w.constants, formulas.places, w.cells, lag.worked, 0, 1))
+    numbers, places = formulas.numbers, formulas.places
+    call(formulas.function, (0, time, w.constants, numbers, places, w.cells, lag.worked, 0, 1))
     argument = lag.worked[0][0]
     # In a branch that is not taken, and at the start, the watch has no value and holds nothing.
     held = request != REPORT and not math.isnan(watch.past[w.guards.latest][0])

@@ -101,7 +101,7 @@ def _source_line() -> str:
     while frame and not isinstance(frame.f_locals.get("self"), Lower):
         frame = frame.f_back
     if not frame:
-        return "Compiled code"
+        return "Generated code"
     lowering = frame.f_locals["self"]
     return f"{lowering.fndesc.qualname} ({os.path.basename(lowering.loc.filename)}:{lowering.loc.line})"
 

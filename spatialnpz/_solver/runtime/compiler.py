@@ -2,6 +2,8 @@
 
 Left alone, numba optimises each function and makes its machine code, and does both again inside every
 caller. Here a function stays a *fragment* of plain LLVM code until a program that needs it is linked.
+This takes private parts of numba: the methods of `JITCodeLibrary` that are overridden below, its
+`_final_module`, `_linking_libraries` and `_get_compiled_object`, and the code generator's `_engine`.
 """
 
 import gc
@@ -16,8 +18,10 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu_options import FastMathOptions
 from numba.core.registry import cpu_target
+from numba.core.untyped_passes import IRProcessing
 
-from .range_loops import with_counting
+from .pointers import Floats
+from .range_loops import ReplaceRange
 from .structs import MIXED, numba_type
 
 # Of numba's passes, those for arrays, closures and literals, which compiled code does without.
@@ -32,6 +36,7 @@ class _Pipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS]
+        pipeline.add_pass_after(ReplaceRange, IRProcessing)
         pipeline.finalize()
         return [pipeline]
 
@@ -72,7 +77,7 @@ class _Fragment(JITCodeLibrary):
         return list(dict.fromkeys(self._linking_libraries))
 
 
-class _Program(_Fragment):
+class _Linked(_Fragment):
     finalize = JITCodeLibrary.finalize
 
     def _optimize_final_module(self) -> None:
@@ -100,9 +105,13 @@ def fragment(
     flags.nrt = "numba" in function.__globals__  # only `numba.carray` needs its runtime
     library = _Fragment(_codegen(), function.__qualname__)
     contexts = cpu_target.typing_context, cpu_target.target_context
-    return compiler.compile_extra(
-        *contexts, with_counting(function), kinds, None, flags, {}, library, _Pipeline
-    )
+    collecting = gc.isenabled()
+    gc.disable()  # numba makes millions of objects, and frees few
+    try:
+        return compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library, _Pipeline)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def call_fragment(builder: Any, callee: Any, values: Sequence[Any]) -> Any:
@@ -110,39 +119,53 @@ def call_fragment(builder: Any, callee: Any, values: Sequence[Any]) -> Any:
     return context.call_internal_no_propagate(builder, callee.fndesc, callee.signature, values)[1]
 
 
+class Program:
+    """A C function that is being built in LLVM code, with the fragments that it calls."""
+
+    def __init__(self, name: str) -> None:
+        self._library = _Linked(_codegen(), name)
+        self._library.enable_object_caching()
+        self.module, self.builder = self._library.create_ir_module(name), ir.IRBuilder()
+
+    def begin(self, kinds: Sequence[Any], result: Any = None, name: str = "") -> Any:
+        """Start a function, by default the program's own, and return its arguments of these LLVM types."""
+        kind = ir.FunctionType(result or ir.VoidType(), kinds)
+        function = ir.Function(self.module, kind, name or self._library.name)
+        self.builder.position_at_end(function.append_basic_block())
+        return function.args
+
+    def call(self, function: Callable[..., Any], values: Sequence[Any], kinds: Any = None) -> Any:
+        """Append a call of a compiled function. By default its arguments are floats, integers or `Floats`."""
+        known = {ir.DoubleType(): types.float64, ir.IntType(64): types.int64}
+        kinds = kinds or tuple(known.get(value.type, numba_type(Floats)) for value in values)
+        callee = fragment(function, kinds, frozenset({"contract"}), True)
+        for library in (callee.library, *callee.library.needs):
+            self._library.add_linking_library(library)
+        return call_fragment(self.builder, callee, values)
+
+    def wrap(self, function: Callable[..., Any], mixed: bool) -> None:
+        """Build the whole program as one call of an annotated function."""
+        *kinds, result = (kind and numba_type(kind) for kind in function.__annotations__.values())
+        flag = ir.GlobalVariable(self.module, ir.IntType(1), MIXED)
+        flag.global_constant, flag.initializer = True, ir.IntType(1)(mixed)
+        value_type = cpu_target.target_context.get_value_type
+        arguments = self.begin([*map(value_type, kinds)], result and value_type(result))
+        value = self.call(function, arguments, tuple(kinds))
+        self.builder.ret(value) if result else self.builder.ret_void()
+
+
 @global_compiler_lock
-def link(name: str, function: Callable[..., Any], mixed: bool) -> tuple[int, bytes]:
-    """The address and the object code of a C function of that name."""
-    annotations = dict(function.__annotations__)
-    returns = annotations.pop("return") is not None
-    collecting = gc.isenabled()
-    gc.disable()  # numba makes millions of objects, and frees few
-    try:
-        callee = fragment(
-            function, tuple(map(numba_type, annotations.values())), frozenset({"contract"}), True
-        )
-    finally:
-        if collecting:
-            gc.enable()
-    program = _Program(_codegen(), name)
-    program.enable_object_caching()
-    module, value_type = program.create_ir_module(name), cpu_target.target_context.get_value_type
-    flag = ir.GlobalVariable(module, ir.IntType(1), MIXED)
-    flag.global_constant, flag.initializer = True, ir.IntType(1)(mixed)
-    result = value_type(types.int64) if returns else ir.VoidType()
-    entry = ir.Function(module, ir.FunctionType(result, map(value_type, callee.signature.args)), name)
-    builder = ir.IRBuilder(entry.append_basic_block())
-    value = call_fragment(builder, callee, entry.args)
-    builder.ret(value) if returns else builder.ret_void()
-    program.add_ir_module(module)
-    for library in (callee.library, *callee.library.needs):
-        program.add_linking_library(library)
-    return program.get_pointer_to_function(name), program._get_compiled_object()
+def link(name: str, build: Callable[[Program], None]) -> tuple[int, bytes]:
+    """Compile the program that `build` writes. Return its address and its object code."""
+    build(program := Program(name))
+    program._library.add_ir_module(program.module)
+    return program._library.get_pointer_to_function(name), program._library._get_compiled_object()
 
 
 @global_compiler_lock
 def load(name: str, code: bytes) -> int:
-    if b"NRT_" in code:  # which takes a while to load, and is seldom needed
+    """Load object code, and return the address of the function of that name, or 0 if it has none."""
+    if b"NRT_" in code:  # numba's runtime takes a while to load, and is seldom needed
         cpu_target.target_context.refresh()
     engine = _codegen()._engine._ee
     engine.add_object_file(binding.ObjectFileRef.from_data(code))

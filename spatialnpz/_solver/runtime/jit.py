@@ -1,9 +1,8 @@
 """The kinds of compiled function, and the addresses of their machine code."""
 
 import ctypes
-import hashlib
-import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from types import ModuleType
 from typing import Any, TypeVar
@@ -12,9 +11,11 @@ from numba import types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
+from spatialnpz._version import source_hash
+
 from . import cache as code_cache
 from .bounds_checks import CHECKED, raise_if_violated
-from .compiler import call_fragment, fragment, link, load
+from .compiler import Program, call_fragment, fragment, link, load
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -50,20 +51,31 @@ inlined = unboxed({"contract"}, inline=True)
 vectorised = unboxed({"contract", "reassoc", "nsz"})
 
 
+def cached_program(label: str, key: object, build: Callable[[Program], None]) -> int:
+    """Return the address of a program, from the cache or newly compiled. `key` must decide its code."""
+    name = code_cache.program_name(label, key)
+    # Loading relies on private parts of numba. If it fails in any way, compiling may still work.
+    with suppress(Exception):
+        if (code := code_cache.read(name)) and (address := load(name, code)):
+            return address
+    address, code = link(name, build)
+    code_cache.write(name, code)
+    return address
+
+
 @cache
 def linked(function: Callable[..., Any], mixed: bool = False) -> int:
-    """The address of an annotated function, compiled as a whole program with all that it calls, and cached.
+    """Return the address of an annotated function, compiled as one program with all that it calls.
 
     Calling the large parts by address leaves out those that a model does not need. With `mixed` the code
     serves only a well-mixed run, and has no loops over the cells.
     """
-    name = code_cache.name_of(function, mixed)
-    code = code_cache.read(name)
-    if code is not None:
-        return load(name, code)
-    address, code = link(name, function, mixed)
-    code_cache.write(name, code)
-    return address
+    libraries = [item for item in function.__globals__.values() if isinstance(item, ModuleType)]
+    versions = [vars(library).get("__version__") for library in libraries]
+    # The Gauss rules of `piecewise` are compiled in as constants.
+    sources = source_hash("_solver"), source_hash("_numerics/piecewise.py")
+    key = function.__module__, function.__qualname__, mixed, versions, sources
+    return cached_program(function.__name__, key, lambda program: program.wrap(function, mixed))
 
 
 def entry_point(function: Callable[[int, int], int], mixed: bool = False) -> Callable[[int, int], int]:
@@ -76,12 +88,3 @@ def entry_point(function: Callable[[int, int], int], mixed: bool = False) -> Cal
         return result
 
     return checked if CHECKED else entry
-
-
-@cache
-def generated_module(source: str) -> ModuleType:
-    """Run generated source as a module. Its name holds the source's hash, by which its code is cached."""
-    name = f"spatialnpz_generated_{hashlib.sha256(source.encode()).hexdigest()[:24]}"
-    module = sys.modules[name] = ModuleType(name)
-    exec(compile(source, f"<{name}>", "exec"), vars(module))
-    return module

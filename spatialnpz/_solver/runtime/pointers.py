@@ -35,8 +35,11 @@ def touching(access: Any, kind: Any) -> Any:
     Else it would read every field of a struct again after each store to an array.
     """
     module, offset = access.module, _WORD(0)
-    own = module.add_metadata([str(kind), module.add_metadata(["spatialnpz"]), offset])
-    access.set_metadata("tbaa", module.add_metadata([own, own, offset]))
+    tags = vars(module).setdefault("alias_tags", {})  # llvmlite is slow to find equal metadata
+    if (name := str(kind)) not in tags:
+        own = module.add_metadata([name, module.add_metadata(["spatialnpz"]), offset])
+        tags[name] = module.add_metadata([own, own, offset])
+    access.set_metadata("tbaa", tags[name])
     return access
 
 

@@ -3,11 +3,11 @@
 numba's own also keeps a count of the turns that are left, which LLVM then carries through every short loop.
 """
 
-from types import FunctionType
 from typing import Any
 
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, ir
+from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.imputils import RefType, iternext_impl
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -30,11 +30,21 @@ def counting(*bounds: int) -> range:
     return range(*bounds)
 
 
-def with_counting(function: Any) -> FunctionType:
-    """A copy that calls `counting` in place of `range`, a name that numba will not have redefined."""
-    code = function.__code__
-    names = tuple("counting" if name == "range" else name for name in code.co_names)
-    return FunctionType(code.replace(co_names=names), function.__globals__ | {"counting": counting})
+@register_pass(mutates_CFG=False, analysis_only=False)
+class ReplaceRange(FunctionPass):
+    """Replace the built-in `range` by `counting`. numba does not allow that name to be redefined."""
+
+    _name = "spatialnpz_replace_range"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            for statement in block.find_insts(ir.Assign):
+                if isinstance(statement.value, ir.Global) and statement.value.value is range:
+                    statement.value.name, statement.value.value = "counting", counting
+        return True
 
 
 @type_callable(counting)

@@ -8,26 +8,15 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._model.equations import TIME
-from spatialnpz._model.expressions.class_loops import Program
+from spatialnpz._model.expressions.class_loops import LoopProgram
 from spatialnpz._model.expressions.graph import Expr
 from spatialnpz._solver.layout import BLOCK, Formulas
 from spatialnpz._solver.runtime.array_loops import assign
-from spatialnpz._solver.runtime.jit import generated_module, inlined, linked
+from spatialnpz._solver.runtime.generated import kernels_function
+from spatialnpz._solver.runtime.jit import inlined, linked
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows, call, distance, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
-_TEMPLATE = """\
-from math import *
-
-import numpy
-from spatialnpz._solver.runtime.elementary import exp, expm1, tanh
-from spatialnpz._solver.runtime.array_loops import add
-from spatialnpz._solver.runtime.pointers import Floats, Ints
-from spatialnpz._solver.runtime.products import by_columns, by_rows
-
-def kernels(memory: Floats, steps: Ints, at: int, end: int) -> None:
-{body}
-"""
 # The columns of a pass: the address that holds 1 during it; the range of its steps; that of its stores.
 _SEED, _FIRST_STEP, _LAST_STEP, _FIRST_STORE, _LAST_STORE, _COLUMNS = range(6)
 
@@ -57,7 +46,15 @@ def _are_side_by_side(rows: Rows, first: int, count: int) -> bool:
 
 
 def run_loops(
-    job: int, time: float, constants: Floats, places: Ints, inputs: Rows, outputs: Rows, start: int, stop: int
+    job: int,
+    time: float,
+    constants: Floats,
+    _: Floats,
+    places: Ints,
+    inputs: Rows,
+    outputs: Rows,
+    start: int,
+    stop: int,
 ) -> None:
     loops = _loops_at(places[0])
     memory, loads, stores = loops.memory[start // BLOCK], loops.loads, loops.stores
@@ -100,10 +97,9 @@ Passes = tuple[tuple[Pass, ...], ...]  # those of each job
 
 
 @lru_cache(maxsize=32)
-def _compile(jobs: tuple[tuple[Expr, ...], ...], fixed: frozenset[str]) -> tuple[int, Program]:
-    program = Program(jobs, fixed)
-    source = _TEMPLATE.format(body="\n".join(" " * 4 + line for line in program.lines))
-    return linked(generated_module(source).kernels), program
+def _compile(jobs: tuple[tuple[Expr, ...], ...], fixed: frozenset[str]) -> tuple[int, LoopProgram]:
+    program = LoopProgram(jobs, fixed)
+    return kernels_function(tuple(program.kernels)), program
 
 
 def _runs(pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
@@ -119,7 +115,7 @@ def _runs(pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
 
 @lru_cache(maxsize=32)
 def _tables(
-    program: Program, passes: Passes, constants: tuple[str, ...], rows: tuple[str, ...]
+    program: LoopProgram, passes: Passes, constants: tuple[str, ...], rows: tuple[str, ...]
 ) -> dict[str, Any]:
     stores, table = list[list[int]](), []
     spare = program.size

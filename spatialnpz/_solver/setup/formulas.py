@@ -1,34 +1,23 @@
 """Expressions as a compiled function that works cell by cell.
 
-Its text depends only on their form. Numbers reach it through `constants`, and rows through `places`.
+Its code depends only on their form: see `Formulas`.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
+from spatialnpz import _limits
+from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import TIME
-from spatialnpz._model.expressions.emit import emit
-from spatialnpz._model.expressions.graph import ZERO, Expr
-from spatialnpz._solver.layout import Formulas
-from spatialnpz._solver.runtime.jit import generated_module, linked
+from spatialnpz._model.expressions.emit import Instruction, emit
+from spatialnpz._model.expressions.graph import ZERO, Expr, walk
+from spatialnpz._solver.layout import BLOCK, Formulas
+from spatialnpz._solver.runtime.generated import formulas_function
 
 from .class_formulas import Looped, Pass, Passes
 
 Job = tuple[Expr | None, ...]  # a value for each output, or None to leave that output alone
-
-_TEMPLATE = """\
-from math import *
-
-import numpy
-from spatialnpz._solver.runtime.elementary import exp, expm1, tanh
-from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
-
-def formulas(
-    job: int, time: float, constants: Floats, places: Ints, inputs: Rows, outputs: Rows, start: int, stop: int
-) -> None:
-{body}
-"""
 
 
 @dataclass
@@ -38,7 +27,7 @@ class Symbols:
     constants: tuple[str, ...]
     rows: tuple[str, ...]  # of the workspace's `cells`. Any other name reads the row "", which is all zeros
     fixed: frozenset[str] | None = None  # in a model with classes, the constants that never change in a run
-    blocks: int = 1
+    cells: int = 1
     _values: Mapping[str, float] | None = None  # of those
     _looped: list[Looped] = field(default_factory=list)
 
@@ -47,7 +36,8 @@ class Symbols:
         return {name: row for row, name in enumerate(self.rows)}
 
     def looped(self, jobs: tuple[tuple[Expr, ...], ...], passes: Passes) -> Formulas:
-        looped = Looped(jobs, passes, self.fixed or frozenset(), self.constants, self.rows, self.blocks)
+        blocks = -(-self.cells // BLOCK)
+        looped = Looped(jobs, passes, self.fixed or frozenset(), self.constants, self.rows, blocks)
         self._looped.append(looped)
         if self._values is not None:
             looped.fix(self._values)
@@ -61,11 +51,18 @@ class Symbols:
 
     def formulas(self, jobs: tuple[Job, ...], outputs: Sequence[int]) -> Formulas:
         """`outputs` are the rows to which each job writes."""
+        if len(walk(value for job in jobs for value in job if value)) > _limits.COMPILED_OPERATIONS:
+            raise BadKey(
+                "fields",
+                "with their events, switches and bounds on rounding errors, the equations have over "
+                f"{_limits.COMPILED_OPERATIONS} operations, which is too many to compile. Use fewer terms, "
+                "or write those that are alike once, over [classes].",
+            )
         if self.fixed is not None:
             return self.looped(*_as_passes(jobs, tuple(outputs)))
-        address, inputs = _compile(jobs, self.constants)
-        places = [self.rows.index(name if name in self.rows else "") for name in inputs]
-        return Formulas(function=address, places=[*places, *outputs])
+        address, inputs, numbers = _compile(jobs, self.constants, self.cells == 1)
+        places = [self.row_of.get(name, self.row_of[""]) for name in inputs]
+        return Formulas(function=address, numbers=numbers, places=[*places, *outputs])
 
 
 @lru_cache(maxsize=32)
@@ -76,20 +73,18 @@ def _as_passes(jobs: tuple[Job, ...], rows: tuple[int, ...]) -> tuple[tuple[tupl
 
 
 @lru_cache(maxsize=128)
-def _compile(jobs: tuple[Job, ...], constants: tuple[str, ...]) -> tuple[int, list[str]]:
+def _compile(
+    jobs: tuple[Job, ...], constants: tuple[str, ...], one_cell: bool
+) -> tuple[int, list[str], list[float]]:
+    """Return the address of the compiled jobs, and the names of the rows and the numbers that they read."""
     names = frozenset[str]().union(*(value.names for job in jobs for value in job if value))
-    inputs = sorted(names - {TIME, *constants})
-    symbols = {TIME: "time"} | {name: f"c{index}" for index, name in enumerate(constants)}
-    symbols |= {name: f"u{index}" for index, name in enumerate(inputs)}
-    lines = [f"c{index} = constants[{index}]" for index, name in enumerate(constants) if name in names]
-    lines += [f"in{index} = inputs[places[{index}]]" for index in range(len(inputs))]
-    lines += [f"out{index} = outputs[places[{len(inputs) + index}]]" for index in range(len(jobs[0]))]
-    for number, job in enumerate(jobs):
-        wanted = {index: value for index, value in enumerate(job) if value}
-        steps, results = emit(list(wanted.values()), symbols, f"v{number}_")
-        loads = [f"u{index} = in{index}[i]" for index in range(len(inputs))]
-        stores = [f"out{index}[i] = {result}" for index, result in zip(wanted, results, strict=True)]
-        lines += [f"{'elif' if number else 'if'} job == {number}:", "    for i in range(start, stop):"]
-        lines += [" " * 8 + line for line in loads + steps + stores or ["pass"]]
-    source = _TEMPLATE.format(body="\n".join(" " * 4 + line for line in lines))
-    return linked(generated_module(source).formulas), inputs
+    inputs, numbers = sorted(names - {TIME, *constants}), list[float]()
+    reads: dict[str, Instruction] = {TIME: ("time",)} | {name: ("input", k) for k, name in enumerate(inputs)}
+    reads |= {name: ("constant", k) for k, name in enumerate(constants)}
+
+    def read_number(value: float) -> Instruction:
+        numbers.append(value)
+        return "number", len(numbers) - 1
+
+    code = tuple(emit(job, reads, read_number) for job in jobs)
+    return formulas_function(code, len(inputs), one_cell), inputs, numbers

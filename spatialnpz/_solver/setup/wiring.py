@@ -30,6 +30,7 @@ from .volumes.staging import Staging, stage
 from .watches import Watched, find_watches, joint_switches, ramp_offset
 
 _SPARE_ROWS = 2  # after the channels: one that checkpoints hold, and one for outputs that are not wanted
+_MAX_WRITTEN_PARTIALS = 30_000  # operations. A larger Jacobian would take too long to compile
 _PADDING = 1  # with those, it lets the channels of a well-mixed model be read in whole quads
 
 
@@ -159,7 +160,7 @@ class Wiring:
             plan.constants,
             (*assembly.inputs, "", *self.static, *profiles, *self.sides),
             frozenset({*equations.parameters, *assembly.switches}) if problem.classes.indices else None,
-            w.blocks,
+            w.entries,
         )
         spare = len(channels) + _SPARE_ROWS
         # The rows that events read.
@@ -270,7 +271,12 @@ class Wiring:
 
     def partials(self) -> Partials:
         """Compiled only when an implicit method is first needed."""
-        formulas, count, rows = self._each_partial() if self.symbols.fixed is None else self._by_column()
+        # Written out, the derivatives need about one operation for each node and each state that it uses.
+        nodes = walk(value for value in self.plan.jobs[0][: len(self._outputs)] if value)
+        is_small = self.symbols.fixed is None and (
+            sum(len(node.names & self.stateful) for node in nodes) <= _MAX_WRITTEN_PARTIALS
+        )
+        formulas, count, rows = self._each_partial() if is_small else self._by_column()
         origins = [
             (self.channels.index(state.channel) if state.link < 0 else -1, state.link)
             for state in self._assembly.states
@@ -295,7 +301,7 @@ class Wiring:
         return self.symbols.formulas((tuple(found.values()),), range(len(found))), len(found), rows
 
     def _by_column(self) -> tuple[Formulas, int, dict[tuple[int, int], int]]:
-        """Over classes: the loops give the derivative in one direction, and run once for each input."""
+        """For classes and large models, loops give one directional derivative and run for each input."""
         values = dict(zip(self._outputs, self.plan.jobs[0], strict=False))
         wanted = {channel: value for channel, key in enumerate(self.channels) if (value := values.get(key))}
         seeds = {name: symbol(f"seed#{name}") for name in self._assembly.inputs if name in self.stateful}

@@ -113,7 +113,8 @@ def settle_walls(w: Workspace, grid: Volumes, job: int) -> None:
     for index in range(grid.early, grid.reduction_count):  # so that no earlier evaluation leaves a trace
         inputs[grid.reductions[index].row][0] = inputs[grid.reductions[index].row][1] = 0.0
     for attempt in range(_MOST_ROUNDS):
-        call(formulas.function, (job, w.rate_time, w.constants, formulas.places, inputs, outputs, 0, 2))
+        numbers, places = formulas.numbers, formulas.places
+        call(formulas.function, (job, w.rate_time, w.constants, numbers, places, inputs, outputs, 0, 2))
         changed = False
         for index in range(grid.coefficient_count):
             coefficient = grid.coefficients[index]
