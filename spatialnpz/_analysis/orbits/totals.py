@@ -5,6 +5,7 @@ Each makes the orbits a continuous family, on which Newton's method is singular,
 
 import numpy as np
 
+from spatialnpz._analysis.conserved_sums import ROUNDOFF, ConservedSums
 from spatialnpz._equilibria.equilibrium_equations import Steady
 from spatialnpz._errors import InputError
 from spatialnpz._model.conservation import total_rate
@@ -15,54 +16,38 @@ from spatialnpz._solver.simulation import Simulation
 
 _SPARE_TRIALS = 100  # random states, beyond one for each part of a sum
 _DECADES = 9  # either side of 1, over which a sum is tried for a leak that starts at a threshold
-_ROUNDING = 1e-12  # of the terms that cancel in a conserved sum's rate
 
 
 def undeclared_totals(problem: Problem, steady: Steady) -> list[str]:
     """Independent conserved sums with constant weights, as a run file would write them."""
-    from scipy.linalg import null_space, qr
-
     equations = problem.equations
     instant = {d.name: d.source for d in equations.delays if d.kernel(problem.parameters).mean == 0}
     # Without the fields whose equations the declared totals replace, only new totals are left.
     parts = [field.name for i, field in enumerate(steady.fields) if i not in steady.replaced.values()]
-    fields = len(parts)
+    if not (fields := len(parts)):
+        return []
     parts += [delay.pending for delay in equations.delays if delay.name not in instant]
     parts += [stage.total for stage in equations.stages]
     rates = [substitute(total_rate(equations, symbol(part)), instant) for part in parts]
     evaluator, random = Evaluator([*rates, *map(rounding_scale, rates)]), np.random.default_rng(0)
 
-    def tried(decades: float) -> list[np.ndarray]:
+    def tried(decades: float) -> np.ndarray:
         """The rates of the parts (trial x part), and the sizes of their terms."""
         common = 10 ** random.uniform(-decades, decades, len(parts) + _SPARE_TRIALS)
         names = sorted(frozenset[str]().union(*(rate.names for rate in rates)))
         state = {name: common * 10 ** random.uniform(-1, 1, len(common)) for name in names}
-        found = np.transpose(np.broadcast_arrays(common, *evaluator(state | problem.parameters))[1:])
-        return np.hsplit(found[np.isfinite(found).all(axis=1)], 2)
+        return np.transpose(np.broadcast_arrays(common, *evaluator(state | problem.parameters))[1:])
 
-    if not fields:
-        return []
-    changes, sizes = (np.vstack(both) for both in zip(tried(0), tried(_DECADES), strict=True))
-    if len(changes) <= len(parts):
-        return []
-    units = np.median(sizes, axis=0) + (np.median(sizes, axis=0) == 0)
-    basis = null_space(changes / units / ((sizes / units).max(axis=1, keepdims=True) + 1e-300), _ROUNDING).T
-    if not len(basis) or np.linalg.matrix_rank(basis[:, :fields], 1e-9) < len(basis):
-        return []
-    basis = np.linalg.solve(basis[:, np.sort(qr(basis[:, :fields], pivoting=True)[2][: len(basis)])], basis)
-    sums = np.where(np.abs(basis) > 100 * _ROUNDING, basis, 0) / units
-    return [
-        _written(weights / weights[np.flatnonzero(weights)[0]], parts)
-        for weights in sums
-        if (np.abs(changes @ weights) <= 100 * _ROUNDING * sizes @ np.abs(weights)).all()
-    ]
+    sums = ConservedSums(*np.hsplit(np.vstack([tried(0), tried(_DECADES)]), 2))
+    found = sums.verified_weights(np.arange(len(parts)) < fields)
+    return [_written(weights / weights[np.flatnonzero(weights)[0]], parts) for weights in found]
 
 
 def _written(weights: np.ndarray, parts: list[str]) -> str:
     text = ""
     for weight, part in zip(weights.tolist(), parts, strict=True):
         short = f"{abs(weight):.8g}"
-        factor = short if abs(float(short) - abs(weight)) <= _ROUNDING * abs(weight) else repr(abs(weight))
+        factor = short if abs(float(short) - abs(weight)) <= ROUNDOFF * abs(weight) else repr(abs(weight))
         if weight:
             text += (" - " if weight < 0 else " + ") + (part if factor == "1" else f"{factor}*{part}")
     return text.removeprefix(" + ")

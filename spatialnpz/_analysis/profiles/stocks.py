@@ -9,8 +9,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import null_space, qr
 
+from spatialnpz._analysis.conserved_sums import ConservedSums
 from spatialnpz._model.expressions.calculus import derivative, rounding_scale
 from spatialnpz._model.expressions.graph import ZERO, Evaluator, symbol
 from spatialnpz._model.runfile.problem import Problem
@@ -24,7 +24,6 @@ from .steady_equations import Balance
 _SPARE_TRIALS = 8  # random states, beyond one for each part of a stock
 _DECADES = 2  # either side of a row's size, over which a stock is tried for a leak that starts at a threshold
 _NEARBY = 0.999  # times a parameter
-_ROUNDING = 1e-12  # of the terms that cancel in a stock's rate
 
 
 class Stocks:
@@ -38,30 +37,28 @@ class Stocks:
             if row.kind == "rate"
             or (row.kind == "delayed" and row.delay and all(w.kind == "closed" for w in row.delay.walls))
         ]
-        self._weights = self._conserved(Balance(plain, problem))
-        changing = [plain.rows[index].kind == "rate" for index in self._parts]
-        held = self._weights * sizes[self._parts] * changing
-        self._pivots = qr(held, pivoting=True)[2][: len(held)] if len(held) else np.zeros(0, int)
-        self.rows = self._extended() if len(held) else plain
-        self._weights = self._normal(self._weights)
-        self._is_fixed = not (len(held) and problem.free) or self._stays(problem)
-
-    def _normal(self, weights: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(weights[:, self._pivots], weights)
+        sums = self._conserved(problem)
+        self._pivots = sums.pivots(
+            np.array([plain.rows[i].kind == "rate" for i in self._parts]), sizes[self._parts]
+        )
+        self._weights = sums.weights(self._pivots)
+        self.rows = self._extended() if sums.count else plain
+        self._is_fixed = not (sums.count and problem.free) or self._stays(problem)
 
     def _weights_at(self, problem: Problem) -> np.ndarray:
-        weights = self._conserved(Balance(self._plain, problem), thorough=False)
+        sums = self._conserved(problem, thorough=False)
         # There are more only where a flux is switched off.
-        return self._normal(weights) if len(weights) == len(self._weights) else self._weights
+        return sums.weights(self._pivots) if sums.count == len(self._pivots) else self._weights
 
     def _stays(self, problem: Problem) -> bool:
         """Whether the weights are the same at another value of the free parameter."""
         other = problem.overridden({name: _NEARBY * problem.parameters[name] for name in problem.free})
-        weights = self._normal(found) if len(found := self._conserved(Balance(self._plain, other))) else found
-        return weights.shape == self._weights.shape and np.allclose(weights, self._weights, 1e-9, 1e-12)
+        sums, pivots = self._conserved(other), self._pivots
+        return sums.count == len(pivots) and np.allclose(sums.weights(pivots), self._weights, 1e-9, 1e-12)
 
-    def _conserved(self, balance: Balance, thorough: bool = True) -> np.ndarray:
-        """Weights (stock x part) with which the mean rates of the parts cancel in any state."""
+    def _conserved(self, problem: Problem, thorough: bool = True) -> ConservedSums:
+        """Find the sums whose mean rate over the domain is 0 for random profiles."""
+        balance = Balance(self._plain, problem)
         rows, domain, random = self._plain.rows, balance.domain, np.random.default_rng(0)
         terms = Evaluator([rounding_scale(row.drive) for row in rows])
         free = [i for i, row in enumerate(rows) if row.kind in ("rate", "delayed", "pending")]
@@ -81,17 +78,7 @@ class Stocks:
             if np.isfinite(rates + scale).all():
                 changes.append(domain.mean(rates[self._parts]))
                 scales.append(domain.mean(scale[self._parts]))
-        if len(changes) <= len(self._parts):
-            return np.zeros((0, len(self._parts)))
-        units = np.median(scales, axis=0) + (np.median(scales, axis=0) == 0)
-        relative = (
-            np.array(changes) / units / ((np.array(scales) / units).max(axis=1, keepdims=True) + 1e-300)
-        )
-        # The last row and column set the scale, should all of it be rounding.
-        padded = np.pad(relative, (0, 1))
-        padded[-1, -1] = 1
-        basis = null_space(padded, _ROUNDING).T[:, :-1]
-        return np.where(np.abs(basis) > _ROUNDING, basis, 0) / units
+        return ConservedSums(*np.reshape([changes, scales], (2, len(changes), len(self._parts))))
 
     def _extended(self) -> Rows:
         rows, amounts = list(self._plain.rows), []
