@@ -5,6 +5,11 @@ import pytest
 from test_steady_profiles import on_a_line
 
 import spatialnpz as npz
+from spatialnpz._analysis.profiles.crossings import Crossings
+from spatialnpz._analysis.profiles.curve import Profiles
+from spatialnpz._analysis.profiles.pseudo_transient import course_of
+from spatialnpz._model.runfile.setup import problem_of
+from spatialnpz._numerics.continuation import Point
 
 
 def found(data, kind, prefix=""):
@@ -41,6 +46,24 @@ def test_the_least_patch_is_found_from_either_side(own):
     assert len(np.unique(data.branch)) == 2 and data.u_min.min() == 0
     beyond = data.domain_length > data.value[0]
     assert (data.stable == (data.u_max > 0))[beyond].all() and data.stable[data.domain_length < 1.5].all()
+
+
+def test_an_extinction_that_no_count_of_roots_can_locate_is_warned_of():
+    """Both u = 1 and u = 0 are steady, but the rate has no derivative at 0."""
+    problem, _ = problem_of(on_a_line("r*(sqrt(u) - u)", 1, 4, field={}, parameters={"r": 1})).freed(["r"])
+    curve, tangent = Profiles(problem, (1, 2), course_of(problem, run=False)), np.eye(5)[-1]
+    alive, extinct = (Point(np.array([u, u, u, u, r]), tangent) for u, r in ((1.0, 1.4), (0.0, 1.5)))
+
+    def doubts(*points):
+        crossings = Crossings(curve)
+        with np.errstate(all="ignore"):
+            crossings.along(list(points))
+        return crossings.doubts
+
+    uncounted = "The roots could not be counted at r = 1.5."
+    junction = "u dies out near r = 1.5, where no bifurcation was located. Raise domain.cells."
+    assert doubts(alive, extinct, alive) == [uncounted, junction]
+    assert doubts(extinct, extinct) == [uncounted] and doubts(alive, alive) == []
 
 
 def test_a_stock_follows_the_parameter_that_sets_it():
