@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from spatialnpz._model.runfile.problem import Problem
 
-DURATION, FREQUENCY = "time", "1/time"  # units, until `label_time` puts in those of the run
+DURATION, FREQUENCY = "time", "1/time"  # units, until `labelled` puts in those of the run
 LYAPUNOV = "first Lyapunov coefficient, negative where supercritical"
 MODE = "rank of the wavenumber, from 0 for the uniform mode"
 
@@ -39,19 +39,22 @@ def steady_quantities(
         values = steady.evaluate(wanted, states[..., : len(steady.names)], parameters or problem.parameters)
         total, lag = np.moveaxis(values, -1, 0)
         units = units_product(problem.labels(name)["units"], problem.labels(stage.maturity.name)["units"])
-        found.append(
-            (unused_name(f"{name}_total", taken), total, {"units": units, "long_name": f"total of {name}"})
-        )
+        labels = {"units": units, "long_name": f"total of {name}"}
+        found.append((unused_name(f"{name}_total", taken), total, labels))
         labels = {"units": problem.clock.unit, "long_name": f"age at maturity of {name}"}
         found.append((unused_name(f"{name}_delay", taken), np.where(lag > ENDLESS, np.inf, lag), labels))
     return found
 
 
-def label_time(data: xr.Dataset, problem: Problem) -> None:
+def labelled(
+    data: xr.Dataset, problem: Problem, command: str, status: str, doubts: Sequence[str], **details: Any
+) -> xr.Dataset:
     units = {DURATION: problem.clock.unit, FREQUENCY: problem.clock.rate_unit}
     for variable in data.variables.values():
         if variable.attrs.get("units") in units:
             variable.attrs["units"] = units[variable.attrs["units"]]
+    data.attrs = global_attributes(problem, command, status, doubts, **details)
+    return gathered(data, problem)
 
 
 def finished(
@@ -65,10 +68,7 @@ def finished(
     """Add the global attributes, and raise if any continuation stalled."""
     stalls, doubts = list(dict.fromkeys(stalls)), list(dict.fromkeys(doubts))
     reason = "; ".join(stalls[:3]) + (f"; and {len(stalls) - 3} more" if len(stalls) > 3 else "")
-    status = FAILED + reason if stalls else COMPLETE
-    label_time(data, problem)
-    data.attrs = global_attributes(problem, command, status, doubts, **details)
-    data = gathered(data, problem)
+    data = labelled(data, problem, command, FAILED + reason if stalls else COMPLETE, doubts, **details)
     warn(doubts)
     if stalls:
         raise ComputationError(

@@ -14,8 +14,6 @@ In the uniform mode each conserved total's linearisation takes the place of a ro
 determinant by the root that changes the total, whether that root is 0 or a rate of relaxation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -57,25 +55,23 @@ class _Symbolic:
 
     def __init__(self, problem: Problem) -> None:
         self.steady = steady = steady_of(problem)
-        equations = problem.equations
+        delays, stages = problem.equations.delays, problem.equations.stages
         self.rows = [self._gradient(rate) for rate in steady.rates]
         self.rows += [{name: -ONE} for name in steady.inner_memories]
         self.constrained_rows = self._with_totals(steady)
         self.channels = [
             _Channel(memory, delay, kind, self._gradient(delay.source))
-            for delay in equations.delays
+            for delay in delays
             for memory, kind in ((delay.name, "delayed"), (delay.pending, "pending"))
         ]
-        self.channels += [channel for stage in equations.stages for channel in self._stage_channels(stage)]
+        self.channels += [channel for stage in stages for channel in self._stage_channels(stage)]
         used = {name for row in [*self.rows, *self.constrained_rows] for name in row}
         self.channels = [channel for channel in self.channels if channel.memory in used and channel.row]
         rows = [*self.rows, *self.constrained_rows, *(channel.row for channel in self.channels)]
         needed = [value for row in rows for value in row.values()]
-        needed += [f.diffusivity for f in steady.fields] + [d.diffusivity for d in equations.delays]
-        needed += [value for stage in equations.stages for value in (stage_delay(stage), stage.mortality)]
-        self.lags = {
-            d.name: steady_lag(problem, d) for d in equations.delays if d.argument and d.name in used
-        }
+        needed += [f.diffusivity for f in steady.fields] + [d.diffusivity for d in delays]
+        needed += [value for stage in stages for value in (stage_delay(stage), stage.mortality)]
+        self.lags = {d.name: steady_lag(problem, d) for d in delays if d.argument and d.name in used}
         self.coefficients = tuple(dict.fromkeys([*needed, *self.lags.values()]))
 
     def _gradient(self, expression: Expr) -> Row:
@@ -166,9 +162,7 @@ class Linearisation:
         return Characteristic(dynamic, instant, tuple(terms))
 
     def _numbers(self, row: Row) -> dict[int, Any]:
-        values = {
-            self._place[name]: self._values[value] for name, value in row.items() if name in self._place
-        }
+        values = {self._place[name]: self._values[row[name]] for name in row if name in self._place}
         return {index: value for index, value in values.items() if value.any()}
 
     def _column(self, memory: str, rows: list[Row]) -> dict[int, Any]:

@@ -3,8 +3,6 @@
 Every number may be an array over a batch of problems. σ broadcasts against it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

@@ -65,8 +65,7 @@ def find_roots(
             "The rates have no finite derivative at this equilibrium, or a lag is negative there, so it has "
             "no spectrum."
         )
-    hunt = _Hunt(function)
-    hunt.begin(np.array(list(guesses), complex))
+    hunt = _Hunt(function, np.array(list(guesses), complex))
     edge = hunt.settle(abscissa, least)
     roots = hunt.roots[hunt.roots.real > edge]
     roots = np.where(np.abs(roots.real) < NEUTRAL * function.pace, 1j * roots.imag, roots)
@@ -78,24 +77,19 @@ def _with_conjugates(roots: np.ndarray) -> np.ndarray:
 
 
 class _Hunt:
-    def __init__(self, function: Characteristic) -> None:
+    def __init__(self, function: Characteristic, guesses: np.ndarray) -> None:
         self.function = function
         self.floor = float(function.floor)
         self.roots = np.empty(0, complex)
-
-    def begin(self, guesses: np.ndarray) -> None:
-        function = self.function
         if not function.terms:
             roots = frozen_roots(function)
             self.roots = roots[np.isfinite(roots)]
             return
         seeds = [guesses, np.concatenate([frozen_roots(function), frozen_roots(function, 0.0)]) * (1 + 0.01j)]
         seeds.append(np.zeros(1))  # a root near a fold or a transcritical point
-        for term in function.terms:
-            response = term.response
-            seeds.append(
-                1j * np.array([0.05, 1.5, 3, 5, 8, 11, 14, 20]) / response.kernel.mean - response.shift
-            )
+        phases = np.array([0.05, 1.5, 3, 5, 8, 11, 14, 20])
+        for response in (term.response for term in function.terms):
+            seeds.append(1j * phases / response.kernel.mean - response.shift)
             if response.order:
                 ring = np.outer([0.05, 0.6], np.exp([0.2j, 1.4j, 2.8j])).ravel()
                 seeds.append(response.singularity + ring * response.order / response.kernel.mean)
@@ -220,9 +214,8 @@ class _Hunt:
             low, high, count = boxes.pop()
             centre, span = (low + high) / 2, high - low
             if self._missing(low, high, count) > 0:
-                self._add(
-                    centre + np.array([0, 0.3, -0.3, 0.3j, -0.3j]) * min(span.real, span.imag), steps=30
-                )
+                offsets = np.array([0, 0.3, -0.3, 0.3j, -0.3j]) * min(span.real, span.imag)
+                self._add(centre + offsets, steps=30)
             if (missing := self._missing(low, high, count)) <= 0:
                 continue
             size = abs(span) / (abs(centre) + SMALL_ROOT * self.function.pace)

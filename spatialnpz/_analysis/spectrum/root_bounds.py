@@ -21,23 +21,15 @@ _CLEAR = 0.05  # above exp(-π), which keeps the phase of det(I - M) within ±π
 def clearance(function: Characteristic, real: Any) -> Callable[[Any], np.ndarray]:
     """As a function of `imag`: det(I - N) over Re σ ≥ real, |Im σ| ≥ imag. Above 0, no root lies there."""
     couplings = {key: -np.abs(value) for key, value in function.instant.items() if key[0] != key[1]}
-    terms = [
-        (term.response.bound(real), {k: np.abs(w) for k, w in term.weights.items()})
-        for term in function.terms
-    ]
+    terms = [(t.response.bound(real), {k: np.abs(w) for k, w in t.weights.items()}) for t in function.terms]
     diagonals = [function.diagonal(i, real) for i in range(function.size)]
-    across = [
-        np.maximum(d, 0) ** 2 if dynamic else np.abs(d)
-        for d, dynamic in zip(diagonals, function.dynamic, strict=True)
-    ]
+    across = [np.maximum(d, 0) ** 2 if function.dynamic[i] else np.abs(d) for i, d in enumerate(diagonals)]
 
     @np.errstate(all="ignore")
     def above(imag: Any) -> np.ndarray:
         shape = np.broadcast_shapes(np.shape(real), np.shape(imag), function.batch_shape)
-        matrix, distances = (
-            np.zeros((function.size, function.size, *shape)),
-            np.empty((function.size, *shape)),
-        )
+        matrix = np.zeros((function.size, function.size, *shape))
+        distances = np.empty((function.size, *shape))
         for i, dynamic in enumerate(function.dynamic):
             matrix[i, i] = distances[i] = np.sqrt(across[i] + imag**2) if dynamic else across[i]
         for key, coupling in couplings.items():
@@ -72,10 +64,8 @@ def least(holds: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...] = ()
 
 def height(function: Characteristic, abscissa: Any) -> np.ndarray:
     """Right of the abscissa and above this, there is no root, and det(I - M) has a phase within ±π."""
-    shape, above = (
-        np.broadcast_shapes(np.shape(abscissa), function.batch_shape),
-        clearance(function, abscissa),
-    )
+    shape = np.broadcast_shapes(np.shape(abscissa), function.batch_shape)
+    above = clearance(function, abscissa)
     return least(lambda imag: above(imag) > _CLEAR, shape)
 
 

@@ -51,9 +51,8 @@ def phase_change(sample: Sampler, nodes: np.ndarray) -> np.ndarray:
         done = _is_gentle(before) & _is_gentle(after) & (width * rate <= _MOST_TURN)
         total += np.bincount(path, np.where(done, np.angle(before * after), 0), count)
         rough = np.flatnonzero(~done)
-        stuck = ~np.isfinite(before[rough] + after[rough]) | (
-            width[rough] <= _NARROWEST * np.abs(middle[rough])
-        )
+        stuck = ~np.isfinite(before[rough] + after[rough])
+        stuck |= width[rough] <= _NARROWEST * np.abs(middle[rough])
         total[path[rough[stuck]]] = np.nan
         rough = rough[np.isfinite(total[path[rough]])]
         if not len(rough):
@@ -116,18 +115,12 @@ def count_inside(function: Characteristic, low: complex, high: complex) -> int:
     """The number of roots of an `essential` function in the box with these corners, or ON_THE_LINE."""
     corners = np.array([low, complex(high.real, low.imag), high, complex(low.real, high.imag)])
     nodes = corners + np.linspace(0, 1, 7)[:, None] * (np.roll(corners, -1) - corners)
-    turns = phase_change(lambda sigma, _: (function(sigma), function.turn_rate(sigma)), nodes).sum() / (
-        2 * np.pi
-    )
+    turns = phase_change(lambda z, _: (function(z), function.turn_rate(z)), nodes).sum() / (2 * np.pi)
     if not np.isfinite(turns):
         return ON_THE_LINE
     return round(turns + sum(order for place, order in function.poles if inside(complex(place), low, high)))
 
 
 def inside(sigma: Any, low: complex, high: complex) -> Any:
-    return (
-        (low.real < sigma.real)
-        & (sigma.real < high.real)
-        & (low.imag < sigma.imag)
-        & (sigma.imag < high.imag)
-    )
+    x, y = sigma.real, sigma.imag
+    return (low.real < x) & (x < high.real) & (low.imag < y) & (y < high.imag)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
@@ -21,10 +20,6 @@ _NO_WAVENUMBER = 1e-18  # the search for a bound has reached its lower end
 _MARGIN = 1.1  # on a maximum that is only sampled
 
 
-def _modes(linearisation: Linearisation, squares: np.ndarray) -> Characteristic:
-    return linearisation.mode(squares, constrained=False).essential
-
-
 def stable_beyond(linearisation: Linearisation) -> float:
     """A wavenumber beyond which every mode is proved to decay, or inf.
 
@@ -36,8 +31,7 @@ def stable_beyond(linearisation: Linearisation) -> float:
         return math.inf
 
     def cleared(wavenumbers: np.ndarray) -> np.ndarray:
-        function = linearisation.mode(wavenumbers**2, constrained=False)
-        return _loop_gain(function, still, amplification, len(wavenumbers)) < _SURELY_BELOW_ONE
+        return _loop_gain(linearisation, wavenumbers, still, amplification) < _SURELY_BELOW_ONE
 
     rough = float(least(cleared))
     if rough < _NO_WAVENUMBER or math.isinf(rough):
@@ -71,17 +65,17 @@ def _amplification(linearisation: Linearisation, still: list[int]) -> np.ndarray
     if not spectrum.stable:
         return None
     top = max(float(height(limit.essential, 0.0)), float(limit.pace))
-    frequencies = np.concatenate(
-        [spectrum.roots.imag, top * np.linspace(0, 4, 4000), top * np.geomspace(1e-6, 1e3, 900)]
-    )
+    samples = top * np.append(np.linspace(0, 4, 4000), np.geomspace(1e-6, 1e3, 900))
+    frequencies = np.append(spectrum.roots.imag, samples)
     return _MARGIN * np.abs(np.linalg.inv(limit.matrix(1j * frequencies))).max(axis=0)  # type: ignore[no-any-return]
 
 
 @np.errstate(all="ignore")
 def _loop_gain(
-    function: Characteristic, still: list[int], amplification: np.ndarray, count: int
+    linearisation: Linearisation, wavenumbers: np.ndarray, still: list[int], amplification: np.ndarray
 ) -> np.ndarray:
     """The spectral radius of (a bound on the inverse of Δ's blocks) times (a bound on the rest)."""
+    function, count = linearisation.mode(wavenumbers**2, constrained=False), len(wavenumbers)
     inverse, rest = np.zeros((2, count, function.size, function.size))
     inverse[np.ix_(np.arange(count), np.array(still, int), np.array(still, int))] = amplification
     for i in set(range(function.size)) - set(still):
@@ -90,14 +84,13 @@ def _loop_gain(
         if i != j and not (i in still and j in still):
             rest[:, i, j] = np.abs(entry)
     for term in function.terms:
-        for (i, b), (j, c) in product(term.column.items(), term.row.items()):
+        for (i, j), weight in term.weights.items():
             if np.any(term.response.shift) or not (i in still and j in still):
-                rest[:, i, j] += term.response.bound(0.0)(0.0) * abs(b * c)
+                rest[:, i, j] += term.response.bound(0.0)(0.0) * abs(weight)
     gain = inverse @ rest
     finite = np.asarray(np.isfinite(gain).all(axis=(1, 2)))
-    return np.where(
-        finite, np.abs(np.linalg.eigvals(np.where(finite[:, None, None], gain, 0))).max(axis=1), np.inf
-    )
+    eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], gain, 0))
+    return np.where(finite, np.abs(eigenvalues).max(axis=1), np.inf)
 
 
 @dataclass(frozen=True)
@@ -109,11 +102,8 @@ class Survey:
 
     @property
     def doubts(self) -> list[str]:
-        if self.stable is not None:
-            return []
-        return [
-            f"Modes below the wavenumber {self.wavenumber:.6g} decay, but nothing is proved about the rest."
-        ]
+        known = f"Modes below the wavenumber {self.wavenumber:.6g} decay"
+        return [f"{known}, but nothing is proved about the rest."] if self.stable is None else []
 
 
 def survey(linearisation: Linearisation, domain: Domain, beyond: float) -> Survey:
@@ -124,8 +114,8 @@ def survey(linearisation: Linearisation, domain: Domain, beyond: float) -> Surve
         for chunk in np.array_split(wavenumbers[done:], 1 + count // _CHUNK):
             chunk = chunk[chunk < beyond]
             if len(chunk):
-                function = _modes(linearisation, chunk**2)
-                pace = _modes(linearisation, np.zeros(1)).pace
+                function = linearisation.mode(chunk**2, constrained=False)
+                pace = linearisation.mode(np.zeros(1), constrained=False).essential.pace
                 counts = np.broadcast_to(count_right(function, -NEUTRAL * pace), chunk.shape)
                 if np.any(counts > 0):
                     return Survey(False, float(chunk[np.argmax(counts > 0)]))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spatialnpz._analysis.results import FREQUENCY, Variables, label_time, steady_quantities
+from spatialnpz._analysis.results import FREQUENCY, Variables, labelled, steady_quantities
 from spatialnpz._analysis.spectrum.characteristic import Characteristic
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
 from spatialnpz._analysis.spectrum.rightmost_roots import Spectrum, find_roots
@@ -21,8 +21,7 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
-from spatialnpz._storage.attributes import global_attributes, warn
-from spatialnpz._storage.class_axes import gathered
+from spatialnpz._storage.attributes import warn
 
 from .equilibria import branch_point_doubt, fold_doubt
 
@@ -140,9 +139,8 @@ class _Dispersion:
                     self.doubts.append(f"Mode {index} is unchecked: no run gave a signal that could be read.")
                 report((index + 1) / len(predicted))
         if faults:
-            raise ComputationError(
-                f"The check disagrees by more than {TOLERANCE:g}: {'; '.join(faults[:5])}."
-            )
+            listed = "; ".join(faults[:5])
+            raise ComputationError(f"The check disagrees by more than {TOLERANCE:g}: {listed}.")
 
     def dataset(self, status: str) -> xr.Dataset:
         count, domain, table = len(self.spectra), self.problem.domain, Variables()
@@ -160,10 +158,9 @@ class _Dispersion:
         add("root_real", by_root, roots.real, float, "real part of the root", FREQUENCY)
         add("root_imag", by_root, roots.imag, float, "imaginary part of the root", FREQUENCY)
         add("curve_frequency", by_sample, along.real, float, "R, along the imaginary axis", FREQUENCY)
-        add("curve_real", by_sample, curves.real, float, "real part of the characteristic function at iR")
-        add(
-            "curve_imag", by_sample, curves.imag, float, "imaginary part of the characteristic function at iR"
-        )
+        curve = "the characteristic function at iR"
+        add("curve_real", by_sample, curves.real, float, f"real part of {curve}")
+        add("curve_imag", by_sample, curves.imag, float, f"imaginary part of {curve}")
         if any(spectrum.floor > -math.inf for spectrum in self.spectra):
             meaning = "branch point of a gamma kernel, past which no root is sought"
             add("branch_point", "mode", [s.floor for s in self.spectra], float, meaning, FREQUENCY)
@@ -177,13 +174,9 @@ class _Dispersion:
             waves = [mode[1][position] for mode in self.modes[:count]]
             add(f"index_{axis}", "mode", waves, int, f"half waves along {axis}")
         for name, value, labels in steady_quantities(self.problem, self.state):
-            table.add_users(
-                f"{name}_eq", (), value, labels | {"long_name": f"{labels['long_name']} at equilibrium"}
-            )
-        data = table.dataset()
-        label_time(data, self.problem)
-        data.attrs = global_attributes(self.problem, "dispersion", status, self.doubts, **self.details)
-        return gathered(data, self.problem)
+            long_name = f"{labels['long_name']} at equilibrium"
+            table.add_users(f"{name}_eq", (), value, labels | {"long_name": long_name})
+        return labelled(table.dataset(), self.problem, "dispersion", status, self.doubts, **self.details)
 
 
 def _curve(function: Characteristic, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:

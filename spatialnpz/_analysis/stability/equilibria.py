@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spatialnpz._analysis.results import FREQUENCY, label_time, steady_quantities
+from spatialnpz._analysis.results import FREQUENCY, labelled, steady_quantities
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
 from spatialnpz._analysis.spectrum.rightmost_roots import Spectrum, find_roots
 from spatialnpz._analysis.spectrum.wavenumbers import stable_beyond, survey
@@ -22,8 +22,7 @@ from spatialnpz._errors import ComputationError
 from spatialnpz._files.format import COMPLETE, FAILED
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
-from spatialnpz._storage.attributes import global_attributes, warn
-from spatialnpz._storage.class_axes import gathered
+from spatialnpz._storage.attributes import warn
 from spatialnpz._storage.dataset_layout import Variables, unused_name
 
 if TYPE_CHECKING:
@@ -99,24 +98,21 @@ def equilibria(setup: Source) -> xr.Dataset:
         doubts.append(
             f"The search stopped at {MOST_ALIKE} equilibria with the same fields alive. There may be more."
         )
-    spectra: list[Spectrum | None] = []
+    spectra: list[Spectrum | None] = [None] * len(found)
     failures = []
     stable = np.zeros(len(found), bool)
     for index, one in enumerate(found):
         linearisation = Linearisation(problem, one.state)
         if not linearisation.steady.is_smooth(one.state, problem.parameters):
-            spectra.append(None)
             doubts.append(
                 f"The rates have no derivative at equilibrium {index}, which is not counted as stable."
             )
             continue
         try:
-            spectrum = find_roots(linearisation.mode())
+            spectra[index] = spectrum = find_roots(linearisation.mode())
         except ComputationError as error:
-            spectra.append(None)
             failures.append(f"The stability of equilibrium {index} is unknown. {error}")
             continue
-        spectra.append(spectrum)
         doubts += fold_doubt(f"Equilibrium {index}", problem, one.state) if one.isolated else []
         stable[index] = spectrum.stable
         if spectrum.stable and problem.domain.axes:
@@ -128,9 +124,7 @@ def equilibria(setup: Source) -> xr.Dataset:
     data = _variables(problem, found, spectra, stable).dataset()
     fields = " ".join(field.name for field in steady_of(problem).fields)
     status = FAILED + message if failures else COMPLETE
-    label_time(data, problem)
-    data.attrs = global_attributes(problem, "equilibria", status, doubts, fields=fields)
-    data = gathered(data, problem)
+    data = labelled(data, problem, "equilibria", status, doubts, fields=fields)
     if failures:
         raise ComputationError(message, data)
     warn(doubts)
@@ -152,7 +146,6 @@ def _variables(
     table.add("stable", dim, stable, bool, "whether every small perturbation decays")
     table.add("growth_rate", dim, roots.real, float, "growth rate of the uniform mode", FREQUENCY)
     table.add("frequency", dim, roots.imag, float, "angular frequency of the uniform mode", FREQUENCY)
-    table.add(
-        "unstable_roots", dim, counts, int, "number of roots of the uniform mode with a positive real part"
-    )
+    meaning = "number of roots of the uniform mode with a positive real part"
+    table.add("unstable_roots", dim, counts, int, meaning)
     return table

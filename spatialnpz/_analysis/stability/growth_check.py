@@ -22,7 +22,9 @@ from spatialnpz._solver.simulation import Simulation
 
 from .matrix_pencil import exponentials
 
+Mode = tuple[float, tuple[int, ...]]  # a wavenumber, and the number of half waves along each axis
 TOLERANCE = 1e-4  # in growth rate and in frequency
+_CLEAR = TOLERANCE / 10
 KICK, EIGENFUNCTION = "kick", "eigenfunction"
 _AMPLITUDE = 1e-5  # relative to the equilibrium; the error of linearity is its square
 _NAMED = ("parameters", "definitions", "fields", "delays", "data")
@@ -47,45 +49,33 @@ def agrees(one: complex, other: complex, tolerance: float = TOLERANCE) -> bool:
     return abs(one.real - other.real) <= tolerance and abs(one.imag - other.imag) <= tolerance
 
 
-def measure(
-    problem: Problem, state: np.ndarray, mode: tuple[float, tuple[int, ...]], predicted: complex, rival: float
-) -> Measurement:
+def measure(problem: Problem, state: np.ndarray, mode: Mode, predicted: complex, rival: float) -> Measurement:
     """`mode` is a wavenumber with its indices, and `rival` the fastest growth of any other mode."""
-    trial = _Trial(problem, state, mode, predicted, rival)
+    trial = _Trial(problem, state, mode, predicted)
+    trial.plan(rival)
     if trial.end * Linearisation(problem, state).mode().pace > _MOST_STEPS:
         raise ComputationError("The model is too stiff to check: its runs would take too many steps.")
     root, spread = trial.read(trial.kick(), None)
     # A clear reading to the right of the prediction is a missed root, which a second try would hide.
-    if agrees(root, predicted, TOLERANCE / 10) or (
-        spread < TOLERANCE / 10 and root.real > predicted.real + TOLERANCE
-    ):
+    if agrees(root, predicted, _CLEAR) or (spread < _CLEAR and root.real > predicted.real + TOLERANCE):
         return Measurement(root, KICK)
     if any(axis in problem.document.get(section, {}) for axis in trial.along for section in _NAMED):
         return Measurement(root, KICK)  # the model has taken the coordinate's name, which a past would need
     second, second_spread = trial.read(*trial.eigenfunction())
-    legible = spread < TOLERANCE / 10 or second_spread < TOLERANCE / 10
-    if abs(root - predicted) <= abs(second - predicted) or (
-        math.isnan(second.real) and not math.isnan(root.real)
-    ):
+    legible = spread < _CLEAR or second_spread < _CLEAR
+    only_first = math.isnan(second.real) and not math.isnan(root.real)
+    if only_first or abs(root - predicted) <= abs(second - predicted):
         return Measurement(root, KICK, legible)
     return Measurement(second, EIGENFUNCTION, legible)
 
 
 class _Trial:
-    def __init__(
-        self,
-        problem: Problem,
-        state: np.ndarray,
-        mode: tuple[float, tuple[int, ...]],
-        predicted: complex,
-        rival: float,
-    ) -> None:
+    def __init__(self, problem: Problem, state: np.ndarray, mode: Mode, predicted: complex) -> None:
         self.problem, self.state, self.steady = problem, state, steady_of(problem)
         self.wavenumber, indices = mode
         # The fewest cells that hold the mode and its square.
-        self.domain = domain = replace(
-            problem.domain, uneven=(), cells=tuple(2 * n + 2 if n else 1 for n in indices)
-        )
+        cells = tuple(2 * n + 2 if n else 1 for n in indices)
+        self.domain = domain = replace(problem.domain, uneven=(), cells=cells)
         self.along = {domain.axes[axis]: domain.wavenumber(axis, n) for axis, n in enumerate(indices) if n}
         self.profile = np.ones(domain.size)
         for axis, wavenumber in self.along.items():
@@ -104,7 +94,6 @@ class _Trial:
         self.diffusivities |= {delay.key: problem.value(delay.diffusivity) for delay in self.delays}
         self.removed = self._common_diffusivity()
         self.root = predicted + self.removed * self.wavenumber**2
-        self._plan(max(rival, 0.0))
 
     def _common_diffusivity(self) -> float:
         """Taking one diffusivity from every field and delay moves all roots by exactly that times κ².
@@ -117,7 +106,7 @@ class _Trial:
         bearable = 1 / self.memory if self.memory else 1.0
         return min(common, max(-self.predicted.real - bearable, 0.0) / self.wavenumber**2)
 
-    def _plan(self, rival: float) -> None:
+    def plan(self, rival: float) -> None:
         """Long enough for other roots to fade, and short enough to stay linear and above rounding."""
         growth, speed = self.root.real, abs(self.root)
         longest = _LONGEST_RUN / min(self.problem.clock.days, 1)
@@ -130,12 +119,11 @@ class _Trial:
     def kick(self) -> np.ndarray:
         """A change in every field at t = 0 that keeps each conserved total."""
         change = self.scales * np.random.default_rng(1).uniform(0.3, 1, len(self.scales))
-        if self.steady.totals and not self.wavenumber:
-            slopes = [
-                derivative(q, field.name) for q in self.steady.totals.values() for field in self.steady.fields
-            ]
-            known = self.problem.parameters | self.steady.memory_values(self.state, self.problem.parameters)
-            weights = self.steady.evaluate(slopes, self.state, known).reshape(-1, len(change))
+        steady, parameters = self.steady, self.problem.parameters
+        if steady.totals and not self.wavenumber:
+            slopes = [derivative(total, f.name) for total in steady.totals.values() for f in steady.fields]
+            known = parameters | steady.memory_values(self.state, parameters)
+            weights = steady.evaluate(slopes, self.state, known).reshape(-1, len(change))
             living = self.scales * (self.values != 0)
             change -= living * np.linalg.lstsq(weights * living, weights @ change)[0]
         return change / (np.abs(change / self.scales).max() or 1.0)  # type: ignore[no-any-return]
@@ -186,36 +174,27 @@ class _Trial:
         return np.concatenate(records, axis=1) / self.scales[:, None]  # type: ignore[no-any-return]
 
     def _overrides(self, change: np.ndarray, clock: str | None) -> dict[str, Any]:
-        problem, domain = self.problem, self.domain
-        overrides: dict[str, Any] = {
-            f"initial.{stage.name}": self._spectrum(stage) for stage in problem.equations.stages
-        }
-        overrides |= {
-            f"{when}.{f.name}": 0 for f in problem.equations.fields for when in ("initial", "history")
-        }
+        equations, domain = self.problem.equations, self.domain
+        overrides: dict[str, Any] = {f"initial.{s.name}": self._spectrum(s) for s in equations.stages}
+        overrides |= {f"{when}.{f.name}": 0 for f in equations.fields for when in ("initial", "history")}
+        shape = self.profile.reshape(domain.shape)
         for field, value, size in zip(self.steady.fields, self.values.tolist(), change, strict=True):
-            start = (
-                self._wave(value, size, clock) if clock else value + size * self.profile.reshape(domain.shape)
-            )
+            start = self._wave(value, size, clock) if clock else value + size * shape
             overrides |= {f"initial.{field.name}": start, f"history.{field.name}": start if clock else value}
         if domain.axes:
             overrides |= {"domain.cells": list(domain.cells), "solver.space": "modes"}
             overrides |= {"domain.depth": domain.lengths[0]} if domain.column else {}
         if self.removed:
             overrides |= {f"{key}.diffusivity": d - self.removed for key, d in self.diffusivities.items()}
+        spacing = self.end / self.samples
         # The solver's tolerance is relative to the fields, of which the signal is a tiny part.
-        return overrides | {
-            "solver.rtol": _RTOL,
-            "solver.atol": 0,
-            "solver.max_step": self.end / self.samples,
-        }
+        return overrides | {"solver.rtol": _RTOL, "solver.atol": 0, "solver.max_step": spacing}
 
     def _spectrum(self, stage: Stage) -> str:
         if not self.steady.inner_memories:
             return "history"
-        births, speed, mortality = self.steady.evaluate(
-            stage.rates, self.state, self.problem.parameters
-        ).tolist()
+        rates = self.steady.evaluate(stage.rates, self.state, self.problem.parameters)
+        births, speed, mortality = rates.tolist()
         return f"{births / speed!r}*exp({-mortality / speed!r}*s)" if births and speed else "0"
 
     def _wave(self, value: float, size: complex, clock: str) -> str:
