@@ -1,7 +1,5 @@
 """The model's values along one periodic function, which need not be an orbit yet, and their linearisation."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -22,10 +20,8 @@ _MIXTURE_TOLERANCE = 1e-11  # of the exponential sum that stands for a gamma ker
 
 def forms_of(equations: OrbitEquations, parameters: Mapping[str, float]) -> list[Form]:
     return [
-        cheapest_form(
-            delay, delay.kernel(parameters), evaluate(delay.diffusivity, parameters), _MIXTURE_TOLERANCE
-        )
-        for delay in equations.delays
+        cheapest_form(d, d.kernel(parameters), evaluate(d.diffusivity, parameters), _MIXTURE_TOLERANCE)
+        for d in equations.delays
     ]
 
 

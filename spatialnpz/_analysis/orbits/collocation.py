@@ -130,8 +130,7 @@ class Orbits(Curve):
         entries, places, sizes = jacobian
         sizes[places] = scale
         entries = summed([entries.after(sizes), Operator.of(places[-1], places, row)])
-        largest = np.zeros(len(sizes))
-        np.maximum.at(largest, entries.rows, np.abs(entries.values))
+        largest = entries.row_maxima(len(sizes))
         largest[-1] /= _LAST_PIVOT
         entries, padded = entries.times(1 / largest), np.zeros((len(sizes), sides.shape[1]))
         if not np.isfinite(entries.values).all():
@@ -139,11 +138,10 @@ class Orbits(Curve):
         padded[places] = sides
         matrix = sparse.csc_array((entries.values, (entries.rows, entries.columns)))
         try:
-            return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.1).solve(padded / largest[:, None])[
-                places
-            ]  # type: ignore[no-any-return]
+            lu = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.1)
         except RuntimeError:
             return failed
+        return lu.solve(padded / largest[:, None])[places]
 
     def scale(self, x: np.ndarray) -> np.ndarray:
         unknowns, widths = self._parts(x)

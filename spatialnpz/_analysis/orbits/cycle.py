@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _FIXED = ("period", "phase", "mode", "rank", "wavenumber", "stable", "largest_multiplier")
-_FIXED_PARTS = ("multiplier_real", "multiplier_imag")
 _MOST_MODES = 1000
 _MULTIPLIER_TOLERANCE = 1e-7  # between two meshes, of which the finer is then far better
 _WORRYING_MULTIPLIERS, _WORRYING_ORBIT = 1e-4, 1e-6  # the errors that earn a warning
@@ -97,12 +96,9 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
         wavenumbers = [wavenumber for wavenumber, _ in problem.domain.lowest_modes(modes)]
         spectra = [uniform, *(monodromy.spectrum(_MULTIPLIER_TOLERANCE, k**2) for k in wavenumbers[1:])]
         doubts = [*settling.doubts, *_doubts(orbit, orbit_error, spectra)]
-    data, fields = _dataset(orbit, wavenumbers, [spectrum.multipliers for spectrum in spectra])
+    data, fields = _dataset(orbit, wavenumbers, spectra)
     error = np.nan if has_moving_jump(orbit) else max(spectrum.error for spectrum in spectra)
-    details: dict[str, Any] = {
-        "fields": " ".join(fields),
-        "multiplier_error": error,
-    }
+    details: dict[str, Any] = {"fields": " ".join(fields), "multiplier_error": error}
     if totals:
         details["undeclared_totals"] = "; ".join(f"{total} = {value:.9g}" for total, value in totals.items())
     return finished(data, problem, "cycle", [], doubts, **details)
@@ -138,10 +134,8 @@ def _doubts(orbit: Along, orbit_error: float, spectra: list[Spectrum]) -> list[s
 def _evenly(orbit: Along) -> np.ndarray:
     """The fields at even phases from 0 to 1, enough of them to show every spike and each forcing period."""
     mesh, plain, forcing = orbit.mesh, orbit.equations.plain, orbit.equations.forcing
-    count, exact = (
-        _FEWEST_PHASES * (round(mesh.period / forcing.period) if forcing else 1),
-        plain(orbit.unknowns),
-    )
+    count = _FEWEST_PHASES * (round(mesh.period / forcing.period) if forcing else 1)
+    exact = plain(orbit.unknowns)
     allowed = _DRAWN * np.ptp(exact, axis=1) + _WORRYING_ORBIT * np.abs(exact).max()
     while True:
         times = np.linspace(0, mesh.period, count + 1)
@@ -152,12 +146,8 @@ def _evenly(orbit: Along) -> np.ndarray:
         count *= 2
 
 
-def _dataset(
-    orbit: Along, wavenumbers: list[float], spectra: list[np.ndarray]
-) -> tuple[xr.Dataset, list[str]]:
-    import xarray as xr
-
-    equations, table = orbit.equations, Variables(_FIXED + _FIXED_PARTS)
+def _dataset(orbit: Along, wavenumbers: list[float], spectra: list[Spectrum]) -> tuple[xr.Dataset, list[str]]:
+    equations, table = orbit.equations, Variables((*_FIXED, "multiplier_real", "multiplier_imag"))
     problem, names, even = equations.problem, equations.names, _evenly(orbit)
     period, forcing = orbit.mesh.period, equations.forcing
     period = forcing.period * round(period / forcing.period) if forcing else period  # without rounding error
@@ -171,15 +161,13 @@ def _dataset(
             table.entries[table.add_users(f"{name}_{suffix}", "phase", value, labels)] = ((), value, labels)
     padded = np.full((len(spectra), KEPT), complex(np.nan, np.nan))
     for row, spectrum in zip(padded, spectra, strict=True):
-        row[: len(spectrum)] = spectrum
+        row[: len(spectrum.multipliers)] = spectrum.multipliers
     largest = np.nan_to_num(np.abs(padded[:, 0]))
-    units = units_inverse(problem.domain.units)
+    units, dims = units_inverse(problem.domain.units), ("mode", "rank")
     table.add("mode", "mode", range(len(spectra)), int, MODE)
     table.add("wavenumber", "mode", wavenumbers, float, "wavenumber", units)
-    table.add("multiplier_real", ("mode", "rank"), padded.real, float, "real part of a Floquet multiplier")
-    table.add(
-        "multiplier_imag", ("mode", "rank"), padded.imag, float, "imaginary part of a Floquet multiplier"
-    )
+    for suffix, word, part in (("real", "real", padded.real), ("imag", "imaginary", padded.imag)):
+        table.add(f"multiplier_{suffix}", dims, part, float, f"{word} part of a Floquet multiplier")
     table.add("largest_multiplier", "mode", largest, float, "modulus of the largest Floquet multiplier")
     table.add("stable", "mode", largest < 1, bool, "whether a perturbation of this wavenumber decays")
-    return xr.Dataset(table.entries), fields
+    return table.dataset(), fields

@@ -96,9 +96,8 @@ def _multipliers(orbit: Along, squared_wavenumber: float) -> tuple[np.ndarray, i
     numbering, moving = Numbering(orbit), not squared_wavenumber and not orbit.equations.forcing
     phase = _sections(orbit, numbering) if moving else Operator.of(numbering.widths, numbering.widths, 1.0)
     entries, size = summed([jacobian(orbit, squared_wavenumber, moving), phase]), numbering.size
-    largest = np.zeros(size)
-    np.maximum.at(largest, entries.rows, np.abs(entries.values))
-    entries, reach = entries.times(1 / largest), size * -(entries.columns.min(initial=-1) // size)
+    entries = entries.times(1 / entries.row_maxima(size))
+    reach = size * -(entries.columns.min(initial=-1) // size)
     matrix = sparse.csc_array((entries.values, (entries.rows, entries.columns + reach)), (size, reach + size))
     # The state is what the equations read of the past, now or on a later lap.
     read = (np.diff(matrix.indptr)[:reach] > 0).reshape(-1, size)
@@ -116,9 +115,8 @@ def _multipliers(orbit: Along, squared_wavenumber: float) -> tuple[np.ndarray, i
         whole[state], whole[reach:] = before, -ahead.solve(past @ before)
         return whole[state + size]
 
-    start = once_round(
-        np.eye(len(state)) if len(state) <= _DENSE else np.random.default_rng(0).standard_normal(len(state))
-    )
+    count = len(state)
+    start = once_round(np.eye(count) if count <= _DENSE else np.random.default_rng(0).standard_normal(count))
     if not np.isfinite(start).all():
         return np.full(1, np.inf, complex), matrix.nnz
     if start.ndim == 2:
@@ -126,7 +124,7 @@ def _multipliers(orbit: Along, squared_wavenumber: float) -> tuple[np.ndarray, i
     elif np.abs(start).max() < _NEGLIGIBLE**2:
         found = np.zeros(1)
     else:
-        operator = LinearOperator((len(state), len(state)), once_round, dtype=float)
+        operator = LinearOperator((count, count), once_round, dtype=float)
         try:
             found = eigs(operator, KEPT + 1, v0=start, ncv=4 * KEPT + 8, tol=_LEAST_ERROR / 10, maxiter=40)[0]
         except ArpackNoConvergence as partly:
@@ -144,9 +142,8 @@ def _sections(orbit: Along, numbering: Numbering) -> Operator:
     swings = np.where(swings > _NEGLIGIBLE * swings.max(), swings, np.inf)
     slopes = (orbit.mesh.slope(unknowns) / swings[:, None] ** 2).reshape(fields, -1, DEGREE)
     weights = np.append(np.full(DEGREE - 1, _INSIDE), 1)
-    return Operator.of(
-        numbering.widths[:, None], numbering.nodes[:fields].reshape(slopes.shape), slopes * weights
-    )
+    nodes = numbering.nodes[:fields].reshape(slopes.shape)
+    return Operator.of(numbering.widths[:, None], nodes, slopes * weights)
 
 
 def _least(orbit: Along, squared_wavenumber: float, largest: float) -> float:

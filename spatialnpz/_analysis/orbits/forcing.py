@@ -1,7 +1,5 @@
 """Forcing that repeats: its values, its corners, and the check that it does repeat."""
 
-from __future__ import annotations
-
 import copy
 import math
 
@@ -25,11 +23,8 @@ _ECHOES = 2  # of a corner through the lags, after which the orbit is smooth eno
 
 class Forcing:
     def __init__(self, problem: Problem, period: float) -> None:
-        if (
-            isinstance(period, bool)
-            or not isinstance(period, int | float | np.number)
-            or not 0 < period < math.inf
-        ):
+        is_number = isinstance(period, int | float | np.number) and not isinstance(period, bool)
+        if not (is_number and 0 < period < math.inf):
             raise InputError(f"period = {period!r}: give the time after which the forcing repeats, above 0.")
         self._problem, self.period = problem, float(period)
         if not _in_time(problem, {}):
@@ -42,8 +37,7 @@ class Forcing:
             self._check_repeats()
 
     def values(self, times: np.ndarray) -> dict[str, np.ndarray]:
-        times = (times - _JUST_BEFORE * self.period) % self.period
-        return self._values(times)
+        return self._values((times - _JUST_BEFORE * self.period) % self.period)
 
     def _values(self, times: np.ndarray) -> dict[str, np.ndarray]:
         values = {TIME: times}

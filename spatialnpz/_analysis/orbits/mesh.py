@@ -88,9 +88,8 @@ class Mesh:
     def hidden_errors(self, values: np.ndarray) -> np.ndarray:
         """Of a bend before an interval's first node, which shows only in the slopes at the edge."""
         pieces = self.pieces(values)
-        starting, ending = (
-            (pieces - pieces[..., :1]) @ row / self.widths for row in (_FIRST_SLOPE, SLOPES[-1])
-        )
+        rises = pieces - pieces[..., :1]
+        starting, ending = rises @ _FIRST_SLOPE / self.widths, rises @ SLOPES[-1] / self.widths
         return np.abs(starting - np.roll(ending, 1, axis=-1)) * self.widths * NODES[0] / 2
 
     def divided(self, parts: np.ndarray | int) -> Mesh:

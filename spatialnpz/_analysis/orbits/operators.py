@@ -45,13 +45,17 @@ class Operator:
 
     def times(self, weight: Any) -> Operator:
         """The result is multiplied by a number or a function of time."""
-        return Operator(
-            self.rows, self.columns, self.values * (weight[self.rows] if np.ndim(weight) else weight)
-        )
+        factors = weight[self.rows] if np.ndim(weight) else weight
+        return Operator(self.rows, self.columns, self.values * factors)
 
     def after(self, periodic: np.ndarray) -> Operator:
         """The argument is multiplied by a periodic function."""
         return Operator(self.rows, self.columns, self.values * periodic[self.columns % len(periodic)])
+
+    def row_maxima(self, count: int) -> np.ndarray:
+        largest = np.zeros(count)
+        np.maximum.at(largest, self.rows, np.abs(self.values))
+        return largest
 
 
 Change = dict[str, Operator]  # a linear change: for each unknown, the operator that acts on it
@@ -77,11 +81,8 @@ def identity(mesh: Mesh) -> Operator:
 
 def derivative(mesh: Mesh) -> Operator:
     firsts = np.arange(0, mesh.count, DEGREE)[:, None, None]
-    return Operator.of(
-        firsts + np.arange(DEGREE)[:, None],
-        firsts + np.arange(-1, DEGREE),
-        SLOPES / mesh.widths[:, None, None],
-    )
+    rows, columns = firsts + np.arange(DEGREE)[:, None], firsts + np.arange(-1, DEGREE)
+    return Operator.of(rows, columns, SLOPES / mesh.widths[:, None, None])
 
 
 def relaxation(mesh: Mesh, rate: float) -> Callable[[np.ndarray], np.ndarray]:

@@ -46,9 +46,7 @@ class OrbitEquations:
         }
         self.used = frozenset[str]().union(*(row.names for row in [*self.rates, *self.totals.values()]))
         self.delays = [delay for delay in problem.equations.delays if self.used & {delay.name, delay.pending}]
-        self.stages = [
-            stage for stage in problem.equations.stages if self.used & {stage.total, stage.outflow}
-        ]
+        self.stages = [s for s in problem.equations.stages if self.used & {s.total, s.outflow}]
         self.sources = {delay.name: self.written(delay.source) for delay in self.delays}
         self.stage_rates = {stage.name: [*map(self.written, stage.rates)] for stage in self.stages}
 

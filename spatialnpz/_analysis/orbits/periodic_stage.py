@@ -1,7 +1,5 @@
 """A stage along a periodic function: when those who mature were born, and how a perturbation changes that."""
 
-from __future__ import annotations
-
 from typing import Any, Protocol
 
 import numpy as np

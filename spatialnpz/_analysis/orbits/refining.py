@@ -66,9 +66,8 @@ def refined(
         def once(times: np.ndarray) -> np.ndarray:
             return equations.plain(orbit.mesh.at(orbit.unknowns, np.append(0, times)))
 
-        return refined(
-            problem, parameters, forcing, once, orbit.mesh.period / laps, loops // laps, start_size
-        )
+        period = orbit.mesh.period / laps
+        return refined(problem, parameters, forcing, once, period, loops // laps, start_size)
     return orbit, float(orbits.excess(x).max() * RESOLUTION)
 
 

@@ -27,8 +27,7 @@ def _well_mixed(problem: Problem) -> tuple[Problem, dict[str, float], list[str],
     """The problem on one cell, the totals of its start, any doubt about them, and its largest field."""
     first = Simulation(problem, np.zeros(1))
     start = first.advance()
-    changes: dict[str, Any] = {}
-    changes["solver.rtol"] = min(problem.solver.rtol, _RTOL)
+    changes: dict[str, Any] = {"solver.rtol": min(problem.solver.rtol, _RTOL)}
     if problem.domain.size > 1:
         changes["domain.cells"] = 1
         changes |= {"domain.depth": problem.domain.lengths[0]} if problem.domain.column else {}
@@ -40,11 +39,7 @@ def _well_mixed(problem: Problem) -> tuple[Problem, dict[str, float], list[str],
             if field.name in problem.start.history:
                 changes[f"history.{field.name}"] = mean
     totals = {name: float(start[name][0]) for name in problem.equations.conserved}
-    differing = {
-        name: total
-        for name, total in totals.items()
-        if not np.isclose(total, problem.parameters[name], 1e-9, 0)
-    }
+    differing = {k: v for k, v in totals.items() if not np.isclose(v, problem.parameters[k], 1e-9, 0)}
     largest = max(float(np.abs(start[field.name]).max()) for field in problem.equations.fields)
     return problem.overridden_by_class(changes), differing, first.doubts() if differing else [], largest
 

@@ -1,8 +1,6 @@
 """The unstable roots along a branch of profiles, and the places where their number changes."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +18,7 @@ _LOCATED = 1e-8  # of the change in a root's real part over a step
 _ON_THE_AXIS = 1e-2  # of the same: a kink in a rate makes a root jump, but another root lies further off
 _HOPELESS = 6  # unstable roots where a field is absent: more of them are only its higher modes
 _ONE_SIGN = 1e-5  # of an eigenvector's largest value
+_UNCOUNTED = Count(None)
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Station:
     """A point of a branch. With a `kind` it is a bifurcation, whose `direction` a real root may give."""
 
     point: Point
-    count: Count = field(default_factory=lambda: Count(None))
+    count: Count = _UNCOUNTED
     kind: str = ""
     frequency: float = 0.0
     direction: np.ndarray | None = None
@@ -39,7 +38,7 @@ class Station:
 
 def counted(curve: Profiles, point: Point) -> Station:
     pencil = curve.pencil(point.x)
-    return Station(point, count_right(pencil, NEUTRAL * pencil.resolution) if pencil else Count(None))
+    return Station(point, count_right(pencil, NEUTRAL * pencil.resolution) if pencil else _UNCOUNTED)
 
 
 def absent(curve: Profiles, x: np.ndarray) -> np.ndarray:
@@ -59,10 +58,8 @@ class Crossings:
         for point in points[1:]:
             station = counted(self._curve, point)
             stations += [*self._inside(stations[-1], station, _MOST_HALVINGS), station]
-        unknown = [one for one in stations if one.count.roots is None and not one.kind]
-        self.doubts += [
-            f"The roots could not be counted at {self._curve.describe(s.x)}." for s in unknown[:1]
-        ]
+        if unknown := [one for one in stations if one.count.roots is None and not one.kind]:
+            self.doubts.append(f"The roots could not be counted at {self._curve.describe(unknown[0].x)}.")
         for first, second in pairwise(stations):  # a coarse grid may blur the junction with a state like 0/0
             if first.kind or second.kind or (first.count.roots is None) == (second.count.roots is None):
                 continue
@@ -92,11 +89,8 @@ class Crossings:
             return found
         if halvings and (point := between(curve, first.point, second.point, 0.5)):
             middle = counted(curve, point)
-            return [
-                *self._inside(first, middle, halvings - 1),
-                middle,
-                *self._inside(middle, second, halvings - 1),
-            ]
+            before = self._inside(first, middle, halvings - 1)
+            return [*before, middle, *self._inside(middle, second, halvings - 1)]
         self.doubts.append(
             f"The number of unstable roots changes near {curve.describe(second.x)}, where no bifurcation was "
             "located. Roots may be repeated, or the model not smooth."
@@ -165,6 +159,5 @@ def on_cubic(curve: Profiles, first: Point, second: Point, part: float) -> np.nd
     before, after = (
         p.tangent * np.linalg.norm(chord / scale) / np.linalg.norm(p.tangent / scale) for p in (first, second)
     )
-    return (
-        first.x + part * chord + part * (1 - part) * ((1 - part) * (before - chord) - part * (after - chord))
-    )
+    bend = (1 - part) * (before - chord) - part * (after - chord)
+    return first.x + part * chord + part * (1 - part) * bend

@@ -1,7 +1,5 @@
 """Steady profiles as a curve to continue. A place x holds every row, and then the parameter."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import lru_cache

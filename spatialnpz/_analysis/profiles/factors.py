@@ -1,7 +1,5 @@
 """LU factors of complex matrices that share a pattern: banded, dense or sparse, whichever suits it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -39,9 +37,7 @@ class Pattern:
         self._rows, self._columns, self._size = rows, columns, size
         graph = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
         orders = np.arange(size).reshape(-1, cells).T.ravel(), reverse_cuthill_mckee(graph + graph.T, True)
-        self._order = min(
-            orders, key=lambda order: np.ptp(np.argsort(order)[rows] - np.argsort(order)[columns])
-        )
+        self._order = min(orders, key=lambda one: np.ptp(np.argsort(one)[rows] - np.argsort(one)[columns]))
         self._rank = np.argsort(self._order)
         offsets = self._rank[rows] - self._rank[columns]
         self._below, self._above = max(int(offsets.max()), 0), max(-int(offsets.min()), 0)

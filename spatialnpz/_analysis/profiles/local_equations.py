@@ -4,8 +4,6 @@ Every unknown is a row with a value in each cell. Besides the fields there is a 
 a chain and sum. One number, such as a pool, is copied from cell to cell. The Jacobian is then banded.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -146,10 +144,8 @@ def _links(problem: Problem, delay: Delay, on_modes: bool) -> int:
     return int(kernel.shape) if isinstance(kernel, Gamma) and whole and not varying else 0
 
 
-def _mover(name: str, owner: Carried, signed: bool) -> Field:
-    return Field(
-        name, ZERO, signed, diffusivity=owner.diffusivity, velocity=owner.velocity, walls=owner.walls
-    )
+def _mover(name: str, of: Carried, signed: bool) -> Field:
+    return Field(name, ZERO, signed, diffusivity=of.diffusivity, velocity=of.velocity, walls=of.walls)
 
 
 def _delay_rows(problem: Problem, delay: Delay, on_modes: bool, signed: bool) -> Iterator[Row]:

@@ -1,7 +1,5 @@
 """The matrix T(σ) = σ E - J - Σ K(σ) B, which is singular where a perturbation can grow as exp(σ t)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -73,10 +71,8 @@ class Pencil:
                 values = memory.modes @ slopes[:, used].toarray()
             parts.append((memory.place.start + rows, columns))
             self._memories.append((memory, values))
-        keys, where = np.unique(
-            np.concatenate([rows.astype(np.int64) * self.size + columns for rows, columns in parts]),
-            return_inverse=True,
-        )
+        flat = np.concatenate([rows.astype(np.int64) * self.size + columns for rows, columns in parts])
+        keys, where = np.unique(flat, return_inverse=True)
         self._rows, self._columns = np.divmod(keys, self.size)
         self._diagonal, own, *self._places = np.split(where, np.cumsum([len(rows) for rows, _ in parts[:-1]]))
         self._units = sizes[self._columns] / sizes[self._rows]
@@ -90,7 +86,6 @@ class Pencil:
         kernels = [memory.kernel for memory, _ in memories]
         self.floor = max((-kernel.rate for kernel in kernels if isinstance(kernel, Gamma)), default=-math.inf)
         self.longest = max((float(kernel.mean) for kernel in kernels), default=0.0)
-        self.has_memory = bool(kernels)
 
     def entries(self, sigma: complex, share: float = 1.0) -> np.ndarray:
         """Of T(σ), with only a `share` of each memory."""

@@ -4,8 +4,6 @@ The phase turns by thousands of radians, far too many to follow turn by turn. Bu
 logarithm of the height, so its derivative tells the whole turns, and a root near the line spoils the fit.
 """
 
-from __future__ import annotations
-
 import cmath
 import math
 from dataclasses import dataclass

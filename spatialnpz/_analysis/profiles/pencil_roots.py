@@ -1,7 +1,5 @@
 """Roots of a pencil: those near a place, by Arnoldi's method and Newton's, and the rightmost of all."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass

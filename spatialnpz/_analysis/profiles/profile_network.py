@@ -1,7 +1,5 @@
 """Following branches of profiles from their seeds to their ends, and on from where they meet."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -61,18 +59,16 @@ class Network:
         """The points along the tangent, the junction at their end, and whether they close."""
         curve, path = self.curve, Path([start])
         for new in advance(curve, path):
-            last = path.points[-2]
+            last, place = path.points[-2], curve.describe(new.x)
             if self.has_left(last.x, new.x):
                 points = path.points[:-1]
                 if not (measure := self.end_measure(last.x, new.x)):
                     name = curve.model.rows.names[int(np.argmax(self._negative(new.x)))]
+                    advice = f"If it may be negative, set fields.{name}.signed = true."
+                    if any(f.name == name and f.breeds for f in curve.model.rows.fields):
+                        advice = "Its equation does not allow that, so raise domain.cells."
                     self.doubts.append(
-                        f"A branch ends near {curve.describe(new.x)}, where {name} reaches 0 somewhere. "
-                        + (
-                            "Its equation does not allow that, so raise domain.cells."
-                            if any(f.name == name and f.breeds for f in curve.model.rows.fields)
-                            else f"If it may be negative, set fields.{name}.signed = true."
-                        )
+                        f"A branch ends near {place}, where {name} reaches 0 somewhere. {advice}"
                     )
                     return points, None, False
                 part = brentq(lambda part: measure(on_cubic(curve, last, new, part)), 0, 1)  # noqa: B023
@@ -82,9 +78,7 @@ class Network:
             gaps = np.abs(np.subtract.outer([last.x[-1], new.x[-1]], curve.limits)).max(axis=0)
             is_creeping = last is not start and gaps.min() < _CREEPING * curve.scale(new.x)[-1]
             if is_creeping or (np.abs(curve.state(new.x)).max(axis=1) > _ENDLESS * curve.model.usual).any():
-                self.doubts.append(
-                    f"A branch grows without bound near {curve.describe(new.x)}, and was left there."
-                )
+                self.doubts.append(f"A branch grows without bound near {place}, and was left there.")
                 break
         if path.end == "stalled":
             self.stalls.append(f"a branch stops at {curve.describe(path.points[-1].x)}, since {path.reason}")
@@ -118,9 +112,8 @@ class Network:
         for station in branch:
             if station.direction is not None:
                 weights, tangent = curve.scale(station.x) ** -2.0, self._heading(branch, station)
-                across = station.direction - tangent * (station.direction * tangent @ weights) / (
-                    tangent**2 @ weights
-                )
+                along = tangent * (station.direction * tangent @ weights) / (tangent**2 @ weights)
+                across = station.direction - along
                 for direction in (across, -across):
                     if not self._was_left(station, direction) and (point := self.leaving(station, direction)):
                         yield point, replace(station, direction=None)
@@ -187,8 +180,8 @@ class Network:
     def coarse(self) -> list[str]:
         curve, found = self.curve, [(0.0, "")]
         for one in (one for branch in self.branches for one in branch if not one.kind):
-            balance, y = curve.balance(float(one.x[-1])), curve.state(one.x)
-            sizes, where = curve.sizes(one.x), f"at {curve.describe(one.x)}"
-            found.append(coarseness(balance.transport, balance.rows, balance.domain, y, sizes, where))
+            balance, where = curve.balance(float(one.x[-1])), f"at {curve.describe(one.x)}"
+            y, sizes = curve.state(one.x), curve.sizes(one.x)
+            found.append(coarseness(balance.transport, balance.rows, y, sizes, where))
         error, text = max(found)
         return [text] if error else []

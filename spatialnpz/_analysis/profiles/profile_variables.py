@@ -50,9 +50,8 @@ def add_profile(
     domain, equations = problem.domain, problem.equations
     along = axes_of_names(equations, domain, problem.document)
     own = axes_in(equations.outputs.get(name, symbol(name)), along)
-    values = np.broadcast_to(values, (*values.shape[:-1], domain.size)).reshape(
-        values.shape[:-1] + domain.shape
-    )
+    leading = values.shape[:-1]
+    values = np.broadcast_to(values, (*leading, domain.size)).reshape(leading + domain.shape)
     values = values[..., *(slice(None) if axis in own else 0 for axis in domain.dims)]
     dims += tuple(axes[axis] for axis in domain.dims if axis in own)
     return table.add_users(prefix + name, dims, values, labels or problem.labels(name))

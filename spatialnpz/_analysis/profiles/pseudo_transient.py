@@ -1,7 +1,5 @@
 """From where a run goes to a steady state, by implicit steps that grow until they are Newton's."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -117,10 +115,10 @@ class Model:
         self.rows, self.balance = self._stocks.rows, self._stocks.balance
         self.usual = _positive(self.balance(problem).completed(largest)) if self.rows.stocks else sizes
         for index, row in enumerate(self.rows.rows):  # a stock's source is a rate of its field
-            for name in (
-                name for name in row.drive.names if name.startswith("#source") and row.kind == "rate"
-            ):
-                self.usual[[self.rows.names.index(name) - 1, self.rows.names.index(name)]] = self.usual[index]
+            for name in row.drive.names:
+                if name.startswith("#source") and row.kind == "rate":
+                    source = self.rows.names.index(name)
+                    self.usual[[source - 1, source]] = self.usual[index]
         self.positive = np.array([not field.signed for field in self.rows.fields])
 
     def sizes(self, y: np.ndarray) -> np.ndarray:

@@ -136,9 +136,7 @@ def _uniform(problem: Problem, course: Course) -> _State | None:
     for name, output in steady_outputs(problem, equations.fields).items():
         output = substitute(output, {k: v for k, v in equations.memories.items() if k not in equations.names})
         known = ambient_values(problem, output.names) | dict(zip(equations.names, state, strict=True))
-        values[name] = (
-            np.atleast_1d(evaluate(output, known)) if output.names <= known.keys() else np.full(1, np.nan)
-        )
+        values[name] = np.atleast_1d(evaluate(output, known) if output.names <= known.keys() else np.nan)
     if not equations.is_smooth(state, problem.parameters):
         return _State(values, _NO_ROOT, False, [_NO_DERIVATIVE], labels)
     root, vouched, stable = rightmost_mode(problem, state)
@@ -155,7 +153,7 @@ def _profile(problem: Problem, course: Course) -> _State | None:
     pencil, y = balance.pencil(y, sizes), tidied(rows, y, sizes)
     values = {field.name: row for field, row in zip(rows.fields, y, strict=False)}
     values |= zip(rows.outputs, balance.evaluated(Evaluator(list(rows.outputs.values())), y), strict=True)
-    _, coarse = coarseness(balance.transport, rows, problem.domain, y, sizes)
+    _, coarse = coarseness(balance.transport, rows, y, sizes)
     doubts = [coarse] if coarse else []
     if not pencil:
         return _State(values, _NO_ROOT, False, [*doubts, _NO_DERIVATIVE], {})

@@ -3,8 +3,6 @@
 With d the drives plus the transport, they are F(y) = L y + M d(y) = 0, where L and M are constant.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from typing import Any
@@ -64,17 +62,13 @@ class Balance:
         self.shape = len(rows.rows), self.domain.size
         self.transport = (OnModes if rows.on_modes else OnCells)(rows, problem)
         parts = [*(row.drive for row in rows.rows), *rows.outputs.values()]
-        self.values = problem.parameters | ambient_values(
-            problem, frozenset[str]().union(*(part.names for part in parts)), t=0.0
-        )
+        names = frozenset[str]().union(*(part.names for part in parts))
+        self.values = problem.parameters | ambient_values(problem, names, t=0.0)
         self.values["#volume"] = self.domain.volumes.sum()
         self._kinds = kinds = tuple((row.kind, row.anchor) for row in rows.rows)
         self._left, self._instant, self.dynamic = _constant_parts(kinds, self.domain)
-        self._memories = [
-            self._memory(index, row)
-            for index, row in enumerate(rows.rows)
-            if row.kind in ("delayed", "pending")
-        ]
+        memories = [i for i, row in enumerate(rows.rows) if row.kind in ("delayed", "pending")]
+        self._memories = [self._memory(i, rows.rows[i]) for i in memories]
 
     def _memory(self, index: int, row: Row) -> Memory:
         assert row.delay
@@ -93,9 +87,8 @@ class Balance:
         right = self._instant
         for memory in self._memories:
             block, first = sparse.coo_array(memory.steady()), memory.place.start
-            right = right + sparse.csr_array(
-                (block.data, (first + block.row, first + block.col)), right.shape
-            )
+            places = first + block.row, first + block.col
+            right = right + sparse.csr_array((block.data, places), right.shape)
         return right
 
     def evaluated(self, evaluator: Evaluator, y: np.ndarray) -> np.ndarray:
@@ -150,9 +143,8 @@ class Balance:
         rows, count = self.rows.rows, self.domain.size
         y = np.array([np.broadcast_to(fields.get(row.name, 0.0), count) for row in rows])
         others = [i for i, row in enumerate(rows) if row.name not in fields and not row.name.startswith("#")]
-        summed, solver = _summing(
-            self._kinds, self.domain, tuple(i for i in others if rows[i].kind != "rate")
-        )
+        algebraic = tuple(i for i in others if rows[i].kind != "rate")
+        summed, solver = _summing(self._kinds, self.domain, algebraic)
         for _ in range(len(others)):  # each round settles at least one more
             before = y.copy()
             if solver:

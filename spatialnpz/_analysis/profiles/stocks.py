@@ -4,8 +4,6 @@ Each makes the steady states a family, with a root of 0. So it gets an equation 
 source that is spread over one field and is 0 at a solution. That takes the root away and leaves the others.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -38,9 +36,8 @@ class Stocks:
             or (row.kind == "delayed" and row.delay and all(w.kind == "closed" for w in row.delay.walls))
         ]
         sums = self._conserved(problem)
-        self._pivots = sums.pivots(
-            np.array([plain.rows[i].kind == "rate" for i in self._parts]), sizes[self._parts]
-        )
+        is_rate = np.array([plain.rows[index].kind == "rate" for index in self._parts])
+        self._pivots = sums.pivots(is_rate, sizes[self._parts])
         self._weights = sums.weights(self._pivots)
         self.rows = self._extended() if sums.count else plain
         self._is_fixed = not (sums.count and problem.free) or self._stays(problem)
@@ -62,15 +59,13 @@ class Stocks:
         rows, domain, random = self._plain.rows, balance.domain, np.random.default_rng(0)
         terms = Evaluator([rounding_scale(row.drive) for row in rows])
         free = [i for i, row in enumerate(rows) if row.kind in ("rate", "delayed", "pending")]
-        ramp, changes, scales = np.linspace(0, 3, domain.size), [], []
+        ramps = np.outer([rows[i].anchor is None for i in free], np.linspace(0, 3, domain.size))
+        changes, scales = [], []
         for trial in range(2 * (len(self._parts) + _SPARE_TRIALS) if thorough else len(self._parts) + 2):
             common = 10 ** random.uniform(-_DECADES, _DECADES) if trial % 2 else 1.0
-            waves = np.cos(
-                np.outer([rows[i].anchor is None for i in free], ramp) + random.uniform(0, 7, (len(free), 1))
-            )
-            values = (
-                common * self._sizes[free, None] * random.uniform(0.3, 1, (len(free), 1)) * (1 + waves / 2)
-            )
+            waves = np.cos(ramps + random.uniform(0, 7, (len(free), 1)))
+            heights = common * self._sizes[free, None] * random.uniform(0.3, 1, (len(free), 1))
+            values = heights * (1 + waves / 2)
             y = balance.completed({rows[i].name: row for i, row in zip(free, values, strict=True)})
             waiting = y * np.array([[row.kind == "delayed"] for row in rows])
             rates, moved = balance.drives(y) - waiting, balance.transport(y)
@@ -113,9 +108,7 @@ class Stocks:
         # What a part holds of a field or a pending(), for each unit of its own. Links share theirs evenly.
         names = [row.delay.pending if row.delay else row.name for row in rows]
         shares = np.array([1 / names.count(name) for name in names])
-        rates = np.array(
-            [-problem.value(derivative(row.drive, row.name)) if row.feeder else 1 for row in rows]
-        )
+        rates = [-problem.value(derivative(row.drive, row.name)) if row.feeder else 1 for row in rows]
         declared = [[problem.value(derivative(total, name)) for name in names] for total in totals.values()]
         amounts = np.zeros(len(rows))
         if not problem.free or len(totals) < self.rows.stocks:

@@ -1,7 +1,5 @@
 """The solver's transport of each row, on finite volumes or on modes, and its Jacobian."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
@@ -53,7 +51,7 @@ class OnModes:
     limits = ON_MODES
 
     def __init__(self, rows: Rows, problem: Problem) -> None:
-        self._domain = domain = problem.domain
+        self.domain = domain = problem.domain
         modes = mode_matrix(domain)
         self._laplacian = -modes.T @ (domain.squared_wavenumbers[:, None] * modes)
         self._mixing = np.array([problem.value(r.moved.diffusivity) if r.moved else 0.0 for r in rows.rows])
@@ -69,8 +67,8 @@ class OnModes:
             yield first + seeing, first + seen, self._mixing[row] * self._laplacian.ravel()
 
     def errors(self, y: np.ndarray) -> np.ndarray:
-        modes = np.abs(y @ mode_matrix(self._domain).T)
-        return (self._mixing > 0) * (modes @ self._domain.modes_above(TAIL)) / (modes.sum(axis=1) + 1e-300)
+        modes = np.abs(y @ mode_matrix(self.domain).T)
+        return (self._mixing > 0) * (modes @ self.domain.modes_above(TAIL)) / (modes.sum(axis=1) + 1e-300)
 
 
 class OnCells:
@@ -80,14 +78,12 @@ class OnCells:
         from spatialnpz._solver.frozen import FrozenVolumes
 
         moved = [row.moved for row in rows.rows if row.moved]
-        self._read = {
-            name for field in moved for part in (field.rate, *field.transport) for name in part.names
-        }
+        self._read = {name for f in moved for part in (f.rate, *f.transport) for name in part.names}
         self._used = [i for i, row in enumerate(rows.rows) if row.moved or row.name in self._read]
         self._fields = [
             rows.rows[i].moved or Field(rows.names[i], ZERO, True, diffusivity=ZERO) for i in self._used
         ]
-        self._domain, self._parameters = problem.domain, problem.parameters
+        self.domain, self._parameters = problem.domain, problem.parameters
         self._volumes = FrozenVolumes(problem, self._fields)
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
@@ -97,7 +93,7 @@ class OnCells:
 
     def _differences(self, y: np.ndarray, index: int, trace: float, size: float) -> np.ndarray:
         """Of every used row by one of them, at each pair of the stencil."""
-        seeing, seen, colours = _stencil(self._domain.cells, self._domain.periodic)
+        seeing, seen, colours = _stencil(self.domain.cells, self.domain.periodic)
         field, y = self._fields[index], y.copy()
         # Just past an extinction a whole profile is negative, and the limiter treats it as its mirror image.
         sign = -1.0 if y[index].sum() < -trace * size * y.shape[1] else 1.0
@@ -113,7 +109,7 @@ class OnCells:
 
     def blocks(self, y: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """Entries of the Jacobian: their rows, columns and values."""
-        seeing, seen, _ = _stencil(self._domain.cells, self._domain.periodic)
+        seeing, seen, _ = _stencil(self.domain.cells, self.domain.periodic)
         cells, y = y.shape[1], y[self._used]
         for index, (column, field) in enumerate(zip(self._used, self._fields, strict=True)):
             found = {}
@@ -132,19 +128,14 @@ class OnCells:
 
 
 def coarseness(
-    transport: OnModes | OnCells,
-    rows: Rows,
-    domain: Domain,
-    y: np.ndarray,
-    sizes: np.ndarray,
-    where: str = "",
+    transport: OnModes | OnCells, rows: Rows, y: np.ndarray, sizes: np.ndarray, where: str = ""
 ) -> tuple[float, str]:
     """The largest error of a field, if that is worth a warning, and the warning."""
     errors = (transport.errors(y) * (np.ptp(y, axis=1) > _FLAT * sizes))[: len(rows.fields)]
-    error = float(errors.max())
+    error, name = float(errors.max()), rows.names[int(errors.argmax())]
     if not error > transport.limits.coarse:
         return 0.0, ""
-    return error, too_coarse(domain, rows.names[int(errors.argmax())], error, transport.limits, where)
+    return error, too_coarse(transport.domain, name, error, transport.limits, where)
 
 
 def journey_matrix(problem: Problem, delay: Delay) -> sparse.csr_array:

@@ -1,7 +1,5 @@
 """The uniform equilibrium nearest to where a run goes, and its rightmost root over the modes of the grid."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -46,11 +44,8 @@ def rightmost_mode(problem: Problem, state: np.ndarray) -> tuple[complex, bool, 
     """The root, whether none lies right of it, and whether every mode decays."""
     linearisation = Linearisation(problem, state)
     spectrum = find_roots(linearisation.mode())
-    root, stable, squares = (
-        spectrum.rightmost,
-        spectrum.stable,
-        np.unique(problem.domain.squared_wavenumbers)[1:],
-    )
+    root, stable = spectrum.rightmost, spectrum.stable
+    squares = np.unique(problem.domain.squared_wavenumbers)[1:]
     while len(squares) and not math.isnan(root.real):
         modes = linearisation.mode(squares, constrained=False)
         line = root.real + _MARGIN * (abs(root) + 1e-3 * float(np.max(linearisation.mode().pace)))
