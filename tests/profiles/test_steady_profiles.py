@@ -9,7 +9,7 @@ from scipy.special import lambertw
 import spatialnpz as npz
 from spatialnpz._analysis.profiles import pencil_root_count
 from spatialnpz._analysis.profiles.pencil_roots import rightmost
-from spatialnpz._analysis.profiles.pseudo_transient import Model, course_of
+from spatialnpz._analysis.profiles.pseudo_transient import ProfileModel, course_of
 from spatialnpz._cli.main import main
 from spatialnpz._model.runfile.setup import problem_of
 
@@ -98,7 +98,7 @@ def as_a_profile(setup):
     """The rightmost root by the method for profiles, which `steady` would not use on a uniform state."""
     problem = problem_of(setup)
     course = course_of(problem)
-    model = Model(problem, course)
+    model = ProfileModel(problem, course)
     balance = model.balance(problem)
     y = model.settled(balance, {name: late.mean(axis=0) for name, late in course.late.items()}, course.span)
     return rightmost(balance.pencil(y, model.sizes(y)))
@@ -117,8 +117,8 @@ def as_a_profile(setup):
 def test_both_methods_agree_on_a_closed_ecosystem(kernel):
     changes = {f"delays.recycling.{key}": value for key, value in kernel.items()} | {"tau": 5, "N_T": 0.7}
     setup = npz.load("closed-npz", changes | {"time.end": 200})
-    root, vouched = as_a_profile(setup)
-    assert vouched and root == pytest.approx(root_of(npz.steady(setup)), abs=1e-7)
+    root, verified = as_a_profile(setup)
+    assert verified and root == pytest.approx(root_of(npz.steady(setup)), abs=1e-7)
 
 
 @pytest.mark.parametrize("domain", [{"length": 9, "cells": 24}, {"length": [9, 4], "cells": [8, 4]}])
@@ -126,8 +126,8 @@ def test_both_methods_agree_on_the_mode_that_a_nonlocal_delay_excites(domain):
     delay = {"of": "u", "kernel": "uniform", "mean": 1, "half_width": 0.5, "diffusivity": 3}
     setup = on_a_line("u*(1 + u - 2*q)", 1, field={"diffusivity": 0.1}, delays={"q": delay}, end=1)
     setup["domain"] = domain
-    root, vouched = as_a_profile(setup)
-    assert vouched and root == pytest.approx(root_of(npz.steady(setup)), abs=1e-7) and root.real > 0
+    root, verified = as_a_profile(setup)
+    assert verified and root == pytest.approx(root_of(npz.steady(setup)), abs=1e-7) and root.real > 0
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -147,7 +147,7 @@ def test_the_count_is_that_of_a_dense_eigensolver(seed):
     parameters |= {f"{name}d": random.uniform(0.2, 1) for name in "uv"}
     setup = on_a_line("0", 0, 30, 8, parameters=parameters) | {"fields": fields, "initial": {"u": 0, "v": 0}}
     problem = problem_of(setup)
-    model = Model(problem, course_of(problem, run=False))
+    model = ProfileModel(problem, course_of(problem, run=False))
     balance = model.balance(problem)
     matrix = balance.jacobian(np.zeros(balance.shape), model.usual).toarray()
     roots = np.linalg.eigvals(
@@ -156,8 +156,8 @@ def test_the_count_is_that_of_a_dense_eigensolver(seed):
     pencil = balance.pencil(np.zeros(balance.shape), model.usual)
     for line in (-3, 0.01, 1):
         assert pencil_root_count.count_right(pencil, line).roots == np.sum(roots.real > line)
-    root, vouched = rightmost(pencil)
-    assert vouched and root.real == pytest.approx(roots.real.max(), abs=1e-6)
+    root, verified = rightmost(pencil)
+    assert verified and root.real == pytest.approx(roots.real.max(), abs=1e-6)
 
 
 def test_a_plane_with_mixing_that_varies():
@@ -197,7 +197,7 @@ def test_a_population_that_dies_out_is_exactly_absent():
 def test_a_coarse_grid_and_an_uncounted_spectrum_are_warned_of(monkeypatch):
     with pytest.warns(npz.AccuracyWarning, match="too coarse.* u .*domain.cells"):
         npz.steady(on_a_line("200*(exp(-30*(x - 1.4)^2) - u)", 1, 10))
-    monkeypatch.setattr(pencil_root_count, "_MOST_WORK", 1)
+    monkeypatch.setattr(pencil_root_count, "_MAX_WORK", 1)
     with pytest.warns(npz.AccuracyWarning, match="further right"):
         npz.steady(on_a_line("2*exp(u)", 0, 20, 1))
 

@@ -11,23 +11,24 @@ from spatialnpz._model.kernels import Discrete
 from spatialnpz._solver.setup.forms import Form, cheapest_form
 
 from .mesh import Mesh
-from .operators import Change, Operator, combined, convolution, identity, lagged, relaxation
+from .operators import Operator, Variation, combined, convolution, identity, lagged, relaxation
 from .orbit_equations import OrbitEquations
 from .periodic_stage import Cohorts
 
-_MIXTURE_TOLERANCE = 1e-11  # of the exponential sum that stands for a gamma kernel
+_MIXTURE_TOLERANCE = 1e-11  # error allowed in the exponential sum that approximates a gamma kernel
 
 
-def forms_of(equations: OrbitEquations, parameters: Mapping[str, float]) -> list[Form]:
+def delay_forms(equations: OrbitEquations, parameters: Mapping[str, float]) -> list[Form]:
     return [
         cheapest_form(d, d.kernel(parameters), evaluate(d.diffusivity, parameters), _MIXTURE_TOLERANCE)
         for d in equations.delays
     ]
 
 
-class Along:
-    """states   the unknowns, then the auxiliary variables of gamma kernels, by name
-    values   everything that a rate may use, at the nodes
+class OrbitValues:
+    """The model evaluated at the nodes of a mesh, for given `unknowns` (field x node).
+
+    `states` has the unknowns, then gamma kernels' auxiliary variables. `values` has all that a rate may use.
     """
 
     def __init__(
@@ -36,10 +37,10 @@ class Along:
         self.equations, self.mesh, self.unknowns, self.parameters = equations, mesh, unknowns, parameters
         self.values = self._values(unknowns, mesh.times)
         self.states = dict(zip(equations.names, unknowns, strict=True))
-        self.forms = forms_of(equations, parameters)
+        self.forms = delay_forms(equations, parameters)
         self._convolutions: dict[tuple[str, float], Operator] = {}
         for form in self.forms:
-            self._remember(form)
+            self._add_delay(form)
         self.cohorts = [Cohorts(self, stage) for stage in equations.stages]
         for cohorts in self.cohorts:
             self.values |= {cohorts.stage.outflow: cohorts.outflow, cohorts.stage.total: cohorts.total}
@@ -52,7 +53,7 @@ class Along:
         return values | (equations.forcing.values(times) if equations.forcing else {})
 
     def of(self, *expressions: Expr, ages: Any = None) -> np.ndarray:
-        """Each expression at the nodes, or so much before them."""
+        """Evaluate expressions (expression x node) at the nodes, or a time `ages` before them."""
         values = self.values
         if ages is not None:
             times = self.mesh.times - ages
@@ -71,7 +72,7 @@ class Along:
             self._convolutions[memory, decay] = convolution(self.mesh, form.kernel, decay, pending)
         return self._convolutions[memory, decay]
 
-    def _remember(self, form: Form) -> None:
+    def _add_delay(self, form: Form) -> None:
         delay, expression = form.delay, self.equations.sources[form.delay.name]
         [source] = self.of(expression)
         if form.links:
@@ -79,7 +80,7 @@ class Along:
             solvers = {rate: relaxation(self.mesh, rate) for rate in set(form.rates)}
             for rate, feeder in zip(form.rates, form.feeders, strict=True):
                 chain.append(solvers[rate](rate * (source if feeder < 0 else chain[feeder])))
-            self.states |= zip(_links(form), chain, strict=True)
+            self.states |= zip(_link_names(form), chain, strict=True)
             self.values |= {delay.name: form.shares @ chain, delay.pending: form.residences @ chain}
             return
         for memory in self._memories(form):
@@ -89,7 +90,7 @@ class Along:
                 self.values[memory] = self._convolution(form, memory, 0.0)(source)
 
     def integrands(self) -> list[tuple[np.ndarray, list[str]]]:
-        """What is integrated over the past, and so must be resolved too, with the memories that it feeds."""
+        """Return what is integrated over the past, and so must be resolved, with the memories it feeds."""
         found = [pair for cohorts in self.cohorts for pair in cohorts.integrands()]
         for form in self.forms:
             if memories := [memory for memory in self._memories(form) if not _is_lag(form, memory)]:
@@ -98,6 +99,7 @@ class Along:
         return found
 
     def residual(self) -> np.ndarray:
+        """Return du/dt - f(u) (field x node), with each conserved total in place of one field's row."""
         rows = self.mesh.slope(self.unknowns) - self.of(*self.equations.rates)
         for index, total in self.equations.totals.items():
             rows[index] = -self.of(total)[0]
@@ -108,23 +110,23 @@ class Along:
         found = self.of(*(derivative(expression, name) for name in used), ages=ages) if used else ()
         return dict(zip(used, found, strict=True))
 
-    def through(self, operator: Operator, expression: Expr) -> Change:
-        """An operator on the past, applied to the change in an expression of the unknowns."""
+    def through(self, operator: Operator, expression: Expr) -> Variation:
+        """Linearise an expression of the unknowns, and apply an operator on the past to the result."""
         return {name: operator.after(s) for name, s in self.slopes(expression, self.equations.names).items()}
 
-    def earlier(self, ages: Any, expression: Expr) -> Change:
-        """The change in an expression of the unknowns, so much before each node."""
+    def earlier(self, ages: Any, expression: Expr) -> Variation:
+        """Linearise an expression of the unknowns at a time `ages` before each node."""
         operator, slopes = lagged(self.mesh, ages), self.slopes(expression, self.equations.names, ages)
         return {name: operator.times(slope) for name, slope in slopes.items()}
 
-    def linearised(self, squared_wavenumber: float) -> dict[str, Change]:
-        """The change in the rate of each state. In the uniform mode, a total stands in for a rate."""
+    def linearised(self, squared_wavenumber: float) -> dict[str, Variation]:
+        """Linearise the rate of each state. In the uniform mode, each total replaces one rate."""
         equations, now = self.equations, identity(self.mesh)
-        changes: dict[str, Change] = {name: {name: now} for name in equations.names}
-        rows: dict[str, Change] = {}
+        changes: dict[str, Variation] = {name: {name: now} for name in equations.names}
+        rows: dict[str, Variation] = {}
         for form in self.forms:
             source, decay = equations.sources[form.delay.name], form.diffusivity * squared_wavenumber
-            links = _links(form)
+            links = _link_names(form)
             for link, rate, feeder in zip(links, form.rates, form.feeders, strict=True):
                 supply = self.through(now, source) if feeder < 0 else {links[feeder]: now}
                 rows[link] = combined([(rate, supply), (-rate - decay, {link: now})])
@@ -148,10 +150,10 @@ class Along:
         return rows
 
 
-def _links(form: Form) -> list[str]:
+def _link_names(form: Form) -> list[str]:
     return [f"{form.delay.name}#{index}" for index in range(len(form.rates))]
 
 
 def _is_lag(form: Form, memory: str) -> bool:
-    """Then the source is worked out from the fields at that time, which is exact even where it jumps."""
+    """Whether the source can be evaluated from the lagged fields, which is exact even where it jumps."""
     return isinstance(form.kernel, Discrete) and memory == form.delay.name

@@ -1,4 +1,4 @@
-"""Periodic orbits by collocation on an adaptive mesh, as points of a curve in the orbit and a parameter."""
+"""Periodic orbits by collocation on an adaptive mesh, as a curve to continue (Engelborghs et al. 2001)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,28 +9,28 @@ from scipy.sparse.linalg import splu
 
 from spatialnpz._numerics.continuation import Curve, Point, correct
 
-from .along import Along, forms_of
+from .along import OrbitValues, delay_forms
 from .collocation_jacobian import Numbering, jacobian
-from .mesh import DEGREE, LEAST_SWING, NODES, Mesh, shares_needed
+from .mesh import DEGREE, MIN_AMPLITUDE, NODES, Mesh, intervals_needed
 from .operators import Operator, summed
 from .orbit_equations import OrbitEquations
 
-# Nodes times fields. A stored past fills the matrix, whose factors then cost the cube of its size.
-_MOST_UNKNOWNS, _MOST_WITH_A_PAST = 200_000, 6000
-_NUDGE = 1e-7  # a little over the root of the machine epsilon, for a forward difference in the parameter
-_ABSENT = 1e-12  # of the largest field: below this a field is rounding error
-_DEEPEST_TROUGH = 1e-3  # of a field's swing: down to here it is resolved relative to its own value
-_REDISTRIBUTIONS = 3  # of the whole mesh, after which only the intervals that fail are divided
-_MOST_MESHES = 25  # enough divisions to close in on a kink
-_MOST_STRETCH = 100  # of an interval by Newton's method
-_WASTEFUL = 0.75  # a mesh is coarsened when this share of its intervals would do
-_LAST_PIVOT = 1e-6  # weight of the one full row, which would fill the factors if it were a pivot early on
+# Limits on nodes times fields. A stored past fills the matrix, whose factors then cost the cube of its size.
+_MAX_UNKNOWNS, _MAX_UNKNOWNS_WITH_PAST = 200_000, 6000
+_DIFFERENCE_STEP = 1e-7  # relative step in the parameter, a little over the root of the machine epsilon
+_ROUNDOFF = 1e-12  # a field below this fraction of the largest field is round-off
+_TROUGH_FLOOR = 1e-3  # errors are relative to a field's value, down to this fraction of its amplitude
+_MAX_REDISTRIBUTIONS = 3  # after this many new meshes, only the intervals that fail are divided
+_MAX_MESHES = 25  # enough subdivisions to resolve a kink
+_MAX_STRETCH = 100  # factor by which Newton's method may change an interval's width
+_COARSEN_BELOW = 0.75  # a mesh is coarsened when this fraction of its intervals would do
+_BORDER_WEIGHT = 1e-6  # scales down the one dense row, which would cause fill-in as an early pivot
 
 
 class Orbits(Curve):
-    """x is the orbit (field x node), the logarithm of each interval's width, then the parameter `name`.
+    """The collocation equations in x: the orbit (field x node), the log of each width, and the parameter.
 
-    A forced orbit has a fixed mesh with edges on the `corners`, and needs no parameter.
+    The parameter is `name`. A forced orbit needs none, and has a fixed mesh with edges on the `corners`.
     """
 
     largest_step = 0.05
@@ -50,33 +50,36 @@ class Orbits(Curve):
         self.equations, self.parameters, self.name, self.interval = equations, parameters, name, interval
         self.resolution = self.tolerance = resolution
         self.corners = np.array(corners)
-        self.least_sizes = np.zeros(len(equations.names))  # for fields that swing about 0
-        stored = equations.stages or not all(form.links for form in forms_of(equations, parameters))
-        most = _MOST_WITH_A_PAST if stored else _MOST_UNKNOWNS
-        self.most_intervals = max(most // (DEGREE * len(equations.names)), 50) + 2 * len(self.corners)
+        self.least_sizes = np.zeros(len(equations.names))  # for fields that oscillate about 0
+        stored = equations.stages or not all(form.links for form in delay_forms(equations, parameters))
+        most = _MAX_UNKNOWNS_WITH_PAST if stored else _MAX_UNKNOWNS
+        self.max_intervals = max(most // (DEGREE * len(equations.names)), 50) + 2 * len(self.corners)
         self._rebased: tuple[Point, Point] | None = None
 
     def joined(self, mesh: Mesh, unknowns: np.ndarray, value: float) -> np.ndarray:
         return np.concatenate([unknowns.ravel(), np.log(mesh.widths), [value]])
 
-    def _parts(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fields = len(self.equations.names)
         intervals = (len(x) - 1) // (DEGREE * fields + 1)
         return x[: -1 - intervals].reshape(fields, -1), x[-1 - intervals : -1]
 
     def unknowns(self, x: np.ndarray) -> np.ndarray:
-        return self._parts(x)[0]
+        return self._split(x)[0]
 
     def mesh(self, x: np.ndarray) -> Mesh:
-        return Mesh(np.exp(self._parts(x)[1]))
+        return Mesh(np.exp(self._split(x)[1]))
 
-    def along(self, x: np.ndarray) -> Along:
-        return Along(self.equations, self.mesh(x), self.unknowns(x), {**self.parameters, self.name: x[-1]})
+    def along(self, x: np.ndarray) -> OrbitValues:
+        return OrbitValues(
+            self.equations, self.mesh(x), self.unknowns(x), {**self.parameters, self.name: x[-1]}
+        )
 
     def hold_phase(self, x: np.ndarray) -> None:
-        """Moving an edge changes x but not the orbit. Of all such x, take the nearest to this.
+        """Set the phase conditions: of all x that describe one orbit, take the nearest to this x.
 
-        So the mesh follows the fronts. Together, the edges' conditions give the usual one on the phase.
+        Moving an edge changes x but not the orbit, so each edge has a condition, and the mesh follows the
+        fronts. Together they give the usual integral phase condition.
         """
         mesh, unknowns = self.mesh(x), self.unknowns(x)
         intervals = np.arange(len(mesh.widths))
@@ -93,18 +96,18 @@ class Orbits(Curve):
         self._phase = x, summed(motions).after(self.scale(x) ** -2.0)
 
     def system(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
-        """The Jacobian also has gamma kernels' auxiliary variables, which `solve_bordered` eliminates."""
+        """Return the residual, and a Jacobian whose auxiliary variables `solve_bordered` eliminates."""
         undefined, scale = (np.full(len(x) - 1, np.nan), None), self.scale(x)
         held, phase = self._phase
-        # An iterate far from the last orbit is lost, and its kernels might reach over countless laps.
-        if not np.isfinite(x).all() or np.abs(self._parts(x - held)[1]).max() > np.log(_MOST_STRETCH):
+        # An iterate far from the last orbit has diverged, and its kernels might span countless periods.
+        if not np.isfinite(x).all() or np.abs(self._split(x - held)[1]).max() > np.log(_MAX_STRETCH):
             return undefined
-        nudged = x.copy()
-        nudged[-1] += _NUDGE * max(abs(x[-1]), 1e-2 * scale[-1])
+        shifted = x.copy()
+        shifted[-1] += _DIFFERENCE_STEP * max(abs(x[-1]), 1e-2 * scale[-1])
         try:
             along = self.along(x)
             residual = along.residual().ravel()
-            change = self.along(nudged).residual().ravel() - residual if self.name else 0 * residual
+            change = self.along(shifted).residual().ravel() - residual if self.name else 0 * residual
         except FloatingPointError:
             return undefined
         numbering, inner = Numbering(along), jacobian(along, 0.0, not self.equations.forcing)
@@ -113,7 +116,7 @@ class Orbits(Curve):
         entries = [
             Operator(inner.rows, inner.columns % size, inner.values),
             Operator(numbering.widths[phase.rows], places[phase.columns], phase.values),
-            Operator.of(places[: len(residual)], size, change / (nudged[-1] - x[-1])),
+            Operator.of(places[: len(residual)], size, change / (shifted[-1] - x[-1])),
         ]
         sizes = np.ones(size + 1)
         sizes[numbering.nodes] = np.abs([*along.states.values()]).max(axis=1, keepdims=True) + 1e-100
@@ -131,7 +134,7 @@ class Orbits(Curve):
         sizes[places] = scale
         entries = summed([entries.after(sizes), Operator.of(places[-1], places, row)])
         largest = entries.row_maxima(len(sizes))
-        largest[-1] /= _LAST_PIVOT
+        largest[-1] /= _BORDER_WEIGHT
         entries, padded = entries.times(1 / largest), np.zeros((len(sizes), sides.shape[1]))
         if not np.isfinite(entries.values).all():
             return failed
@@ -144,9 +147,9 @@ class Orbits(Curve):
         return lu.solve(padded / largest[:, None])[places]
 
     def scale(self, x: np.ndarray) -> np.ndarray:
-        unknowns, widths = self._parts(x)
+        unknowns, widths = self._split(x)
         sizes = np.maximum(np.abs(unknowns).max(axis=1), self.least_sizes)
-        sizes = np.where(sizes > _ABSENT * sizes.max(), sizes, sizes.max() or 1)
+        sizes = np.where(sizes > _ROUNDOFF * sizes.max(), sizes, sizes.max() or 1)
         # A logarithm matters most near its top, where the species acts on the others.
         depths = 1 + unknowns.max(axis=1, keepdims=True) - unknowns
         nodes = np.where(self.equations.logged[:, None], depths, sizes[:, None]) * np.sqrt(unknowns.size)
@@ -158,19 +161,21 @@ class Orbits(Curve):
         return np.append(-free, self.interval[0]), np.append(free, self.interval[1])
 
     def _errors(self, mesh: Mesh, unknowns: np.ndarray) -> np.ndarray:
-        """Of each interval, relative to a field's swing, to its value in a trough, or to 1 for a log."""
+        """Estimate each interval's error, relative to the amplitude, a trough's value, or 1 for a log."""
         logged, tops = self.equations.logged[:, None], np.abs(unknowns).max(axis=1)
-        swings = np.ptp(unknowns, axis=1, keepdims=True) + LEAST_SWING * np.where(logged, 1, tops[:, None])
-        local = np.abs(mesh.pieces(unknowns)).max(axis=-1).clip(_DEEPEST_TROUGH * swings, swings)
-        sizes = np.where(logged, np.minimum(swings, 1), local)
-        sizes[(tops <= _ABSENT * tops.max()) & ~self.equations.logged] = np.inf
-        hidden = (mesh.hidden_errors(unknowns) / sizes).max(axis=0)
-        if self.equations.forcing:  # a bend on a corner is meant
+        amplitudes = np.ptp(unknowns, axis=1, keepdims=True) + MIN_AMPLITUDE * np.where(
+            logged, 1, tops[:, None]
+        )
+        local = np.abs(mesh.pieces(unknowns)).max(axis=-1).clip(_TROUGH_FLOOR * amplitudes, amplitudes)
+        sizes = np.where(logged, np.minimum(amplitudes, 1), local)
+        sizes[(tops <= _ROUNDOFF * tops.max()) & ~self.equations.logged] = np.inf
+        hidden = (mesh.edge_errors(unknowns) / sizes).max(axis=0)
+        if self.equations.forcing:  # a kink at a corner of the forcing is no error
             hidden[np.rint(np.interp(self.corners, mesh.edges[:-1], range(len(hidden)))).astype(int)] = 0
         return np.maximum(mesh.errors(unknowns, sizes), hidden)
 
     def excess(self, x: np.ndarray) -> np.ndarray:
-        """Each interval's error in the orbit and in what its memories integrate, over that allowed."""
+        """Return each interval's error, in the orbit and its memories' integrands, over the tolerance."""
         along, equations = self.along(x), self.equations
         mesh, errors = along.mesh, self._errors(along.mesh, along.unknowns)
         for values, memories in along.integrands():
@@ -187,30 +192,31 @@ class Orbits(Curve):
         return np.nan_to_num(errors / self.resolution, nan=1.0)
 
     def rebased(self, point: Point) -> Point:
-        """The point on a mesh that resolves it, if one is allowed, with the phase held there."""
+        """Move the point to a mesh that resolves it, if one is allowed, and hold the phase there."""
         if not self._rebased or self._rebased[0] is not point:
             self._rebased = point, self._adapted(point)
         self.hold_phase(self._rebased[1].x)
         return self._rebased[1]
 
     def _adapted(self, point: Point) -> Point:
-        for attempt in range(_MOST_MESHES):
+        for attempt in range(_MAX_MESHES):
             mesh, excess = self.mesh(point.x), self.excess(point.x)
-            shares = shares_needed(excess)
-            if excess.max() > 1 and attempt >= _REDISTRIBUTIONS:
+            shares = intervals_needed(excess)
+            if excess.max() > 1 and attempt >= _MAX_REDISTRIBUTIONS:
                 new = mesh.divided(np.where(excess > 1, np.ceil(shares).astype(int), 1))
             else:
                 new = mesh.redistributed(shares, self.corners)
-            wanted = excess.max() > 1 or (not attempt and new.count < _WASTEFUL * mesh.count)
-            moved = self._moved(point, new) if wanted and len(new.widths) <= self.most_intervals else None
+            wanted = excess.max() > 1 or (not attempt and new.count < _COARSEN_BELOW * mesh.count)
+            moved = self._remeshed(point, new) if wanted and len(new.widths) <= self.max_intervals else None
             if not moved:
                 # Even on the same mesh, the tangent changes with the condition on the phase.
                 return point if attempt else self.corrected(point.x, point.tangent) or point
             point = moved
         return point
 
-    def _moved(self, point: Point, new: Mesh) -> Point | None:
-        mesh, (change, stretch) = self.mesh(point.x), self._parts(point.tangent)
+    def _remeshed(self, point: Point, new: Mesh) -> Point | None:
+        """Interpolate the point and its tangent onto a new mesh, and correct it there."""
+        mesh, (change, stretch) = self.mesh(point.x), self._split(point.tangent)
         shifts = np.interp(new.edges, mesh.edges, np.append(0, np.cumsum(stretch * mesh.widths)))
         tangent = [mesh.at(change, new.times).ravel(), np.diff(shifts) / new.widths, point.tangent[-1:]]
         guess = self.joined(new, mesh.at(self.unknowns(point.x), new.times), point.x[-1])

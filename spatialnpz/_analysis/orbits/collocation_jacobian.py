@@ -1,4 +1,4 @@
-"""The collocation equations' one linearisation, which serves Newton's method and the multipliers alike.
+"""The Jacobian of the collocation equations, for both Newton's method and the Floquet multipliers.
 
 Its unknowns are the states at the nodes and the logarithm of each interval's width: a mesh whose edges move
 can follow a sharp front, and its widths add up to the period. They are numbered interval by interval, so
@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .along import Along
+from .along import OrbitValues
 from .mesh import DEGREE, NODES
 from .operators import Operator, derivative, summed
 
 
 class Numbering:
-    def __init__(self, along: Along) -> None:
+    def __init__(self, along: OrbitValues) -> None:
         self._states, intervals = len(along.states), len(along.mesh.widths)
         self.block = DEGREE * self._states + 1
         self.size = self.block * intervals
@@ -29,8 +29,8 @@ class Numbering:
         return (interval + 1) * self.block - 1
 
 
-def jacobian(along: Along, squared_wavenumber: float, moving: bool) -> Operator:
-    """Columns below 0 are earlier laps. Unless the mesh is `moving`, the widths have no effect."""
+def jacobian(along: OrbitValues, squared_wavenumber: float, moving: bool) -> Operator:
+    """Assemble the Jacobian. Negative columns are earlier periods. Widths count only if `moving`."""
     mesh, numbering, changes = along.mesh, Numbering(along), along.linearised(squared_wavenumber)
     place = {name: index for index, name in enumerate(along.states)}
     slopes, slope = mesh.slope(np.array([*along.states.values()])), derivative(mesh)
@@ -43,7 +43,7 @@ def jacobian(along: Along, squared_wavenumber: float, moving: bool) -> Operator:
             if moving and (block.rows != block.columns).any():
                 past.append(block.after(slopes[place[other]]))
         if past:
-            stretch = _stretched(summed(past), mesh.widths)
+            stretch = _width_derivative(summed(past), mesh.widths)
             entries.append(Operator(rows[stretch.rows], numbering.width(stretch.columns), -stretch.values))
         if squared_wavenumber or row not in along.equations.totals:
             entries.append(Operator(rows[slope.rows], numbering.node(row, slope.columns), slope.values))
@@ -52,8 +52,8 @@ def jacobian(along: Along, squared_wavenumber: float, moving: bool) -> Operator:
     return summed(entries)
 
 
-def _stretched(terms: Operator, widths: np.ndarray) -> Operator:
-    """How a memory changes with the log of each width. `terms` is its linearisation times the slopes.
+def _width_derivative(terms: Operator, widths: np.ndarray) -> Operator:
+    """Differentiate a memory by the log of each width. `terms` is its linearisation times the slopes.
 
     A memory does not depend on the time itself, so if each node moves by δt, it changes by
     Σ terms[row, column] (δt[row] - δt[column]).

@@ -16,23 +16,23 @@ from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
 
-from .along import Along
+from .along import OrbitValues
 from .floquet import KEPT, Monodromy, Spectrum
-from .forcing import Forcing, structure_of
+from .forcing import Forcing, steady_structure
 from .jumps import MOVING_JUMP, has_moving_jump
 from .refining import refined
-from .spin_up import Settling
+from .spin_up import SpinUp
 from .totals import declared, undeclared_totals
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _FIXED = ("period", "phase", "mode", "rank", "wavenumber", "stable", "largest_multiplier")
-_MOST_MODES = 1000
-_MULTIPLIER_TOLERANCE = 1e-7  # between two meshes, of which the finer is then far better
-_WORRYING_MULTIPLIERS, _WORRYING_ORBIT = 1e-4, 1e-6  # the errors that earn a warning
-_FEWEST_PHASES, _MOST_PHASES = 256, 2**16
-_DRAWN = 2e-3  # of a field's swing: how closely straight lines between the saved phases follow it
+_MAX_MODES = 1000
+_MULTIPLIER_TOLERANCE = 1e-7  # difference allowed between two meshes; the finer is then far better
+_MAX_MULTIPLIER_ERROR, _MAX_ORBIT_ERROR = 1e-4, 1e-6  # larger errors get a warning
+_MIN_PHASES, _MAX_PHASES = 256, 2**16
+_OUTPUT_TOLERANCE = 2e-3  # error of linear interpolation between saved phases, over a field's amplitude
 
 
 def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.Dataset:
@@ -74,17 +74,17 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
     """
     problem = require_uniform(problem_of(setup))
     refuse_moving_lags(problem)
-    if not isinstance(modes, Integral) or not 1 <= modes <= _MOST_MODES:
-        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MOST_MODES}.")
+    if not isinstance(modes, Integral) or not 1 <= modes <= _MAX_MODES:
+        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MAX_MODES}.")
     forcing = None if period is None else Forcing(problem, period)
     with progress("Finding the cycle") as report, np.errstate(all="ignore"):
-        settling, closed, totals = Settling(problem, forcing), None, {}
-        for length, loops, done in settling.guesses():
+        spin_up, closed, totals = SpinUp(problem, forcing), None, {}
+        for length, loops, done in spin_up.guesses():
             report(done)
             if not closed:
                 closed, totals = _with_all_totals(problem, forcing)
-            parameters = closed.parameters | settling.totals
-            found = refined(closed, parameters, forcing, settling.lap, length, loops, settling.start_size)
+            parameters = closed.parameters | spin_up.totals
+            found = refined(closed, parameters, forcing, spin_up.lap, length, loops, spin_up.start_size)
             if found:
                 orbit, orbit_error = found
                 monodromy = Monodromy(orbit)
@@ -92,10 +92,10 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
                 if uniform.largest < 1 or not uniform.decided:
                     break
         else:
-            raise ComputationError(f"The run settles on no cycle: {settling.outcome}. Try other values.")
+            raise ComputationError(f"The run settles on no cycle: {spin_up.outcome}. Try other values.")
         wavenumbers = [wavenumber for wavenumber, _ in problem.domain.lowest_modes(modes)]
         spectra = [uniform, *(monodromy.spectrum(_MULTIPLIER_TOLERANCE, k**2) for k in wavenumbers[1:])]
-        doubts = [*settling.doubts, *_doubts(orbit, orbit_error, spectra)]
+        doubts = [*spin_up.doubts, *_doubts(orbit, orbit_error, spectra)]
     data, fields = _dataset(orbit, wavenumbers, spectra)
     error = np.nan if has_moving_jump(orbit) else max(spectrum.error for spectrum in spectra)
     details: dict[str, Any] = {"fields": " ".join(fields), "multiplier_error": error}
@@ -105,8 +105,8 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
 
 
 def _with_all_totals(problem: Problem, forcing: Forcing | None) -> tuple[Problem, dict[str, float]]:
-    """The problem with every conserved sum declared, and the values of those that were not."""
-    totals = undeclared_totals(problem, structure_of(problem, forcing))
+    """Return the problem with every conserved sum declared, and the values of those that were not."""
+    totals = undeclared_totals(problem, steady_structure(problem, forcing))
     if found := declared(problem, totals) if totals else (problem, {}):
         return found
     raise ComputationError(
@@ -115,40 +115,42 @@ def _with_all_totals(problem: Problem, forcing: Forcing | None) -> tuple[Problem
     )
 
 
-def _doubts(orbit: Along, orbit_error: float, spectra: list[Spectrum]) -> list[str]:
+def _doubts(orbit: OrbitValues, orbit_error: float, spectra: list[Spectrum]) -> list[str]:
     doubts, error = [], max(spectrum.error for spectrum in spectra)
-    if orbit_error > _WORRYING_ORBIT:
+    if orbit_error > _MAX_ORBIT_ERROR:
         doubts.append(
             f"The orbit is not resolved by {orbit.mesh.count} points: it may be off by {orbit_error:.1g} of "
             "its swing."
         )
     if has_moving_jump(orbit):
         doubts.append(f"The orbit {MOVING_JUMP}")
-    if error > _WORRYING_MULTIPLIERS:
+    if error > _MAX_MULTIPLIER_ERROR:
         doubts.append(f"The multipliers may be off by {error:.1g}: they still change as the mesh is refined.")
     if not all(spectrum.decided for spectrum in spectra):
         doubts.append("A multiplier lies on the unit circle to within its error, so stability is undecided.")
     return doubts
 
 
-def _evenly(orbit: Along) -> np.ndarray:
-    """The fields at even phases from 0 to 1, enough of them to show every spike and each forcing period."""
+def _sample_evenly(orbit: OrbitValues) -> np.ndarray:
+    """Return the fields at even phases from 0 to 1, enough to show every spike and forcing period."""
     mesh, plain, forcing = orbit.mesh, orbit.equations.plain, orbit.equations.forcing
-    count = _FEWEST_PHASES * (round(mesh.period / forcing.period) if forcing else 1)
+    count = _MIN_PHASES * (round(mesh.period / forcing.period) if forcing else 1)
     exact = plain(orbit.unknowns)
-    allowed = _DRAWN * np.ptp(exact, axis=1) + _WORRYING_ORBIT * np.abs(exact).max()
+    allowed = _OUTPUT_TOLERANCE * np.ptp(exact, axis=1) + _MAX_ORBIT_ERROR * np.abs(exact).max()
     while True:
         times = np.linspace(0, mesh.period, count + 1)
         fields = plain(mesh.at(orbit.unknowns, times))
-        misses = np.abs([np.interp(mesh.times, times, row) for row in fields] - exact).max(axis=1)
-        if count >= _MOST_PHASES or (misses <= allowed).all():
+        errors = np.abs([np.interp(mesh.times, times, row) for row in fields] - exact).max(axis=1)
+        if count >= _MAX_PHASES or (errors <= allowed).all():
             return fields
         count *= 2
 
 
-def _dataset(orbit: Along, wavenumbers: list[float], spectra: list[Spectrum]) -> tuple[xr.Dataset, list[str]]:
+def _dataset(
+    orbit: OrbitValues, wavenumbers: list[float], spectra: list[Spectrum]
+) -> tuple[xr.Dataset, list[str]]:
     equations, table = orbit.equations, Variables((*_FIXED, "multiplier_real", "multiplier_imag"))
-    problem, names, even = equations.problem, equations.names, _evenly(orbit)
+    problem, names, even = equations.problem, equations.names, _sample_evenly(orbit)
     period, forcing = orbit.mesh.period, equations.forcing
     period = forcing.period * round(period / forcing.period) if forcing else period  # without rounding error
     table.add("period", (), period, float, "period", DURATION)

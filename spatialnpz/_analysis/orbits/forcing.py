@@ -1,4 +1,4 @@
-"""Forcing that repeats: its values, its corners, and the check that it does repeat."""
+"""Periodic forcing: its values, its corners (jumps and kinks), and a check that it has the given period."""
 
 import copy
 import math
@@ -13,12 +13,12 @@ from spatialnpz._model.expressions.graph import Evaluator, Expr, substitute
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.setup.corners import find_corners
 
-# As shares of the period: corners this close are one, and a node on a corner is read this much before it.
+# Fractions of the period: closer corners are merged, and a node on a corner is evaluated this much earlier.
 _SAME_CORNER, _JUST_BEFORE = 1e-12, 1e-11
 _TRIALS = 2000  # times at which the forcing is compared with itself some periods later
-_LATER = (1, 2, 7)
-_REPEATS = 1e-6  # of the terms in a rate; loose enough for a period typed with eight digits
-_ECHOES = 2  # of a corner through the lags, after which the orbit is smooth enough to leave it to the mesh
+_PERIODS_COMPARED = (1, 2, 7)
+_REPEAT_TOLERANCE = 1e-6  # relative to a rate's terms; loose enough for a period typed with eight digits
+_PROPAGATIONS = 2  # times that the lags repeat a corner; after that it is smooth enough for the mesh
 
 
 class Forcing:
@@ -27,12 +27,12 @@ class Forcing:
         if not (is_number and 0 < period < math.inf):
             raise InputError(f"period = {period!r}: give the time after which the forcing repeats, above 0.")
         self._problem, self.period = problem, float(period)
-        if not _in_time(problem, {}):
+        if not _time_symbols(problem, {}):
             raise InputError(
                 f"period = {period:g}, but nothing in the equations depends on t. Leave the period out: "
                 "an unforced cycle has its own."
             )
-        self._names = _in_time(problem, switched_off(problem))
+        self._names = _time_symbols(problem, switched_off(problem))
         with problem.blame():
             self._check_repeats()
 
@@ -62,9 +62,9 @@ class Forcing:
 
         first, sizes = after(0)
         typical = np.median(np.nan_to_num(sizes), axis=1, keepdims=True)
-        for periods in _LATER:
+        for periods in _PERIODS_COMPARED:
             with np.errstate(invalid="ignore"):
-                differs = np.abs(after(periods)[0] - first) > periods * _REPEATS * (sizes + typical)
+                differs = np.abs(after(periods)[0] - first) > periods * _REPEAT_TOLERANCE * (sizes + typical)
             if differs.any():
                 time = times[differs.any(axis=0)][0]
                 raise InputError(
@@ -74,7 +74,7 @@ class Forcing:
                 )
 
     def switches(self, expressions: list[Expr], span: float) -> tuple[np.ndarray, np.ndarray]:
-        """The times from 0 to `span` at which they jump or bend, and the lowest derivative that jumps."""
+        """Return the times in [0, span] of the expressions' corners, and the lowest order that jumps."""
         with self._problem.blame():
             # Curved switches are listed only for a span that starts in the history.
             times, levels = find_corners(self._problem, expressions, "t", -self.period, span)
@@ -82,39 +82,41 @@ class Forcing:
         return times[within].clip(0), levels[within]
 
     def corners(self, span: float) -> np.ndarray:
-        """The times from 0 to `span` at which the orbit is known not to be smooth, starting with 0."""
+        """Return 0 and the times up to `span` at which the orbit is known not to be smooth."""
         problem = self._problem
         times, levels = self.switches(problem.equations.dynamics, span)
         kernels = [delay.kernel(problem.parameters) for delay in problem.equations.delays]
         lags = np.array([lag for kernel in kernels for lag, smoothing in kernel.corners if not smoothing])
-        echoes = times[levels < 2]
-        for _ in range(_ECHOES):
-            echoes = np.unique(echoes[:, None] + lags) % span
-            times = np.append(times, echoes)
+        delayed = times[levels < 2]
+        for _ in range(_PROPAGATIONS):
+            delayed = np.unique(delayed[:, None] + lags) % span
+            times = np.append(times, delayed)
         times = np.sort(np.append(times[times < span - _SAME_CORNER * self.period], 0))
         return times[np.diff(times, prepend=-span) > _SAME_CORNER * self.period]
 
 
-def _in_time(problem: Problem, off: dict[str, Expr]) -> set[str]:
-    """The symbols through which the equations depend on time."""
+def _time_symbols(problem: Problem, off: dict[str, Expr]) -> set[str]:
+    """Return the symbols through which the equations depend on time."""
     tables = [name for name, table in problem.tables.items() if table.along == "t" and not table.across]
     used = {name for expression in problem.equations.dynamics for name in substitute(expression, off).names}
     return used & {TIME, *tables, *(f"slope({name})" for name in tables)}
 
 
-def structure_of(problem: Problem, forcing: Forcing | None) -> Steady:
-    """Which fields an orbit has, and which equations the totals replace. Forcing changes neither."""
+def steady_structure(problem: Problem, forcing: Forcing | None) -> Steady:
+    """Return which fields an orbit has, and which equations the totals replace. Forcing changes neither."""
     if not forcing:
         try:
             return steady_of(problem)
         except InputError:
-            if not _in_time(problem, switched_off(problem)):
+            if not _time_symbols(problem, switched_off(problem)):
                 raise
         raise InputError(
             f"{problem.layers.label}: the model depends on time t, so its cycles keep step with the forcing. "
             "Give the time after which that repeats: --period T, or period=T from Python."
         )
     frozen = copy.copy(problem)
-    frozen.parameters = problem.parameters | dict.fromkeys(_in_time(problem, {}), 0.37)  # any value will do
+    frozen.parameters = problem.parameters | dict.fromkeys(
+        _time_symbols(problem, {}), 0.37
+    )  # any value will do
     with problem.blame():
         return problem.remember("steady under forcing", lambda: Steady(frozen))

@@ -1,4 +1,4 @@
-"""Jumps in a rate whose time depends on the fields. The linearisation does not see such a jump move."""
+"""Detecting jumps in a rate whose time depends on the fields. The linearisation omits their movement."""
 
 import numpy as np
 
@@ -6,17 +6,17 @@ from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.expressions.classes import members
 from spatialnpz._model.expressions.graph import ZERO, Expr, prepared, walk
 
-from .along import Along
+from .along import OrbitValues
 
 MOVING_JUMP = (
     "has a rate that jumps at a time which depends on the fields, and the multipliers leave out that the "
     "jump moves. Do not rely on them, or put a steep tanh in place of the step."
 )
 _BISECTIONS = 45
-_JUMP = 1e-8  # of a rate's greatest size: less is what the bisection leaves of a mere bend
+_MIN_JUMP = 1e-8  # fraction of a rate's maximum; a smaller jump is what the bisection leaves of a kink
 
 
-def has_moving_jump(orbit: Along) -> bool:
+def has_moving_jump(orbit: OrbitValues) -> bool:
     equations = orbit.equations
     varying = {*equations.names, *equations.problem.equations.memories}
     forcing = equations.forcing
@@ -34,8 +34,8 @@ def has_moving_jump(orbit: Along) -> bool:
     )
 
 
-def _jumps_at(orbit: Along, switch: Expr, rates: tuple[Expr, ...]) -> bool:
-    """Whether a rate jumps where `switch` does. (P - 1)*step(P - 1) only bends."""
+def _jumps_at(orbit: OrbitValues, switch: Expr, rates: tuple[Expr, ...]) -> bool:
+    """Whether a rate jumps where `switch` does, found by bisection. (P - 1)*step(P - 1) has only a kink."""
     [sides] = orbit.of(switch)
     after = np.flatnonzero(sides != np.roll(sides, 1))
     if not len(after):
@@ -54,4 +54,4 @@ def _jumps_at(orbit: Along, switch: Expr, rates: tuple[Expr, ...]) -> bool:
         unchanged = between(middle, (switch,))[0] == sides[after - 1]
         early, late = np.where(unchanged, middle, early), np.where(unchanged, late, middle)
     sizes = np.abs(orbit.of(*rates)).max(axis=1, keepdims=True)
-    return bool((np.abs(between(late, rates) - between(early, rates)) > _JUMP * sizes).any())
+    return bool((np.abs(between(late, rates) - between(early, rates)) > _MIN_JUMP * sizes).any())

@@ -1,7 +1,7 @@
 """Periodic functions as continuous piecewise polynomials, held by their values at Radau points.
 
-Each interval has DEGREE nodes, the last on its right edge. Intervals and nodes are numbered on through
-every lap, so a negative number lies in the past, and its remainder is its place in the period.
+Each interval has DEGREE nodes, the last on its right edge. The numbering of intervals and nodes continues
+across periods, so a negative number lies in the past, and its remainder is its place in the period.
 """
 
 from __future__ import annotations
@@ -10,10 +10,10 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 DEGREE = 8  # high enough that a smooth orbit needs about ten intervals
-_LEAST_INTERVALS = 4
-LEAST_SWING = 1e-3  # of a field's size, so that one that barely swings does not ask for more digits
-_AIM = 0.05  # of the allowed error, on a new mesh, so that it lasts for a few steps along a family
-_LEAST_SHARE, _MOST_PARTS = 0.4, 4  # an interval's error says little about a mesh far unlike its own
+_MIN_INTERVALS = 4
+MIN_AMPLITUDE = 1e-3  # fraction of a field's size, so that a nearly constant field needs no more digits
+_SAFETY = 0.05  # a new mesh aims at this fraction of the tolerance, to last for a few continuation steps
+_MIN_PARTS, _MAX_PARTS = 0.4, 4  # limits on the new intervals for each old: its error predicts no further
 
 NODES = np.append((np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)[:-1] + 1) / 2, 1.0)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * np.append(0, NODES) - 1, DEGREE))
@@ -32,14 +32,14 @@ class Mesh:
         self.times = (self.edges[1:, None] - widths[:, None] * (1 - NODES)).ravel()
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The interval of each time, and the fraction of it that has passed. An edge ends an interval."""
+        """Return each time's interval and its fraction of it. An edge belongs to the interval it ends."""
         laps = np.ceil(times / self.period) - 1
         rest = times - laps * self.period
         place = np.clip(np.searchsorted(self.edges, rest) - 1, 0, len(self.widths) - 1)
         return place + laps.astype(int) * len(self.widths), (rest - self.edges[place]) / self.widths[place]
 
     def stencils(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each time, the nodes about it and their weights in interpolation."""
+        """Return the nodes and weights (time x DEGREE + 1) that interpolate at each time."""
         interval, part = self.locate(times)
         nodes = DEGREE * interval[:, None] + np.arange(-1, DEGREE)
         return nodes, chebyshev.chebvander(2 * part - 1, DEGREE) @ _TO_CHEBYSHEV
@@ -49,7 +49,7 @@ class Mesh:
         return (values[..., nodes % self.count] * weights).sum(axis=-1)
 
     def pieces(self, values: np.ndarray) -> np.ndarray:
-        """The values by interval, each with that on its left edge first."""
+        """Group the values by interval (... x interval x DEGREE + 1), with the left edge's first."""
         return values[..., np.arange(0, self.count, DEGREE)[:, None] + np.arange(-1, DEGREE)]
 
     def slope(self, values: np.ndarray) -> np.ndarray:
@@ -60,12 +60,12 @@ class Mesh:
         return values @ np.outer(self.widths, _INTEGRALS[-1]).ravel() / self.period
 
     def integral(self, values: np.ndarray) -> np.ndarray:
-        """The periodic antiderivative of one row less its mean."""
+        """Return the periodic antiderivative of one row minus its mean."""
         within = (values - self.mean(values)).reshape(-1, DEGREE) @ _INTEGRALS.T * self.widths[:, None]
         return (within + (np.cumsum(within[:, -1]) - within[:, -1])[:, None]).ravel()
 
     def extremes(self, values: np.ndarray) -> np.ndarray:
-        """The least and greatest of each row: the best of a sample of each interval, polished by Newton."""
+        """Return each row's minimum and maximum (row x 2), by sampling and then Newton's method."""
         series = np.moveaxis(self.pieces(np.array([-values, values])) @ _TO_CHEBYSHEV.T, -1, 0)
         places = np.linspace(-1, 1, 4 * DEGREE + 1)
         sample = chebyshev.chebval(places, series)
@@ -77,16 +77,16 @@ class Mesh:
         return best.max(axis=-1).T * [-1, 1] + 0.0  # and not -0
 
     def errors(self, values: np.ndarray, sizes: np.ndarray, may_jump: bool = False) -> np.ndarray:
-        """Each interval's highest Chebyshev coefficient, relative to `sizes` (row x interval)."""
+        """Return each interval's highest Chebyshev coefficient, relative to `sizes` (row x interval)."""
         pieces = self.pieces(values)
         if may_jump:  # then the value on the left edge is not the interval's own
             pieces[..., 0] = pieces[..., 1:] @ ((-1.0) ** np.arange(DEGREE) @ FROM_OWN_NODES)
         series = np.abs((pieces - pieces[..., :1]) @ _TO_CHEBYSHEV[-2:].T) / sizes[..., None]
-        # The last vanishes by chance about a point of symmetry, so the one before it has a say.
+        # The last vanishes by chance about a point of symmetry, so the one before it counts too.
         return np.maximum(series[..., 1], 0.2 * series[..., 0] ** (DEGREE / (DEGREE - 1))).max(axis=0)
 
-    def hidden_errors(self, values: np.ndarray) -> np.ndarray:
-        """Of a bend before an interval's first node, which shows only in the slopes at the edge."""
+    def edge_errors(self, values: np.ndarray) -> np.ndarray:
+        """Estimate the error of a kink before an interval's first node, from the slope's jump at the edge."""
         pieces = self.pieces(values)
         rises = pieces - pieces[..., :1]
         starting, ending = rises @ _FIRST_SLOPE / self.widths, rises @ SLOPES[-1] / self.widths
@@ -96,16 +96,16 @@ class Mesh:
         return Mesh(np.repeat(self.widths / parts, parts))
 
     def redistributed(self, shares: np.ndarray, corners: np.ndarray) -> Mesh:
-        """About `shares` intervals in place of each, with an edge on each corner. The first corner is 0."""
-        counted = np.append(0, np.cumsum(shares * max(1, _LEAST_INTERVALS / shares.sum())))
+        """Return a mesh with about `shares` intervals for each old one, and edges on `corners` (0 first)."""
+        cumulative = np.append(0, np.cumsum(shares * max(1, _MIN_INTERVALS / shares.sum())))
         fixed = np.append(corners, self.period)
-        marks = np.interp(fixed, self.edges, counted)
+        marks = np.interp(fixed, self.edges, cumulative)
         firsts = np.append(0, np.cumsum(np.maximum(np.ceil(np.diff(marks) - 1e-6), 1))).astype(int)
-        edges = np.interp(np.interp(np.arange(firsts[-1] + 1), firsts, marks), counted, self.edges)
+        edges = np.interp(np.interp(np.arange(firsts[-1] + 1), firsts, marks), cumulative, self.edges)
         edges[firsts] = fixed
         return Mesh(np.diff(edges))
 
 
-def shares_needed(excess: np.ndarray) -> np.ndarray:
-    """How many intervals should stand for each, given its error as a multiple of what is allowed."""
-    return np.clip((excess / _AIM) ** (1 / DEGREE), _LEAST_SHARE, _MOST_PARTS)
+def intervals_needed(excess: np.ndarray) -> np.ndarray:
+    """Return how many intervals should replace each, given its error as a multiple of the tolerance."""
+    return np.clip((excess / _SAFETY) ** (1 / DEGREE), _MIN_PARTS, _MAX_PARTS)

@@ -1,6 +1,6 @@
 """Linear operators on the values at a mesh's nodes: lags, integrals over the past, and the derivative.
 
-An operator's rows are the nodes of one period, and its columns reach back into earlier laps. Folded onto
+An operator's rows are the nodes of one period, and its columns reach into earlier periods. Folded onto
 one period it acts on periodic functions, which finds orbits. Left as it is, it acts on any function with a
 past, which carries a perturbation round an orbit.
 """
@@ -21,16 +21,16 @@ from spatialnpz._numerics.piecewise import gauss_rule
 
 from .mesh import DEGREE, FROM_OWN_NODES, SLOPES, Mesh
 
-TAIL = 1e-11  # of an endless kernel, which is dropped
-_SMOOTH_PANELS = 16  # over the reach of a gamma kernel: about one for each standard deviation
-_HALVINGS = 30  # of the panels towards a lag of 0, where a gamma kernel may be singular
-_E_FOLDS = np.arange(3.0, 40, 3)  # panels for a decaying weight, until it is below rounding
+_TAIL = 1e-11  # the weight that is cut off a kernel of unbounded support
+_SMOOTH_PANELS = 16  # quadrature panels over a gamma kernel: about one for each standard deviation
+_HALVINGS = 30  # times that panels are halved towards a lag of 0, where a gamma kernel may be singular
+_E_FOLDS = np.arange(3.0, 40, 3)  # panel edges for a decaying weight, until it is below round-off
 _BATCH = 50_000  # panels at a time, to bound memory
 
 
 @dataclass(frozen=True)
 class Operator:
-    """The entries of a sparse matrix. Those in one place add up."""
+    """A sparse matrix in coordinate form. Duplicate entries add up."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -44,12 +44,12 @@ class Operator:
         return np.bincount(self.rows, self.after(periodic).values, len(periodic))
 
     def times(self, weight: Any) -> Operator:
-        """The result is multiplied by a number or a function of time."""
+        """Scale the rows by a number, or by a function of time given at the nodes."""
         factors = weight[self.rows] if np.ndim(weight) else weight
         return Operator(self.rows, self.columns, self.values * factors)
 
     def after(self, periodic: np.ndarray) -> Operator:
-        """The argument is multiplied by a periodic function."""
+        """Scale the columns by a periodic function."""
         return Operator(self.rows, self.columns, self.values * periodic[self.columns % len(periodic)])
 
     def row_maxima(self, count: int) -> np.ndarray:
@@ -58,7 +58,7 @@ class Operator:
         return largest
 
 
-Change = dict[str, Operator]  # a linear change: for each unknown, the operator that acts on it
+Variation = dict[str, Operator]  # a first variation: the operator that acts on each unknown's perturbation
 
 
 def summed(operators: list[Operator]) -> Operator:
@@ -66,8 +66,8 @@ def summed(operators: list[Operator]) -> Operator:
     return Operator(*map(np.concatenate, parts))
 
 
-def combined(terms: Iterable[tuple[Any, Change]]) -> Change:
-    """The sum of changes, each times a number or a function of time."""
+def combined(terms: Iterable[tuple[Any, Variation]]) -> Variation:
+    """Sum the variations, each multiplied by a number or a function of time."""
     parts: dict[str, list[Operator]] = {}
     for weight, change in terms:
         for name, operator in change.items():
@@ -86,7 +86,7 @@ def derivative(mesh: Mesh) -> Operator:
 
 
 def relaxation(mesh: Mesh, rate: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Gives the periodic solution of q' + rate q = source."""
+    """Return a function that takes a source and gives the periodic solution of q' + rate q = source."""
     whole = summed([derivative(mesh), identity(mesh).times(rate)])
     matrix = sparse.csc_array((whole.values, (whole.rows, whole.columns % mesh.count)))
     return splu(matrix, permc_spec="NATURAL").solve  # type: ignore[no-any-return]
@@ -103,7 +103,7 @@ def window(
     weight: Callable[[np.ndarray], np.ndarray] = np.ones_like,
     breaks: Any = (0.0,),
 ) -> Operator:
-    """∫ weight(s) exp(-decay s) u(t - s) ds, from the first break to each node's age.
+    """Return the operator ∫ weight(s) exp(-decay s) u(t - s) ds, from the first break to each node's age.
 
     Gauss's rule is applied on panels that end at the breaks and wherever t - s is an edge of the mesh.
     """
@@ -135,8 +135,8 @@ def window(
 
 
 def convolution(mesh: Mesh, kernel: Kernel, decay: float, pending: bool) -> Operator:
-    """The integral of the past against the kernel's density, or for what is pending, its survival."""
-    onset, reach = kernel.onset(TAIL), kernel.reach(TAIL)
+    """Return the operator that convolves with the kernel's density, or its survival if `pending`."""
+    onset, reach = kernel.onset(_TAIL), kernel.reach(_TAIL)
     breaks = [[0.0 if pending else onset], [lag for lag, _ in kernel.corners if lag > onset or pending]]
     if kernel.spread:
         breaks += [np.linspace(onset, reach, _SMOOTH_PANELS + 1).tolist()]

@@ -14,17 +14,17 @@ from spatialnpz._model.equations import Field
 from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, evaluate, substitute, symbol, walk
 from spatialnpz._model.runfile.problem import Problem
 
-from .forcing import Forcing, structure_of
+from .forcing import Forcing, steady_structure
 
-# Below exp of this a rate per head has reached its limit, and working it out would underflow.
-_DEEPEST = -600.0
-_TRIALS, _DECADES = 500, 9  # of random states, and of their sizes either side of 1
+# Floor on a logarithm. Below it a per-capita rate has reached its limit, and evaluating it would underflow.
+_MIN_LOG = -600.0
+_TRIALS, _DECADES = 500, 9  # number of random states, and the decades that they span either side of 1
 
 
 class OrbitEquations:
     def __init__(self, problem: Problem, positive: np.ndarray, forcing: Forcing | None = None) -> None:
-        """`positive` says which of the steady fields are above 0 all along the orbit."""
-        self.problem, self.forcing, steady = problem, forcing, structure_of(problem, forcing)
+        """Build the equations. `positive` says which fields are above 0 all along the orbit."""
+        self.problem, self.forcing, steady = problem, forcing, steady_structure(problem, forcing)
         if steady.inner_memories:
             with problem.blame():
                 raise BadKey("stages", "cycles need stages whose own rates depend on the fields alone.")
@@ -35,30 +35,32 @@ class OrbitEquations:
             if not above or index in steady.replaced.values():
                 continue
             if substitute(field.rate, extinct) is ZERO:
-                self._values[field.name] = apply("exp", apply("max", held, _DEEPEST))
+                self._values[field.name] = apply("exp", apply("max", held, _MIN_LOG))
             elif substitute(steady.balances[index], extinct) is ZERO and _is_supplied(problem, field):
                 self._values[field.name] = apply("exp", held)
         self.logged = np.array([name in self._values for name in self.names])
-        self.rates = [self.written(field.rate) / self._values.get(field.name, 1.0) for field in steady.fields]
+        self.rates = [
+            self.rewritten(field.rate) / self._values.get(field.name, 1.0) for field in steady.fields
+        ]
         self.totals = {
-            index: self.written(steady.totals[name]) - problem.parameter_formula(name)
+            index: self.rewritten(steady.totals[name]) - problem.parameter_formula(name)
             for name, index in steady.replaced.items()
         }
         self.used = frozenset[str]().union(*(row.names for row in [*self.rates, *self.totals.values()]))
         self.delays = [delay for delay in problem.equations.delays if self.used & {delay.name, delay.pending}]
         self.stages = [s for s in problem.equations.stages if self.used & {s.total, s.outflow}]
-        self.sources = {delay.name: self.written(delay.source) for delay in self.delays}
-        self.stage_rates = {stage.name: [*map(self.written, stage.rates)] for stage in self.stages}
+        self.sources = {delay.name: self.rewritten(delay.source) for delay in self.delays}
+        self.stage_rates = {stage.name: [*map(self.rewritten, stage.rates)] for stage in self.stages}
 
-    def written(self, expression: Expr) -> Expr:
-        """In terms of the unknowns."""
-        return substitute(without_cancellation(expression), self._values)
+    def rewritten(self, expression: Expr) -> Expr:
+        return substitute(_without_cancellation(expression), self._values)
 
     def held(self, fields: np.ndarray) -> np.ndarray:
-        """The unknowns (field x time) that stand for these values."""
+        """Convert fields (field x time) to unknowns, by taking the logarithm of those that are `logged`."""
         return np.where(self.logged[:, None], np.log(np.maximum(fields, 1e-300)), fields)
 
     def plain(self, unknowns: np.ndarray) -> np.ndarray:
+        """Convert unknowns back to fields."""
         return np.where(self.logged[:, None], np.exp(np.minimum(unknowns, 700)), unknowns)
 
 
@@ -74,8 +76,8 @@ def _is_supplied(problem: Problem, field: Field) -> bool:
     return not np.any(evaluate(field.rate, state() | past | {field.name: 0.0}) < 0)
 
 
-def without_cancellation(expression: Expr) -> Expr:
-    """Ivlev's 1 - exp(-P) rounds to 0 in a crash, where it is divided by P. A tanh keeps its digits."""
+def _without_cancellation(expression: Expr) -> Expr:
+    """Rewrite 1 - exp(x) with tanh. Ivlev's 1 - exp(-P) rounds to 0 in a crash, and is then divided by P."""
     new: dict[Expr, Expr] = {}
     for node in walk([expression]):
         args = [new[arg] for arg in node.args]

@@ -14,12 +14,12 @@ from spatialnpz._model.expressions.graph import Evaluator, substitute, symbol
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.simulation import Simulation
 
-_SPARE_TRIALS = 100  # random states, beyond one for each part of a sum
-_DECADES = 9  # either side of 1, over which a sum is tried for a leak that starts at a threshold
+_EXTRA_TRIALS = 100  # random states, beyond one for each part of a sum
+_DECADES = 9  # states span this many decades either side of 1, to find a leak that starts at a threshold
 
 
 def undeclared_totals(problem: Problem, steady: Steady) -> list[str]:
-    """Independent conserved sums with constant weights, as a run file would write them."""
+    """Return independent conserved sums with constant weights, as a run file would write them."""
     equations = problem.equations
     instant = {d.name: d.source for d in equations.delays if d.kernel(problem.parameters).mean == 0}
     # Without the fields whose equations the declared totals replace, only new totals are left.
@@ -31,19 +31,19 @@ def undeclared_totals(problem: Problem, steady: Steady) -> list[str]:
     rates = [substitute(total_rate(equations, symbol(part)), instant) for part in parts]
     evaluator, random = Evaluator([*rates, *map(rounding_scale, rates)]), np.random.default_rng(0)
 
-    def tried(decades: float) -> np.ndarray:
-        """The rates of the parts (trial x part), and the sizes of their terms."""
-        common = 10 ** random.uniform(-decades, decades, len(parts) + _SPARE_TRIALS)
+    def sample(decades: float) -> np.ndarray:
+        """Return the parts' rates, then the sizes of their terms, at random states (trial x 2 parts)."""
+        common = 10 ** random.uniform(-decades, decades, len(parts) + _EXTRA_TRIALS)
         names = sorted(frozenset[str]().union(*(rate.names for rate in rates)))
         state = {name: common * 10 ** random.uniform(-1, 1, len(common)) for name in names}
         return np.transpose(np.broadcast_arrays(common, *evaluator(state | problem.parameters))[1:])
 
-    sums = ConservedSums(*np.hsplit(np.vstack([tried(0), tried(_DECADES)]), 2))
+    sums = ConservedSums(*np.hsplit(np.vstack([sample(0), sample(_DECADES)]), 2))
     found = sums.verified_weights(np.arange(len(parts)) < fields)
-    return [_written(weights / weights[np.flatnonzero(weights)[0]], parts) for weights in found]
+    return [_formula(weights / weights[np.flatnonzero(weights)[0]], parts) for weights in found]
 
 
-def _written(weights: np.ndarray, parts: list[str]) -> str:
+def _formula(weights: np.ndarray, parts: list[str]) -> str:
     text = ""
     for weight, part in zip(weights.tolist(), parts, strict=True):
         short = f"{abs(weight):.8g}"
@@ -54,7 +54,7 @@ def _written(weights: np.ndarray, parts: list[str]) -> str:
 
 
 def declared(problem: Problem, totals: list[str]) -> tuple[Problem, dict[str, float]] | None:
-    """The problem with these totals, and the value of each at the start. None if they cannot be declared."""
+    """Return the problem with these totals declared and their initial values, or None if that is refused."""
     taken = {name for section in problem.document.values() if isinstance(section, dict) for name in section}
     stem = "total" + "_" * max(map(len, taken))
     names = {f"{stem}{index}": total for index, total in enumerate(totals)}

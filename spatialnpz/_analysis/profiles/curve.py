@@ -1,4 +1,4 @@
-"""Steady profiles as a curve to continue. A place x holds every row, and then the parameter."""
+"""Steady profiles as a curve to continue. A point x holds every row, and then the parameter."""
 
 import math
 from collections.abc import Callable
@@ -13,16 +13,16 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.continuation import Curve, Point, correct
 
 from .pencil import Pencil
-from .pseudo_transient import Course, Model, solved
-from .steady_equations import Balance
+from .pseudo_transient import Course, ProfileModel, solve_scaled
+from .steady_equations import SteadyEquations
 
-_NUDGE = 1e-6  # of the parameter's scale, for a derivative
-_SHRINKING = 0.3  # of the largest that a row has been: steps need not be finer as it dies out
-_LEAST_SCALE = 1e-3  # of the parameter's value: in a narrower range, steps would drown in rounding
-_BORDER = 1e-6  # the weight of the one full row, so that it is the last pivot and fills nothing in
-_SHORT_OF_ZERO = 1e-4  # of a range: where it stops if the model is singular at 0
-_INSIDE = 0.382  # of a range: a value at which nothing is switched off by chance
-NEAR_END = 0.02  # scaled: the longest step over the end of a branch
+_DIFFERENCE_STEP = 1e-6  # fraction of the parameter's scale, for a forward difference
+_MIN_SIZE = 0.3  # fraction of a row's largest size so far: steps need not shrink as it dies out
+_MIN_SCALE = 1e-3  # fraction of the parameter's value: in a narrower range, steps would be round-off
+_BORDER_WEIGHT = 1e-6  # scales down the one dense row, so that it is the last pivot and causes no fill-in
+_ZERO_OFFSET = 1e-4  # fraction of the range at which to start, if the model is singular at 0
+_GENERIC_FRACTION = 0.382  # a place in the range at which nothing is switched off by chance
+NEAR_END = 0.02  # the longest scaled step that may pass the end of a branch
 
 
 class Profiles(Curve):
@@ -33,17 +33,17 @@ class Profiles(Curve):
     most_points = 1000
 
     def __init__(self, problem: Problem, limits: tuple[float, float], course: Course) -> None:
-        """The problem has one free parameter."""
+        """Set up the curve for a problem that has exactly one free parameter."""
         self.problem, [self.name], (low, high) = problem, problem.free, limits
-        self.model = Model(self.problem_at(low + _INSIDE * (high - low)), course)
-        self.balance: Callable[[float], Balance] = lru_cache(8)(
+        self.model = ProfileModel(self.problem_at(low + _GENERIC_FRACTION * (high - low)), course)
+        self.balance: Callable[[float], SteadyEquations] = lru_cache(8)(
             lambda value: self.model.balance(self.problem_at(value))
         )
         self.largest = self.model.usual.copy()
         self.has_left: Callable[[np.ndarray, np.ndarray], bool] = lambda first, second: False
         self.limits = limits
         if not low and not self._is_defined(course, 0.0):
-            self.limits = _SHORT_OF_ZERO * high, high
+            self.limits = _ZERO_OFFSET * high, high
 
     def problem_at(self, value: float) -> Problem:
         return self.problem.overridden({self.name: float(value)})
@@ -60,10 +60,10 @@ class Profiles(Curve):
         return x[:-1].reshape(len(self.largest), -1)
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        return np.maximum(np.abs(self.state(x)).max(axis=1), _SHRINKING * self.largest)
+        return np.maximum(np.abs(self.state(x)).max(axis=1), _MIN_SIZE * self.largest)
 
     def restart(self, x: np.ndarray) -> None:
-        """Take the sizes from this place, but for what is absent there."""
+        """Reset the rows' sizes to those at x, except for rows that are nearly absent there."""
         own = np.abs(self.state(x)).max(axis=1)
         self.largest = np.where(own > 1e-2 * self.largest, own, self.largest)
 
@@ -72,13 +72,13 @@ class Profiles(Curve):
         return Point(point.x, point.tangent / np.linalg.norm(point.tangent / self.scale(point.x)))
 
     def _span(self, value: float) -> float:
-        """The range, or less among the small values of one that spans decades."""
+        """Return the parameter's scale: its range, or less at the low end of one that spans decades."""
         low, high = self.limits
         span = min(high - low, 1.5 * max(value, low)) if low > 0 else high - low
-        return max(span, _LEAST_SCALE * abs(value))
+        return max(span, _MIN_SCALE * abs(value))
 
     def scale(self, x: np.ndarray) -> np.ndarray:
-        """A length is then the root mean square over the cells."""
+        """Return scales that make a scaled length the root mean square over the cells."""
         count = self.state(x).shape[1]
         return np.append(np.repeat(self.sizes(x) * math.sqrt(count), count), self._span(x[-1]))
 
@@ -94,26 +94,29 @@ class Profiles(Curve):
 
     def system(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
         y, value = self.state(x), float(x[-1])
-        nudge = math.copysign(_NUDGE * self._span(value), sum(self.limits) / 2 - value)
+        step = math.copysign(_DIFFERENCE_STEP * self._span(value), sum(self.limits) / 2 - value)
         try:
-            balance, nudged = self.balance(value), self.balance(value + nudge)
+            balance, shifted = self.balance(value), self.balance(value + step)
         except InputError:
             return np.full(y.size, np.nan), sparse.csr_array((y.size, y.size + 1))
         residual = balance.residual(y)
-        slope = (nudged.residual(y) - residual)[:, None] / nudge
+        slope = (shifted.residual(y) - residual)[:, None] / step
         return residual, sparse.hstack([balance.jacobian(y, self.sizes(x)), sparse.csr_array(slope)], "csr")
 
     def solve_bordered(
         self, jacobian: Any, scale: np.ndarray, row: np.ndarray, sides: np.ndarray
     ) -> np.ndarray:
         matrix = sparse.vstack([jacobian, sparse.csr_array(row[None] / scale)], "csr")
-        return solved(matrix, scale, sides, np.append(np.ones(len(row) - 1), _BORDER)) / scale[:, None]
+        return (
+            solve_scaled(matrix, scale, sides, np.append(np.ones(len(row) - 1), _BORDER_WEIGHT))
+            / scale[:, None]
+        )
 
     def pencil(self, x: np.ndarray) -> Pencil | None:
         return self.balance(float(x[-1])).pencil(self.state(x), self.sizes(x))
 
     def at_value(self, x: np.ndarray) -> Point | None:
-        """The point near x that has its very parameter."""
+        """Correct x onto the curve, with the parameter held fixed."""
         return correct(self, x, np.eye(1, len(x), len(x) - 1)[0])
 
     def describe(self, x: np.ndarray) -> str:

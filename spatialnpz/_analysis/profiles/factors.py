@@ -10,14 +10,14 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-_WIDEST_BAND = 120  # beyond this, as in a plane, sparse elimination is quicker
-_DENSE_BAND = 0.25  # of the size
-_DENSE_FILL = 0.05
+_MAX_BANDWIDTH = 120  # beyond this, as in a plane, sparse elimination is quicker
+_DENSE_BAND = 0.25  # a matrix may be treated as dense if its bandwidth exceeds this fraction of its size
+_DENSE_FILL = 0.05  # a large one must also have this fraction of its entries filled
 
 
 @dataclass(frozen=True)
 class Factors:
-    log_determinant: complex  # up to a constant of the pattern, and to whole turns
+    log_determinant: complex  # up to a constant of the pattern, and to multiples of 2πi
     solve: Callable[[np.ndarray], np.ndarray]
 
 
@@ -31,7 +31,10 @@ def _swaps(order: np.ndarray) -> int:
 
 
 class Pattern:
-    """The distinct places of the entries. `cost` is about the multiplications in one factoring."""
+    """A sparsity pattern, ordered by cell or by reverse Cuthill–McKee (1969), whichever is narrower.
+
+    `factored` takes the entries, and gives None if singular. `cost` estimates its multiplications.
+    """
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, cells: int) -> None:
         self._rows, self._columns, self._size = rows, columns, size
@@ -45,9 +48,9 @@ class Pattern:
         self._places = self._below + self._above + offsets, self._rank[columns]
         self.factored: Callable[[np.ndarray], Factors | None] = self._banded
         self.cost = 2.0 * size * band**2
-        if band > _DENSE_BAND * size and (size < _WIDEST_BAND or len(rows) > _DENSE_FILL * size**2):
+        if band > _DENSE_BAND * size and (size < _MAX_BANDWIDTH or len(rows) > _DENSE_FILL * size**2):
             self.factored, self.cost = self._dense, size**3 / 3
-        elif band > _WIDEST_BAND:
+        elif band > _MAX_BANDWIDTH:
             self.factored, self.cost = self._sparse, float(size * band**2)
 
     def _banded(self, values: np.ndarray) -> Factors | None:

@@ -1,4 +1,4 @@
-"""A model's steady equations, written so that each cell meets only its neighbours.
+"""A model's steady equations, written so that each cell is coupled only to its neighbours.
 
 Every unknown is a row with a value in each cell. Besides the fields there is a row for each memory, link of
 a chain and sum. One number, such as a pool, is copied from cell to cell. The Jacobian is then banded.
@@ -32,13 +32,15 @@ from spatialnpz._model.transport import axes_of_names, moves
 from spatialnpz._solver.setup.forms import choose_form
 from spatialnpz._solver.setup.start import time_symbols
 
-_LONGEST_LOCAL_CHAIN = 8  # links show the roots left of a kernel's pole, but each widens the band
+_MAX_LINKS = 8  # a chain shows the roots left of a kernel's pole, but each link widens the band
 
 
 @dataclass(frozen=True)
 class Row:
-    """A "rate" changes at its `drive` plus its transport. The others equal their drive: its "value" as it is,
-    summed "above" each centre, as a running "mean", "delayed", or "pending"."""
+    """One unknown and its equation. A "rate" row changes at its `drive` plus its transport.
+
+    The others equal their drive: its "value", sum "above", running "mean", "delayed" or "pending".
+    """
 
     name: str
     kind: Literal["rate", "value", "above", "mean", "delayed", "pending"]
@@ -46,12 +48,12 @@ class Row:
     anchor: int | None = None  # if it is one number, the cell in which its equation holds
     moved: Field | None = None  # what the grid adds to the drive
     delay: Delay | None = None
-    feeder: Expr | None = None  # of a link
+    feeder: Expr | None = None  # for a link of a chain, its input
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The `fields` come first. `outputs` are the named delays and what `output.also` lists."""
+    """All the rows, the `fields` first. `outputs` are the named delays and what `output.also` lists."""
 
     rows: tuple[Row, ...]
     fields: tuple[Field, ...]
@@ -69,7 +71,7 @@ class Rows:
 
     @cached_property
     def slopes(self) -> tuple[list[tuple[int, int]], Evaluator]:
-        """The pairs of a drive and a row on which it depends, and its derivatives."""
+        """The (drive, row) pairs that have a derivative, and an evaluator of those derivatives."""
         found = {
             (index, column): derivative(row.drive, name)
             for index, row in enumerate(self.rows)
@@ -79,8 +81,8 @@ class Rows:
         return list(found), Evaluator(list(found.values()))
 
 
-def _parts(problem: Problem) -> Iterator[tuple[str, Expr]]:
-    """Each expression of the dynamics with its key, less what a parameter of 0 switches off."""
+def _dynamics(problem: Problem) -> Iterator[tuple[str, Expr]]:
+    """Yield each expression of the dynamics with its key, less what a parameter of 0 switches off."""
     off = switched_off(problem)
     for owner in problem.equations.carried:
         own = (f"{owner.key}.rate", owner.rate) if isinstance(owner, Field) else (owner.key, owner.source)
@@ -90,11 +92,11 @@ def _parts(problem: Problem) -> Iterator[tuple[str, Expr]]:
 
 
 def _forcing(problem: Problem, axes: Collection[str]) -> Iterator[tuple[str, str]]:
-    """Each key that depends on one of these axes, with the coordinate or the data by which it does."""
+    """Yield each key that depends on one of these axes, with the coordinate or data by which it does."""
     along = axes_of_names(problem.equations, problem.domain, problem.document)
     given = {name for name in along if name.removeprefix("slope(").removesuffix(")") in problem.tables}
     given = {name for name in along if (name in given or name[0] == "@") and along[name] & set(axes)}
-    yield from ((key, name) for key, part in _parts(problem) for name in sorted(part.names & given))
+    yield from ((key, name) for key, part in _dynamics(problem) for name in sorted(part.names & given))
 
 
 def varies_in_space(problem: Problem) -> bool:
@@ -117,7 +119,7 @@ def require_constant_lags(problem: Problem) -> None:
 
 
 def _kept_fields(problem: Problem) -> list[Field]:
-    """Leave out what only adds up others where it lies, such as the export so far."""
+    """Return the fields, without those that only accumulate others in place, such as the export so far."""
     equations = problem.equations
     used = frozenset[str]().union(*(part.names for part in equations.dynamics))
     kept = [field for field in equations.fields if field.name in used or moves(field, problem.parameters)]
@@ -126,8 +128,8 @@ def _kept_fields(problem: Problem) -> list[Field]:
     return kept
 
 
-def _links(problem: Problem, delay: Delay, on_modes: bool) -> int:
-    """The length of the chain that stands for a delay, or 0."""
+def _chain_length(problem: Problem, delay: Delay, on_modes: bool) -> int:
+    """Return the number of links in the chain that stands for a delay, or 0 if none does."""
     kernel = delay.kernel(problem.parameters)
     varying = {key for key, value in delay.numbers.items() if value.names & set(problem.free)}
     if not on_modes and (form := choose_form(problem, delay, False, on_cells=True)).carried:
@@ -140,16 +142,16 @@ def _links(problem: Problem, delay: Delay, on_modes: bool) -> int:
                 "gamma kernel of high whole shape.",
             )
         return form.links
-    whole = isinstance(kernel, Gamma) and kernel.shape in range(1, _LONGEST_LOCAL_CHAIN + 1)
+    whole = isinstance(kernel, Gamma) and kernel.shape in range(1, _MAX_LINKS + 1)
     return int(kernel.shape) if isinstance(kernel, Gamma) and whole and not varying else 0
 
 
-def _mover(name: str, of: Carried, signed: bool) -> Field:
+def _transported(name: str, of: Carried, signed: bool) -> Field:
     return Field(name, ZERO, signed, diffusivity=of.diffusivity, velocity=of.velocity, walls=of.walls)
 
 
 def _delay_rows(problem: Problem, delay: Delay, on_modes: bool, signed: bool) -> Iterator[Row]:
-    count, needs_pending = _links(problem, delay, on_modes), delay.pending in problem.equations.names
+    count, needs_pending = _chain_length(problem, delay, on_modes), delay.pending in problem.equations.names
     if not count:
         yield Row(delay.name, "delayed", delay.source, delay=delay)
         yield from [Row(delay.pending, "pending", delay.source, delay=delay)] * needs_pending
@@ -157,7 +159,7 @@ def _delay_rows(problem: Problem, delay: Delay, on_modes: bool, signed: bool) ->
     rate = number(count) / delay.numbers["mean"]
     names = [*(f"{delay.name}#link{index}" for index in range(1, count)), delay.name]
     for name, feeder in zip(names, [delay.source, *map(symbol, names)], strict=False):
-        moved = _mover(name, delay, signed) if moves(delay, problem.parameters) else None
+        moved = _transported(name, delay, signed) if moves(delay, problem.parameters) else None
         yield Row(name, "rate", rate * (feeder - symbol(name)), moved=moved, delay=delay, feeder=feeder)
     if needs_pending:
         yield Row(delay.pending, "value", sum(map(symbol, names), ZERO) / rate)
@@ -167,7 +169,7 @@ def _expressions(row: Row) -> list[Expr]:
     return [row.drive, *([row.feeder] if row.feeder else []), *(row.moved.transport if row.moved else ())]
 
 
-def _changed(row: Row, new: dict[Expr, Expr]) -> Row:
+def _rewritten(row: Row, new: dict[Expr, Expr]) -> Row:
     moved = row.moved and replace(
         row.moved,
         diffusivity=new[row.moved.diffusivity],
@@ -178,12 +180,12 @@ def _changed(row: Row, new: dict[Expr, Expr]) -> Row:
 
 
 def _with_sums(problem: Problem, rows: list[Row], outputs: Sequence[Expr]) -> tuple[list[Row], list[Expr]]:
-    """With rows in place of above(), integral(), top() and bottom()."""
+    """Replace above(), integral(), top() and bottom() by new rows. Return the rows and the outputs."""
     off, sums = switched_off(problem), list[Row]()
     roots = [part for row in rows for part in _expressions(row)]
     dynamic = set(walk(roots))
 
-    def lifted(node: Expr, args: list[Expr]) -> Expr | None:
+    def as_row(node: Expr, args: list[Expr]) -> Expr | None:
         if node.op not in REDUCTIONS or (node not in dynamic and node.op not in ("top", "bottom")):
             return off.get(node.name)
         if node.free:
@@ -199,12 +201,12 @@ def _with_sums(problem: Problem, rows: list[Row], outputs: Sequence[Expr]) -> tu
             sums.append(Row(name, "value", ZERO, 0 if node.op == "top" else -1, at_wall))
         return symbol(name)
 
-    new = rewrite([*roots, *outputs], lifted)
-    return [*(_changed(row, new) for row in rows), *sums], [new[output] for output in outputs]
+    new = rewrite([*roots, *outputs], as_row)
+    return [*(_rewritten(row, new) for row in rows), *sums], [new[output] for output in outputs]
 
 
 def steady_outputs(problem: Problem, fields: Sequence[Field]) -> dict[str, Expr]:
-    """The named delays, and those of `output.also` that stand still when these fields do."""
+    """Return the named delays, and those of `output.also` that are steady when these fields are."""
     equations, off = problem.equations, switched_off(problem)
     changing = {field.name for field in equations.fields} - {field.name for field in fields}
     changing |= time_symbols(problem)
@@ -213,14 +215,14 @@ def steady_outputs(problem: Problem, fields: Sequence[Field]) -> dict[str, Expr]
     return outputs | {name: value for name, value in also.items() if not value.names & changing}
 
 
-def rows_of(problem: Problem, on_modes: bool, signed: Collection[str]) -> Rows:
-    """`signed` names the fields that may be negative."""
+def build_rows(problem: Problem, on_modes: bool, signed: Collection[str]) -> Rows:
+    """Write the problem's steady equations as rows. `signed` names the fields that may be negative."""
     equations = problem.equations
     fields = [replace(field, signed=field.name in signed) for field in _kept_fields(problem)]
     rows = [
         Row(f.name, "rate", f.rate, -1)
         if f.pool
-        else Row(f.name, "rate", f.rate, moved=_mover(f.name, f, f.signed))
+        else Row(f.name, "rate", f.rate, moved=_transported(f.name, f, f.signed))
         for f in fields
     ]
     for delay in equations.delays:

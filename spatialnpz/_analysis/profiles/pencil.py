@@ -1,4 +1,4 @@
-"""The matrix T(σ) = σ E - J - Σ K(σ) B, which is singular where a perturbation can grow as exp(σ t)."""
+"""The characteristic matrix T(σ) = σ E - J - Σ K(σ) B. It is singular where exp(σ t) is a solution."""
 
 import math
 from collections.abc import Sequence
@@ -12,20 +12,20 @@ from spatialnpz._model.kernels import Gamma, Kernel
 
 from .factors import Factors, Pattern
 
-_RESOLUTION = 1e-11  # of the fastest rate: rounding and differences blur a root by about a tenth of this
-_TURN = 1e-5  # radians of the longest memory, over which its derivative is taken
+_RESOLUTION = 1e-11  # fraction of the fastest rate; round-off and differences move a root by a tenth of it
+_DIFFERENCE_STEP = 1e-5  # step in σ for a central difference, times the longest mean delay
 
 
 @dataclass(frozen=True)
 class Memory:
-    """What a row recalls of its drive. It spreads mode by mode with a `decay`, or else by a `journey`."""
+    """A delayed or pending row. It spreads by a `decay` of each mode, or by a `propagator` on cells."""
 
     place: slice
     kernel: Kernel
     pending: bool
     decay: Any = 0.0
     modes: np.ndarray | None = None
-    journey: Any = None
+    propagator: Any = None
 
     def response(self, sigma: complex) -> Any:
         return (self.kernel.survival_transform if self.pending else self.kernel.transform)(sigma + self.decay)
@@ -34,16 +34,16 @@ class Memory:
         if self.modes is not None:
             return self.modes.T @ (np.real(self.response(0j))[:, None] * self.modes)
         unit = sparse.eye_array(self.place.stop - self.place.start)
-        return float(np.real(self.response(0j))) * (unit if self.journey is None else self.journey)
+        return float(np.real(self.response(0j))) * (unit if self.propagator is None else self.propagator)
 
 
 class Pencil:
-    """In unknowns divided by their `sizes`. Far to the right its determinant grows as σ to the `degree`.
+    """T(σ) in unknowns divided by their `sizes`. For large σ its determinant grows as σ to the `degree`.
 
-    pace        the fastest rate; no root is known more closely than the `resolution`
-    ceiling     beyond this only the `degree` shows
-    floor       the real part of the rightmost pole of a memory
-    longest     the longest mean of a memory
+    resolution          no root is known more closely than this
+    asymptotic_height   beyond this |σ|, only the `degree` shows
+    floor               the real part of the rightmost pole of a memory
+    fastest_cycle       an estimate of the highest frequency that the fields' coupling can make
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class Pencil:
         self._memories: list[tuple[Memory, np.ndarray]] = []
         for memory, slopes in memories:
             if memory.modes is None:
-                block = (slopes if memory.journey is None else memory.journey @ slopes).tocoo()
+                block = (slopes if memory.propagator is None else memory.propagator @ slopes).tocoo()
                 rows, columns, values = block.row, block.col, block.data
             else:
                 used = np.unique(slopes.indices)
@@ -81,14 +81,17 @@ class Pencil:
         self.cost = self._pattern.cost
 
         norm = float(np.max(np.bincount(self._rows, np.abs(self.entries(0j)), self.size) * dynamic))
-        self.pace = max(np.abs(instant.diagonal() * dynamic).max(), fastest_cycle, 1e-6 * norm) or 1.0
-        self.resolution, self.ceiling = _RESOLUTION * self.pace, 100 * self.size * max(norm, self.pace)
+        self.fastest_rate = max(np.abs(instant.diagonal() * dynamic).max(), fastest_cycle, 1e-6 * norm) or 1.0
+        self.resolution, self.asymptotic_height = (
+            _RESOLUTION * self.fastest_rate,
+            100 * self.size * max(norm, self.fastest_rate),
+        )
         kernels = [memory.kernel for memory, _ in memories]
         self.floor = max((-kernel.rate for kernel in kernels if isinstance(kernel, Gamma)), default=-math.inf)
-        self.longest = max((float(kernel.mean) for kernel in kernels), default=0.0)
+        self.longest_mean = max((float(kernel.mean) for kernel in kernels), default=0.0)
 
     def entries(self, sigma: complex, share: float = 1.0) -> np.ndarray:
-        """Of T(σ), with only a `share` of each memory."""
+        """Return the entries of T(σ), with each memory multiplied by `share`."""
         values = -self._instant.astype(complex)
         values[self._diagonal] += sigma * self.dynamic
         for (memory, block), places in zip(self._memories if share else (), self._places, strict=False):
@@ -101,7 +104,7 @@ class Pencil:
         return values * self._units
 
     def factored(self, sigma: complex, share: float = 1.0) -> Factors | None:
-        """None if it is singular or undefined."""
+        """Return the LU factors of T(σ), or None if it is singular or undefined."""
         values = self.entries(sigma, share)
         return self._pattern.factored(values) if np.isfinite(values).all() else None
 
@@ -109,10 +112,10 @@ class Pencil:
         return sparse.csr_array((entries, (self._rows, self._columns)), (self.size, self.size))
 
     def slope(self, sigma: complex) -> sparse.csr_array:
-        """T'(σ)"""
+        """Return T'(σ)."""
         values = np.zeros(len(self._rows), complex)
-        if self.longest:
-            step = _TURN / self.longest
+        if self.longest_mean:
+            step = _DIFFERENCE_STEP / self.longest_mean
             values = (self.entries(sigma + step) - self.entries(sigma - step)) / (2 * step)
         values[self._diagonal[self.dynamic > 0]] = 1
         return self.matrix(values)

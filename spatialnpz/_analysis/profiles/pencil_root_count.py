@@ -1,7 +1,7 @@
 """How many roots of a pencil lie right of a line: the argument principle, on the pivots of its LU factors.
 
-The phase turns by thousands of radians, far too many to follow turn by turn. But log det is smooth in the
-logarithm of the height, so its derivative tells the whole turns, and a root near the line spoils the fit.
+The phase turns by thousands of radians, far too many to follow. But log det is smooth in log Im σ, so
+adaptive Simpson quadrature of its derivative gives the whole turns. Panels shrink near a root.
 """
 
 import cmath
@@ -12,97 +12,100 @@ import numpy as np
 
 from .pencil import Pencil
 
-_PANEL = 3.0  # e-folds of the height
-_FIT = 0.2  # of log det, against Simpson's rule
-_NUDGE = 1e-5  # of a panel, for a derivative
-_LEAST_NUDGE = 1e-3  # of the resolution
-_MOST_TURN = 5.0  # radians by which a memory may turn in a panel
-_WEAK_LOOP = 0.4  # a gain round the memories that can make no root, with room for what lies between samples
-_RUNG, _POWERS = 2.5, 6
-_MOST_SAMPLES = 3000
-_MOST_WORK = 1e11  # multiplications, which take about a minute
-_LEAST_SAMPLES = 50  # that any count needs
-_HINTS = 3
+_PANEL = 3.0  # width of the first quadrature panels, in e-folds of the height Im σ
+_TOLERANCE = 0.2  # difference allowed between the change in log det over a panel and Simpson's rule
+_DIFFERENCE_STEP = 1e-5  # fraction of a panel, for a forward difference
+_MIN_DIFFERENCE_STEP = 1e-3  # fraction of the pencil's resolution
+_MAX_TURN = 5.0  # radians by which a memory's transform may turn in a panel
+_SAFE_GAIN = 0.4  # a loop gain below 1 can make no root; this leaves room for peaks between samples
+_RATIO, _POWER_ITERATIONS = 2.5, 6  # the ratio is between the heights at which the loop gain is sampled
+_MAX_SAMPLES = 3000
+_MAX_WORK = 1e11  # multiplications, which take about a minute
+_MIN_SAMPLES = 50  # no count succeeds with fewer
+_MAX_HEIGHTS = 3  # heights that a count reports as being near roots
 
 
 @dataclass(frozen=True)
 class Count:
-    """`roots` includes conjugates, and is None if there is no telling. Some lie near the `heights`."""
+    """The number of `roots`, with conjugates, or None if unknown. Some lie near the `heights` Im σ."""
 
     roots: int | None
     heights: tuple[float, ...] = ()
 
 
-class _Lost(Exception):
+class _CountFailed(Exception):
     """The line meets a root, or following it would take too long."""
 
 
 def _loop_gain(pencil: Pencil, sigma: complex) -> float:
-    """About the spectral radius of the memories' part of T, against the rest."""
+    """Estimate the spectral radius of T₀⁻¹ (T - T₀) by power iteration, where T₀ omits the memories."""
     if not (without := pencil.factored(sigma, 0.0)):
         return math.inf
-    recalled = pencil.matrix(pencil.entries(sigma) - pencil.entries(sigma, 0.0))
+    memories = pencil.matrix(pencil.entries(sigma) - pencil.entries(sigma, 0.0))
     vector, growths = np.random.default_rng(0).uniform(0.5, 1, pencil.size) + 0j, []
-    for _ in range(_POWERS):
-        vector = without.solve(recalled @ vector)
+    for _ in range(_POWER_ITERATIONS):
+        vector = without.solve(memories @ vector)
         growths.append(np.linalg.norm(vector))
         vector /= growths[-1] or 1.0
-    return float(np.prod(growths[2:]) ** (1 / (_POWERS - 2)))
+    return float(np.prod(growths[2:]) ** (1 / (_POWER_ITERATIONS - 2)))
 
 
 def _memory_height(pencil: Pencil, line: float) -> float:
-    """Above this the memories make no root, so that they can be faded out without changing the count."""
-    if not pencil.longest:
+    """Return a height above which the memories make no root, so that fading them out keeps the count."""
+    if not pencil.longest_mean:
         return math.inf
-    height = 10 * pencil.pace
-    while not _loop_gain(pencil, complex(line, height)) < _WEAK_LOOP:
-        if (height := height * _RUNG**2) > pencil.ceiling:
-            raise _Lost
-    lowest = max(2 * pencil.fastest_cycle, 1 / pencil.longest)
-    while height / _RUNG > lowest and _loop_gain(pencil, complex(line, height / _RUNG)) < _WEAK_LOOP:
-        height /= _RUNG
+    height = 10 * pencil.fastest_rate
+    while not _loop_gain(pencil, complex(line, height)) < _SAFE_GAIN:
+        if (height := height * _RATIO**2) > pencil.asymptotic_height:
+            raise _CountFailed
+    lowest = max(2 * pencil.fastest_cycle, 1 / pencil.longest_mean)
+    while height / _RATIO > lowest and _loop_gain(pencil, complex(line, height / _RATIO)) < _SAFE_GAIN:
+        height /= _RATIO
     return height
 
 
 class _Line:
-    """σ = line + i unit sinh(s)"""
+    """The path σ = line + i unit sinh(s), along which log det T is sampled."""
 
     def __init__(self, pencil: Pencil, line: float) -> None:
         self.pencil, self.line, self.unit = pencil, line, 1e3 * pencil.resolution
-        self.left = min(_MOST_SAMPLES, _MOST_WORK / (2 * pencil.cost))
-        if self.left < _LEAST_SAMPLES or line <= pencil.floor:
-            raise _Lost
-        self.faded = _memory_height(pencil, line)
+        self.samples_left = min(_MAX_SAMPLES, _MAX_WORK / (2 * pencil.cost))
+        if self.samples_left < _MIN_SAMPLES or line <= pencil.floor:
+            raise _CountFailed
+        self.fade_height = _memory_height(pencil, line)
 
     def height(self, s: float) -> float:
         return self.unit * math.sinh(s)
 
     def _log(self, s: float) -> complex:
-        part = min(max(self.height(s) / self.faded - 1, 0.0), 1.0)
+        part = min(max(self.height(s) / self.fade_height - 1, 0.0), 1.0)
         share = 1 - part**3 * (10 + part * (6 * part - 15))
         if not (factors := self.pencil.factored(complex(self.line, self.height(s)), share)):
-            raise _Lost
+            raise _CountFailed
         return factors.log_determinant
 
     def sample(self, s: float, width: float) -> tuple[float, complex, complex]:
-        """s, log det and its derivative."""
-        self.left -= 1
-        least = _LEAST_NUDGE * self.pencil.resolution / (self.unit * math.cosh(s))
-        if self.left < 0 or width < 30 * least:
-            raise _Lost
-        nudge, value = max(_NUDGE * min(width, 1), least), self._log(s)
-        return s, value, _unwound(self._log(s + nudge) - value) / nudge
+        """Return s, log det T and its derivative by s."""
+        self.samples_left -= 1
+        least = _MIN_DIFFERENCE_STEP * self.pencil.resolution / (self.unit * math.cosh(s))
+        if self.samples_left < 0 or width < 30 * least:
+            raise _CountFailed
+        step, value = max(_DIFFERENCE_STEP * min(width, 1), least), self._log(s)
+        return s, value, _principal(self._log(s + step) - value) / step
 
 
-def _unwound(value: complex) -> complex:
+def _principal(value: complex) -> complex:
     return complex(value.real, math.remainder(value.imag, 2 * cmath.pi))
 
 
 def count_right(pencil: Pencil, line: float) -> Count:
+    """Count the roots whose real part exceeds `line`."""
     widths: list[tuple[float, float]] = []
     try:
         path = _Line(pencil, line)
-        top = math.asinh(max(pencil.ceiling, 3 * path.faded if pencil.longest else 0) / path.unit)
+        top = math.asinh(
+            max(pencil.asymptotic_height, 3 * path.fade_height if pencil.longest_mean else 0) / path.unit
+        )
         edges = np.linspace(top, 0, math.ceil(top / _PANEL) + 1)
         ahead, turned = [path.sample(s, _PANEL) for s in edges], 0.0
         while len(ahead) > 1:
@@ -111,21 +114,25 @@ def count_right(pencil: Pencil, line: float) -> Count:
             middle = _, value, slope = path.sample(start + width / 2, width)
             whole = width * (first_slope + 4 * slope + last_slope) / 6
             half = width * (5 * first_slope + 8 * slope - last_slope) / 24
-            miss = _unwound(last - first - whole)
-            aliased = low < 2 * path.faded and (high - low) * pencil.longest > _MOST_TURN
-            if abs(miss) < _FIT and abs(_unwound(value - first - half)) < 2 * _FIT and not aliased:
-                turned += (whole + miss).imag
+            error = _principal(last - first - whole)
+            aliased = low < 2 * path.fade_height and (high - low) * pencil.longest_mean > _MAX_TURN
+            if (
+                abs(error) < _TOLERANCE
+                and abs(_principal(value - first - half)) < 2 * _TOLERANCE
+                and not aliased
+            ):
+                turned += (whole + error).imag
                 bend = width * abs(first_slope - 2 * slope + last_slope)
                 widths.append((width / (bend + 1e-9), path.height(middle[0])))
                 ahead.pop()
             else:
                 ahead.insert(-1, middle)
-    except _Lost:
+    except _CountFailed:
         return Count(None)
     roots = pencil.degree / 2 - turned / math.pi
     heights: list[float] = []
     for _, height in sorted(widths):
-        if len(heights) < _HINTS and all(abs(height - other) > 0.05 * other for other in heights):
+        if len(heights) < _MAX_HEIGHTS and all(abs(height - other) > 0.05 * other for other in heights):
             heights.append(height)
     is_whole = abs(roots - round(roots)) < 0.1 and abs(ahead[0][2] - pencil.degree) < 0.5 and roots > -0.5
     return Count(round(roots) if is_whole else None, tuple(heights))

@@ -1,4 +1,4 @@
-"""Roots of a pencil: those near a place, by Arnoldi's method and Newton's, and the rightmost of all."""
+"""Roots of a pencil: those near a shift, by Arnoldi's and Newton's methods, and the rightmost of all."""
 
 import math
 from collections.abc import Iterable
@@ -9,14 +9,14 @@ import numpy as np
 from .pencil import Pencil
 from .pencil_root_count import count_right
 
-_KRYLOV = 24  # vectors
-_CANDIDATES = 3  # of the nearest at a place, and of the rightmost
-_ROUGH = 1e-2  # the relative residual of a Ritz value that is worth polishing
-_MOST_ITERATIONS = 15
-_CONVERGED = 1e-9  # relative
-_MARGIN = 1e-4  # relative: a root that lies further right by less than this may be missed
-_MOST_LINES = 25
-NEUTRAL = 10  # resolutions, within which the sign of a real part is not known
+_KRYLOV_SIZE = 24
+_CANDIDATES = 3  # Ritz values that are kept of the nearest, and again of the rightmost
+_RITZ_TOLERANCE = 1e-2  # a Ritz value has converged if its relative residual is below this
+_MAX_ITERATIONS = 15
+_TOLERANCE = 1e-9  # relative tolerance of Newton's method
+_MARGIN = 1e-4  # a root that lies further right by less than this fraction may be missed
+_MAX_COUNTS = 25
+NEUTRAL = 10  # within this many resolutions of 0, the sign of a real part is unknown
 
 
 @dataclass(frozen=True)
@@ -26,57 +26,60 @@ class Root:
 
     @property
     def order(self) -> int:
-        """2 with its conjugate."""
+        """The number of roots that this stands for: 2 for a conjugate pair."""
         return 2 if self.value.imag else 1
 
 
 def polished(pencil: Pencil, guess: Root) -> Root | None:
+    """Refine a root by nonlinear inverse iteration (Ruhe 1973). Return None if that does not converge."""
     sigma, vector = guess.value, guess.vector / np.linalg.norm(guess.vector)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         factors = pencil.factored(sigma) or pencil.factored(sigma := sigma + pencil.resolution)
         if not factors or sigma.real <= pencil.floor:
             return None
         better = factors.solve(pencil.slope(sigma) @ vector)
         step = np.vdot(better, vector) / np.vdot(better, better)
-        miss = 1 / np.linalg.norm(better)
-        sigma, vector = complex(sigma - step), better * miss
-        if not np.isfinite(miss):
+        residual = 1 / np.linalg.norm(better)
+        sigma, vector = complex(sigma - step), better * residual
+        if not np.isfinite(residual):
             return None
-        if miss < (blur := _CONVERGED * abs(sigma) + pencil.resolution):
-            if abs(sigma.imag) < blur:
+        if residual < (tolerance := _TOLERANCE * abs(sigma) + pencil.resolution):
+            if abs(sigma.imag) < tolerance:
                 return Root(complex(sigma.real), vector / vector[np.abs(vector).argmax()])
             return Root(sigma, vector) if sigma.imag > 0 else Root(sigma.conjugate(), vector.conj())
     return None
 
 
-def _ritz(pencil: Pencil, place: complex) -> list[Root]:
-    """Guesses from T(place) + (σ - place) T'(place), which is T(σ) itself if nothing is delayed."""
-    if not (factors := pencil.factored(place)):
+def _ritz(pencil: Pencil, shift: complex) -> list[Root]:
+    """Estimate roots by shift-invert Arnoldi (1951) on T linearised at `shift`, exact without delays."""
+    if not (factors := pencil.factored(shift)):
         return []
-    slope, count = pencil.slope(place), min(_KRYLOV, pencil.degree)
-    basis, small = np.zeros((count + 1, pencil.size), complex), np.zeros((count + 1, count), complex)
+    slope, count = pencil.slope(shift), min(_KRYLOV_SIZE, pencil.degree)
+    basis, hessenberg = np.zeros((count + 1, pencil.size), complex), np.zeros((count + 1, count), complex)
     start = factors.solve(slope @ (np.random.default_rng(0).uniform(-0.5, 1, pencil.size) + 0j))
     basis[0] = start / np.linalg.norm(start)
     for k in range(count):
         vector = factors.solve(slope @ basis[k])
         for _ in range(2):
             shares = (basis[: k + 1] @ vector.conj()).conj()
-            small[: k + 1, k] += shares
+            hessenberg[: k + 1, k] += shares
             vector -= shares @ basis[: k + 1]
-        small[k + 1, k] = np.linalg.norm(vector)
-        basis[k + 1] = vector / (small[k + 1, k] or 1)
-    if not count or not np.isfinite(small).all():
+        hessenberg[k + 1, k] = np.linalg.norm(vector)
+        basis[k + 1] = vector / (hessenberg[k + 1, k] or 1)
+    if not count or not np.isfinite(hessenberg).all():
         return []
-    values, vectors = np.linalg.eig(small[:-1])
+    values, vectors = np.linalg.eig(hessenberg[:-1])
     nearest = np.argsort(-np.abs(values))
-    settled = nearest[(np.abs(small[-1, -1] * vectors[-1]) < _ROUGH * np.abs(values))[nearest]]
-    rightmost = settled[np.argsort((1 / values[settled]).real)]
+    converged = nearest[
+        (np.abs(hessenberg[-1, -1] * vectors[-1]) < _RITZ_TOLERANCE * np.abs(values))[nearest]
+    ]
+    rightmost = converged[np.argsort((1 / values[converged]).real)]
     chosen = dict.fromkeys([*nearest[:_CANDIDATES], *rightmost[:_CANDIDATES]])
-    return [Root(place - 1 / values[k], vectors[:, k] @ basis[:-1]) for k in chosen if values[k]]
+    return [Root(shift - 1 / values[k], vectors[:, k] @ basis[:-1]) for k in chosen if values[k]]
 
 
 def roots_near(pencil: Pencil, line: float, heights: Iterable[float]) -> list[Root]:
-    """Some distinct roots near these heights on a line, the rightmost first."""
+    """Return some distinct roots near σ = line + i height for each height, the rightmost first."""
     found: list[Root] = []
 
     def is_new(root: Root) -> bool:
@@ -84,7 +87,7 @@ def roots_near(pencil: Pencil, line: float, heights: Iterable[float]) -> list[Ro
         return all(abs(value - other.value) > 1e-6 * abs(value) + pencil.resolution for other in found)
 
     for height in heights:
-        # A place too near one root would hide the others in its rounding.
+        # A shift too near one root would hide the others in round-off.
         for guess in _ritz(pencil, complex(line + 1e3 * pencil.resolution, height)):
             if is_new(guess) and (root := polished(pencil, guess)) and is_new(root):
                 found.append(root)
@@ -93,19 +96,19 @@ def roots_near(pencil: Pencil, line: float, heights: Iterable[float]) -> list[Ro
 
 @np.errstate(all="ignore")
 def rightmost(pencil: Pencil) -> tuple[complex, bool]:
-    """The rightmost root that was found, or NaN, and whether a count shows that none lies right of it."""
+    """Return the rightmost root found, or NaN, and whether a count shows that none lies right of it."""
 
     def beyond(value: complex) -> float:
         return value.real + _MARGIN * abs(value.real) + 1e-7 * value.imag + NEUTRAL * pencil.resolution
 
-    found = roots_near(pencil, 0.0, [0.0, *([1 / pencil.longest] if pencil.longest else [])])
+    found = roots_near(pencil, 0.0, [0.0, *([1 / pencil.longest_mean] if pencil.longest_mean else [])])
     best = found[0].value if found else complex(math.nan, math.nan)
     line = beyond(best) if found else pencil.resolution
     low, high = pencil.floor, math.inf  # the rightmost root lies between
-    stride = abs(best) if found else 1 / (pencil.longest or 1e3 / pencil.pace)
-    for _ in range(_MOST_LINES):
+    stride = abs(best) if found else 1 / (pencil.longest_mean or 1e3 / pencil.fastest_rate)
+    for _ in range(_MAX_COUNTS):
         count = count_right(pencil, line)
-        if count.roots is None and line < 0 and math.isinf(high):  # long memories swell to the left
+        if count.roots is None and line < 0 and math.isinf(high):  # long delays blow up to the left
             count = count_right(pencil, line := NEUTRAL * pencil.resolution)
         if count.roots is None:
             break

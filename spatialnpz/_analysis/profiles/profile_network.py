@@ -9,18 +9,18 @@ from scipy.optimize import brentq
 
 from spatialnpz._numerics.continuation import Path, Point, advance, correct, passes, reverse
 
-from .crossings import Crossings, Station, on_cubic
+from .crossings import Crossings, Station, hermite_point
 from .curve import NEAR_END, Profiles
-from .steady_equations import tidied
-from .transport_jacobian import coarseness
+from .steady_equations import without_roundoff
+from .transport_jacobian import grid_warning
 
-_OFFSETS = (1e-2, 2e-3, 4e-4)  # scaled: from a junction to the first point of the branch that leaves it
-_CLEAR = 2e-3  # scaled: nearer to a junction than this, rounding could decide a count of roots
-_DYING = 0.1  # of its depth below 0: a field that is nowhere further above 0 has died out as a whole
-_ENDLESS = 1e6  # times its usual size
-_CREEPING = 1e-6  # scaled: a whole step this near an end of the range shows that it is an asymptote
-_MOST_BRANCHES = 16
-_SAME = 1e-3  # scaled distance between a junction as two branches place it
+_OFFSETS = (1e-2, 2e-3, 4e-4)  # scaled distances to try from a junction to a new branch's first point
+_CLEARANCE = 2e-3  # at a smaller scaled distance from a junction, round-off could decide a count of roots
+_DYING = 0.1  # a field has died out as a whole if its maximum is below this fraction of its depth below 0
+_UNBOUNDED = 1e6  # a row that exceeds its usual size by this factor is taken to grow without bound
+_ASYMPTOTE = 1e-6  # a whole step within this scaled distance of a limit shows it to be an asymptote
+_MAX_BRANCHES = 16
+_SAME = 1e-3  # junctions on two branches are one if their scaled distance is below this
 
 
 class Network:
@@ -40,7 +40,7 @@ class Network:
         return self.curve.model.below_zero(self.curve.state(x), self.curve.sizes(x))
 
     def end_measure(self, first: np.ndarray, second: np.ndarray) -> Callable[[np.ndarray], float] | None:
-        """For a step that has left the branch, what passes through 0 at the junction, if there is one."""
+        """Return a function that is 0 at the junction, if any, where this step left the branch."""
         curve = self.curve
         for row in np.flatnonzero(self._negative(second)):
             before, after = curve.state(first)[row], curve.state(second)[row]
@@ -55,8 +55,8 @@ class Network:
             for a, b in steps
         ) or any(self.curve.distance(x, branch[-1].x) < 1e-5 for branch in self.branches)
 
-    def _half(self, start: Point) -> tuple[list[Point], Station | None, bool]:
-        """The points along the tangent, the junction at their end, and whether they close."""
+    def _follow_one_way(self, start: Point) -> tuple[list[Point], Station | None, bool]:
+        """Return the points in the tangent's direction, the junction at their end, and if they close."""
         curve, path = self.curve, Path([start])
         for new in advance(curve, path):
             last, place = path.points[-2], curve.describe(new.x)
@@ -71,13 +71,16 @@ class Network:
                         f"A branch ends near {place}, where {name} reaches 0 somewhere. {advice}"
                     )
                     return points, None, False
-                part = brentq(lambda part: measure(on_cubic(curve, last, new, part)), 0, 1)  # noqa: B023
-                end = on_cubic(curve, last, new, part)
-                points = [p for p in points if p is start or curve.distance(end, p.x) > _CLEAR]
+                part = brentq(lambda part: measure(hermite_point(curve, last, new, part)), 0, 1)  # noqa: B023
+                end = hermite_point(curve, last, new, part)
+                points = [p for p in points if p is start or curve.distance(end, p.x) > _CLEARANCE]
                 return points, Station(Point(end, last.tangent), kind=self.end_kind), False
             gaps = np.abs(np.subtract.outer([last.x[-1], new.x[-1]], curve.limits)).max(axis=0)
-            is_creeping = last is not start and gaps.min() < _CREEPING * curve.scale(new.x)[-1]
-            if is_creeping or (np.abs(curve.state(new.x)).max(axis=1) > _ENDLESS * curve.model.usual).any():
+            is_asymptote = last is not start and gaps.min() < _ASYMPTOTE * curve.scale(new.x)[-1]
+            if (
+                is_asymptote
+                or (np.abs(curve.state(new.x)).max(axis=1) > _UNBOUNDED * curve.model.usual).any()
+            ):
                 self.doubts.append(f"A branch grows without bound near {place}, and was left there.")
                 break
         if path.end == "stalled":
@@ -85,19 +88,19 @@ class Network:
         return path.points, None, path.end == "closed"
 
     def follow(self, start: Point, junction: Station | None = None) -> list[Station]:
-        """Both ways from the start, or only away from the junction that it leaves."""
+        """Follow and record a branch: both ways from the start, or only away from a `junction`."""
         self.curve.restart(start.x)
-        points, last, is_closed = self._half(start)
+        points, last, is_closed = self._follow_one_way(start)
         if not (junction or is_closed):
             self.curve.restart(start.x)
-            earlier, junction, _ = self._half(reverse(start))
+            earlier, junction, _ = self._follow_one_way(reverse(start))
             points = [*map(reverse, earlier[:0:-1]), *points]
         stations = [*filter(None, [junction]), *self._crossings.along(points), *filter(None, [last])]
         self.branches.append(stations)
         return stations
 
     def leaving(self, junction: Station, direction: np.ndarray) -> Point | None:
-        """The first point of the branch that leaves a junction in this direction."""
+        """Return the first point of the branch that leaves a junction in this direction, or None."""
         curve = self.curve
         direction = direction / np.linalg.norm(direction / curve.scale(junction.x))
         for offset in _OFFSETS:
@@ -108,21 +111,22 @@ class Network:
         return None
 
     def _neighbours(self, branch: list[Station]) -> Iterator[tuple[Point, Station | None]]:
+        """Yield a first point on each branch that meets this one, with the junction that it leaves."""
         curve = self.curve
         for station in branch:
             if station.direction is not None:
-                weights, tangent = curve.scale(station.x) ** -2.0, self._heading(branch, station)
+                weights, tangent = curve.scale(station.x) ** -2.0, self._secant(branch, station)
                 along = tangent * (station.direction * tangent @ weights) / (tangent**2 @ weights)
                 across = station.direction - along
                 for direction in (across, -across):
                     if not self._was_left(station, direction) and (point := self.leaving(station, direction)):
                         yield point, replace(station, direction=None)
         for end, inner in ((branch[0], branch[1:2]), (branch[-1], branch[-2:-1])):
-            if end.kind == self.end_kind and not self._is_located(end) and inner:
+            if end.kind == self.end_kind and not self._located_junction(end) and inner:
                 y = curve.state(end.x).copy()
                 y[np.abs(y).max(axis=1) < _SAME * curve.sizes(end.x)] = 0
                 # Beside the junction, where Newton's method is not singular.
-                aside = end.x[-1] + _CLEAR * curve.scale(end.x)[-1] * np.array([1, -1])
+                aside = end.x[-1] + _CLEARANCE * curve.scale(end.x)[-1] * np.array([1, -1])
                 value = aside[int(aside[0] > curve.limits[1])]
                 point = curve.at_value(np.append(y, value))
                 if point and curve.pencil(point.x):
@@ -133,8 +137,8 @@ class Network:
                         "was not followed. The rates may have no derivative on it."
                     )
 
-    def _heading(self, branch: list[Station], station: Station) -> np.ndarray:
-        """The tangent at a junction, where Newton's method cannot give it."""
+    def _secant(self, branch: list[Station], station: Station) -> np.ndarray:
+        """Approximate the tangent at a junction, where Newton's method cannot give it."""
         index = next(index for index, other in enumerate(branch) if other is station)
         return branch[index + 1].x - branch[index - 1].x
 
@@ -148,40 +152,43 @@ class Network:
             for end, inner in (branch[:2], branch[:-3:-1])
         )
 
-    def _is_located(self, end: Station) -> Station | None:
+    def _located_junction(self, end: Station) -> Station | None:
         located = (one for branch in self.branches for one in branch if one.direction is not None)
         return next((one for one in located if self.curve.distance(one.x, end.x) < _SAME), None)
 
     def explore(self, start: Point) -> None:
-        """The branch through a seed, and all that are joined to it."""
+        """Follow the branch through a seed, and all that are connected to it."""
         waiting: list[Iterator[tuple[Point, Station | None]]] = [iter([(start, None)])]
         for seeds in waiting:
             for point, junction in seeds:
                 if self.is_known(point.x):
                     continue
-                if len(self.branches) >= _MOST_BRANCHES:
-                    self.doubts.append(f"Only {_MOST_BRANCHES} branches were followed. Narrow the range.")
+                if len(self.branches) >= _MAX_BRANCHES:
+                    self.doubts.append(f"Only {_MAX_BRANCHES} branches were followed. Narrow the range.")
                     return
                 waiting.append(self._neighbours(self.follow(point, junction)))
 
     def joined(self) -> list[list[Station]]:
-        """The branches, each ending exactly where the one that it meets has located the junction."""
+        """Return the branches, each ending exactly where the one that it meets has located the junction."""
         return [
-            [(one.kind and one.direction is None and self._is_located(one)) or one for one in branch]
+            [(one.kind and one.direction is None and self._located_junction(one)) or one for one in branch]
             for branch in self.branches
         ]
 
     def states(self, stations: list[Station]) -> np.ndarray:
-        """station x row x cell"""
+        """Return the profiles as an array (station x row x cell)."""
         curve = self.curve
-        found = [tidied(curve.model.rows, curve.state(one.x), curve.sizes(one.x)) for one in stations]
+        found = [
+            without_roundoff(curve.model.rows, curve.state(one.x), curve.sizes(one.x)) for one in stations
+        ]
         return np.reshape(found, (len(stations), len(curve.largest), curve.problem.domain.size))
 
     def coarse(self) -> list[str]:
+        """Return a warning for the worst resolved profile, if the grid is too coarse for any."""
         curve, found = self.curve, [(0.0, "")]
         for one in (one for branch in self.branches for one in branch if not one.kind):
             balance, where = curve.balance(float(one.x[-1])), f"at {curve.describe(one.x)}"
             y, sizes = curve.state(one.x), curve.sizes(one.x)
-            found.append(coarseness(balance.transport, balance.rows, y, sizes, where))
+            found.append(grid_warning(balance.transport, balance.rows, y, sizes, where))
         error, text = max(found)
         return [text] if error else []

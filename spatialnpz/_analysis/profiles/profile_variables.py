@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def add_axes(table: Variables, problem: Problem, taken: Collection[str]) -> dict[str, str]:
-    """The coordinate of each axis, which gives way to a field of its name."""
+    """Add each axis's coordinate, renamed if a field has its name. Return the names by axis."""
     domain, names = problem.domain, {}
     depth = {"long_name": "depth", "positive": "down", "axis": "Z"} if domain.column else {}
     for axis in domain.dims:
@@ -31,7 +31,7 @@ def add_axes(table: Variables, problem: Problem, taken: Collection[str]) -> dict
 
 
 def dataset_of(table: Variables) -> xr.Dataset:
-    """With the widths of uneven cells as a coordinate, as a run has them."""
+    """Build the dataset, with the widths of uneven cells as a coordinate, as a run has them."""
     data = table.dataset()
     return data.set_coords([name for name in data if data[name].attrs.get("long_name") == CELL_WIDTH])
 
@@ -46,7 +46,7 @@ def add_profile(
     prefix: str = "",
     labels: dict[str, str] | None = None,
 ) -> str:
-    """`values` lie along `dims` and then the cells. They keep the axes that they can vary along."""
+    """Add `values` (dims x cell) on just the axes that they can vary along. Return the variable's name."""
     domain, equations = problem.domain, problem.equations
     along = axes_of_names(equations, domain, problem.document)
     own = axes_in(equations.outputs.get(name, symbol(name)), along)

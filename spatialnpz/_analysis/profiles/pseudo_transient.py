@@ -1,4 +1,4 @@
-"""From where a run goes to a steady state, by implicit steps that grow until they are Newton's."""
+"""Finding a steady state near the end of a run, by pseudo-transient continuation (Kelley and Keyes 1998)."""
 
 import math
 from dataclasses import dataclass
@@ -14,31 +14,31 @@ from spatialnpz._model.transport import beyond_modes
 from spatialnpz._solver.setup.forms import choose_form
 from spatialnpz._solver.simulation import Simulation
 
-from .local_equations import require_constant_lags, rows_of
-from .steady_equations import Balance
+from .local_equations import build_rows, require_constant_lags
+from .steady_equations import SteadyEquations
 from .stocks import Stocks
 
-_USUAL_END = 100.0  # of a run whose file names none
-_SAMPLES = 64  # of its later half
-_FEW_MODES = 512  # unknowns: the Jacobian on modes is dense, and beyond this cells are quicker
-_MOST_DENSE = 3000  # unknowns
-_LEAST_SIZE = 1e-3  # of the largest that a row has been
-_MOST_STEPS = 200
-_ENDLESS = 1e6  # times the first step: one that is as good as Newton's
-# A pattern slides freely round a ring, so that Newton's method is singular. There steps stay shorter, and
-# a creep of this much in each is rest.
-_ON_A_RING, _SLIDING = 10.0, 1e-6
-_MOST_CHANGE = 0.5  # of a field's size, in a step
-_UNDERSHOOT = 0.02  # of a positive field's largest value: a step that goes further below 0 is too long
-_DEEPEST_CUT = 0.1  # of a positive value, in a step
-_NEARLY, _CONVERGED = 1e-4, 1e-10  # of a row's size
-_ROUNDING = 1e-8  # an update this small that no longer halves is rounding error
-NEGATIVE = 1e-6  # of a field's size: further below 0 than any ripple in a tail
+_DEFAULT_END = 100.0  # the length of the run if the run file gives none
+_SAMPLES = 64  # times saved in the later half of the run
+_FEW_MODES = 512  # the Jacobian on modes is dense, so with more unknowns than this cells are quicker
+_MAX_DENSE = 3000  # the most unknowns allowed on modes
+_MIN_SIZE = 1e-3  # floor on a row's size, as a fraction of the largest that it has been
+_MAX_STEPS = 200
+_NEWTON_STEP = 1e6  # a step this many times the first is as good as an infinite one, which is Newton's
+# A pattern slides freely round a ring, so Newton's method is singular. There the step may grow only by this
+# factor, and a relative drift this small in each step counts as steady.
+_RING_STEP, _RING_DRIFT = 10.0, 1e-6
+_MAX_CHANGE = 0.5  # the largest change in one step, as a fraction of a field's size
+_UNDERSHOOT = 0.02  # reject a step that takes a positive field below 0 by this fraction of its maximum
+_MIN_RATIO = 0.1  # a step's result is clipped to at least this fraction of each positive value
+_CLIP_ABOVE, _TOLERANCE = 1e-4, 1e-10  # relative updates that end the clipping, and the iteration
+_ROUNDOFF = 1e-8  # an update this small that no longer halves is round-off
+_NEGATIVE = 1e-6  # a field is negative if below 0 by this fraction of its size, more than any ripple
 
 
 @dataclass(frozen=True)
 class Course:
-    """Each field at the start of a run, and over its later half (time x cell)."""
+    """Samples of a run: each field at the `start`, and `late`, over the later half (time x cell)."""
 
     start: dict[str, np.ndarray]
     late: dict[str, np.ndarray]
@@ -49,8 +49,8 @@ class Course:
 
 
 def course_of(problem: Problem, run: bool = True) -> Course:
-    """Without `run`, the start stands for all of it."""
-    end = problem.timing.end if problem.timing and problem.timing.end else _USUAL_END
+    """Run the model and sample it. Without `run`, the initial state stands for all the samples."""
+    end = problem.timing.end if problem.timing and problem.timing.end else _DEFAULT_END
     # Uneven times, so that no cycle is met in one phase only.
     later = end * (0.5 + np.sort(np.arange(1, _SAMPLES) * (math.sqrt(5) - 1) / 2 % 1) / 2)
     simulation, batches = Simulation(problem, np.array([0, *later, end] if run else [0.0])), []
@@ -66,54 +66,54 @@ def course_of(problem: Problem, run: bool = True) -> Course:
     return Course(
         {field.name: saved[field.name][0] for field in fields},
         {field.name: saved[field.name][run:] for field in fields},
-        {f.name for f in fields if f.signed or saved[f.name].min() < -NEGATIVE * saved[f.name].max()},
+        {f.name for f in fields if f.signed or saved[f.name].min() < -_NEGATIVE * saved[f.name].max()},
         {name: saved[name][0].item() for name in problem.equations.conserved},
         end / 2,
         simulation.statistics().get("solver_space") != "cells",
     )
 
 
-def takes_modes(problem: Problem, run_did: bool = True) -> bool:
-    """As a run would, unless there are many and finite volumes can serve."""
+def uses_modes(problem: Problem, run_used_modes: bool = True) -> bool:
+    """Whether to use cosine modes: as a run would, unless there are many and finite volumes can serve."""
     equations, domain = problem.equations, problem.domain
     if domain.uneven or any(beyond_modes(equations, domain, problem.parameters, problem.free)):
         return False
     unknowns = domain.size * (len(equations.fields) + len(equations.delays))
     if problem.solver.space == "cells" and domain.size > 1:
         return False
-    if domain.size < 4 or (run_did and unknowns <= _FEW_MODES):
+    if domain.size < 4 or (run_used_modes and unknowns <= _FEW_MODES):
         return True
     try:
         forms = [choose_form(problem, delay, False, on_cells=True) for delay in equations.delays]
     except BadKey:
         forms = None
-    has_journey = forms is None or any(form.carried and not form.links for form in forms)  # dense either way
-    if forms is not None and problem.solver.space != "modes" and not (run_did and has_journey):
+    is_dense = forms is None or any(form.carried and not form.links for form in forms)  # dense either way
+    if forms is not None and problem.solver.space != "modes" and not (run_used_modes and is_dense):
         return False
-    if unknowns > _MOST_DENSE:
+    if unknowns > _MAX_DENSE:
         raise BadKey(
             "domain.cells",
-            f"a steady state on modes may have {_MOST_DENSE} unknowns, and this has {unknowns}. "
+            f"a steady state on modes may have {_MAX_DENSE} unknowns, and this has {unknowns}. "
             "Use fewer cells.",
         )
     return True
 
 
-class Model:
+class ProfileModel:
     """The steady equations of a problem at any values of its parameters, and the usual size of each row."""
 
     def __init__(self, problem: Problem, course: Course) -> None:
         require_constant_lags(problem)
-        on_modes = takes_modes(problem, course.on_modes)
-        plain = Balance(rows_of(problem, on_modes, course.signed), problem)
+        on_modes = uses_modes(problem, course.on_modes)
+        plain = SteadyEquations(build_rows(problem, on_modes, course.signed), problem)
         largest = {
             name: np.maximum(np.abs(late).max(axis=0), np.abs(course.start[name]))
             for name, late in course.late.items()
         }
-        sizes = _positive(plain.completed(largest))
+        sizes = _row_sizes(plain.completed(largest))
         self._stocks = Stocks(plain.rows, problem, sizes)
         self.rows, self.balance = self._stocks.rows, self._stocks.balance
-        self.usual = _positive(self.balance(problem).completed(largest)) if self.rows.stocks else sizes
+        self.usual = _row_sizes(self.balance(problem).completed(largest)) if self.rows.stocks else sizes
         for index, row in enumerate(self.rows.rows):  # a stock's source is a rate of its field
             for name in row.drive.names:
                 if name.startswith("#source") and row.kind == "rate":
@@ -122,57 +122,64 @@ class Model:
         self.positive = np.array([not field.signed for field in self.rows.fields])
 
     def sizes(self, y: np.ndarray) -> np.ndarray:
-        return np.maximum(np.abs(y).max(axis=1), _LEAST_SIZE * self.usual)
+        return np.maximum(np.abs(y).max(axis=1), _MIN_SIZE * self.usual)
 
     def below_zero(self, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """For each field, whether it is negative somewhere although it may not be."""
+        """Return for each field whether it must be positive and yet is negative somewhere."""
         count = len(self.positive)
-        return self.positive & (y[:count].min(axis=1) < -NEGATIVE * sizes[:count])
+        return self.positive & (y[:count].min(axis=1) < -_NEGATIVE * sizes[:count])
 
     @np.errstate(all="ignore")
-    def settled(self, balance: Balance, fields: dict[str, np.ndarray], span: float) -> np.ndarray | None:
-        """Steps follow the run on. If they circle an unstable state, Newton's method is left."""
+    def settled(
+        self, balance: SteadyEquations, fields: dict[str, np.ndarray], span: float
+    ) -> np.ndarray | None:
+        """Find a steady state, or None. If time steps circle an unstable one, try damped Newton steps."""
         y = balance.completed(fields)
-        found = self._stepped(balance, y, span)
-        return self._stepped(balance, y, math.inf) if found is None else found
+        found = self._iterate(balance, y, span)
+        return self._iterate(balance, y, math.inf) if found is None else found
 
-    def _stepped(self, balance: Balance, y: np.ndarray, step: float) -> np.ndarray | None:
+    def _iterate(self, balance: SteadyEquations, y: np.ndarray, step: float) -> np.ndarray | None:
+        """Take ever longer linearly implicit Euler steps until y is steady. Infinite ones are Newton's."""
         count, before, is_newton, system = len(self.positive), math.inf, math.isinf(step), None
         is_ring = balance.domain.periodic
-        endless, rounding = (_ON_A_RING * step, _SLIDING) if is_ring else (_ENDLESS * step, _ROUNDING)
-        for _ in range(_MOST_STEPS // (1 + 3 * is_newton)):
+        newton_step, rounding = (
+            (_RING_STEP * step, _RING_DRIFT) if is_ring else (_NEWTON_STEP * step, _ROUNDOFF)
+        )
+        for _ in range(_MAX_STEPS // (1 + 3 * is_newton)):
             sizes = self.sizes(y)
             system = system or (balance.residual(y), balance.jacobian(y, sizes))
             matrix = sparse.diags_array(balance.dynamic / step) - system[1]
-            update = solved(matrix, np.repeat(sizes, y.shape[1]), system[0]).reshape(y.shape)
+            update = solve_scaled(matrix, np.repeat(sizes, y.shape[1]), system[0]).reshape(y.shape)
             new, changes = y + update, np.abs(update).max(axis=1) / sizes
-            if step >= endless and (changes.max() < _CONVERGED or before / 2 < changes.max() < rounding):
+            if step >= newton_step and (changes.max() < _TOLERANCE or before / 2 < changes.max() < rounding):
                 return None if self.below_zero(new, sizes).any() else new
             reach = (np.abs(update).max(axis=1) / np.maximum(sizes, 0.1 * self.usual))[:count].max()
-            sunk = new[:count].min(axis=1) < -_UNDERSHOOT * y[:count].max(axis=1) - NEGATIVE * sizes[:count]
+            undershoots = (
+                new[:count].min(axis=1) < -_UNDERSHOOT * y[:count].max(axis=1) - _NEGATIVE * sizes[:count]
+            )
             if is_newton and not np.isfinite(reach):
                 return None
             if is_newton:
-                new = y + update * min(1, _MOST_CHANGE / reach)
-            elif not reach < _MOST_CHANGE or (sunk & self.positive).any():
+                new = y + update * min(1, _MAX_CHANGE / reach)
+            elif not reach < _MAX_CHANGE or (undershoots & self.positive).any():
                 step /= 4
                 continue
-            if changes.max() > _NEARLY:
+            if changes.max() > _CLIP_ABOVE:
                 own = np.flatnonzero(self.positive)
-                new[own] = np.maximum(new[own], _DEEPEST_CUT * np.abs(y[own]))
+                new[own] = np.maximum(new[own], _MIN_RATIO * np.abs(y[own]))
             y, system, before = new, None, changes.max()
-            step *= min(max(0.5 * _MOST_CHANGE / (reach + 1e-300), 1.2), 30)
-            step = min(step, endless) if is_ring else step
+            step *= min(max(0.5 * _MAX_CHANGE / (reach + 1e-300), 1.2), 30)
+            step = min(step, newton_step) if is_ring else step
         return None
 
 
-def _positive(y: np.ndarray) -> np.ndarray:
+def _row_sizes(y: np.ndarray) -> np.ndarray:
     sizes = np.abs(np.nan_to_num(y, posinf=0, neginf=0)).max(axis=1)
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def solved(matrix: Any, scale: np.ndarray, sides: np.ndarray, weights: Any = 1.0) -> np.ndarray:
-    """With the unknowns scaled, and each equation brought to its weight. NaN if the matrix is singular."""
+def solve_scaled(matrix: Any, scale: np.ndarray, sides: np.ndarray, weights: Any = 1.0) -> np.ndarray:
+    """Solve with the unknowns scaled, and each row scaled to its weight. Return NaN if singular."""
     matrix = sparse.csr_array(matrix @ sparse.diags_array(scale))
     factors = weights / (abs(matrix) @ np.ones(len(scale)))
     try:

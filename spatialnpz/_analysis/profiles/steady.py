@@ -21,16 +21,16 @@ from spatialnpz._solver.setup.start import ambient_values
 from .local_equations import refuse_unsteady, steady_outputs
 from .pencil_roots import NEUTRAL, rightmost
 from .profile_variables import add_axes, add_profile, dataset_of
-from .pseudo_transient import Course, Model, course_of
-from .steady_equations import tidied
-from .transport_jacobian import coarseness
+from .pseudo_transient import Course, ProfileModel, course_of
+from .steady_equations import without_roundoff
+from .transport_jacobian import grid_warning
 from .uniform_state import nearest_equilibrium, rightmost_mode
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _FIXED = ("stable", "growth_rate", "frequency")
-_FLAT = 1e-6  # of a field's largest value: a run that varies less in space has become uniform
+_FLAT = 1e-6  # a run has become uniform if it varies in space by less than this fraction of each field
 _NO_ROOT = complex(math.nan, math.nan)
 _NO_DERIVATIVE = "The rates have no derivative at this state, which is not counted as stable."
 
@@ -96,18 +96,18 @@ def steady(setup: Source) -> xr.Dataset:
 
 
 def _search(problem: Problem, course: Course) -> _State:
-    """A uniform state is left to the analysis of modes, which also serves stages and grids of any size."""
+    """Find the steady state. A uniform one is analysed by modes, which allows stages and any size of grid."""
     equations = problem.equations
     is_flat = all(
         np.ptp(late[-1]) <= _FLAT * max(np.abs(late).max(), np.abs(course.start[name]).max())
         for name, late in course.late.items()
     )
-    searches = [_profile] * (not equations.stages)
+    searches = [_find_profile] * (not equations.stages)
     if has_uniform_state(problem):
-        searches.insert(0 if is_flat else 1, _uniform)
+        searches.insert(0 if is_flat else 1, _find_uniform)
     for search in searches:
         if state := search(problem, course):
-            if search is _uniform and not is_flat:
+            if search is _find_uniform and not is_flat:
                 state.doubts.append(
                     "The run is not uniform, but no steady pattern was found near it. This is the nearest "
                     "uniform state."
@@ -119,14 +119,14 @@ def _search(problem: Problem, course: Course) -> _State:
     )
 
 
-def _unsure(root: complex, vouched: bool) -> list[str]:
+def _root_doubts(root: complex, verified: bool) -> list[str]:
     if math.isnan(root.real):
         return ["No root was found, so growth_rate is NaN and the state is not counted as stable."]
     doubt = "The roots could not be counted, so one may lie further right than growth_rate says."
-    return [] if vouched else [doubt]
+    return [] if verified else [doubt]
 
 
-def _uniform(problem: Problem, course: Course) -> _State | None:
+def _find_uniform(problem: Problem, course: Course) -> _State | None:
     if not (found := nearest_equilibrium(problem, course)):
         return None
     problem, state = found
@@ -139,28 +139,28 @@ def _uniform(problem: Problem, course: Course) -> _State | None:
         values[name] = np.atleast_1d(evaluate(output, known) if output.names <= known.keys() else np.nan)
     if not equations.is_smooth(state, problem.parameters):
         return _State(values, _NO_ROOT, False, [_NO_DERIVATIVE], labels)
-    root, vouched, stable = rightmost_mode(problem, state)
-    return _State(values, root, stable and not math.isnan(root.real), _unsure(root, vouched), labels)
+    root, verified, stable = rightmost_mode(problem, state)
+    return _State(values, root, stable and not math.isnan(root.real), _root_doubts(root, verified), labels)
 
 
-def _profile(problem: Problem, course: Course) -> _State | None:
-    model = Model(problem, course)
+def _find_profile(problem: Problem, course: Course) -> _State | None:
+    model = ProfileModel(problem, course)
     rows, balance = model.rows, model.balance(problem)
     y = model.settled(balance, {name: late.mean(axis=0) for name, late in course.late.items()}, course.span)
     if y is None:
         return None
     sizes = model.sizes(y)
-    pencil, y = balance.pencil(y, sizes), tidied(rows, y, sizes)
+    pencil, y = balance.pencil(y, sizes), without_roundoff(rows, y, sizes)
     values = {field.name: row for field, row in zip(rows.fields, y, strict=False)}
     values |= zip(rows.outputs, balance.evaluated(Evaluator(list(rows.outputs.values())), y), strict=True)
-    _, coarse = coarseness(balance.transport, rows, y, sizes)
+    _, coarse = grid_warning(balance.transport, rows, y, sizes)
     doubts = [coarse] if coarse else []
     if not pencil:
         return _State(values, _NO_ROOT, False, [*doubts, _NO_DERIVATIVE], {})
-    root, vouched = rightmost(pencil)
+    root, verified = rightmost(pencil)
     if is_neutral := abs(root.real) < NEUTRAL * pencil.resolution:
         doubts.append(
             "The rightmost root lies on the imaginary axis, within rounding, as for a pattern that can slide "
             "round a ring. The state is not counted as stable."
         )
-    return _State(values, root, root.real < 0 and not is_neutral, doubts + _unsure(root, vouched), {})
+    return _State(values, root, root.real < 0 and not is_neutral, doubts + _root_doubts(root, verified), {})

@@ -19,15 +19,15 @@ from spatialnpz._solver.setup.start import ambient_values
 
 from .local_equations import Row, Rows
 from .pencil import Memory, Pencil
-from .transport_jacobian import OnCells, OnModes, journey_matrix, mode_matrix
+from .transport_jacobian import OnCells, OnModes, mode_matrix, propagator
 
-Kinds = tuple[tuple[str, int | None], ...]  # of each row, with its anchor
-EXTINCT = 1e-9  # of its size: a field that is nowhere larger is 0 but for rounding
+Kinds = tuple[tuple[str, int | None], ...]  # each row's kind and anchor
+EXTINCT = 1e-9  # a field that is everywhere below this fraction of its size is 0 but for round-off
 
 
 @lru_cache(maxsize=16)
 def _constant_parts(kinds: Kinds, domain: Domain) -> tuple[Any, Any, np.ndarray]:
-    """L; M without the memories; and 1 for each equation that has a time derivative."""
+    """Return L, M without the memories, and a mask of the equations that have a time derivative."""
     count, volumes = domain.size, domain.volumes
     unit, before = sparse.eye_array(count), sparse.csr_array(sparse.eye_array(count + 1, k=-1))[:-1, :-1]
     lefts, rights, dynamic = [], [], []
@@ -48,14 +48,14 @@ def _constant_parts(kinds: Kinds, domain: Domain) -> tuple[Any, Any, np.ndarray]
 
 
 @lru_cache(maxsize=16)
-def _summing(kinds: Kinds, domain: Domain, rows: tuple[int, ...]) -> tuple[np.ndarray, Any]:
-    """The unknowns of these rows, and the factors of their part of L."""
+def _factored_block(kinds: Kinds, domain: Domain, rows: tuple[int, ...]) -> tuple[np.ndarray, Any]:
+    """Return the indices of these rows' unknowns, and the LU factors of their block of L."""
     own = np.flatnonzero(np.repeat(np.isin(np.arange(len(kinds)), rows), domain.size))
     return own, splu(sparse.csc_array(_constant_parts(kinds, domain)[0][own][:, own])) if rows else None
 
 
-class Balance:
-    """A state `y` is row x cell. `sizes` holds a positive size for each row."""
+class SteadyEquations:
+    """F(y) and its derivatives, for a state `y` (row x cell). `sizes` holds a positive size for each row."""
 
     def __init__(self, rows: Rows, problem: Problem) -> None:
         self.rows, self.problem, self.domain = rows, problem, problem.domain
@@ -78,8 +78,8 @@ class Balance:
             if self.rows.on_modes:
                 decay = problem.value(delay.diffusivity) * self.domain.squared_wavenumbers
                 return Memory(place, kernel, row.kind == "pending", decay, mode_matrix(self.domain))
-            if row.kind == "delayed":  # what is pending serves only in a stock, which no journey changes
-                return Memory(place, kernel, False, journey=journey_matrix(problem, delay))
+            if row.kind == "delayed":  # what is pending serves only in a stock, which transport conserves
+                return Memory(place, kernel, False, propagator=propagator(problem, delay))
         return Memory(place, kernel, row.kind == "pending")
 
     @cached_property
@@ -118,8 +118,8 @@ class Balance:
         return self._left + self._right @ self._slopes(y, sizes)
 
     def pencil(self, y: np.ndarray, sizes: np.ndarray) -> Pencil | None:
-        """None if the rates have no derivative there."""
-        y = tidied(self.rows, y, sizes)
+        """Return the characteristic matrix at y, or None if the rates have no derivative there."""
+        y = without_roundoff(self.rows, y, sizes)
         slopes = self._slopes(y, sizes)
         if not np.isfinite(slopes.data).all():
             return None
@@ -139,12 +139,12 @@ class Balance:
         )
 
     def completed(self, fields: Mapping[str, Any]) -> np.ndarray:
-        """The state with these rows, and the others as they would be if these stood still."""
+        """Return a whole state from the given rows, with the others at their steady values for those."""
         rows, count = self.rows.rows, self.domain.size
         y = np.array([np.broadcast_to(fields.get(row.name, 0.0), count) for row in rows])
         others = [i for i, row in enumerate(rows) if row.name not in fields and not row.name.startswith("#")]
         algebraic = tuple(i for i in others if rows[i].kind != "rate")
-        summed, solver = _summing(self._kinds, self.domain, algebraic)
+        summed, solver = _factored_block(self._kinds, self.domain, algebraic)
         for _ in range(len(others)):  # each round settles at least one more
             before = y.copy()
             if solver:
@@ -157,8 +157,8 @@ class Balance:
         return y
 
 
-def tidied(rows: Rows, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Without the rounding errors in what has died out, or below 0 in the tail of what is positive."""
+def without_roundoff(rows: Rows, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Set to 0 the round-off in rows that have died out, and below 0 in the tails of positive fields."""
     y, least = y.copy(), EXTINCT * sizes[:, None]
     y[(np.abs(y) < least).all(axis=1)] = 0
     for field, values, limit in zip(rows.fields, y, least, strict=False):

@@ -1,7 +1,7 @@
-"""Stocks that a closed system keeps, declared or not, with what lies in its pools and waits in its delays.
+"""Stocks: the totals that a closed system conserves, declared or not, with its pools and pending amounts.
 
 Each makes the steady states a family, with a root of 0. So it gets an equation of its own, and an unknown
-source that is spread over one field and is 0 at a solution. That takes the root away and leaves the others.
+source that is spread over one field and is 0 at a solution. That removes the root and leaves the others.
 """
 
 from dataclasses import replace
@@ -17,15 +17,15 @@ from spatialnpz._solver.setup.starting_state import StartingState
 from spatialnpz._solver.simulation import Simulation
 
 from .local_equations import Row, Rows
-from .steady_equations import Balance
+from .steady_equations import SteadyEquations
 
-_SPARE_TRIALS = 8  # random states, beyond one for each part of a stock
-_DECADES = 2  # either side of a row's size, over which a stock is tried for a leak that starts at a threshold
-_NEARBY = 0.999  # times a parameter
+_EXTRA_TRIALS = 8  # random states, beyond one for each part of a stock
+_DECADES = 2  # trials span this many decades about a row's size, to find a leak that starts at a threshold
+_NEARBY = 0.999  # factor on the free parameter, to test whether the weights depend on it
 
 
 class Stocks:
-    """`rows` are the model's with those of its stocks added, and `balance` gives their equations."""
+    """A model's conserved stocks. `rows` are the model's rows plus theirs, and `balance` the equations."""
 
     def __init__(self, plain: Rows, problem: Problem, sizes: np.ndarray) -> None:
         self._plain, self._sizes = plain, sizes
@@ -39,15 +39,15 @@ class Stocks:
         is_rate = np.array([plain.rows[index].kind == "rate" for index in self._parts])
         self._pivots = sums.pivots(is_rate, sizes[self._parts])
         self._weights = sums.weights(self._pivots)
-        self.rows = self._extended() if sums.count else plain
-        self._is_fixed = not (sums.count and problem.free) or self._stays(problem)
+        self.rows = self._with_stock_rows() if sums.count else plain
+        self._is_fixed = not (sums.count and problem.free) or self._weights_are_constant(problem)
 
     def _weights_at(self, problem: Problem) -> np.ndarray:
         sums = self._conserved(problem, thorough=False)
         # There are more only where a flux is switched off.
         return sums.weights(self._pivots) if sums.count == len(self._pivots) else self._weights
 
-    def _stays(self, problem: Problem) -> bool:
+    def _weights_are_constant(self, problem: Problem) -> bool:
         """Whether the weights are the same at another value of the free parameter."""
         other = problem.overridden({name: _NEARBY * problem.parameters[name] for name in problem.free})
         sums, pivots = self._conserved(other), self._pivots
@@ -55,13 +55,13 @@ class Stocks:
 
     def _conserved(self, problem: Problem, thorough: bool = True) -> ConservedSums:
         """Find the sums whose mean rate over the domain is 0 for random profiles."""
-        balance = Balance(self._plain, problem)
+        balance = SteadyEquations(self._plain, problem)
         rows, domain, random = self._plain.rows, balance.domain, np.random.default_rng(0)
         terms = Evaluator([rounding_scale(row.drive) for row in rows])
         free = [i for i, row in enumerate(rows) if row.kind in ("rate", "delayed", "pending")]
         ramps = np.outer([rows[i].anchor is None for i in free], np.linspace(0, 3, domain.size))
         changes, scales = [], []
-        for trial in range(2 * (len(self._parts) + _SPARE_TRIALS) if thorough else len(self._parts) + 2):
+        for trial in range(2 * (len(self._parts) + _EXTRA_TRIALS) if thorough else len(self._parts) + 2):
             common = 10 ** random.uniform(-_DECADES, _DECADES) if trial % 2 else 1.0
             waves = np.cos(ramps + random.uniform(0, 7, (len(free), 1)))
             heights = common * self._sizes[free, None] * random.uniform(0.3, 1, (len(free), 1))
@@ -75,7 +75,7 @@ class Stocks:
                 scales.append(domain.mean(scale[self._parts]))
         return ConservedSums(*np.reshape([changes, scales], (2, len(changes), len(self._parts))))
 
-    def _extended(self) -> Rows:
+    def _with_stock_rows(self) -> Rows:
         rows, amounts = list(self._plain.rows), []
         for index, weights in zip(self._parts, self._weights.T, strict=True):
             row = rows[index]
@@ -91,19 +91,19 @@ class Stocks:
             rows.append(Row(source.name, "value", source + (symbol(f"#amount{stock}") - mean), -1))
         return replace(self._plain, rows=tuple(rows), stocks=len(self._pivots))
 
-    def balance(self, problem: Problem) -> Balance:
-        """Each stock is that of the start. As a parameter varies, a declared total is its own parameter."""
-        balance = Balance(self.rows, problem)
+    def balance(self, problem: Problem) -> SteadyEquations:
+        """Return the equations, with each stock as at the start. A declared total follows its parameter."""
+        balance = SteadyEquations(self.rows, problem)
         if not self.rows.stocks:
             return balance
         weights = self._weights if self._is_fixed else self._weights_at(problem)
-        for stock, amount in enumerate(weights @ self._start(problem)):
+        for stock, amount in enumerate(weights @ self._initial_means(problem)):
             balance.values |= {f"#weight{stock},{k}": weight for k, weight in enumerate(weights[stock])}
             balance.values[f"#amount{stock}"] = amount
         return balance
 
-    def _start(self, problem: Problem) -> np.ndarray:
-        """The mean of each part."""
+    def _initial_means(self, problem: Problem) -> np.ndarray:
+        """Return the mean of each part over the domain at the start."""
         rows, totals = [self._plain.rows[index] for index in self._parts], problem.equations.conserved
         # What a part holds of a field or a pending(), for each unit of its own. Links share theirs evenly.
         names = [row.delay.pending if row.delay else row.name for row in rows]

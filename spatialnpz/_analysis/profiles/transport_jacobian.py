@@ -17,23 +17,26 @@ from spatialnpz._solver.space.resolution import ON_CELLS, ON_MODES, TAIL, too_co
 
 from .local_equations import Rows
 
-# Relative steps of central differences. Only for the second are upwind fluxes still smooth.
-_STEP, _CARRIED_STEP = 1e-4, 1e-6
-# Of a row's size. The limiter has no derivative at 0, so differences are taken this far above it. They must
-# be larger in a row that others depend on, or the rounding of those would drown them.
-_TRACE, _CROSS_TRACE = 1e-12, 1e-6
-_FLAT = 1e-9  # of a row's size: what is smaller has no shape to resolve
+# Relative steps of central differences. Upwind fluxes are smooth only over the second, smaller one.
+_STEP, _ADVECTION_STEP = 1e-4, 1e-6
+# The limiter has no derivative at 0, so differences are taken this fraction of a row's size above it. The
+# offset is larger for derivatives of other rows, whose round-off would otherwise swamp the differences.
+_OFFSET, _CROSS_OFFSET = 1e-12, 1e-6
+_FLAT = 1e-9  # a row that varies by less than this fraction of its size has no shape to resolve
 
 
 @lru_cache(maxsize=8)
 def mode_matrix(domain: Domain) -> np.ndarray:
-    """Orthogonal, from the cells to the modes."""
+    """Return the orthogonal matrix that takes values in cells to amplitudes of modes."""
     return domain.to_modes(np.eye(domain.size)).T if domain.size > 1 else np.ones((1, 1))
 
 
 @lru_cache(maxsize=8)
 def _stencil(cells: tuple[int, ...], periodic: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs of a cell and one within its fluxes' reach, and colours that no cell sees twice."""
+    """Return the (target, source) pairs of cells that fluxes couple, and a colour for each cell.
+
+    No target has two sources of one colour, so those are perturbed together (Curtis, Powell and Reid 1974).
+    """
     reach, index = 3 if len(cells) == 1 else 2, np.arange(np.prod(cells)).reshape(cells[::-1])
     span, pairs, colours = 2 * reach + 1, [], np.zeros(index.shape, int)
     for axis, place in enumerate(np.indices(index.shape)):
@@ -43,8 +46,8 @@ def _stencil(cells: tuple[int, ...], periodic: bool) -> tuple[np.ndarray, np.nda
         for offset in range(-reach, reach + 1):
             inside = periodic | ((place + offset >= 0) & (place + offset < count))
             pairs.append(index[inside] * index.size + np.roll(index, -offset, axis)[inside])
-    seeing, seen = np.divmod(np.unique(np.concatenate(pairs)), index.size)
-    return seeing, seen, np.unique(colours.ravel(), return_inverse=True)[1]
+    targets, sources = np.divmod(np.unique(np.concatenate(pairs)), index.size)
+    return targets, sources, np.unique(colours.ravel(), return_inverse=True)[1]
 
 
 class OnModes:
@@ -60,11 +63,11 @@ class OnModes:
         return self._mixing[:, None] * ((y - y[:, :1]) @ self._laplacian)
 
     def blocks(self, y: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Entries of the Jacobian: their rows, columns and values."""
-        seeing, seen = np.indices(self._laplacian.shape).reshape(2, -1)
+        """Yield the Jacobian's entries as rows, columns and values."""
+        targets, sources = np.indices(self._laplacian.shape).reshape(2, -1)
         for row in np.flatnonzero(self._mixing):
             first = row * y.shape[1]
-            yield first + seeing, first + seen, self._mixing[row] * self._laplacian.ravel()
+            yield first + targets, first + sources, self._mixing[row] * self._laplacian.ravel()
 
     def errors(self, y: np.ndarray) -> np.ndarray:
         modes = np.abs(y @ mode_matrix(self.domain).T)
@@ -92,34 +95,34 @@ class OnCells:
         return change
 
     def _differences(self, y: np.ndarray, index: int, trace: float, size: float) -> np.ndarray:
-        """Of every used row by one of them, at each pair of the stencil."""
-        seeing, seen, colours = _stencil(self.domain.cells, self.domain.periodic)
+        """Differentiate each used row's transport by row `index`, centrally (row x stencil pair)."""
+        targets, sources, colours = _stencil(self.domain.cells, self.domain.periodic)
         field, y = self._fields[index], y.copy()
         # Just past an extinction a whole profile is negative, and the limiter treats it as its mirror image.
         sign = -1.0 if y[index].sum() < -trace * size * y.shape[1] else 1.0
         base = y[index].copy() if field.signed else sign * (np.maximum(sign * y[index], 0) + trace * size)
-        steps = (_STEP if field.velocity is ZERO else _CARRIED_STEP) * (np.abs(base) + field.signed * size)
+        steps = (_STEP if field.velocity is ZERO else _ADVECTION_STEP) * (np.abs(base) + field.signed * size)
         changes = []
         for colour in range(colours.max() + 1):
             y[index] = base + steps * (colours == colour)
             ahead = self._volumes(y)
             y[index] = base - steps * (colours == colour)
             changes.append(ahead - self._volumes(y))
-        return np.array(changes)[colours[seen], :, seeing].T / (2 * steps[seen])
+        return np.array(changes)[colours[sources], :, targets].T / (2 * steps[sources])
 
     def blocks(self, y: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Entries of the Jacobian: their rows, columns and values."""
-        seeing, seen, _ = _stencil(self.domain.cells, self.domain.periodic)
+        """Yield the Jacobian's entries as rows, columns and values."""
+        targets, sources, _ = _stencil(self.domain.cells, self.domain.periodic)
         cells, y = y.shape[1], y[self._used]
         for index, (column, field) in enumerate(zip(self._used, self._fields, strict=True)):
             found = {}
             if field.name in self._read:
-                found = dict(enumerate(self._differences(y, index, _CROSS_TRACE, sizes[column])))
+                found = dict(enumerate(self._differences(y, index, _CROSS_OFFSET, sizes[column])))
             if moves(field, self._parameters):
-                found[index] = self._differences(y, index, _TRACE, sizes[column])[index]
+                found[index] = self._differences(y, index, _OFFSET, sizes[column])[index]
             for row, values in found.items():
                 some = values != 0
-                yield self._used[row] * cells + seeing[some], column * cells + seen[some], values[some]
+                yield self._used[row] * cells + targets[some], column * cells + sources[some], values[some]
 
     def errors(self, y: np.ndarray) -> np.ndarray:
         errors = np.zeros(len(y))
@@ -127,10 +130,10 @@ class OnCells:
         return errors / (np.abs(y).max(axis=1) + 1e-300)  # type: ignore[no-any-return]
 
 
-def coarseness(
+def grid_warning(
     transport: OnModes | OnCells, rows: Rows, y: np.ndarray, sizes: np.ndarray, where: str = ""
 ) -> tuple[float, str]:
-    """The largest error of a field, if that is worth a warning, and the warning."""
+    """Return the largest relative error of a field and a warning, or (0, "") if the grid is fine enough."""
     errors = (transport.errors(y) * (np.ptp(y, axis=1) > _FLAT * sizes))[: len(rows.fields)]
     error, name = float(errors.max()), rows.names[int(errors.argmax())]
     if not error > transport.limits.coarse:
@@ -138,16 +141,16 @@ def coarseness(
     return error, too_coarse(transport.domain, name, error, transport.limits, where)
 
 
-def journey_matrix(problem: Problem, delay: Delay) -> sparse.csr_array:
-    """What finite volumes make of a discrete delay's source while it waits."""
+def propagator(problem: Problem, delay: Delay) -> sparse.csr_array:
+    """Return the matrix exp(lag A) that transports a discrete delay's source on finite volumes."""
     domain, parts = problem.domain, delay.transport[:2]
     values = Evaluator(parts)(ambient_values(problem, parts[0].names | parts[1].names, t=0.0))
     mixing, velocity = (np.broadcast_to(value, domain.size).tobytes() for value in values)
-    return _journey(domain, mixing, velocity, delay.walls, float(delay.kernel(problem.parameters).mean))
+    return _propagator(domain, mixing, velocity, delay.walls, float(delay.kernel(problem.parameters).mean))
 
 
 @lru_cache(maxsize=4)
-def _journey(domain: Domain, mixing: bytes, velocity: bytes, walls: tuple, lag: float) -> sparse.csr_array:
+def _propagator(domain: Domain, mixing: bytes, velocity: bytes, walls: tuple, lag: float) -> sparse.csr_array:
     from spatialnpz._solver.space.volumes.matrices import journey
 
     matrix = sparse.csr_array([[1.0]])

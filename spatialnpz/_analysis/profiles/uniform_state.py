@@ -15,12 +15,12 @@ from spatialnpz._model.runfile.problem import Problem
 
 from .pseudo_transient import Course
 
-_FAINT = 1e-4  # of a field's start: what is smaller is near 0
-_MARGIN = 1e-6  # relative, by which another mode's root must lie further right
+_NEAR_ZERO = 1e-4  # values below this fraction of a field's initial size count as near 0
+_MARGIN = 1e-6  # another mode's root must lie further right by this fraction to count
 
 
 def nearest_equilibrium(problem: Problem, course: Course) -> tuple[Problem, np.ndarray] | None:
-    """With the problem whose totals are those of the run. None if no isolated one is found."""
+    """Return the problem with the run's totals, and its nearest equilibrium, or None if not isolated."""
     if any(not np.isclose(total, problem.parameters[name], 1e-9, 0) for name, total in course.totals.items()):
         problem = problem.overridden(course.totals)
     if (totals := undeclared_totals(problem, steady_of(problem))) and (found := declared(problem, totals)):
@@ -28,7 +28,10 @@ def nearest_equilibrium(problem: Problem, course: Course) -> tuple[Problem, np.n
     [candidates] = search_of(problem, problem.parameters, THOROUGH_STARTS).everything()
     names = [field.name for field in steady_of(problem).fields]
     late = np.array([course.late[name].mean(axis=1) for name in names])
-    means, faint = late.mean(axis=1), _FAINT * np.array([np.abs(course.start[name]).max() for name in names])
+    means, faint = (
+        late.mean(axis=1),
+        _NEAR_ZERO * np.array([np.abs(course.start[name]).max() for name in names]),
+    )
     rising = (np.diff(late) > 0).all(axis=1) & (late[:, 0] > 0)
 
     def distance(state: np.ndarray) -> float:
@@ -41,7 +44,7 @@ def nearest_equilibrium(problem: Problem, course: Course) -> tuple[Problem, np.n
 
 
 def rightmost_mode(problem: Problem, state: np.ndarray) -> tuple[complex, bool, bool]:
-    """The root, whether none lies right of it, and whether every mode decays."""
+    """Return the rightmost root, whether a count shows none right of it, and whether every mode decays."""
     linearisation = Linearisation(problem, state)
     spectrum = find_roots(linearisation.mode())
     root, stable = spectrum.rightmost, spectrum.stable
