@@ -71,9 +71,8 @@ class Orbits(Curve):
         return Mesh(np.exp(self._split(x)[1]))
 
     def along(self, x: np.ndarray) -> OrbitValues:
-        return OrbitValues(
-            self.equations, self.mesh(x), self.unknowns(x), {**self.parameters, self.name: x[-1]}
-        )
+        parameters = {**self.parameters, self.name: x[-1]}
+        return OrbitValues(self.equations, self.mesh(x), self.unknowns(x), parameters)
 
     def hold_phase(self, x: np.ndarray) -> None:
         """Set the phase conditions: of all x that describe one orbit, take the nearest to this x.
@@ -163,9 +162,8 @@ class Orbits(Curve):
     def _errors(self, mesh: Mesh, unknowns: np.ndarray) -> np.ndarray:
         """Estimate each interval's error, relative to the amplitude, a trough's value, or 1 for a log."""
         logged, tops = self.equations.logged[:, None], np.abs(unknowns).max(axis=1)
-        amplitudes = np.ptp(unknowns, axis=1, keepdims=True) + MIN_AMPLITUDE * np.where(
-            logged, 1, tops[:, None]
-        )
+        floors = MIN_AMPLITUDE * np.where(logged, 1, tops[:, None])
+        amplitudes = np.ptp(unknowns, axis=1, keepdims=True) + floors
         local = np.abs(mesh.pieces(unknowns)).max(axis=-1).clip(_TROUGH_FLOOR * amplitudes, amplitudes)
         sizes = np.where(logged, np.minimum(amplitudes, 1), local)
         sizes[(tops <= _ROUNDOFF * tops.max()) & ~self.equations.logged] = np.inf

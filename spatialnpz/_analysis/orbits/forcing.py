@@ -114,9 +114,7 @@ def steady_structure(problem: Problem, forcing: Forcing | None) -> Steady:
             f"{problem.layers.label}: the model depends on time t, so its cycles keep step with the forcing. "
             "Give the time after which that repeats: --period T, or period=T from Python."
         )
-    frozen = copy.copy(problem)
-    frozen.parameters = problem.parameters | dict.fromkeys(
-        _time_symbols(problem, {}), 0.37
-    )  # any value will do
+    frozen, symbols = copy.copy(problem), _time_symbols(problem, {})
+    frozen.parameters = problem.parameters | dict.fromkeys(symbols, 0.37)  # any value will do
     with problem.blame():
         return problem.remember("steady under forcing", lambda: Steady(frozen))

@@ -48,10 +48,8 @@ class SpinUp:
     """A run whose `guesses` are ever later laps. If they run out, `outcome` says what it did instead."""
 
     def __init__(self, problem: Problem, forcing: Forcing | None) -> None:
-        self._names, self._forcing = (
-            [field.name for field in steady_structure(problem, forcing).fields],
-            forcing,
-        )
+        self._names = [field.name for field in steady_structure(problem, forcing).fields]
+        self._forcing = forcing
         self._problem, self.totals, self.doubts, self.start_size = _well_mixed(problem)
         self._state: dict[str, np.ndarray] | None = None
         self._time, self._latest = 0.0, np.empty(0)
@@ -103,9 +101,8 @@ class SpinUp:
             for count in loops[:2]:
                 period = count * forcing.period if forcing else marks[-1] - marks[-1 - count]
                 yield period, count, attempt / _ROUNDS
-        self.outcome = (
-            f"after {self._problem.clock.span(self._time, 3)} it {self._diagnose(ranges, closings)}"
-        )
+        elapsed = self._problem.clock.span(self._time, 3)
+        self.outcome = f"after {elapsed} it {self._diagnose(ranges, closings)}"
 
     def _diagnose(self, ranges: list[float], closings: int) -> str:
         if ranges[-1] < _DECAY * ranges[-2] < _DECAY**2 * ranges[-3] and not self._forcing:

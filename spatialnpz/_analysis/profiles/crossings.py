@@ -83,9 +83,8 @@ class Crossings:
         if turns and (change in (None, 1) or not halvings):
             point = locate(curve, first.point, second.point, lambda point: float(point.tangent[-1]))
             return [Station(point or self._turning_point(first.point, second.point), kind="fold")]
-        only_higher_modes = min(count or 0 for count in counts) > _MAX_INVASION_ROOTS and len(
-            _absent_rows(curve, first.x)
-        )
+        fewest = min(count or 0 for count in counts)
+        only_higher_modes = fewest > _MAX_INVASION_ROOTS and len(_absent_rows(curve, first.x))
         if not turns and (not change or only_higher_modes):
             return []
         if not turns and change in (1, 2) and (found := self._crossing(first, second, change)) is not None:

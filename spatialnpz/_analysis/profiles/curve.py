@@ -107,10 +107,8 @@ class Profiles(Curve):
         self, jacobian: Any, scale: np.ndarray, row: np.ndarray, sides: np.ndarray
     ) -> np.ndarray:
         matrix = sparse.vstack([jacobian, sparse.csr_array(row[None] / scale)], "csr")
-        return (
-            solve_scaled(matrix, scale, sides, np.append(np.ones(len(row) - 1), _BORDER_WEIGHT))
-            / scale[:, None]
-        )
+        weights = np.append(np.ones(len(row) - 1), _BORDER_WEIGHT)
+        return solve_scaled(matrix, scale, sides, weights) / scale[:, None]
 
     def pencil(self, x: np.ndarray) -> Pencil | None:
         return self.balance(float(x[-1])).pencil(self.state(x), self.sizes(x))

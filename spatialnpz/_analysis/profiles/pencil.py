@@ -82,10 +82,8 @@ class Pencil:
 
         norm = float(np.max(np.bincount(self._rows, np.abs(self.entries(0j)), self.size) * dynamic))
         self.fastest_rate = max(np.abs(instant.diagonal() * dynamic).max(), fastest_cycle, 1e-6 * norm) or 1.0
-        self.resolution, self.asymptotic_height = (
-            _RESOLUTION * self.fastest_rate,
-            100 * self.size * max(norm, self.fastest_rate),
-        )
+        self.resolution = _RESOLUTION * self.fastest_rate
+        self.asymptotic_height = 100 * self.size * max(norm, self.fastest_rate)
         kernels = [memory.kernel for memory, _ in memories]
         self.floor = max((-kernel.rate for kernel in kernels if isinstance(kernel, Gamma)), default=-math.inf)
         self.longest_mean = max((float(kernel.mean) for kernel in kernels), default=0.0)

@@ -103,9 +103,8 @@ def count_right(pencil: Pencil, line: float) -> Count:
     widths: list[tuple[float, float]] = []
     try:
         path = _Line(pencil, line)
-        top = math.asinh(
-            max(pencil.asymptotic_height, 3 * path.fade_height if pencil.longest_mean else 0) / path.unit
-        )
+        highest = max(pencil.asymptotic_height, 3 * path.fade_height if pencil.longest_mean else 0)
+        top = math.asinh(highest / path.unit)
         edges = np.linspace(top, 0, math.ceil(top / _PANEL) + 1)
         ahead, turned = [path.sample(s, _PANEL) for s in edges], 0.0
         while len(ahead) > 1:
@@ -116,11 +115,8 @@ def count_right(pencil: Pencil, line: float) -> Count:
             half = width * (5 * first_slope + 8 * slope - last_slope) / 24
             error = _principal(last - first - whole)
             aliased = low < 2 * path.fade_height and (high - low) * pencil.longest_mean > _MAX_TURN
-            if (
-                abs(error) < _TOLERANCE
-                and abs(_principal(value - first - half)) < 2 * _TOLERANCE
-                and not aliased
-            ):
+            fits = abs(error) < _TOLERANCE and abs(_principal(value - first - half)) < 2 * _TOLERANCE
+            if fits and not aliased:
                 turned += (whole + error).imag
                 bend = width * abs(first_slope - 2 * slope + last_slope)
                 widths.append((width / (bend + 1e-9), path.height(middle[0])))

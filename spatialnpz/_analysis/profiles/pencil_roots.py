@@ -70,9 +70,8 @@ def _ritz(pencil: Pencil, shift: complex) -> list[Root]:
         return []
     values, vectors = np.linalg.eig(hessenberg[:-1])
     nearest = np.argsort(-np.abs(values))
-    converged = nearest[
-        (np.abs(hessenberg[-1, -1] * vectors[-1]) < _RITZ_TOLERANCE * np.abs(values))[nearest]
-    ]
+    residuals = np.abs(hessenberg[-1, -1] * vectors[-1])
+    converged = nearest[(residuals < _RITZ_TOLERANCE * np.abs(values))[nearest]]
     rightmost = converged[np.argsort((1 / values[converged]).real)]
     chosen = dict.fromkeys([*nearest[:_CANDIDATES], *rightmost[:_CANDIDATES]])
     return [Root(shift - 1 / values[k], vectors[:, k] @ basis[:-1]) for k in chosen if values[k]]

@@ -77,10 +77,8 @@ class Network:
                 return points, Station(Point(end, last.tangent), kind=self.end_kind), False
             gaps = np.abs(np.subtract.outer([last.x[-1], new.x[-1]], curve.limits)).max(axis=0)
             is_asymptote = last is not start and gaps.min() < _ASYMPTOTE * curve.scale(new.x)[-1]
-            if (
-                is_asymptote
-                or (np.abs(curve.state(new.x)).max(axis=1) > _UNBOUNDED * curve.model.usual).any()
-            ):
+            is_huge = (np.abs(curve.state(new.x)).max(axis=1) > _UNBOUNDED * curve.model.usual).any()
+            if is_asymptote or is_huge:
                 self.doubts.append(f"A branch grows without bound near {place}, and was left there.")
                 break
         if path.end == "stalled":
@@ -178,9 +176,7 @@ class Network:
     def states(self, stations: list[Station]) -> np.ndarray:
         """Return the profiles as an array (station x row x cell)."""
         curve = self.curve
-        found = [
-            without_roundoff(curve.model.rows, curve.state(one.x), curve.sizes(one.x)) for one in stations
-        ]
+        found = [without_roundoff(curve.model.rows, curve.state(s.x), curve.sizes(s.x)) for s in stations]
         return np.reshape(found, (len(stations), len(curve.largest), curve.problem.domain.size))
 
     def coarse(self) -> list[str]:

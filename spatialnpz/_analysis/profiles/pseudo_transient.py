@@ -142,9 +142,8 @@ class ProfileModel:
         """Take ever longer linearly implicit Euler steps until y is steady. Infinite ones are Newton's."""
         count, before, is_newton, system = len(self.positive), math.inf, math.isinf(step), None
         is_ring = balance.domain.periodic
-        newton_step, rounding = (
-            (_RING_STEP * step, _RING_DRIFT) if is_ring else (_NEWTON_STEP * step, _ROUNDOFF)
-        )
+        newton_step = (_RING_STEP if is_ring else _NEWTON_STEP) * step
+        rounding = _RING_DRIFT if is_ring else _ROUNDOFF
         for _ in range(_MAX_STEPS // (1 + 3 * is_newton)):
             sizes = self.sizes(y)
             system = system or (balance.residual(y), balance.jacobian(y, sizes))
@@ -154,9 +153,8 @@ class ProfileModel:
             if step >= newton_step and (changes.max() < _TOLERANCE or before / 2 < changes.max() < rounding):
                 return None if self.below_zero(new, sizes).any() else new
             reach = (np.abs(update).max(axis=1) / np.maximum(sizes, 0.1 * self.usual))[:count].max()
-            undershoots = (
-                new[:count].min(axis=1) < -_UNDERSHOOT * y[:count].max(axis=1) - _NEGATIVE * sizes[:count]
-            )
+            lowest = -_UNDERSHOOT * y[:count].max(axis=1) - _NEGATIVE * sizes[:count]
+            undershoots = new[:count].min(axis=1) < lowest
             if is_newton and not np.isfinite(reach):
                 return None
             if is_newton:

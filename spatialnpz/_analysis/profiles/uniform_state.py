@@ -28,10 +28,8 @@ def nearest_equilibrium(problem: Problem, course: Course) -> tuple[Problem, np.n
     [candidates] = search_of(problem, problem.parameters, THOROUGH_STARTS).everything()
     names = [field.name for field in steady_of(problem).fields]
     late = np.array([course.late[name].mean(axis=1) for name in names])
-    means, faint = (
-        late.mean(axis=1),
-        _NEAR_ZERO * np.array([np.abs(course.start[name]).max() for name in names]),
-    )
+    means = late.mean(axis=1)
+    faint = _NEAR_ZERO * np.array([np.abs(course.start[name]).max() for name in names])
     rising = (np.diff(late) > 0).all(axis=1) & (late[:, 0] > 0)
 
     def distance(state: np.ndarray) -> float:
