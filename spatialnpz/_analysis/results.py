@@ -1,4 +1,4 @@
-"""What the datasets of the analyses share."""
+"""Variables, units and attributes that the datasets of the analyses share."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spatialnpz._analysis.spectrum.responses import ENDLESS
+from spatialnpz._analysis.spectrum.responses import INFINITE_DELAY
 from spatialnpz._equilibria.equilibrium_equations import Parameters, stage_delay, steady_of
 from spatialnpz._errors import ComputationError
 from spatialnpz._files.format import COMPLETE, FAILED
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from spatialnpz._model.runfile.problem import Problem
 
-DURATION, FREQUENCY = "time", "1/time"  # units, until `labelled` puts in those of the run
+DURATION, FREQUENCY = "time", "1/time"  # placeholder units, which `labelled` replaces by the run's
 LYAPUNOV = "first Lyapunov coefficient, negative where supercritical"
 MODE = "rank of the wavenumber, from 0 for the uniform mode"
 
@@ -30,7 +30,7 @@ MODE = "rank of the wavenumber, from 0 for the uniform mode"
 def steady_quantities(
     problem: Problem, states: np.ndarray, parameters: Parameters | None = None
 ) -> list[tuple[str, np.ndarray, dict[str, str]]]:
-    """The name, values and labels of each field, and of each stage's total and delay."""
+    """Return the name, values and labels of each field, and of each stage's total and delay."""
     steady = steady_of(problem)
     found = [(f.name, states[..., i], problem.labels(f.name)) for i, f in enumerate(steady.fields)]
     taken = {field.name for field in steady.fields}
@@ -42,13 +42,15 @@ def steady_quantities(
         labels = {"units": units, "long_name": f"total of {name}"}
         found.append((unused_name(f"{name}_total", taken), total, labels))
         labels = {"units": problem.clock.unit, "long_name": f"age at maturity of {name}"}
-        found.append((unused_name(f"{name}_delay", taken), np.where(lag > ENDLESS, np.inf, lag), labels))
+        lag = np.where(lag > INFINITE_DELAY, np.inf, lag)
+        found.append((unused_name(f"{name}_delay", taken), lag, labels))
     return found
 
 
 def labelled(
     data: xr.Dataset, problem: Problem, command: str, status: str, doubts: Sequence[str], **details: Any
 ) -> xr.Dataset:
+    """Return the dataset with the run's time units, its global attributes, and classes as dimensions."""
     units = {DURATION: problem.clock.unit, FREQUENCY: problem.clock.rate_unit}
     for variable in data.variables.values():
         if variable.attrs.get("units") in units:
@@ -65,7 +67,7 @@ def finished(
     doubts: Sequence[str],
     **details: Any,
 ) -> xr.Dataset:
-    """Add the global attributes, and raise if any continuation stalled."""
+    """Label the dataset, warn of the `doubts`, and return it. Raise if any continuation stalled."""
     stalls, doubts = list(dict.fromkeys(stalls)), list(dict.fromkeys(doubts))
     reason = "; ".join(stalls[:3]) + (f"; and {len(stalls) - 3} more" if len(stalls) > 3 else "")
     data = labelled(data, problem, command, FAILED + reason if stalls else COMPLETE, doubts, **details)

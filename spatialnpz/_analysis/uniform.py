@@ -1,4 +1,4 @@
-"""The door of every analysis that works mode by mode about a uniform state."""
+"""Tests of whether a model has a uniform state whose modes can be analysed one by one."""
 
 from spatialnpz._equilibria.constant_lags import refuse_events
 from spatialnpz._errors import BadKey
@@ -9,12 +9,13 @@ from .profiles.local_equations import varies_in_space
 
 
 def has_uniform_state(problem: Problem) -> bool:
-    """Whatever the values of its free parameters."""
+    """Return whether the model has a uniform state with uncoupled modes, whatever its free parameters."""
     coupled = beyond_modes(problem.equations, problem.domain, problem.parameters, problem.free)
     return not any(coupled) and not varies_in_space(problem)
 
 
 def require_uniform(problem: Problem) -> Problem:
+    """Return the problem, or raise if it has events or if its transport couples the modes."""
     refuse_events(problem)
     with problem.blame():
         for key, effect in beyond_modes(problem.equations, problem.domain, problem.parameters, problem.free):

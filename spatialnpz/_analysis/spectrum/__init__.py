@@ -1,1 +1,1 @@
-"""The linearisation about a steady state, and its roots."""
+"""The linearisation about a uniform steady state, and its characteristic roots."""

@@ -18,14 +18,14 @@ from .responses import Response
 
 Vector = dict[int, Any]
 Matrix = dict[tuple[int, int], Any]
-_LARGEST_EXPANDED = 6  # beyond this size, elimination is cheaper than cofactors
-_LEAST_PACE = 1e-3  # for a model with no undelayed part
-_SAME_POLE = 1e-13  # relative
+_MAX_COFACTOR_SIZE = 6  # for a larger matrix, elimination is cheaper than cofactors
+_MIN_RATE = 1e-3  # keeps `pace` positive in a model with no undelayed part
+_POLE_RTOL = 1e-13  # poles that agree to this relative tolerance are one pole
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """h(σ) b cᵀ. Terms with the same `source` have the same c."""
+    """One memory's term h(σ) b cᵀ, as `response`, `column` and `row`. Terms of one `source` share c."""
 
     response: Response
     column: Vector
@@ -34,13 +34,16 @@ class Term:
 
     @cached_property
     def weights(self) -> Matrix:
-        """-b cᵀ."""
+        """The matrix -b cᵀ, which multiplies h(σ) in Δ."""
         return {(i, j): -b * c for i, b in self.column.items() for j, c in self.row.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class Characteristic:
-    """`dynamic` is the diagonal of E: a row without σ is a constraint, such as a conserved total."""
+    """The function det Δ(σ), where `dynamic` is the diagonal of E and `instant` is A.
+
+    A row that is not dynamic has no σ: it is a constraint, such as a conserved total.
+    """
 
     dynamic: tuple[bool, ...]
     instant: Matrix
@@ -52,11 +55,11 @@ class Characteristic:
         return len(self.dynamic)
 
     def take(self, index: Any) -> Characteristic:
-        """Some members of the batch."""
+        """Return the members of the batch that `index` selects."""
         return taken(self, index)  # type: ignore[no-any-return]
 
     def diagonal(self, index: int, sigma: Any) -> Any:
-        """An entry on the diagonal of σE - A."""
+        """Return one entry on the diagonal of σE - A."""
         entry = self.instant.get((index, index), 0.0)
         return sigma - entry if self.dynamic[index] else -entry
 
@@ -70,29 +73,29 @@ class Characteristic:
         return entries
 
     def matrix(self, sigma: Any) -> np.ndarray:
-        """Δ(σ) as (..., row, column)."""
+        """Return Δ(σ) as an array (..., row, column)."""
         with np.errstate(all="ignore"):
             return dense(self.entries(np.asarray(sigma, complex)), self.size, np.shape(sigma))
 
     def __call__(self, sigma: Any) -> np.ndarray:
-        """det Δ(σ)."""
+        """Return det Δ(σ)."""
         sigma = np.asarray(sigma, complex)
         with np.errstate(all="ignore"):
             entries = self.entries(sigma)
-            if self.size > _LARGEST_EXPANDED:
+            if self.size > _MAX_COFACTOR_SIZE:
                 return np.linalg.det(dense(entries, self.size, sigma.shape))  # type: ignore[no-any-return]
             value = _cofactor_expansion(entries, self.size)
         return value if np.ndim(value) >= sigma.ndim else value + 0 * sigma  # type: ignore[no-any-return]
 
     @property
     def essential(self) -> Characteristic:
-        """The same determinant, in the form that is safe far to the left, where responses are huge."""
+        """The same determinant in a form that is accurate far to the left, where responses are huge."""
         return self if self.is_essential else self._essential
 
     @cached_property
     def _essential(self) -> Characteristic:
-        found = _without_one_way_couplings(_bordered(_without_one_way_couplings(_substituted(self))))
-        return replace(found, is_essential=True)
+        pruned = _without_one_way_couplings(_substitute_constraints(self))
+        return replace(_without_one_way_couplings(_bordered(pruned)), is_essential=True)
 
     @cached_property
     def batch_shape(self) -> tuple[int, ...]:
@@ -102,17 +105,17 @@ class Characteristic:
     def pace(self) -> Any:
         """A typical rate of the undelayed part, against which a root counts as small."""
         pairs = [(i, j) for i, j in self.instant if i <= j and self.dynamic[i] and self.dynamic[j]]
-        return _LEAST_PACE + sum(
+        return _MIN_RATE + sum(
             np.sqrt(np.abs(self.instant[i, j] * self.instant.get((j, i), 0))) for i, j in pairs
         )
 
     @property
     def floor(self) -> Any:
-        """Roots are sought to the right of this: the last branch point, or -inf."""
+        """The abscissa left of which no root is sought: the rightmost branch point, or -inf."""
         return reduce(np.maximum, (term.response.floor for term in self.terms), -np.inf)
 
     def turn_rate(self, sigma: Any) -> Any:
-        """How fast the memories can turn the determinant's phase near σ."""
+        """Estimate the fastest that the memories can change the phase near σ, in radians per unit of σ."""
         fastest: dict[int, Any] = {}
         for term in self.terms:  # terms of one source are never multiplied together
             rate = term.response.turn_rate(sigma)
@@ -121,12 +124,12 @@ class Characteristic:
 
     @cached_property
     def poles(self) -> list[tuple[Any, Any]]:
-        """The place and order of each pole of the determinant, for the `essential` form."""
+        """The position and order of each pole of the determinant. Valid only for the `essential` form."""
         groups: list[list[Term]] = []
         for term in self.terms:
             if np.any(term.response.order):
                 place = term.response.singularity
-                same = (g for g in groups if np.allclose(g[0].response.singularity, place, _SAME_POLE, 0))
+                same = (g for g in groups if np.allclose(g[0].response.singularity, place, _POLE_RTOL, 0))
                 if group := next(same, None):
                     group.append(term)
                 else:
@@ -134,8 +137,8 @@ class Characteristic:
         return [(group[0].response.singularity, _pole_order(self, group)) for group in groups]
 
 
-def _pole_order(whole: Characteristic, group: list[Term]) -> Any:
-    """The highest order among the determinant's products, of terms that share a pole."""
+def _pole_order(function: Characteristic, group: list[Term]) -> Any:
+    """Return the order of a pole that the terms of `group` share: the highest in any product of det Δ."""
     if len(group) == 1:
         return group[0].response.order
     from scipy.optimize import linear_sum_assignment
@@ -146,8 +149,8 @@ def _pole_order(whole: Characteristic, group: list[Term]) -> Any:
         for i in term.column
         for j in term.row
     }
-    weights = np.full((whole.size, whole.size), -np.inf)
-    for key in whole.entries(np.complex128(1j)):
+    weights = np.full((function.size, function.size), -np.inf)
+    for key in function.entries(np.complex128(1j)):
         weights[key] = np.mean(orders.get(key, 0))
     return sum(orders.get(key, 0) for key in zip(*linear_sum_assignment(weights, maximize=True), strict=True))
 
@@ -161,8 +164,8 @@ def dense(entries: Matrix, size: int, shape: tuple[int, ...] = ()) -> np.ndarray
 
 
 def _cofactor_expansion(entries: Matrix, size: int) -> Any:
-    """From the last row up, keeping the minor of each set of columns."""
-    minors = {1 << j: value for (i, j), value in entries.items() if i == size - 1}
+    """Return the determinant, expanding from the last row up and reusing the minor of each set of columns."""
+    minors = {1 << j: value for (i, j), value in entries.items() if i == size - 1}  # by bit mask of columns
     for row in reversed(range(size - 1)):
         larger: dict[int, Any] = {}
         for columns, minor in minors.items():
@@ -177,26 +180,26 @@ def _cofactor_expansion(entries: Matrix, size: int) -> Any:
     return minors[(1 << size) - 1]
 
 
-def _substituted(whole: Characteristic) -> Characteristic:
-    """Add multiples of each constraint to the other rows, to bring its damping onto the diagonal."""
-    instant, terms = dict(whole.instant), list(whole.terms)
-    for bound in (index for index, dynamic in enumerate(whole.dynamic) if not dynamic):
+def _substitute_constraints(function: Characteristic) -> Characteristic:
+    """Add multiples of each constraint to the dynamic rows, to move its damping onto the diagonal."""
+    instant, terms = dict(function.instant), list(function.terms)
+    for bound in (index for index, dynamic in enumerate(function.dynamic) if not dynamic):
         constraint = {j: value for (i, j), value in instant.items() if i == bound and j != bound}
-        for row in [i for i, j in instant if j == bound and whole.dynamic[i]]:
+        for row in [i for i, j in instant if j == bound and function.dynamic[i]]:
             factor = -instant.pop((row, bound)) / instant[bound, bound]
             instant |= {(row, j): instant.get((row, j), 0.0) + factor * a for j, a in constraint.items()}
             for place, term in enumerate(terms):
                 if bound in term.column:
                     entry = term.column.get(row, 0.0) + factor * term.column[bound]
                     terms[place] = replace(term, column=term.column | {row: entry})
-    return Characteristic(whole.dynamic, instant, tuple(terms))
+    return Characteristic(function.dynamic, instant, tuple(terms))
 
 
-def _bordered(whole: Characteristic) -> Characteristic:
-    """Make cᵀu an unknown where it feeds several rows, or h² would appear in products only to cancel."""
-    dynamic, instant, terms = list(whole.dynamic), dict(whole.instant), []
-    for source in dict.fromkeys(term.source for term in whole.terms):
-        group = [term for term in whole.terms if term.source == source]
+def _bordered(function: Characteristic) -> Characteristic:
+    """Add cᵀu as an unknown where it feeds several rows. Otherwise h² appears in products only to cancel."""
+    dynamic, instant, terms = list(function.dynamic), dict(function.instant), []
+    for source in dict.fromkeys(term.source for term in function.terms):
+        group = [term for term in function.terms if term.source == source]
         if len(group[0].row) > 1 and len({i for term in group for i in term.column}) > 1:
             new = len(dynamic)
             dynamic.append(False)
@@ -206,18 +209,19 @@ def _bordered(whole: Characteristic) -> Characteristic:
     return Characteristic(tuple(dynamic), instant, tuple(terms))
 
 
-def _without_one_way_couplings(whole: Characteristic) -> Characteristic:
-    """An entry that lies on no loop is no part of the determinant."""
-    reaches = np.eye(whole.size, dtype=bool)
-    for i, j in [*whole.instant, *((i, j) for term in whole.terms for i in term.column for j in term.row)]:
+def _without_one_way_couplings(function: Characteristic) -> Characteristic:
+    """Drop the entries that lie on no cycle of the matrix's graph: they do not enter the determinant."""
+    reaches = np.eye(function.size, dtype=bool)
+    delayed = [(i, j) for term in function.terms for i in term.column for j in term.row]
+    for i, j in [*function.instant, *delayed]:
         reaches[i, j] = True
-    for _ in range(whole.size.bit_length()):
+    for _ in range(function.size.bit_length()):
         reaches = reaches @ reaches
     terms = []
-    for term in whole.terms:
+    for term in function.terms:
         column = {i: b for i, b in term.column.items() if any(reaches[j, i] for j in term.row)}
         row = {j: c for j, c in term.row.items() if any(reaches[j, i] for i in term.column)}
         if column:
             terms.append(replace(term, column=column, row=row))
-    instant = {(i, j): value for (i, j), value in whole.instant.items() if reaches[j, i]}
-    return Characteristic(whole.dynamic, instant, tuple(terms))
+    instant = {(i, j): value for (i, j), value in function.instant.items() if reaches[j, i]}
+    return Characteristic(function.dynamic, instant, tuple(terms))

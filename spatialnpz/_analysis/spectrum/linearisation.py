@@ -1,10 +1,10 @@
-"""The one linearisation, about a uniform steady state, that all analysis shares.
+"""The linearisation about a uniform steady state, which all analyses share.
 
 A perturbation exp(σt) cos(κx) exists where Δ(σ, κ²) is singular:
 
     Δ = σI + κ²D - A - Σ B_j f̄_j(σ + d_j κ²) C_j,    A = ∂F/∂u,  B_j = ∂F/∂m_j,  C_j = ∂g_j/∂u
 
-pending() answers with (1 - f̄(z))/z in place of f̄(z). A stage with births b, speed v, mortality μ
+For pending(), (1 - f̄(z))/z takes the place of f̄(z). A stage with births b, speed v, mortality μ
 and delay τ = maturity/v has, with S(z) = (1 - exp(-zτ))/z and the steady outflow O = b exp(-μτ),
 
     δoutflow = O δv/v + exp(-στ) exp(-μτ) (δb - b δv/v) + S(σ) O (μ δv/v - δμ)
@@ -41,8 +41,8 @@ Row = dict[str, Expr]  # non-zero derivatives, by unknown or by memory
 
 
 @dataclass(frozen=True, eq=False)
-class _Channel:
-    """One term of a memory's answer: `kind` of response, applied to `row` times the unknowns."""
+class _MemoryTerm:
+    """One term in a memory's perturbation: a transfer function of this `kind`, times `row` · δu."""
 
     memory: str
     owner: Delay | Stage
@@ -50,7 +50,7 @@ class _Channel:
     row: Row
 
 
-class _Symbolic:
+class _Coefficients:
     """Every coefficient of Δ as an expression in the unknowns."""
 
     def __init__(self, problem: Problem) -> None:
@@ -59,15 +59,15 @@ class _Symbolic:
         self.rows = [self._gradient(rate) for rate in steady.rates]
         self.rows += [{name: -ONE} for name in steady.inner_memories]
         self.constrained_rows = self._with_totals(steady)
-        self.channels = [
-            _Channel(memory, delay, kind, self._gradient(delay.source))
+        self.terms = [
+            _MemoryTerm(memory, delay, kind, self._gradient(delay.source))
             for delay in delays
             for memory, kind in ((delay.name, "delayed"), (delay.pending, "pending"))
         ]
-        self.channels += [channel for stage in stages for channel in self._stage_channels(stage)]
+        self.terms += [term for stage in stages for term in self._stage_terms(stage)]
         used = {name for row in [*self.rows, *self.constrained_rows] for name in row}
-        self.channels = [channel for channel in self.channels if channel.memory in used and channel.row]
-        rows = [*self.rows, *self.constrained_rows, *(channel.row for channel in self.channels)]
+        self.terms = [term for term in self.terms if term.memory in used and term.row]
+        rows = [*self.rows, *self.constrained_rows, *(term.row for term in self.terms)]
         needed = [value for row in rows for value in row.values()]
         needed += [f.diffusivity for f in steady.fields] + [d.diffusivity for d in delays]
         needed += [value for stage in stages for value in (stage_delay(stage), stage.mortality)]
@@ -75,25 +75,27 @@ class _Symbolic:
         self.coefficients = tuple(dict.fromkeys([*needed, *self.lags.values()]))
 
     def _gradient(self, expression: Expr) -> Row:
+        """Return the derivatives by each unknown and each memory, with memories at their steady values."""
         steady = self.steady
         outer = {name: value for name, value in steady.memories.items() if name not in steady.names}
         names = [name for name in (*steady.names, *outer) if name in expression.names]
-        return _combined((ONE, {name: substitute(derivative(expression, name), outer) for name in names}))
+        return _weighted_sum((ONE, {name: substitute(derivative(expression, name), outer) for name in names}))
 
     def _with_totals(self, steady: Steady) -> list[Row]:
-        """Totals replace rows, combined so that each holds one replaced field, with weight -1."""
+        """Replace redundant rows by conserved totals, each reduced to one replaced field with weight -1."""
         rows = list(self.rows)
         for name, index in steady.replaced.items():
             rows[index] = self._gradient(steady.totals[name])
         for index in steady.replaced.values():
             pivot = steady.names[index]
-            rows[index] = _combined((-1 / rows[index][pivot], rows[index])) | {pivot: -ONE}
+            rows[index] = _weighted_sum((-1 / rows[index][pivot], rows[index])) | {pivot: -ONE}
             for other in set(steady.replaced.values()) - {index}:
-                rows[other] = _combined((ONE, rows[other]), (rows[other].get(pivot, ZERO), rows[index]))
+                rows[other] = _weighted_sum((ONE, rows[other]), (rows[other].get(pivot, ZERO), rows[index]))
                 rows[other].pop(pivot, None)
         return rows
 
-    def _stage_channels(self, stage: Stage) -> Iterator[_Channel]:
+    def _stage_terms(self, stage: Stage) -> Iterator[_MemoryTerm]:
+        """Yield the terms of δoutflow and δtotal, as the module's docstring gives them."""
         births, speed, mortality = map(self._gradient, stage.rates)
         survival = stage_survival(stage)
         outflow = stage.births * survival
@@ -106,10 +108,10 @@ class _Symbolic:
             (stage.total, "pending", [(-density, speed)]),
             (stage.total, "exposed", [(-stage.births, mortality)]),
         ):
-            yield _Channel(memory, stage, kind, _combined(*parts))
+            yield _MemoryTerm(memory, stage, kind, _weighted_sum(*parts))
 
 
-def _combined(*parts: tuple[Expr, Row]) -> Row:
+def _weighted_sum(*parts: tuple[Expr, Row]) -> Row:
     total: Row = {}
     for weight, row in parts:
         for name, value in row.items():
@@ -118,61 +120,63 @@ def _combined(*parts: tuple[Expr, Row]) -> Row:
 
 
 class Linearisation:
-    """About `state`, whose last axis runs over `steady_of(problem).names`.
+    """The model linearised about `state`, whose last axis runs over `steady_of(problem).names`.
 
     Leading axes of the state, and parameters that are arrays, make a batch. The state need not be
-    exactly steady, so that differences in it give derivatives.
+    exactly steady, so that finite differences in it give derivatives.
     """
 
     def __init__(self, problem: Problem, state: np.ndarray, parameters: Parameters | None = None) -> None:
-        self._symbolic = symbolic = problem.remember("linearisation", lambda: _Symbolic(problem))
+        self._symbolic = symbolic = problem.remember("linearisation", lambda: _Coefficients(problem))
         self.steady = symbolic.steady
         self._parameters = parameters = {**problem.parameters, **(parameters or {})}
         values = self.steady.columns(symbolic.coefficients, state, parameters)
         self._values = dict(zip(symbolic.coefficients, values, strict=True))
-        self._place = {name: index for index, name in enumerate(self.steady.names)}
+        self._index = {name: index for index, name in enumerate(self.steady.names)}
         self.diffusivities = [self._values[field.diffusivity] for field in self.steady.fields]
 
     def matrix(self, sigma: Any, squared_wavenumber: Any = 0.0) -> np.ndarray:
-        """Δ(σ, κ²) as (..., row, column), with no row replaced by a total."""
+        """Return Δ(σ, κ²) as an array (..., row, column), with no row replaced by a total."""
         return self.mode(squared_wavenumber, constrained=False).matrix(sigma)
 
     def mode(self, squared_wavenumber: Any = 0.0, constrained: bool | None = None) -> Characteristic:
-        """The characteristic function of a mode. By default, totals constrain it only if κ² is 0."""
+        """Return a mode's characteristic function. By default, totals constrain it only if κ² is 0."""
         steady, symbolic = self.steady, self._symbolic
         if constrained is None:
             constrained = not np.any(squared_wavenumber)
         rows = symbolic.constrained_rows if constrained else symbolic.rows
         replaced = set(steady.replaced.values()) if constrained else set()
         dynamic = tuple(i < len(steady.fields) and i not in replaced for i in range(len(rows)))
-        instant: Matrix = {(i, j): a for i, row in enumerate(rows) for j, a in self._numbers(row).items()}
+        instant: Matrix = {(i, j): a for i, row in enumerate(rows) for j, a in self._row(row).items()}
         for i, diffusivity in enumerate(self.diffusivities):
             if dynamic[i] and np.any(squared_wavenumber):
                 instant[i, i] = instant.get((i, i), 0.0) - diffusivity * squared_wavenumber
         terms = []
-        for channel in symbolic.channels:
-            column, row = self._column(channel.memory, rows), self._numbers(channel.row)
-            response = self._response(channel, squared_wavenumber)
+        for term in symbolic.terms:
+            column, row = self._column(term.memory, rows), self._row(term.row)
+            response = self._response(term, squared_wavenumber)
             if column and row and np.any(response.kernel.mean):
-                source = [other.row for other in symbolic.channels].index(channel.row)
+                source = [other.row for other in symbolic.terms].index(term.row)
                 terms.append(Term(response, column, row, source))
-            elif channel.kind in ("instant", "delayed"):
+            elif term.kind in ("instant", "delayed"):  # without a lag, the term is part of A
                 for i, b in column.items():
                     instant |= {(i, j): instant.get((i, j), 0.0) + b * c for j, c in row.items()}
         return Characteristic(dynamic, instant, tuple(terms))
 
-    def _numbers(self, row: Row) -> dict[int, Any]:
-        values = {self._place[name]: self._values[row[name]] for name in row if name in self._place}
+    def _row(self, row: Row) -> dict[int, Any]:
+        """Return the non-zero values of a symbolic row, by index of the unknown."""
+        values = {self._index[name]: self._values[row[name]] for name in row if name in self._index}
         return {index: value for index, value in values.items() if value.any()}
 
     def _column(self, memory: str, rows: list[Row]) -> dict[int, Any]:
-        if memory in self._place:
-            return {self._place[memory]: 1.0}
+        """Return the vector b: the non-zero derivatives of each row by a memory."""
+        if memory in self._index:
+            return {self._index[memory]: 1.0}
         values = {i: self._values[row[memory]] for i, row in enumerate(rows) if memory in row}
         return {index: value for index, value in values.items() if value.any()}
 
-    def _response(self, channel: _Channel, squared_wavenumber: Any) -> Response:
-        owner, kind = channel.owner, channel.kind
+    def _response(self, term: _MemoryTerm, squared_wavenumber: Any) -> Response:
+        owner, kind = term.owner, term.kind
         if owner.name in self._symbolic.lags:
             return Response(Discrete(self._values[self._symbolic.lags[owner.name]]))
         if isinstance(owner, Delay):

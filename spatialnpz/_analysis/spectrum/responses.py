@@ -1,4 +1,4 @@
-"""How a memory answers an input exp(σt), with the bounds that let roots be counted.
+"""The transfer function h(σ) of each kind of memory, with the bounds on it that counting roots needs.
 
 Every number may be an array over a batch of problems. σ broadcasts against it.
 """
@@ -14,21 +14,21 @@ import numpy as np
 from spatialnpz._model.equations import Delay
 from spatialnpz._model.kernels import Gamma, Kernel, PiecewiseLinear, make_kernel, mean_decay
 
-_NARROWEST_SHAPE = 1e15  # a gamma kernel of no variance, among others that have some
-ENDLESS = 1e40  # the delay of a stage that stands still
-_FORGOTTEN = 40.0  # exp(-40) is below rounding
-_SERIES_BELOW = 0.2  # where differences would cancel, and twelve terms reach rounding
-_WHOLE = 1e-14  # relative
+_MAX_SHAPE = 1e15  # the shape given to a gamma kernel of zero variance, in a batch where others have some
+INFINITE_DELAY = 1e40  # a longer delay counts as infinite: it belongs to a stage whose speed is 0
+_MAX_EXPONENT = 40.0  # a lag τ with Re σ τ above this is negligible: exp(-40) is below round-off
+_SERIES_BELOW = 0.2  # for smaller arguments differences cancel, and twelve Taylor terms reach round-off
+_INTEGER_RTOL = 1e-14  # a gamma shape this close to an integer is rounded to it
 
 
 def kernel_of(delay: Delay, parameters: Mapping[str, Any]) -> Kernel:
-    """The delay's kernel, where only some members of a batch may have no mean or no variance."""
+    """Return the delay's kernel for a batch, in which some members may have zero mean or zero variance."""
     with np.errstate(all="ignore"):
         kernel = delay.measured or make_kernel(delay.kind, delay.kernel_numbers(parameters))
     if isinstance(kernel, Gamma):
-        shape = np.minimum(kernel.shape, _NARROWEST_SHAPE)
+        shape = np.minimum(kernel.shape, _MAX_SHAPE)
         # A shape worked out from a variance may miss a whole number by rounding.
-        shape = np.where(np.abs(shape - np.rint(shape)) < _WHOLE * shape, np.rint(shape), shape)
+        shape = np.where(np.abs(shape - np.rint(shape)) < _INTEGER_RTOL * shape, np.rint(shape), shape)
         return replace(kernel, shape=np.where(kernel.mean == 0, 1, shape) if shape.ndim else float(shape))
     if isinstance(kernel, PiecewiseLinear) and np.ndim(kernel.mean):
         return replace(kernel, lags=tuple(np.where(kernel.mean == 0, 0.0, lag) for lag in kernel.lags))
@@ -37,34 +37,34 @@ def kernel_of(delay: Delay, parameters: Mapping[str, Any]) -> Kernel:
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The delayed value: the kernel's transform at σ + shift."""
+    """The transfer function of a delayed value: the kernel's Laplace transform at σ + shift."""
 
     kernel: Kernel
     shift: Any = 0.0
 
     def __call__(self, sigma: Any) -> Any:
-        if not self._chain:
+        if not self._links:
             return self.kernel.transform(sigma + self.shift)
-        link = power = np.reciprocal((sigma + self.shift) * (self.kernel.mean / self._chain) + 1)
-        for bit in bin(self._chain)[3:]:
+        link = power = np.reciprocal((sigma + self.shift) * (self.kernel.mean / self._links) + 1)
+        for bit in bin(self._links)[3:]:  # link ** shape, by repeated squaring
             power = power * power * link if bit == "1" else power * power
         return power
 
     @cached_property
-    def _chain(self) -> int:
-        """The shape of a gamma kernel that is quicker by multiplication than by logarithms, or else 0."""
+    def _links(self) -> int:
+        """A gamma kernel's shape if it is a small integer, else 0. Products are then quicker than logs."""
         whole = isinstance(self.kernel, Gamma) and np.ndim(self.order) == 0 and self.order % 1 == 0
         return int(self.order) if whole and self.order < 100 else 0
 
     def bound(self, real: Any) -> Callable[[Any], Any]:
-        """As a function of `imag`: at least the modulus, wherever Re σ ≥ real and |Im σ| ≥ imag."""
+        """Return a function of `imag` that bounds |h(σ)| over Re σ ≥ real, |Im σ| ≥ imag."""
         kernel, real = self.kernel, real + self.shift
         if isinstance(kernel, Gamma):
             scale = kernel.mean / kernel.shape
-            across, power = np.maximum(1 + real * scale, 0) ** 2, -kernel.shape / 2
-            return lambda imag: (across + (imag * scale) ** 2) ** power
-        level = kernel.transform(real)
-        return lambda imag: level
+            real_squared, power = np.maximum(1 + real * scale, 0) ** 2, -kernel.shape / 2
+            return lambda imag: (real_squared + (imag * scale) ** 2) ** power
+        on_axis = kernel.transform(real)
+        return lambda imag: on_axis
 
     @cached_property
     def singularity(self) -> Any:
@@ -74,36 +74,36 @@ class Response:
 
     @property
     def order(self) -> Any:
-        """Of the singularity. Unless it is whole, that is a branch point."""
+        """The order of the singularity, which is a pole if this is an integer and else a branch point."""
         return self.kernel.shape if isinstance(self.kernel, Gamma) else 0.0
 
     @property
     def floor(self) -> Any:
-        """The abscissa past which it cannot be continued: a branch point, or that of a delay without end."""
+        """The abscissa past which h cannot be continued, set by a branch point or an infinite delay."""
         if isinstance(self.kernel, Gamma):
             return np.where(self.order % 1 == 0, -np.inf, self.singularity)
-        return np.where(self.kernel.mean > ENDLESS, -self.shift, -np.inf)
+        return np.where(self.kernel.mean > INFINITE_DELAY, -self.shift, -np.inf)
 
     def turn_rate(self, sigma: Any) -> Any:
-        """How fast its phase can turn near σ, in radians per unit of σ."""
+        """Estimate the fastest that the phase of h can change near σ, in radians per unit of σ."""
         kernel = self.kernel
         if isinstance(kernel, Gamma):
             return np.maximum(kernel.shape, 4) / np.abs(sigma - self.singularity)
         longest = kernel.lags[-1] if isinstance(kernel, PiecewiseLinear) else kernel.mean
-        return np.minimum(longest, _FORGOTTEN / np.maximum(np.real(sigma) + self.shift, 1e-300))
+        return np.minimum(longest, _MAX_EXPONENT / np.maximum(np.real(sigma) + self.shift, 1e-300))
 
 
 class Pending(Response):
-    """What has entered and not yet left."""
+    """The transfer function of what has entered a delay and not yet left: (1 - f̄(z))/z at z = σ + shift."""
 
     def __call__(self, sigma: Any) -> Any:
-        if not self._chain:
+        if not self._links:
             return self.kernel.survival_transform(sigma + self.shift)
-        # The sum of the chain's links, by doubling.
-        stay = self.kernel.mean / self._chain
+        # Sum the geometric series stay (link + link² + ... + link ** shape), doubling its length each time.
+        stay = self.kernel.mean / self._links
         link = power = np.reciprocal((sigma + self.shift) * stay + 1)
         total = link * stay
-        for place, bit in enumerate(bits := bin(self._chain)[3:], 1):
+        for place, bit in enumerate(bits := bin(self._links)[3:], 1):
             total *= power + 1
             if bit == "1":
                 power = power * power * link
@@ -114,19 +114,19 @@ class Pending(Response):
 
     def bound(self, real: Any) -> Callable[[Any], Any]:
         z, delayed = real + self.shift, super().bound(real)
-        level = np.where(real > self.singularity, self.kernel.survival_transform(z), np.inf)
-        across = np.maximum(z, 0) ** 2
-        return lambda imag: np.fmin((1 + delayed(imag)) / np.sqrt(across + imag**2), level)
+        on_axis = np.where(real > self.singularity, self.kernel.survival_transform(z), np.inf)
+        real_squared = np.maximum(z, 0) ** 2
+        return lambda imag: np.fmin((1 + delayed(imag)) / np.sqrt(real_squared + imag**2), on_axis)
 
 
 @dataclass(frozen=True, eq=False)
 class Exposure(Response):
-    """What a stage's total loses to a change in its mortality μ: ∫ exp(-μa) (1 - exp(-σa))/σ da."""
+    """A stage total's loss per change in its mortality μ: ∫ exp(-μa) (1 - exp(-σa))/σ da over its ages."""
 
     mortality: Any = 0.0
 
     def __call__(self, sigma: Any) -> Any:
-        # The second divided difference of exp at 0, -a and -b, divided by the wider gap.
+        # lag² times the second divided difference of exp at 0, -a and -b. Divide by the wider gap.
         lag = self.kernel.mean
         a, gap = self.mortality * lag, sigma * lag
         b = a + gap
@@ -141,9 +141,9 @@ class Exposure(Response):
         return lag**2 * np.where(np.abs(a) + np.abs(b) < _SERIES_BELOW, series, wide)
 
     def bound(self, real: Any) -> Callable[[Any], Any]:
-        lag, level = self.kernel.mean, self(real)
+        lag, on_axis = self.kernel.mean, self(real)
         ends = lag * (mean_decay(self.mortality * lag) + mean_decay((self.mortality + real) * lag))
-        return lambda imag: np.fmin(level, ends / np.hypot(np.maximum(real, 0), imag))
+        return lambda imag: np.fmin(on_axis, ends / np.hypot(np.maximum(real, 0), imag))
 
     def turn_rate(self, sigma: Any) -> Any:
         return super().turn_rate(sigma + self.mortality)

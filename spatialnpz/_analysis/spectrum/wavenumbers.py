@@ -1,4 +1,4 @@
-"""Stability over all wavenumbers: beyond which none can grow, and whether any of a domain's modes does."""
+"""Stability over all wavenumbers: a bound beyond which every mode decays, and a test of those below it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,82 +10,82 @@ from spatialnpz._model.domain import Domain
 from .characteristic import Characteristic
 from .linearisation import Linearisation
 from .rightmost_roots import NEUTRAL, find_roots
-from .root_bounds import height, least
+from .root_bounds import height, threshold
 from .root_count import count_right
 
-_MOST_MODES = 20_000  # each takes a count of roots
-_CHUNK = 1024  # modes at a time, and in all where nothing bounds them
-_SURELY_BELOW_ONE = 1 - 1e-9  # a loop gain, allowing for rounding
-_NO_WAVENUMBER = 1e-18  # the search for a bound has reached its lower end
-_MARGIN = 1.1  # on a maximum that is only sampled
+_MAX_MODES = 20_000  # a survey stops once it has passed this many modes, since each needs a count of roots
+_CHUNK = 1024  # the modes counted in one batch, and in the whole survey if no wavenumber bounds it
+_MAX_GAIN = 1 - 1e-9  # a smaller loop gain is below 1 even allowing for round-off
+_MIN_WAVENUMBER = 1e-18  # a smaller bound is the lower end of the search, and stands for 0
+_SAFETY_FACTOR = 1.1  # multiplies a maximum that is known only from samples
 
 
 def stable_beyond(linearisation: Linearisation) -> float:
-    """A wavenumber beyond which every mode is proved to decay, or inf.
+    """Return a wavenumber beyond which every mode decays by the small-gain theorem, or inf.
 
-    Diffusion only lowers the diagonal and the responses, so a bound that holds at one holds from there on.
+    Diffusion only adds damping and shrinks the responses, so the bound holds for all higher wavenumbers.
     """
-    still = [i for i, diffusivity in enumerate(linearisation.diffusivities) if diffusivity == 0]
-    amplification = _amplification(linearisation, still)
-    if amplification is None:
+    immobile = [i for i, diffusivity in enumerate(linearisation.diffusivities) if diffusivity == 0]
+    resolvent = _resolvent_bound(linearisation, immobile)
+    if resolvent is None:
         return math.inf
 
-    def cleared(wavenumbers: np.ndarray) -> np.ndarray:
-        return _loop_gain(linearisation, wavenumbers, still, amplification) < _SURELY_BELOW_ONE
+    def decays(wavenumbers: np.ndarray) -> np.ndarray:
+        return _loop_gain(linearisation, wavenumbers, immobile, resolvent) < _MAX_GAIN
 
-    rough = float(least(cleared))
-    if rough < _NO_WAVENUMBER or math.isinf(rough):
-        return 0.0 if rough < _NO_WAVENUMBER else rough
-    finer = rough * np.linspace(0.7, 1, 301)
-    return float(finer[np.argmax(cleared(finer))])
+    coarse = float(threshold(decays))
+    if coarse < _MIN_WAVENUMBER or math.isinf(coarse):
+        return 0.0 if coarse < _MIN_WAVENUMBER else coarse
+    finer = coarse * np.linspace(0.7, 1, 301)
+    return float(finer[np.argmax(decays(finer))])
 
 
-def _amplification(linearisation: Linearisation, still: list[int]) -> np.ndarray | None:
-    """The fields that do not diffuse are all that is left of a high mode.
+def _resolvent_bound(linearisation: Linearisation, immobile: list[int]) -> np.ndarray | None:
+    """Return a bound on |Δ⁻¹| over Re σ ≥ 0 for the `immobile` fields alone, or None if they are unstable.
 
-    This bounds the inverse of their own Δ over Re σ ≥ 0, from samples on the imaginary axis with a
-    margin. It is None if they are not stable by themselves.
+    These fields do not diffuse, so they are all that is left of a high mode. Each entry's bound is its
+    maximum over samples on the imaginary axis, times a safety factor.
     """
-    if not still:
+    if not immobile:
         return np.zeros((0, 0))
     whole = linearisation.mode(1.0, constrained=False)
-    place = {old: new for new, old in enumerate(still)}
+    index = {old: new for new, old in enumerate(immobile)}
     terms = [
         replace(
             term,
-            column={place[i]: b for i, b in term.column.items() if i in place},
-            row={place[j]: c for j, c in term.row.items() if j in place},
+            column={index[i]: b for i, b in term.column.items() if i in index},
+            row={index[j]: c for j, c in term.row.items() if j in index},
         )
         for term in whole.terms
         if term.response.shift == 0
     ]
-    instant = {(place[i], place[j]): a for (i, j), a in whole.instant.items() if i in place and j in place}
-    limit = Characteristic((True,) * len(still), instant, tuple(terms))
-    spectrum = find_roots(limit, least=8)
+    instant = {(index[i], index[j]): a for (i, j), a in whole.instant.items() if i in index and j in index}
+    limit = Characteristic((True,) * len(immobile), instant, tuple(terms))
+    spectrum = find_roots(limit, wanted=8)
     if not spectrum.stable:
         return None
     top = max(float(height(limit.essential, 0.0)), float(limit.pace))
     samples = top * np.append(np.linspace(0, 4, 4000), np.geomspace(1e-6, 1e3, 900))
     frequencies = np.append(spectrum.roots.imag, samples)
-    return _MARGIN * np.abs(np.linalg.inv(limit.matrix(1j * frequencies))).max(axis=0)  # type: ignore[no-any-return]
+    return _SAFETY_FACTOR * np.abs(np.linalg.inv(limit.matrix(1j * frequencies))).max(axis=0)  # type: ignore[no-any-return]
 
 
 @np.errstate(all="ignore")
 def _loop_gain(
-    linearisation: Linearisation, wavenumbers: np.ndarray, still: list[int], amplification: np.ndarray
+    linearisation: Linearisation, wavenumbers: np.ndarray, immobile: list[int], resolvent: np.ndarray
 ) -> np.ndarray:
-    """The spectral radius of (a bound on the inverse of Δ's blocks) times (a bound on the rest)."""
+    """Bound the spectral radius of |B⁻¹| |Δ - B| for each wavenumber, where B is Δ's diagonal blocks."""
     function, count = linearisation.mode(wavenumbers**2, constrained=False), len(wavenumbers)
     inverse, rest = np.zeros((2, count, function.size, function.size))
-    inverse[np.ix_(np.arange(count), np.array(still, int), np.array(still, int))] = amplification
-    for i in set(range(function.size)) - set(still):
+    inverse[np.ix_(np.arange(count), np.array(immobile, int), np.array(immobile, int))] = resolvent
+    for i in set(range(function.size)) - set(immobile):
         inverse[:, i, i] = 1 / np.maximum(function.diagonal(i, 0.0), 0)
     for (i, j), entry in function.instant.items():
-        if i != j and not (i in still and j in still):
+        if i != j and not (i in immobile and j in immobile):
             rest[:, i, j] = np.abs(entry)
     for term in function.terms:
         for (i, j), weight in term.weights.items():
-            if np.any(term.response.shift) or not (i in still and j in still):
+            if np.any(term.response.shift) or not (i in immobile and j in immobile):
                 rest[:, i, j] += term.response.bound(0.0)(0.0) * abs(weight)
     gain = inverse @ rest
     finite = np.asarray(np.isfinite(gain).all(axis=(1, 2)))
@@ -95,7 +95,7 @@ def _loop_gain(
 
 @dataclass(frozen=True)
 class Survey:
-    """`wavenumber` is the first that does not decay or, if `stable` is None, the last known to."""
+    """Whether the non-uniform modes decay, or None if unknown. Those below `wavenumber` are known to."""
 
     stable: bool | None
     wavenumber: float = math.nan
@@ -107,7 +107,7 @@ class Survey:
 
 
 def survey(linearisation: Linearisation, domain: Domain, beyond: float) -> Survey:
-    """Count the roots of every mode but the uniform one, up to the wavenumber `beyond`."""
+    """Test every mode but the uniform one for stability, by counting roots, up to the wavenumber `beyond`."""
     done, count = 1, 64
     while True:
         wavenumbers = np.array([wavenumber for wavenumber, _ in domain.lowest_modes(count)])
@@ -123,6 +123,6 @@ def survey(linearisation: Linearisation, domain: Domain, beyond: float) -> Surve
                     return Survey(None, float(chunk[np.argmax(counts < 0)]))
         if wavenumbers[-1] >= beyond:
             return Survey(True)
-        if count >= (_MOST_MODES if math.isfinite(beyond) else _CHUNK):
+        if count >= (_MAX_MODES if math.isfinite(beyond) else _CHUNK):
             return Survey(None, float(wavenumbers[-1]))
         done, count = count, 4 * count

@@ -23,14 +23,14 @@ from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
 from spatialnpz._storage.attributes import warn
 
-from .equilibria import branch_point_doubt, fold_doubt
+from .equilibria import branch_point_warning, fold_warning
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_MODES = 10_000  # each takes a search for roots
-_LEADING_ROOTS = 6  # kept for each mode
-_CURVE_SAMPLES = 600  # enough to draw the winding smoothly
+_MAX_MODES = 10_000  # the limit on the argument `modes`, since each needs a search for roots
+_LEADING_ROOTS = 6  # the number of roots that the dataset keeps for each mode
+_CURVE_SAMPLES = 600  # points on the curve det Δ(iR), enough to draw it smoothly
 
 
 def dispersion(setup: Source, modes: int = 8, *, check: bool = False) -> xr.Dataset:
@@ -64,8 +64,8 @@ def dispersion(setup: Source, modes: int = 8, *, check: bool = False) -> xr.Data
     >>> dispersion("gourley-ruan", modes=4).growth_rate.values
     """
     problem = require_uniform(problem_of(setup))
-    if isinstance(modes, bool) or not isinstance(modes, int | np.integer) or not 1 <= modes <= _MOST_MODES:
-        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MOST_MODES}.")
+    if isinstance(modes, bool) or not isinstance(modes, int | np.integer) or not 1 <= modes <= _MAX_MODES:
+        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MAX_MODES}.")
     result = _Dispersion(problem, int(modes))
     try:
         result.solve()
@@ -78,6 +78,8 @@ def dispersion(setup: Source, modes: int = 8, *, check: bool = False) -> xr.Data
 
 
 class _Dispersion:
+    """The results of `dispersion` so far, kept so that a failure can still return a partial dataset."""
+
     def __init__(self, problem: Problem, count: int) -> None:
         self.problem = problem
         self.state = reference_state(problem)
@@ -90,22 +92,23 @@ class _Dispersion:
         self.doubts: list[str] = []
 
     def solve(self) -> None:
+        """Find the leading roots of each listed mode, then decide whether all the domain's modes decay."""
         if not self.linearisation.steady.is_smooth(self.state, self.problem.parameters):
             raise ComputationError("The rates have no derivative at the equilibrium, so it has no spectrum.")
         with progress("roots") as report:
             for index, (wavenumber, _) in enumerate(self.modes):
                 function = self.linearisation.mode(wavenumber**2)
                 try:
-                    self.spectra.append(find_roots(function, least=_LEADING_ROOTS))
+                    self.spectra.append(find_roots(function, wanted=_LEADING_ROOTS))
                 except ComputationError as error:
                     raise ComputationError(f"Mode {index}: {error}") from None
-                self.curves.append(_curve(function, self.spectra[-1]))
+                self.curves.append(_nyquist_curve(function, self.spectra[-1]))
                 report((index + 1) / len(self.modes))
-        self.doubts += branch_point_doubt("mode", self.spectra)
-        self.doubts += fold_doubt("The equilibrium", self.problem, self.state)
-        self._judge_all_modes()
+        self.doubts += branch_point_warning("mode", self.spectra)
+        self.doubts += fold_warning("The equilibrium", self.problem, self.state)
+        self._test_all_modes()
 
-    def _judge_all_modes(self) -> None:
+    def _test_all_modes(self) -> None:
         stable: bool | None = all(spectrum.stable for spectrum in self.spectra)
         if self.problem.domain.axes:
             self.details["stable_beyond_wavenumber"] = beyond = stable_beyond(self.linearisation)
@@ -118,28 +121,29 @@ class _Dispersion:
         self.details["all_modes_stable"] = {True: "yes", False: "no", None: "unknown"}[stable]
 
     def check(self) -> None:
+        """Measure each mode's rightmost root in the nonlinear solver, and raise if any disagrees."""
         from .growth_check import TOLERANCE, agrees, measure
 
         predicted = [spectrum.rightmost for spectrum in self.spectra]
         self.measured = [(complex(math.nan, math.nan), "")] * len(predicted)
-        faults = []
+        mismatches = []
         with progress("check") as report:
             for index, (mode, root) in enumerate(zip(self.modes, predicted, strict=True)):
                 if math.isnan(root.real):
                     self.doubts.append(f"Mode {index} has no root to check.")
                     continue
-                rival = max([0.0, *(other.real for other in predicted if mode[0] and other.real > root.real)])
-                found, start, legible = measure(self.problem, self.state, mode, root, rival)
+                faster = [other.real for other in predicted if mode[0] and other.real > root.real]
+                found, start, reliable = measure(self.problem, self.state, mode, root, max([0.0, *faster]))
                 if agrees(found, root):
                     self.measured[index] = found, start
-                elif legible:
+                elif reliable:
                     self.measured[index] = found, start
-                    faults.append(f"mode {index} has the root {root:.6g}, but {found:.6g} was measured")
+                    mismatches.append(f"mode {index} has the root {root:.6g}, but {found:.6g} was measured")
                 else:
                     self.doubts.append(f"Mode {index} is unchecked: no run gave a signal that could be read.")
                 report((index + 1) / len(predicted))
-        if faults:
-            listed = "; ".join(faults[:5])
+        if mismatches:
+            listed = "; ".join(mismatches[:5])
             raise ComputationError(f"The check disagrees by more than {TOLERANCE:g}: {listed}.")
 
     def dataset(self, status: str) -> xr.Dataset:
@@ -179,8 +183,11 @@ class _Dispersion:
         return labelled(table.dataset(), self.problem, "dispersion", status, self.doubts, **self.details)
 
 
-def _curve(function: Characteristic, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
-    """Φ(iR) until its winding is over, with the points where it passes closest to the origin."""
+def _nyquist_curve(function: Characteristic, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
+    """Return frequencies R and det Δ(iR), up to where its winding ends.
+
+    The leading roots' frequencies are included, since there the curve passes closest to the origin.
+    """
     function = function.essential
     top = max(1.5 * float(height(function, 0.0)), 2 * float(function.pace))
     closest = spectrum.roots.imag[spectrum.roots.imag < top][:_LEADING_ROOTS]

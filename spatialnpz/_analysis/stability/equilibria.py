@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 def _all_equilibria(problem: Problem) -> tuple[list[Equilibrium], bool]:
-    """The fullest first, and whether there were too many to list."""
+    """Return the equilibria, those with most non-zero fields first, and whether the list was cut short."""
     with problem.blame():
         search = search_of(problem, problem.parameters, THOROUGH_STARTS)
         [found] = search.everything()
@@ -38,20 +38,21 @@ def _all_equilibria(problem: Problem) -> tuple[list[Equilibrium], bool]:
     return sorted(found, key=lambda one: (-np.count_nonzero(one.state), tuple(one.state))), search.is_full
 
 
-def branch_point_doubt(noun: str, spectra: Sequence[Spectrum | None]) -> list[str]:
-    """Says why some have no growth rate."""
-    bare = {i: s.floor for i, s in enumerate(spectra) if s and not len(s.roots) and s.floor > -math.inf}
-    if not bare:
+def branch_point_warning(noun: str, spectra: Sequence[Spectrum | None]) -> list[str]:
+    """Return a warning, in a list, if some spectra have no root right of a branch point, else []."""
+    rootless = {i: s.floor for i, s in enumerate(spectra) if s and not len(s.roots) and s.floor > -math.inf}
+    if not rootless:
         return []
-    listed = ", ".join(f"{index} ({floor:.6g})" for index, floor in list(bare.items())[:8])
+    listed = ", ".join(f"{index} ({floor:.6g})" for index, floor in list(rootless.items())[:8])
     return [
         f"No root lies right of the branch point of a gamma kernel whose shape is not whole, for {noun} "
-        f"{listed}{', ...' * (len(bare) > 8)}. Perturbations decay as a power of time times the "
+        f"{listed}{', ...' * (len(rootless) > 8)}. Perturbations decay as a power of time times the "
         "exponential of that rate, and growth_rate is NaN."
     ]
 
 
-def fold_doubt(subject: str, problem: Problem, state: np.ndarray) -> list[str]:
+def fold_warning(subject: str, problem: Problem, state: np.ndarray) -> list[str]:
+    """Return a warning, in a list, if the Jacobian at this equilibrium is nearly singular, else []."""
     if not Flows(steady_of(problem), problem.parameters, state < 0).is_degenerate(state, problem.parameters):
         return []
     return [f"{subject} lies at a fold, or so near one that rounding may decide its stability."]
@@ -113,13 +114,13 @@ def equilibria(setup: Source) -> xr.Dataset:
         except ComputationError as error:
             failures.append(f"The stability of equilibrium {index} is unknown. {error}")
             continue
-        doubts += fold_doubt(f"Equilibrium {index}", problem, one.state) if one.isolated else []
+        doubts += fold_warning(f"Equilibrium {index}", problem, one.state) if one.isolated else []
         stable[index] = spectrum.stable
         if spectrum.stable and problem.domain.axes:
             others = survey(linearisation, problem.domain, stable_beyond(linearisation))
             stable[index] = others.stable is not False
             doubts += [f"Equilibrium {index}: {doubt}" for doubt in others.doubts]
-    doubts += branch_point_doubt("equilibrium", spectra)
+    doubts += branch_point_warning("equilibrium", spectra)
     message = " ".join(failures[:3])
     data = _variables(problem, found, spectra, stable).dataset()
     fields = " ".join(field.name for field in steady_of(problem).fields)
@@ -134,7 +135,7 @@ def equilibria(setup: Source) -> xr.Dataset:
 def _variables(
     problem: Problem, found: list[Equilibrium], spectra: list[Spectrum | None], stable: np.ndarray
 ) -> Variables:
-    """A field keeps its name, and a variable of ours that has the same one gives way."""
+    """Return the dataset's variables. If a field has the name of another variable, the other is renamed."""
     states = np.reshape([one.state for one in found], (len(found), len(steady_of(problem).names)))
     table, quantities = Variables(), steady_quantities(problem, states)
     dim = unused_name("equilibrium", {name for name, _, _ in quantities})

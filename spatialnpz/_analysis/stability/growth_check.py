@@ -1,8 +1,8 @@
 """A mode's growth rate and frequency, measured from runs of the nonlinear solver.
 
-The run starts from a kick that knows nothing of the linearisation, and the predicted root sets only
-its length. Where that signal cannot be read, because roots crowd together or the rightmost one is
-barely excited, a second try starts on the predicted eigenfunction.
+The first run starts from a "kick", a perturbation that does not depend on the linearisation: the
+predicted root sets only the run's length, sampling and amplitude. If its signal cannot be fitted, because
+roots lie close together or the rightmost is barely excited, a second starts on the predicted eigenfunction.
 """
 
 import math
@@ -20,57 +20,60 @@ from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.simulation import Simulation
 
-from .matrix_pencil import exponentials
+from .matrix_pencil import fit_exponentials
 
 Mode = tuple[float, tuple[int, ...]]  # a wavenumber, and the number of half waves along each axis
-TOLERANCE = 1e-4  # in growth rate and in frequency
-_CLEAR = TOLERANCE / 10
+TOLERANCE = 1e-4  # the largest difference from the prediction that passes, in growth rate and in frequency
+_FIT_TOL = TOLERANCE / 10  # a fitted root is reliable if it moves by less when less of the signal is used
 KICK, EIGENFUNCTION = "kick", "eigenfunction"
-_AMPLITUDE = 1e-5  # relative to the equilibrium; the error of linearity is its square
-_NAMED = ("parameters", "definitions", "fields", "delays", "data")
-_MOST_STEPS = 1e8  # a run that needs more would take minutes
-_MOST_FOLDS = 15.0  # of decay, between the largest past that is linear and the least legible signal
-_NOISE = 3e-15  # relative rounding error in the solver's output
-_LONGEST_RUN = 1000.0  # days, or units of time if those are longer, unless the delays ask for more
-_LEGIBLE = 1e3 * _NOISE  # the weakest signal that is read
-_LEAST_SHARE = 0.02  # of the late signal: a weaker exponential may be an artefact of the fit
-_RADIANS = 80  # of the root, in a run that nothing else cuts short
-_MEMORIES = 12  # delays in a run, for the other roots to fade
-_RTOL = 1e-13  # nearly the tightest that the solver takes
+_AMPLITUDE = 1e-5  # the perturbation relative to the equilibrium; nonlinear terms are of its square's order
+_NAME_TABLES = ("parameters", "definitions", "fields", "delays", "data")  # where a run file defines names
+_MAX_STEPS = 1e8  # a run that needs more steps would take minutes
+_MAX_E_FOLDS = 15.0  # the decay from the largest history that is linear to the weakest usable signal
+_ROUND_OFF = 3e-15  # the relative round-off error in the solver's output
+_MAX_DURATION = 1000.0  # a run's length in days, or in time units if longer, unless the delays need more
+_MIN_SIGNAL = 1e3 * _ROUND_OFF  # a weaker signal is not fitted
+_MIN_SHARE = 0.02  # an exponential with a smaller share of the late signal may be an artefact of the fit
+_RUN_RADIANS = 80  # |σ| times the length of a run that nothing else limits
+_RUN_DELAYS = 12  # a run lasts this many times the longest delay, so that the other roots' terms decay
+_RTOL = 1e-13  # nearly the tightest tolerance that the solver accepts
 
 
 class Measurement(NamedTuple):
     root: complex
     start: str
-    legible: bool = True  # whether some reading stayed the same as less of its signal was used
+    reliable: bool = True  # whether either run's fit stayed the same when less of its signal was used
 
 
 def agrees(one: complex, other: complex, tolerance: float = TOLERANCE) -> bool:
     return abs(one.real - other.real) <= tolerance and abs(one.imag - other.imag) <= tolerance
 
 
-def measure(problem: Problem, state: np.ndarray, mode: Mode, predicted: complex, rival: float) -> Measurement:
-    """`mode` is a wavenumber with its indices, and `rival` the fastest growth of any other mode."""
-    trial = _Trial(problem, state, mode, predicted)
-    trial.plan(rival)
-    if trial.end * Linearisation(problem, state).mode().pace > _MOST_STEPS:
+def measure(
+    problem: Problem, state: np.ndarray, mode: Mode, predicted: complex, fastest: float
+) -> Measurement:
+    """Measure a mode's rightmost root. `fastest` is the largest growth rate of a faster mode, at least 0."""
+    runs = _Experiment(problem, state, mode, predicted)
+    runs.plan(fastest)
+    if runs.end * Linearisation(problem, state).mode().pace > _MAX_STEPS:
         raise ComputationError("The model is too stiff to check: its runs would take too many steps.")
-    root, spread = trial.read(trial.kick(), None)
-    # A clear reading to the right of the prediction is a missed root, which a second try would hide.
-    if agrees(root, predicted, _CLEAR) or (spread < _CLEAR and root.real > predicted.real + TOLERANCE):
+    root, spread = runs.fit_root(runs.kick(), None)
+    # A reliable fit to the right of the prediction is a missed root, which a second run would hide.
+    if agrees(root, predicted, _FIT_TOL) or (spread < _FIT_TOL and root.real > predicted.real + TOLERANCE):
         return Measurement(root, KICK)
-    if any(axis in problem.document.get(section, {}) for axis in trial.along for section in _NAMED):
-        return Measurement(root, KICK)  # the model has taken the coordinate's name, which a past would need
-    second, second_spread = trial.read(*trial.eigenfunction())
-    legible = spread < _CLEAR or second_spread < _CLEAR
+    if any(axis in problem.document.get(section, {}) for axis in runs.along for section in _NAME_TABLES):
+        return Measurement(root, KICK)  # the history needs the coordinate, but the model redefines its name
+    second, second_spread = runs.fit_root(*runs.eigenfunction())
+    reliable = spread < _FIT_TOL or second_spread < _FIT_TOL
     only_first = math.isnan(second.real) and not math.isnan(root.real)
     if only_first or abs(root - predicted) <= abs(second - predicted):
-        return Measurement(root, KICK, legible)
-    return Measurement(second, EIGENFUNCTION, legible)
+        return Measurement(root, KICK, reliable)
+    return Measurement(second, EIGENFUNCTION, reliable)
 
 
-class _Trial:
+class _Experiment:
     def __init__(self, problem: Problem, state: np.ndarray, mode: Mode, predicted: complex) -> None:
+        """Set up runs that perturb one mode of the equilibrium `state`, on a coarse grid."""
         self.problem, self.state, self.steady = problem, state, steady_of(problem)
         self.wavenumber, indices = mode
         # The fewest cells that hold the mode and its square.
@@ -89,35 +92,38 @@ class _Trial:
         moving = [steady_lag(problem, delay) for delay in equations.delays if delay.argument]
         lags = self.steady.columns([*map(stage_delay, equations.stages), *moving], state, problem.parameters)
         lags += [delay.kernel(problem.parameters).mean for delay in self.delays]
-        self.memory = max([0.0, *(float(lag) for lag in lags if lag < 1e30)])
+        self.max_lag = max([0.0, *(float(lag) for lag in lags if lag < 1e30)])
         self.diffusivities = {f"fields.{f.name}": problem.value(f.diffusivity) for f in self.steady.fields}
         self.diffusivities |= {delay.key: problem.value(delay.diffusivity) for delay in self.delays}
-        self.removed = self._common_diffusivity()
+        self.removed = self._diffusivity_to_remove()
         self.root = predicted + self.removed * self.wavenumber**2
 
-    def _common_diffusivity(self) -> float:
-        """Taking one diffusivity from every field and delay moves all roots by exactly that times κ².
+    def _diffusivity_to_remove(self) -> float:
+        """Return a diffusivity d to subtract from every field and delay, which moves all roots by dκ².
 
-        It is done only as far as needed to keep the signal above rounding for a few delays.
+        The shift is exact. It is only as large as needed to keep the signal above round-off for a few delays.
         """
         if not self.wavenumber:
             return 0.0
         common = min(self.diffusivities.values())
-        bearable = 1 / self.memory if self.memory else 1.0
-        return min(common, max(-self.predicted.real - bearable, 0.0) / self.wavenumber**2)
+        max_decay = 1 / self.max_lag if self.max_lag else 1.0
+        return min(common, max(-self.predicted.real - max_decay, 0.0) / self.wavenumber**2)
 
-    def plan(self, rival: float) -> None:
-        """Long enough for other roots to fade, and short enough to stay linear and above rounding."""
+    def plan(self, fastest: float) -> None:
+        """Set the run's length, sampling and amplitude.
+
+        It must be long enough for other roots to decay, and short enough to stay linear and above round-off.
+        """
         growth, speed = self.root.real, abs(self.root)
-        longest = _LONGEST_RUN / min(self.problem.clock.days, 1)
-        wanted = max(min(_RADIANS / (speed + 1e-300), longest), _MEMORIES * self.memory)
-        self.end = min(wanted, (5 if growth > 0 else 9) / (abs(growth) + 1e-300), 8 / (rival + 1e-300))
+        longest = _MAX_DURATION / min(self.problem.clock.days, 1)
+        wanted = max(min(_RUN_RADIANS / (speed + 1e-300), longest), _RUN_DELAYS * self.max_lag)
+        self.end = min(wanted, (5 if growth > 0 else 9) / (abs(growth) + 1e-300), 8 / (fastest + 1e-300))
         self.samples = int(np.clip(2 * self.end * speed, 360, 20_000))
         # Squares of the perturbation seed the other modes, which may grow faster.
-        self.amplitude = _AMPLITUDE * math.exp(min(0, 2 - max(growth * self.end, rival * self.end / 2)))
+        self.amplitude = _AMPLITUDE * math.exp(min(0, 2 - max(growth * self.end, fastest * self.end / 2)))
 
     def kick(self) -> np.ndarray:
-        """A change in every field at t = 0 that keeps each conserved total."""
+        """Return a perturbation of every field at t = 0 that leaves each conserved total unchanged."""
         change = self.scales * np.random.default_rng(1).uniform(0.3, 1, len(self.scales))
         steady, parameters = self.steady, self.problem.parameters
         if steady.totals and not self.wavenumber:
@@ -129,9 +135,10 @@ class _Trial:
         return change / (np.abs(change / self.scales).max() or 1.0)  # type: ignore[no-any-return]
 
     def eigenfunction(self) -> tuple[np.ndarray, str]:
-        """The null vector of Δ, and the time as it enters the past: held where that would grow too large.
+        """Return the null vector of Δ, and the formula that stands for time in the history.
 
-        A damped mode was far larger one delay ago, so its run starts smaller and ends sooner.
+        A damped mode was far larger one delay ago. The formula therefore clamps t where the history would
+        grow too large, and this method may reduce the run's amplitude and length.
         """
         matrix = Linearisation(self.problem, self.state).mode(self.wavenumber**2).matrix(self.predicted)
         matrix = matrix * np.append(self.scales, np.abs(self.state[len(self.scales) :]) + 1e-30)
@@ -139,26 +146,29 @@ class _Trial:
         clock, decay = "t", -self.root.real
         if decay > 0:
             kernels = [delay.kernel(self.problem.parameters) for delay in self.delays]
-            reach = max([self.memory, *(kernel.reach(0) for kernel in kernels if kernel.corners)])
-            folds = min(max(decay * reach, 6), _MOST_FOLDS)
-            clock = f"max(t, {-folds / decay!r})"
-            if folds > 6:
-                self.amplitude, self.end = 1e-3 * math.exp(-folds), min(self.end, 3 / decay)
+            reach = max([self.max_lag, *(kernel.reach(0) for kernel in kernels if kernel.corners)])
+            e_folds = min(max(decay * reach, 6), _MAX_E_FOLDS)
+            clock = f"max(t, {-e_folds / decay!r})"
+            if e_folds > 6:
+                self.amplitude, self.end = 1e-3 * math.exp(-e_folds), min(self.end, 3 / decay)
         return self.scales * vector / vector[np.argmax(np.abs(vector))], clock
 
-    def read(self, change: np.ndarray, clock: str | None) -> tuple[complex, float]:
-        """The leading root in the signal, and how far it moves when less of the signal is used."""
-        # Two amplitudes, combined so that the quadratic terms cancel.
+    def fit_root(self, change: np.ndarray, clock: str | None) -> tuple[complex, float]:
+        """Run the solver, and return the signal's leading root and how far it moves in a shorter fit.
+
+        `clock` is None to perturb only the initial state, or else the time expression of `eigenfunction`.
+        """
+        # Richardson extrapolation in the amplitude: the quadratic terms cancel.
         signal = 4 * self._run(change, clock, self.amplitude) - self._run(change, clock, 2 * self.amplitude)
-        readings = []
+        fits = []
         for first in (self.samples // 4, self.samples // 2):
-            if np.abs(signal[:, first:]).max() < _LEGIBLE:
+            if np.abs(signal[:, first:]).max() < _MIN_SIGNAL:
                 return complex(math.nan, math.nan), math.nan
-            rates, shares = exponentials(signal[:, first:], self.end / self.samples, _NOISE)
-            ranks = shares if clock else np.where(shares > _LEAST_SHARE, rates.real, -np.inf)
+            rates, shares = fit_exponentials(signal[:, first:], self.end / self.samples, _ROUND_OFF)
+            ranks = shares if clock else np.where(shares > _MIN_SHARE, rates.real, -np.inf)
             best = rates[np.argmax(ranks)] if len(rates) else complex(math.nan, math.nan)
-            readings.append(complex(best.real - self.removed * self.wavenumber**2, abs(best.imag)))
-        return readings[0], abs(readings[1] - readings[0])
+            fits.append(complex(best.real - self.removed * self.wavenumber**2, abs(best.imag)))
+        return fits[0], abs(fits[1] - fits[0])
 
     def _run(self, change: np.ndarray, clock: str | None, amplitude: float) -> np.ndarray:
         """The mode's coefficient in each field, relative to that field, as (field, time)."""
@@ -174,12 +184,13 @@ class _Trial:
         return np.concatenate(records, axis=1) / self.scales[:, None]  # type: ignore[no-any-return]
 
     def _overrides(self, change: np.ndarray, clock: str | None) -> dict[str, Any]:
+        """Return the run-file overrides for a run from the equilibrium plus `change` times the mode."""
         equations, domain = self.problem.equations, self.domain
-        overrides: dict[str, Any] = {f"initial.{s.name}": self._spectrum(s) for s in equations.stages}
+        overrides: dict[str, Any] = {f"initial.{s.name}": self._stage_start(s) for s in equations.stages}
         overrides |= {f"{when}.{f.name}": 0 for f in equations.fields for when in ("initial", "history")}
         shape = self.profile.reshape(domain.shape)
         for field, value, size in zip(self.steady.fields, self.values.tolist(), change, strict=True):
-            start = self._wave(value, size, clock) if clock else value + size * shape
+            start = self._wave_formula(value, size, clock) if clock else value + size * shape
             overrides |= {f"initial.{field.name}": start, f"history.{field.name}": start if clock else value}
         if domain.axes:
             overrides |= {"domain.cells": list(domain.cells), "solver.space": "modes"}
@@ -190,15 +201,16 @@ class _Trial:
         # The solver's tolerance is relative to the fields, of which the signal is a tiny part.
         return overrides | {"solver.rtol": _RTOL, "solver.atol": 0, "solver.max_step": spacing}
 
-    def _spectrum(self, stage: Stage) -> str:
+    def _stage_start(self, stage: Stage) -> str:
+        """Return the run file's value for a stage's initial density over maturity, at equilibrium."""
         if not self.steady.inner_memories:
             return "history"
         rates = self.steady.evaluate(stage.rates, self.state, self.problem.parameters)
         births, speed, mortality = rates.tolist()
         return f"{births / speed!r}*exp({-mortality / speed!r}*s)" if births and speed else "0"
 
-    def _wave(self, value: float, size: complex, clock: str) -> str:
-        """value + Re(size exp(σt)) times the mode's cosines, as an expression."""
+    def _wave_formula(self, value: float, size: complex, clock: str) -> str:
+        """Return the formula for value + Re(size exp(σt)) times the mode's cosines."""
         factors = [
             f"{float(abs(size))!r}*exp(({self.root.real!r})*{clock})",
             f"cos({self.root.imag!r}*{clock} + ({float(np.angle(size))!r}))",
