@@ -21,22 +21,19 @@ from spatialnpz._analysis.bifurcations.loci import Hopf
 from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
 from spatialnpz._analysis.bifurcations.repeated_roots import repeated_crossing
 from spatialnpz._analysis.bifurcations.traces import Trace
-from spatialnpz._analysis.results import FREQUENCY, LYAPUNOV, MODE, Variables, finished, steady_quantities
+from spatialnpz._analysis.results import finished, steady_quantities
 from spatialnpz._analysis.uniform import has_uniform_state
 from spatialnpz._equilibria.constant_lags import refuse_events, refuse_moving_lags
 from spatialnpz._errors import InputError
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.runfile.vary import Vary, read_interval
-from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
+
+from .branch_table import EQUILIBRIA, BranchTable, branch_numbers
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_FIXED = (
-    *("point", "branch", "stable", "unstable_roots", "bifurcation", "kind", "value", "mode", "wavenumber"),
-    *("frequency", "lyapunov", "lyapunov_note", "at_point"),
-)
 _LEAST_POINTS = 60  # on a branch, so that it is drawn smoothly
 _MOST_GAPS = 64  # searched closely on one branch: more mean a degenerate model, not missed points
 _CLOSER_SEARCHES = 3  # each may split a gap and so show another
@@ -106,7 +103,7 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False, patterns: bool = 
                 f"{problem.layers.label}: {'cycles' if cycles else 'patterns'} start from a uniform state, "
                 "and this model has none. Without that option, branch follows its steady profiles."
             )
-        return profile_branch(problem, freed, key, (low, high), _FIXED)
+        return profile_branch(problem, freed, key, (low, high))
     if patterns:
         from .patterns import pattern_branches, require_line
 
@@ -230,37 +227,24 @@ def _criticality(event: Event) -> tuple[float, str]:
 def _dataset(family: Family, rows: list[_Rows], events: list[Event]) -> tuple[xr.Dataset, list[str]]:
     """The dataset, and its names for the parameter and the fields."""
     [name] = family.ranges
-    labels, table = family.problem.labels(name), Variables(_FIXED)
+    table = BranchTable(EQUILIBRIA, family.problem, name)
     places = np.vstack([np.empty((0, family.size + 1)), *(row.places for row in rows)])
-    names = [table.add_users(name, "point", places[:, -1], labels)]
+    names = [table.add_users(name, "point", places[:, -1], family.problem.labels(name))]
     quantities = steady_quantities(family.problem, places, family.parameters(places))
     names += [table.add_users(own, "point", values, attrs) for own, values, attrs in quantities]
-    numbers = [number for number, row in enumerate(rows) for _ in row.places]
-    table.add("branch", "point", numbers, int, "number of the branch")
-    table.add("stable", "point", [s for row in rows for s in row.stable], bool, "whether every mode decays")
-    roots = [count for row in rows for count in row.unstable_roots]
-    table.add("unstable_roots", "point", roots, int, "roots with a positive real part, over all wavenumbers")
-
     criticality = [_criticality(event) for event in events]
-    wavenumbers = [np.sqrt(family.squared_wavenumber(event.x, event.mode)) for event in events]
-    nearest = [
-        np.abs((places - e.place) / e.locus.scale(e.x)[: len(e.place)]).max(axis=1).argmin() for e in events
-    ]
-    for variable, values, kind, long_name, units in (
-        ("kind", [event.locus.kind for event in events], str, "kind of bifurcation", "1"),
-        (
-            "value",
-            [event.place[-1] for event in events],
-            float,
-            f"{name} at the bifurcation",
-            labels["units"],
-        ),
-        ("mode", [event.mode for event in events], int, MODE, "1"),
-        ("wavenumber", wavenumbers, float, "wavenumber", units_inverse(family.problem.domain.units)),
-        ("frequency", [event.frequency for event in events], float, "angular frequency", FREQUENCY),
-        ("lyapunov", [value for value, _ in criticality], float, LYAPUNOV, "1"),
-        ("lyapunov_note", [note for _, note in criticality], str, "why lyapunov is NaN", "1"),
-        ("at_point", nearest, int, "index of the bifurcation along point", "1"),
-    ):
-        table.add(variable, "bifurcation", values, kind, long_name, units)
+    distances = (np.abs((places - e.place) / e.locus.scale(e.x)[: len(e.place)]).max(axis=1) for e in events)
+    table.add_columns(
+        branch=branch_numbers(row.places for row in rows),
+        stable=[stable for row in rows for stable in row.stable],
+        unstable_roots=[count for row in rows for count in row.unstable_roots],
+        kind=[event.locus.kind for event in events],
+        value=[event.place[-1] for event in events],
+        mode=[event.mode for event in events],
+        wavenumber=[np.sqrt(family.squared_wavenumber(event.x, event.mode)) for event in events],
+        frequency=[event.frequency for event in events],
+        lyapunov=[value for value, _ in criticality],
+        lyapunov_note=[note for _, note in criticality],
+        at_point=[distance.argmin() for distance in distances],
+    )
     return table.dataset(), names

@@ -13,12 +13,13 @@ from spatialnpz._analysis.orbits.floquet import KEPT, Monodromy, Spectrum
 from spatialnpz._analysis.orbits.jumps import MOVING_JUMP, has_moving_jump
 from spatialnpz._analysis.orbits.mesh import Mesh
 from spatialnpz._analysis.orbits.orbit_equations import OrbitEquations
-from spatialnpz._analysis.results import DURATION, Variables
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
 from spatialnpz._equilibria.equilibrium_equations import steady_of
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.continuation import Path, Point, advance, correct, locate
 from spatialnpz._progress import progress
+
+from .branch_table import ORBITS, BranchTable, branch_numbers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -228,25 +229,17 @@ def _close(family: _Family, orbits: Orbits, others: list[Hopf]) -> None:
 
 
 def _dataset(problem: Problem, name: str, families: list[_Family]) -> xr.Dataset:
-    import xarray as xr
-
-    rows, table = [row for family in families for row in family.rows], Variables(())
-    numbers = [number for number, family in enumerate(families) for _ in family.rows]
-    units = problem.labels(name)["units"]
-    table.add("orbit_value", "orbit", [row.value for row in rows], float, f"{name} on the orbit", units)
-    table.add("orbit_branch", "orbit", numbers, int, "number of the family of orbits")
-    table.add("orbit_period", "orbit", [row.period for row in rows], float, "period", DURATION)
-    stable = [row.stable for row in rows]
-    table.add("orbit_stable", "orbit", stable, bool, "whether uniform perturbations of the orbit decay")
-    unsure = [row.unsure for row in rows]
-    table.add(
-        "orbit_unsure", "orbit", unsure, bool, "whether the multipliers are too inexact to tell stability"
+    rows, table = [row for family in families for row in family.rows], BranchTable(ORBITS, problem, name)
+    table.add_columns(
+        orbit_value=[row.value for row in rows],
+        orbit_branch=branch_numbers(family.rows for family in families),
+        orbit_period=[row.period for row in rows],
+        orbit_stable=[row.stable for row in rows],
+        orbit_unsure=[row.unsure for row in rows],
+        orbit_kind=[row.kind for row in rows],
     )
-    table.add("orbit_kind", "orbit", [row.kind for row in rows], str, "bifurcation at this orbit, if any")
-    for index, own in enumerate(steady_of(problem).fields):
+    for index, own in enumerate(one.name for one in steady_of(problem).fields):
         for column, (suffix, word) in enumerate((("min", "least"), ("max", "greatest"))):
-            values, units = [row.extremes[index, column] for row in rows], problem.labels(own.name)["units"]
-            table.add(
-                f"{own.name}_{suffix}", "orbit", values, float, f"{word} {own.name} on the orbit", units
-            )
-    return xr.Dataset(table.entries)
+            values, units = [row.extremes[index, column] for row in rows], problem.labels(own)["units"]
+            table.add(f"{own}_{suffix}", "orbit", values, float, f"{word} {own} on the orbit", units)
+    return table.dataset()

@@ -15,17 +15,17 @@ from spatialnpz._analysis.profiles.pencil_roots import Root, polished
 from spatialnpz._analysis.profiles.profile_network import Network
 from spatialnpz._analysis.profiles.profile_variables import add_axes, add_profile, dataset_of
 from spatialnpz._analysis.profiles.pseudo_transient import Course
-from spatialnpz._analysis.results import Variables
 from spatialnpz._errors import BadKey
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.blas_threads import one_thread
 from spatialnpz._numerics.continuation import Point
 from spatialnpz._progress import progress
 
+from .branch_table import PATTERNS, BranchTable, branch_numbers
+
 if TYPE_CHECKING:
     import xarray as xr
 
-_FIXED = ("pattern", "pattern_value", "pattern_kind", "pattern_branch", "pattern_stable", "pattern_mode")
 _MOST_POINTS = 12  # Turing points, each of which takes a few seconds
 _CELLS_A_STRIPE = 4  # for half a wave: with fewer the grid cannot hold it
 _SAME = 2e-2  # scaled: between a Turing point and where the grid has it
@@ -146,17 +146,14 @@ def _has_arrived(network: _Stripes, junction: Station, direction: np.ndarray, mo
 def _dataset(
     problem: Problem, name: str, network: Network | None, modes: list[int], taken: Collection[str]
 ) -> xr.Dataset:
-    table, branches = Variables(_FIXED), network.branches if network else []
+    table, branches = BranchTable(PATTERNS, problem, name), network.branches if network else []
     stations = [one for branch in branches for one in branch]
-    numbers = [number for number, branch in enumerate(branches) for _ in branch]
-    units = problem.labels(name)["units"]
-    table.add("pattern_value", "pattern", [one.x[-1] for one in stations], float, name, units)
-    table.add("pattern_kind", "pattern", [one.kind for one in stations], str, "kind of bifurcation, if any")
-    table.add("pattern_branch", "pattern", numbers, int, "number of the branch of patterns")
-    stable = [one.count.roots == 0 for one in stations]
-    table.add("pattern_stable", "pattern", stable, bool, "whether every small perturbation decays")
-    table.add(
-        "pattern_mode", "pattern", [modes[n] for n in numbers], int, "mode of the branch's Turing point"
+    table.add_columns(
+        pattern_value=[one.x[-1] for one in stations],
+        pattern_kind=[one.kind for one in stations],
+        pattern_branch=branch_numbers(branches),
+        pattern_stable=[one.count.roots == 0 for one in stations],
+        pattern_mode=[modes[number] for number in branch_numbers(branches)],
     )
     if network:
         axes, states = add_axes(table, problem, taken), network.states(stations)

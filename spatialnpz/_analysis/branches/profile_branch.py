@@ -14,12 +14,14 @@ from spatialnpz._analysis.profiles.local_equations import refuse_unsteady, requi
 from spatialnpz._analysis.profiles.profile_network import Network
 from spatialnpz._analysis.profiles.profile_variables import add_axes, add_profile, dataset_of
 from spatialnpz._analysis.profiles.pseudo_transient import Course, course_of
-from spatialnpz._analysis.results import FREQUENCY, Variables, finished
+from spatialnpz._analysis.results import finished
 from spatialnpz._errors import ComputationError, InputError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.blas_threads import one_thread
 from spatialnpz._numerics.continuation import Point
 from spatialnpz._progress import progress
+
+from .branch_table import PROFILES, BranchTable, branch_numbers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,10 +30,8 @@ _SEEDS = (0.0, 0.5, 1.0)  # of the range: where the start is also left to settle
 _MEASURES = {"mean": "mean", "min": "least", "max": "greatest"}
 
 
-def profile_branch(
-    problem: Problem, freed: Problem, key: str, limits: tuple[float, float], fixed: tuple[str, ...]
-) -> xr.Dataset:
-    """In `freed` the key is a free parameter. `fixed` are the names that the dataset keeps for itself."""
+def profile_branch(problem: Problem, freed: Problem, key: str, limits: tuple[float, float]) -> xr.Dataset:
+    """Follow the steady profiles over a range of `key`, which is the free parameter of `freed`."""
     [name] = freed.free
     with freed.blame(), progress("Following branches") as report, np.errstate(all="ignore"), one_thread():
         refuse_unsteady(freed)
@@ -54,7 +54,7 @@ def profile_branch(
                 "range, or a start that is nearer to one."
             )
         doubts = [*network.doubts, *network.coarse()]
-    data, names = _dataset(network, fixed)
+    data, names = _dataset(network)
     searched = (
         f"where the run goes, from its start at {len(_SEEDS)} values of {name}, and where those meet others"
     )
@@ -90,38 +90,30 @@ def _unstable_roots(branch: list[Station]) -> list[int]:
     return [min(near[i], default=-1) if one.kind else counts[i] for i, one in enumerate(branch)]
 
 
-def _dataset(network: Network, fixed: tuple[str, ...]) -> tuple[xr.Dataset, list[str]]:
+def _dataset(network: Network) -> tuple[xr.Dataset, list[str]]:
     """The dataset, and its names for the parameter and the fields."""
-    curve, branches, table = network.curve, network.joined(), Variables(fixed)
-    problem, name, fields = curve.problem, curve.name, curve.model.rows.fields
+    problem, name, fields = network.curve.problem, network.curve.name, network.curve.model.rows.fields
+    branches, table = network.joined(), BranchTable(PROFILES, problem, name)
     stations = [one for branch in branches for one in branch]
-    labels, states = problem.labels(name), network.states(stations)
-    names = [table.add_users(name, "point", [one.x[-1] for one in stations], labels)]
-    axes = add_axes(table, problem, [field.name for field in fields])
-    names += [
-        add_profile(table, problem, axes, f.name, ("point",), states[:, i]) for i, f in enumerate(fields)
-    ]
+    names = [table.add_users(name, "point", [one.x[-1] for one in stations], problem.labels(name))]
+    axes, states = add_axes(table, problem, [field.name for field in fields]), network.states(stations)
+    for index, field in enumerate(fields):
+        names.append(add_profile(table, problem, axes, field.name, ("point",), states[:, index]))
     for index, (field, own) in enumerate(zip(fields, names[1:], strict=True)):
         values = states[:, index]
         measures = problem.domain.mean(values), values.min(axis=1), values.max(axis=1)
         for (suffix, word), measure in zip(_MEASURES.items(), measures, strict=True):
             units = problem.labels(field.name)["units"]
             table.add(f"{own}_{suffix}", "point", measure, float, f"{word} of {field.name}", units)
-    numbers = [number for number, branch in enumerate(branches) for _ in branch]
-    table.add("branch", "point", numbers, int, "number of the branch")
-    stable = [one.count.roots == 0 for one in stations]
-    table.add("stable", "point", stable, bool, "whether every small perturbation decays")
-    roots = [count for branch in branches for count in _unstable_roots(branch)]
-    table.add("unstable_roots", "point", roots, int, "roots with a positive real part")
-
     places = {id(one.x): index for index, one in reversed(list(enumerate(stations))) if one.kind}
     at = sorted(places.values())
-    events = [stations[index] for index in at]
-    for variable, found, kind, long_name, units in (
-        ("kind", [one.kind for one in events], str, "kind of bifurcation", "1"),
-        ("value", [one.x[-1] for one in events], float, f"{name} at the bifurcation", labels["units"]),
-        ("frequency", [one.frequency for one in events], float, "angular frequency", FREQUENCY),
-        ("at_point", at, int, "index of the bifurcation along point", "1"),
-    ):
-        table.add(variable, "bifurcation", found, kind, long_name, units)
+    table.add_columns(
+        branch=branch_numbers(branches),
+        stable=[one.count.roots == 0 for one in stations],
+        unstable_roots=[count for branch in branches for count in _unstable_roots(branch)],
+        kind=[stations[index].kind for index in at],
+        value=[stations[index].x[-1] for index in at],
+        frequency=[stations[index].frequency for index in at],
+        at_point=at,
+    )
     return dataset_of(table), names
