@@ -30,8 +30,6 @@ from .state_grid import StateGrid
 BRANCH_POINT = "no root lies right of the branch point of a gamma kernel"
 _MARGIN = 1e-9  # no root lies further right of the reported one than this
 _QUICK_TURNS = 2e4  # a count that needs more is left to the full search
-# Once it has freed a block so large, glibc keeps smaller ones for reuse. Fresh pages would add a tenth.
-_HEAP_BYTES = 2**24
 _NAN = complex(np.nan, np.nan)
 
 
@@ -50,7 +48,6 @@ def growth_grid(
     problem: Problem, grid: Mapping[str, np.ndarray], squared_wavenumbers: Sequence[Any] = (0.0,)
 ) -> GrowthGrid:
     """`problem` has the two parameters of `grid` freed. A κ² is a number, or an array over the grid."""
-    np.empty(_HEAP_BYTES, np.uint8)
     orders = [np.argsort(values) for values in grid.values()]
     axes = [np.asarray(values, float)[order] for values, order in zip(grid.values(), orders, strict=True)]
     shape = len(axes[0]), len(axes[1])
