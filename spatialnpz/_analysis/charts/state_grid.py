@@ -33,7 +33,7 @@ class StateGrid:
         self._shape = len(axes[0]), len(axes[1])
         count = len(axes[0]) * len(axes[1])
         self.states = np.full((count, len(steady.names)), np.nan)
-        self._tied = np.full((_MOST_TIED, *self.states.shape), np.nan)  # where several have an equal claim
+        self._tied = np.empty((0, *self.states.shape))  # candidates with an equal claim; allocated on first use
         self.reasons = Validity(problem.equations).reasons(parameters, count)
         self._valid = self.reasons == ""
         self._kinds = np.full(count, _INVALID)
@@ -75,6 +75,8 @@ class StateGrid:
                 self.reasons[point] = reason = objection(self._problem, best)
                 self.states[point] = np.nan if reason else best[0].state
                 for rank, one in enumerate(best[:_MOST_TIED] if reason else ()):
+                    if not len(self._tied):
+                        self._tied = np.full((_MOST_TIED, *self.states.shape), np.nan)
                     self._tied[rank, point] = one.state
                 kind = reason, np.sign(best[0].state).tobytes() if best else b""
                 self._kinds[point] = self._known_kinds.setdefault(kind, len(self._known_kinds))
