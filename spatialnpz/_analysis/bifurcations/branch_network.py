@@ -1,7 +1,5 @@
 """The branches of equilibria in one parameter, with the points where they meet."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -50,12 +48,12 @@ class Network:
     def explore(self, values: Sequence[float]) -> None:
         """Add all that can be reached from the reference equilibrium at each value, where there is one."""
         family = self.family
-        places = np.column_stack([np.ones((len(values), family.size)), values])
+        places = family.trial_places(values)
         places = places[family.defined(places)]
         found = candidates(family.problem, family.parameters(places)) if len(places) else []
         self.note_sizes(np.reshape([one.state for best in found for one in best], (-1, family.size)))
         for value, equilibria in zip(places[:, -1], found, strict=True):
-            self._spread(list(self._seeds_at([np.append(e.state, value) for e in equilibria if e.isolated])))
+            self._spread([np.append(one.state, value) for one in equilibria if one.isolated])
 
     def note_sizes(self, places: np.ndarray) -> None:
         for index in np.flatnonzero(self.family.steady.signed):
@@ -69,34 +67,30 @@ class Network:
         """
         before = len(self.stalls)
         for x in sorted(found.exact, key=lambda x: (-np.count_nonzero(x[:-1]), abs(x[-1] - first))):
-            if not self._is_full and not self._holds(x):
-                self._spread(list(self._seeds_at([x])))
+            if _TOO_MANY not in self.stalls and not self._holds(x):
+                self._spread([x])
         rough, seen = found.rough, 0
         for _ in range(_MOST_ROUGH_SEEDS):
             for branch in self.branches[seen:]:
-                alike = (((rough[:, :-1] != 0) | self.family.steady.signed) == branch.trace.locus.living).all(
-                    axis=1
-                )
+                living = (rough[:, :-1] != 0) | self.family.steady.signed
+                alike = (living == branch.trace.locus.living).all(axis=1)
                 alike[alike] = branch.trace.is_near(rough[alike]) if alike.any() else False
                 rough = rough[~alike]
-            if self._is_full or not len(rough):
+            if _TOO_MANY in self.stalls or not len(rough):
                 break
             # Those that are no equilibria crowd together, as on the way to infinity, so any may be next.
             seen, chosen = len(self.branches), self._random.integers(len(rough))
-            self._spread(list(self._seeds_at(settled(self.family, rough[chosen]))))
+            self._spread(settled(self.family, rough[chosen]))
             rough = np.delete(rough, chosen, axis=0)
         self.doubts += [f"Not every branch is complete: {stall}." for stall in self.stalls[before:][:3]]
         del self.stalls[before:]
-
-    @property
-    def _is_full(self) -> bool:
-        return _TOO_MANY in self.stalls
 
     def _holds(self, x: np.ndarray) -> bool:
         living = (x[:-1] != 0) | self.family.steady.signed
         return any((b.trace.locus.living == living).all() and b.trace.contains(x) for b in self.branches)
 
-    def _spread(self, waiting: list[_Seed]) -> None:
+    def _spread(self, places: list[np.ndarray]) -> None:
+        waiting = list(self._seeds_at(places))
         while waiting:
             seed = waiting.pop(0)
             if self._is_known(seed):
@@ -133,10 +127,8 @@ class Network:
 
     def _matters(self, x: np.ndarray) -> bool:
         """Among many classes, a junction that yet another class can invade leads to no end of branches."""
-        family = self.family
-        return not is_crowded(family.problem) or resists_invasion(
-            family.steady, x[: family.size], family.parameters(x)
-        )
+        family, state = self.family, x[: self.family.size]
+        return not is_crowded(family.problem) or resists_invasion(family.steady, state, family.parameters(x))
 
     def _neighbours(self, branch: Branch) -> Iterator[_Seed]:
         ends = [end.x for end in branch.ends if self._matters(end.x)]
@@ -157,10 +149,8 @@ def explored(family: Family) -> tuple[Network, str]:
     [(name, (low, high))] = family.ranges.items()
     first = family.problem.parameters[name]
     first = first if low <= first <= high else low
-    network, signed = (
-        Network(family),
-        [f.name for f, s in zip(family.steady.fields, family.steady.signed, strict=False) if s],
-    )
+    signed = [f.name for f, s in zip(family.steady.fields, family.steady.signed, strict=False) if s]
+    network = Network(family)
     if found := seeds(family):
         network.note_sizes(found.exact)
     # A start that is singular, or has no equilibrium, gives way to a value beside it.
@@ -258,9 +248,8 @@ def _hangers_on(invasion: Invasion, x: np.ndarray) -> list[np.ndarray]:
     family, places = invasion.family, []
     for side in (_ASIDE, -_ASIDE):
         near = np.append(x[:-1], np.clip(x[-1] + side * invasion.scale(x)[-1], *family.limits[:, 0]))
-        [found] = search_of(
-            family.problem, {k: float(v) for k, v in family.parameters(near).items()}
-        ).everything()
+        parameters = {name: float(value) for name, value in family.parameters(near).items()}
+        [found] = search_of(family.problem, parameters).everything()
         places += [np.append(one.state, near[-1]) for one in found if one.state[invasion.group].all()]
     reach = np.where(np.append(invasion.living, True), _NEARBY * invasion.scale(x), np.inf)
     return [place for place in places if np.all(np.abs(place - x) < reach)]

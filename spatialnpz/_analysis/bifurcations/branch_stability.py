@@ -1,7 +1,5 @@
 """The modes that can be unstable on a branch, their bifurcations, and a count of roots as a check."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 
@@ -84,14 +82,12 @@ def missed_hopfs(trace: Trace, along: np.ndarray, gaps: list[tuple[int, int]]) -
 
 def count_unstable(family: Family, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
     """(place, mode): the unstable roots, negative if unknown, and whether a root lies on the axis."""
-    counts = np.concatenate([_count(family, places, batch, 0.0) for batch in _batches(modes)], axis=1)
+    counts = np.hstack([_count(family, places, batch, 0.0) for batch in _batches(modes)])
     # Without diffusion every mode is the uniform one, but for a total's root at exactly 0.
     counts = np.where(family.diffusion(places)[:, None] != 0, counts, counts[:, :1])
     neutral = counts == ON_THE_LINE
     if (again := neutral.any(axis=1)).any():
-        beside = np.concatenate(
-            [_count(family, places[again], batch, _BESIDE) for batch in _batches(modes)], axis=1
-        )
+        beside = np.hstack([_count(family, places[again], batch, _BESIDE) for batch in _batches(modes)])
         counts[again] = np.where(neutral[again], beside, counts[again])
     return counts, neutral
 
@@ -107,9 +103,8 @@ def unexplained(along: np.ndarray, counts: np.ndarray, events: list[Event]) -> l
     """Each point and mode where the count has changed by more than the events since the last point allow."""
     crossing = np.zeros((len(along) + 1, counts.shape[1]), int)
     for event in events:
-        crossing[np.searchsorted(along, event.along), event.mode] += event.multiplicity * (
-            2 if event.frequency else 1
-        )
+        roots = event.multiplicity * (2 if event.frequency else 1)
+        crossing[np.searchsorted(along, event.along), event.mode] += roots
     known = (counts[1:] >= 0) & (counts[:-1] >= 0)
     wrong = known & (np.abs(np.diff(counts, axis=0)) > crossing[1:-1])
     return [(int(point) + 1, int(mode)) for point, mode in np.argwhere(wrong)]

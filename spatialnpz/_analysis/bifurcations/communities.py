@@ -1,7 +1,5 @@
 """Which fields stay extinct, and which groups of those can invade."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .family import Family

@@ -6,7 +6,7 @@ frequency for a Hopf point. No root is tracked, so none can be confused with ano
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -103,9 +103,7 @@ def sign_changes(
     walls = _walls(trace)
     lower, upper = (np.tile(ends, len(modes))[:, None] for ends in (walls[:-1], walls[1:]))
     labels = np.repeat(modes, len(walls) - 1)
-    zeros = find_zeros(
-        lambda along, mode: function(along[:, 0], mode)[:, None], lower, upper, labels, most_cells
-    )
+    zeros = find_zeros(lambda s, mode: function(s[:, 0], mode)[:, None], lower, upper, labels, most_cells)
     if not zeros.complete and zeros.unsettled > _BLURRED:
         trace.doubts.append(
             f"{sought.capitalize()} points may be missing on {trace.name}: the quantity that changes sign at "
@@ -114,16 +112,14 @@ def sign_changes(
     return zeros.points[zeros.simple, 0], zeros.labels[zeros.simple]
 
 
-def _events(trace: Trace, loci: list[Bifurcation], solved: np.ndarray, along: np.ndarray) -> list[Event]:
+def _events(trace: Trace, loci: Sequence[Bifurcation], solved: np.ndarray, along: np.ndarray) -> list[Event]:
     """Those of the solutions that lie on the branch, each once."""
     found = np.flatnonzero(np.isfinite(solved).all(axis=1))
     if not found.size:
         return []
     places = solved[found, : trace.places.shape[1]]
     along = trace.position(places, along[found]).clip(0, trace.arclength[-1])
-    events = [
-        Event(loci[index], solved[index], float(where)) for index, where in zip(found, along, strict=True)
-    ]
+    events = [Event(loci[int(i)], solved[i], float(s)) for i, s in zip(found, along, strict=True)]
     on_branch = [event.is_at(x, _ON_THE_BRANCH) for event, x in zip(events, trace.at(along), strict=True)]
     return distinct([event for event, on in zip(events, on_branch, strict=True) if on and event.in_range])
 
@@ -165,9 +161,7 @@ def real_events(trace: Trace) -> list[Event]:
         crossings = _crossings(trace)
         folds = _where_singular(trace, locus.with_condition(Fold))
         folds += _corner_folds(trace, [*folds, *crossings]) if locus.has_corners else []
-        events += [
-            fold for fold in folds if not any(fold.is_at(one.place, _ON_THE_BRANCH) for one in crossings)
-        ]
+        events += [f for f in folds if not any(f.is_at(one.place, _ON_THE_BRANCH) for one in crossings)]
         # On the very end of a range, as where a washout rate is 0, the other branch is often a continuum.
         events += [one for one in crossings if _INSIDE < one.along < trace.arclength[-1] - _INSIDE]
     return events
@@ -198,7 +192,7 @@ def turing_events(trace: Trace, modes: range) -> list[Event]:
     )
     if not along.size:
         return []
-    loci: list[Bifurcation] = [trace.locus.with_condition(Turing, mode=int(mode)) for mode in found]
+    loci = [trace.locus.with_condition(Turing, mode=int(mode)) for mode in found]
     solved = trace.locus.with_condition(Turing, mode=found).solve(trace.at(along))
     # With no diffusion at all, every mode has the neutral root of a conserved total.
     least = _NO_DIFFUSION * np.max(family.diffusion(trace.places))
@@ -232,9 +226,7 @@ def hopf_events(
         return []
     along, omega = zeros.points.T
     batch = trace.locus.with_condition(Hopf, mode=zeros.labels, frequency=omega[:, None])
-    loci: list[Bifurcation] = [
-        replace(batch, mode=int(mode), frequency=one) for mode, one in zip(zeros.labels, omega, strict=True)
-    ]
+    loci = [replace(batch, mode=int(mode), frequency=w) for mode, w in zip(zeros.labels, omega, strict=True)]
     solved = batch.solve(np.column_stack([trace.at(along), omega]))
     return list(map(screened, _events(trace, loci, solved, along)))
 
@@ -246,9 +238,8 @@ def screened(event: Event) -> Event:
         block = np.ix_(group, group)
         growth = np.linalg.eigvals(family.jacobian(x)[block])
         if np.any((growth.imag == 0) & (growth.real > 0)):
-            matrix = family.linearised(x).matrix(
-                1j * event.frequency, family.squared_wavenumber(x, event.mode)
-            )
+            square = family.squared_wavenumber(x, event.mode)
+            matrix = family.linearised(x).matrix(1j * event.frequency, square)
             if np.linalg.svd(matrix[block], compute_uv=False)[-1] < _SINGULAR * np.abs(growth).max():
                 return replace(event, listed=False)
     return event

@@ -57,6 +57,10 @@ class Family:
         ranges = {other: limits for other, limits in self.ranges.items() if other != name}
         return replace(self, ranges=ranges, fixed={name: value})
 
+    def trial_places(self, values: Any) -> np.ndarray:
+        """Return a place for each value of the one free parameter, with every unknown set to 1."""
+        return np.column_stack([np.ones((len(values), self.size)), values])
+
     def parameters(self, x: np.ndarray) -> dict[str, Any]:
         values = {name: x[..., self.size + index] for index, name in enumerate(self.ranges)}
         return {**self.problem.parameters, **self.fixed, **values}
@@ -162,9 +166,8 @@ def _regular_range(family: Family, name: str) -> tuple[float, float]:
         return low, high
     x = np.tile(np.append(np.linspace(0.6, 0.9, family.size), family.limits.mean(axis=0)), (2, 1))
     x[1, family.size + index] = 0
-    inside, at_zero = np.isfinite(family.steady.residual(x[:, : family.size], family.parameters(x))).all(
-        axis=1
-    )
+    residuals = family.steady.residual(x[:, : family.size], family.parameters(x))
+    inside, at_zero = np.isfinite(residuals).all(axis=1)
     if at_zero or not inside:
         return low, high
     return _SHORT_OF_ZERO * float(family.parameter_scale(x[1])[index]), high

@@ -1,7 +1,5 @@
 """One branch of equilibria, followed to both its ends."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 

@@ -4,8 +4,6 @@ With one free parameter the equilibria are a curve and a bifurcation is a point,
 With two, the same equations make the bifurcation a curve.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
@@ -90,9 +88,8 @@ class Equilibria(Curve):
         with np.errstate(all="ignore"):
             entries = self.family.jacobian(x) * self.scale(first)[: self.family.size]
             misfit = np.abs(np.tensordot(_LESS_CUBIC, entries, 1)).max(axis=(0, 2))
-            return not np.any(
-                misfit > _MISFIT * np.abs(entries).max(axis=(0, 2)) + _NOISE * np.abs(entries).max()
-            )
+            sizes = np.abs(entries).max(axis=(0, 2))
+            return not np.any(misfit > _MISFIT * sizes + _NOISE * sizes.max())
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         """The nearest solution to each of a batch, when there are as many equations as unknowns, or NaN."""
@@ -165,10 +162,8 @@ class Crossing(Bifurcation):
         return [*np.einsum("...i,...ij->j...", null, self.rows(x)), np.sum(null**2, axis=-1) - 1]
 
     def equations(self, x: np.ndarray) -> np.ndarray:
-        values = super().equations(x)
-        values[..., np.flatnonzero(self.living)] += (
-            self.sizes * x[..., -1:] * x[..., self.family.free.stop : -1]
-        )
+        values, null = super().equations(x), x[..., self.family.free.stop : -1]
+        values[..., np.flatnonzero(self.living)] += self.sizes * x[..., -1:] * null
         return values
 
 

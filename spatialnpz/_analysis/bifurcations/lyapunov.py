@@ -9,8 +9,6 @@ delay answers each product of these with its kernel's transform at the sum of th
 conserved total makes Δ(0) singular, and h₁₁ is then the solution that leaves the total unchanged.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -64,9 +62,8 @@ class _Expansion:
             for order, wave in enumerate(waves, 1)
             for name in self._names
         }
-        columns = self._steady.columns(
-            _derivatives(expressions, self._names, len(waves)), self._state, values
-        )
+        derivatives = _derivatives(expressions, self._names, len(waves))
+        columns = self._steady.columns(derivatives, self._state, values)
         return np.reshape([np.broadcast_to(c, len(self._state)) for c in columns], (-1, len(self._state))).T
 
     def _remembered(self, *waves: _Wave) -> _Wave:
@@ -112,23 +109,18 @@ def lyapunov(locus: Hopf, x: np.ndarray) -> np.ndarray:
     matrix, expansion = family.linearised(x).matrix, _Expansion(family, x)
     left, right = _null_vectors(matrix(root), locus.scale(x)[:, :size])
     step = _STEP * root
-    slope = (
-        8 * (matrix(root + step) - matrix(root - step)) - matrix(root + 2 * step) + matrix(root - 2 * step)
-    ) / 12
+    central = matrix(root + step) - matrix(root - step)
+    slope = (8 * central - matrix(root + 2 * step) + matrix(root - 2 * step)) / 12
     left = left * (step / np.einsum("ki,kij,kj->k", left, slope, right))[:, None]
 
-    q, conjugate = expansion.wave(root, right), expansion.wave(-root, right.conj())
-    doubled = expansion.wave(2 * root, solve_each(matrix(2 * root), expansion.second(q, q)[:, :size]))
+    q, q_bar = expansion.wave(root, right), expansion.wave(-root, right.conj())
+    h20 = expansion.wave(2 * root, solve_each(matrix(2 * root), expansion.second(q, q)[:, :size]))
     units = [expansion.wave(0 * root, unit[None]) for unit in np.eye(size)]
     rows = np.arange(size)
     rows[list(family.steady.replaced.values())] = size + np.arange(len(family.steady.replaced))
     steady = -np.stack([expansion.first(unit)[:, rows] for unit in units], axis=-1)
-    shift = expansion.wave(0 * root, solve_each(steady, expansion.second(q, conjugate)[:, rows]))
-    cubic = (
-        expansion.third(q, q, conjugate)
-        + expansion.second(conjugate, doubled)
-        + 2 * expansion.second(q, shift)
-    )
+    h11 = expansion.wave(0 * root, solve_each(steady, expansion.second(q, q_bar)[:, rows]))
+    cubic = expansion.third(q, q, q_bar) + expansion.second(q_bar, h20) + 2 * expansion.second(q, h11)
     return np.sum(left * cubic[:, :size], axis=1).real / (2 * x[:, -1])  # type: ignore[no-any-return]
 
 

@@ -1,7 +1,5 @@
 """Crossings of repeated roots, as symmetry makes, where the determinant has no simple zero."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Equilibria all over the range of one parameter, from which its branches are followed."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,10 +31,10 @@ class Seeds:
 def seeds(family: Family) -> Seeds | None:
     """None if there are too many sets of fields, or equilibria, to search."""
     [(name, (low, high))] = family.ranges.items()
-    first, last = _INSET * family.parameter_scale(_places(family, np.array([low, high])))[:, 0]
+    first, last = _INSET * family.parameter_scale(family.trial_places([low, high]))[:, 0]
     even = (np.arange(_EVEN) + 0.5 + _SKEW) / _EVEN * (high - low)
     offsets = np.concatenate([np.geomspace(first, even[0], _BY_DECADES, endpoint=False), even])
-    places = _places(family, np.append(low + offsets, high - last).clip(low, high))
+    places = family.trial_places(np.append(low + offsets, high - last).clip(low, high))
     places = places[family.defined(places)]
     if not len(places):
         return Seeds(places, places, places, 0)
@@ -66,7 +64,3 @@ def settled(family: Family, x: np.ndarray) -> list[np.ndarray]:
     search = Search(family.problem, family.parameters(x[None]))
     search.from_hints(x[None, None, :-1])
     return [np.append(one.state, x[-1]) for one in search.found[0] if not search.is_singular(one.state, 0)]
-
-
-def _places(family: Family, values: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones((len(values), family.size)), values])

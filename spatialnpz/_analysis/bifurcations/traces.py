@@ -1,7 +1,5 @@
 """A locus followed in both directions from a point, as far as it goes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -146,19 +144,12 @@ def trace(locus: Equilibria, start: Point) -> Trace:
 
 def _at_edge(locus: Equilibria, point: Point) -> bool:
     """A curve has ended well if it comes right up to a limit at which the model is singular or undefined."""
-    family = locus.family
-    moves = (
-        _AT_EDGE
-        * family.parameter_scale(point.x)
-        * np.vstack([sign * np.eye(len(family.ranges)) for sign in (1, -1)])
-    )
+    family, size = locus.family, locus.family.size
+    axes = np.eye(len(family.ranges))
+    moves = _AT_EDGE * family.parameter_scale(point.x) * np.vstack([axes, -axes])
     around = np.tile(point.x, (len(moves), 1))
     around[:, family.free] += moves
     beyond = around[:, family.free].clip(*family.limits) != around[:, family.free]
-    dying = (
-        locus.living
-        & ~family.steady.signed
-        & (np.abs(point.x[: family.size]) < _DYING * locus.typical)
-        & (point.tangent[: family.size] < 0)
-    )
+    is_small = np.abs(point.x[:size]) < _DYING * locus.typical
+    dying = locus.living & ~family.steady.signed & is_small & (point.tangent[:size] < 0)
     return bool(beyond.any() or dying.any() or not family.defined(around).all())

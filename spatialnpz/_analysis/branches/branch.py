@@ -120,22 +120,17 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False, patterns: bool = 
     if cycles:
         from .cycle_branch import cycle_branches
 
-        [name] = family.ranges
-        hopfs = [
-            (float(e.place[-1]), e.place[:-1], e.frequency) for e in events if e.frequency and not e.mode
-        ]
-        orbits, more_doubts, more_stalls = cycle_branches(family.problem, name, (low, high), hopfs)
-        data = data.merge(orbits.rename({name: f"{name}_" for name in orbits.variables if name in data}))
-        stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
+        data = _merged(data, cycle_branches(family, events, doubts, stalls))
     if patterns:
-        stripes, more_doubts, more_stalls = pattern_branches(family, events, list(map(str, data.variables)))
-        data = data.merge(stripes.rename({name: f"{name}_" for name in stripes.variables if name in data}))
-        stalls, doubts = [*stalls, *more_stalls], [*doubts, *more_doubts]
-    details = {"varied": names[0], "fields": " ".join(names[1 : len(family.steady.fields) + 1])}
-    details["searched"] = searched
-    return finished(
-        data, problem, "branch", stalls, doubts, without=family.ranges, varied_from=low, **details
-    )
+        data = _merged(data, pattern_branches(family, events, list(map(str, data.variables)), doubts, stalls))
+    fields = " ".join(names[1 : len(family.steady.fields) + 1])
+    details = {"varied_from": low, "varied": names[0], "fields": fields, "searched": searched}
+    return finished(data, problem, "branch", stalls, doubts, without=family.ranges, **details)
+
+
+def _merged(data: xr.Dataset, extra: xr.Dataset) -> xr.Dataset:
+    """Merge two datasets. A name in `extra` that is already taken gets a trailing underscore."""
+    return data.merge(extra.rename({name: f"{name}_" for name in extra.variables if name in data}))
 
 
 def _rows(one: Branch) -> _Rows:
@@ -157,9 +152,8 @@ def _rows(one: Branch) -> _Rows:
     gaps = unexplained(along, counts, events)[:_MOST_GAPS]
     repeated = [repeated_crossing(trace, mode, along[point - 1], along[point]) for point, mode in gaps]
     for event in filter(None, repeated):
-        events = [
-            e for e in events if e.mode != event.mode or not event.is_at(e.x[: len(event.x)], _SAME_CROSSING)
-        ]
+        size = len(event.x)
+        events = [e for e in events if e.mode != event.mode or not event.is_at(e.x[:size], _SAME_CROSSING)]
         events.append(event)
     if any(repeated):
         along, places = _regular_points(trace, events)
@@ -219,9 +213,8 @@ def _criticality(event: Event) -> tuple[float, str]:
     [value] = lyapunov(event.locus, event.x[None])
     if np.isfinite(value):
         return value, ""
-    return np.nan, why_unavailable(
-        event.locus
-    ) or "the equilibrium is degenerate, or the rates are not smooth"
+    degenerate = "the equilibrium is degenerate, or the rates are not smooth"
+    return np.nan, why_unavailable(event.locus) or degenerate
 
 
 def _dataset(family: Family, rows: list[_Rows], events: list[Event]) -> tuple[xr.Dataset, list[str]]:

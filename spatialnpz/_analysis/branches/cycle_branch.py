@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spatialnpz._analysis.bifurcations.detection import Event
+from spatialnpz._analysis.bifurcations.family import Family
 from spatialnpz._analysis.orbits.collocation import Orbits
 from spatialnpz._analysis.orbits.floquet import KEPT, Monodromy, Spectrum
 from spatialnpz._analysis.orbits.jumps import MOVING_JUMP, has_moving_jump
 from spatialnpz._analysis.orbits.mesh import Mesh
 from spatialnpz._analysis.orbits.orbit_equations import OrbitEquations
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
-from spatialnpz._equilibria.equilibrium_equations import steady_of
-from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.continuation import Path, Point, advance, correct, locate
 from spatialnpz._progress import progress
 
@@ -50,28 +50,15 @@ class _Row:
     unsure: bool = False
 
 
-@dataclass
-class _Family:
-    rows: list[_Row]
-    doubts: list[str] = field(default_factory=list)
-    stalls: list[str] = field(default_factory=list)
-
-
-def cycle_branches(
-    problem: Problem, name: str, interval: tuple[float, float], hopfs: list[Hopf]
-) -> tuple[xr.Dataset, list[str], list[str]]:
-    """The orbits' variables, the doubts, and the stalls. A family that joins two Hopf points comes once."""
-    waiting, families = list(hopfs), []
+def cycle_branches(family: Family, events: list[Event], doubts: list[str], stalls: list[str]) -> xr.Dataset:
+    """Follow the cycles from each Hopf point of the uniform mode, and add to `doubts` and `stalls`."""
+    hopfs = [(float(e.place[-1]), e.place[:-1], e.frequency) for e in events if e.frequency and not e.mode]
+    waiting, branches = list(hopfs), []
     with progress("Following cycles") as report, np.errstate(all="ignore"):
         while waiting:
-            families.append(_follow(problem, name, interval, waiting.pop(0), waiting))
+            branches.append(_follow(family, waiting.pop(0), waiting, doubts, stalls))
             report(1 - len(waiting) / len(hopfs))
-    doubts = [doubt for family in families for doubt in family.doubts]
-    return (
-        _dataset(problem, name, families),
-        doubts,
-        [stall for family in families for stall in family.stalls],
-    )
+    return _dataset(family, branches)
 
 
 def _at_hopf(hopf: Hopf) -> _Row:
@@ -89,11 +76,8 @@ def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
     largest = np.abs(state).max()
     about_zero = ~equations.logged & (np.abs(state) <= 1e-9 * largest) & (np.abs(vector) > 1e-9)
     # Where all fields rest at 0, only the effect of a swing on the parameter tells their size.
-    trials = (
-        [(largest, share) for share in (1, 0.1, 0.01)]
-        if largest
-        else [(10.0**n, 1) for n in range(9, -13, -1)]
-    )
+    any_size = [(10.0**n, 1.0) for n in range(9, -13, -1)]
+    trials = [(largest, share) for share in (1, 0.1, 0.01)] if largest else any_size
     for size, share in trials:
         orbits.least_sizes = about_zero * np.abs(vector) * size
         direction = np.append(wave, np.zeros(_FIRST_INTERVALS + 1))
@@ -122,9 +106,8 @@ def _spectrum(orbits: Orbits, point: Point) -> Spectrum:
 
 def _row(orbits: Orbits, point: Point, kind: str = "") -> _Row:
     mesh = orbits.mesh(point.x)
-    return _Row(
-        point.x[-1], mesh.period, orbits.equations.plain(mesh.extremes(orbits.unknowns(point.x))), kind
-    )
+    extremes = orbits.equations.plain(mesh.extremes(orbits.unknowns(point.x)))
+    return _Row(point.x[-1], mesh.period, extremes, kind)
 
 
 def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: tuple[Spectrum, Spectrum]) -> list[_Row]:
@@ -171,74 +154,68 @@ def _why_endless(rows: list[_Row], name: str, interval: tuple[float, float]) -> 
     return "they approach a homoclinic orbit" if same_value and same_loop.all() else ""
 
 
-def _follow(
-    problem: Problem, name: str, interval: tuple[float, float], hopf: Hopf, others: list[Hopf]
-) -> _Family:
+def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], stalls: list[str]) -> list[_Row]:
     """Takes from `others` the Hopf point at which the family ends."""
+    problem, [(name, interval)] = family.problem, family.ranges.items()
     orbits = Orbits(OrbitEquations(problem, hopf[1] > 0), problem.parameters, _RESOLUTION, name, interval)
-    family, origin = _Family([_at_hopf(hopf)]), f"The cycles born at {name} = {hopf[0]:.6g}"
+    rows, origin = [_at_hopf(hopf)], f"The cycles born at {name} = {hopf[0]:.6g}"
     start = _first_point(orbits, hopf)
     if not start:
-        family.stalls.append(f"no small cycle was found beside the Hopf point at {name} = {hopf[0]:.6g}")
-        return family
+        stalls.append(f"no small cycle was found beside the Hopf point at {name} = {hopf[0]:.6g}")
+        return rows
     path, before, earlier = Path([start]), orbits.rebased(start), None
     for point in advance(orbits, path):
         overlap = np.sum(_swing(orbits, point) * _swing(orbits, before))
         if overlap < 0.1 * _FIRST_AMPLITUDE**2 and len(path.points) > 4:
-            _close(family, orbits, others)  # it has shrunk through an equilibrium
+            rows += _close(rows[-1], interval, rest)  # it has shrunk through an equilibrium
             break
         resolved = orbits.rebased(point)
         row, orbit = _row(orbits, resolved), orbits.along(resolved.x)
         period = problem.clock.span(row.period, 4)
         left = f"{origin} were left at {name} = {row.value:.6g}, where the period is {period}"
         if orbits.excess(resolved.x).max() > _UNRESOLVED:
-            family.doubts.append(f"{left}: {orbit.mesh.count} points do not resolve them.")
+            doubts.append(f"{left}: {orbit.mesh.count} points do not resolve them.")
             break
         spectrum, jumps = Monodromy(orbit).spectrum(_MULTIPLIER_TOLERANCE), has_moving_jump(orbit)
         if jumps:
-            family.doubts.append(f"One of the cycles born at {name} = {hopf[0]:.6g} {MOVING_JUMP}")
+            doubts.append(f"One of the cycles born at {name} = {hopf[0]:.6g} {MOVING_JUMP}")
         if earlier:
-            family.rows += _bifurcation(orbits, before, point, (earlier, spectrum))
+            rows += _bifurcation(orbits, before, point, (earlier, spectrum))
         unsure = jumps or not spectrum.decided
-        family.rows.append(replace(row, stable=not unsure and not spectrum.outside, unsure=unsure))
-        if reason := _why_endless(family.rows, name, interval):
-            family.doubts.append(f"{left}: {reason}.")
+        rows.append(replace(row, stable=not unsure and not spectrum.outside, unsure=unsure))
+        if reason := _why_endless(rows, name, interval):
+            doubts.append(f"{left}: {reason}.")
             break
         before, earlier = resolved, spectrum
     if path.end == "stalled":
-        family.stalls.append(f"the cycles stall at {name} = {path.points[-1].x[-1]:.6g}: {path.reason}")
-    runs = [
-        [row.value for row in rows] for unsure, rows in groupby(family.rows, lambda r: r.unsure) if unsure
-    ]
-    # One alone has merely landed beside a bifurcation.
-    if spans := [
-        " to ".join(dict.fromkeys(f"{v:.6g}" for v in (run[0], run[-1]))) for run in runs if run[1:]
-    ]:
-        family.doubts.append(
+        stalls.append(f"the cycles stall at {name} = {path.points[-1].x[-1]:.6g}: {path.reason}")
+    runs = [[row.value for row in run] for unsure, run in groupby(rows, lambda row: row.unsure) if unsure]
+    ends = [(run[0], run[-1]) for run in runs if run[1:]]  # a lone one has merely landed beside a bifurcation
+    if spans := [" to ".join(dict.fromkeys(f"{value:.6g}" for value in pair)) for pair in ends]:
+        doubts.append(
             f"{origin} have multipliers too inexact to tell their stability at {name} = {', '.join(spans)}. "
             "They are marked `orbit_unsure`."
         )
-    return family
+    return rows
 
 
-def _close(family: _Family, orbits: Orbits, others: list[Hopf]) -> None:
-    last, width = family.rows[-1], orbits.interval[1] - orbits.interval[0]
-    gaps = [abs(h[0] - last.value) / width + abs(2 * np.pi / h[2] / last.period - 1) for h in others]
-    if gaps and min(gaps) < _SAME_HOPF:
-        family.rows.append(_at_hopf(others.pop(int(np.argmin(gaps)))))
+def _close(last: _Row, interval: tuple[float, float], rest: list[Hopf]) -> list[_Row]:
+    gaps = [abs(h[0] - last.value) / np.ptp(interval) + abs(2 * np.pi / h[2] / last.period - 1) for h in rest]
+    return [_at_hopf(rest.pop(int(np.argmin(gaps))))] if gaps and min(gaps) < _SAME_HOPF else []
 
 
-def _dataset(problem: Problem, name: str, families: list[_Family]) -> xr.Dataset:
-    rows, table = [row for family in families for row in family.rows], BranchTable(ORBITS, problem, name)
+def _dataset(family: Family, branches: list[list[_Row]]) -> xr.Dataset:
+    problem, [name] = family.problem, family.ranges
+    rows, table = [row for branch in branches for row in branch], BranchTable(ORBITS, problem, name)
     table.add_columns(
         orbit_value=[row.value for row in rows],
-        orbit_branch=branch_numbers(family.rows for family in families),
+        orbit_branch=branch_numbers(branches),
         orbit_period=[row.period for row in rows],
         orbit_stable=[row.stable for row in rows],
         orbit_unsure=[row.unsure for row in rows],
         orbit_kind=[row.kind for row in rows],
     )
-    for index, own in enumerate(one.name for one in steady_of(problem).fields):
+    for index, own in enumerate(one.name for one in family.steady.fields):
         for column, (suffix, word) in enumerate((("min", "least"), ("max", "greatest"))):
             values, units = [row.extremes[index, column] for row in rows], problem.labels(own)["units"]
             table.add(f"{own}_{suffix}", "orbit", values, float, f"{word} {own} on the orbit", units)

@@ -77,11 +77,9 @@ def _course(family: Family, events: Sequence[Event]) -> Course:
     return Course({name: values[0] for name, values in late.items()}, late, signed, {}, 1.0, True)
 
 
-def _departures(
-    network: _Stripes, event: Event, fields: dict[str, float]
-) -> list[tuple[Station, np.ndarray]]:
+def _departures(curve: Profiles, event: Event, fields: dict[str, float]) -> list[tuple[Station, np.ndarray]]:
     """The Turing point with each direction in which stripes leave it, but for a mirror image."""
-    curve, value = network.curve, float(event.place[-1])
+    value = float(event.place[-1])
     balance = curve.balance(value)
     x = np.append(balance.completed(fields), value)
     curve.restart(x)
@@ -97,26 +95,25 @@ def _departures(
 
 
 def pattern_branches(
-    family: Family, events: Sequence[Event], taken: Collection[str]
-) -> tuple[xr.Dataset, list[str], list[str]]:
-    """The dataset's part on patterns, its doubts and its stalls. `taken` are the names of the rest."""
+    family: Family, events: Sequence[Event], taken: Collection[str], doubts: list[str], stalls: list[str]
+) -> xr.Dataset:
+    """Follow the stripes from the Turing points, and add to `doubts` and `stalls`."""
     problem, [(name, limits)] = family.problem, family.ranges.items()
-    turings = [event for event in events if event.locus.kind == "turing"]
-    turings = sorted(turings, key=lambda event: event.mode)
+    turings = sorted((e for e in events if e.locus.kind == "turing"), key=lambda event: event.mode)
     wanted = [e for e in turings if e.mode * _CELLS_A_STRIPE <= problem.domain.size][:_MOST_POINTS]
-    doubts, modes = list[str](), list[int]()
+    modes: list[int] = []
     if len(wanted) < len(turings):
         doubts.append(
             f"Patterns were followed from {len(wanted)} of {len(turings)} Turing points: those of the lowest "
             f"modes, at most {_MOST_POINTS}, that the grid can hold. Narrow the range, or raise domain.cells."
         )
     if not wanted:
-        return _dataset(problem, name, None, modes, taken), doubts, []
+        return _dataset(problem, name, None, modes, taken)
     with problem.blame(), progress("Following patterns") as report, np.errstate(all="ignore"), one_thread():
         network = _Stripes(Profiles(problem, limits, _course(family, wanted)))
         for done, event in enumerate(wanted):
             fields = {f.name: value for f, value in zip(family.steady.fields, event.place, strict=False)}
-            for junction, direction in _departures(network, event, fields):
+            for junction, direction in _departures(network.curve, event, fields):
                 if _has_arrived(network, junction, direction, event.mode):
                     continue
                 if point := network.leaving(junction, direction):
@@ -128,7 +125,8 @@ def pattern_branches(
                     )
             report((done + 1) / len(wanted))
         doubts += [*network.doubts, *network.coarse()]
-    return _dataset(problem, name, network, modes, taken), doubts, network.stalls
+    stalls += network.stalls
+    return _dataset(problem, name, network, modes, taken)
 
 
 def _has_arrived(network: _Stripes, junction: Station, direction: np.ndarray, mode: int) -> bool:

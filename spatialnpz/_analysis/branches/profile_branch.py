@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -55,22 +55,17 @@ def profile_branch(problem: Problem, freed: Problem, key: str, limits: tuple[flo
             )
         doubts = [*network.doubts, *network.coarse()]
     data, names = _dataset(network)
-    searched = (
-        f"where the run goes, from its start at {len(_SEEDS)} values of {name}, and where those meet others"
-    )
-    details = {"varied": names[0], "fields": " ".join(names[1:]), "searched": searched}
-    return finished(
-        data, problem, "branch", network.stalls, doubts, without=[name], varied_from=limits[0], **details
-    )
+    starts = f"from its start at {len(_SEEDS)} values of {name}"
+    details: dict[str, Any] = {"varied_from": limits[0], "varied": names[0], "fields": " ".join(names[1:])}
+    details["searched"] = f"where the run goes, {starts}, and where those meet others"
+    return finished(data, problem, "branch", network.stalls, doubts, without=[name], **details)
 
 
 def _seeds(curve: Profiles, course: Course, own: float) -> Iterator[Point]:
     low, high = curve.limits
     late = {name: values.mean(axis=0) for name, values in course.late.items()}
-    for value, fields in [
-        (max(own, low), late),
-        *((low + part * (high - low), course.start) for part in _SEEDS),
-    ]:
+    starts = [(low + part * (high - low), course.start) for part in _SEEDS]
+    for value, fields in [(max(own, low), late), *starts]:
         value = min(value, high)
         with suppress(InputError):
             y = curve.model.settled(curve.balance(value), fields, course.span)
@@ -83,10 +78,8 @@ def _seeds(curve: Profiles, course: Course, own: float) -> Iterator[Point]:
 def _unstable_roots(branch: list[Station]) -> list[int]:
     """At a bifurcation, the fewer of its neighbours'."""
     counts = [-1 if one.count.roots is None else one.count.roots for one in branch]
-    near = [
-        [counts[k] for k in (i - 1, i + 1) if 0 <= k < len(counts) and counts[k] >= 0]
-        for i in range(len(counts))
-    ]
+    padded = [-1, *counts, -1]
+    near = [[count for count in (padded[i], padded[i + 2]) if count >= 0] for i in range(len(counts))]
     return [min(near[i], default=-1) if one.kind else counts[i] for i, one in enumerate(branch)]
 
 

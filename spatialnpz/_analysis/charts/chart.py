@@ -89,18 +89,14 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
         curve_names = _add_curves(table, found, names)
     reasons, counts = np.unique(grid.reason[grid.reason != ""].astype(str), return_counts=True)
     notes = [why_unavailable(one.locus) for one in found.traces if isinstance(one.locus, Hopf)]
-    return finished(
-        table.dataset(),
-        problem,
-        "chart",
-        found.stalls,
-        doubts + found.doubts + [doubt for one in found.traces for doubt in one.doubts][:3],
-        without=family.ranges,
-        varied=" ".join(names),
-        curve_variables=" ".join(curve_names),
-        undefined="\n".join(f"{count} points: {why}" for why, count in zip(reasons, counts, strict=True)),
-        lyapunov_note="; ".join(sorted(set(notes) - {""})),
-    )
+    doubts += found.doubts + [doubt for one in found.traces for doubt in one.doubts][:3]
+    details = {
+        "varied": " ".join(names),
+        "curve_variables": " ".join(curve_names),
+        "undefined": "\n".join(f"{count} points: {why}" for why, count in zip(reasons, counts, strict=True)),
+        "lyapunov_note": "; ".join(sorted(set(notes) - {""})),
+    }
+    return finished(table.dataset(), problem, "chart", found.stalls, doubts, without=family.ranges, **details)
 
 
 def _places(axes: list[np.ndarray], grid: GrowthGrid) -> np.ndarray:
@@ -115,10 +111,8 @@ def _growth(family: Family, axes: list[np.ndarray]) -> tuple[Family, GrowthGrid,
         reference_state(problem)  # says why, if the model is at fault
     if not problem.domain.axes:
         return family, grid, []
-    sample = np.ix_(
-        *(np.unique(np.linspace(0, len(axis) - 1, _SAMPLED).round().astype(int)) for axis in axes)
-    )
-    places = _places(axes, grid)[sample].reshape(-1, family.free.stop)
+    sample = [np.unique(np.linspace(0, len(axis) - 1, _SAMPLED).round().astype(int)) for axis in axes]
+    places = _places(axes, grid)[np.ix_(*sample)].reshape(-1, family.free.stop)
     places = places[np.isfinite(places).all(axis=1)]
     modes, doubts = modes_to_examine(family, places, _LEAST_MODES)
     if resolved := _first_diffusive(family, axes):
@@ -175,9 +169,8 @@ def _add_grid(table: Variables, family: Family, axes: list[np.ndarray], grid: Gr
     table.add("growth_rate", dims, grid.growth_rate, float, "real part of the rightmost root", FREQUENCY)
     table.add("frequency", dims, grid.frequency, float, "imaginary part of the rightmost root", FREQUENCY)
     table.add("mode", dims, grid.mode, int, f"{MODE}, of the rightmost root")
-    for name, values, labels in steady_quantities(
-        family.problem, grid.state, family.parameters(_places(axes, grid))
-    ):
+    parameters = family.parameters(_places(axes, grid))
+    for name, values, labels in steady_quantities(family.problem, grid.state, parameters):
         table.add_users(f"{name}_eq", dims, values, labels)
     return dims
 

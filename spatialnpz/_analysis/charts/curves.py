@@ -3,8 +3,6 @@
 Branches along lines across the rectangle meet them, and each is then followed to both its ends.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

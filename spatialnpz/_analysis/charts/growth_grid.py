@@ -4,8 +4,6 @@ Newton's method carries each root from the points around, and the argument princ
 every point, that no other root lies further right. Where one does, wider searches follow.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -127,8 +125,8 @@ def _rightmost(
         spread = np.abs(corners - corners[0]).max(axis=0)
         smooth = spread * (function.turn_rate(corners[0]) + 1 / np.abs(corners[0])) < 1
         between = np.where(np.arange(len(corners))[:, None], _NAN, (corners * weights).sum(axis=0))
-        roots = _certified(function, np.where(smooth, between, corners), 10)
-        for attempt in (_from_corners, _from_afar, _at_branch_point):
+        roots = _certified(function, np.where(smooth, between, corners))
+        for attempt in (_certified, _from_afar, _at_branch_point):
             left = np.flatnonzero(np.isnan(roots.real))
             if len(left):
                 roots[left] = attempt(function.take(left), corners[:, left])
@@ -155,7 +153,7 @@ def _rightmost_of(roots: np.ndarray) -> np.ndarray:
     return roots[best, np.arange(roots.shape[1])]  # type: ignore[no-any-return]
 
 
-def _certified(function: Characteristic, seeds: np.ndarray, steps: int) -> np.ndarray:
+def _certified(function: Characteristic, seeds: np.ndarray, steps: int = 10) -> np.ndarray:
     """The best root from the seeds (seed, member), or NaN unless it is proved to be the rightmost."""
     found = np.full(seeds.shape, _NAN)
     usable = np.nonzero(np.isfinite(seeds))
@@ -167,10 +165,6 @@ def _certified(function: Characteristic, seeds: np.ndarray, steps: int) -> np.nd
         others = count_right(function.take(some), roots.real[some] + _MARGIN, roots[some], _QUICK_TURNS)
         roots[some[others != 0]] = _NAN
     return roots
-
-
-def _from_corners(function: Characteristic, corners: np.ndarray) -> np.ndarray:
-    return _certified(function, corners, 10)
 
 
 def _from_afar(function: Characteristic, corners: np.ndarray) -> np.ndarray:

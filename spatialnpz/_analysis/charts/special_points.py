@@ -1,7 +1,5 @@
 """Points of codimension two on bifurcation curves, and the places where a curve turns."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
@@ -126,10 +124,8 @@ def _crossings(one: np.ndarray, other: np.ndarray, columns: slice) -> tuple[np.n
         area = (along_a.conj() * along_b).imag
         s, t = (gap.conj() * along_b).imag / area, (gap.conj() * along_a).imag / area
     i, j = np.nonzero((s >= 0) & (s <= 1) & (t >= 0) & (t <= 1))
-    return (
-        one[i] + s[i, j, None] * (one[i + 1] - one[i]),
-        other[j] + t[i, j, None] * (other[j + 1] - other[j]),
-    )
+    on_one = one[i] + s[i, j, None] * (one[i + 1] - one[i])
+    return on_one, other[j] + t[i, j, None] * (other[j + 1] - other[j])
 
 
 def double_hopfs(traces: list[Trace], lines: list[np.ndarray]) -> list[Special]:
@@ -147,13 +143,9 @@ def double_hopfs(traces: list[Trace], lines: list[np.ndarray]) -> list[Special]:
         locus = first.with_condition(_DoubleHopf, mode=first.mode, other_mode=second.mode)
         found: list[np.ndarray] = []
         for x in locus.solve(np.column_stack([a[kept], b[kept, -1]])):
-            inside = _is_inside(first.family, x)
             two_pairs = first.mode != second.mode or abs(x[-1] - x[-2]) > _SAME * x[-1]
-            if (
-                inside
-                and two_pairs
-                and not any(np.all(np.abs(x - y) < _SAME * locus.scale(x)) for y in found)
-            ):
+            is_known = any(np.all(np.abs(x - y) < _SAME * locus.scale(x)) for y in found)
+            if _is_inside(first.family, x) and two_pairs and not is_known:
                 found.append(x)
         specials += [Special("double-hopf", x[:-2], (i, j), (x[-2], x[-1])) for x in found]
     return specials
