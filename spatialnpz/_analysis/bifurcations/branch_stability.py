@@ -13,18 +13,18 @@ from .detection import Event, hopf_events, turing_events
 from .family import Family
 from .traces import Trace
 
-_MOST_MODES = 2048  # each takes a search of the whole branch
-_MODES_WITHOUT_A_BOUND = 128  # where no number of modes would prove anything
-_MODES_AT_ONCE = 64  # bounds the memory of a batch
-_MARGIN = 1.25  # on a bound that is taken at some places only
-_BESIDE = 1e-10  # times the pace: roots are counted right of this line if one lies on the axis
+_MAX_MODES = 2048  # limits the time, since each mode takes a search of the whole branch
+_MODES_WITHOUT_A_BOUND = 128  # modes examined where no wavenumber is known beyond which all decay
+_BATCH_SIZE = 64  # modes in one batch, to bound memory
+_SAFETY_FACTOR = 1.25  # on the cutoff wavenumber, which is sampled at some places only
+_AXIS_OFFSET = 1e-10  # times the typical rate: roots are counted right of this if one lies on the axis
 
 
 def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tuple[int, list[str]]:
-    """How many of the lowest modes can grow at any of the places, and a doubt if not all are taken."""
-    family, places = family.raised(places)
+    """Return how many of the lowest modes can grow at any of the places, and a warning if any is omitted."""
+    family, places = family.clipped_to_resolved(places)
     cutoffs = [
-        _MARGIN * stable_beyond(family.linearised(x)) * family.stretch(family.parameters(x))
+        _SAFETY_FACTOR * stable_beyond(family.linearised(x)) * family.stretch(family.parameters(x))
         for x in places
         if family.diffusion(x)
     ]
@@ -34,7 +34,7 @@ def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tupl
     bounded = len(cutoffs) == len(places) and math.isfinite(max(cutoffs))
     cutoff = max(filter(math.isfinite, cutoffs), default=0.0)
     count = least if bounded else _MODES_WITHOUT_A_BOUND
-    while count < _MOST_MODES and family.wavenumbers(count + 1)[-1] < cutoff:
+    while count < _MAX_MODES and family.wavenumbers(count + 1)[-1] < cutoff:
         count *= 2
     wavenumbers = family.wavenumbers(count + 1)
     if bounded and wavenumbers[-1] >= cutoff:
@@ -47,18 +47,18 @@ def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tupl
 
 def _batches(modes: int) -> Iterator[range]:
     yield range(1)
-    yield from (range(start, min(start + _MODES_AT_ONCE, modes)) for start in range(1, modes, _MODES_AT_ONCE))
+    yield from (range(start, min(start + _BATCH_SIZE, modes)) for start in range(1, modes, _BATCH_SIZE))
 
 
 def _highest_frequency(family: Family, places: np.ndarray, mode: int) -> float:
-    """The bound for one mode also holds for all higher ones."""
+    """Return a bound on the frequency of any imaginary root of this mode, and so of all higher ones."""
     function = family.linearised(places).mode(family.squared_wavenumber(places, mode)).essential
     heights = np.maximum(height(function, 0.0), LEAST_HEIGHT * function.pace)
     return 2 * float(np.max(heights, where=np.isfinite(heights), initial=1e-30))
 
 
 def mode_events(trace: Trace) -> tuple[list[Event], int, list[str]]:
-    """The Hopf and Turing points, the number of modes that were searched, and doubts."""
+    """Return the Hopf and Turing points of a branch, the number of modes searched, and warnings."""
     family, places = trace.locus.family, trace.places
     if not trace.is_smooth:
         return [], 0, [f"The rates have no derivative on {trace.name}, so its stability is unknown."]
@@ -71,23 +71,26 @@ def mode_events(trace: Trace) -> tuple[list[Event], int, list[str]]:
 
 
 def missed_hopfs(trace: Trace, along: np.ndarray, gaps: list[tuple[int, int]]) -> list[Event]:
-    """A closer search of the gaps that `unexplained` gives. Long delays put many points in a small space."""
+    """Search the steps in `gaps` again for Hopf points, which long delays put very close together."""
     events = []
     for mode in {mode for _, mode in gaps}:
-        stretches = np.array([along[point - 1 : point + 1] for point, own in gaps if own == mode])
+        intervals = np.array([along[point - 1 : point + 1] for point, own in gaps if own == mode])
         highest = _highest_frequency(trace.locus.family, trace.places, mode)
-        events += hopf_events(trace, range(mode, mode + 1), highest, stretches)
+        events += hopf_events(trace, range(mode, mode + 1), highest, intervals)
     return events
 
 
 def count_unstable(family: Family, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
-    """(place, mode): the unstable roots, negative if unknown, and whether a root lies on the axis."""
+    """Count the unstable roots by the argument principle.
+
+    Return two arrays (place, mode): the count, negative if unknown, and whether a root lies on the axis.
+    """
     counts = np.hstack([_count(family, places, batch, 0.0) for batch in _batches(modes)])
-    # Without diffusion every mode is the uniform one, but for a total's root at exactly 0.
+    # Without diffusion every mode is the uniform one, but for a conserved total's root at exactly 0.
     counts = np.where(family.diffusion(places)[:, None] != 0, counts, counts[:, :1])
     neutral = counts == ON_THE_LINE
     if (again := neutral.any(axis=1)).any():
-        beside = np.hstack([_count(family, places[again], batch, _BESIDE) for batch in _batches(modes)])
+        beside = np.hstack([_count(family, places[again], batch, _AXIS_OFFSET) for batch in _batches(modes)])
         counts[again] = np.where(neutral[again], beside, counts[again])
     return counts, neutral
 
@@ -99,8 +102,8 @@ def _count(family: Family, places: np.ndarray, modes: range, offset: float) -> n
     return np.broadcast_to(counts, len(x)).reshape(len(places), len(modes))
 
 
-def unexplained(along: np.ndarray, counts: np.ndarray, events: list[Event]) -> list[tuple[int, int]]:
-    """Each point and mode where the count has changed by more than the events since the last point allow."""
+def unexplained_changes(along: np.ndarray, counts: np.ndarray, events: list[Event]) -> list[tuple[int, int]]:
+    """Return each (point, mode) whose count changed by more than the events in the step before allow."""
     crossing = np.zeros((len(along) + 1, counts.shape[1]), int)
     for event in events:
         roots = event.multiplicity * (2 if event.frequency else 1)

@@ -5,23 +5,23 @@ import numpy as np
 from .family import Family
 from .loci import Equilibria
 
-_FLOOR = 1e-7  # of a field's typical size: here a branch is checked for meeting one without that field
-ROUNDING = 1e-12  # of a field's typical size: a value so far below 0 is still 0
-_PROBES = 16  # a quarter of them at the place's own parameters
+_FLOOR = 1e-7  # fraction of a field's typical size at which a branch is tested for that field's extinction
+ROUNDING = 1e-12  # a value less than this fraction of a field's typical size below 0 counts as 0
+_PROBE_COUNT = 16  # random places that test for structural zeros; a quarter keep the given parameters
 
 
 def _probes(family: Family, x: np.ndarray, living: np.ndarray) -> np.ndarray:
-    """Places off the equilibrium and all over the ranges, where a zero is no coincidence."""
+    """Return random places off the equilibrium and across the ranges, where any zero is structural."""
     random = np.random.default_rng(0)
     state = x[: family.size]
     state = np.where(state == 0, np.abs(state).max() or 1.0, state)
-    values = random.uniform(family.limits[0], family.limits[1], (_PROBES, len(family.ranges)))
-    values[: _PROBES // 4] = x[family.free]
-    return np.hstack([living * state * random.uniform(0.5, 1.5, (_PROBES, family.size)), values])
+    values = random.uniform(family.limits[0], family.limits[1], (_PROBE_COUNT, len(family.ranges)))
+    values[: _PROBE_COUNT // 4] = x[family.free]
+    return np.hstack([living * state * random.uniform(0.5, 1.5, (_PROBE_COUNT, family.size)), values])
 
 
 def living_at(family: Family, x: np.ndarray) -> np.ndarray:
-    """The fields that are signed or not zero at x, and those that would not stay zero."""
+    """Return a mask of the fields that are signed, non-zero at x, or would not stay zero."""
     living = (x[: family.size] != 0) | family.steady.signed
     living[list(family.steady.replaced.values())] = True
     while True:
@@ -32,7 +32,10 @@ def living_at(family: Family, x: np.ndarray) -> np.ndarray:
 
 
 def absent_groups(family: Family, x: np.ndarray, living: np.ndarray) -> tuple[list[np.ndarray], bool]:
-    """The sets of absent fields that feed one another, and whether any other has no linear rate at all."""
+    """Return a mask for each group of absent fields that feed one another.
+
+    A group with no linear rate at all is left out, and the second result says whether there is one.
+    """
     from scipy.sparse.csgraph import connected_components
 
     if living.all():
@@ -45,6 +48,7 @@ def absent_groups(family: Family, x: np.ndarray, living: np.ndarray) -> tuple[li
 
 
 def equilibria_through(family: Family, x: np.ndarray, typical: np.ndarray | None = None) -> Equilibria:
+    """Return the equations of the branch through x, with its living fields, their sizes and lower bounds."""
     state, living = x[: family.size], living_at(family, x)
     if typical is None:
         typical = np.where(state == 0, np.abs(state).max() or 1.0, np.abs(state))

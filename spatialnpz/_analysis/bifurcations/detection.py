@@ -18,23 +18,25 @@ from .communities import absent_groups
 from .loci import Bifurcation, Crossing, Equilibria, Fold, Hopf, Invasion, Turing, determinant, imaginary_root
 from .traces import Trace
 
-_STEPS_IN_A_CELL = 4  # of the continuation, in each cell from which a search for zeros starts
-# Walls of the cells, as shares of the highest frequency that a root on the imaginary axis can have.
+_STEPS_PER_CELL = 4  # continuation steps in each initial cell of a search for zeros
+# Cell edges in frequency, as fractions of the highest frequency that a root on the imaginary axis can have.
 _FREQUENCIES = np.concatenate([2.0 ** np.arange(-34, -10, 4), 2.0 ** np.arange(-10, 1)])
-_ON_THE_END = 1e-10  # scaled: an event so near to an end of the range is on it
-_SAME_PLACE = 1e-7  # scaled, for places that different equations gave
-_SAME_EVENT = 2e-9  # scaled, for two solutions of the same equations
-_ON_THE_BRANCH = 1e-4  # scaled: beside a crossing the branch itself is known no better
-_TRUE_CROSSING = 1e-9  # the largest imbalance at which two branches cross, not just come close
-_BLURRED = 1e-3  # arclength over which rounding may blur one multiple zero, as at a pitchfork
+_SNAP_DISTANCE = 1e-10  # scaled distance within which an event is moved onto an end of the range
+_SAME_PLACE = 1e-7  # scaled distance within which solutions of different equations coincide
+_SAME_EVENT = 2e-9  # scaled distance within which two solutions of the same equations coincide
+_BRANCH_ERROR = 1e-4  # scaled accuracy of the branch itself next to a branch point
+_MAX_UNFOLDING = 1e-9  # largest |μ| of a `Crossing` at which two branches cross, not just come close
+_MULTIPLE_ZERO_WIDTH = 1e-3  # arclength over which round-off may spread a multiple zero, as at a pitchfork
 _CORNER = 1e-3  # arclength within which a branch turns back at a corner
-_INSIDE = 1e-8  # arclength from the end of a branch
-_NO_DIFFUSION = 1e-9  # of the most on the branch
-_SINGULAR = 1e-6  # of the growth rate: the root belongs to the absent species
+_END_GAP = 1e-8  # arclength from an end of a branch within which a branch point is ignored
+_NO_DIFFUSION = 1e-9  # fraction of the branch's largest total diffusivity that counts as none
+_SINGULAR = 1e-6  # a singular value below this fraction of an absent species' growth rate counts as 0
 
 
 @dataclass(frozen=True, eq=False)
 class Event:
+    """A bifurcation on a branch: a solution `x` of the equations `locus`."""
+
     locus: Equilibria
     x: np.ndarray
     along: float  # its arclength on the branch
@@ -43,9 +45,9 @@ class Event:
 
     @cached_property
     def place(self) -> np.ndarray:
-        """On an end of the range it is exactly there, and not at -1e-30."""
+        """The unknowns and parameters. At an end of the range a parameter is exact: 0, and not -1e-30."""
         family = self.locus.family
-        place, within = self.x[: family.free.stop].copy(), _ON_THE_END * family.parameter_scale(self.x)
+        place, within = self.x[: family.free.stop].copy(), _SNAP_DISTANCE * family.parameter_scale(self.x)
         for end in family.limits:
             np.copyto(place[family.free], end, where=np.abs(place[family.free] - end) <= within)
         return place
@@ -79,14 +81,14 @@ def distinct(events: list[Event]) -> list[Event]:
     return kept
 
 
-def _walls(trace: Trace) -> np.ndarray:
-    """Short steps mark something narrow, so they share no cell with long ones."""
-    along, walls = trace.arclength, [0]
+def _cell_edges(trace: Trace) -> np.ndarray:
+    """Return arclengths that group the steps into cells. Short steps mark a narrow feature, so stay apart."""
+    along, edges = trace.arclength, [0]
     for end in range(2, len(along)):
-        steps = np.diff(along[walls[-1] : end + 1])
-        if len(steps) > _STEPS_IN_A_CELL or steps.max() > 3 * steps.min():
-            walls.append(end - 1)
-    return np.append(along[walls], along[-1])
+        steps = np.diff(along[edges[-1] : end + 1])
+        if len(steps) > _STEPS_PER_CELL or steps.max() > 3 * steps.min():
+            edges.append(end - 1)
+    return np.append(along[edges], along[-1])
 
 
 def sign_changes(
@@ -96,15 +98,15 @@ def sign_changes(
     modes: range = range(1),
     most_cells: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The arclengths, roughly, at which a function of arclength and mode changes sign, and the modes.
+    """Return the approximate arclengths, and the modes, at which `function(arclength, mode)` changes sign.
 
-    If the search runs out of cells, the trace gets a doubt about the `sought` points.
+    If the search runs out of cells, a warning about the `sought` points is added to the trace.
     """
-    walls = _walls(trace)
-    lower, upper = (np.tile(ends, len(modes))[:, None] for ends in (walls[:-1], walls[1:]))
-    labels = np.repeat(modes, len(walls) - 1)
+    edges = _cell_edges(trace)
+    lower, upper = (np.tile(ends, len(modes))[:, None] for ends in (edges[:-1], edges[1:]))
+    labels = np.repeat(modes, len(edges) - 1)
     zeros = find_zeros(lambda s, mode: function(s[:, 0], mode)[:, None], lower, upper, labels, most_cells)
-    if not zeros.complete and zeros.unsettled > _BLURRED:
+    if not zeros.complete and zeros.unsettled > _MULTIPLE_ZERO_WIDTH:
         trace.doubts.append(
             f"{sought.capitalize()} points may be missing on {trace.name}: the quantity that changes sign at "
             "them stays at 0 there, or changes too often."
@@ -113,24 +115,25 @@ def sign_changes(
 
 
 def _events(trace: Trace, loci: Sequence[Bifurcation], solved: np.ndarray, along: np.ndarray) -> list[Event]:
-    """Those of the solutions that lie on the branch, each once."""
+    """Return an event for each distinct row of `solved` that lies on the branch and in the range."""
     found = np.flatnonzero(np.isfinite(solved).all(axis=1))
     if not found.size:
         return []
     places = solved[found, : trace.places.shape[1]]
     along = trace.position(places, along[found]).clip(0, trace.arclength[-1])
     events = [Event(loci[int(i)], solved[i], float(s)) for i, s in zip(found, along, strict=True)]
-    on_branch = [event.is_at(x, _ON_THE_BRANCH) for event, x in zip(events, trace.at(along), strict=True)]
+    on_branch = [event.is_at(x, _BRANCH_ERROR) for event, x in zip(events, trace.at(along), strict=True)]
     return distinct([event for event, on in zip(events, on_branch, strict=True) if on and event.in_range])
 
 
-def _where_singular(trace: Trace, locus: Bifurcation) -> list[Event]:
+def _determinant_zeros(trace: Trace, locus: Bifurcation) -> list[Event]:
+    """Locate the bifurcations of a kind whose only condition is that a determinant vanishes."""
     along, _ = sign_changes(trace, lambda along, _: locus.conditions(trace.at(along))[0], locus.kind)
     return _events(trace, [locus] * len(along), locus.solve(trace.at(along)), along) if along.size else []
 
 
-def _crossings(trace: Trace) -> list[Event]:
-    """The Jacobian bordered by the tangent is singular where branches cross, and not at a fold."""
+def _branch_points(trace: Trace) -> list[Event]:
+    """Locate the points where the Jacobian, bordered by the tangent, is singular. At a fold it is not."""
     locus, family = trace.locus, trace.locus.family
 
     def bordered(along: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -148,27 +151,27 @@ def _crossings(trace: Trace) -> list[Event]:
         if not np.all(sizes > 0):
             continue
         solved = crossing.solve(crossing.completed(around[0])[None])
-        events += _events(trace, [crossing], solved, along) if abs(solved[0, -1]) < _TRUE_CROSSING else []
+        events += _events(trace, [crossing], solved, along) if abs(solved[0, -1]) < _MAX_UNFOLDING else []
     return distinct(events)
 
 
 def real_events(trace: Trace) -> list[Event]:
-    """Folds and transcritical points."""
+    """Locate the folds and transcritical points of a branch."""
     locus, events = trace.locus, []
     for group in absent_groups(locus.family, trace.middle, locus.living)[0]:
-        events += _where_singular(trace, locus.with_condition(Invasion, group=group))
+        events += _determinant_zeros(trace, locus.with_condition(Invasion, group=group))
     if locus.living.any():
-        crossings = _crossings(trace)
-        folds = _where_singular(trace, locus.with_condition(Fold))
+        crossings = _branch_points(trace)
+        folds = _determinant_zeros(trace, locus.with_condition(Fold))
         folds += _corner_folds(trace, [*folds, *crossings]) if locus.has_corners else []
-        events += [f for f in folds if not any(f.is_at(one.place, _ON_THE_BRANCH) for one in crossings)]
+        events += [f for f in folds if not any(f.is_at(one.place, _BRANCH_ERROR) for one in crossings)]
         # On the very end of a range, as where a washout rate is 0, the other branch is often a continuum.
-        events += [one for one in crossings if _INSIDE < one.along < trace.arclength[-1] - _INSIDE]
+        events += [one for one in crossings if _END_GAP < one.along < trace.arclength[-1] - _END_GAP]
     return events
 
 
 def _corner_folds(trace: Trace, known: list[Event]) -> list[Event]:
-    """Where the branch turns back at a corner of abs(), min() or max(), with no root at 0."""
+    """Locate where the branch turns back at a corner of abs(), min() or max(), with no root at 0."""
     found, slopes = list[Event](), np.array([point.tangent[-1] for point in trace.points])
     for along in trace.arclength[np.flatnonzero(slopes[1:] * slopes[:-1] < 0)]:
         if any(abs(event.along - along) < _CORNER for event in (*known, *found)):
@@ -197,25 +200,22 @@ def turing_events(trace: Trace, modes: range) -> list[Event]:
     # With no diffusion at all, every mode has the neutral root of a conserved total.
     least = _NO_DIFFUSION * np.max(family.diffusion(trace.places))
     events = [e for e in _events(trace, loci, solved, along) if abs(family.diffusion(e.place)) > least]
-    return list(map(screened, events))
+    return list(map(unlist_if_negative, events))
 
 
 def hopf_events(
-    trace: Trace, modes: range, highest: float, stretches: np.ndarray | None = None
+    trace: Trace, modes: range, highest: float, intervals: np.ndarray | None = None
 ) -> list[Event]:
-    """With frequencies up to `highest`.
-
-    `stretches` are pairs of arclengths to search between, if not the whole branch.
-    """
+    """Locate the Hopf points with ω up to `highest`, on the whole branch or between pairs of arclengths."""
     family, frequencies = trace.locus.family, highest * _FREQUENCIES
-    if stretches is None:
-        stretches = np.lib.stride_tricks.sliding_window_view(_walls(trace), 2)
+    if intervals is None:
+        intervals = np.lib.stride_tricks.sliding_window_view(_cell_edges(trace), 2)
 
     def on_axis(points: np.ndarray, mode: np.ndarray) -> np.ndarray:
         return np.column_stack(imaginary_root(family, trace.at(points[:, 0]), points[:, 1], mode))
 
-    i, j, k = np.indices((len(stretches), len(frequencies) - 1, len(modes))).reshape(3, -1)
-    lower, upper = (np.column_stack([stretches[i, end], frequencies[j + end]]) for end in (0, 1))
+    i, j, k = np.indices((len(intervals), len(frequencies) - 1, len(modes))).reshape(3, -1)
+    lower, upper = (np.column_stack([intervals[i, end], frequencies[j + end]]) for end in (0, 1))
     zeros = find_zeros(on_axis, lower, upper, np.array(modes)[k])
     if not zeros.complete:
         trace.doubts.append(
@@ -228,11 +228,11 @@ def hopf_events(
     batch = trace.locus.with_condition(Hopf, mode=zeros.labels, frequency=omega[:, None])
     loci = [replace(batch, mode=int(mode), frequency=w) for mode, w in zip(zeros.labels, omega, strict=True)]
     solved = batch.solve(np.column_stack([trace.at(along), omega]))
-    return list(map(screened, _events(trace, loci, solved, along)))
+    return list(map(unlist_if_negative, _events(trace, loci, solved, along)))
 
 
-def screened(event: Event) -> Event:
-    """A species that can already invade has waves and patterns too, but they would be negative in places."""
+def unlist_if_negative(event: Event) -> Event:
+    """Unlist an event of an absent species that can invade, since its waves would be partly negative."""
     family, x = event.locus.family, event.place
     for group in absent_groups(family, x, event.locus.living)[0]:
         block = np.ix_(group, group)

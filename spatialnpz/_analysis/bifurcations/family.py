@@ -1,6 +1,6 @@
-"""A model with one or two parameters set free, each within a range.
+"""A model with one or two free parameters, each within a range.
 
-A place is an array whose last axis holds the steady unknowns, then the free parameters, then
+A "place" is an array whose last axis holds the steady unknowns, then the free parameters, then
 anything else that a caller appends. All methods take a batch of places.
 """
 
@@ -21,9 +21,9 @@ from spatialnpz._model.expressions.graph import Expr, evaluate
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.validity import Validity
 
-_SHORT_OF_ZERO = 1e-6  # scaled: where a range stops if the model is singular at 0
-_USUAL_SIZE = 20  # a range that reaches 0 is taken as linear below this, or so many times the file's value
-_LEAST_SCALE = 1e-3  # of a parameter's value: in a narrower range, steps would drown in rounding
+_GAP_AT_ZERO = 1e-6  # scaled distance from 0 at which a range starts if the model is singular at 0
+_LINEAR_BELOW = 20  # a range that reaches 0 is scaled linearly below min(this, this × the file's value)
+_MIN_SCALE = 1e-3  # relative to a parameter's value: with a smaller scale, round-off would swamp a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Family:
     problem: Problem
     ranges: Mapping[str, tuple[float, float]]
     fixed: Mapping[str, float] = field(default_factory=dict)
-    resolved: Mapping[str, float] = field(default_factory=dict)  # below these values, modes are not bounded
+    resolved: Mapping[str, float] = field(default_factory=dict)  # modes are bounded only above these values
     _wavenumbers: list[float] = field(default_factory=lambda: [0.0])  # grows as modes are asked for
 
     @cached_property
@@ -44,16 +44,16 @@ class Family:
 
     @cached_property
     def free(self) -> slice:
-        """Where the free parameters are in a place."""
+        """The slice of a place that holds the free parameters."""
         return slice(self.size, self.size + len(self.ranges))
 
     @cached_property
     def limits(self) -> np.ndarray:
-        """The least values of the free parameters, and the greatest."""
+        """The lower and upper bounds of the free parameters, with shape (2, parameter)."""
         return np.array(list(self.ranges.values())).T
 
     def along(self, name: str, value: float) -> Family:
-        """The line on which one of the free parameters has the given value."""
+        """Return the family in which one of the free parameters is fixed at the given value."""
         ranges = {other: limits for other, limits in self.ranges.items() if other != name}
         return replace(self, ranges=ranges, fixed={name: value})
 
@@ -66,16 +66,16 @@ class Family:
         return {**self.problem.parameters, **self.fixed, **values}
 
     def parameter_scale(self, x: np.ndarray) -> np.ndarray:
-        """The range, or less among the small values of one that spans decades."""
+        """Return each parameter's scale: its range, or less at the small end of one that spans decades."""
         (low, high), size = self.limits, np.abs(x[..., self.free])
         span = np.minimum(high - low, 1.5 * np.maximum(size, self._smallest_decade))
-        return np.maximum(span, _LEAST_SCALE * size)  # type: ignore[no-any-return]
+        return np.maximum(span, _MIN_SCALE * size)  # type: ignore[no-any-return]
 
     @cached_property
     def _smallest_decade(self) -> np.ndarray:
-        """Where a range reaches 0, the only hints are the file's own value and the usual size of numbers."""
+        """Each range's low end or, if that is not positive, a guess from the run file's value."""
         own = np.abs([self.problem.parameters[name] or np.inf for name in self.ranges])
-        return np.where(self.limits[0] > 0, self.limits[0], np.minimum(_USUAL_SIZE * own, _USUAL_SIZE))
+        return np.where(self.limits[0] > 0, self.limits[0], np.minimum(_LINEAR_BELOW * own, _LINEAR_BELOW))
 
     def describe(self, x: np.ndarray) -> str:
         values = {name: self.parameters(x)[name] for name in (*self.ranges, *self.fixed)}
@@ -87,7 +87,7 @@ class Family:
         return Validity(self.problem.equations, self.problem.free)
 
     def defined(self, x: np.ndarray) -> np.ndarray:
-        """Whether the parameters make a model."""
+        """Return whether the parameters give a valid model."""
         return np.broadcast_to(self.validity.holds(self.parameters(x)), x.shape[:-1])
 
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -99,17 +99,17 @@ class Family:
         return self.steady.jacobian(x[..., : self.size], self.parameters(x), by)
 
     def diffusivities(self, x: np.ndarray) -> np.ndarray:
-        """Of each field and delay, along a first axis."""
+        """Return the diffusivity of each field and delay, along a new first axis."""
         numbers = [one.diffusivity for one in self.steady.fields]
         numbers += [delay.diffusivity for delay in self.problem.equations.delays]
         return np.array([evaluate(number, self.parameters(x)) + 0 * x[..., 0] for number in numbers])
 
     def diffusion(self, x: np.ndarray) -> Any:
-        """The sum of all diffusivities, which is 0 where every mode behaves like the uniform one."""
+        """Return the sum of all diffusivities, which is 0 where every mode behaves like the uniform one."""
         return self.diffusivities(x).sum(axis=0) * bool(self.problem.domain.axes)
 
-    def raised(self, x: np.ndarray) -> tuple[Family, np.ndarray]:
-        """Itself and the places, with no parameter below its `resolved` value."""
+    def clipped_to_resolved(self, x: np.ndarray) -> tuple[Family, np.ndarray]:
+        """Return the family and the places with each parameter raised to at least its `resolved` value."""
         x, least = x.copy(), dict.fromkeys((*self.ranges, *self.fixed), -np.inf) | dict(self.resolved)
         x[..., self.free] = np.maximum(x[..., self.free], [least[name] for name in self.ranges])
         return replace(self, fixed={name: max(value, least[name]) for name, value in self.fixed.items()}), x
@@ -118,7 +118,7 @@ class Family:
         return Linearisation(self.problem, x[..., : self.size], self.parameters(x))
 
     def characteristic(self, x: np.ndarray, sigma: Any, mode: Any) -> np.ndarray:
-        """det Δ. `mode` numbers the distinct wavenumbers, and is 0 for all of a batch or for none."""
+        """Return det Δ(σ). `mode` ranks the distinct wavenumbers, and is 0 for all of a batch or for none."""
         return self.linearised(x).mode(self.squared_wavenumber(x, mode))(sigma + 0 * x[..., 0])
 
     def squared_wavenumber(self, x: np.ndarray, mode: Any) -> Any:
@@ -127,7 +127,7 @@ class Family:
         return (self.wavenumbers(int(np.max(mode)) + 1)[mode] / self.stretch(self.parameters(x))) ** 2
 
     def wavenumbers(self, count: int) -> np.ndarray:
-        """The lowest, for the run file's own domain."""
+        """Return the `count` lowest distinct wavenumbers of the run file's own domain."""
         if count > len(self._wavenumbers):
             self._wavenumbers[:] = [kappa for kappa, _ in self.problem.domain.lowest_modes(2 * count)]
         return np.array(self._wavenumbers[:count])
@@ -140,14 +140,14 @@ class Family:
         return [self.problem.formula("domain.length", length) for length in lengths]
 
     def stretch(self, parameters: Mapping[str, Any], axis: int = 0) -> Any:
-        """The domain's length over that in the run file."""
+        """Return the ratio of the domain's length at these parameters to its length in the run file."""
         if not self.lengths:
             return 1.0
         return evaluate(self.lengths[axis], parameters) / self.problem.domain.lengths[axis]
 
 
 def free_family(problem: Problem, ranges: Mapping[str, tuple[float, float]]) -> Family:
-    """`ranges` is by key, as the user gave it. A range that is no model at its ends is refused."""
+    """Free the keys of `ranges`, as the user spelt them. Refuse a range that is invalid at either end."""
     freed, names = problem.freed(list(ranges))
     if len(set(names)) < len(names):
         raise InputError(f"vary: {' and '.join(ranges)} are the same parameter. Give two different ones.")
@@ -155,12 +155,12 @@ def free_family(problem: Problem, ranges: Mapping[str, tuple[float, float]]) -> 
     steady_of(freed)  # refuses forcing
     for name, key in zip(names, ranges, strict=True):
         for value in ranges[key]:
-            _check_end(family, name, key, value)
+            _check_range_end(family, name, key, value)
     return replace(family, ranges={name: _regular_range(family, name) for name in names})
 
 
 def _regular_range(family: Family, name: str) -> tuple[float, float]:
-    """A range stops just short of 0 if the rates divide by the parameter, as by a carrying capacity."""
+    """Return the range, starting just above 0 if the rates divide by the parameter (a carrying capacity)."""
     (low, high), index = family.ranges[name], list(family.ranges).index(name)
     if low:
         return low, high
@@ -170,10 +170,10 @@ def _regular_range(family: Family, name: str) -> tuple[float, float]:
     inside, at_zero = np.isfinite(residuals).all(axis=1)
     if at_zero or not inside:
         return low, high
-    return _SHORT_OF_ZERO * float(family.parameter_scale(x[1])[index]), high
+    return _GAP_AT_ZERO * float(family.parameter_scale(x[1])[index]), high
 
 
-def _check_end(family: Family, name: str, key: str, value: float) -> None:
+def _check_range_end(family: Family, name: str, key: str, value: float) -> None:
     parameters = {**family.problem.parameters, name: value}
     if any(evaluate(number, parameters) < 0 for _, number in family.validity.numbers):
         raise InputError(

@@ -17,33 +17,34 @@ from spatialnpz._numerics.differences import newton, with_jacobian
 from .family import Family
 
 L = TypeVar("L", bound="Equilibria")
-_SLOWEST = 1e-4  # of the frequency at which a Hopf curve was met
-_ON_THE_WAY = (np.arange(64) + 0.5) / 64
-_LESS_CUBIC = np.eye(64) - np.vander(_ON_THE_WAY, 4) @ np.linalg.pinv(np.vander(_ON_THE_WAY, 4))
-_STATE_FLOOR = 0.1  # of a typical value: the scale of an unknown that passes through 0
-ENDLESS = 1e12  # times its typical size: a field has gone to infinity
-_FASTEST = 1e6  # times the frequency at which a Hopf curve was met
-_MISFIT = 0.003  # of a row of the Jacobian, that a cubic may leave along one step
-_NOISE = 1e-12  # of the whole Jacobian, for rows that are 0 but for rounding
+_MIN_FREQUENCY = 1e-4  # bound on a Hopf curve, relative to the frequency at which it was found
+_SAMPLES = (np.arange(64) + 0.5) / 64  # fractions of a step at which the Jacobian is sampled
+# Takes values at the samples to the residual of their least-squares cubic.
+_CUBIC_RESIDUAL = np.eye(64) - np.vander(_SAMPLES, 4) @ np.linalg.pinv(np.vander(_SAMPLES, 4))
+_STATE_FLOOR = 0.1  # relative to its typical value: the scale of an unknown that passes through 0
+UNBOUNDED = 1e12  # a field this many times its typical size counts as infinite
+_MAX_FREQUENCY = 1e6  # bound on a Hopf curve, relative to the frequency at which it was found
+_MAX_MISFIT = 0.003  # largest residual of a cubic fit along one step, relative to the Jacobian's row
+_ROUND_OFF = 1e-12  # relative to the whole Jacobian: the misfit allowed in rows that are 0 but for round-off
 
 
 @dataclass(frozen=True, eq=False)
 class Equilibria(Curve):
-    """Fields that are not `living` are held at exactly 0, so the equations are regular where they invade."""
+    """The equilibrium equations. Fields not `living` are held at 0, so that an invasion is not singular."""
 
     family: Family
     living: np.ndarray
     typical: np.ndarray  # a size for each steady unknown
-    floor: np.ndarray  # the least value of each
-    reach: float = field(default=ENDLESS, kw_only=True)  # the greatest, over the typical one
+    floor: np.ndarray  # the lower bound of each
+    reach: float = field(default=UNBOUNDED, kw_only=True)  # the upper bound, as a multiple of `typical`
 
     kind: ClassVar[str] = "equilibrium"
     largest_step = 0.1
     largest_turn = 0.15
-    contraction = 0.3  # a slower start means that the step has strayed towards a neighbouring curve
+    contraction = 0.3  # slower convergence means that the step has strayed towards a neighbouring curve
 
     def equations(self, x: np.ndarray) -> np.ndarray:
-        """Takes a batch."""
+        """Return the residuals of the equilibrium, then those of `conditions`, for a batch of places."""
         size, held = self.family.size, x.copy()
         held[..., :size] *= self.living
         balance = np.where(self.living, self.family.residual(held), x[..., :size])
@@ -53,15 +54,15 @@ class Equilibria(Curve):
         return []
 
     def system(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Takes a batch. Differences would round a corner off, and give tangents that leave the curve."""
+        """Return residual and Jacobian. With corners it is exact: differences would give wrong tangents."""
         values, jacobian = with_jacobian(self.equations, x, self.scale(x))
         if self.has_corners:
-            exact = self.family.jacobian(x * self._unheld, with_parameters=True)
-            jacobian = np.where(np.outer(self.living, self._unheld) & np.isfinite(exact), exact, jacobian)
+            exact = self.family.jacobian(x * self._active, with_parameters=True)
+            jacobian = np.where(np.outer(self.living, self._active) & np.isfinite(exact), exact, jacobian)
         return values, jacobian
 
     @property
-    def _unheld(self) -> np.ndarray:
+    def _active(self) -> np.ndarray:
         return np.append(self.living, [True] * len(self.family.ranges))
 
     @cached_property
@@ -75,6 +76,7 @@ class Equilibria(Curve):
         return np.concatenate([state, family.parameter_scale(x), self._scale(x[..., family.free.stop :])], -1)
 
     def _scale(self, extra: np.ndarray) -> np.ndarray:
+        """Return the scale of the unknowns that follow the parameters in a place."""
         return np.ones_like(extra)
 
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,19 +85,20 @@ class Equilibria(Curve):
         return np.concatenate([np.maximum(self.floor, -far), low, -extra]), np.concatenate([far, high, extra])
 
     def is_plain(self, first: np.ndarray, second: np.ndarray) -> bool:
-        """Whether a cubic describes the Jacobian on the way, as it does not across a narrow optimum."""
-        x = first + _ON_THE_WAY[:, None] * (second - first)
+        """Return whether a cubic fits the Jacobian along a step, as it does not across a narrow optimum."""
+        x = first + _SAMPLES[:, None] * (second - first)
         with np.errstate(all="ignore"):
             entries = self.family.jacobian(x) * self.scale(first)[: self.family.size]
-            misfit = np.abs(np.tensordot(_LESS_CUBIC, entries, 1)).max(axis=(0, 2))
+            misfit = np.abs(np.tensordot(_CUBIC_RESIDUAL, entries, 1)).max(axis=(0, 2))
             sizes = np.abs(entries).max(axis=(0, 2))
-            return not np.any(misfit > _MISFIT * sizes + _NOISE * sizes.max())
+            return not np.any(misfit > _MAX_MISFIT * sizes + _ROUND_OFF * sizes.max())
 
     def solve(self, x: np.ndarray) -> np.ndarray:
-        """The nearest solution to each of a batch, when there are as many equations as unknowns, or NaN."""
+        """Solve a square system by Newton's method from each of a batch of places. NaN marks a failure."""
         return newton(self.equations, x, self.scale(x))
 
     def with_condition(self, kind: type[L], **details: Any) -> L:
+        """Return the equations of a `kind` of bifurcation, with the same living fields, sizes and bounds."""
         return kind(**{one.name: getattr(self, one.name) for one in fields(Equilibria)}, **details)
 
 
@@ -107,6 +110,7 @@ class Bifurcation(Equilibria):
 
 
 def determinant(matrix: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Return the principal minor of the rows and columns in the mask `chosen`."""
     with np.errstate(all="ignore"):
         return np.linalg.det(matrix[..., chosen, :][..., chosen])  # type: ignore[no-any-return]
 
@@ -132,14 +136,14 @@ class Invasion(Bifurcation):
 
 @dataclass(frozen=True, eq=False)
 class Crossing(Bifurcation):
-    """Two branches with the same living fields cross (Moore 1980).
+    """A branch point, where two branches with the same living fields cross (Moore 1980).
 
-    The place ends with a left null vector ψ, and a multiple of it, 0 at a true crossing, that is
-    added to the balance to make the equations regular.
+    The place ends with a left null vector ψ and an unfolding parameter μ. Adding μψ to the residual
+    makes the equations regular, and μ is 0 at a true crossing.
     """
 
     parameter: str = field(kw_only=True)
-    sizes: np.ndarray = field(kw_only=True)  # of the living fields' equations
+    sizes: np.ndarray = field(kw_only=True)  # the scale of each living field's equation
 
     kind = "transcritical"
 
@@ -148,12 +152,13 @@ class Crossing(Bifurcation):
         return [name == self.parameter for name in self.family.ranges]
 
     def rows(self, x: np.ndarray) -> np.ndarray:
-        """The living fields' Jacobian, by themselves and by the parameter."""
+        """Return the row-scaled Jacobian of the living fields with respect to them and the parameter."""
         columns = np.append(self.living, self._varied)
         jacobian = self.family.jacobian(x, with_parameters=True)
         return jacobian[..., self.living, :][..., columns] / self.sizes[:, None]  # type: ignore[no-any-return]
 
     def completed(self, place: np.ndarray, sign: int = 1) -> np.ndarray:
+        """Return the place with starting values of ψ and μ appended."""
         scale = self.scale(place)[np.append(self.living, self._varied)]
         return np.concatenate([place, sign * np.linalg.svd(self.rows(place) * scale)[0][:, -1], [0.0]])
 
@@ -176,9 +181,9 @@ class Turing(Bifurcation):
 
 @dataclass(frozen=True, eq=False)
 class Hopf(Bifurcation):
-    """The place ends with the frequency ω."""
+    """A pair of roots ±iω lies on the imaginary axis. The place ends with the frequency ω."""
 
-    frequency: Any = field(kw_only=True)  # a typical one
+    frequency: Any = field(kw_only=True)  # a typical ω, for scaling
 
     kind = "hopf"
 
@@ -190,11 +195,11 @@ class Hopf(Bifurcation):
 
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = super().bounds(x)
-        lower[-1], upper[-1] = _SLOWEST * self.frequency, _FASTEST * self.frequency
+        lower[-1], upper[-1] = _MIN_FREQUENCY * self.frequency, _MAX_FREQUENCY * self.frequency
         return lower, upper
 
 
 def imaginary_root(family: Family, x: np.ndarray, frequency: np.ndarray, mode: Any) -> list[np.ndarray]:
-    """Two numbers that vanish where iω is a root. Dividing by ω leaves out the real roots at 0."""
+    """Return Re det Δ(iω) and Im det Δ(iω) / ω. Dividing by ω excludes the real roots at 0."""
     value = family.characteristic(x, 1j * frequency, mode)
     return [value.real, value.imag / frequency]

@@ -1,11 +1,11 @@
 """The first Lyapunov coefficient of a Hopf point of the uniform mode, for any kernel.
 
-With Δ(iω) q = 0, |q| = 1, p Δ(iω) = 0 and p Δ'(iω) q = 1 (Kuznetsov's normalisation),
+With Δ(iω) q = 0, |q| = 1, p Δ(iω) = 0 and p Δ'(iω) q = 1 (the normalisation of Kuznetsov 2004),
 
     c₁ = p [C(q, q, q̄) + B(q̄, h₂₀) + 2 B(q, h₁₁)] / 2,   Δ(2iω) h₂₀ = B(q, q),   Δ(0) h₁₁ = B(q, q̄)
 
 B and C are the exact second and third derivatives of the rates, acting on histories v exp(σt). A
-delay answers each product of these with its kernel's transform at the sum of their exponents. A
+delay multiplies each product of these by its kernel's transform at the sum of their exponents. A
 conserved total makes Δ(0) singular, and h₁₁ is then the solution that leaves the total unchanged.
 """
 
@@ -23,7 +23,7 @@ from spatialnpz._numerics.differences import solve_each
 from .family import Family
 from .loci import Hopf
 
-_STEP = 1e-4  # relative, in a difference of fourth order: truncation is then below rounding
+_STEP = 1e-4  # relative step of the fourth-order difference for Δ', whose truncation error is below round-off
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def _derivatives(expressions: tuple[Expr, ...], names: tuple[str, ...], order: i
 
 
 class _Expansion:
-    """Of the rates, followed by the conserved totals, about a batch of equilibria."""
+    """The Taylor expansion of the rates, then of the conserved totals, about a batch of equilibria."""
 
     def __init__(self, family: Family, x: np.ndarray) -> None:
         self._steady = steady = family.steady
@@ -57,6 +57,7 @@ class _Expansion:
         self._values = parameters | steady.memory_values(self._state, parameters)
 
     def _form(self, expressions: tuple[Expr, ...], *waves: _Wave) -> np.ndarray:
+        """Evaluate the multilinear form of order len(waves), with shape (equilibrium, expression)."""
         values = self._values | {
             f"{name}'{order}": wave.amplitudes.get(name, 0.0)
             for order, wave in enumerate(waves, 1)
@@ -66,8 +67,8 @@ class _Expansion:
         columns = self._steady.columns(derivatives, self._state, values)
         return np.reshape([np.broadcast_to(c, len(self._state)) for c in columns], (-1, len(self._state))).T
 
-    def _remembered(self, *waves: _Wave) -> _Wave:
-        """What the memories make of the product of the waves."""
+    def _delay_response(self, *waves: _Wave) -> _Wave:
+        """Return the response of the delays to the product of the waves."""
         sigma, amplitudes = sum(wave.sigma for wave in waves), {}
         sources = self._form(self._sources, *waves).T
         for delay, kernel, source in zip(self._delays, self._kernels, sources, strict=True):
@@ -77,18 +78,18 @@ class _Expansion:
 
     def wave(self, sigma: Any, vector: np.ndarray) -> _Wave:
         fields = _Wave(sigma, dict(zip(self._steady.names, vector.T, strict=True)))
-        return _Wave(sigma, fields.amplitudes | self._remembered(fields).amplitudes)
+        return _Wave(sigma, fields.amplitudes | self._delay_response(fields).amplitudes)
 
     def first(self, a: _Wave) -> np.ndarray:
         return self._form(self._outputs, a)
 
     def second(self, a: _Wave, b: _Wave) -> np.ndarray:
-        return self._form(self._outputs, a, b) + self.first(self._remembered(a, b))
+        return self._form(self._outputs, a, b) + self.first(self._delay_response(a, b))
 
     def third(self, a: _Wave, b: _Wave, c: _Wave) -> np.ndarray:
-        total = self._form(self._outputs, a, b, c) + self.first(self._remembered(a, b, c))
+        total = self._form(self._outputs, a, b, c) + self.first(self._delay_response(a, b, c))
         for one, pair in ((a, (b, c)), (b, (a, c)), (c, (a, b))):
-            total = total + self._form(self._outputs, one, self._remembered(*pair))
+            total = total + self._form(self._outputs, one, self._delay_response(*pair))
         return total
 
 
@@ -102,7 +103,7 @@ def why_unavailable(locus: Hopf) -> str:
 
 @np.errstate(all="ignore")
 def lyapunov(locus: Hopf, x: np.ndarray) -> np.ndarray:
-    """Re c₁ / ω at each of a batch of Hopf points, or NaN."""
+    """Return Re c₁ / ω at each of a batch of Hopf points, or NaN where it is unavailable."""
     if why_unavailable(locus):
         return np.full(len(x), np.nan)
     family, size, root = locus.family, locus.family.size, 1j * x[:, -1]
@@ -125,7 +126,7 @@ def lyapunov(locus: Hopf, x: np.ndarray) -> np.ndarray:
 
 
 def _null_vectors(matrix: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Found in scaled fields, whose units may differ by many powers of ten."""
+    """Return left and unit right null vectors, by an SVD in scaled fields, whose units may differ widely."""
     left, _, right = np.linalg.svd(np.nan_to_num(matrix * scale[:, None, :] / scale[:, :, None]))
     vector = right[:, -1].conj() * scale
     return left[:, :, -1].conj() / scale, vector / np.linalg.norm(vector, axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Crossings of repeated roots, as symmetry makes, where the determinant has no simple zero."""
+"""Repeated roots that cross the imaginary axis, as under symmetry, where det Δ has no simple zero."""
 
 from dataclasses import replace
 
@@ -8,17 +8,17 @@ from spatialnpz._analysis.spectrum.rightmost_roots import find_roots
 from spatialnpz._analysis.spectrum.root_count import count_right
 from spatialnpz._errors import ComputationError
 
-from .detection import Event, screened
+from .detection import Event, unlist_if_negative
 from .loci import Bifurcation, Hopf, Turing
 from .traces import Trace
 
-_PARTS = 8  # into which each round cuts the stretch
-_ROUNDS = 12  # which narrow it to 1e-11 of its length
-_NEAR = 1e-6  # times the pace: rounding splits a repeated root by less
+_PARTS = 8  # subintervals into which each round divides the bracket
+_ROUNDS = 12  # enough to narrow the bracket to 1e-11 of its length
+_ROOT_TOLERANCE = 1e-6  # relative to the typical rate: round-off splits a repeated root by less
 
 
 def repeated_crossing(trace: Trace, mode: int, start: float, end: float) -> Event | None:
-    """Narrow down where the count changes between two arclengths. None if no root is on the axis there."""
+    """Locate a change in the count of unstable roots by multisection. Return None if no root is imaginary."""
     family = trace.locus.family
 
     def counts(along: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def repeated_crossing(trace: Trace, mode: int, start: float, end: float) -> Even
     middle = (start + end) / 2
     [x] = trace.at(np.array([middle]))
     function = family.linearised(x).mode(family.squared_wavenumber(x, mode))
-    near = _NEAR * float(function.pace)
+    near = _ROOT_TOLERANCE * float(function.pace)
     try:
         roots = find_roots(function, -near).roots
     except ComputationError:  # the caller warns of the change, and keeps the rest of the branch
@@ -50,5 +50,5 @@ def repeated_crossing(trace: Trace, mode: int, start: float, end: float) -> Even
     elif mode:
         locus = trace.locus.with_condition(Turing, mode=mode)
     else:
-        return None  # several branches meet, and only a warning is honest
-    return replace(screened(Event(locus, x, middle)), multiplicity=len(roots))
+        return None  # several branches meet, so the caller warns instead
+    return replace(unlist_if_negative(Event(locus, x, middle)), multiplicity=len(roots))

@@ -10,35 +10,35 @@ from spatialnpz._errors import BadKey
 
 from .family import Family
 
-_EVEN = 13  # values across the range
-_SKEW = 0.13  # of their spacing: it keeps them off round values, where a model is often degenerate
-_BY_DECADES = 8  # further values, closer together towards the low end
-_INSET = 1e-4  # scaled: the very end is often degenerate, as where a rate is 0
-_MOST_STATES = 200  # with the same fields alive, at one value: no more branches could be followed
-_STARTS = 24  # for each set of living fields, at each value
+_EVEN_VALUES = 13  # evenly spaced values of the parameter that are searched
+_OFFSET = 0.13  # in spacings: keeps those values off round numbers, where a model is often degenerate
+_LOG_VALUES = 8  # further values, spaced geometrically towards the low end
+_INSET = 1e-4  # scaled distance kept from each end, which is often degenerate, as where a rate is 0
+_MAX_STATES = 200  # equilibria with the same living fields at one value; no more could be followed
+_STARTS = 24  # starting guesses for each set of living fields, at each value
 
 
 @dataclass(frozen=True)
 class Seeds:
-    """Rows of the unknowns and the parameter."""
+    """Starting places for continuation. Each row of an array holds the unknowns, then the parameter."""
 
-    exact: np.ndarray
+    exact: np.ndarray  # isolated equilibria
     rough: np.ndarray  # near a branch, anywhere between the values that were searched
-    continua: np.ndarray
+    continua: np.ndarray  # equilibria that are not isolated
     values: int  # how many were searched
 
 
 def seeds(family: Family) -> Seeds | None:
-    """None if there are too many sets of fields, or equilibria, to search."""
+    """Search the range for equilibria. Return None if there are too many of them, or too many communities."""
     [(name, (low, high))] = family.ranges.items()
     first, last = _INSET * family.parameter_scale(family.trial_places([low, high]))[:, 0]
-    even = (np.arange(_EVEN) + 0.5 + _SKEW) / _EVEN * (high - low)
-    offsets = np.concatenate([np.geomspace(first, even[0], _BY_DECADES, endpoint=False), even])
+    even = (np.arange(_EVEN_VALUES) + 0.5 + _OFFSET) / _EVEN_VALUES * (high - low)
+    offsets = np.concatenate([np.geomspace(first, even[0], _LOG_VALUES, endpoint=False), even])
     places = family.trial_places(np.append(low + offsets, high - last).clip(low, high))
     places = places[family.defined(places)]
     if not len(places):
         return Seeds(places, places, places, 0)
-    search = search_of(family.problem, family.parameters(places), _STARTS, _MOST_STATES)
+    search = search_of(family.problem, family.parameters(places), _STARTS, _MAX_STATES)
     try:
         search.everything()
     except BadKey:
@@ -59,8 +59,8 @@ def seeds(family: Family) -> Seeds | None:
     return Seeds(exact, rough[inside], continua, len(places))
 
 
-def settled(family: Family, x: np.ndarray) -> list[np.ndarray]:
-    """The isolated equilibrium that a rough place stands for, if there is one."""
+def refine_seed(family: Family, x: np.ndarray) -> list[np.ndarray]:
+    """Refine an approximate place at its value of the parameter. Return the isolated equilibria found."""
     search = Search(family.problem, family.parameters(x[None]))
     search.from_hints(x[None, None, :-1])
     return [np.append(one.state, x[-1]) for one in search.found[0] if not search.is_singular(one.state, 0)]

@@ -1,4 +1,4 @@
-"""A locus followed in both directions from a point, as far as it goes."""
+"""A curve of equilibria or bifurcations, followed by pseudo-arclength continuation (Keller 1977)."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,19 +11,21 @@ from spatialnpz._numerics.differences import newton_on
 
 from .loci import Equilibria
 
-_LEAST_STEP = 1e-13  # keeps the arclength rising, as a spline needs
-_SPLINE_ERROR = 1e-2  # scaled: a solution further from the spline is on another curve
-_ON_THE_CURVE = 1e-6  # scaled distance
-_ROUGHLY = 1e-3  # the same, for a rough place and the spline
-_MOST_AT_ONCE = 2**22  # numbers in a batch
-_DETOUR = 1.02  # the most by which the way through a point of a step is longer than its chord
-_UNMOVED = 1e-9  # scaled: a correction that is only rounding
-_AT_EDGE = 1e-5  # scaled distance from a limit at which stalling is expected
-_DYING = 1e-6  # of a field's typical size
+_MIN_STEP = 1e-13  # keeps the arclength strictly increasing, as a spline needs
+_SPLINE_ERROR = 1e-2  # scaled distance from the spline beyond which a solution is on another curve
+_CURVE_TOLERANCE = 1e-6  # scaled distance within which a place coincides with a point of the curve
+_ROUGH_ERROR = 1e-3  # scaled distance from the spline within which an approximate place is on the curve
+_MAX_BATCH = 2**22  # numbers in one array, to bound memory
+_MAX_DETOUR = 1.02  # a path through a point of a step is at most this many times as long as the chord
+_ROUND_OFF = 1e-9  # scaled size of a correction that is only round-off
+_EDGE_DISTANCE = 1e-5  # scaled distance from a limit within which a stall is expected
+_NEARLY_EXTINCT = 1e-6  # a falling field below this fraction of its typical size is dying out
 
 
 @dataclass(eq=False)
 class Trace:
+    """The computed points of a curve, with a spline through them in scaled arclength."""
+
     locus: Equilibria
     points: list[Point]
     stalls: list[str] = field(default_factory=list)
@@ -35,13 +37,13 @@ class Trace:
 
     @property
     def middle(self) -> np.ndarray:
-        """An ordinary place, as an end often is not."""
+        """The middle place, which is generic where an end is often degenerate."""
         return self.points[len(self.points) // 2].x
 
     @cached_property
     def arclength(self) -> np.ndarray:
         steps = np.diff(self.places, axis=0) / self.locus.scale((self.places[1:] + self.places[:-1]) / 2)
-        return np.append(0, np.cumsum(np.maximum(np.linalg.norm(steps, axis=1), _LEAST_STEP)))
+        return np.append(0, np.cumsum(np.maximum(np.linalg.norm(steps, axis=1), _MIN_STEP)))
 
     @cached_property
     def _spline(self) -> Any:
@@ -53,7 +55,7 @@ class Trace:
 
     @cached_property
     def is_smooth(self) -> bool:
-        """False for a branch with no linearisation, as at the origin of a ratio-dependent model."""
+        """Whether the branch has a linearisation, which the origin of a ratio-dependent model lacks."""
         return self.is_smooth_at(self.middle)
 
     def is_smooth_at(self, x: np.ndarray) -> bool:
@@ -69,7 +71,7 @@ class Trace:
         return self._spline(along, 1)  # type: ignore[no-any-return]
 
     def at(self, along: np.ndarray) -> np.ndarray:
-        """The places at the given arclengths, on the curve itself and not only near it."""
+        """Return the places at the given arclengths, corrected from the spline by Newton's method."""
         along, inverse = np.unique(along, return_inverse=True)
         guess, family = self._spline(along), self.locus.family
         guess[:, family.free] = guess[:, family.free].clip(*family.limits)
@@ -85,7 +87,7 @@ class Trace:
         return np.where(np.isfinite(exact), exact, guess)[inverse]
 
     def position(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
-        """The arclength of each place, from a rough one."""
+        """Return the arclength of each place, by projecting it onto the spline from the estimate `near`."""
         scale = self.locus.scale(x)
         for _ in range(3):
             tangents = self.tangents(near) / scale
@@ -93,27 +95,27 @@ class Trace:
         return near
 
     def is_near(self, x: np.ndarray) -> np.ndarray:
-        """Which of many rough places are on the curve, as far as its spline can tell."""
+        """Return which of a batch of approximate places lie on the curve, judged by the spline alone."""
         near = np.zeros(len(x), bool)
         scales = self.locus.scale(x)
-        for part in np.array_split(np.arange(len(x)), 1 + len(x) * self.places.size // _MOST_AT_ONCE):
+        for part in np.array_split(np.arange(len(x)), 1 + len(x) * self.places.size // _MAX_BATCH):
             squares = np.sum(((x[part, None] - self.places) / scales[part, None]) ** 2, axis=-1)
             along = self.position(x[part], self.arclength[squares.argmin(axis=1)]).clip(0, self.arclength[-1])
-            near[part] = np.linalg.norm((x[part] - self._spline(along)) / scales[part], axis=1) < _ROUGHLY
+            near[part] = np.linalg.norm((x[part] - self._spline(along)) / scales[part], axis=1) < _ROUGH_ERROR
         return near
 
     def contains(self, x: np.ndarray) -> bool:
         scale = self.locus.scale(x)
         distances = np.linalg.norm((self.places - x) / scale, axis=1)
-        if distances.min() < _ON_THE_CURVE:
+        if distances.min() < _CURVE_TOLERANCE:
             return True
         chords = np.linalg.norm(np.diff(self.places, axis=0) / scale, axis=1)
-        near = np.flatnonzero(distances[1:] + distances[:-1] < _DETOUR * chords)
+        near = np.flatnonzero(distances[1:] + distances[:-1] < _MAX_DETOUR * chords)
         return any(passes(self.locus, self.points[index], self.points[index + 1], x) for index in near)
 
 
 def start_at(locus: Equilibria, x: np.ndarray) -> Point | None:
-    """x with its tangent, which points towards higher values of the first parameter."""
+    """Return x as a point whose tangent raises the first parameter, or None if Newton's method fails."""
     family, scale = locus.family, locus.scale(x)
     jacobian = locus.system(x)[1] * scale
     if not np.isfinite(jacobian).all():
@@ -121,35 +123,36 @@ def start_at(locus: Equilibria, x: np.ndarray) -> Point | None:
     direction = np.linalg.svd(jacobian / np.abs(jacobian).max(axis=1, keepdims=True).clip(1e-300))[2][-1]
     direction[: family.size] *= locus.living
     point = correct(locus, x, direction * scale * np.copysign(1, direction[family.size]))
-    if point and np.linalg.norm((point.x - x) / scale) < _UNMOVED:
-        return Point(x, point.tangent)  # rounding must not carry it over a bound
+    if point and np.linalg.norm((point.x - x) / scale) < _ROUND_OFF:
+        return Point(x, point.tangent)  # round-off must not carry it over a bound
     return point
 
 
 def joined(locus: Equilibria, backward: Path, forward: Path) -> Trace:
-    """Two paths that leave one point in opposite directions."""
+    """Join two paths that leave one point in opposite directions, and record their unexpected stalls."""
     points = [*map(reverse, backward.points[:0:-1]), *forward.points]
     stalls = [
         f"the {locus.kind} curve stalled at {locus.family.describe(path.points[-1].x)}: {path.reason}"
         for path in (backward, forward)
-        if path.end == "stalled" and not _at_edge(locus, path.points[-1])
+        if path.end == "stalled" and not _is_expected_stall(locus, path.points[-1])
     ]
     return Trace(locus, points, stalls)
 
 
 def trace(locus: Equilibria, start: Point) -> Trace:
+    """Follow the curve through `start` in both directions, as far as it goes."""
     forward = follow(locus, start)
     return joined(locus, Path([start]) if forward.end == "closed" else follow(locus, reverse(start)), forward)
 
 
-def _at_edge(locus: Equilibria, point: Point) -> bool:
-    """A curve has ended well if it comes right up to a limit at which the model is singular or undefined."""
+def _is_expected_stall(locus: Equilibria, point: Point) -> bool:
+    """Return whether the point is next to an end of a range, an extinction, or invalid parameters."""
     family, size = locus.family, locus.family.size
     axes = np.eye(len(family.ranges))
-    moves = _AT_EDGE * family.parameter_scale(point.x) * np.vstack([axes, -axes])
+    moves = _EDGE_DISTANCE * family.parameter_scale(point.x) * np.vstack([axes, -axes])
     around = np.tile(point.x, (len(moves), 1))
     around[:, family.free] += moves
     beyond = around[:, family.free].clip(*family.limits) != around[:, family.free]
-    is_small = np.abs(point.x[:size]) < _DYING * locus.typical
+    is_small = np.abs(point.x[:size]) < _NEARLY_EXTINCT * locus.typical
     dying = locus.living & ~family.steady.signed & is_small & (point.tangent[:size] < 0)
     return bool(beyond.any() or dying.any() or not family.defined(around).all())

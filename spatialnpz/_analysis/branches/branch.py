@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spatialnpz._analysis.bifurcations.branch_network import explored
+from spatialnpz._analysis.bifurcations.branch_network import find_branches
 from spatialnpz._analysis.bifurcations.branch_stability import (
     count_unstable,
     missed_hopfs,
     mode_events,
-    unexplained,
+    unexplained_changes,
 )
 from spatialnpz._analysis.bifurcations.detection import Event, distinct
 from spatialnpz._analysis.bifurcations.family import Family, free_family
@@ -34,12 +34,12 @@ from .branch_table import EQUILIBRIA, BranchTable, branch_numbers
 if TYPE_CHECKING:
     import xarray as xr
 
-_LEAST_POINTS = 60  # on a branch, so that it is drawn smoothly
-_MOST_GAPS = 64  # searched closely on one branch: more mean a degenerate model, not missed points
-_CLOSER_SEARCHES = 3  # each may split a gap and so show another
-_SAME_CROSSING = 1e-6  # scaled: a repeated root is located only this well
-_APART = 1e-9  # arclength between two bifurcations that leaves room for a point
-_CLEAR = 1e-7  # arclength from a bifurcation within which rounding would decide a count of roots
+_MIN_POINTS = 60  # points on a branch, so that it is drawn smoothly
+_MAX_GAPS = 64  # steps of one branch that are searched again: more mean a degenerate model
+_MAX_SEARCHES = 3  # repeated searches for missed Hopf points: each may split a step and reveal another
+_SAME_CROSSING = 1e-6  # scaled accuracy to which the crossing of a repeated root is located
+_MIN_SEPARATION = 1e-9  # arclength between two bifurcations that leaves room for a point
+_CLEARANCE = 1e-7  # arclength from a bifurcation within which round-off would decide a count of roots
 
 
 @dataclass(frozen=True)
@@ -110,9 +110,9 @@ def branch(setup: Source, vary: Vary, *, cycles: bool = False, patterns: bool = 
         require_line(problem)
     family = free_family(problem, {key: (low, high)})
     with progress("Following branches") as report, np.errstate(all="ignore"):
-        (network, searched), rows = explored(family), []
+        (network, searched), rows = find_branches(family), []
         for one in network.branches:
-            rows.append(_rows(one))
+            rows.append(_analyse_branch(one))
             report(len(rows) / len(network.branches))
     events = distinct([event for row in rows for event in row.events if event.listed])
     data, names = _dataset(family, rows, events)
@@ -133,7 +133,8 @@ def _merged(data: xr.Dataset, extra: xr.Dataset) -> xr.Dataset:
     return data.merge(extra.rename({name: f"{name}_" for name in extra.variables if name in data}))
 
 
-def _rows(one: Branch) -> _Rows:
+def _analyse_branch(one: Branch) -> _Rows:
+    """Locate a branch's bifurcations, check them against counts of unstable roots, and tabulate both."""
     trace, family = one.trace, one.trace.locus.family
     found, modes, doubts = mode_events(trace)
     events = [*one.events, *found]
@@ -141,15 +142,16 @@ def _rows(one: Branch) -> _Rows:
     if not trace.is_smooth:
         return _Rows(places, np.zeros(len(places), bool), np.full(len(places), -1), [], doubts)
     counts, neutral = _counts(trace, along, places, modes)
-    for _ in range(_CLOSER_SEARCHES):
-        missed = missed_hopfs(trace, along, unexplained(along, counts, events)[:_MOST_GAPS])
+    # Where the events do not explain a change in the count, look for Hopf points, then for repeated roots.
+    for _ in range(_MAX_SEARCHES):
+        missed = missed_hopfs(trace, along, unexplained_changes(along, counts, events)[:_MAX_GAPS])
         missed = [event for event in missed if not any(map(event.repeats, events))]
         if not missed:
             break
         events += missed
         along, places = _regular_points(trace, events)
         counts, neutral = _counts(trace, along, places, modes)
-    gaps = unexplained(along, counts, events)[:_MOST_GAPS]
+    gaps = unexplained_changes(along, counts, events)[:_MAX_GAPS]
     repeated = [repeated_crossing(trace, mode, along[point - 1], along[point]) for point, mode in gaps]
     for event in filter(None, repeated):
         size = len(event.x)
@@ -161,7 +163,7 @@ def _rows(one: Branch) -> _Rows:
     doubts += [
         f"The number of unstable roots of mode {mode} changes near {family.describe(places[point])}, where "
         "no bifurcation was located. Roots may be repeated, or the model not smooth."
-        for point, mode in unexplained(along, counts, events)[:3]
+        for point, mode in unexplained_changes(along, counts, events)[:3]
     ]
     unknown = (counts < 0).any(axis=1)
     if unknown.any():
@@ -169,6 +171,7 @@ def _rows(one: Branch) -> _Rows:
     roots = np.where(unknown, -1, counts.sum(axis=1))
     stable = (roots == 0) & ~neutral.any(axis=1)
 
+    # Insert the bifurcations among the points, each with the smaller of its neighbours' counts.
     ends = [replace(end, along=np.inf if end.along else -np.inf) for end in one.ends]
     events = [event for event in (*events, *ends) if event.listed]
     events.sort(key=lambda event: event.along)
@@ -181,21 +184,21 @@ def _rows(one: Branch) -> _Rows:
 
 
 def _counts(trace: Trace, along: np.ndarray, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
-    """A branch may end on a corner, where the derivatives could be those of the other side."""
+    """Count unstable roots, but just inside the ends: at a corner the derivatives may be the other side's."""
     if trace.locus.has_corners and len(along):
         places = places.copy()
-        places[[0, -1]] = trace.at(along[[0, -1]].clip(_CLEAR, trace.arclength[-1] - _CLEAR))
+        places[[0, -1]] = trace.at(along[[0, -1]].clip(_CLEARANCE, trace.arclength[-1] - _CLEARANCE))
     return count_unstable(trace.locus.family, places, modes)
 
 
 def _regular_points(trace: Trace, events: list[Event]) -> tuple[np.ndarray, np.ndarray]:
-    """Arclengths and places for a smooth line, with one between any two bifurcations and none on one."""
+    """Return arclengths and places for a smooth line, with one between any two events and none on one."""
     steps, marks = trace.arclength, np.sort([event.along for event in events])
-    parts = max(2, -(-_LEAST_POINTS // len(steps)))
+    parts = max(2, -(-_MIN_POINTS // len(steps)))
     along = np.interp(np.arange(parts * (len(steps) - 1) + 1) / parts, np.arange(len(steps)), steps)
     gaps = np.abs(along[:, None] - marks).min(axis=1, initial=np.inf)
-    middles = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > _APART]
-    along = np.union1d(along[gaps > _CLEAR], middles)
+    middles = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > _MIN_SEPARATION]
+    along = np.union1d(along[gaps > _CLEARANCE], middles)
     places = trace.at(along)
     for end in (0, -1):  # exactly, so that a branch ends on the bounds of the range
         places[along == steps[end]] = trace.places[end]
@@ -206,6 +209,7 @@ def _regular_points(trace: Trace, events: list[Event]) -> tuple[np.ndarray, np.n
 
 
 def _criticality(event: Event) -> tuple[float, str]:
+    """Return the first Lyapunov coefficient, and the reason if it is NaN."""
     if not isinstance(event.locus, Hopf):
         return np.nan, "not a Hopf point"
     if event.multiplicity > 1:
@@ -218,7 +222,7 @@ def _criticality(event: Event) -> tuple[float, str]:
 
 
 def _dataset(family: Family, rows: list[_Rows], events: list[Event]) -> tuple[xr.Dataset, list[str]]:
-    """The dataset, and its names for the parameter and the fields."""
+    """Return the dataset, and the names that it gives to the parameter and the fields."""
     [name] = family.ranges
     table = BranchTable(EQUILIBRIA, family.problem, name)
     places = np.vstack([np.empty((0, family.size + 1)), *(row.places for row in rows)])

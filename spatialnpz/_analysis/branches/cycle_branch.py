@@ -25,23 +25,25 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Hopf = tuple[float, np.ndarray, float]  # the parameter, the equilibrium and the frequency
-_FIRST_AMPLITUDE = 0.004  # in the scaled unknowns
-_FIRST_INTERVALS = 6
-_RESOLUTION = 1e-7
-_UNRESOLVED = 1e3  # times the resolution: an orbit that stays this far off ends the family
-_MULTIPLIER_TOLERANCE = 1e-3  # between two meshes, of which the finer is then far better
-_UPRIGHT = 1e-5  # of the range in a unit of arc: a family this steep turns back and forth within its error
-_SAME_LOOP = 1e-2  # of each field's swing: extremes this close mean that only the period has grown
-_SAME_VALUE = 1e-5  # of the range
-_NEAR_END = 1e-3  # of the way from the Hopf point to an end of the range
-_CLOSING = 1.2  # times nearer to that end for each doubling of the period, as a power law would come
-_SAME_HOPF = 0.15  # how near, in parameter and period, a family must end to a Hopf point to have joined it
-_ON_CIRCLE = 1e-3  # a located multiplier further from the unit circle has jumped, not crossed
-_CROSSED = 1e-7  # a multiplier this near the unit circle is on it, and the search ends
+_FIRST_AMPLITUDE = 0.004  # scaled distance of the first orbit from the Hopf point
+_FIRST_INTERVALS = 6  # collocation intervals of the first orbit
+_RESOLUTION = 1e-7  # error tolerance of the collocation mesh
+_MAX_EXCESS = 1e3  # an orbit whose error stays this many times the tolerance ends the family
+_MULTIPLIER_TOLERANCE = 1e-3  # allowed difference between two meshes, of which the finer is far more exact
+_MIN_SLOPE = 1e-5  # fraction of the range per unit arclength below which a turn may be numerical error
+_SAME_EXTREMES = 1e-2  # fraction of a field's amplitude: with extremes this close, only the period has grown
+_SAME_VALUE = 1e-5  # fraction of the range within which the parameter has not changed
+_NEAR_END = 1e-3  # fraction of the way from the Hopf point to an end of the range that is close to that end
+_MIN_GAIN = 1.2  # factor by which each doubling of the period must near that end, as in a power law
+_SAME_HOPF = 0.15  # relative distance, in parameter plus period, within which a family ends on a Hopf point
+_MAX_MISS = 1e-3  # a located multiplier further from the unit circle has jumped, not crossed
+_CIRCLE_TOLERANCE = 1e-7  # a multiplier this near the unit circle is on it, and the search ends
 
 
 @dataclass(frozen=True)
 class _Row:
+    """One orbit of a family. `extremes` holds each unknown's minimum and maximum."""
+
     value: float
     period: float
     extremes: np.ndarray
@@ -66,6 +68,7 @@ def _at_hopf(hopf: Hopf) -> _Row:
 
 
 def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
+    """Return a small orbit near the Hopf point, corrected from the critical eigenvector, or None."""
     value, state, frequency = hopf
     equations, (low, high) = orbits.equations, orbits.interval
     matrix = Linearisation(equations.problem, state, {orbits.name: value}).mode(0.0).matrix(1j * frequency)
@@ -75,7 +78,7 @@ def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
     rest = orbits.joined(mesh, equations.held(state[:, None]) + 0 * wave, value)
     largest = np.abs(state).max()
     about_zero = ~equations.logged & (np.abs(state) <= 1e-9 * largest) & (np.abs(vector) > 1e-9)
-    # Where all fields rest at 0, only the effect of a swing on the parameter tells their size.
+    # Where all fields rest at 0, only the effect of an oscillation on the parameter shows their scale.
     any_size = [(10.0**n, 1.0) for n in range(9, -13, -1)]
     trials = [(largest, share) for share in (1, 0.1, 0.01)] if largest else any_size
     for size, share in trials:
@@ -85,17 +88,18 @@ def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
         guess = rest + _FIRST_AMPLITUDE * share * direction
         orbits.hold_phase(guess)
         point = correct(orbits, guess, direction)
-        if point and low <= point.x[-1] <= high and (largest or _is_beside(orbits, point, rest)):
+        if point and low <= point.x[-1] <= high and (largest or _is_near_hopf(orbits, point, rest)):
             return point
     return None
 
 
-def _is_beside(orbits: Orbits, point: Point, rest: np.ndarray) -> bool:
+def _is_near_hopf(orbits: Orbits, point: Point, rest: np.ndarray) -> bool:
     slower = orbits.mesh(point.x).period / orbits.mesh(rest).period - 1
     return bool(max(abs(slower), abs(point.x[-1] - rest[-1]) / np.ptp(orbits.interval)) < 1e-4)
 
 
-def _swing(orbits: Orbits, point: Point) -> np.ndarray:
+def _oscillation(orbits: Orbits, point: Point) -> np.ndarray:
+    """Return the orbit's scaled deviation from its mean."""
     unknowns = orbits.unknowns(point.x)
     return (unknowns - unknowns.mean(axis=1, keepdims=True)) / orbits.unknowns(orbits.scale(point.x))
 
@@ -111,11 +115,11 @@ def _row(orbits: Orbits, point: Point, kind: str = "") -> _Row:
 
 
 def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: tuple[Spectrum, Spectrum]) -> list[_Row]:
-    """The fold, or the crossing of the unit circle, between two neighbours."""
+    """Locate the fold, or the Floquet multiplier's crossing of the unit circle, between two neighbours."""
     orbits.hold_phase(before.x)
-    rises = before.tangent[-1], after.tangent[-1]
-    upright = np.abs(rises).min() < _UPRIGHT * np.ptp(orbits.interval)
-    if rises[0] * rises[1] < 0 and not upright:
+    slopes = before.tangent[-1], after.tangent[-1]
+    is_vertical = np.abs(slopes).min() < _MIN_SLOPE * np.ptp(orbits.interval)
+    if slopes[0] * slopes[1] < 0 and not is_vertical:
         fold = locate(orbits, before, after, lambda point: point.tangent[-1])
         return [_row(orbits, fold, "fold")] if fold else []
     if ends[0].outside == ends[1].outside or not (ends[0].decided and ends[1].decided):
@@ -127,35 +131,39 @@ def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: tuple[Spectr
 
     def distance(point: Point) -> float:
         logarithm = float(np.log(np.clip(abs(critical(point)), 1e-10, 1e10)))
-        return logarithm * (abs(logarithm) > _CROSSED)
+        return logarithm * (abs(logarithm) > _CIRCLE_TOLERANCE)
 
     found = locate(orbits, before, after, distance)
     multiplier = critical(found) if found else 0j
-    if not found or abs(abs(multiplier) - 1) > _ON_CIRCLE:
+    if not found or abs(abs(multiplier) - 1) > _MAX_MISS:
         return []
     if multiplier.imag or multiplier.real < 0:
         return [_row(orbits, found, "torus" if multiplier.imag else "period-doubling")]
     # Where the parameter is too flat to show a turn, as in a canard explosion, the multiplier shows it.
-    return [_row(orbits, found, "fold")] if upright else []
+    return [_row(orbits, found, "fold")] if is_vertical else []
 
 
-def _why_endless(rows: list[_Row], name: str, interval: tuple[float, float]) -> str:
-    """Empty, unless the period has doubled in a way that shows it to have no bound."""
+def _why_period_diverges(rows: list[_Row], name: str, interval: tuple[float, float]) -> str:
+    """Return the reason if the period's last doubling shows that it grows without bound, and otherwise ""."""
     last = rows[-1]
     earlier = next((row for row in reversed(rows) if row.period < last.period / 2), None)
     if not earlier:
         return ""
     for end in interval:  # as where a rate of 0 stops time for one field
-        if abs(last.value - end) < abs(earlier.value - end) / _CLOSING < _NEAR_END * abs(rows[0].value - end):
+        if (
+            abs(last.value - end)
+            < abs(earlier.value - end) / _MIN_GAIN
+            < _NEAR_END * abs(rows[0].value - end)
+        ):
             return f"it grows without bound as {name} nears {end:.6g}"
     swings = np.ptp(last.extremes, axis=1, keepdims=True)
-    same_loop = np.abs(last.extremes - earlier.extremes) <= _SAME_LOOP * (swings + 1e-9 * swings.max())
+    same_loop = np.abs(last.extremes - earlier.extremes) <= _SAME_EXTREMES * (swings + 1e-9 * swings.max())
     same_value = abs(earlier.value - last.value) <= _SAME_VALUE * np.ptp(interval)
     return "they approach a homoclinic orbit" if same_value and same_loop.all() else ""
 
 
 def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], stalls: list[str]) -> list[_Row]:
-    """Takes from `others` the Hopf point at which the family ends."""
+    """Follow the family born at `hopf`. If it ends on another Hopf point, remove that one from `rest`."""
     problem, [(name, interval)] = family.problem, family.ranges.items()
     orbits = Orbits(OrbitEquations(problem, hopf[1] > 0), problem.parameters, _RESOLUTION, name, interval)
     rows, origin = [_at_hopf(hopf)], f"The cycles born at {name} = {hopf[0]:.6g}"
@@ -165,15 +173,15 @@ def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], sta
         return rows
     path, before, earlier = Path([start]), orbits.rebased(start), None
     for point in advance(orbits, path):
-        overlap = np.sum(_swing(orbits, point) * _swing(orbits, before))
+        overlap = np.sum(_oscillation(orbits, point) * _oscillation(orbits, before))
         if overlap < 0.1 * _FIRST_AMPLITUDE**2 and len(path.points) > 4:
-            rows += _close(rows[-1], interval, rest)  # it has shrunk through an equilibrium
+            rows += _final_hopf(rows[-1], interval, rest)  # it has shrunk through an equilibrium
             break
         resolved = orbits.rebased(point)
         row, orbit = _row(orbits, resolved), orbits.along(resolved.x)
         period = problem.clock.span(row.period, 4)
         left = f"{origin} were left at {name} = {row.value:.6g}, where the period is {period}"
-        if orbits.excess(resolved.x).max() > _UNRESOLVED:
+        if orbits.excess(resolved.x).max() > _MAX_EXCESS:
             doubts.append(f"{left}: {orbit.mesh.count} points do not resolve them.")
             break
         spectrum, jumps = Monodromy(orbit).spectrum(_MULTIPLIER_TOLERANCE), has_moving_jump(orbit)
@@ -183,7 +191,7 @@ def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], sta
             rows += _bifurcation(orbits, before, point, (earlier, spectrum))
         unsure = jumps or not spectrum.decided
         rows.append(replace(row, stable=not unsure and not spectrum.outside, unsure=unsure))
-        if reason := _why_endless(rows, name, interval):
+        if reason := _why_period_diverges(rows, name, interval):
             doubts.append(f"{left}: {reason}.")
             break
         before, earlier = resolved, spectrum
@@ -199,7 +207,8 @@ def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], sta
     return rows
 
 
-def _close(last: _Row, interval: tuple[float, float], rest: list[Hopf]) -> list[_Row]:
+def _final_hopf(last: _Row, interval: tuple[float, float], rest: list[Hopf]) -> list[_Row]:
+    """Remove from `rest` the Hopf point next to the last orbit, if there is one, and return its row."""
     gaps = [abs(h[0] - last.value) / np.ptp(interval) + abs(2 * np.pi / h[2] / last.period - 1) for h in rest]
     return [_at_hopf(rest.pop(int(np.argmin(gaps))))] if gaps and min(gaps) < _SAME_HOPF else []
 

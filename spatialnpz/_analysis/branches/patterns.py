@@ -26,17 +26,15 @@ from .branch_table import PATTERNS, BranchTable, branch_numbers
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_POINTS = 12  # Turing points, each of which takes a few seconds
-_CELLS_A_STRIPE = 4  # for half a wave: with fewer the grid cannot hold it
-_SAME = 2e-2  # scaled: between a Turing point and where the grid has it
+_MAX_TURINGS = 12  # limits the time, since the patterns from each take a few seconds
+_MIN_CELLS = 4  # cells needed to resolve half a wavelength
+_SAME = 2e-2  # scaled distance allowed between a Turing point and its counterpart on the grid
 
 
 def require_line(problem: Problem) -> None:
     with problem.blame():
-        if len(problem.domain.axes) != 1 or problem.domain.size < _CELLS_A_STRIPE:
-            raise BadKey(
-                "domain", f"patterns are followed on one axis, with at least {_CELLS_A_STRIPE} cells."
-            )
+        if len(problem.domain.axes) != 1 or problem.domain.size < _MIN_CELLS:
+            raise BadKey("domain", f"patterns are followed on one axis, with at least {_MIN_CELLS} cells.")
         if problem.domain.periodic:
             raise BadKey(
                 "domain.walls",
@@ -46,30 +44,31 @@ def require_line(problem: Problem) -> None:
 
 
 class _Stripes(Network):
-    """A branch ends where it comes back to a uniform state."""
+    """Branches of patterns, each of which ends where it returns to a uniform state."""
 
     end_kind = "turing"
 
     def follow(self, start: Point, junction: Station | None = None) -> list[Station]:
-        """Where it turns back on meeting stripes of a higher mode, the rest is its mirror image."""
+        """Follow a branch until it turns back at stripes of a higher mode: the rest is its mirror image."""
         stations = super().follow(start, junction)
         turns = [i for i, one in enumerate(stations) if one.kind == "branch-point" and one.direction is None]
         del stations[min(turns, default=len(stations)) + 1 :]
         return stations
 
-    def _shape(self, x: np.ndarray) -> np.ndarray:
+    def _deviation(self, x: np.ndarray) -> np.ndarray:
         y = self.curve.state(x)[: len(self.curve.model.positive)]
         return ((y - y.mean(axis=1, keepdims=True)) / self.curve.sizes(x)[: len(y), None]).ravel()
 
     def has_left(self, first: np.ndarray, second: np.ndarray) -> bool:
-        return bool(self._shape(first) @ self._shape(second) < 0) or super().has_left(first, second)
+        return bool(self._deviation(first) @ self._deviation(second) < 0) or super().has_left(first, second)
 
     def end_measure(self, first: np.ndarray, second: np.ndarray) -> Callable[[np.ndarray], float] | None:
-        shape = self._shape(first)
-        return (lambda x: float(self._shape(x) @ shape)) if shape @ self._shape(second) < 0 else None
+        shape = self._deviation(first)
+        return (lambda x: float(self._deviation(x) @ shape)) if shape @ self._deviation(second) < 0 else None
 
 
 def _course(family: Family, events: Sequence[Event]) -> Course:
+    """Return the uniform states at the Turing points in the form of a run, to set the fields' scales."""
     steady, count = family.steady, family.problem.domain.size
     states = np.array([event.place[: len(steady.fields)] for event in events])
     late = {field.name: np.repeat(states[:, [i]], count, axis=1) for i, field in enumerate(steady.fields)}
@@ -78,7 +77,7 @@ def _course(family: Family, events: Sequence[Event]) -> Course:
 
 
 def _departures(curve: Profiles, event: Event, fields: dict[str, float]) -> list[tuple[Station, np.ndarray]]:
-    """The Turing point with each direction in which stripes leave it, but for a mirror image."""
+    """Return the Turing point with each direction in which stripes leave it, omitting mirror images."""
     value = float(event.place[-1])
     balance = curve.balance(value)
     x = np.append(balance.completed(fields), value)
@@ -97,15 +96,15 @@ def _departures(curve: Profiles, event: Event, fields: dict[str, float]) -> list
 def pattern_branches(
     family: Family, events: Sequence[Event], taken: Collection[str], doubts: list[str], stalls: list[str]
 ) -> xr.Dataset:
-    """Follow the stripes from the Turing points, and add to `doubts` and `stalls`."""
+    """Follow the stripes from the Turing points, and add to `doubts` and `stalls`. Avoid `taken` names."""
     problem, [(name, limits)] = family.problem, family.ranges.items()
     turings = sorted((e for e in events if e.locus.kind == "turing"), key=lambda event: event.mode)
-    wanted = [e for e in turings if e.mode * _CELLS_A_STRIPE <= problem.domain.size][:_MOST_POINTS]
+    wanted = [e for e in turings if e.mode * _MIN_CELLS <= problem.domain.size][:_MAX_TURINGS]
     modes: list[int] = []
     if len(wanted) < len(turings):
         doubts.append(
             f"Patterns were followed from {len(wanted)} of {len(turings)} Turing points: those of the lowest "
-            f"modes, at most {_MOST_POINTS}, that the grid can hold. Narrow the range, or raise domain.cells."
+            f"modes, at most {_MAX_TURINGS}, that the grid can hold. Narrow the range, or raise domain.cells."
         )
     if not wanted:
         return _dataset(problem, name, None, modes, taken)
@@ -114,7 +113,7 @@ def pattern_branches(
         for done, event in enumerate(wanted):
             fields = {f.name: value for f, value in zip(family.steady.fields, event.place, strict=False)}
             for junction, direction in _departures(network.curve, event, fields):
-                if _has_arrived(network, junction, direction, event.mode):
+                if _is_followed(network, junction, direction, event.mode):
                     continue
                 if point := network.leaving(junction, direction):
                     network.follow(point, junction)
@@ -129,8 +128,8 @@ def pattern_branches(
     return _dataset(problem, name, network, modes, taken)
 
 
-def _has_arrived(network: _Stripes, junction: Station, direction: np.ndarray, mode: int) -> bool:
-    """Whether a known branch ends on this Turing point from that side, or from either for an odd mode."""
+def _is_followed(network: _Stripes, junction: Station, direction: np.ndarray, mode: int) -> bool:
+    """Return whether a known branch ends on this Turing point from that side (either, for an odd mode)."""
     curve = network.curve
     scale = curve.scale(junction.x)
     for branch in (branch for branch in network.branches if branch[-1].kind == "turing"):

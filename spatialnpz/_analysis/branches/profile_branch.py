@@ -26,7 +26,7 @@ from .branch_table import PROFILES, BranchTable, branch_numbers
 if TYPE_CHECKING:
     import xarray as xr
 
-_SEEDS = (0.0, 0.5, 1.0)  # of the range: where the start is also left to settle
+_SEEDS = (0.0, 0.5, 1.0)  # fractions of the range at which a steady state is also sought from the start
 _MEASURES = {"mean": "mean", "min": "least", "max": "greatest"}
 
 
@@ -62,6 +62,7 @@ def profile_branch(problem: Problem, freed: Problem, key: str, limits: tuple[flo
 
 
 def _seeds(curve: Profiles, course: Course, own: float) -> Iterator[Point]:
+    """Yield steady profiles found from the run's late mean at `own`, and from its start at other values."""
     low, high = curve.limits
     late = {name: values.mean(axis=0) for name, values in course.late.items()}
     starts = [(low + part * (high - low), course.start) for part in _SEEDS]
@@ -76,7 +77,7 @@ def _seeds(curve: Profiles, course: Course, own: float) -> Iterator[Point]:
 
 
 def _unstable_roots(branch: list[Station]) -> list[int]:
-    """At a bifurcation, the fewer of its neighbours'."""
+    """Return each point's count, or -1 if unknown. A bifurcation takes the smaller of its neighbours'."""
     counts = [-1 if one.count.roots is None else one.count.roots for one in branch]
     padded = [-1, *counts, -1]
     near = [[count for count in (padded[i], padded[i + 2]) if count >= 0] for i in range(len(counts))]
@@ -84,7 +85,7 @@ def _unstable_roots(branch: list[Station]) -> list[int]:
 
 
 def _dataset(network: Network) -> tuple[xr.Dataset, list[str]]:
-    """The dataset, and its names for the parameter and the fields."""
+    """Return the dataset, and the names that it gives to the parameter and the fields."""
     problem, name, fields = network.curve.problem, network.curve.name, network.curve.model.rows.fields
     branches, table = network.joined(), BranchTable(PROFILES, problem, name)
     stations = [one for branch in branches for one in branch]

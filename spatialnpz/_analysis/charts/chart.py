@@ -22,22 +22,22 @@ from spatialnpz._progress import progress
 
 from .curves import Curves
 from .growth_grid import GrowthGrid, growth_grid
-from .special_points import Special, double_hopfs, refined
+from .special_points import Special, double_hopfs, sample_curve
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_FIXED = (
+_RESERVED_NAMES = (
     *("growth_rate", "frequency", "mode", "point", "curve", "curve_kind", "curve_mode", "curve_frequency"),
     *("curve_lyapunov", "bifurcation", "kind", "bifurcation_curve", "bifurcation_other_curve"),
     *("bifurcation_frequency", "bifurcation_other_frequency"),
 )
-_LINES = 7  # each way across the plane
-_MOST_EXTRA_LINES = 64  # bounds the time spent on changes of stability that no curve explains
-_LEAST_MODES = 4  # a mode that cannot grow may still be the slowest to decay
-_NEXT_TO_NONE = 0.01  # of the next value of a diffusivity, which has a tenth as many modes that can grow
-_SKEW = 0.011  # moves the lines off round values, along which a curve might lie
-_SAMPLED = 9  # points along each axis at which the highest mode that can grow is sought
+_LINES = 7  # lines scanned for curves, in each direction across the plane
+_MAX_EXTRA_LINES = 64  # bounds the time spent on changes of stability that no curve explains
+_MIN_MODES = 4  # always examined, since a mode that cannot grow may still be the slowest to decay
+_NEGLIGIBLE_RATIO = 0.01  # of a diffusivity to its next value, where a tenth as many modes can grow
+_LINE_OFFSET = 0.011  # moves the lines off round values, along which a curve might lie
+_MODE_SAMPLES = 9  # points along each axis at which the highest mode that can grow is sought
 
 
 def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
@@ -79,7 +79,7 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
     require_uniform(problem.freed(list(given))[0])  # a velocity of 0 may be the very thing that is varied
     family = free_family(problem, {key: (float(v.min()), float(v.max())) for key, v in given.items()})
     axes = list(given.values())
-    table = Variables(_FIXED)
+    table = Variables(_RESERVED_NAMES)
     with progress("Charting") as report, np.errstate(all="ignore"):
         family, grid, doubts = _growth(family, axes)
         found = Curves(family, axes)
@@ -104,20 +104,20 @@ def _places(axes: list[np.ndarray], grid: GrowthGrid) -> np.ndarray:
 
 
 def _growth(family: Family, axes: list[np.ndarray]) -> tuple[Family, GrowthGrid, list[str]]:
-    """The uniform mode comes first, since its equilibria say which other modes can grow."""
+    """Compute the growth rates: first of the uniform mode, whose equilibria show which others can grow."""
     problem, values = family.problem, dict(zip(family.ranges, axes, strict=True))
     grid = growth_grid(problem, values)
     if not np.isfinite(grid.state).any():
         reference_state(problem)  # says why, if the model is at fault
     if not problem.domain.axes:
         return family, grid, []
-    sample = [np.unique(np.linspace(0, len(axis) - 1, _SAMPLED).round().astype(int)) for axis in axes]
+    sample = [np.unique(np.linspace(0, len(axis) - 1, _MODE_SAMPLES).round().astype(int)) for axis in axes]
     places = _places(axes, grid)[np.ix_(*sample)].reshape(-1, family.free.stop)
     places = places[np.isfinite(places).all(axis=1)]
-    modes, doubts = modes_to_examine(family, places, _LEAST_MODES)
+    modes, doubts = modes_to_examine(family, places, _MIN_MODES)
     if resolved := _first_diffusive(family, axes):
         coarser = replace(family, resolved=resolved)
-        fewer, others = modes_to_examine(coarser, places, _LEAST_MODES)
+        fewer, others = modes_to_examine(coarser, places, _MIN_MODES)
         if not others and (doubts or modes > 2 * fewer):
             below = " or ".join(f"{name} = {value:.4g}" for name, value in resolved.items())
             family, modes = coarser, fewer
@@ -132,7 +132,7 @@ def _growth(family: Family, axes: list[np.ndarray]) -> tuple[Family, GrowthGrid,
 
 
 def _first_diffusive(family: Family, axes: list[np.ndarray]) -> dict[str, float]:
-    """The second value of each axis that starts with next to no diffusivity.
+    """Return the second value of each axis at whose first a diffusivity is negligible.
 
     Ever more modes can grow on the way to 0, and their curves crowd into the first row of cells.
     """
@@ -141,20 +141,20 @@ def _first_diffusive(family: Family, axes: list[np.ndarray]) -> dict[str, float]
         x = np.tile(np.append(np.ones(family.size), family.limits.mean(axis=0)), (2, 1))
         x[:, family.size + index] = np.sort(axis)[:2]
         first, second = family.diffusivities(x).T
-        if np.any(first < _NEXT_TO_NONE * second):
+        if np.any(first < _NEGLIGIBLE_RATIO * second):
             found[name] = float(np.sort(axis)[1])
     return found
 
 
 def _find_curves(found: Curves, growth: np.ndarray, report: Callable[[float], None]) -> None:
-    """After the regular lines, any on which the grid shows a change of stability that no curve explains."""
-    shares = np.linspace(0, 1, _LINES) + _SKEW * np.sin(np.linspace(0, np.pi, _LINES))
-    done = [(axis, share) for share in shares for axis in (0, 1)]
+    """Scan evenly spaced lines, then any grid line with a change of stability that no curve explains."""
+    fractions = np.linspace(0, 1, _LINES) + _LINE_OFFSET * np.sin(np.linspace(0, np.pi, _LINES))
+    done = [(axis, fraction) for fraction in fractions for axis in (0, 1)]
     for count, line in enumerate(done):
         found.scan(*line)
         report(count / len(done))
     while missed := [line for line in found.missed_lines(growth) if line not in done]:
-        if len(done) == 2 * _LINES + _MOST_EXTRA_LINES:
+        if len(done) == 2 * _LINES + _MAX_EXTRA_LINES:
             found.doubts.append("Stability changes on the grid in some places where no curve was found.")
             break
         done.append(missed[len(missed) // 2])
@@ -162,6 +162,7 @@ def _find_curves(found: Curves, growth: np.ndarray, report: Callable[[float], No
 
 
 def _add_grid(table: Variables, family: Family, axes: list[np.ndarray], grid: GrowthGrid) -> list[str]:
+    """Add the variables over the grid, and return the names of its two dimensions."""
     dims = [
         table.add_users(name, None, values, family.problem.labels(name))
         for name, values in zip(family.ranges, axes, strict=True)
@@ -176,12 +177,12 @@ def _add_grid(table: Variables, family: Family, axes: list[np.ndarray], grid: Gr
 
 
 def _add_curves(table: Variables, found: Curves, dims: list[str]) -> list[str]:
-    """Returns the names of the two parameters along `point`, then along `bifurcation`."""
+    """Add the curves and special points. Return the parameters' names along `point`, then `bifurcation`."""
     family, end = found.family, found.family.free.stop
     lines, specials = [], list[Special]()
     frequencies, coefficients = [], []
     for number, trace in enumerate(found.traces):
-        line, own = refined(trace, number)
+        line, own = sample_curve(trace, number)
         lines.append(line)
         specials += own
         hopf = trace.locus if isinstance(trace.locus, Hopf) else None

@@ -1,6 +1,6 @@
 """The bifurcation curves in a rectangle of two parameters.
 
-Branches along lines across the rectangle meet them, and each is then followed to both its ends.
+Bifurcations are located on branches along lines across the rectangle, then continued in both parameters.
 """
 
 from dataclasses import replace
@@ -14,11 +14,11 @@ from spatialnpz._analysis.bifurcations.family import Family
 from spatialnpz._analysis.bifurcations.loci import Crossing
 from spatialnpz._analysis.bifurcations.traces import Trace, start_at, trace
 
-_MOST_CURVES = 2000  # long delays make Hopf curves without end
-_INSET = 1e-4  # the edge itself is often degenerate, as where a rate is 0
-_STARTS = (0.51, 0.01, 0.99, 0.26, 0.76)  # shares of a line at which equilibria are sought, off round values
-_BROKEN = 1e-8  # the imbalance at which two branches no longer cross
-_NEUTRAL = 1e-12  # a growth rate that has no sign but for rounding
+_MAX_CURVES = 2000  # a limit is needed, since long delays make ever more Hopf curves
+_INSET = 1e-4  # fraction of an axis kept from the edge, which is often degenerate, as where a rate is 0
+_STARTS = (0.51, 0.01, 0.99, 0.26, 0.76)  # where along a line equilibria are sought, off round values
+_MAX_UNFOLDING = 1e-8  # largest |μ| of a `Crossing` at which two branches still cross
+_NEUTRAL = 1e-12  # a growth rate smaller than this has a sign only by round-off
 
 
 class Curves:
@@ -29,14 +29,14 @@ class Curves:
         self.stalls: list[str] = []
         self.doubts: list[str] = []
 
-    def value(self, axis: int, share: float) -> float:
-        """A share of the way along an axis, as its values are spaced."""
+    def value(self, axis: int, fraction: float) -> float:
+        """Return the parameter's value at a fraction of the way along an axis, measured in grid points."""
         values = self.axes[axis]
-        return float(np.interp(np.clip(share, _INSET, 1 - _INSET), np.linspace(0, 1, len(values)), values))
+        return float(np.interp(np.clip(fraction, _INSET, 1 - _INSET), np.linspace(0, 1, len(values)), values))
 
-    def scan(self, axis: int, share: float) -> None:
+    def scan(self, axis: int, fraction: float) -> None:
         """Add the curves that cross the line on which one parameter is fixed."""
-        value = self.value(axis, share)
+        value = self.value(axis, fraction)
         network = Network(self.family.along(list(self.family.ranges)[axis], value))
         network.explore([self.value(1 - axis, start) for start in _STARTS])
         self.stalls += network.stalls
@@ -51,13 +51,14 @@ class Curves:
             self._add(Event(replace(event.locus, family=self.family), x, 0.0))
 
     def _add(self, event: Event) -> None:
+        """Continue a bifurcation in both parameters, unless it lies on a known curve."""
         locus, x = event.locus, event.x
-        if any(_holds(known, event) for known in self.traces):
+        if any(_contains_event(known, event) for known in self.traces):
             return
-        if len(self.traces) == _MOST_CURVES:
-            self.stalls.append(f"there are more than {_MOST_CURVES} curves, and the rest were left")
+        if len(self.traces) == _MAX_CURVES:
+            self.stalls.append(f"there are more than {_MAX_CURVES} curves, and the rest were left")
             return
-        # The branch's floor may lie above a field that is only just positive here.
+        # The branch's lower bound may lie above a field that is only just positive here.
         state = x[: self.family.size]
         locus = replace(locus, floor=np.where(state > 0, np.minimum(locus.floor, state / 2), locus.floor))
         start = start_at(locus, x)
@@ -65,13 +66,16 @@ class Curves:
             self.stalls.append(f"the {locus.kind} curve is singular at {self.family.describe(x)}")
             return
         found = trace(locus, start)
-        # A crossing that the other parameter breaks is a point and no curve.
-        if not (isinstance(locus, Crossing) and np.abs(found.places[:, -1]).max() > _BROKEN):
+        # A crossing that the other parameter unfolds is an isolated point, not a curve.
+        if not (isinstance(locus, Crossing) and np.abs(found.places[:, -1]).max() > _MAX_UNFOLDING):
             self.stalls += found.stalls
             self.traces += [found] if len(found.points) > 1 else []
 
     def missed_lines(self, growth: np.ndarray) -> list[tuple[int, float]]:
-        """The grid lines on which stability changes with no curve near. `growth` is over the sorted axes."""
+        """Return each grid line, as (axis, fraction), on which stability changes with no curve near.
+
+        `growth` holds the growth rates over the sorted axes.
+        """
         from scipy.ndimage import binary_dilation
 
         touched = np.zeros(growth.shape, bool)
@@ -92,7 +96,7 @@ class Curves:
         ]
 
 
-def _holds(known: Trace, event: Event) -> bool:
+def _contains_event(known: Trace, event: Event) -> bool:
     locus, other = known.locus, event.locus
     if type(locus) is not type(other) or (locus.living != other.living).any():
         return False

@@ -27,13 +27,13 @@ from .state_grid import StateGrid
 
 BRANCH_POINT = "no root lies right of the branch point of a gamma kernel"
 _MARGIN = 1e-9  # no root lies further right of the reported one than this
-_QUICK_TURNS = 2e4  # a count that needs more is left to the full search
+_MAX_TURNS = 2e4  # a root count whose phase may turn more than this is left to the full search
 _NAN = complex(np.nan, np.nan)
 
 
 @dataclass(frozen=True)
 class GrowthGrid:
-    """Arrays over the grid. Where `reason` is not empty it says why the rest are NaN, and `mode` -1."""
+    """Arrays over the grid. A `reason` that is not empty says why the rest are NaN and `mode` is -1."""
 
     growth_rate: np.ndarray
     frequency: np.ndarray
@@ -45,7 +45,7 @@ class GrowthGrid:
 def growth_grid(
     problem: Problem, grid: Mapping[str, np.ndarray], squared_wavenumbers: Sequence[Any] = (0.0,)
 ) -> GrowthGrid:
-    """`problem` has the two parameters of `grid` freed. A κ² is a number, or an array over the grid."""
+    """Find the rightmost root over a grid in `problem`'s two free parameters. A κ² may vary over the grid."""
     orders = [np.argsort(values) for values in grid.values()]
     axes = [np.asarray(values, float)[order] for values, order in zip(grid.values(), orders, strict=True)]
     shape = len(axes[0]), len(axes[1])
@@ -57,7 +57,7 @@ def growth_grid(
         spectra = _Spectra(problem, parameters, found)
         work = list(patches(axes))
         for index, square in enumerate(squared_wavenumbers):
-            spectra.begin(index, np.broadcast_to(square, shape)[np.ix_(*orders)].ravel())
+            spectra.start_mode(index, np.broadcast_to(square, shape)[np.ix_(*orders)].ravel())
             for number, patch in enumerate(work):
                 spectra.fill(patch)
                 report((index + (number + 1) / len(work)) / len(squared_wavenumbers))
@@ -70,7 +70,7 @@ def growth_grid(
 
 
 class _Spectra:
-    """`best` is the rightmost root of the modes so far. A NaN frequency marks a branch point instead."""
+    """The rightmost root `best` at each point, over the modes so far. A NaN ω marks a branch point."""
 
     def __init__(self, problem: Problem, parameters: Parameters, found: StateGrid) -> None:
         self._problem, self._parameters, self._states = problem, parameters, found.states
@@ -82,21 +82,21 @@ class _Spectra:
         self.best = np.full(len(self.reasons), complex(-np.inf, np.nan))
         self.modes = np.full(len(self.reasons), -1)
 
-    def begin(self, mode: int, squares: np.ndarray) -> None:
+    def start_mode(self, mode: int, squares: np.ndarray) -> None:
         self._mode, self._squares = mode, squares
         self._roots = np.full(len(self.reasons), _NAN)
 
     def fill(self, patch: Patch) -> None:
         patch = patch.where(self._defined[patch.points])
         for community in np.unique(self._communities[patch.points]):
-            self._fill_alike(patch.where(self._communities[patch.points] == community))
+            self._fill_community(patch.where(self._communities[patch.points] == community))
 
-    def _fill_alike(self, patch: Patch) -> None:
+    def _fill_community(self, patch: Patch) -> None:
         points = patch.points
         linearisation = Linearisation(self._problem, self._states[points], taken(self._parameters, points))
         function = linearisation.mode(self._squares[points]).essential
         if self._mode and function.terms:  # a higher mode matters only where it has a root further right
-            keep = count_right(function, self.best.real[points] + _MARGIN, None, _QUICK_TURNS) != 0
+            keep = count_right(function, self.best.real[points] + _MARGIN, None, _MAX_TURNS) != 0
             if not keep.any():
                 return
             patch, points, function = patch.where(keep), points[keep], function.take(keep)
@@ -113,7 +113,7 @@ class _Spectra:
 def _rightmost(
     function: Characteristic, corners: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, dict[int, str]]:
-    """Each member's rightmost root, by ever dearer means, and why any has none."""
+    """Return each member's rightmost root, trying the cheapest method first, and the reasons for failures."""
     count = corners.shape[1]
     roots = np.full(count, _NAN)
     if not function.batch_shape:  # no coefficient varies
@@ -126,7 +126,7 @@ def _rightmost(
         smooth = spread * (function.turn_rate(corners[0]) + 1 / np.abs(corners[0])) < 1
         between = np.where(np.arange(len(corners))[:, None], _NAN, (corners * weights).sum(axis=0))
         roots = _certified(function, np.where(smooth, between, corners))
-        for attempt in (_certified, _from_afar, _at_branch_point):
+        for attempt in (_certified, _from_wide_seeds, _at_branch_point):
             left = np.flatnonzero(np.isnan(roots.real))
             if len(left):
                 roots[left] = attempt(function.take(left), corners[:, left])
@@ -146,7 +146,7 @@ def _rightmost(
 
 
 def _rightmost_of(roots: np.ndarray) -> np.ndarray:
-    """Along the first axis, where some may be NaN."""
+    """Return the root with the largest real part along the first axis, ignoring NaN."""
     if not len(roots):
         return np.full(roots.shape[1], _NAN)
     best = np.argmax(np.where(np.isnan(roots), -np.inf, roots.real), axis=0)
@@ -154,7 +154,7 @@ def _rightmost_of(roots: np.ndarray) -> np.ndarray:
 
 
 def _certified(function: Characteristic, seeds: np.ndarray, steps: int = 10) -> np.ndarray:
-    """The best root from the seeds (seed, member), or NaN unless it is proved to be the rightmost."""
+    """Refine the seeds (seed, member). Return the rightmost result, or NaN unless a count confirms it."""
     found = np.full(seeds.shape, _NAN)
     usable = np.nonzero(np.isfinite(seeds))
     if len(usable[0]):
@@ -162,13 +162,13 @@ def _certified(function: Characteristic, seeds: np.ndarray, steps: int = 10) -> 
         found[usable] = np.where(converged, roots, _NAN)
     roots = _rightmost_of(found)
     if len(some := np.flatnonzero(np.isfinite(roots))):
-        others = count_right(function.take(some), roots.real[some] + _MARGIN, roots[some], _QUICK_TURNS)
+        others = count_right(function.take(some), roots.real[some] + _MARGIN, roots[some], _MAX_TURNS)
         roots[some[others != 0]] = _NAN
     return roots
 
 
-def _from_afar(function: Characteristic, corners: np.ndarray) -> np.ndarray:
-    """Seeds up the imaginary axis, at the roots without delay, and in a chain with the corners' root."""
+def _from_wide_seeds(function: Characteristic, corners: np.ndarray) -> np.ndarray:
+    """Try seeds on the imaginary axis, at the undelayed roots, and in the chain of the corners' root."""
     top = np.maximum(height(function, 0.0), 1e-3 * function.pace)
     near = _rightmost_of(corners)
     spacing = 2 * np.pi / function.turn_rate(1j * near.imag)
@@ -181,10 +181,10 @@ def _from_afar(function: Characteristic, corners: np.ndarray) -> np.ndarray:
 
 
 def _at_branch_point(function: Characteristic, corners: np.ndarray) -> np.ndarray:
-    """The branch point, with a NaN frequency, where no root lies right of it."""
+    """Return the kernel's branch point, with a NaN frequency, where no root lies right of it."""
     floor = np.broadcast_to(function.floor, corners.shape[1])
     roots = np.full(len(floor), _NAN)
     if len(some := np.flatnonzero(np.isfinite(floor))):
-        bare = some[count_right(function.take(some), floor[some] + _MARGIN, None, _QUICK_TURNS) == 0]
+        bare = some[count_right(function.take(some), floor[some] + _MARGIN, None, _MAX_TURNS) == 0]
         roots.real[bare] = floor[bare]
     return roots

@@ -14,18 +14,20 @@ from spatialnpz._analysis.bifurcations.lyapunov import lyapunov, why_unavailable
 from spatialnpz._analysis.bifurcations.traces import Trace
 from spatialnpz._numerics.continuation import Point, locate
 
-_TURNING = 1e-6  # a change in a scaled tangent that is more than rounding
-_STOPPED = 1e-6  # the scaled speed of a cusp's shadow, at most
-_BAUTIN_CELLS = 1500  # a few for each true zero; rounding noise would take them all
-_ZERO_NOT_POLE = 1e-4  # of the coefficient at the ends of the step
-_SAME = 1e-7  # scaled distance, between two points or from the edge
-_STILL = 1e-3  # of its typical frequency: where a Hopf curve ends on a fold curve
-_HEAD_ON = 0.99  # the cosine at which it heads for a frequency of 0 there
-_ONE_STATE = 0.02  # scaled: curves whose shadows cross with states further apart are on two sheets
+_MIN_TURN = 1e-6  # smallest change in a scaled tangent that is more than round-off
+_CUSP_SPEED = 1e-6  # largest scaled speed of a fold curve in the parameter plane at a cusp
+_BAUTIN_CELLS = 1500  # limit on the search: a true zero needs a few cells, and round-off would use any number
+_ZERO_NOT_POLE = 1e-4  # a sign change is a zero if the coefficient falls to this fraction of its end values
+_SAME = 1e-7  # scaled distance within which a point coincides with another, or with the edge
+_TAKENS_FREQUENCY = 1e-3  # fraction of its typical frequency below which a Hopf curve ends on a fold curve
+_TAKENS_COSINE = 0.99  # least cosine there between its tangent and the frequency axis
+_SAME_STATE = 0.02  # scaled distance beyond which curves that cross in the plane are on different sheets
 
 
 @dataclass(frozen=True, eq=False)
 class Special:
+    """A bifurcation of codimension two."""
+
     kind: str
     place: np.ndarray
     curves: tuple[int, int]  # the same twice, unless two cross here
@@ -34,7 +36,7 @@ class Special:
 
 @dataclass(frozen=True, eq=False)
 class _DoubleHopf(Bifurcation):
-    """The place ends with two frequencies."""
+    """Two pairs of roots lie on the imaginary axis. The place ends with their two frequencies."""
 
     other_mode: int = field(kw_only=True)
 
@@ -47,36 +49,37 @@ class _DoubleHopf(Bifurcation):
 
 
 def _zeros(trace: Trace, index: Any, test: Callable[[Point], float]) -> Iterator[tuple[int, Point]]:
+    """Yield the zero of `test` in step `index`, if it is found, with the index of the point after it."""
     first, second = trace.points[index : index + 2]
     if point := locate(trace.locus, first, second, test):
         yield index + 1, point
 
 
 def _turns(trace: Trace) -> Iterator[tuple[int, Point]]:
-    """Where a parameter is largest or least, so that the extremes of a curve's points are the curve's own."""
+    """Yield the points where a parameter is extreme, so that the output holds the curve's extremes."""
     family = trace.locus.family
     tangents = np.array([point.tangent for point in trace.points]) / trace.locus.scale(trace.places)
     for column in range(family.free.start, family.free.stop):
         rate = tangents[:, column]
-        for index in np.flatnonzero((rate[1:] * rate[:-1] < 0) & (np.abs(np.diff(rate)) > _TURNING)):
+        for index in np.flatnonzero((rate[1:] * rate[:-1] < 0) & (np.abs(np.diff(rate)) > _MIN_TURN)):
             yield from _zeros(trace, index, lambda point, column=column: point.tangent[column])  # type: ignore[misc]
 
 
 def _cusps(trace: Trace) -> Iterator[tuple[int, Point]]:
-    """A fold curve is smooth in the state, and its shadow in the plane stops and turns back."""
+    """Yield the cusps, where a fold curve is smooth in the state but its projection stops and turns back."""
     locus, free = trace.locus, trace.locus.family.free
     scales = locus.scale(trace.places)[:, free]
-    shadows = np.array([point.tangent[free] for point in trace.points]) / scales
-    for index in np.flatnonzero(np.sum(shadows[1:] * shadows[:-1], axis=1) < 0):
-        heading = shadows[index] / scales[index]
+    projections = np.array([point.tangent[free] for point in trace.points]) / scales
+    for index in np.flatnonzero(np.sum(projections[1:] * projections[:-1], axis=1) < 0):
+        heading = projections[index] / scales[index]
         for slot, point in _zeros(trace, index, lambda point, h=heading: point.tangent[free] @ h):  # type: ignore[misc]
-            if np.linalg.norm(point.tangent[free] / scales[index]) < _STOPPED:
+            if np.linalg.norm(point.tangent[free] / scales[index]) < _CUSP_SPEED:
                 yield slot, point
 
 
 def _bautins(trace: Trace, locus: Hopf) -> Iterator[tuple[int, Point]]:
-    """The coefficient also changes sign through poles, where 0 or 2iω is a root too."""
-    # Where the equilibrium is degenerate it is rounding noise, which no halving settles.
+    """Yield the zeros of the Lyapunov coefficient, but not its poles, where 0 or 2iω is also a root."""
+    # Where the equilibrium is degenerate the coefficient is round-off, which no subdivision resolves.
     along, _ = sign_changes(
         trace, lambda along, _: lyapunov(locus, trace.at(along)), "bautin", most_cells=_BAUTIN_CELLS
     )
@@ -92,8 +95,8 @@ def _is_inside(family: Family, x: np.ndarray) -> bool:
     return bool(np.all(np.minimum(values - low, high - values) > _SAME * family.parameter_scale(x)))
 
 
-def refined(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
-    """A smooth line of the curve's places, with its turns and its own special points among them."""
+def sample_curve(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
+    """Return places for a smooth line through the curve's turns and special points, and the latter."""
     locus, end = trace.locus, trace.locus.family.free.stop
     marks, specials = list(_turns(trace)), []
     if isinstance(locus, Fold):
@@ -105,7 +108,7 @@ def refined(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
         specials = [Special("bautin", p.x[:end], (number, number), (p.x[-1], np.nan)) for _, p in bautins]
         for point in (trace.points[0], trace.points[-1]):
             heading = point.tangent / locus.scale(point.x)
-            if point.x[-1] < _STILL * locus.frequency and abs(heading[-1]) > _HEAD_ON:
+            if point.x[-1] < _TAKENS_FREQUENCY * locus.frequency and abs(heading[-1]) > _TAKENS_COSINE:
                 specials.append(Special("bogdanov-takens", point.x[:end], (number, number), (0.0, np.nan)))
     # On the very edge, as where a rate is 0, a degenerate model can pass for any of these.
     specials = [one for one in specials if _is_inside(locus.family, one.place)]
@@ -117,7 +120,7 @@ def refined(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
 
 
 def _crossings(one: np.ndarray, other: np.ndarray, columns: slice) -> tuple[np.ndarray, np.ndarray]:
-    """The places on each of two lines at which their shadows in the plane cross."""
+    """Return the places on each of two polylines at which their projections on the parameter plane cross."""
     a, b = (line[:, columns] @ np.array([1, 1j]) for line in (one, other))
     along_a, along_b, gap = np.diff(a)[:, None], np.diff(b), b[:-1] - a[:-1, None]
     with np.errstate(all="ignore"):
@@ -129,7 +132,7 @@ def _crossings(one: np.ndarray, other: np.ndarray, columns: slice) -> tuple[np.n
 
 
 def double_hopfs(traces: list[Trace], lines: list[np.ndarray]) -> list[Special]:
-    """Where Hopf curves of one equilibrium cross each other or themselves."""
+    """Locate the points where Hopf curves of one equilibrium cross each other or themselves."""
     hopfs = [(number, one.locus) for number, one in enumerate(traces) if isinstance(one.locus, Hopf)]
     specials = []
     for (i, first), (j, second) in combinations_with_replacement(hopfs, 2):
@@ -137,7 +140,7 @@ def double_hopfs(traces: list[Trace], lines: list[np.ndarray]) -> list[Special]:
             continue
         a, b = _crossings(lines[i], lines[j], first.family.free)
         apart = np.abs(a - b) / first.scale(a)
-        kept = (apart[:, :-1].max(axis=1) < _ONE_STATE) & ((i != j) | (a[:, -1] > b[:, -1] * (1 + 1e-6)))
+        kept = (apart[:, :-1].max(axis=1) < _SAME_STATE) & ((i != j) | (a[:, -1] > b[:, -1] * (1 + 1e-6)))
         if not kept.any():
             continue
         locus = first.with_condition(_DoubleHopf, mode=first.mode, other_mode=second.mode)

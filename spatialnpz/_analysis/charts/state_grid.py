@@ -1,8 +1,8 @@
 """The reference equilibrium at every point of a grid in two parameters.
 
 The coarsest points get the full search. A finer point is solved from its corners if they are of one
-kind. Wherever neighbours differ in kind the search is repeated, which follows a border however thin
-the region behind it.
+kind: the same signs of the fields, and the same reason if undefined. Wherever neighbours differ in kind
+the search is repeated, which follows a border however thin the region behind it.
 """
 
 import numpy as np
@@ -15,16 +15,16 @@ from spatialnpz._model.validity import Validity
 from spatialnpz._numerics.batches import taken
 from spatialnpz._numerics.levels import Patch, neighbours, patches
 
-_WIDEST_CELL = 1.0  # in the logarithm of a field: corners further apart may lie on different sheets
-_STARTS = 12  # few, since the corners' states are tried too
-_SEARCHED_AT_ONCE = 512  # bounds the memory of a batch
-_MOST_TIED = 3  # states, as between two folds
-_INVALID = -1
-_BULGE = 1e-2  # relative: how far a state may lie outside the span of its corners
+_MAX_LOG_SPREAD = 1.0  # corners whose fields differ by more in logarithm may lie on different sheets
+_STARTS = 12  # starting guesses of a search: few, since the corners' states are tried too
+_BATCH_SIZE = 512  # points searched at once, to bound memory
+_MAX_TIED = 3  # tied equilibria kept as guesses for a point's neighbours: there are three between two folds
+_INVALID = -1  # the kind of a point whose parameters are invalid, or that is not yet solved
+_MAX_OVERSHOOT = 1e-2  # relative distance that a state may lie outside the span of its corners
 
 
 class StateGrid:
-    """`states` (point, unknown) is NaN wherever `reasons` says why. `parameters` are flat too."""
+    """The `states` (point, unknown), NaN where `reasons` is not empty. `parameters` are flattened too."""
 
     def __init__(self, problem: Problem, parameters: Parameters, axes: list[np.ndarray]) -> None:
         self._problem, self._parameters = problem, parameters
@@ -56,19 +56,20 @@ class StateGrid:
 
     @np.errstate(all="ignore")
     def _interpolate(self, patch: Patch) -> np.ndarray:
-        """Newton's method from between the corners. Returns where it stayed among them."""
+        """Solve by Newton's method from the interpolated corners. Return where it stayed near them."""
         corners = self.states.take(patch.corners, axis=0)
         low, high = np.abs(corners).min(axis=0), np.abs(corners).max(axis=0)
         guess = np.einsum("cp,cpn->pn", patch.weights, corners)
         states, solved = self._flows.polish(guess, taken(self._parameters, patch.points), quick=True)
         self.states[patch.points] = states
-        near = np.abs(states - guess) <= high - low + _BULGE * high
-        sound = near & (np.sign(states) == np.sign(guess)) & (high <= low * np.exp(_WIDEST_CELL))
+        near = np.abs(states - guess) <= high - low + _MAX_OVERSHOOT * high
+        sound = near & (np.sign(states) == np.sign(guess)) & (high <= low * np.exp(_MAX_LOG_SPREAD))
         return solved & sound.all(axis=1)  # type: ignore[no-any-return]
 
     def _search(self, points: np.ndarray, around: np.ndarray) -> None:
-        for first in range(0, len(points), _SEARCHED_AT_ONCE):
-            chunk = slice(first, first + _SEARCHED_AT_ONCE)
+        """Run the full search at the points, with the states at the points `around` them as extra guesses."""
+        for first in range(0, len(points), _BATCH_SIZE):
+            chunk = slice(first, first + _BATCH_SIZE)
             parameters, hints = taken(self._parameters, points[chunk]), self.states[around[:, chunk]]
             if np.isfinite(tied := self._tied[:, around[:, chunk]]).any():
                 hints = np.concatenate([hints, *tied])
@@ -76,15 +77,15 @@ class StateGrid:
             for point, best in zip(points[chunk], found, strict=True):
                 self.reasons[point] = reason = objection(self._problem, best)
                 self.states[point] = np.nan if reason else best[0].state
-                for rank, one in enumerate(best[:_MOST_TIED] if reason else ()):
+                for rank, one in enumerate(best[:_MAX_TIED] if reason else ()):
                     if not len(self._tied):
-                        self._tied = np.full((_MOST_TIED, *self.states.shape), np.nan)
+                        self._tied = np.full((_MAX_TIED, *self.states.shape), np.nan)
                     self._tied[rank, point] = one.state
                 kind = reason, np.sign(best[0].state).tobytes() if best else b""
                 self._kinds[point] = self._known_kinds.setdefault(kind, len(self._known_kinds))
 
-    def _invadable(self) -> np.ndarray:
-        """A sign that flips where an extinct species could come back."""
+    def _determinant_signs(self) -> np.ndarray:
+        """Return where a species is extinct and det J > 0. This flips where it becomes able to invade."""
         flipped = np.zeros(len(self.states), bool)
         points = np.flatnonzero((self.states == 0).any(axis=1))
         for chunk in np.array_split(points, 1 + len(points) // 8192):
@@ -94,7 +95,8 @@ class StateGrid:
         return flipped
 
     def _follow_borders(self) -> None:
-        done, flipped = ~self._valid, self._invadable()
+        """Repeat the search where neighbours differ in kind, and again around each point that changes."""
+        done, flipped = ~self._valid, self._determinant_signs()
         points = np.flatnonzero(self._valid)
         if np.ptp(2 * self._kinds + flipped) == 0:
             return
