@@ -150,11 +150,8 @@ def _why_period_diverges(rows: list[_Row], name: str, interval: tuple[float, flo
     if not earlier:
         return ""
     for end in interval:  # as where a rate of 0 stops time for one field
-        if (
-            abs(last.value - end)
-            < abs(earlier.value - end) / _MIN_GAIN
-            < _NEAR_END * abs(rows[0].value - end)
-        ):
+        now, before, at_hopf = (abs(row.value - end) for row in (last, earlier, rows[0]))
+        if now < before / _MIN_GAIN < _NEAR_END * at_hopf:
             return f"it grows without bound as {name} nears {end:.6g}"
     swings = np.ptp(last.extremes, axis=1, keepdims=True)
     same_loop = np.abs(last.extremes - earlier.extremes) <= _SAME_EXTREMES * (swings + 1e-9 * swings.max())
