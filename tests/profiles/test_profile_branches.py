@@ -7,7 +7,7 @@ from test_steady_profiles import on_a_line
 import spatialnpz as npz
 from spatialnpz._analysis.profiles.crossings import Crossings
 from spatialnpz._analysis.profiles.curve import Profiles
-from spatialnpz._analysis.profiles.pseudo_transient import course_of
+from spatialnpz._analysis.profiles.pseudo_transient import sample_run
 from spatialnpz._model.runfile.setup import problem_of
 from spatialnpz._numerics.continuation import Point
 
@@ -51,7 +51,7 @@ def test_the_least_patch_is_found_from_either_side(own):
 def test_an_extinction_that_no_count_of_roots_can_locate_is_warned_of():
     """Both u = 1 and u = 0 are steady, but the rate has no derivative at 0."""
     problem, _ = problem_of(on_a_line("r*(sqrt(u) - u)", 1, 4, field={}, parameters={"r": 1})).freed(["r"])
-    curve, tangent = Profiles(problem, (1, 2), course_of(problem, run=False)), np.eye(5)[-1]
+    curve, tangent = Profiles(problem, (1, 2), sample_run(problem, run=False)), np.eye(5)[-1]
     alive, extinct = (Point(np.array([u, u, u, u, r]), tangent) for u, r in ((1.0, 1.4), (0.0, 1.5)))
 
     def doubts(*points):

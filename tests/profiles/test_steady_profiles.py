@@ -9,7 +9,7 @@ from scipy.special import lambertw
 import spatialnpz as npz
 from spatialnpz._analysis.profiles import pencil_root_count
 from spatialnpz._analysis.profiles.pencil_roots import rightmost
-from spatialnpz._analysis.profiles.pseudo_transient import ProfileModel, course_of
+from spatialnpz._analysis.profiles.pseudo_transient import ProfileModel, sample_run
 from spatialnpz._cli.main import main
 from spatialnpz._model.runfile.setup import problem_of
 
@@ -97,7 +97,7 @@ def test_a_column_with_a_pool_and_a_sinking_delay_is_where_its_run_ends():
 def as_a_profile(setup):
     """The rightmost root by the method for profiles, which `steady` would not use on a uniform state."""
     problem = problem_of(setup)
-    course = course_of(problem)
+    course = sample_run(problem)
     model = ProfileModel(problem, course)
     balance = model.balance(problem)
     y = model.settled(balance, {name: late.mean(axis=0) for name, late in course.late.items()}, course.span)
@@ -147,7 +147,7 @@ def test_the_count_is_that_of_a_dense_eigensolver(seed):
     parameters |= {f"{name}d": random.uniform(0.2, 1) for name in "uv"}
     setup = on_a_line("0", 0, 30, 8, parameters=parameters) | {"fields": fields, "initial": {"u": 0, "v": 0}}
     problem = problem_of(setup)
-    model = ProfileModel(problem, course_of(problem, run=False))
+    model = ProfileModel(problem, sample_run(problem, run=False))
     balance = model.balance(problem)
     matrix = balance.jacobian(np.zeros(balance.shape), model.usual).toarray()
     roots = np.linalg.eigvals(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialnpz._analysis.spectrum.root_bounds import height
-from spatialnpz._analysis.spectrum.root_count import LEAST_HEIGHT, ON_THE_LINE, count_right
+from spatialnpz._analysis.spectrum.root_count import MIN_HEIGHT, ON_THE_LINE, count_right
 from spatialnpz._analysis.spectrum.wavenumbers import stable_beyond
 
 from .detection import Event, hopf_events, turing_events
@@ -53,7 +53,7 @@ def _batches(modes: int) -> Iterator[range]:
 def _highest_frequency(family: Family, places: np.ndarray, mode: int) -> float:
     """Return a bound on the frequency of any imaginary root of this mode, and so of all higher ones."""
     function = family.linearised(places).mode(family.squared_wavenumber(places, mode)).essential
-    heights = np.maximum(height(function, 0.0), LEAST_HEIGHT * function.pace)
+    heights = np.maximum(height(function, 0.0), MIN_HEIGHT * function.rate_scale)
     return 2 * float(np.max(heights, where=np.isfinite(heights), initial=1e-30))
 
 
@@ -98,7 +98,7 @@ def count_unstable(family: Family, places: np.ndarray, modes: int) -> tuple[np.n
 def _count(family: Family, places: np.ndarray, modes: range, offset: float) -> np.ndarray:
     x = np.repeat(places, len(modes), axis=0)
     function = family.linearised(x).mode(family.squared_wavenumber(x, np.tile(modes, len(places))))
-    counts = count_right(function, offset * function.pace if offset else 0.0)
+    counts = count_right(function, offset * function.rate_scale if offset else 0.0)
     return np.broadcast_to(counts, len(x)).reshape(len(places), len(modes))
 
 

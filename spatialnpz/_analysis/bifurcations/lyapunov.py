@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialnpz._analysis.spectrum.responses import kernel_of
+from spatialnpz._analysis.spectrum.responses import batch_kernel
 from spatialnpz._model.expressions.calculus import directional_derivative
 from spatialnpz._model.expressions.graph import Expr, symbol
 from spatialnpz._numerics.differences import solve_each
@@ -51,7 +51,7 @@ class _Expansion:
         self._outputs = (*steady.rates, *steady.totals.values())
         used = {name for output in self._outputs for name in output.names}
         self._delays = [d for d in family.problem.equations.delays if used & {d.name, d.pending}]
-        self._kernels = [kernel_of(delay, parameters) for delay in self._delays]
+        self._kernels = [batch_kernel(delay, parameters) for delay in self._delays]
         self._sources = tuple(delay.source for delay in self._delays)
         self._names = (*steady.names, *(name for d in self._delays for name in (d.name, d.pending)))
         self._values = parameters | steady.memory_values(self._state, parameters)

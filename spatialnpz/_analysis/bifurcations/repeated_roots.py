@@ -35,7 +35,7 @@ def repeated_crossing(trace: Trace, mode: int, start: float, end: float) -> Even
     middle = (start + end) / 2
     [x] = trace.at(np.array([middle]))
     function = family.linearised(x).mode(family.squared_wavenumber(x, mode))
-    near = _ROOT_TOLERANCE * float(function.pace)
+    near = _ROOT_TOLERANCE * float(function.rate_scale)
     try:
         roots = find_roots(function, -near).roots
     except ComputationError:  # the caller warns of the change, and keeps the rest of the branch

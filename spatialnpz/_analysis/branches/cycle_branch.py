@@ -11,7 +11,7 @@ import numpy as np
 from spatialnpz._analysis.bifurcations.detection import Event
 from spatialnpz._analysis.bifurcations.family import Family
 from spatialnpz._analysis.orbits.collocation import Orbits
-from spatialnpz._analysis.orbits.floquet import KEPT, Monodromy, Spectrum
+from spatialnpz._analysis.orbits.floquet import KEPT_MULTIPLIERS, Monodromy, Spectrum
 from spatialnpz._analysis.orbits.jumps import MOVING_JUMP, has_moving_jump
 from spatialnpz._analysis.orbits.mesh import Mesh
 from spatialnpz._analysis.orbits.orbit_equations import OrbitEquations
@@ -126,7 +126,7 @@ def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: tuple[Spectr
         return []
 
     def critical(point: Point) -> complex:
-        multipliers = np.append(_spectrum(orbits, point).multipliers, np.zeros(KEPT))
+        multipliers = np.append(_spectrum(orbits, point).multipliers, np.zeros(KEPT_MULTIPLIERS))
         return complex(multipliers[min(end.outside for end in ends)])
 
     def distance(point: Point) -> float:

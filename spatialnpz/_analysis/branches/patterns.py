@@ -14,7 +14,7 @@ from spatialnpz._analysis.profiles.curve import Profiles
 from spatialnpz._analysis.profiles.pencil_roots import Root, polished
 from spatialnpz._analysis.profiles.profile_network import Network
 from spatialnpz._analysis.profiles.profile_variables import add_axes, add_profile, dataset_of
-from spatialnpz._analysis.profiles.pseudo_transient import Course
+from spatialnpz._analysis.profiles.pseudo_transient import RunSamples
 from spatialnpz._errors import BadKey
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.blas_threads import one_thread
@@ -67,13 +67,13 @@ class _Stripes(Network):
         return (lambda x: float(self._deviation(x) @ shape)) if shape @ self._deviation(second) < 0 else None
 
 
-def _course(family: Family, events: Sequence[Event]) -> Course:
+def _course(family: Family, events: Sequence[Event]) -> RunSamples:
     """Return the uniform states at the Turing points in the form of a run, to set the fields' scales."""
     steady, count = family.steady, family.problem.domain.size
     states = np.array([event.place[: len(steady.fields)] for event in events])
     late = {field.name: np.repeat(states[:, [i]], count, axis=1) for i, field in enumerate(steady.fields)}
     signed = {field.name for field, may in zip(steady.fields, steady.signed, strict=False) if may}
-    return Course({name: values[0] for name, values in late.items()}, late, signed, {}, 1.0, True)
+    return RunSamples({name: values[0] for name, values in late.items()}, late, signed, {}, 1.0, True)
 
 
 def _departures(curve: Profiles, event: Event, fields: dict[str, float]) -> list[tuple[Station, np.ndarray]]:

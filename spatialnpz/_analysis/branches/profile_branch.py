@@ -13,7 +13,7 @@ from spatialnpz._analysis.profiles.curve import Profiles
 from spatialnpz._analysis.profiles.local_equations import refuse_unsteady, require_constant_lags
 from spatialnpz._analysis.profiles.profile_network import Network
 from spatialnpz._analysis.profiles.profile_variables import add_axes, add_profile, dataset_of
-from spatialnpz._analysis.profiles.pseudo_transient import Course, course_of
+from spatialnpz._analysis.profiles.pseudo_transient import RunSamples, sample_run
 from spatialnpz._analysis.results import finished
 from spatialnpz._errors import ComputationError, InputError
 from spatialnpz._model.runfile.problem import Problem
@@ -39,9 +39,9 @@ def profile_branch(problem: Problem, freed: Problem, key: str, limits: tuple[flo
         value = float(np.clip(freed.parameters[name], *limits))
         own = freed.overridden({name: value})
         try:
-            course = course_of(own)
+            course = sample_run(own)
         except ComputationError:  # as beyond a fold, where the run explodes
-            course = course_of(own, run=False)
+            course = sample_run(own, run=False)
         network = Network(Profiles(freed, limits, course))
         for limit in network.curve.limits:  # a range that is no model at its ends is refused
             network.curve.balance(limit)
@@ -61,7 +61,7 @@ def profile_branch(problem: Problem, freed: Problem, key: str, limits: tuple[flo
     return finished(data, problem, "branch", network.stalls, doubts, without=[name], **details)
 
 
-def _seeds(curve: Profiles, course: Course, own: float) -> Iterator[Point]:
+def _seeds(curve: Profiles, course: RunSamples, own: float) -> Iterator[Point]:
     """Yield steady profiles found from the run's late mean at `own`, and from its start at other values."""
     low, high = curve.limits
     late = {name: values.mean(axis=0) for name, values in course.late.items()}

@@ -12,7 +12,7 @@ import numpy as np
 
 from spatialnpz._analysis.spectrum.characteristic import Characteristic
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
-from spatialnpz._analysis.spectrum.rightmost_roots import NEUTRAL, find_roots
+from spatialnpz._analysis.spectrum.rightmost_roots import ZERO_REAL_PART, find_roots
 from spatialnpz._analysis.spectrum.root_bounds import height
 from spatialnpz._analysis.spectrum.root_count import count_right
 from spatialnpz._analysis.spectrum.root_refinement import frozen_roots, refine
@@ -103,7 +103,7 @@ class _Spectra:
         roots, failures = _rightmost(function, self._roots[patch.corners], patch.weights)
         for member, reason in failures.items():
             self.reasons[points[member]] = reason
-        roots.real[np.abs(roots.real) < NEUTRAL * function.pace] = 0
+        roots.real[np.abs(roots.real) < ZERO_REAL_PART * function.rate_scale] = 0
         self._roots[points] = roots
         better = roots.real > self.best.real[points] + _MARGIN
         self.best[points[better]], self.modes[points[better]] = roots[better], self._mode
@@ -123,7 +123,7 @@ def _rightmost(
         left = np.flatnonzero(np.isnan(roots))
     else:
         spread = np.abs(corners - corners[0]).max(axis=0)
-        smooth = spread * (function.turn_rate(corners[0]) + 1 / np.abs(corners[0])) < 1
+        smooth = spread * (function.phase_rate(corners[0]) + 1 / np.abs(corners[0])) < 1
         between = np.where(np.arange(len(corners))[:, None], _NAN, (corners * weights).sum(axis=0))
         roots = _certified(function, np.where(smooth, between, corners))
         for attempt in (_certified, _from_wide_seeds, _at_branch_point):
@@ -169,9 +169,9 @@ def _certified(function: Characteristic, seeds: np.ndarray, steps: int = 10) -> 
 
 def _from_wide_seeds(function: Characteristic, corners: np.ndarray) -> np.ndarray:
     """Try seeds on the imaginary axis, at the undelayed roots, and in the chain of the corners' root."""
-    top = np.maximum(height(function, 0.0), 1e-3 * function.pace)
+    top = np.maximum(height(function, 0.0), 1e-3 * function.rate_scale)
     near = _rightmost_of(corners)
-    spacing = 2 * np.pi / function.turn_rate(1j * near.imag)
+    spacing = 2 * np.pi / function.phase_rate(1j * near.imag)
     seeds = [
         1j * top * np.append([0, 1e-3, 1e-2], np.linspace(0.15, 0.85, 10) ** 2)[:, None],
         frozen_roots(function, 0.0).T * (1 + 0.01j),

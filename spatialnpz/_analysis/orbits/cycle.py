@@ -17,7 +17,7 @@ from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
 
 from .along import OrbitValues
-from .floquet import KEPT, Monodromy, Spectrum
+from .floquet import KEPT_MULTIPLIERS, Monodromy, Spectrum
 from .forcing import Forcing, steady_structure
 from .jumps import MOVING_JUMP, has_moving_jump
 from .refining import refined
@@ -161,7 +161,7 @@ def _dataset(
         for suffix, word, value in zip(("min", "max"), ("least", "greatest"), pair, strict=True):
             labels = {"units": problem.labels(name)["units"], "long_name": f"{word} {name} on the orbit"}
             table.entries[table.add_users(f"{name}_{suffix}", "phase", value, labels)] = ((), value, labels)
-    padded = np.full((len(spectra), KEPT), complex(np.nan, np.nan))
+    padded = np.full((len(spectra), KEPT_MULTIPLIERS), complex(np.nan, np.nan))
     for row, spectrum in zip(padded, spectra, strict=True):
         row[: len(spectrum.multipliers)] = spectrum.multipliers
     largest = np.nan_to_num(np.abs(padded[:, 0]))

@@ -21,7 +21,7 @@ from .collocation_jacobian import Numbering, jacobian
 from .mesh import DEGREE, MIN_AMPLITUDE, Mesh
 from .operators import Operator, summed
 
-KEPT = 6  # number of multipliers kept for each mode
+KEPT_MULTIPLIERS = 6  # number of multipliers kept for each mode
 _ROUNDOFF = 1e-10  # round-off in the map, relative to the larger of 1 and the largest multiplier
 _MIN_ERROR = 1e-8  # floor on the error, since two meshes may agree better than the orbit is known
 _MARGIN = 3  # the largest multiplier must be this many times its error from the unit circle
@@ -69,7 +69,9 @@ class Monodromy:
             if level == len(self._levels):
                 self._levels.append(self._interpolated(self._levels[-1].mesh.divided(2)))
             found, entries = _multipliers(self._levels[level], squared_wavenumber)
-            sizes = np.abs([np.append(row, np.zeros(KEPT))[:KEPT] for row in (before, found)])
+            sizes = np.abs(
+                [np.append(row, np.zeros(KEPT_MULTIPLIERS))[:KEPT_MULTIPLIERS] for row in (before, found)]
+            )
             # Beside a huge multiplier, the small ones have few digits and decide nothing.
             floor = max(1, _ROUNDOFF * sizes.max() / tolerance)
             error = float(np.nan_to_num(np.ptp(sizes, axis=0) / sizes.max(axis=0).clip(floor), nan=1).max())
@@ -127,12 +129,19 @@ def _multipliers(orbit: OrbitValues, squared_wavenumber: float) -> tuple[np.ndar
     else:
         operator = LinearOperator((count, count), advance, dtype=float)
         try:
-            found = eigs(operator, KEPT + 1, v0=start, ncv=4 * KEPT + 8, tol=_MIN_ERROR / 10, maxiter=40)[0]
+            found = eigs(
+                operator,
+                KEPT_MULTIPLIERS + 1,
+                v0=start,
+                ncv=4 * KEPT_MULTIPLIERS + 8,
+                tol=_MIN_ERROR / 10,
+                maxiter=40,
+            )[0]
         except ArpackNoConvergence as partly:
             found = partly.eigenvalues
         if not len(found):
             raise ComputationError("The Floquet multipliers did not converge. Try a shorter delay.")
-    found = found[np.lexsort((-found.imag, -np.abs(found)))][:KEPT].astype(complex)
+    found = found[np.lexsort((-found.imag, -np.abs(found)))][:KEPT_MULTIPLIERS].astype(complex)
     return found[np.abs(found) > _spurious_bound(orbit, squared_wavenumber, abs(found[0]))], matrix.nnz
 
 

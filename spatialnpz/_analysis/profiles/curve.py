@@ -13,7 +13,7 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._numerics.continuation import Curve, Point, correct
 
 from .pencil import Pencil
-from .pseudo_transient import Course, ProfileModel, solve_scaled
+from .pseudo_transient import ProfileModel, RunSamples, solve_scaled
 from .steady_equations import SteadyEquations
 
 _DIFFERENCE_STEP = 1e-6  # fraction of the parameter's scale, for a forward difference
@@ -32,7 +32,7 @@ class Profiles(Curve):
     tolerance = 1e-9
     most_points = 1000
 
-    def __init__(self, problem: Problem, limits: tuple[float, float], course: Course) -> None:
+    def __init__(self, problem: Problem, limits: tuple[float, float], course: RunSamples) -> None:
         """Set up the curve for a problem that has exactly one free parameter."""
         self.problem, [self.name], (low, high) = problem, problem.free, limits
         self.model = ProfileModel(self.problem_at(low + _GENERIC_FRACTION * (high - low)), course)
@@ -48,7 +48,7 @@ class Profiles(Curve):
     def problem_at(self, value: float) -> Problem:
         return self.problem.overridden({self.name: float(value)})
 
-    def _is_defined(self, course: Course, value: float) -> bool:
+    def _is_defined(self, course: RunSamples, value: float) -> bool:
         try:
             balance = self.balance(value)
         except InputError:

@@ -37,7 +37,7 @@ _NEGATIVE = 1e-6  # a field is negative if below 0 by this fraction of its size,
 
 
 @dataclass(frozen=True)
-class Course:
+class RunSamples:
     """Samples of a run: each field at the `start`, and `late`, over the later half (time x cell)."""
 
     start: dict[str, np.ndarray]
@@ -48,7 +48,7 @@ class Course:
     on_modes: bool
 
 
-def course_of(problem: Problem, run: bool = True) -> Course:
+def sample_run(problem: Problem, run: bool = True) -> RunSamples:
     """Run the model and sample it. Without `run`, the initial state stands for all the samples."""
     end = problem.timing.end if problem.timing and problem.timing.end else _DEFAULT_END
     # Uneven times, so that no cycle is met in one phase only.
@@ -63,7 +63,7 @@ def course_of(problem: Problem, run: bool = True) -> Course:
         name: np.concatenate([batch[name] for batch in batches])[-count:].reshape(count, -1)
         for name in (*(field.name for field in fields), *problem.equations.conserved)
     }
-    return Course(
+    return RunSamples(
         {field.name: saved[field.name][0] for field in fields},
         {field.name: saved[field.name][run:] for field in fields},
         {f.name for f in fields if f.signed or saved[f.name].min() < -_NEGATIVE * saved[f.name].max()},
@@ -102,7 +102,7 @@ def uses_modes(problem: Problem, run_used_modes: bool = True) -> bool:
 class ProfileModel:
     """The steady equations of a problem at any values of its parameters, and the usual size of each row."""
 
-    def __init__(self, problem: Problem, course: Course) -> None:
+    def __init__(self, problem: Problem, course: RunSamples) -> None:
         require_constant_lags(problem)
         on_modes = uses_modes(problem, course.on_modes)
         plain = SteadyEquations(build_rows(problem, on_modes, course.signed), problem)

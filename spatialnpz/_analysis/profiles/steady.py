@@ -21,7 +21,7 @@ from spatialnpz._solver.setup.start import ambient_values
 from .local_equations import refuse_unsteady, steady_outputs
 from .pencil_roots import NEUTRAL, rightmost
 from .profile_variables import add_axes, add_profile, dataset_of
-from .pseudo_transient import Course, ProfileModel, course_of
+from .pseudo_transient import ProfileModel, RunSamples, sample_run
 from .steady_equations import without_roundoff
 from .transport_jacobian import grid_warning
 from .uniform_state import nearest_equilibrium, rightmost_mode
@@ -80,7 +80,7 @@ def steady(setup: Source) -> xr.Dataset:
     problem = problem_of(setup)
     with problem.blame(), np.errstate(all="ignore"), one_thread():
         refuse_unsteady(problem)
-        course = course_of(problem)
+        course = sample_run(problem)
         state = _search(problem, course)
     table = Variables(_FIXED)
     axes = add_axes(table, problem, state.values)
@@ -95,7 +95,7 @@ def steady(setup: Source) -> xr.Dataset:
     return finished(dataset_of(table), problem, "steady", [], state.doubts, fields=fields)
 
 
-def _search(problem: Problem, course: Course) -> _State:
+def _search(problem: Problem, course: RunSamples) -> _State:
     """Find the steady state. A uniform one is analysed by modes, which allows stages and any size of grid."""
     equations = problem.equations
     is_flat = all(
@@ -126,7 +126,7 @@ def _root_doubts(root: complex, verified: bool) -> list[str]:
     return [] if verified else [doubt]
 
 
-def _find_uniform(problem: Problem, course: Course) -> _State | None:
+def _find_uniform(problem: Problem, course: RunSamples) -> _State | None:
     if not (found := nearest_equilibrium(problem, course)):
         return None
     problem, state = found
@@ -143,7 +143,7 @@ def _find_uniform(problem: Problem, course: Course) -> _State | None:
     return _State(values, root, stable and not math.isnan(root.real), _root_doubts(root, verified), labels)
 
 
-def _find_profile(problem: Problem, course: Course) -> _State | None:
+def _find_profile(problem: Problem, course: RunSamples) -> _State | None:
     model = ProfileModel(problem, course)
     rows, balance = model.rows, model.balance(problem)
     y = model.settled(balance, {name: late.mean(axis=0) for name, late in course.late.items()}, course.span)

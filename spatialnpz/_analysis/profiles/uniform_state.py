@@ -13,13 +13,13 @@ from spatialnpz._equilibria.equilibrium_equations import steady_of
 from spatialnpz._equilibria.reference import THOROUGH_STARTS
 from spatialnpz._model.runfile.problem import Problem
 
-from .pseudo_transient import Course
+from .pseudo_transient import RunSamples
 
 _NEAR_ZERO = 1e-4  # values below this fraction of a field's initial size count as near 0
 _MARGIN = 1e-6  # another mode's root must lie further right by this fraction to count
 
 
-def nearest_equilibrium(problem: Problem, course: Course) -> tuple[Problem, np.ndarray] | None:
+def nearest_equilibrium(problem: Problem, course: RunSamples) -> tuple[Problem, np.ndarray] | None:
     """Return the problem with the run's totals, and its nearest equilibrium, or None if not isolated."""
     if any(not np.isclose(total, problem.parameters[name], 1e-9, 0) for name, total in course.totals.items()):
         problem = problem.overridden(course.totals)
@@ -49,7 +49,7 @@ def rightmost_mode(problem: Problem, state: np.ndarray) -> tuple[complex, bool, 
     squares = np.unique(problem.domain.squared_wavenumbers)[1:]
     while len(squares) and not math.isnan(root.real):
         modes = linearisation.mode(squares, constrained=False)
-        line = root.real + _MARGIN * (abs(root) + 1e-3 * float(np.max(linearisation.mode().pace)))
+        line = root.real + _MARGIN * (abs(root) + 1e-3 * float(np.max(linearisation.mode().rate_scale)))
         counts = np.broadcast_to(count_right(modes, line), squares.shape)
         if not (counts > 0).any():
             return root, not counts.any(), stable

@@ -19,7 +19,7 @@ from .responses import Response
 Vector = dict[int, Any]
 Matrix = dict[tuple[int, int], Any]
 _MAX_COFACTOR_SIZE = 6  # for a larger matrix, elimination is cheaper than cofactors
-_MIN_RATE = 1e-3  # keeps `pace` positive in a model with no undelayed part
+_MIN_RATE = 1e-3  # keeps `rate_scale` positive in a model with no undelayed part
 _POLE_RTOL = 1e-13  # poles that agree to this relative tolerance are one pole
 
 
@@ -102,7 +102,7 @@ class Characteristic:
         return batch_shape(self)
 
     @cached_property
-    def pace(self) -> Any:
+    def rate_scale(self) -> Any:
         """A typical rate of the undelayed part, against which a root counts as small."""
         pairs = [(i, j) for i, j in self.instant if i <= j and self.dynamic[i] and self.dynamic[j]]
         return _MIN_RATE + sum(
@@ -114,11 +114,11 @@ class Characteristic:
         """The abscissa left of which no root is sought: the rightmost branch point, or -inf."""
         return reduce(np.maximum, (term.response.floor for term in self.terms), -np.inf)
 
-    def turn_rate(self, sigma: Any) -> Any:
+    def phase_rate(self, sigma: Any) -> Any:
         """Estimate the fastest that the memories can change the phase near σ, in radians per unit of σ."""
         fastest: dict[int, Any] = {}
         for term in self.terms:  # terms of one source are never multiplied together
-            rate = term.response.turn_rate(sigma)
+            rate = term.response.phase_rate(sigma)
             fastest[term.source] = np.maximum(fastest[term.source], rate) if term.source in fastest else rate
         return sum(fastest.values(), np.float64(0))
 

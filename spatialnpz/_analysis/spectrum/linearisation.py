@@ -35,7 +35,7 @@ from spatialnpz._model.kernels import Discrete
 from spatialnpz._model.runfile.problem import Problem
 
 from .characteristic import Characteristic, Matrix, Term
-from .responses import Exposure, Pending, Response, kernel_of
+from .responses import Exposure, Pending, Response, batch_kernel
 
 Row = dict[str, Expr]  # non-zero derivatives, by unknown or by memory
 
@@ -181,7 +181,7 @@ class Linearisation:
             return Response(Discrete(self._values[self._symbolic.lags[owner.name]]))
         if isinstance(owner, Delay):
             shift = self._values[owner.diffusivity] * squared_wavenumber
-            return (Response if kind == "delayed" else Pending)(kernel_of(owner, self._parameters), shift)
+            return (Response if kind == "delayed" else Pending)(batch_kernel(owner, self._parameters), shift)
         lag, mortality = Discrete(self._values[stage_delay(owner)]), self._values[owner.mortality]
         return {
             "instant": Response(Discrete(0.0)),

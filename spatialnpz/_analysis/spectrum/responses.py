@@ -21,7 +21,7 @@ _SERIES_BELOW = 0.2  # for smaller arguments differences cancel, and twelve Tayl
 _INTEGER_RTOL = 1e-14  # a gamma shape this close to an integer is rounded to it
 
 
-def kernel_of(delay: Delay, parameters: Mapping[str, Any]) -> Kernel:
+def batch_kernel(delay: Delay, parameters: Mapping[str, Any]) -> Kernel:
     """Return the delay's kernel for a batch, in which some members may have zero mean or zero variance."""
     with np.errstate(all="ignore"):
         kernel = delay.measured or make_kernel(delay.kind, delay.kernel_numbers(parameters))
@@ -84,7 +84,7 @@ class Response:
             return np.where(self.order % 1 == 0, -np.inf, self.singularity)
         return np.where(self.kernel.mean > INFINITE_DELAY, -self.shift, -np.inf)
 
-    def turn_rate(self, sigma: Any) -> Any:
+    def phase_rate(self, sigma: Any) -> Any:
         """Estimate the fastest that the phase of h can change near σ, in radians per unit of σ."""
         kernel = self.kernel
         if isinstance(kernel, Gamma):
@@ -145,5 +145,5 @@ class Exposure(Response):
         ends = lag * (mean_decay(self.mortality * lag) + mean_decay((self.mortality + real) * lag))
         return lambda imag: np.fmin(on_axis, ends / np.hypot(np.maximum(real, 0), imag))
 
-    def turn_rate(self, sigma: Any) -> Any:
-        return super().turn_rate(sigma + self.mortality)
+    def phase_rate(self, sigma: Any) -> Any:
+        return super().phase_rate(sigma + self.mortality)

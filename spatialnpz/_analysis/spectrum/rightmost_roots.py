@@ -17,7 +17,7 @@ from .root_bounds import height, right_bound
 from .root_count import MAX_PHASE, ON_THE_LINE, TOO_MANY, count_in_box, count_right, in_box
 from .root_refinement import SMALL_ROOT, frozen_roots, length_scale, refine, roots_in_disc
 
-NEUTRAL = 1e-12  # times `pace`: a smaller real part is round-off, and is set to 0
+ZERO_REAL_PART = 1e-12  # times `rate_scale`: a smaller real part is round-off, and is set to 0
 _SPARE_ROOTS = 40  # finding up to this many unwanted roots is cheaper than moving the line
 _TRIAL_PHASE = 3e3  # the limit on the phase change, in radians, along a line that is only a trial
 _MAX_ROOTS = 20_000  # the search fails if it counts more roots than this
@@ -62,7 +62,7 @@ def find_roots(
 ) -> Spectrum:
     """Find all roots right of `abscissa`, always the rightmost, and `wanted` in all if that is cheap."""
     function = function.essential
-    if not np.isfinite(function(function.pace * (1 + 1j))):
+    if not np.isfinite(function(function.rate_scale * (1 + 1j))):
         raise ComputationError(
             "The rates have no finite derivative at this equilibrium, or a lag is negative there, so it has "
             "no spectrum."
@@ -70,7 +70,7 @@ def find_roots(
     search = _RootSearch(function, np.array(list(guesses), complex))
     edge = search.complete(abscissa, wanted)
     roots = search.roots[search.roots.real > edge]
-    roots = np.where(np.abs(roots.real) < NEUTRAL * function.pace, 1j * roots.imag, roots)
+    roots = np.where(np.abs(roots.real) < ZERO_REAL_PART * function.rate_scale, 1j * roots.imag, roots)
     return Spectrum(roots[np.argsort(-roots.real, kind="stable")], edge, search.floor)
 
 
@@ -126,7 +126,7 @@ class _RootSearch:
     def complete(self, abscissa: float, wanted: int) -> float:
         """Find every root right of some line that is left of the abscissa, and return that line."""
         if self.floor > -math.inf:
-            abscissa = max(abscissa, self.floor + _MIN_GAP * (abs(self.floor) + self.function.pace))
+            abscissa = max(abscissa, self.floor + _MIN_GAP * (abs(self.floor) + self.function.rate_scale))
         edge, count = self._choose_line(abscissa, wanted)
         for remedy in (self._split_clusters, self._seed_line, self._search_boxes, self._split_clusters):
             if count != self._known_count(edge) and 0 <= count <= _MAX_ROOTS:
@@ -176,7 +176,9 @@ class _RootSearch:
             stride *= 2
             edge = max(empty - stride, (empty + crowded) / 2, (empty + 7 * self.floor) / 8)
             rational = all(term.response.order for term in self.function.terms)
-            if edge - self.floor < 1e-10 * abs(edge) or (rational and stride > 1e12 * self.function.pace):
+            if edge - self.floor < 1e-10 * abs(edge) or (
+                rational and stride > 1e12 * self.function.rate_scale
+            ):
                 return empty, 0
             gap = (empty - crowded) / length_scale(self.function, edge)
             edge, count = self._count(edge, max_phase)
@@ -195,7 +197,7 @@ class _RootSearch:
     def _seed_line(self, edge: float) -> None:
         """Run Newton's method from points along the line Re σ = edge, spaced to resolve the phase."""
         top = float(height(self.function, edge))
-        phase = top * float(self.function.turn_rate(complex(edge, top)))
+        phase = top * float(self.function.phase_rate(complex(edge, top)))
         imag = np.linspace(0, top, 32 + int(min(phase / 2, 4 * _MAX_ROOTS)))[1:]
         if self.function.terms:
             self._add(edge + 1j * np.append(imag, imag[0] * np.geomspace(1e-3, 1, 12)), steps=30)
@@ -227,7 +229,7 @@ class _RootSearch:
                 self._add(centre + offsets, steps=30)
             if (missing := self._missing_count(low, high, count)) <= 0:
                 continue
-            size = abs(span) / (abs(centre) + SMALL_ROOT * self.function.pace)
+            size = abs(span) / (abs(centre) + SMALL_ROOT * self.function.rate_scale)
             if size > _MIN_BOX and (halves := self._halves(low, high, count)):
                 boxes += halves
             elif size < _MULTIPLE_ROOT_BOX:  # round-off prevents a closer estimate

@@ -19,10 +19,10 @@ _MAX_LOG_STEP = 0.8
 _MAX_HALVINGS = 90  # enough to come within round-off of a root on the path
 _MAX_PHASE_STEP = 4  # the limit on the memories' phase change in a step: below 2π, so that no turn is missed
 _MIN_STEP = 1e-14  # times |σ|: a shorter step cannot be halved
-LEAST_HEIGHT = 1e-6  # times `pace`: the shortest path up a line, so that it has some length
+MIN_HEIGHT = 1e-6  # times `rate_scale`: the shortest path up a line, so that it has some length
 _INTEGER_ATOL = 1e-3  # a count further than this from an integer means that the path met a root
 
-# Returns the function and its `turn_rate` at some points. The second argument is the index of each point's
+# Returns the function and its `phase_rate` at some points. The second argument is the index of each point's
 # path, or None if the points are an array (point, path).
 Sampler = Callable[[np.ndarray, np.ndarray | None], tuple[np.ndarray, Any]]
 
@@ -81,9 +81,9 @@ def count_right(
     top = height(function, abscissa)
     shape, top = top.shape, top.ravel()
     line = np.broadcast_to(abscissa, shape).ravel()
-    top = np.maximum(top, LEAST_HEIGHT * function.pace)
+    top = np.maximum(top, MIN_HEIGHT * function.rate_scale)
     divided = [] if deflate is None else [(deflate, True), (deflate.conj(), deflate.imag != 0)]
-    phase = top * function.turn_rate(line + 1j * top)
+    phase = top * function.phase_rate(line + 1j * top)
     feasible = (phase < max_phase) & (line > function.floor)
 
     if len(top) > 1 and np.sum(phase, where=feasible) > _MAX_BATCH_PHASE:
@@ -97,7 +97,7 @@ def count_right(
         if deflate is not None:
             root = deflate if path is None else deflate[path]
             value = value / ((sigma - root) * np.where(root.imag == 0, 1, sigma - root.conj()))
-        return value, members.turn_rate(sigma)
+        return value, members.phase_rate(sigma)
 
     grid = np.geomspace(1e-4, 1, 40) if len(top) < 32 else np.array([1 / 16, 1 / 4, 1])
     change = _phase_change(sample, line + 1j * np.append(0, grid)[:, None] * np.where(feasible, top, np.nan))
@@ -118,7 +118,7 @@ def count_in_box(function: Characteristic, low: complex, high: complex) -> int:
     """Count the roots of an `essential` function in the box with these corners, or return ON_THE_LINE."""
     corners = np.array([low, complex(high.real, low.imag), high, complex(low.real, high.imag)])
     nodes = corners + np.linspace(0, 1, 7)[:, None] * (np.roll(corners, -1) - corners)
-    turns = _phase_change(lambda z, _: (function(z), function.turn_rate(z)), nodes).sum() / (2 * np.pi)
+    turns = _phase_change(lambda z, _: (function(z), function.phase_rate(z)), nodes).sum() / (2 * np.pi)
     if not np.isfinite(turns):
         return ON_THE_LINE
     return round(turns + sum(order for place, order in function.poles if in_box(complex(place), low, high)))

@@ -7,7 +7,7 @@ import numpy as np
 from .characteristic import Characteristic, dense
 
 _CIRCLE_POINTS = 16  # samples around a cluster, enough to resolve seven roots
-SMALL_ROOT = 1e-2  # times `pace`: distances near σ = 0 are measured against this
+SMALL_ROOT = 1e-2  # times `rate_scale`: distances near σ = 0 are measured against this
 _MIN_SCALE = 1e-5  # times |σ|: with a very long delay, a smaller length scale would be lost in round-off
 _TOLERANCE = 1e-10  # times the length scale: a smaller Newton step has converged
 _LOOSE_TOL = 1e-7  # times the length scale: a smaller step that stalls is round-off, as at a double root
@@ -18,8 +18,8 @@ _MAX_E_FOLDS = 8  # a Newton step is shortened so that a memory's response grows
 
 def length_scale(function: Characteristic, sigma: Any) -> Any:
     """Return the distance from σ over which the function changes. Roots are close relative to this."""
-    size = np.abs(sigma) + SMALL_ROOT * function.pace
-    return np.maximum(size / (1 + size * function.turn_rate(sigma)), _MIN_SCALE * size)
+    size = np.abs(sigma) + SMALL_ROOT * function.rate_scale
+    return np.maximum(size / (1 + size * function.phase_rate(sigma)), _MIN_SCALE * size)
 
 
 @np.errstate(all="ignore")
@@ -44,7 +44,7 @@ def refine(function: Characteristic, sigma: Any, steps: int = 40) -> tuple[np.nd
             slope += value * (order[active] if np.ndim(order) else order) / (here - place[active])
         step = np.where(value == 0, 0, -value / slope)
         # Limit steps to the left, where exp(-στ) grows quickly.
-        step /= np.maximum(1, -step.real * members.turn_rate(here) / _MAX_E_FOLDS)
+        step /= np.maximum(1, -step.real * members.phase_rate(here) / _MAX_E_FOLDS)
         roots[active], size = here + step, np.abs(step)
         stalled = (size < _LOOSE_TOL * scale) & ((size >= last) | (step_number == steps - 1))
         # Under quadratic convergence, the next step would be far below the tolerance.

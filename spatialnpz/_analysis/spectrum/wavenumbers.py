@@ -9,7 +9,7 @@ from spatialnpz._model.domain import Domain
 
 from .characteristic import Characteristic
 from .linearisation import Linearisation
-from .rightmost_roots import NEUTRAL, find_roots
+from .rightmost_roots import ZERO_REAL_PART, find_roots
 from .root_bounds import height, threshold
 from .root_count import count_right
 
@@ -64,7 +64,7 @@ def _resolvent_bound(linearisation: Linearisation, immobile: list[int]) -> np.nd
     spectrum = find_roots(limit, wanted=8)
     if not spectrum.stable:
         return None
-    top = max(float(height(limit.essential, 0.0)), float(limit.pace))
+    top = max(float(height(limit.essential, 0.0)), float(limit.rate_scale))
     samples = top * np.append(np.linspace(0, 4, 4000), np.geomspace(1e-6, 1e3, 900))
     frequencies = np.append(spectrum.roots.imag, samples)
     return _SAFETY_FACTOR * np.abs(np.linalg.inv(limit.matrix(1j * frequencies))).max(axis=0)  # type: ignore[no-any-return]
@@ -115,8 +115,8 @@ def survey(linearisation: Linearisation, domain: Domain, beyond: float) -> Surve
             chunk = chunk[chunk < beyond]
             if len(chunk):
                 function = linearisation.mode(chunk**2, constrained=False)
-                pace = linearisation.mode(np.zeros(1), constrained=False).essential.pace
-                counts = np.broadcast_to(count_right(function, -NEUTRAL * pace), chunk.shape)
+                rate_scale = linearisation.mode(np.zeros(1), constrained=False).essential.rate_scale
+                counts = np.broadcast_to(count_right(function, -ZERO_REAL_PART * rate_scale), chunk.shape)
                 if np.any(counts > 0):
                     return Survey(False, float(chunk[np.argmax(counts > 0)]))
                 if np.any(counts < 0):

@@ -189,7 +189,7 @@ def _nyquist_curve(function: Characteristic, spectrum: Spectrum) -> tuple[np.nda
     The leading roots' frequencies are included, since there the curve passes closest to the origin.
     """
     function = function.essential
-    top = max(1.5 * float(height(function, 0.0)), 2 * float(function.pace))
+    top = max(1.5 * float(height(function, 0.0)), 2 * float(function.rate_scale))
     closest = spectrum.roots.imag[spectrum.roots.imag < top][:_LEADING_ROOTS]
     frequencies = np.sort(np.append(top * np.linspace(0, 1, _CURVE_SAMPLES - len(closest)) ** 2, closest))
     return frequencies, function(1j * frequencies)

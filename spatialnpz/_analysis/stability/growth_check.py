@@ -55,7 +55,7 @@ def measure(
     """Measure a mode's rightmost root. `fastest` is the largest growth rate of a faster mode, at least 0."""
     runs = _Experiment(problem, state, mode, predicted)
     runs.plan(fastest)
-    if runs.end * Linearisation(problem, state).mode().pace > _MAX_STEPS:
+    if runs.end * Linearisation(problem, state).mode().rate_scale > _MAX_STEPS:
         raise ComputationError("The model is too stiff to check: its runs would take too many steps.")
     root, spread = runs.fit_root(runs.kick(), None)
     # A reliable fit to the right of the prediction is a missed root, which a second run would hide.
