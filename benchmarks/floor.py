@@ -53,7 +53,9 @@ def _repeat(address: int, count: int, work: int) -> None:
 
 @cache
 def _repeater(mixed):
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(link(f"repeat_{mixed}", _repeat, mixed)[0])
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(
+        link(f"repeat_{mixed}", lambda p: p.wrap(_repeat, mixed))[0]
+    )
 
 
 def outside_the_loop(work):

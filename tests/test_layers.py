@@ -16,8 +16,8 @@ LAYERS = """
     _analysis.bifurcations _analysis _analysis.profiles.local_equations _analysis.spectrum
     _storage
     _solver _solver.events
-    _solver.setup _solver.bdf _solver.adams _solver.space _solver.core _solver.memory _solver.layout
-    _solver.runtime
+    _solver.space _solver.instability _solver.setup _solver.bdf _solver.adams
+    _solver.core _solver.memory _solver.layout _solver.runtime
     _equilibria
     _model.runfile _model _model.datafiles _model.expressions
     _files _numerics _progress _limits _resources _errors _version

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spatialnpz._model.transport import beyond_modes
 from spatialnpz._solver.setup.assembly import Assembly
 
+from .core.aliasing import A_SERIES, GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST
 from .core.seams import Method
-from .core.symptoms import A_SERIES, GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST, STILL
+from .core.small_values import PRODUCTS_UNDERFLOW
+from .instability.detector_state import Detectors
+from .instability.detectors import instability_doubts
 from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, NOT_FINITE, OTHER_METHOD, STAGE, Workspace
 from .recovery import lost_fields
 from .setup.starting_state import StartingState
@@ -18,10 +20,7 @@ _TAIL_MATTERS = 1e4
 _MISCOUNT = 1e3
 _LEAST_MISCOUNT = 1e-6  # of a stage's total, however tight the tolerance
 _NARROW_COHORT = 1e-6  # of the maturity, and of the speed
-_PRODUCTS_UNDERFLOW = 1e-150
-_LOST_GROWTH = 20.0  # e-folds, which carry rounding errors, or those of the steps, to a visible size
 _ABOVE_TRACE = 1e4
-_MOST_MODES = 1000
 _HIDDEN_SHARE = 0.1  # of the saved span, over which an oscillation was too fast for it
 _VISIBLE = 0.02  # of a field's range
 
@@ -46,7 +45,7 @@ def _collapsed_stage(w: Workspace, assembly: Assembly) -> str:
 
 
 def _underflowing(w: Workspace, assembly: Assembly) -> str:
-    if not (w.worst < w.fields and 0 < w.size[w.worst] < _PRODUCTS_UNDERFLOW):
+    if not (w.worst < w.fields and 0 < w.size[w.worst] < PRODUCTS_UNDERFLOW):
         return ""
     return (
         f"At t = {w.time:.9g} {assembly.inputs[w.worst]} has fallen to {w.size[w.worst]:.1g}, where "
@@ -104,7 +103,9 @@ def stall(w: Workspace, assembly: Assembly, step: float) -> str:
     )
 
 
-def doubts(w: Workspace, assembly: Assembly, starting: StartingState, method: Method) -> list[str]:
+def doubts(
+    w: Workspace, assembly: Assembly, starting: StartingState, method: Method, detectors: Detectors
+) -> list[str]:
     return [
         *starting.doubts,
         *assembly.grid.doubts(w),
@@ -112,7 +113,7 @@ def doubts(w: Workspace, assembly: Assembly, starting: StartingState, method: Me
         *_dropped_tails(w, assembly),
         *_miscounts(w, assembly),
         *_aliasing(w, assembly),
-        *_amplification(w, method, starting, assembly),
+        *instability_doubts(w, detectors, method, starting, assembly),
         *_other_symptoms(w, assembly),
     ]
 
@@ -132,7 +133,7 @@ def _dropped_tails(w: Workspace, assembly: Assembly) -> Iterator[str]:
 
 def _miscounts(w: Workspace, assembly: Assembly) -> Iterator[str]:
     for name, track in assembly.tracks.items():
-        if track.strayed > max(_MISCOUNT * w.rtol, _LEAST_MISCOUNT) * track.largest + w.symptoms.smallest:
+        if track.strayed > max(_MISCOUNT * w.rtol, _LEAST_MISCOUNT) * track.largest + w.underflows.level:
             yield (
                 f"{name}_total differs by {track.strayed:.2g} from births less deaths and outflow: a "
                 "narrow cohort, born while the stage's speed was low, is not resolved. Lower solver.rtol."
@@ -142,8 +143,8 @@ def _miscounts(w: Workspace, assembly: Assembly) -> Iterator[str]:
 def _aliasing(w: Workspace, assembly: Assembly) -> Iterator[str]:
     if w.save_count < A_SERIES:
         return
-    gap = w.symptoms.save_gap
-    for name, swing in zip(assembly.inputs, w.symptoms.swings.tolist(), strict=False):
+    gap = w.save_gap
+    for name, swing in zip(assembly.inputs, w.swings.tolist(), strict=False):
         if swing[HIDDEN] < gap * max(_HIDDEN_SHARE * w.save_count, A_SERIES / 2):
             continue
         if swing[HIDDEN_HEIGHT] / swing[HIDDEN] > _VISIBLE * (swing[GREATEST] - swing[LEAST]):
@@ -156,47 +157,6 @@ def _aliasing(w: Workspace, assembly: Assembly) -> Iterator[str]:
             return
 
 
-def _amplification(
-    w: Workspace, method: Method, starting: StartingState, assembly: Assembly
-) -> Iterator[str]:
-    still, grown = w.symptoms.amplified.tolist()
-    mend = "Start further from it, or lower solver.rtol."
-    if grown < np.inf:
-        yield (
-            f"At t = {still:.6g} the state lay within about solver.rtol of an unstable equilibrium, and by "
-            f"t = {grown:.6g} it has left it. The disturbance that grew was too small for the error control, "
-            f"so its size and timing are not to be trusted. {mend}"
-        )
-    elif w.drift.times[1]:
-        yield (
-            "From about t = {:.6g} the state drifted along an unstable equilibrium, and by t = {:.6g} it has "
-            "left it. The disturbance that grew was too small for the error control, so its timing is not to "
-            "be trusted. Lower solver.rtol, or add a disturbance, such as a small periodic forcing."
-        ).format(*w.drift.times)
-    elif method.hidden_growth(lambda: _mode_decays(assembly, starting.states)) > np.log(STILL):
-        yield (
-            "The run rests on an unstable equilibrium, or drifts along one. The implicit method damps the "
-            f"disturbances that would take it away, since they are below solver.rtol. {mend}"
-        )
-
-
-def _mode_decays(assembly: Assembly, start: np.ndarray) -> np.ndarray | None:
-    """How diffusion damps each state in each of the lowest modes, if a uniform state has such modes."""
-    problem, domain = assembly.problem, assembly.problem.domain
-    if domain.size == 1:
-        return np.zeros((1, len(assembly.states)))
-    if any(beyond_modes(problem.equations, domain, problem.parameters)):
-        return None
-    owners = {owner.name: owner for owner in problem.equations.carried}
-    # A start that is exactly uniform stays so.
-    seeded = (np.ptp(start, axis=1) if assembly.on_cells else start[:, 1:]).any()
-    squares = np.unique(domain.squared_wavenumbers)[:_MOST_MODES] if seeded else np.zeros(1)
-    return np.outer(
-        squares,
-        [problem.value(owners[state.owner].diffusivity) if seeded else 0 for state in assembly.states],
-    )
-
-
 def _other_symptoms(w: Workspace, assembly: Assembly) -> Iterator[str]:
     if w.guards.ambiguous < np.inf:
         yield (
@@ -204,14 +164,8 @@ def _other_symptoms(w: Workspace, assembly: Assembly) -> Iterator[str]:
             "each other. The equations do not say how the flows are then shared, and conditions that "
             "exclude each other need not add up to 1. Write the choice as a smooth function."
         )
-    for field in (w.symptoms.poised > _LOST_GROWTH).nonzero()[0]:
-        yield (
-            f"A front in {assembly.inputs[field]} runs into an unstable value other than 0, where the tiny "
-            "departures that set its speed are lost in rounding. Write the equation for the departure "
-            "instead."
-        )
-    for field in w.guards.trace.nonzero()[0]:
-        if 0 < w.guards.peak[field] < _ABOVE_TRACE * (trace := w.guards.trace[field]):
+    for field in w.root_cutoff.nonzero()[0]:
+        if 0 < w.guards.peak[field] < _ABOVE_TRACE * (trace := w.root_cutoff[field]):
             yield (
                 f"{assembly.inputs[field]} never rises far above {trace:.1g}, below which the root in "
                 "its rate is not followed. Start it from its own scale, or lower solver.rtol."

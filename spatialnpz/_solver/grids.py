@@ -27,7 +27,7 @@ def make_grid(problem: Problem, attempt: int) -> Grid:
         raise BadKey("domain.cells", f"finite volumes need at least {_FEWEST_CELLS}.")
     from .space.volumes.volume_grid import VolumesGrid
 
-    return VolumesGrid(problem, max(attempt - 1, 0))
+    return VolumesGrid(problem, attempt)
 
 
 def _suits_cells(problem: Problem) -> bool:

@@ -6,6 +6,8 @@ A *track* stores the past of a delay's source or of a stage. An *input* is a row
 formulas read.
 """
 
+from types import MappingProxyType
+
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
 from spatialnpz._solver.runtime.structs import Struct
 from spatialnpz._solver.runtime.threads import Team
@@ -14,6 +16,9 @@ STENCIL = 13  # the most points that one piece of a track interpolates
 BLOCK = 512  # entries in the smallest piece of work that a thread takes
 FAR_NODES = 5  # Gauss points for a step of the past that is short against the kernel's features
 STRIDE = 10  # the most stored points that a lag may pass in one step, lest it miss a pulse among them
+# Explicit steps held back by stability before the implicit method is first tried: the least `patience`.
+# A grid asks for more where that method takes longer to set up.
+MIN_PATIENCE = 256
 EPSILON = 2.0**-52
 
 # Why `advance` returned.
@@ -31,6 +36,8 @@ RESTART, PREDICT, CORRECT, REVIEW, ACCEPT, REJECT, INTERPOLATE, SETTLE = range(8
 # values in the cells; a health check now and then, and a quick one after each step; new `scales`, when a
 # step has failed or the states have jumped. Modes also turn `operand`, a row for each state, to and fro.
 EVALUATE, BOUND_ROUNDING, SHOW_CELLS, CHECK_GRID, STEPPED, REWEIGH, INTO_CELLS, INTO_ENTRIES = range(8)
+# What it tells the detectors of an unstable state: a restart; some steps have passed; one implicit step has.
+RESTARTED, INSPECTED, STEPPED_IMPLICITLY = range(3)
 # Kinds of watch. Switches: the argument of a jump from 0 to 1, of one at each whole number, of a moving
 # lag, which passes from one smooth piece of the past to the next, and of a kink.
 # Smooth ones: the argument of a function that saturates, or of a sine; a denominator; one whose sign
@@ -128,6 +135,7 @@ class Formulas(Struct):
 class Watch(Struct):
     """The argument of a node of the graph that could hide a feature. The rates compute it in passing."""
 
+    FIELD_OF_KEY = MappingProxyType({"noise": "round_off"})
     kind: int
     row: int  # of `forcing`
     count: int  # 1 if it is the same in all cells
@@ -135,7 +143,7 @@ class Watch(Struct):
     sharpness: float
     near: float  # a movement of less than near + far |value| leaves ample room
     far: float
-    noise: float
+    round_off: float
     # Switches. The formulas read the side in place of a jump, so that a step can overshoot it smoothly.
     located: int
     slides: int  # 1 if the state can be held on it; 2 if it can, but the Jacobian does not know how
@@ -179,44 +187,21 @@ class Guards(Struct):
     # Fields that must not fall below 0 unless their own equation takes them there.
     positive: Ints
     peak: Floats
-    negligible: Floats
-    trace: Floats  # what counts as nothing, of a field that a root drives to zero
 
 
-class Symptoms(Struct):
-    """Signs that a result, though each step was accurate, is not what it seems."""
+class Underflows(Struct):
+    """For each field, whether it fell to the end of floating-point numbers. A time is infinite until then."""
 
-    swings: Rows  # for each field; `symptoms.py` names the columns
-    save_gap: float
-    pace: float  # the fastest relative change of any state
-    least_pace: float  # the least since the last break point, and when
-    stillest: float
-    at_rest: Floats  # each field's size then
-    alone: Ints  # for each field: whether its rate depends on no other, and on no memory
-    poised: Floats  # e-folds of growth from an unstable value other than 0, ahead of a front
-    checked: float
-    amplified: Floats  # when a disturbance below the tolerance began to grow, and when it had
-    smallest: float  # value that is trusted
-    floored: Rows  # for each field: when it first fell below that, and when it could first recover
-
-
-class Drift(Struct):
-    """How errors grow while the state moves slowly; see `core/drifting.py`."""
-
-    watched: int
-    errors: Floats  # of each state, in tolerances
-    sizes: Floats  # of the states then
-    frequency: float  # at which they turn or grow
-    departure: float  # the most by which the state then lay off the drifting equilibrium
-    checked: float
-    times: Floats  # when they were last small, and when they were found to have taken over
-    jacobian: Floats
-    reaches: Ints  # for each state, a bit for each one that it depends on
-    matrix: Floats
-    work: Floats
+    level: float  # below which a field has underflowed
+    fall_time: Floats
+    regrowth_time: Floats  # when a tiny population could first have grown again
+    is_washed_out: Ints  # it could grow even as it fell, so transport or events remove it
 
 
 class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1, weighed=0):
+    FIELD_OF_KEY = MappingProxyType(
+        {"floor": "stand_in_size", "noise": "round_off", "least_size": "min_size"}
+    )
     team: Team
     # The grid.
     grid: int  # the address of its own struct
@@ -290,9 +275,6 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     fixed_size: Floats
     size: Floats
     last_size: Floats
-    least_size: Floats  # against which a row is measured, however small it is
-    floor: Floats
-    noise: Floats
     tolerance: Floats
     worst: int
     failures: int
@@ -300,8 +282,16 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     roughness: float  # the latest forced step's error over its length squared
     cautious: int
     guards: Guards
-    symptoms: Symptoms
-    drift: Drift
+    # Small values: `core/small_values.py` explains each.
+    round_off: Floats
+    stand_in_size: Floats
+    min_size: Floats
+    negligible: Floats
+    root_cutoff: Floats
+    underflows: Underflows
+    # The detectors of an unstable state.
+    detectors: int  # the address of their struct
+    detectors_function: int
     # Break points.
     at_break: int
     break_level: int  # of a switch that was located at the present time
@@ -329,6 +319,8 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     save_count: int
     save_times: Floats
     saved: int
+    swings: Rows  # for each field, the columns of `core/aliasing.py`
+    save_gap: float
     elapsed: float
     between: Rows  # the states at a time within the last step
     record_capacity: int

@@ -10,11 +10,6 @@ from .layout import Workspace
 from .runtime.memory_image import Image
 from .setup.wiring import Wiring
 
-# Explicit steps held back by stability before the implicit method is first tried. They take about as long
-# as setting it up, which well mixed grows with the states.
-_PATIENCE, _PATIENCE_ON_GRID, _MOST_PATIENCE = 256, 1024, 2048
-_PATIENCE_PER_STATE = 32
-_STIFF_MIXING = 30  # cells a day, from which a line starts with the implicit method
 _NAMES = ("adams", "bdf")
 
 
@@ -23,19 +18,13 @@ class Methods:
         """Each method is built when first needed, and added to the `image`."""
         self._w, self._wiring, self._grid, self._image = w, wiring, grid, image
         self._built: dict[str, Method] = {}
-        self._is_banded = grid.name == "cells" and len(grid.problem.domain.axes) == 1
-        if w.entries == 1:
-            patience = min(max(_PATIENCE, _PATIENCE_PER_STATE * w.states), _MOST_PATIENCE)
-        else:
-            patience = _PATIENCE if self._is_banded else _PATIENCE_ON_GRID
-        w.fill(may_change=grid.problem.solver.method == "auto", patience=patience)
+        w.may_change = grid.problem.solver.method == "auto"
 
-    def begin(self, fastest_mixing: float) -> None:
+    def begin(self, starts_stiff: bool) -> None:
         self._steps = [0] * len(_NAMES)  # taken by each, up to the last change
         self._changes = 0
         wanted = self._grid.problem.solver.method
-        is_stiff = self._is_banded and fastest_mixing > _STIFF_MIXING * self._grid.problem.clock.days
-        self._use(wanted if wanted != "auto" else "bdf" if is_stiff else "adams")
+        self._use(wanted if wanted != "auto" else "bdf" if starts_stiff else "adams")
 
     def _use(self, name: str) -> None:
         if name not in self._built:
@@ -45,19 +34,11 @@ class Methods:
         self.current.take_over(self._w)
 
     def _implicit(self) -> Method:
-        from .bdf.banded import BandedSolver
         from .bdf.bdf_method import BdfMethod
-        from .bdf.blocks import DenseSolver
-        from .bdf.krylov import KrylovSolver
-        from .bdf.linear import LinearSolver
         from .bdf.pools import BorderedSolver
 
         w, partials = self._w, self._wiring.partials()
-        solver: LinearSolver
-        if self._is_banded:
-            solver = BandedSolver(w, self._grid.struct)
-        else:
-            solver = DenseSolver(w) if w.entries == 1 else KrylovSolver(w)
+        solver = self._grid.linear_solver(w)
         solver = BorderedSolver(w, solver, partials.pools) if partials.pools else solver
         return BdfMethod(w, partials, solver)
 

@@ -8,7 +8,7 @@ from spatialnpz._model.expressions.calculus import directional_derivatives
 from spatialnpz._model.expressions.graph import GRID, prepared, substitute, symbol
 from spatialnpz._model.runfile.problem import Problem
 
-from .core.underflow import TRACE
+from .core.small_values import TRIAL_POPULATION
 from .layout import Workspace
 from .setup.start import ambient_values
 
@@ -17,12 +17,14 @@ _ROUNDING = 1e-12  # of the fastest rate
 
 
 def lost_fields(w: Workspace, problem: Problem) -> Iterator[str]:
-    (fallen, growing), smallest = w.symptoms.floored.T, w.symptoms.smallest
-    if fallen.min() == np.inf:
+    """Yield a warning for each field that has underflowed, and could grow again."""
+    fallen, growing, smallest = w.underflows.fall_time, w.underflows.regrowth_time, w.underflows.level
+    if min(fallen.tolist()) == np.inf:
         return
     if growing.min() == np.inf and (w.entries == 1 or not w.in_cells):  # on cells it may be washed out
         end = min(w.time, w.save_times[-1])
         gone = (fallen <= end) & (np.abs(w.cells[: w.fields, : w.entries]).mean(axis=1) < smallest)
+        gone &= w.underflows.is_washed_out == 0
         late = np.linspace((fallen[gone].max(initial=0) + end) / 2, end, _TIMES)
         growing = growing.copy()
         growing[_growing_together(w, problem, np.flatnonzero(gone), late)] = end
@@ -49,7 +51,7 @@ def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, times: n
     values = dict.fromkeys(names, 0.0) | ambient_values(problem, names, t=times[:, None, None])
     values |= {field.name: w.cells[index, : w.entries] for index, field in enumerate(fields)}
     seeds = {fields[index].name: symbol(f"seed#{index}") for index in lost}
-    values |= dict.fromkeys(seeds, TRACE)
+    values |= dict.fromkeys(seeds, TRIAL_POPULATION)
     values |= {
         seed.name: row for seed, row in zip(seeds.values(), np.eye(len(lost))[:, :, None], strict=True)
     }

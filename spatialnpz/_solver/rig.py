@@ -17,6 +17,7 @@ from spatialnpz._model.runfile.problem import Problem
 from .events.log import EventLog
 from .events.moving_lags import MovingLags
 from .grids import make_grid
+from .instability.detectors import attach_detectors
 from .methods import Methods
 from .recorder import Recorder
 from .runtime.memory_image import Image
@@ -49,7 +50,7 @@ class Rig(Remembering):
         rig._wiring.set_parameters(rig.w, problem.parameters)
         if rig.starting is not rig._imaged_start:
             load_start(rig.w, rig.assembly, rig.starting)
-        rig.methods.begin(rig._mixing)
+        rig.methods.begin(rig._starts_stiff)
         return rig
 
     def release(self) -> None:
@@ -66,12 +67,9 @@ class Rig(Remembering):
         )
 
     def _make_start(self, problem: Problem, simulate: Simulate) -> None:
-        self._of_start, self._mixing = NotingProblem(problem), 0.0
+        self._of_start = NotingProblem(problem)
         self.starting = StartingState(self._of_start, self.grid, simulate)
-        if self.grid.name == "cells":
-            from .setup.volumes.mixing import fastest_transport
-
-            self._mixing = fastest_transport(self.starting.start, self.times[-1])
+        self._starts_stiff = self.grid.starts_stiff(self.starting.start, self.times[-1])
 
     def _build(self) -> None:
         self.forget()
@@ -82,6 +80,7 @@ class Rig(Remembering):
             self.recorder = Recorder(self.assembly)
             self.w, self._wiring = build_workspace(self.assembly, self.times)
             load_start(self.w, self.assembly, self.starting)
+            self.detectors = attach_detectors(self.w, self.assembly, self._wiring.forced)
             self.events = EventLog(self.w, self._wiring, self._problem)
             self.lags = MovingLags(self.w, self._wiring, self.assembly)
             self.methods = Methods(self.w, self._wiring, self.grid, self._image)

@@ -47,7 +47,6 @@ class Simulation:
         self._w, self._grid, self._lags, self._methods = rig.w, rig.grid, rig.lags, rig.methods
         self.remember = rig.remember  # for what follows from the labels alone
         self._advance = core(self._w.entries == 1)
-        self._attempt = max(attempt, self.assembly.on_cells)
         self.failure: str | None = None
         self._last_saved, self._milestone = -np.inf, (0, 0.0)
         self._budget = max(4, _FIRST_BUDGET // (self._w.entries * self._w.rows))
@@ -60,7 +59,7 @@ class Simulation:
     def _restore(self, state: Mapping[str, np.ndarray]) -> None:
         try:
             state = upgraded(state, self._w, self.state)
-            restore_snapshot(self._w, state)
+            restore_snapshot(self._w, self._rig.detectors, state)
             restore(self._grid.struct, self._grid.SAVED, state)
             for part in (self._methods, self.events, self._lags):
                 part.restore(state)
@@ -95,7 +94,7 @@ class Simulation:
         self._check_pace()
         if w.going_back or (self.failure and self._grid.has_faltered(w)):
             self.release()
-            self._begin(self._attempt + 1)
+            self._begin(self._grid.attempt + 1)
             w = self._w
         times = self.times[w.saved - w.recorded : w.saved]
         self._last_saved = times[-1] if len(times) else self._last_saved
@@ -156,12 +155,18 @@ class Simulation:
             self._milestone = (attempts, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
-        state = take_snapshot(self._w) | saved(self._grid.struct, self._grid.SAVED) | self._methods.save()
+        state = (
+            take_snapshot(self._w, self._rig.detectors)
+            | saved(self._grid.struct, self._grid.SAVED)
+            | self._methods.save()
+        )
         state |= self.events.save() | self._lags.save()
-        return state | {"last_saved": np.array(self._last_saved), "attempt": np.array(self._attempt)}
+        return state | {"last_saved": np.array(self._last_saved), "attempt": np.array(self._grid.attempt)}
 
     def doubts(self) -> list[str]:
-        return diagnosis.doubts(self._w, self.assembly, self.starting, self._methods.current)
+        return diagnosis.doubts(
+            self._w, self.assembly, self.starting, self._methods.current, self._rig.detectors
+        )
 
     def statistics(self) -> dict[str, Any]:
         w = self._w

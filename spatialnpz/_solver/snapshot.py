@@ -6,6 +6,7 @@ import numpy as np
 
 from .core.breaks import resolution
 from .core.seams import restore, saved
+from .instability.detector_state import Detectors
 from .layout import KINK, STAGE, Workspace
 from .memory.tracks import POINT_ARRAYS, reachable_points, set_log, set_points, stage_tracks
 from .runtime.lanes import LANES
@@ -19,26 +20,30 @@ _SHARED = (
     *("least_size", "last_size"),
 )
 _ROWS = ("solution", "forcing")
-_OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "ambiguous", "positive", "peak", "negligible")
-_OF_SYMPTOMS = ("swings", "least_pace", "stillest", "at_rest", "poised", "checked", "amplified", "floored")
+_OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "ambiguous", "positive", "peak")
+_OF_DETECTORS = ("least_pace", "stillest", "at_rest", "poised", "checked", "amplified")
 _OF_DRIFT = ("errors", "sizes", "frequency", "departure", "checked", "times")
 _OF_TRACK = ("forgotten", "strayed", "largest", "next_break", "passed_mark", "arriving")
 
 
-def _parts(w: Workspace) -> Iterator[tuple[str, Struct, tuple[str, ...]]]:
+def _parts(w: Workspace, detectors: Detectors) -> Iterator[tuple[str, Struct, tuple[str, ...]]]:
     yield "", w, _SHARED
     yield "guards_", w.guards, _OF_GUARDS
-    yield "symptoms_", w.symptoms, _OF_SYMPTOMS
-    yield "drift_", w.drift, _OF_DRIFT
+    yield "guards_", w, ("negligible",)
+    yield "symptoms_", w, ("swings",)
+    yield "symptoms_", detectors, _OF_DETECTORS
+    yield "drift_", detectors.drift, _OF_DRIFT
     for index, watch in enumerate(w.guards.watches):
         yield f"watch{index}_", watch, ("past", "noise", "side", "band") if watch.kind <= KINK else ("past",)
 
 
-def take_snapshot(w: Workspace) -> dict[str, np.ndarray]:
+def take_snapshot(w: Workspace, detectors: Detectors) -> dict[str, np.ndarray]:
     state = {name: getattr(w, name)[:, : w.entries].copy() for name in _ROWS}
-    for prefix, struct, names in _parts(w):
+    for prefix, struct, names in _parts(w, detectors):
         state |= {prefix + name: value for name, value in saved(struct, names).items()}
     state |= {name: getattr(w, name)[: w.log_count].copy() for name in ("log_times", "log_levels")}
+    regrowth = np.where(w.underflows.is_washed_out, np.nan, w.underflows.regrowth_time)
+    state["symptoms_floored"] = np.column_stack([w.underflows.fall_time, regrowth])
     for index, track in enumerate(w.tracks):
         own = reachable_points(track) | saved(track, _OF_TRACK)
         if track.kind == STAGE:
@@ -47,10 +52,13 @@ def take_snapshot(w: Workspace) -> dict[str, np.ndarray]:
     return state
 
 
-def restore_snapshot(w: Workspace, state: Mapping[str, np.ndarray]) -> None:
+def restore_snapshot(w: Workspace, detectors: Detectors, state: Mapping[str, np.ndarray]) -> None:
     """Raises KeyError or ValueError if the state does not fit this workspace."""
-    for prefix, struct, names in _parts(w):
+    for prefix, struct, names in _parts(w, detectors):
         restore(struct, names, {name: state[prefix + name] for name in names})
+    log, (fall, regrowth) = w.underflows, np.transpose(state["symptoms_floored"])
+    log.fall_time[:], log.is_washed_out[:] = fall, np.isnan(regrowth)
+    log.regrowth_time[:] = np.where(log.is_washed_out, np.inf, regrowth)
     for name in _ROWS:
         getattr(w, name)[: len(state[name]), : w.entries] = state[name]
     for index, track in enumerate(w.tracks):
@@ -72,7 +80,7 @@ def _unfloored(state: Mapping[str, np.ndarray], w: Workspace) -> dict[str, np.nd
     lost = np.abs(fields).mean(axis=1) < state["floors"]
     fields[lost] = 0
     at_break = state["at_break"] | lost.any()
-    return {"solution": solution, "least_size": w.least_size.copy(), "at_break": at_break}
+    return {"solution": solution, "least_size": w.min_size.copy(), "at_break": at_break}
 
 
 def upgraded(

@@ -108,3 +108,12 @@ def test_a_population_that_is_washed_out_is_not_expected_back():
     result = run(equations({"P": field}, {"P": 1}, 150, 1e-6, domain={"length": 2, "cells": 64}))
     assert float(result.P[-1].max()) < 1e-275
     assert result.warnings == ""
+
+
+def test_a_field_that_is_lost_though_it_could_grow_does_not_hide_the_recovery_of_others():
+    rates = {"W": "0.1*W - 5*W(t - 0.01)", "J": "g*A - 5*J", "A": "g*J - 5*A"}
+    sections = {"parameters": {"later": 4}, "definitions": {"g": "if(t < 200, 0, later)"}}
+    setup = equations(rates, dict.fromkeys(rates, 1), 300, 1e-6, **sections)
+    assert run(setup).warnings == ""
+    with pytest.warns(npz.AccuracyWarning, match="[JA] has fallen to 1e-295"):
+        run(setup, {"later": 6})

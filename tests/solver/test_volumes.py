@@ -11,8 +11,8 @@ from small_models import distance, equations, finish, run, simulation
 import spatialnpz as npz
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.equations import Wall
+from spatialnpz._solver.memory.carried_delays import steady_chain, transport_matrix
 from spatialnpz._solver.simulation import Simulation
-from spatialnpz._solver.space.volumes.matrices import steady_chain, transport_matrix
 
 # u = 2 + exp(-t) cos(2 z + 1) under a diffusivity K and a velocity v, by a source that makes it so.
 MADE = {

@@ -10,10 +10,10 @@ from scipy import sparse
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.equations import Delay, Field
 from spatialnpz._model.expressions.graph import ZERO, Evaluator
+from spatialnpz._model.resolution import ON_CELLS, ON_MODES, TAIL, too_coarse
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import moves
 from spatialnpz._solver.setup.start import ambient_values
-from spatialnpz._solver.space.resolution import ON_CELLS, ON_MODES, TAIL, too_coarse
 
 from .local_equations import Rows
 
@@ -151,13 +151,15 @@ def propagator(problem: Problem, delay: Delay) -> sparse.csr_array:
 
 @lru_cache(maxsize=4)
 def _propagator(domain: Domain, mixing: bytes, velocity: bytes, walls: tuple, lag: float) -> sparse.csr_array:
-    from spatialnpz._solver.space.volumes.matrices import journey
+    from spatialnpz._solver.memory.carried_delays import journey
 
     matrix = sparse.csr_array([[1.0]])
     for length, count in zip(domain.lengths, domain.cells, strict=True):
         line = replace(domain, lengths=(length,), cells=(count,))
-        band = journey(line, np.frombuffer(mixing)[:count], np.frombuffer(velocity)[:count], walls, lag)
-        columns = (band.first[:, None] + np.arange(band.count)) % count
-        places = np.repeat(np.arange(count), band.count), columns.ravel()
-        matrix = sparse.kron(sparse.csr_array((band.weights.ravel(), places), (count, count)), matrix, "csr")
+        first, band = journey(
+            line, np.frombuffer(mixing)[:count], np.frombuffer(velocity)[:count], walls, lag
+        )
+        columns = (first[:, None] + np.arange(band.shape[1])) % count
+        places = np.repeat(np.arange(count), band.shape[1]), columns.ravel()
+        matrix = sparse.kron(sparse.csr_array((band.ravel(), places), (count, count)), matrix, "csr")
     return matrix

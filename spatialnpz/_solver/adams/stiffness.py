@@ -4,7 +4,7 @@ Correcting the state changes the rates. If that change is as large as the surplu
 correction barely converges: the step times the Jacobian is near 1.
 """
 
-from spatialnpz._solver.core.control import measure_noise
+from spatialnpz._solver.core.control import estimate_round_off
 from spatialnpz._solver.core.trial import is_shortest
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import add, assign
@@ -55,7 +55,7 @@ def _change(w: Workspace) -> float:
     change = 0.0
     for state in range(w.states):
         rates = w.forcing[w.channel[state]]
-        change = max(change, _distance(w, state, w.between[state], rates, w.noise[state]))
+        change = max(change, _distance(w, state, w.between[state], rates, w.round_off[state]))
     return change
 
 
@@ -64,7 +64,7 @@ def finish_probe(w: Workspace, adams: Adams) -> None:
     """With the rates at the corrected state."""
     change = _change(w)
     if _STIFF * adams.surplus < change < _FAINT / w.rtol:  # the rates may have outgrown their noted rounding
-        measure_noise(w)
+        estimate_round_off(w)
         change = _change(w)
     if _is_due(w):
         _note_stiffness(w, adams, change)

@@ -4,7 +4,7 @@ The polynomial through the new point and the last `order` points must have the m
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -19,12 +19,12 @@ from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.structs import Struct
 
 from .bdf_control import plan_next_step, plan_retry, weigh_cost
-from .bdf_state import MAX_ORDER, Bdf, bdf_at
-from .damping import MOST_SCREENED, hidden_growth, note_jacobian, sample_room
+from .bdf_state import MAX_ORDER, MOST_SCREENED, Bdf, bdf_at
 from .jacobian import make_jacobian
 from .linear import LinearSolver
 from .newton import measure, renew_tolerances, solve_step
 
+_MOST_SAMPLES, _SAMPLED_VALUES = 256, 2**15
 _SAVED = (
     *("order", "last_order", "held_steps", "fresh", "depth", "differences", "first_slope", "gaps"),
     *("factored_gamma", "age", "mild_steps", "has_paid", "samples", "sampled", "next_sample"),
@@ -127,7 +127,6 @@ def _accept(w: Workspace, bdf: Bdf) -> None:
     assign(bdf.gaps, 1.0, bdf.trial_gaps, bdf.depth)
     bdf.last_order, bdf.fresh = bdf.order, 0
     bdf.age += 1
-    note_jacobian(w, bdf)
     plan_next_step(w, bdf)
     if w.may_change:
         weigh_cost(w, bdf)
@@ -182,17 +181,16 @@ class BdfMethod(Method):
             **dict.fromkeys(("gaps", "trial_gaps", "ratios", "slope_ratios"), room),
         )
         self.struct.ratios[0] = 1
-        samples = sample_room(w, self.struct.jacobian.partial_count)
-        self.struct.fill(samples=samples, sample_room=len(samples))
+        width = 2 + w.states + self.struct.jacobian.partial_count
+        # A grid is judged only where the run ends, and only if it is uniform there.
+        samples = 1 if w.entries > 1 else min(max(_SAMPLED_VALUES // width, 1), _MOST_SAMPLES)
+        self.struct.fill(samples=np.zeros((samples, width)), sample_room=samples)
 
     def take_over(self, w: Workspace) -> None:
         super().take_over(w)
         w.implicit_cost = self._solver.cost
         self.struct.fill(mild_steps=0, has_paid=0)
         self.struct.jacobian.stiffness = math.inf
-
-    def hidden_growth(self, decays: Callable[[], np.ndarray | None]) -> float:
-        return hidden_growth(self._w, self.struct, decays)
 
     def _parts(self) -> list[tuple[Struct, tuple[str, ...]]]:
         """The matrix goes too: renewing it at a checkpoint would change the result."""

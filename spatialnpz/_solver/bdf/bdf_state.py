@@ -5,6 +5,7 @@ from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
 MAX_ORDER = 5
+MOST_SCREENED = 32  # states; with more, screening a sample of the Jacobian would cost more than the steps
 # What Newton's method asks of a linear solver: to take in the Jacobian J of the latest evaluation, and
 # get ready for I - γ J; to replace `residual` by that matrix's inverse times it.
 FACTOR, SOLVE = range(2)
@@ -64,7 +65,8 @@ class Bdf(Struct):
     diverged: int
     mild_steps: int  # recent ones that an explicit method would have taken more cheaply
     has_paid: int
-    # Now and then: the time, the step, the first cell's states and its partial derivatives.
+    # For `instability/damped_growth.py`, now and then: the time, the step, and the first cell's states and
+    # partial derivatives.
     samples: Rows
     sampled: int
     sample_room: int

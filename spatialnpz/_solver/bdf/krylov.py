@@ -13,7 +13,6 @@ from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.lanes import lanes
 from spatialnpz._solver.runtime.pointers import Floats, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
-from spatialnpz._solver.space.volumes.volume_structs import Volumes, volumes_at
 
 from .bdf_state import FACTOR, Bdf, bdf_at
 from .blocks import LONGEST_USE, assemble_blocks
@@ -26,6 +25,7 @@ _ALWAYS_NEW = 4  # states, up to which factoring the blocks costs less than an i
 
 
 class Krylov(Struct):
+    transport: int  # 0, or the address of a function (w, γ, v, out) that sets `out` to γ D v
     matrix: Floats
     mobility: Floats  # for each state, the mean over the cells of its own entry in B⁻¹
     scales: Floats  # by which each state is divided, so that all count alike
@@ -69,26 +69,14 @@ def _precondition(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats) -> Non
 
 
 @compiled
-def _diffuse(w: Workspace, grid: Volumes, gamma: float, values: Floats, out: Floats) -> None:
-    """Without the limiter, which is not linear."""
-    for index in range(grid.mover_count):
-        mover = grid.movers[index]
-        row, limited = skip(out, mover.state * w.stride), mover.limited
-        mover.limited = 0
-        call(grid.kernel, (w, mover, skip(values, mover.state * w.stride), row))
-        mover.limited = limited
-        assign(row, -gamma * w.gain[mover.state], row, w.entries)
-
-
-@compiled
 def _multiply(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats, out: Floats) -> None:
     for state in range(w.states):
         row, decay = skip(values, state * w.stride), w.decay[w.operator[state]]
         product, own = skip(out, state * w.stride), decay[0]
         for i in range(w.entries):
             product[i] = bdf.factored_gamma * (decay[i] - own) * row[i]
-    if w.in_cells:
-        _diffuse(w, volumes_at(w.grid), bdf.factored_gamma, values, out)
+    if krylov.transport:
+        call(krylov.transport, (w, bdf.factored_gamma, values, out))
     _solve_within_cells(w, krylov, out)
     accumulate(out, 1.0, values, w.states * w.stride)
     _precondition(w, bdf, krylov, out)
@@ -163,8 +151,8 @@ def krylov_request(w: Workspace, request: int) -> None:
 class KrylovSolver(LinearSolver):
     SAVED = ("matrix", "mobility")
 
-    def __init__(self, w: Workspace) -> None:
-        self.struct = Krylov()
+    def __init__(self, w: Workspace, transport: int = 0) -> None:
+        self.struct = Krylov(transport=transport)
         self.struct.allocate(
             matrix=w.states**2 * w.stride,
             basis=(_MOST_VECTORS + 1, w.states * w.stride),

@@ -21,18 +21,16 @@ from spatialnpz._solver.runtime.lanes import (
 )
 from spatialnpz._solver.runtime.pointers import Floats, call
 
+from .small_values import MAX_STAND_IN, MAX_STAND_IN_AT_JUMP, MIN_STAND_IN
+
 _FORGETTING = 0.4  # of a row's size in a typical step; the rest carries it through a zero
 _MOST_MEMORY = 5.0  # times a falling state's last size, so that it keeps its digits in a sudden crash
 _MOST_FALL = 2.0  # e-folds in a step
 _FREE_FALL = 0.75  # of its decay: a field that falls more slowly follows its source, which limits the step
-_FROM_NOTHING = 1e-10  # of the largest field or memory: the most granted to a row that starts from zero
-_LEAST_GRANT = 1e-20  # of that, should the first step promise even less
 _FED = 0.1  # the error of that step against its gain
-_MOST_EXCUSED = 1e-2  # of the largest field: for a row that rises too suddenly for the resolution of time
 _MARGIN = 10.0  # on the error that could not be avoided there
 ROUNDINGS = 16  # that a rate's evaluation may add up, each of its largest term
 _STORED_SLACK = 3  # the past's error is estimated at the end of a step, where it is several times its mean
-UNDERFLOW = 1e-300
 
 
 @inlined
@@ -56,16 +54,19 @@ def _greatest_size(w: Workspace) -> float:
 def excuse_worst(w: Workspace) -> None:
     """The shortest step was too long for a row. One that rises from next to nothing gets a floor."""
     top, needed = _greatest_size(w), _MARGIN * w.error * w.tolerance[w.worst] / w.rtol
-    w.floor[w.worst] = min(max(needed, _FROM_NOTHING * top), _MOST_EXCUSED * top)
+    w.stand_in_size[w.worst] = min(max(needed, MAX_STAND_IN * top), MAX_STAND_IN_AT_JUMP * top)
 
 
 @compiled
 def _grant_floor(w: Workspace, row: int, expected: float) -> None:
     """Nothing can be relative to zero, so until it has grown a row is measured against the size expected."""
-    most = _FROM_NOTHING * _greatest_size(w)
+    top = _greatest_size(w)
+    most = MAX_STAND_IN * top
     # A steady supply keeps its promise. A higher power of time would be slow to follow from next to nothing.
     is_fed = row < w.fields and _row_sum(w, 0.0, row) < _FED * _row_sum(w, 0.0, w.rows + row)
-    w.floor[row] = min(max(expected, 0.0 if is_fed else _LEAST_GRANT * most), most) if expected > 0 else most
+    w.stand_in_size[row] = (
+        min(max(expected, 0.0 if is_fed else MIN_STAND_IN * top), most) if expected > 0 else most
+    )
 
 
 @compiled
@@ -76,33 +77,35 @@ def weighed_size(w: Workspace, row: int, errors: Floats) -> float:
 
 
 @compiled
-def measure_noise(w: Workspace) -> None:
+def estimate_round_off(w: Workspace) -> None:
     """The rounding error of each rate at the latest evaluation, below which no error can be driven."""
     call(w.grid_function, (w, BOUND_ROUNDING))
     for row in range(w.rows):
         if w.channel[row] >= w.links:
             noise = ROUNDINGS * EPSILON * weighed_size(w, row, w.extrapolated[w.channel[row]])
-            w.noise[row] = noise if noise < math.inf else 0.0
+            w.round_off[row] = noise if noise < math.inf else 0.0
     for index in range(w.guards.count):
         watch = w.guards.watches[index]
         if watch.kind <= KINK:
             scales, top = w.extrapolated[watch.row], 0.0
             for i in range(watch.count):
                 top = scales[i] if top < scales[i] < math.inf else top
-            watch.noise = ROUNDINGS * EPSILON * top
+            watch.round_off = ROUNDINGS * EPSILON * top
 
 
 @inlined
 def _allowed(w: Workspace, zero: Lanes, row: int) -> Lanes:
     size = greater(load_at(zero, w.size, row), _row_sum(w, zero, w.rows + row))
     fixed = load_at(zero, w.fixed_size, row)
-    size = where_positive(fixed, fixed, greater(size, load_at(zero, w.floor, row)))
-    return w.rtol * greater(size, load_at(zero, w.least_size, row)) + w.atol
+    size = where_positive(fixed, fixed, greater(size, load_at(zero, w.stand_in_size, row)))
+    return w.rtol * greater(size, load_at(zero, w.min_size, row)) + w.atol
 
 
 @inlined
 def _set_tolerance(w: Workspace, zero: Lanes, state: int) -> None:
-    noise = load_at(zero, w.noise, state) * load_at(zero, w.gain, state) * load_at(zero, w.exposure, state)
+    noise = (
+        load_at(zero, w.round_off, state) * load_at(zero, w.gain, state) * load_at(zero, w.exposure, state)
+    )
     store_at(w.tolerance, state, _allowed(w, zero, state) + noise)
 
 
@@ -120,7 +123,7 @@ def set_tolerances(w: Workspace) -> None:
     for row in range(w.states, w.rows):
         # An error in the stored past acts only for as long as its step lasts.
         brevity = max(w.typical_step / step, 1.0)
-        w.tolerance[row] = (_STORED_SLACK * _allowed(w, 0.0, row) + w.noise[row]) * brevity
+        w.tolerance[row] = (_STORED_SLACK * _allowed(w, 0.0, row) + w.round_off[row]) * brevity
 
 
 @compiled
@@ -151,7 +154,7 @@ def scaled_norm(w: Workspace) -> float:
 @inlined
 def _note_size(w: Workspace, zero: Lanes, row: int, memory: float) -> None:
     size, last = _row_sum(w, zero, w.rows + row), load_at(zero, w.last_size, row)
-    earlier, floor = memory * load_at(zero, w.size, row), load_at(zero, w.floor, row)
+    earlier, floor = memory * load_at(zero, w.size, row), load_at(zero, w.stand_in_size, row)
     if row < w.states:
         earlier = where_positive(last - size, lesser(earlier, _MOST_MEMORY * last), earlier)
     if row < w.fields:
@@ -159,7 +162,7 @@ def _note_size(w: Workspace, zero: Lanes, row: int, memory: float) -> None:
     store_at(w.last_size, row, size)
     store_at(w.size, row, where_positive(size, greater(size, earlier), 0.0))
     store_at(w.guards.peak, row, greater(load_at(zero, w.guards.peak, row), size))
-    store_at(w.floor, row, where_positive(size - floor, 0.0, floor))
+    store_at(w.stand_in_size, row, where_positive(size - floor, 0.0, floor))
 
 
 @inlined
@@ -179,7 +182,7 @@ def limit_for_decays(w: Workspace, restarting: bool) -> float:
     for field in range(w.fields if w.operators > 1 or w.decay[0][0] else 0):
         decay, last = w.decay[w.operator[field]][0], w.last_size[field]
         size = 0.0 if restarting else _row_sum(w, 0.0, w.rows + field)
-        may_fall = decay > 0 and last > max(size, w.least_size[field], w.atol / w.rtol)
+        may_fall = decay > 0 and last > max(size, w.min_size[field], w.atol / w.rtol)
         if may_fall and size <= last * math.exp(-_FREE_FALL * decay * w.last_step):
             longest = min(longest, _MOST_FALL / decay)
     return longest

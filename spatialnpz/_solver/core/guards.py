@@ -57,7 +57,7 @@ def margin(watch: Watch, cell: int, value: float, upwards: int) -> float:
     """The distance to the upper or the lower edge; negative beyond it."""
     lower, upper = edges(watch, cell)
     if upwards and value == upper and watch.kind == STEP:  # step(0) is 1, and max(0, x) may stay at 0
-        return -3 * watch.noise - 1e-300
+        return -3 * watch.round_off - 1e-300
     return upper - value if upwards else value - lower
 
 
@@ -179,11 +179,11 @@ def _judge_switch(w: Workspace, guards: Guards, index: int, ratio: float) -> Non
         for upwards in range(2):
             first, last = margin(watch, i, start, upwards), margin(watch, i, end, upwards)
             bend = -departure if upwards else departure
-            if last < min(first, 0.0) - watch.noise:
+            if last < min(first, 0.0) - watch.round_off:
                 _note_crossing(guards, index, i, upwards, max(first, 0.0) / (first - last))
-            elif doubtful and first > watch.noise and last >= 0:
+            elif doubtful and first > watch.round_off and last >= 0:
                 lowest = last - bend if guards.kinks[i] else _lowest(first, last, share * bend)
-                if lowest < -watch.noise:
+                if lowest < -watch.round_off:
                     guards.room = min(guards.room, _GRAZE)
 
 

@@ -5,6 +5,7 @@ from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import call
 
 from .evaluation import deliver, evaluate
+from .small_values import lowest_zero
 
 _LAST_MOMENTS = 1e4  # of the shortest step: a field that would be gone within so many has run out
 _LAST_TRACE = 1e-2  # tolerances of its greatest size: the most that it may then still hold
@@ -12,7 +13,7 @@ _LAST_TRACE = 1e-2  # tolerances of its greatest size: the most that it may then
 
 @inlined
 def _went_below(w: Workspace, guards: Guards, field: int, cell: int) -> bool:
-    least = -max(guards.negligible[field], guards.trace[field])
+    least = lowest_zero(w, field)
     return (w.solution[w.trial + field][cell] < least) & (w.solution[w.present + field][cell] >= least)
 
 
@@ -35,9 +36,7 @@ def _is_overshoot(w: Workspace, guards: Guards, time: float) -> bool:
         return False
     for field in range(w.fields):
         for i in range(w.entries):
-            if w.cells[field][i] < 0 and w.solution[w.present + field][i] >= -max(
-                guards.negligible[field], guards.trace[field]
-            ):
+            if w.cells[field][i] < 0 and w.solution[w.present + field][i] >= lowest_zero(w, field):
                 w.cells[field][i] = 0.0
     call(w.grid_function, (w, EVALUATE))
     for field in range(w.fields):
@@ -72,8 +71,7 @@ def run_out(w: Workspace, guards: Guards) -> bool:
 def tidy_record(w: Workspace, guards: Guards) -> None:
     """Between two points that are not negative, a value below zero is within the error of zero itself."""
     for field in range(w.fields if w.in_cells else 0):
-        values, trace = w.between[field], guards.trace[field]
-        least = -max(guards.negligible[field], trace)
+        values, trace, least = w.between[field], w.root_cutoff[field], lowest_zero(w, field)
         for i in range(w.entries if guards.positive[field] else 0):
             ends = min(w.solution[w.present + field][i], w.solution[w.trial + field][i])
             near_zero = (ends >= least) & (least - w.tolerance[field] <= values[i]) & (values[i] < trace)

@@ -1,7 +1,7 @@
 """A time method and a grid, as Python sees them. Compiled code knows each by the requests of `layout.py`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,37 +11,32 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.layout import Formulas, Workspace
 from spatialnpz._solver.runtime.structs import Struct
 
-from .control import UNDERFLOW
+from .small_values import UNDERFLOW
 
 
 def saved(struct: Struct, names: Iterable[str]) -> dict[str, np.ndarray]:
-    """Copies of some fields, whose names thereby become part of the checkpoint format."""
-    return {name: np.array(getattr(struct, name)) for name in names}
+    """Return copies of a struct's fields under these names, which are part of the checkpoint format."""
+    return {name: np.array(getattr(struct, struct.FIELD_OF_KEY.get(name, name))) for name in names}
 
 
 def restore(struct: Struct, names: Iterable[str], state: Mapping[str, np.ndarray]) -> None:
+    """Set the fields that `saved` returned."""
     for name in names:
-        if isinstance(own := getattr(struct, name), np.ndarray):
+        field = struct.FIELD_OF_KEY.get(name, name)
+        if isinstance(own := getattr(struct, field), np.ndarray):
             own[...] = np.reshape(state[name], own.shape)
         else:
-            setattr(struct, name, np.asarray(state[name]).item())
+            setattr(struct, field, np.asarray(state[name]).item())
 
 
 class Method(ABC):
     name: ClassVar[str]
     implicit: ClassVar[bool] = False
-    struct: Struct
+    struct: Any
     function: int  # the address of what answers the stepper's requests
 
     def take_over(self, w: Workspace) -> None:
         w.fill(method=self.struct.address, method_function=self.function, implicit=self.implicit)
-
-    def hidden_growth(self, decays: Callable[[], np.ndarray | None]) -> float:
-        """The e-folds by which disturbances that the method has damped would have grown.
-
-        `decays` gives what diffusion adds to each state's decay in each mode, or None.
-        """
-        return 0.0
 
     @abstractmethod
     def save(self) -> dict[str, np.ndarray]: ...
@@ -53,13 +48,14 @@ class Method(ABC):
 class Grid(ABC):
     """How a row's entries stand for a function of space."""
 
-    SAVED: ClassVar[tuple[str, ...]]  # the fields of its struct that change as a run goes on
-    struct: Any
-    unit = 1.0  # the summed entries of a row that is 1 everywhere
-    least_size = UNDERFLOW  # of a row: a smaller one is no longer measured against itself
-
-    in_cells = True  # whether the entries are the values in the cells
+    SAVED: ClassVar[tuple[str, ...]] = ()  # the fields of its struct that change as a run goes on
+    struct: Any = None
     name = ""  # as `solver.space` has it
+    attempt = 0  # the argument of `make_grid` that gives this grid
+    unit = 1.0  # the summed entries of a row that is 1 everywhere
+    min_size = UNDERFLOW
+    in_cells = True  # whether the entries are the values in the cells
+    has_fluxes = False  # whether transport is added to the rates; if not, it is all in `decay`
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -75,12 +71,25 @@ class Grid(ABC):
         """The rate at which diffusion damps each entry, as far as it acts on each alone."""
         return np.zeros(self.problem.domain.size)
 
-    @abstractmethod
-    def attach(self, w: Workspace, noisy: bool) -> None:
-        """Make the struct, and fill the workspace's part on the grid."""
+    def stage_expressions(self, assembly: Any) -> Any:
+        """Return the `Staging` of what the grid evaluates besides the rates, or None if there is nothing."""
+        return None
+
+    def starts_stiff(self, start: Any, end: float) -> bool:
+        """Return whether transport calls for the implicit method from the start. Bad transport is refused."""
+        return False
 
     @abstractmethod
-    def doubts(self, w: Workspace) -> Iterator[str]: ...
+    def attach(self, w: Workspace, assembly: Any, wiring: Any) -> None:
+        """Make the struct, and fill in the workspace's fields for the grid, with `patience`."""
+
+    @abstractmethod
+    def linear_solver(self, w: Workspace) -> Any:
+        """Return the `LinearSolver` for implicit steps on this grid."""
+
+    def doubts(self, w: Workspace) -> Iterator[str]:
+        """Yield a warning for each thing that the grid cannot vouch for."""
+        return iter(())
 
     def has_faltered(self, w: Workspace) -> bool:
         """Whether a run that has failed might be mended by starting again on another grid."""

@@ -17,16 +17,19 @@ from spatialnpz._solver.layout import (
     GO_BACK,
     HALTED,
     INSPECT,
+    INSPECTED,
     LIMIT,
     NOT_FINITE,
     OTHER_METHOD,
     PAUSED,
     REJECT,
     RESTART,
+    RESTARTED,
     REWEIGH,
     SETTLE,
     STEP_VANISHED,
     STEPPED,
+    STEPPED_IMPLICITLY,
     Guards,
     Workspace,
 )
@@ -37,16 +40,16 @@ from spatialnpz._solver.runtime.pointers import call
 from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.runtime.threads import serve
 
+from .aliasing import note_swings
 from .breaks import next_mark, pass_breaks, resolution
-from .control import excuse_worst, limit_for_decays, measure_noise, note_sizes
+from .control import estimate_round_off, excuse_worst, limit_for_decays, note_sizes
 from .dense_output import is_record_due, record
 from .evaluation import ask_tracks, copy_links, deliver, evaluate
 from .guards import AMPLE_ROOM, remember
 from .positivity import overshoots_zero, run_out
+from .small_values import flush_underflow, note_underflow
 from .switches import FLIP_AT_END, FLIP_AT_START, TAKE_SIDES
-from .symptoms import note_pace, note_poise, note_swings
 from .trial import FIRST_SHARE, ask_method, is_shortest, try_step
-from .underflow import flush_underflow, note_underflow
 
 _INSPECT_EVERY = 16  # steps between health checks, each of which costs about half a step
 _MOST_FORCED = 4  # steps in a row that may be taken, too inaccurate, at the resolution of time
@@ -68,8 +71,7 @@ def _restart(w: Workspace) -> None:
     If an event fires, or a lag needs more history, `at_break` stays set and the restart is made again.
     """
     pass_breaks(w)
-    if w.guards.switches or w.track_count:  # what follows may move for other reasons than instability
-        w.symptoms.least_pace = math.inf
+    call(w.detectors_function, (w, RESTARTED))
     copy_links(w, w.present)
     w.trial_time = w.time
     for _ in range(w.guards.switches + 1):
@@ -83,7 +85,7 @@ def _restart(w: Workspace) -> None:
         if not w.guards.moved:
             break
     call(w.grid_function, (w, REWEIGH))
-    measure_noise(w)
+    estimate_round_off(w)
     remember(w, w.guards, True)
     if w.events:
         call(w.events_function, (w,))
@@ -138,16 +140,16 @@ def _accept(w: Workspace, guards: Guards) -> None:
         track = w.tracks[index]
         w.at_break |= track.arriving or next_mark(w, track) <= w.solution[w.present + track.state][0]
     if w.steps % _INSPECT_EVERY == 1:
-        note_pace(w)
         call(w.grid_function, (w, CHECK_GRID))
-        if w.entries > 1:
-            note_poise(w)
+        call(w.detectors_function, (w, INSPECTED))
         ask_tracks(w, INSPECT, w.time)
     if w.steps % _INSPECT_EVERY == 1 or longest < math.inf:  # in a free fall the noise soon goes stale
-        measure_noise(w)
+        estimate_round_off(w)
     ask_method(w, ACCEPT)
+    if w.implicit:
+        call(w.detectors_function, (w, STEPPED_IMPLICITLY))
     if w.entries == 1:
-        flush_underflow(w, guards)
+        flush_underflow(w)
     if guards.room < AMPLE_ROOM:
         longest = min(longest, _USE_OF_ROOM * max(guards.room, 1.0) * w.last_step)
     w.step = min(w.step, longest)
@@ -177,7 +179,7 @@ def _attempt(w: Workspace, guards: Guards) -> int:
     w.cautious |= w.error == math.inf and not (
         w.implicit and magnitude(w.forcing[0], w.channels * w.stride) < math.inf
     )
-    measure_noise(w)
+    estimate_round_off(w)
     w.rejections += 1
     if w.error <= 1 and not negative:
         w.step = w.trial_step * max(_USE_OF_ROOM * guards.room, _LEAST_CUT)

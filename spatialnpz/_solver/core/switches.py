@@ -26,7 +26,7 @@ _CAUGHT = 4  # flips at one moment, the last over a jump in the past: a lag that
 @compiled
 def nearness(w: Workspace, watch: Watch, change: float) -> float:
     """The margin within which a switch is reached, if its argument changed so over the trial step."""
-    return 2 * watch.noise + abs(change) * max(resolution(w.time) / w.trial_step, 4 * EPSILON)
+    return 2 * watch.round_off + abs(change) * max(resolution(w.time) / w.trial_step, 4 * EPSILON)
 
 
 @compiled
@@ -39,7 +39,7 @@ def _start_sliding(w: Workspace, guards: Guards, row: int, cell: int) -> None:
             continue
         i = min(cell, watch.count - 1)
         value, change = watch.past[guards.latest][i], w.forcing[watch.row][i] - watch.past[guards.latest][i]
-        scale = max(watch.noise / (ROUNDINGS * EPSILON), abs(change) * w.typical_step / w.trial_step)
+        scale = max(watch.round_off / (ROUNDINGS * EPSILON), abs(change) * w.typical_step / w.trial_step)
         width = max(_BAND * w.rtol, _LEAST_BAND) * scale
         edge = np.rint(value) if watch.kind == FLOOR else 0.0
         if not watch.band[i] and (watch.row == row or abs(value - edge) < width / 2):
@@ -83,7 +83,7 @@ def _flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
             is_culprit = index == guards.culprit and i == guards.cell
             upwards = guards.upwards if is_culprit else int(change > 0)  # on a tiny step, change is noise
             reached = margin(watch, i, now[i] if at_end else before[i], upwards) <= nearness(w, watch, change)
-            if (reached and abs(change) > watch.noise) or is_culprit:
+            if (reached and abs(change) > watch.round_off) or is_culprit:
                 _flip(w, guards, watch, i, upwards)
     for cell in range(w.entries):
         if guards.caught[cell]:
@@ -102,7 +102,7 @@ def _take_sides(w: Workspace, guards: Guards) -> bool:
         for i in range(watch.count if watch.located else 0):
             # The rates are taken just after the present time.
             drift = abs(before[i] - earlier[i]) * 16 * resolution(w.time) / w.last_step if w.steps else 0.0
-            if math.isnan(now[i]) or abs(now[i] - before[i]) <= 2 * watch.noise + drift:
+            if math.isnan(now[i]) or abs(now[i] - before[i]) <= 2 * watch.round_off + drift:
                 continue
             side = np.floor(now[i]) if watch.kind == FLOOR else 1.0 * (now[i] >= 0)
             side = 1.0 * piece_at(watch, now[i]) if watch.kind == PIECE else side

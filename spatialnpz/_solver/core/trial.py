@@ -8,7 +8,7 @@ from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import call
 
 from .breaks import next_mark, resolution
-from .control import measure_noise
+from .control import estimate_round_off
 from .evaluation import deliver, evaluate, own_share
 from .guards import judge, margin
 from .switches import nearness
@@ -118,7 +118,7 @@ def try_step(w: Workspace, guards: Guards, time: float) -> None:
         if crossed and (guards.culprit, guards.cell, guards.upwards) != (index, cell, upwards):
             index, cell, upwards = guards.culprit, guards.cell, guards.upwards
             short, last_step, slack = 0.0, 0.0, 1.0
-            measure_noise(w)
+            estimate_round_off(w)
         if index < 0 or (not crossed and w.error > 1):
             return
         if is_first and is_shortest(w):

@@ -47,7 +47,6 @@ class State(NamedTuple):
 class Assembly:
     def __init__(self, problem: Problem, grid: Grid, outline: Outline) -> None:
         self.problem, self.grid, self.outline = problem, grid, outline
-        self.on_cells = grid.name == "cells"
         self.states: list[State] = []
         self.stored: list[Channel] = []  # channels that only tracks use
         self.inputs: list[str] = []
@@ -56,7 +55,7 @@ class Assembly:
         self.carriers: list[tuple[float, int]] = []
         self.first_state: dict[str, int] = {}
         fields = problem.equations.fields
-        self.slopes = {} if self.on_cells else self._constant_slopes()
+        self.slopes = {} if grid.has_fluxes else self._constant_slopes()
         for field in fields:
             self._add_field(field)
         for form in outline.forms:
@@ -76,7 +75,7 @@ class Assembly:
                 raise BadKey(
                     f"stages.{stage.name}.maturity", "must be above 0 where births use an outflow()."
                 )
-        self.reductions = find_reductions(problem.equations) if self.on_cells else {}
+        self.reductions = find_reductions(problem.equations) if grid.has_fluxes else {}
         self.inputs += self.reductions.values()
         self.measures = len(self.states)
         for name, track in self.tracks.items():
@@ -86,7 +85,7 @@ class Assembly:
                 track.measured = self.measures
                 self.measures += 2 + track.profile_cells if track.kind == STAGE else 1
         self.inflows: dict[tuple[str, int], int] = {}  # where in a record that of each field and wall goes
-        for field in fields if self.on_cells else ():
+        for field in fields if grid.has_fluxes else ():
             for side in (side for side, wall in enumerate(field.walls) if wall.kind != "closed"):
                 self.inflows[field.name, side], self.measures = self.measures, self.measures + 1
 
@@ -101,7 +100,7 @@ class Assembly:
     def _add_field(self, field: Field) -> None:
         problem, name = self.problem, field.name
         self.inputs.append(name)
-        if self.on_cells:
+        if self.grid.has_fluxes:
             carried = field if moves(field, problem.parameters) else None
             self.states.append(State(name, (name, "rate"), feeds=name, carried=carried))
             return

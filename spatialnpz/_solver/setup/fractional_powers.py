@@ -24,8 +24,7 @@ from spatialnpz._model.expressions.graph import (
     walk,
 )
 from spatialnpz._model.runfile.problem import Problem
-
-_TRACE = 1e-4  # tolerances of the field's size at the start
+from spatialnpz._solver.core.small_values import ROOT_CUTOFF
 
 
 def trace(name: str) -> str:
@@ -73,7 +72,7 @@ def find_roots(
         if not np.diff(evaluate(only_roots, values | {"root#": np.array([0, 1e-6])}))[0] < 0:
             continue
         size = np.abs(fields[name]).max() or max(np.abs(row).max() for row in fields.values())
-        traces[name] = _TRACE * problem.solver.rtol * (size or 1.0)
+        traces[name] = ROOT_CUTOFF * problem.solver.rtol * (size or 1.0)
         for node, power in powers.items():
             base = node.args[0]
             bent[node] = base * (apply("abs", base) + substitute(base, {name: symbol(trace(name))})) ** (

@@ -104,7 +104,7 @@ class DelayPast:
     def _integral(self, kernel: Kernel, of_survival: bool) -> np.ndarray:
         """∫ f(s) exp(-decay s) source(-s) ds, for f the kernel's density or survival function."""
         if self._form.carried:
-            from spatialnpz._solver.space.volumes.matrices import carried_past, transport_matrix
+            from spatialnpz._solver.memory.carried_delays import carried_past, transport_matrix
 
             return carried_past(
                 transport_matrix(*self._transport()),
@@ -126,7 +126,7 @@ class DelayPast:
         """Link p of a chain is the past under the gamma kernel of shape p."""
         form = self._form
         if form.carried and not self._panels:
-            from spatialnpz._solver.space.volumes.matrices import steady_chain
+            from spatialnpz._solver.memory.carried_delays import steady_chain
 
             return steady_chain(*self._transport(), form.rate, self._constant, form.links)
         if self._panels:

@@ -4,13 +4,27 @@ Whether a delay is zero reaches these as a constant, so that changing a paramete
 """
 
 from collections.abc import Collection
+from dataclasses import dataclass
 
 from spatialnpz._model.equations import LEAST_SPEED, Equations
-from spatialnpz._model.expressions.graph import REDUCTIONS, Expr, apply, substitute, symbol, walk
+from spatialnpz._model.expressions.graph import REDUCTIONS, Expr, apply, standing_in, substitute, symbol, walk
 
 AT_WALLS = ("top", "bottom")
 Channel = tuple[str, str]  # owner and role
 WHEN, ARGUMENT = "when", "argument"  # the roles of an event's condition, and of a moving lag's t - lag
+
+
+@dataclass(frozen=True)
+class Staging:
+    """The expressions that a grid evaluates besides the rates, and the input that stands for each sum."""
+
+    reductions: tuple[tuple[Expr, str], ...] = ()
+    coefficients: tuple[Expr, ...] = ()  # the diffusivities and velocities that vary
+    elsewhere: tuple[Expr, ...] = ()  # integrands, and what is evaluated at the walls
+    watched: tuple[Expr, ...] = ()
+
+    def apply(self, expression: Expr) -> Expr:
+        return standing_in(expression, dict(self.reductions)) if self.reductions else expression
 
 
 def memory(name: str) -> str:

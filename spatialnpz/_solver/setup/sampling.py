@@ -8,8 +8,8 @@ import numpy as np
 from spatialnpz._errors import BadKey
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.expressions.graph import Expr, prepared, walk
+from spatialnpz._model.resolution import more_cells
 from spatialnpz._model.transport import moves
-from spatialnpz._solver.space.resolution import more_cells
 
 from .start import Start, ambient_values
 

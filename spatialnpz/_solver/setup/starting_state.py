@@ -52,7 +52,7 @@ class StartingState:
         self.start = start = Start(problem, simulate)
         equations = problem.equations
         self.forms = [
-            choose_form(problem, delay, start.is_constant(delay.source), grid.name == "cells")
+            choose_form(problem, delay, start.is_constant(delay.source), grid.has_fluxes)
             for delay in equations.delays
         ]
         self.stages = [stage for stage in equations.stages if problem.value(stage.maturity) > 0]

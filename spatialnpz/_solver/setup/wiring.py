@@ -13,7 +13,6 @@ from spatialnpz._model.expressions.calculus import derivative, directional_deriv
 from spatialnpz._model.expressions.graph import ZERO, Expr, rewrite, symbol, walk
 from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.table import Table
-from spatialnpz._solver.core.control import UNDERFLOW
 from spatialnpz._solver.core.guards import ease
 from spatialnpz._solver.core.seams import Partials
 from spatialnpz._solver.core.switches import switch_request
@@ -24,9 +23,8 @@ from .assembly import Assembly
 from .class_formulas import Pass
 from .formulas import Job, Symbols
 from .fractional_powers import bend, trace
-from .rates import ARGUMENT, Channel, channel_expressions, event_expressions, memory
+from .rates import ARGUMENT, Channel, Staging, channel_expressions, event_expressions, memory
 from .start import ambient_values, time_symbols
-from .volumes.staging import Staging, stage
 from .watches import Watched, find_watches, joint_switches, ramp_offset
 
 _SPARE_ROWS = 2  # after the channels: one that checkpoints hold, and one for outputs that are not wanted
@@ -120,7 +118,7 @@ class Wiring:
     def __init__(self, w: Workspace, assembly: Assembly, channels: list[Channel]) -> None:
         problem, equations = assembly.problem, assembly.problem.equations
         self._assembly, self.channels = assembly, channels
-        self.staging = staging = stage(assembly) if assembly.on_cells else Staging()
+        self.staging = staging = assembly.grid.stage_expressions(assembly) or Staging()
         bent, traces = assembly.outline.bent, assembly.outline.traces
         relaxed = tuple(assembly.slopes)
         self._outputs, self._written = equations.remember(
@@ -226,7 +224,6 @@ class Wiring:
             room=np.inf,
             fraction=np.inf,
             ambiguous=np.inf,
-            trace=[outline.traces.get(field.name, 0.0) for field in problem.equations.fields],
             positive=[
                 not f.signed and (w.entries == 1 or f.name in outline.non_negative)
                 for f in problem.equations.fields
@@ -234,8 +231,7 @@ class Wiring:
         )
         w.guards.switch_function = linked(switch_request) if w.guards.switches else 0
         longest = max([w.entries, *(watch.count for watch in watches)])
-        w.guards.allocate(caught=w.entries, kinks=longest, peak=w.rows, negligible=w.fields)
-        w.guards.negligible[:] = UNDERFLOW
+        w.guards.allocate(caught=w.entries, kinks=longest, peak=w.rows)
 
     def _slides(self, found: Watched) -> int:
         """As `Watch` has it. The Jacobian knows neither the sums nor how coefficients depend on fields."""

@@ -5,17 +5,15 @@ from itertools import takewhile
 
 import numpy as np
 
-from spatialnpz._model.equations import Equations
-from spatialnpz._model.expressions.graph import GRID
-from spatialnpz._solver.core.drifting import make_drift
-from spatialnpz._solver.core.symptoms import NO_SWING
+from spatialnpz._solver.core.aliasing import NO_SWING
+from spatialnpz._solver.core.small_values import ROOT_CUTOFF_ERROR, UNDERFLOW, UNDERFLOW_MARGIN
 from spatialnpz._solver.layout import (
     BLOCK,
     MOVING,
     STAGE,
     STENCIL,
     UNBROKEN,
-    Symptoms,
+    Underflows,
     Workspace,
 )
 from spatialnpz._solver.memory.tracks import set_log, set_points
@@ -30,8 +28,6 @@ from .starting_state import StartingState
 from .wiring import Wiring
 
 _FIRST_GUESS = 0.1  # of a typical step, in days
-_WITHIN_TRACE = 0.01  # the error that is allowed in a field's trace
-_TRUSTED = 1e5  # times the least size, which a field so reaches while it is still followed
 _NO_LIMIT = 1e100
 _RECORD_BYTES = 2**20  # handed to Python at once
 _MANY_FIELDS = 8  # with fewer, working them four at a time gains nothing
@@ -51,33 +47,34 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     w.team = make_team(w.address, problem.solver.threads, size)
     channels = _set_states(w, assembly)
     wiring = Wiring(w, assembly, channels)
-    if assembly.on_cells:
-        from .volumes.volume_setup import make_volumes
-
-        grid.struct = make_volumes(w, assembly, wiring)
-    grid.attach(w, assembly.outline.noisy)
+    grid.attach(w, assembly, wiring)
     _set_breaks(w, assembly, float(times[-1]))
     w.fill(max_step=problem.solver.max_step or _NO_LIMIT, break_level=UNBROKEN, in_cells=grid.in_cells)
-    w.symptoms = _symptoms(w, problem.equations, times, wiring.forced or not assembly.outline.has_plain_past)
-    w.drift = make_drift(w)
     w.fill(rtol=problem.solver.rtol, atol=problem.solver.atol * grid.unit)
     w.fill(at_break=1, typical_step=min(problem.clock.from_days(_FIRST_GUESS), w.max_step), trial=w.states)
     record_size = w.inputs * size + assembly.measures
     capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
     w.fill(save_count=len(times), save_times=times, record_capacity=capacity, measures=assembly.measures)
+    w.fill(swings=np.tile(NO_SWING, (w.fields, 1)), save_gap=times[1] - times[0] if len(times) > 1 else 0.0)
     w.allocate(
-        **dict.fromkeys(
-            ("size", "last_size", "least_size", "floor", "noise", "tolerance", "exposure"), w.rows
-        ),
+        **dict.fromkeys(("size", "last_size", "stand_in_size", "round_off", "tolerance", "exposure"), w.rows),
         sums=(w.blocks, 2 * w.rows),
         between=(w.states, w.stride),
         records=(capacity, record_size),
         sampled=assembly.measures,
     )
-    w.least_size[:], w.symptoms.smallest = grid.least_size, _TRUSTED * grid.least_size
-    if assembly.outline.traces:
-        w.least_size[: w.fields] += _WITHIN_TRACE * w.guards.trace * grid.unit / w.rtol
+    _set_small_values(w, assembly)
     return w, wiring
+
+
+def _set_small_values(w: Workspace, assembly: Assembly) -> None:
+    grid, fields = assembly.grid, assembly.inputs[: w.fields]
+    w.fill(min_size=np.full(w.rows, grid.min_size), negligible=np.full(w.fields, UNDERFLOW))
+    w.fill(root_cutoff=[assembly.outline.traces.get(name, 0.0) for name in fields])
+    w.min_size[: w.fields] += ROOT_CUTOFF_ERROR * w.root_cutoff * grid.unit / w.rtol
+    w.underflows = Underflows(level=UNDERFLOW_MARGIN * grid.min_size)
+    w.underflows.allocate(fall_time=w.fields, regrowth_time=w.fields, is_washed_out=w.fields)
+    w.underflows.fall_time[:] = w.underflows.regrowth_time[:] = np.inf
 
 
 def load_start(w: Workspace, assembly: Assembly, starting: StartingState) -> None:
@@ -88,23 +85,6 @@ def load_start(w: Workspace, assembly: Assembly, starting: StartingState) -> Non
     set_log(w, earlier, levels, [np.zeros(len(earlier))] * len(starting.stage_pasts))
     for name, past in starting.stage_pasts.items():
         assembly.tracks[name].fill(from_profile=past.from_profile, next_break=len(earlier))
-
-
-def _symptoms(w: Workspace, equations: Equations, times: np.ndarray, forced: bool) -> Symptoms:
-    symptoms = Symptoms(save_gap=times[1] - times[0] if len(times) > 1 else 0.0, least_pace=np.inf)
-    symptoms.allocate(
-        swings=(w.fields, len(NO_SWING)),
-        amplified=2,
-        floored=(w.fields, 2),
-        **dict.fromkeys(("at_rest", "alone", "poised"), w.fields),
-    )
-    symptoms.swings[:], symptoms.floored[:] = NO_SWING, np.inf
-    # Forcing, or a pulse in the past, can set a still state moving. There nothing is concluded.
-    symptoms.amplified[:] = np.nan if forced else np.inf
-    if w.entries > 1:
-        others = {*(field.name for field in equations.fields), *equations.memories, GRID}
-        symptoms.alone[:] = [field.rate.names & others == {field.name} for field in equations.fields]
-    return symptoms
 
 
 def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:

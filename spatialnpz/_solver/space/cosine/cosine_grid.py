@@ -9,6 +9,7 @@ import numpy as np
 
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.bdf.krylov import KrylovSolver
 from spatialnpz._solver.core.evaluation import RATES, ROUNDING, run_formulas
 from spatialnpz._solver.core.seams import Grid
 from spatialnpz._solver.layout import (
@@ -16,6 +17,7 @@ from spatialnpz._solver.layout import (
     CHECK_GRID,
     EVALUATE,
     INTO_CELLS,
+    MIN_PATIENCE,
     SHOW_CELLS,
     STEPPED,
     Workspace,
@@ -23,6 +25,7 @@ from spatialnpz._solver.layout import (
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.pointers import Floats
 from spatialnpz._solver.runtime.threads import run_job
+from spatialnpz._solver.setup.assembly import Assembly
 
 from .mode_checks import SETTLED, TAILS, check, check_signs, describe, measure_tails, tidy
 from .plans import TO_CELLS, TO_MODES, Cosine, cosine_at
@@ -88,7 +91,7 @@ class CosineGrid(Grid):
     def decay(self, diffusivity: float) -> np.ndarray:
         return diffusivity * self.problem.domain.squared_wavenumbers
 
-    def attach(self, w: Workspace, noisy: bool) -> None:
+    def attach(self, w: Workspace, assembly: Assembly, wiring: object) -> None:
         problem, domain, count = self.problem, self.problem.domain, w.fields
         fields = problem.equations.fields
         others = problem.equations.memories.union(field.name for field in fields)
@@ -100,7 +103,7 @@ class CosineGrid(Grid):
             transform=plan_transform(domain, w.stride, w.team.threads),
             tails=_tails(domain),
             settled=[SETTLED / rate if rate else np.inf for rate in fastest.tolist()],
-            noisy=noisy,
+            noisy=assembly.outline.noisy,
             breeds=[field.breeds for field in fields],
             coupled=[bool(field.rate.names & (others - {field.name})) for field in fields],
             can_leave=self._can_leave,
@@ -108,7 +111,10 @@ class CosineGrid(Grid):
         )
         self.struct.allocate(roughest=(count, 2), steepness=count, amplified=count)
         w.fill(grid=self.struct.address, grid_function=linked(cosine_request))
-        w.fill(mean_count=1, mean_weights=[1.0], mean_divisor=self.unit)
+        w.fill(mean_count=1, mean_weights=[1.0], mean_divisor=self.unit, patience=4 * MIN_PATIENCE)
+
+    def linear_solver(self, w: Workspace) -> KrylovSolver:
+        return KrylovSolver(w)
 
     def has_faltered(self, w: Workspace) -> bool:
         return bool(self._can_leave and (self.struct.went_below or w.error == np.inf))

@@ -9,25 +9,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from spatialnpz._model.resolution import ON_MODES, TAIL, too_coarse
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._solver.core.control import UNDERFLOW
 from spatialnpz._solver.core.evaluation import rates_in_cells
+from spatialnpz._solver.core.small_values import (
+    CELL_FLOOR_ON_MODES,
+    MIN_SIZE_FOR_TAILS,
+    RIPPLE_ON_MODES,
+    UNDERFLOW,
+    growth_when_rare,
+    zero_between,
+)
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import largest_of, magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.jit import compiled, vectorised
 from spatialnpz._solver.runtime.pointers import Floats
-from spatialnpz._solver.space.resolution import ON_MODES, TAIL, too_coarse
 
 from .plans import Cosine
 
 TAILS = (TAIL, TAIL / 2)
 SETTLED = 50  # e-folds of the highest mode, by which the modes above half of it have lost 12
 _NOISE_GONE = 1e-6
-_FLOOR = 1e-11  # of a field's largest value: below this a cell has fewer than five digits
 _HARMLESS_GROWTH = 2.0  # e-folds of what lies below the floor
 _FEW_CELLS = 4  # below the floor, which the nodes of a field of either sign do not fill
-_FEW_DIGITS = 1e-280  # below this size, the highest modes of a smooth field are lost in underflow
-_RIPPLE = 1e-7  # of a field's largest value: how far below zero it may be and count as zero
 
 
 @vectorised
@@ -36,6 +40,11 @@ def _negatives(values: Floats, count: int) -> int:
     for i in range(count):
         found += values[i] < 0
     return found
+
+
+@compiled
+def _ripple(cells: Floats, count: int) -> float:
+    return max(RIPPLE_ON_MODES * largest_of(cells, count), UNDERFLOW)
 
 
 @compiled
@@ -51,11 +60,11 @@ def check_signs(w: Workspace, grid: Cosine) -> None:
         for i in range(w.entries):
             lowest = i if cells[i] < cells[lowest] else lowest
         value = cells[lowest]
-        if w.guards.near_pole or value < -max(_RIPPLE * largest_of(cells, w.entries), UNDERFLOW):
+        if w.guards.near_pole or value < -_ripple(cells, w.entries):
             cells[lowest] = 0.0
             rates_in_cells(w)
             cells[lowest] = value
-            if w.extrapolated[w.channel[field]][lowest] < value * _RIPPLE / w.typical_step:
+            if w.extrapolated[w.channel[field]][lowest] < value * RIPPLE_ON_MODES / w.typical_step:
                 w.guards.positive[field] = 0
             else:
                 grid.floored[field][1], w.going_back = w.time, grid.can_leave
@@ -66,14 +75,12 @@ def tidy(w: Workspace, grid: Cosine) -> None:
     for field in range(w.fields):
         cells = w.cells[field]
         if w.guards.positive[field] and _negatives(cells, w.entries):
-            least = -max(_RIPPLE * largest_of(cells, w.entries), UNDERFLOW)
-            for i in range(w.entries):
-                cells[i] = 0.0 if least <= cells[i] < 0 else cells[i]
+            zero_between(cells, -_ripple(cells, w.entries), 0.0, w.entries)
 
 
 @compiled
 def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
-    cells, floor = w.cells[field], _FLOOR * largest_of(w.cells[field], w.entries)
+    cells, floor = w.cells[field], CELL_FLOOR_ON_MODES * largest_of(w.cells[field], w.entries)
     empty = 0
     for i in range(w.entries):
         empty += abs(cells[i]) < floor
@@ -81,11 +88,7 @@ def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
         grid.amplified[field] = 0.0
         return
     if grid.breeds[field]:
-        rates_in_cells(w)
-        rates, growth = w.extrapolated[w.channel[field]], 0.0
-        for i in range(w.entries):
-            if abs(cells[i]) < floor and rates[i] / cells[i] > growth:
-                growth = rates[i] / cells[i]
+        growth = growth_when_rare(w, field, 0.0, 0.0, floor)[1]
         grid.amplified[field] += max(growth - w.decay[w.operator[field]][0], 0.0) * (w.time - grid.checked)
     elif (
         grid.coupled[field] and w.guards.positive[field]
@@ -110,7 +113,7 @@ def measure_tails(w: Workspace, grid: Cosine) -> None:
         modes, roughest = w.solution[w.present + field], grid.roughest[field]
         tail = weighted_magnitude(grid.tails[0], modes, w.entries)
         size = magnitude(modes, w.entries)
-        if size < _FEW_DIGITS:
+        if size < MIN_SIZE_FOR_TAILS:
             continue
         share = tail / size
         rough |= share > _NOISE_GONE

@@ -10,22 +10,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from spatialnpz._model.resolution import ON_CELLS, too_coarse
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.core.evaluation import rates_in_cells
+from spatialnpz._solver.core.small_values import (
+    MIN_CELL_FLOOR,
+    NEGLIGIBLE_ON_CELLS,
+    growth_when_rare,
+    lowest_zero,
+    zero_between,
+)
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import fill, largest_of, magnitude
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, skip
-from spatialnpz._solver.space.resolution import ON_CELLS, too_coarse
 
 from .volume_structs import GHOSTS, Axis, Mover, Volumes
 from .walls import missed_at_wall
 
-DEPTHS = (1e-30, 1e-90, 1e-270)
-LEAST_FLOOR = 1e-290
-# Of a field's mean. In a tail too steep to resolve, a step may undershoot zero by this much. The value is
-# then taken as zero, which changes the total by less than adding it up does.
-_ROUND_OFF = 1e-16
 _FALL = 0.3  # from one cell to the next: a steeper tail is not resolved in space, so need not be in time
 _NEAR_FLOOR = 1e6
 _RARE = 1e-3  # of a field's largest value: a front's leading edge
@@ -58,15 +60,14 @@ def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
     count = w.entries
     for field in range(w.fields):
         values, trial, scales = w.solution[w.present + field], w.solution[w.trial + field], w.scales[field]
-        negligible, negatives = w.guards.negligible[field], 0
-        least, flushed = -max(negligible, w.guards.trace[field]), -negligible * w.guards.positive[field]
+        least, negatives = lowest_zero(w, field), 0
         for i in range(count):
             negatives += values[i] < least
-            values[i] = 0.0 if flushed <= values[i] < 0 else values[i]
+        zero_between(values, -w.negligible[field] * w.guards.positive[field], 0.0, count)
         mean = magnitude(values, count) / count
-        floor = grid.floors[field] = max(grid.depth * mean, LEAST_FLOOR)
+        floor = grid.floors[field] = max(grid.depth * mean, MIN_CELL_FLOOR)
         expected = mean if mean or not with_trial else magnitude(trial, count) / count
-        w.guards.negligible[field] = max(_ROUND_OFF * expected, floor) if expected < math.inf else floor
+        w.negligible[field] = max(NEGLIGIBLE_ON_CELLS * expected, floor) if expected < math.inf else floor
         if not mean or ((negatives or not w.guards.positive[field]) and not grid.breeds[field]):
             fill(scales, 1.0, count)
             continue
@@ -76,7 +77,7 @@ def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
             )
         for index in range(grid.axis_count):
             _spread_envelope(grid.axes[index], scales)
-        absolute = (w.atol / count + w.guards.trace[field]) / w.rtol
+        absolute = (w.atol / count + w.root_cutoff[field]) / w.rtol
         for i in range(count):
             scales[i] = 1 + mean / (grid.slack * scales[i] + absolute)
 
@@ -141,20 +142,13 @@ def crossing_rate(w: Workspace, grid: Volumes, mover: Mover) -> float:
 
 @compiled
 def _check_floor(w: Workspace, grid: Volumes, field: int) -> None:
-    values, rates, floor = w.cells[field], w.extrapolated[w.channel[field]], grid.floors[field]
-    empty, growth = 0, 0.0
+    floor, empty = grid.floors[field], 0
     for i in range(w.entries):
-        empty += abs(values[i]) < floor
+        empty += abs(w.cells[field][i]) < floor
     if not (empty and w.guards.peak[field]):
         grid.amplified[field] = 0.0
         return
-    if grid.breeds[field]:  # a trace in each empty cell shows how it would grow
-        for i in range(w.entries):
-            values[i] = floor if abs(values[i]) < floor else values[i]
-        rates_in_cells(w)
-    for i in range(w.entries):
-        if floor <= abs(values[i]) < _NEAR_FLOOR * floor and rates[i] / values[i] > growth:
-            growth = rates[i] / values[i]
+    growth = growth_when_rare(w, field, floor * grid.breeds[field], floor, _NEAR_FLOOR * floor)[1]
     grid.amplified[field] += growth * (w.time - grid.checked)
     w.going_back |= grid.can_deepen and grid.amplified[field] > -math.log(grid.depth)
 
@@ -229,7 +223,7 @@ def check(w: Workspace, grid: Volumes) -> None:
 
 
 def describe(problem: Problem, w: Workspace, grid: Volumes) -> Iterator[str]:
-    errors = np.fmax(grid.roughest[:, 0], 0) / np.fmax(grid.roughest[:, 3], LEAST_FLOOR)
+    errors = np.fmax(grid.roughest[:, 0], 0) / np.fmax(grid.roughest[:, 3], MIN_CELL_FLOOR)
     field = int(errors.argmax())
     error, time = errors[field], grid.roughest[field, 1]
     if error > ON_CELLS.coarse:

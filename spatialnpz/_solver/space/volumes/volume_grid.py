@@ -5,12 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialnpz._model.runfile.problem import Problem
+from spatialnpz._solver.bdf.krylov import KrylovSolver
 from spatialnpz._solver.core.evaluation import RATES, ROUNDING, run_formulas
 from spatialnpz._solver.core.seams import Grid
+from spatialnpz._solver.core.small_values import CELL_FLOOR_DEPTHS, MIN_SIZE_ON_CELLS, UNDERFLOW, zero_between
 from spatialnpz._solver.layout import (
     BOUND_ROUNDING,
     CHECK_GRID,
     EVALUATE,
+    MIN_PATIENCE,
     REWEIGH,
     SHOW_CELLS,
     STEPPED,
@@ -18,15 +21,23 @@ from spatialnpz._solver.layout import (
 )
 from spatialnpz._solver.runtime.array_loops import assign, fill
 from spatialnpz._solver.runtime.jit import compiled, linked
-from spatialnpz._solver.runtime.pointers import call
+from spatialnpz._solver.runtime.pointers import Floats, call, skip
 from spatialnpz._solver.runtime.threads import run_job
+from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.rates import Staging
+from spatialnpz._solver.setup.start import Start
+from spatialnpz._solver.setup.wiring import Wiring
 
-from .cell_checks import DEPTHS, LEAST_FLOOR, check, describe, weigh
+from .banded import BandedSolver
+from .cell_checks import check, describe, weigh
+from .initial_mixing import fastest_transport
 from .line import to_faces
+from .staging import stage
+from .volume_setup import make_volumes
 from .volume_structs import ABOVE, TOP, Reduction, Volumes, volumes_at
 from .walls import settle_walls, values_of
 
-_SUBNORMAL = 1e-300  # arithmetic on smaller numbers is slow
+_STIFF_MIXING = 30  # cells crossed in a day, from which a line starts with the implicit method
 _WEIGH_EVERY = 4  # steps, over which no value that is controlled changes by much
 
 
@@ -68,9 +79,7 @@ def _complete_inputs(w: Workspace, grid: Volumes, for_record: int) -> None:
 @compiled
 def _evaluate(w: Workspace, grid: Volumes) -> None:
     for field in range(w.fields):  # noise below the floor must not grow, nor spoil a root
-        values, least = w.cells[field], -w.guards.negligible[field] * w.guards.positive[field]
-        for i in range(w.entries):
-            values[i] = 0.0 if (least <= values[i]) & (values[i] < _SUBNORMAL) else values[i]
+        zero_between(w.cells[field], -w.negligible[field] * w.guards.positive[field], UNDERFLOW, w.entries)
     _complete_inputs(w, grid, 0)
     run_job(w.team, grid.job_function, RATES, w.blocks)
     for index in range(grid.coefficient_count if grid.axis_count == 1 else 0):
@@ -104,24 +113,40 @@ def volumes_request(w: Workspace, request: int) -> None:
                     w.sampled[wall.measure] = 0.0 - wall.outflow
 
 
-class VolumesGrid(Grid):
-    """`setup/volumes/transport.py` makes its struct, which needs the model's formulas."""
+def apply_transport(w: Workspace, gamma: float, values: Floats, out: Floats) -> None:
+    """Set `out` to -γ times the transport of `values`, for GMRES. The nonlinear limiter is off."""
+    grid = volumes_at(w.grid)
+    for index in range(grid.mover_count):
+        mover = grid.movers[index]
+        row, limited = skip(out, mover.state * w.stride), mover.limited
+        mover.limited = 0
+        call(grid.kernel, (w, mover, skip(values, mover.state * w.stride), row))
+        mover.limited = limited
+        assign(row, -gamma * w.gain[mover.state], row, w.entries)
 
-    name = "cells"
-    least_size = 1e10 * LEAST_FLOOR  # far enough above the floor of its cells
+
+class VolumesGrid(Grid):
+    name, has_fluxes, min_size = "cells", True, MIN_SIZE_ON_CELLS
     SAVED = ("amplified", "lag", "wear", "roughest", "checked", "negative_since", "scales", "floors")
 
-    def __init__(self, problem: Problem, level: int = 0) -> None:
-        """`level` counts how often the floor has been deepened."""
+    def __init__(self, problem: Problem, attempt: int) -> None:
         super().__init__(problem)
-        self.level, self.unit = level, float(problem.domain.size)
+        self.attempt, self.unit = max(attempt, 1), float(problem.domain.size)
+        self._is_line = len(problem.domain.axes) == 1
 
-    def attach(self, w: Workspace, noisy: bool) -> None:
+    def stage_expressions(self, assembly: Assembly) -> Staging:
+        return stage(assembly)
+
+    def starts_stiff(self, start: Start, end: float) -> bool:
+        return fastest_transport(start, end) > _STIFF_MIXING * self.problem.clock.days and self._is_line
+
+    def attach(self, w: Workspace, assembly: Assembly, wiring: Wiring) -> None:
         count, volumes = w.fields, self.problem.domain.volumes
+        self.struct = make_volumes(w, assembly, wiring)
         self.struct.fill(
             job_function=linked(volumes_job),
-            depth=DEPTHS[self.level],
-            can_deepen=self.level + 1 < len(DEPTHS),
+            depth=CELL_FLOOR_DEPTHS[self.attempt - 1],
+            can_deepen=self.attempt < len(CELL_FLOOR_DEPTHS),
             # The error of a tiny value then still falls with the tolerance, at two thirds of the pace.
             slack=self.problem.solver.rtol ** (-1 / 3),
             breeds=[field.breeds for field in self.problem.equations.fields],
@@ -131,7 +156,10 @@ class VolumesGrid(Grid):
         self.struct.allocate(scales=(count, w.stride), roughest=(count, 4), **per_field)
         w.fill(grid=self.struct.address, grid_function=linked(volumes_request))
         w.fill(mean_count=w.entries, mean_weights=volumes, mean_divisor=volumes.sum())
-        w.fill(weighed=count, scales=self.struct.scales)
+        w.fill(weighed=count, scales=self.struct.scales, patience=MIN_PATIENCE * (1 if self._is_line else 4))
+
+    def linear_solver(self, w: Workspace) -> BandedSolver | KrylovSolver:
+        return BandedSolver(w, self.struct) if self._is_line else KrylovSolver(w, linked(apply_transport))
 
     def doubts(self, w: Workspace) -> Iterator[str]:
         return describe(self.problem, w, self.struct)

@@ -7,21 +7,21 @@ Sums over the column and a diffusivity's dependence on fields are left to the it
 import numpy as np
 
 from spatialnpz import _limits
+from spatialnpz._solver.bdf.band_lu import WORK, eliminate, entry, substitute
+from spatialnpz._solver.bdf.bdf_state import FACTOR, Bdf, bdf_at
+from spatialnpz._solver.bdf.blocks import LONGEST_USE
+from spatialnpz._solver.bdf.jacobian import find_term
+from spatialnpz._solver.bdf.linear import LinearSolver
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import fill
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.lanes import quad, store
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
-from spatialnpz._solver.space.volumes.cell_checks import crossing_rate
-from spatialnpz._solver.space.volumes.volume_structs import GHOSTS, Mover, Volumes, volumes_at
-from spatialnpz._solver.space.volumes.walls import values_of
 
-from .bands import WORK, eliminate, entry, substitute
-from .bdf_state import FACTOR, Bdf, bdf_at
-from .blocks import LONGEST_USE
-from .jacobian import find_term
-from .linear import LinearSolver
+from .cell_checks import crossing_rate
+from .volume_structs import GHOSTS, Mover, Volumes, volumes_at
+from .walls import values_of
 
 _NUDGE = 1e-7  # of the largest value that a cell's fluxes see
 _LEAST_SIZE = 1e-200  # of a state: among empty cells, its nudges stay clear of underflow

@@ -1,23 +1,10 @@
 """For finite volumes: the expressions that are evaluated besides the rates, with a symbol for each sum."""
 
-from dataclasses import dataclass
-
 from spatialnpz._errors import BadKey
-from spatialnpz._model.expressions.graph import Expr, standing_in, substitute, walk
+from spatialnpz._model.expressions.graph import substitute, walk
 from spatialnpz._model.transport import axes_of_names
 from spatialnpz._solver.setup.assembly import Assembly
-from spatialnpz._solver.setup.rates import AT_WALLS, memory, memory_values, needs_walls
-
-
-@dataclass(frozen=True)
-class Staging:
-    reductions: tuple[tuple[Expr, str], ...] = ()
-    coefficients: tuple[Expr, ...] = ()  # the diffusivities and velocities that vary
-    elsewhere: tuple[Expr, ...] = ()  # integrands, and what is evaluated at the walls
-    watched: tuple[Expr, ...] = ()
-
-    def apply(self, expression: Expr) -> Expr:
-        return standing_in(expression, dict(self.reductions)) if self.reductions else expression
+from spatialnpz._solver.setup.rates import AT_WALLS, Staging, memory, memory_values, needs_walls
 
 
 def stage(assembly: Assembly) -> Staging:

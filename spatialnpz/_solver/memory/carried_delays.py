@@ -15,8 +15,6 @@ from scipy.sparse.linalg import expm_multiply, splu
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.equations import Wall
 
-from .volume_structs import Band
-
 _DROPPED = 1e-40  # a weight that is never missed, since a front's tail falls more slowly than these do
 _TAYLOR_TERMS = 20
 _DENSE = 0.1  # the share of entries from which dense products are quicker
@@ -96,8 +94,11 @@ def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
 
 def journey(
     line: Domain, mixing: np.ndarray, velocity: np.ndarray, walls: Sequence[Wall], lag: float
-) -> Band:
-    """exp(lag A) on one axis. With a velocity it is worked out on finer cells, which smear less."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return exp(lag A) on one axis, as each row's first column and its weights from there on.
+
+    With a velocity it is worked out on finer cells, which smear less.
+    """
     count = line.size
     peclet = np.max(np.abs(velocity) * line.volumes / np.maximum(mixing, 1e-300 + 1e-9 * np.abs(velocity)))
     factor = max(min(max(math.ceil(peclet / 2), 4) if peclet else 1, _MOST_FINE_CELLS // count), 1)
@@ -119,7 +120,7 @@ def journey(
     )
     weights = np.zeros((count, width))
     weights[matrix.row, (matrix.col - first[matrix.row]) % count] = matrix.data
-    return Band(first=first, count=width, weights=weights)
+    return first, weights
 
 
 def carried_past(

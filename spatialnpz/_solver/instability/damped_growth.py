@@ -8,24 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spatialnpz._solver.core.symptoms import STILL
+from spatialnpz._solver.bdf.bdf_state import MOST_SCREENED, Bdf
+from spatialnpz._solver.bdf.blocks import assemble_blocks
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.dense import factor_blocks
 from spatialnpz._solver.runtime.jit import compiled
 
-from .bdf_state import Bdf
-from .blocks import assemble_blocks
+from .detector_state import UNRESOLVED_TOLERANCES
 
 _SPACING = 1.05  # of the time, from one sample to the next
-_MOST_SAMPLES, _SAMPLED_VALUES = 256, 2**15
-MOST_SCREENED = 32  # states; with more, `_is_harmless` would cost more than the steps
 _ROOT_NOISE = 1e-12  # of the largest root: how far rounding may move the root 0 of a conserved total
-
-
-def sample_room(w: Workspace, partial_count: int) -> np.ndarray:
-    """A grid is judged only where it ends, and only if it is uniform there."""
-    width = 2 + w.states + partial_count
-    return np.zeros((1 if w.entries > 1 else min(max(_SAMPLED_VALUES // width, 1), _MOST_SAMPLES), width))
 
 
 @compiled
@@ -67,7 +59,11 @@ def hidden_growth(w: Workspace, bdf: Bdf, decays: Callable[[], np.ndarray | None
         return 0.0
     now, jacobian = w.solution[w.present :][: w.states, : w.entries], bdf.jacobian
     unevenness = np.abs(now - now[:, :1] if w.in_cells else now[:, 1:]).sum(axis=1)
-    if w.track_count or (unevenness > STILL * w.tolerance).any() or (damping := decays()) is None:
+    if (
+        w.track_count
+        or (unevenness > UNRESOLVED_TOLERANCES * w.tolerance).any()
+        or (damping := decays()) is None
+    ):
         return 0.0
     samples = bdf.samples[: bdf.sampled]
     times, steps, present = samples[:, 0], samples[:, 1], samples[:, 2 : 2 + w.states] != 0

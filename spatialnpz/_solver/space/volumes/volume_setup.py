@@ -15,15 +15,17 @@ from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.rates import AT_WALLS, memory, memory_values, needs_walls, recalled
 from spatialnpz._solver.setup.start import ambient_values
 from spatialnpz._solver.setup.wiring import Wiring, time_table
-from spatialnpz._solver.space.volumes.box import box_job, box_kernel
-from spatialnpz._solver.space.volumes.geometry import SPARE, make_axes, make_line
-from spatialnpz._solver.space.volumes.line import line_kernel
-from spatialnpz._solver.space.volumes.spreading import spread_memories
-from spatialnpz._solver.space.volumes.volume_structs import (
+
+from .box import box_job, box_kernel
+from .geometry import SPARE, make_axes, make_line
+from .line import line_kernel
+from .spreading import spread_memories
+from .volume_structs import (
     EXTRAPOLATED,
     FIXED,
     GHOSTS,
     NEAREST,
+    Band,
     Boundary,
     Coefficient,
     Mover,
@@ -168,14 +170,14 @@ def _add_walls(w: Workspace, grid: Volumes, assembly: Assembly, wiring: Wiring, 
 def _add_spreads(grid: Volumes, assembly: Assembly) -> None:
     domain, spreads = assembly.problem.domain, []
     for form in (form for form in assembly.outline.forms if form.carried and not form.links):
-        from spatialnpz._solver.space.volumes.matrices import journey
+        from spatialnpz._solver.memory.carried_delays import journey
 
         name = form.delay.name
         mixing, velocity = (
             np.full(domain.size, evaluate(part, ambient_values(assembly.problem, part.names)))
             for part in form.delay.transport[:2]
         )
-        bands = [
+        matrices = [
             journey(
                 replace(domain, lengths=(length,), cells=(count,)),
                 mixing[:count],
@@ -185,6 +187,7 @@ def _add_spreads(grid: Volumes, assembly: Assembly) -> None:
             )
             for length, count in zip(domain.lengths, domain.cells, strict=True)
         ]
+        bands = [Band(first=first, count=weights.shape[1], weights=weights) for first, weights in matrices]
         rows = assembly.inputs.index(recalled(name)), assembly.inputs.index(memory(name))
         spreads.append(Spread(recalled=rows[0], row=rows[1], bands=bands))
     if spreads:

@@ -6,14 +6,14 @@ fed to the linearised equations instead. If they are large by the time that it m
 
 import math
 
-from spatialnpz._solver.layout import Drift, Workspace
+from spatialnpz._solver.core.evaluation import deliver, rates_in_cells
+from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import assign, fill, magnitude
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, Ints
 
-from .evaluation import deliver, rates_in_cells
-from .symptoms import unresolved
+from .detector_state import Drift, unresolved
 
 _MOST_STATES = 24  # beyond this, the matrix would cost more than the steps
 _SLOW = 0.1  # the state's relative change, in a step and in the time in which a disturbance turns or grows
@@ -107,8 +107,8 @@ def _carry_errors(w: Workspace, drift: Drift, elapsed: float) -> None:
 
 
 @compiled
-def check_drift(w: Workspace, drift: Drift) -> None:
-    elapsed, pace = w.time - drift.checked, w.symptoms.pace
+def check_drift(w: Workspace, drift: Drift, pace: float) -> None:
+    elapsed = w.time - drift.checked
     if not drift.watched or drift.times[1] or elapsed <= 0:
         return
     drift.checked, slow = w.time, pace * w.last_step < _SLOW and not w.guards.sliding

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from spatialnpz._model.domain import Domain
+from .domain import Domain
 
 
 class Limits(NamedTuple):

@@ -1,0 +1,100 @@
+"""The one request through which the time loop reaches the detectors, and the warnings that they give."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialnpz._model.expressions.graph import GRID
+from spatialnpz._model.transport import beyond_modes
+from spatialnpz._solver.bdf.bdf_state import bdf_at
+from spatialnpz._solver.core.seams import Method
+from spatialnpz._solver.layout import RESTARTED, STEPPED_IMPLICITLY, Workspace
+from spatialnpz._solver.runtime.jit import linked
+from spatialnpz._solver.runtime.structs import viewer
+from spatialnpz._solver.setup.assembly import Assembly
+from spatialnpz._solver.setup.starting_state import StartingState
+
+from .damped_growth import hidden_growth, note_jacobian
+from .detector_state import UNRESOLVED_TOLERANCES, Detectors
+from .drift import check_drift, make_drift
+from .rest_states import note_pace, note_poise
+
+_LOST_GROWTH = 20.0  # e-folds, which carry rounding errors, or those of the steps, to a visible size
+_MAX_MODES = 1000
+_detectors_at = viewer(Detectors)
+
+
+def detectors_request(w: Workspace, request: int) -> None:
+    detectors = _detectors_at(w.detectors)
+    if request == STEPPED_IMPLICITLY:
+        note_jacobian(w, bdf_at(w.method))
+    elif request != RESTARTED:
+        note_pace(w, detectors)
+        if w.entries > 1:
+            note_poise(w, detectors)
+        else:
+            check_drift(w, detectors.drift, detectors.pace)
+    elif w.guards.switches or w.track_count:  # what follows may move for other reasons than instability
+        detectors.least_pace = math.inf
+
+
+def attach_detectors(w: Workspace, assembly: Assembly, is_forced: bool) -> Detectors:
+    """Make the detectors' struct, and enter it in the workspace."""
+    is_forced |= not assembly.outline.has_plain_past
+    detectors, equations = Detectors(is_forced=is_forced, least_pace=np.inf), assembly.problem.equations
+    detectors.fill(amplified=[np.inf, np.inf], drift=make_drift(w))
+    detectors.allocate(at_rest=w.fields, alone=w.fields, poised=w.fields)
+    if w.entries > 1:
+        others = {*(field.name for field in equations.fields), *equations.memories, GRID}
+        detectors.alone[:] = [field.rate.names & others == {field.name} for field in equations.fields]
+    w.fill(detectors=detectors.address, detectors_function=linked(detectors_request, w.entries == 1))
+    return detectors
+
+
+def instability_doubts(
+    w: Workspace, detectors: Detectors, method: Method, starting: StartingState, assembly: Assembly
+) -> Iterator[str]:
+    """Yield a warning if the result hangs on a disturbance that the error control did not resolve."""
+    still, grown = detectors.amplified.tolist()
+    mend = "Start further from it, or lower solver.rtol."
+    if grown < math.inf:
+        yield (
+            f"At t = {still:.6g} the state lay within about solver.rtol of an unstable equilibrium, and by "
+            f"t = {grown:.6g} it has left it. The disturbance that grew was too small for the error control, "
+            f"so its size and timing are not to be trusted. {mend}"
+        )
+    elif detectors.drift.times[1]:
+        yield (
+            "From about t = {:.6g} the state drifted along an unstable equilibrium, and by t = {:.6g} it has "
+            "left it. The disturbance that grew was too small for the error control, so its timing is not to "
+            "be trusted. Lower solver.rtol, or add a disturbance, such as a small periodic forcing."
+        ).format(*detectors.drift.times)
+    elif method.implicit and _has_damped_growth(w, method, starting, assembly):
+        yield (
+            "The run rests on an unstable equilibrium, or drifts along one. The implicit method damps the "
+            f"disturbances that would take it away, since they are below solver.rtol. {mend}"
+        )
+    for field in np.flatnonzero(detectors.poised > _LOST_GROWTH) if w.entries > 1 else ():
+        yield (
+            f"A front in {assembly.inputs[field]} runs into an unstable value other than 0, where the tiny "
+            "departures that set its speed are lost in rounding. Write the equation for the departure "
+            "instead."
+        )
+
+
+def _has_damped_growth(w: Workspace, method: Method, starting: StartingState, assembly: Assembly) -> bool:
+    growth = hidden_growth(w, method.struct, lambda: _mode_decays(assembly, starting.states))
+    return growth > math.log(UNRESOLVED_TOLERANCES)
+
+
+def _mode_decays(assembly: Assembly, start: np.ndarray) -> np.ndarray | None:
+    """Return the diffusive decay of each low mode (row) and state, or None if there is no uniform state."""
+    problem, domain = assembly.problem, assembly.problem.domain
+    if domain.size > 1 and any(beyond_modes(problem.equations, domain, problem.parameters)):
+        return None
+    if not (np.ptp(start, axis=1) if assembly.grid.in_cells else start[:, 1:]).any():
+        return np.zeros((1, len(assembly.states)))  # a start that is exactly uniform stays so
+    owners = {owner.name: owner for owner in problem.equations.carried}
+    diffusivities = [problem.value(owners[state.owner].diffusivity) for state in assembly.states]
+    return np.outer(np.unique(domain.squared_wavenumbers)[:_MAX_MODES], diffusivities)

@@ -1,1 +1,0 @@
-"""Joining a model to the finite volumes."""
