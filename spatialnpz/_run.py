@@ -5,12 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from . import _limits
 from ._errors import ComputationError, InputError
 from ._files.paths import Output
 from ._model.runfile.setup import Source, problem_of
 from ._progress import progress
-from ._storage import in_memory
-from ._storage.attributes import warn
+from ._storage.attributes import global_attributes, warn
+from ._storage.run_layout import SAVE_LESS, arranged, final_status, least_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,15 +63,19 @@ def run(
     if resume:
         raise InputError("resume carries on from a file. Give that file as the output.")
     problem = problem_of(setup)
-    simulation, layout = in_memory.start_in_memory(problem)
+    what, mend = f"{problem.layers.label}: the result", f"Write it to a file instead. {SAVE_LESS}"
+    _limits.require_memory(least_bytes(problem), what, mend)
+    from ._solver.batch import run_once
+
     with progress(problem.name) as report:
-        values = in_memory.gather(simulation, layout, report)
-    attributes = in_memory.run_attributes(problem, simulation, in_memory.final_status(simulation))
-    data = layout.dataset(values, attributes)
-    simulation.release()
-    warn(attributes["warnings"].splitlines())
-    if simulation.failure:
-        raise ComputationError(simulation.failure, data)
+        result = run_once(problem, report=report)
+    layout, values = arranged(result)
+    status, times = final_status(result.failure), problem.saved_times()[: result.reached]
+    attributes = global_attributes(problem, "run", status, result.doubts, **result.statistics)
+    data = layout.dataset(values | {"time": times}, attributes)
+    warn(result.doubts)
+    if result.failure:
+        raise ComputationError(result.failure, data)
     return data
 
 

@@ -20,18 +20,25 @@ def check_constants(equations: Equations, parameters: Mapping[str, float]) -> No
 
     Elsewhere, as in exp(-P/(1/a)), an infinity may do no harm; nor does one beside a factor of 0.
     """
-    names = frozenset(parameters)
-    constants = equations.remember(
-        "constants", lambda: [(f.key, *c) for f in equations.fields for c in _constant_parts(f.rate, names)]
-    )
-    values = prepared(tuple(part for _, part, _ in constants))(parameters)
-    for (key, part, factors), value in zip(constants, values, strict=True):
+    for (key, part, factors), value in zip(
+        _constants(equations), constant_terms(equations, parameters), strict=True
+    ):
         if not math.isfinite(value) and all(evaluate(factor, parameters) for factor in factors):
             raise BadKey(
                 f"{key}.rate",
                 f"a constant in it, made of {', '.join(sorted(part.names))}, works out as {value}, "
                 "but must be a finite number.",
             )
+
+
+def constant_terms(equations: Equations, parameters: Mapping[str, Any]) -> list[Any]:
+    """Return the values that `check_constants` judges."""
+    return prepared(tuple(part for _, part, _ in _constants(equations)))(parameters)
+
+
+def _constants(equations: Equations) -> list[tuple[str, Expr, tuple[Expr, ...]]]:
+    found = ((f.key, *c) for f in equations.fields for c in _constant_parts(f.rate, equations.parameters))
+    return equations.remember("constants", lambda: list(found))
 
 
 def _constant_parts(rate: Expr, parameters: frozenset[str]) -> list[tuple[Expr, tuple[Expr, ...]]]:

@@ -7,13 +7,11 @@ import numpy as np
 from spatialnpz._solver.setup.assembly import Assembly
 
 from .core.aliasing import A_SERIES, GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST
-from .core.seams import Method
 from .core.small_values import PRODUCTS_UNDERFLOW
-from .instability.detector_state import Detectors
 from .instability.detectors import instability_doubts
 from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, NOT_FINITE, OTHER_METHOD, STAGE, Workspace
 from .recovery import lost_fields
-from .setup.starting_state import StartingState
+from .rig import Rig
 
 # In tolerances, and well above what good runs reach, since both are crude bounds.
 _TAIL_MATTERS = 1e4
@@ -103,17 +101,16 @@ def stall(w: Workspace, assembly: Assembly, step: float) -> str:
     )
 
 
-def doubts(
-    w: Workspace, assembly: Assembly, starting: StartingState, method: Method, detectors: Detectors
-) -> list[str]:
+def doubts(w: Workspace, rig: Rig) -> list[str]:
+    """Return the run's warnings, but for that of `aliasing`."""
+    assembly = rig.assembly
     return [
-        *starting.doubts,
-        *assembly.grid.doubts(w),
+        *rig.starting.doubts,
+        *rig.grid.doubts(w),
         *lost_fields(w, assembly.problem),
         *_dropped_tails(w, assembly),
         *_miscounts(w, assembly),
-        *_aliasing(w, assembly),
-        *instability_doubts(w, detectors, method, starting, assembly),
+        *instability_doubts(w, rig.detectors, rig.methods.current, rig.starting, assembly),
         *_other_symptoms(w, assembly),
     ]
 
@@ -140,21 +137,22 @@ def _miscounts(w: Workspace, assembly: Assembly) -> Iterator[str]:
             )
 
 
-def _aliasing(w: Workspace, assembly: Assembly) -> Iterator[str]:
+def aliasing(w: Workspace, assembly: Assembly) -> list[str]:
+    """Return a warning if a field oscillates too fast for the saved times, which must be evenly spaced."""
     if w.save_count < A_SERIES:
-        return
+        return []
     gap = w.save_gap
+    least = gap * max(_HIDDEN_SHARE * w.save_count, A_SERIES / 2)
     for name, swing in zip(assembly.inputs, w.swings.tolist(), strict=False):
-        if swing[HIDDEN] < gap * max(_HIDDEN_SHARE * w.save_count, A_SERIES / 2):
-            continue
-        if swing[HIDDEN_HEIGHT] / swing[HIDDEN] > _VISIBLE * (swing[GREATEST] - swing[LEAST]):
+        hidden = swing[HIDDEN]
+        if hidden >= least and swing[HIDDEN_HEIGHT] / hidden > _VISIBLE * (swing[GREATEST] - swing[LEAST]):
             period = 2 * swing[HIDDEN] / swing[HIDDEN_TURNS]
-            yield (
+            return [
                 f"{name} oscillates with a period of about {period:.3g}, too fast for time.save_every = "
                 f"{gap:.6g}. Each saved value is right, but a curve through them hides the oscillation or "
                 f"shows a false slow one. Lower time.save_every to {period / 10:.1g} or so."
-            )
-            return
+            ]
+    return []
 
 
 def _other_symptoms(w: Workspace, assembly: Assembly) -> Iterator[str]:
@@ -164,7 +162,7 @@ def _other_symptoms(w: Workspace, assembly: Assembly) -> Iterator[str]:
             "each other. The equations do not say how the flows are then shared, and conditions that "
             "exclude each other need not add up to 1. Write the choice as a smooth function."
         )
-    for field in w.root_cutoff.nonzero()[0]:
+    for field in w.root_cutoff.nonzero()[0] if assembly.outline.traces else ():
         if 0 < w.guards.peak[field] < _ABOVE_TRACE * (trace := w.root_cutoff[field]):
             yield (
                 f"{assembly.inputs[field]} never rises far above {trace:.1g}, below which the root in "

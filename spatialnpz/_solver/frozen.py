@@ -25,9 +25,9 @@ class FrozenVolumes:
 
     def __init__(self, problem: Problem, fields: Sequence[Field]) -> None:
         problem = problem.replaced(
-            Equations(tuple(fields), (), (), {}, parameters=problem.equations.parameters),
-            type(problem.start)({field.name: ONE for field in fields}, {}),
-            replace(problem.solver, threads=1, space="cells"),
+            equations=Equations(tuple(fields), (), (), {}, parameters=problem.equations.parameters),
+            start=type(problem.start)({field.name: ONE for field in fields}, {}),
+            solver=replace(problem.solver, threads=1, space="cells"),
         )
         self._grid = make_grid(problem, 1)
         starting = StartingState(problem, self._grid, Simulation)

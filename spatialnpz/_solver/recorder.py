@@ -1,5 +1,6 @@
 """From the core's raw records to named, labelled variables."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from spatialnpz._errors import BadKey
 from spatialnpz._files.format import CELL_WIDTH
 from spatialnpz._model.expressions.graph import Expr, evaluate, prepared, standing_in, substitute
+from spatialnpz._model.remembering import Remembering
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import axes_in, axes_of_names
 from spatialnpz._model.units import units_product
@@ -19,10 +21,10 @@ Labels = dict[str, str]
 _DEPTH = {"long_name": "depth", "positive": "down", "axis": "Z"}
 
 
-class Recorder:
+class Recorder(Remembering):
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
-        self._problem = problem = assembly.problem
+        self.problem = problem = assembly.problem
         domain, equations = problem.domain, problem.equations
         self.coordinates: dict[str, tuple[np.ndarray, Labels]] = {
             axis: (
@@ -97,7 +99,7 @@ class Recorder:
 
     def _declare_widths(self) -> dict[str, np.ndarray]:
         """As a coordinate of every profile, so that no selection loses it."""
-        domain = self._problem.domain
+        domain = self.problem.domain
         name = self._unused(f"{domain.axes[0]}_width")
         for other, (dims, labels) in self.variables.items():
             self.variables[other] = dims, labels | ({"coordinates": name} if dims else {})
@@ -115,20 +117,30 @@ class Recorder:
             raise BadKey(key, f"the output already has something called {name}. Rename it.")
         self.variables[name] = (dims, labels)
 
-    def unpack(
-        self, problem: Problem, records: np.ndarray, times: np.ndarray
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The fields, as field x time x grid, and the pools and all else by name.
+    def unpack_each(
+        self, problems: Sequence[Problem], records: Sequence[np.ndarray], times: np.ndarray
+    ) -> list[dict[str, np.ndarray]]:
+        """Unpack several runs at the same times: together, if no variable uses a parameter that differs."""
+        first, equations = problems[0], self.problem.equations
+        used = [*self._outputs.values(), *equations.conserved.values(), *(d.source for d in self._delays)]
+        used += [rate for stage in equations.stages for rate in stage.rates]
+        names = equations.parameters & frozenset[str]().union(*(expression.names for expression in used))
+        if any(other.parameters[name] != first.parameters[name] for name in names for other in problems):
+            runs = [self.unpack(*run, times) for run in zip(problems, records, strict=True)]
+        else:
+            joined = self.unpack(first, np.concatenate(records), np.tile(times, len(records)))
+            split = [own.reshape(len(records), len(times), *own.shape[1:]) for own in joined.values()]
+            runs = [dict(zip(joined, own, strict=True)) for own in zip(*split, strict=True)]
+        return (
+            [run | {name: run[name][:1] for name in self.timeless} for run in runs] if self.timeless else runs
+        )
 
-        `problem` has the parameters of this run.
-        """
+    def unpack(self, problem: Problem, records: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each variable as (time, ...), from the raw records of a run of this problem."""
         inputs, equations, domain = self._assembly.inputs, problem.equations, problem.domain
         count, split = len(times), len(inputs) * domain.size
         grids = records[:, :split].reshape(count, len(inputs), domain.size).swapaxes(0, 1).copy()
         fields, means = grids[: len(equations.fields)], records[:, split:].copy()
-        shaped_fields = fields.reshape(len(fields), count, *domain.shape)
-        if len(self.variables) == len(fields) and not self._pools:
-            return shaped_fields, {}
         values: dict[str, Any] = dict(zip(inputs, grids, strict=True))
         out = {name: values[name] for name in self._pools}
         out |= {delay.name: self._known(problem, values, times, delay.name) for delay in self._delays}
@@ -155,13 +167,13 @@ class Recorder:
         # Inside a rate a stage's total is a budget; the measured one is better.
         values |= {name: total[:, None] for name, total in totals.items()}
         out |= {name: self._value(problem, output, values, times) for name, output in self._outputs.items()}
-        shaped = {name: self._shaped(own, self.variables[name][0], count) for name, own in out.items()}
-        return shaped_fields, shaped
+        found = dict(zip(inputs, fields.reshape(len(fields), count, *domain.shape), strict=False))
+        return found | {name: self._shaped(own, self.variables[name][0], count) for name, own in out.items()}
 
     def _pending(self, means: np.ndarray) -> dict[str, Any]:
         """What waits in each delay that a total counts."""
         assembly = self._assembly
-        found: dict[str, Any] = dict.fromkeys(self._problem.equations.memories, 0.0)
+        found: dict[str, Any] = dict.fromkeys(self.problem.equations.memories, 0.0)
         for form in assembly.outline.forms:
             name = form.delay.name
             if form.links:
@@ -173,7 +185,7 @@ class Recorder:
 
     def _shaped(self, values: Any, dims: tuple[str, ...], count: int) -> np.ndarray:
         """On its own dimensions, from values that may be the same along the domain's others."""
-        domain = self._problem.domain
+        domain = self.problem.domain
         if domain.dims and dims != domain.dims and values.ndim == 2:
             kept = (slice(None) if dim in dims else 0 for dim in domain.dims)
             values = values.reshape(count, *domain.shape)[:, *kept].copy()
@@ -183,7 +195,7 @@ class Recorder:
         """A delay's value; or, where there is no delay, its source or a stage's density of newborn."""
         if memory(name) in values:
             return values[memory(name)]
-        equations = self._problem.equations
+        equations = self.problem.equations
         stage = next((stage for stage in equations.stages if stage.name == name), None)
         if stage:
             expression = substitute(stage.births / stage.speed, memory_values(equations))

@@ -18,9 +18,10 @@ _ROUNDING = 1e-12  # of the fastest rate
 
 def lost_fields(w: Workspace, problem: Problem) -> Iterator[str]:
     """Yield a warning for each field that has underflowed, and could grow again."""
-    fallen, growing, smallest = w.underflows.fall_time, w.underflows.regrowth_time, w.underflows.level
+    fallen = w.underflows.fall_time
     if min(fallen.tolist()) == np.inf:
         return
+    growing, smallest = w.underflows.regrowth_time, w.underflows.level
     if growing.min() == np.inf and (w.entries == 1 or not w.in_cells):  # on cells it may be washed out
         end = min(w.time, w.save_times[-1])
         gone = (fallen <= end) & (np.abs(w.cells[: w.fields, : w.entries]).mean(axis=1) < smallest)

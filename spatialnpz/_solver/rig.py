@@ -5,12 +5,13 @@ they read. Either is made again only if one of those has changed. The rates' own
 """
 
 from collections import deque
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from spatialnpz import _limits
-from spatialnpz._model.remembering import Remembering
 from spatialnpz._model.runfile.noting import NotingProblem
 from spatialnpz._model.runfile.problem import Problem
 
@@ -26,12 +27,10 @@ from .setup.replay import Simulate
 from .setup.starting_state import StartingState
 from .setup.workspace import build_workspace, bytes_per_cell, load_start
 
-_idle: deque["Rig"] = deque(maxlen=4)  # a run that leaves modes for cells uses two
+_idle: deque["Rig"] = deque(maxlen=16)  # enough for several experiments, each of which may use two grids
 
 
-class Rig(Remembering):
-    """What it remembers lasts as long as its workspace."""
-
+class Rig:
     def __init__(self, problem: Problem, attempt: int, times: np.ndarray) -> None:
         _require_memory(problem, len(problem.equations.fields) + len(problem.equations.delays))
         self._problem, self._attempt, self.times = NotingProblem(problem), attempt, np.array(times, float)
@@ -43,22 +42,53 @@ class Rig(Remembering):
     def ready_for(cls, problem: Problem, attempt: int, times: np.ndarray, simulate: Simulate) -> "Rig":
         """At t = 0. It is the caller's alone, until that releases it."""
         rig = _take_idle(problem, attempt, times) or cls(problem, attempt, times)
-        if not (rig._of_start and rig._of_start.follow(problem)):
+        rig._problem.follow(problem)
+        if not (rig._of_start and rig._of_start.noted.agree_with(problem.parameters)):
             rig._make_start(problem, simulate)
         if not (rig._image and rig.assembly.outline == rig.starting.outline):
             rig._build()
-        rig._wiring.set_parameters(rig.w, problem.parameters)
-        if rig.starting is not rig._imaged_start:
-            load_start(rig.w, rig.assembly, rig.starting)
-        rig.methods.begin(rig._starts_stiff)
+        rig._load(problem)
         return rig
 
+    @property
+    def is_reusable(self) -> bool:
+        return bool(self._image and self._image.is_whole)
+
     def release(self) -> None:
-        if self._image and self._image.is_whole:
+        """Leave this rig to a later run."""
+        if self._image and self.is_reusable:
             self._image.restore()  # now, so that what grew during the run is freed
             _idle.append(self)
 
-    def _serves(self, problem: Problem, attempt: int, times: np.ndarray) -> bool:
+    def serves(self, parameters: Mapping[str, Any]) -> Any:
+        """Return for each member of a batch, whose parameters may be arrays, whether `rewind` can take it."""
+        assert self._of_start
+        if self.starting.is_plain:
+            has_start = np.isfinite(sum(self.starting.plain_states(parameters)))
+        else:
+            has_start = self._of_start.noted.agree_with(parameters)
+        return has_start & self._problem.noted.agree_with(parameters)
+
+    def rewind(self, problem: Problem) -> None:
+        """Go back to t = 0, with the parameters of a problem that this rig `serves`."""
+        assert self._image
+        self._image.restore()
+        self._problem.follow(problem)
+        self._load(problem, self.starting.is_plain)
+
+    def _load(self, problem: Problem, is_plain: bool = False) -> None:
+        """Write the start and the rates' parameters into the workspace."""
+        assert self._of_start
+        if is_plain:
+            self.w.solution[:, 0] = self.starting.plain_states(problem.parameters) * 2  # both halves
+        else:
+            self._of_start.follow(problem)
+            if self.starting is not self._imaged_start:
+                load_start(self.w, self.assembly, self.starting)
+        self._wiring.set_parameters(self.w, problem.parameters)
+        self.methods.begin(self._starts_stiff)
+
+    def _matches(self, problem: Problem, attempt: int, times: np.ndarray) -> bool:
         return (
             attempt == self._attempt
             and self._problem.differs_only_in_parameters(problem)
@@ -72,7 +102,6 @@ class Rig(Remembering):
         self._starts_stiff = self.grid.starts_stiff(self.starting.start, self.times[-1])
 
     def _build(self) -> None:
-        self.forget()
         outline, self._imaged_start, self._image = self.starting.outline, self.starting, Image()
         with self._image.taking():
             self.assembly = Assembly(self._problem, self.grid, outline)
@@ -88,10 +117,10 @@ class Rig(Remembering):
 
 def _take_idle(problem: Problem, attempt: int, times: np.ndarray) -> Rig | None:
     for rig in reversed(_idle.copy()):
-        if rig._serves(problem, attempt, times):
+        if rig._matches(problem, attempt, times):
             with suppress(ValueError):  # another thread was quicker
                 _idle.remove(rig)
-                return rig if rig._problem.follow(problem) else None  # it may have been used meanwhile
+                return rig if rig._matches(problem, attempt, times) else None  # it may have run meanwhile
     return None
 
 

@@ -1,11 +1,13 @@
-"""One run in progress: the only door to the compiled core."""
+"""One run in progress. Only this class calls the compiled time loop."""
 
+import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from spatialnpz import _limits
 from spatialnpz._errors import InputError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.core.stepper import core
@@ -28,13 +30,13 @@ class Simulation:
     def __init__(
         self, problem: Problem, times: np.ndarray | None = None, state: Mapping[str, np.ndarray] | None = None
     ) -> None:
-        """Start a run that records at `times`, or carry one on, bit for bit, from its `state`."""
-        self._problem = problem
+        """Start a run, or carry one on, bit for bit, from its `state`. It records at `times`, which must
+        rise, or else at the problem's saved times."""
+        self._problem, self._has_saved_times = problem, times is None
         self.times = problem.saved_times() if times is None else np.asarray(times, float)
+        if times is not None and not (np.diff(self.times) >= 0).all():
+            raise ValueError("The times of a simulation must rise. `run_once` takes them in any order.")
         self._begin(int(state.get("attempt", 0)) if state else 0)
-        recorder = self._rig.recorder
-        self.coordinates, self.variables = recorder.coordinates, recorder.variables
-        self.timeless = recorder.timeless
         if state is not None:
             self._restore(state)
         self._milestone = (self._w.steps + self._w.rejections, self.time)
@@ -42,11 +44,10 @@ class Simulation:
     def _begin(self, attempt: int) -> None:
         with self._problem.blame():
             self._rig = rig = Rig.ready_for(self._problem, attempt, self.times, Simulation)
-        self.times, self.events = rig.times, rig.events
-        self.assembly, self.starting = rig.assembly, rig.starting
+        self.times, self.events, self.recorder = rig.times, rig.events, rig.recorder
+        self.assembly, self.starting, self.serves = rig.assembly, rig.starting, rig.serves
         self._w, self._grid, self._lags, self._methods = rig.w, rig.grid, rig.lags, rig.methods
-        self.remember = rig.remember  # for what follows from the labels alone
-        self._advance = core(self._w.entries == 1)
+        self._advance, self._attempt = core(self._w.entries == 1), attempt
         self.failure: str | None = None
         self._last_saved, self._milestone = -np.inf, (0, 0.0)
         self._budget = max(4, _FIRST_BUDGET // (self._w.entries * self._w.rows))
@@ -82,6 +83,10 @@ class Simulation:
     def done(self) -> bool:
         return self.failure is not None or self._w.saved == len(self.times)
 
+    @property
+    def share_done(self) -> float:
+        return float(self.time / self.times[-1]) if self.times[-1] else 1.0
+
     def advance(self) -> dict[str, np.ndarray]:
         """The next records, possibly none. Returns after a short while, so that signals are answered.
 
@@ -98,10 +103,48 @@ class Simulation:
             w = self._w
         times = self.times[w.saved - w.recorded : w.saved]
         self._last_saved = times[-1] if len(times) else self._last_saved
-        return self._named(*self._rig.recorder.unpack(self._problem, w.records[: w.recorded], times))
+        return self.recorder.unpack(self._problem, w.records[: w.recorded], times)
 
-    def _named(self, fields: np.ndarray, others: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return dict(zip(self.assembly.inputs, fields, strict=False)) | others
+    def finish(self, report: Callable[[float], None] | None = None) -> dict[str, np.ndarray]:
+        """Run to the end or to a failure, and return all records, as `Run.values` describes them."""
+        values, timeless, count = dict[str, np.ndarray](), self.recorder.timeless, len(self.times)
+        while not (values and self.done):
+            records = self.advance()
+            if self._w.recorded == count:
+                return records | {name: records[name][:1].copy() for name in timeless}
+            if not values:
+                shapes = {n: (1 if n in timeless else count, *own.shape[1:]) for n, own in records.items()}
+                what, size = f"{self._problem.layers.label}: the result", sum(map(math.prod, shapes.values()))
+                _limits.require_memory(8 * size, what, "Write it to a file instead, or save fewer times.")
+                values = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+            for name, own in records.items() if self._w.recorded else ():
+                place = slice(1) if name in timeless else slice(self.saved - len(own), self.saved)
+                values[name][place] = own[:1] if name in timeless else own
+            if report:
+                report(self.share_done)
+        for name in values.keys() - timeless if self.failure else ():
+            values[name][self.saved :] = np.nan  # an attempt on another grid may have got further
+        return values
+
+    @property
+    def can_run_again(self) -> bool:
+        """Whether `run_again` may be used: the run is small, and has stayed on its first grid."""
+        is_small = self._w.record_capacity == len(self.times) and self._w.team.threads == 1
+        return is_small and self._rig.is_reusable and not self._attempt
+
+    def run_again(self, problem: Problem) -> np.ndarray | None:
+        """Run from t = 0 with other parameters, which `serves` accepts, and return the raw records.
+
+        Return None if the run fails or needs another grid. An ordinary run must then find out why.
+        """
+        w, count = self._w, len(self.times)
+        self._problem, self.failure, self._milestone = problem, None, (0, 0.0)
+        self._rig.rewind(problem)
+        self._spend(self._budget)
+        while not (w.saved == count or self.failure or w.going_back):
+            self._run_slice()
+            self._check_pace()
+        return None if self.failure or w.going_back else w.records.copy()
 
     def _run_slice(self) -> None:
         w = self._w
@@ -164,9 +207,9 @@ class Simulation:
         return state | {"last_saved": np.array(self._last_saved), "attempt": np.array(self._grid.attempt)}
 
     def doubts(self) -> list[str]:
-        return diagnosis.doubts(
-            self._w, self.assembly, self.starting, self._methods.current, self._rig.detectors
-        )
+        """Return a warning for each thing that the solver cannot vouch for."""
+        doubts = diagnosis.doubts(self._w, self._rig)
+        return doubts + diagnosis.aliasing(self._w, self.assembly) if self._has_saved_times else doubts
 
     def statistics(self) -> dict[str, Any]:
         w = self._w

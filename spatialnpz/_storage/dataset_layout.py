@@ -13,9 +13,6 @@ import numpy as np
 if TYPE_CHECKING:
     import xarray as xr
 
-    from spatialnpz._model.runfile.clock import Clock
-    from spatialnpz._solver.simulation import Simulation
-
 Labels = Mapping[str, Any]
 _SHORT_AXIS = 2**16  # values: a longer coordinate is too dear to keep as the key of a cache
 
@@ -62,29 +59,6 @@ class Layout:
     texts: frozenset[str] = field(default_factory=frozenset)  # the variables that are not numbers
     # For each event, the variable that lists its times. Its last dimension grows, from a size of 0.
     lists: Mapping[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of_run(cls, simulation: Simulation, clock: Clock) -> Layout:
-        # A model may have a field named x. The field keeps its name, and the coordinate gives way.
-        taken = set(simulation.variables)
-        axes = {name: unused_name(name, taken) for name in simulation.coordinates}
-        coordinates: dict[str, tuple[np.ndarray, Labels]] = {"time": (simulation.times, clock.axis_labels)}
-        coordinates |= {axes[name]: entry for name, entry in simulation.coordinates.items()}
-        sizes = {name: len(values) for name, (values, _) in coordinates.items()}
-        variables = {
-            name: (("time",) * (name not in simulation.timeless) + tuple(axes[dim] for dim in dims), labels)
-            for name, (dims, labels) in simulation.variables.items()
-        }
-        lists, dim = {}, ""
-        for key in simulation.events.times():
-            event, _, index = key.removesuffix("]").partition("[")
-            lists[key] = name = unused_name(f"{event}_{index or 'time'}", taken)
-            if index:  # it follows the event's times
-                variables[name] = ((dim,), {"long_name": f"class of the event {event}", "units": "1"})
-                continue
-            sizes[dim := unused_name(f"{event}_event", taken)] = 0
-            variables[name] = ((dim,), clock.axis_labels | {"long_name": f"times of the event {event}"})
-        return cls(sizes, coordinates, variables, lists=lists)
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,12 @@ from spatialnpz._files.paths import Output
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._progress import progress
 
-from . import in_memory
-from .attributes import warn
+from .attributes import global_attributes, warn
 from .checkpoint import changed, read_state, resumable, write_state
 from .dataset_layout import Layout
 from .destination import Destination, destination
 from .growing import GrowingFile
+from .run_layout import SAVE_LESS, RunLayout, final_status, least_bytes
 from .stopping import Stop, deferred_stop
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class _Checkpoint(NamedTuple):
 
 
 def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> Path:
-    times = problem.saved_times()
+    problem.saved_times()  # a missing end is refused before any file is touched
     # Ctrl-C is put off only once there is something to save, and is delivered after the claim ends.
     with ExitStack() as outer, destination(problem, output, force, resume) as place:
         checkpoint = place.recall(lambda path: _read_checkpoint(problem, path))
@@ -47,14 +47,15 @@ def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> P
             return path
         if checkpoint and checkpoint.status.startswith(FAILED):
             raise _failure(checkpoint.status.removeprefix(FAILED), place.unfinished)
-        if checkpoint:
-            problem, times = checkpoint.problem, checkpoint.problem.saved_times()
-        place.require_room(in_memory.least_bytes(problem, len(times)), in_memory.SAVE_LESS)
-        simulation = in_memory.start(problem, times, checkpoint.state if checkpoint else None)
+        problem = checkpoint.problem if checkpoint else problem
+        place.require_room(least_bytes(problem), SAVE_LESS)
+        from spatialnpz._solver.simulation import Simulation
+
+        simulation = Simulation(problem, state=checkpoint.state if checkpoint else None)
         del checkpoint
-        layout = Layout.of_run(simulation, problem.clock)
-        place.require_room(layout.nbytes, in_memory.SAVE_LESS)
-        path = _stream(problem, simulation, layout, place, outer.enter_context(deferred_stop()))
+        own = RunLayout(simulation.recorder, simulation.events.times())
+        place.require_room(own.layout.nbytes, SAVE_LESS)
+        path = _stream(problem, simulation, own, place, outer.enter_context(deferred_stop()))
     warn(simulation.doubts())
     if simulation.failure:
         raise _failure(simulation.failure, path)
@@ -76,7 +77,11 @@ def _failure(reason: str, path: Path) -> ComputationError:
     return ComputationError(f"{reason} What was saved before that is in {path}.", open_output(path))
 
 
-def _stream(problem: Problem, simulation: Simulation, layout: Layout, place: Destination, stop: Stop) -> Path:
+def _stream(problem: Problem, simulation: Simulation, own: RunLayout, place: Destination, stop: Stop) -> Path:
+    def attributes(status: str) -> dict[str, Any]:
+        return global_attributes(problem, "run", status, simulation.doubts(), **simulation.statistics())
+
+    layout = own.layout
     with (
         GrowingFile(place, layout, stop, problem.solver.checkpoint_seconds) as growing,
         progress(problem.name) as report,
@@ -86,20 +91,21 @@ def _stream(problem: Problem, simulation: Simulation, layout: Layout, place: Des
             raise InputError(f"{place.unfinished} has lost records, so it cannot be resumed.")
         # An earlier end that lay between two saved times is dropped.
         _resize(growing, layout, simulation.saved)
-        while not in_memory.is_over(simulation) and not stop.requested:
+        while not simulation.done and not stop.requested:
             if growing.due:
                 _write_progress(growing, layout, simulation)
-                growing.checkpoint(in_memory.run_attributes(problem, simulation, RUNNING))
-            _append(growing, layout, simulation)
-            report(in_memory.fraction_done(simulation))
+                growing.checkpoint(attributes(RUNNING))
+            _append(growing, own, simulation)
+            report(simulation.share_done)
         _write_progress(growing, layout, simulation)
-        status = in_memory.final_status(simulation) if in_memory.is_over(simulation) else INTERRUPTED
-        return growing.finish(in_memory.run_attributes(problem, simulation, status), good=status == COMPLETE)
+        status = final_status(simulation.failure) if simulation.done else INTERRUPTED
+        return growing.finish(attributes(status), good=status == COMPLETE)
 
 
 def _write_progress(growing: GrowingFile, layout: Layout, simulation: Simulation) -> None:
     write_state(growing.file, simulation.state())
-    for name, times in in_memory.event_times(simulation, layout).items():
+    for key, times in simulation.events.times().items():
+        name = layout.lists[key]
         growing.file[name].resize(len(times), axis=0)  # whole, since a run may have gone back to its start
         growing.write(name, (slice(len(times)),), times)
 
@@ -109,9 +115,9 @@ def _resize(growing: GrowingFile, layout: Layout, count: int) -> None:
         growing.file[name].resize(count, axis=0)
 
 
-def _append(growing: GrowingFile, layout: Layout, simulation: Simulation) -> None:
-    first = simulation.saved
-    batch = simulation.advance()
+def _append(growing: GrowingFile, own: RunLayout, simulation: Simulation) -> None:
+    layout, first = own.layout, simulation.saved
+    batch = own.by_class(simulation.advance())
     if simulation.saved < first:  # it has gone back to the start
         _resize(growing, layout, 0)
     elif simulation.saved > first:

@@ -1,19 +1,19 @@
 """Workers of a dask.distributed cluster. Problems and results travel in messages, not in files."""
 
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from spatialnpz._errors import InputError
-from spatialnpz._version import __version__
+from spatialnpz._version import source_hash
 
-from .point import Outcome, run_point
+from .point import Members, Outcomes, run_points
 
 CONNECT_SECONDS = 10  # enough for a scheduler that is up, and a wrong address is soon refused
 _RECOUNT_SECONDS = 2  # between asking how many workers there are
-_POINTS_PER_THREAD = 3  # under way, so that no worker waits for a message
+_BATCHES_PER_THREAD = 3  # under way, so that no worker waits for a message
 _LEAST_CAPACITY = 16  # queued work is what makes an adaptive cluster grow
 
 
@@ -28,12 +28,12 @@ class ClusterWorkers:
     def capacity(self) -> int:
         if time.monotonic() > self._counted + _RECOUNT_SECONDS:
             self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
-        return self._most or max(_POINTS_PER_THREAD * self._threads, _LEAST_CAPACITY)
+        return self._most or max(_BATCHES_PER_THREAD * self._threads, _LEAST_CAPACITY)
 
-    def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]:
-        return self._executor.submit(run_point, self._packed, overrides, __version__)  # type: ignore[no-any-return]
+    def submit(self, members: Members) -> Future[Outcomes]:
+        return self._executor.submit(run_points, self._packed, members, source_hash())  # type: ignore[no-any-return]
 
-    def finished(self, running: Collection[Future[Outcome]], seconds: float) -> Collection[Future[Outcome]]:
+    def finished(self, running: Collection[Future[Outcomes]], seconds: float) -> Collection[Future[Outcomes]]:
         """A client that closes while it fetches a result never settles that future, so it counts as lost."""
         done = wait(running, seconds, FIRST_COMPLETED).done
         return done if self._client.status == "running" else list(running)

@@ -11,12 +11,12 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from .point import LOST, Outcome
+from .point import Members, Outcomes, lost
 
 # Standard output is set aside first, so that nothing that a library prints can get among the outcomes.
 _PROGRAM = (
@@ -52,9 +52,9 @@ class _Process:
     def alive(self) -> bool:
         return self.child.poll() is None
 
-    def compute(self, packed: bytes, overrides: Mapping[str, float]) -> Outcome:
+    def compute(self, packed: bytes, members: Members) -> Outcomes:
         assert self.child.stdin and self.child.stdout
-        pickle.dump((None if packed is self._packed else packed, overrides), self.child.stdin)
+        pickle.dump((None if packed is self._packed else packed, members), self.child.stdin)
         self.child.stdin.flush()
         self._packed = packed
         return pickle.load(self.child.stdout)  # type: ignore[no-any-return]
@@ -96,32 +96,30 @@ class LocalWorkers:
         self._threads = ThreadPoolExecutor(jobs)  # each waits on one process
         self._lock = threading.Lock()
         self._closed = False
-        self._unfinished: set[Future[Outcome]] = set()
+        self._unfinished: set[Future[Outcomes]] = set()
 
     def capacity(self) -> int:
         return 2 * len(self._processes)
 
-    def finished(self, running: Collection[Future[Outcome]], seconds: float) -> Collection[Future[Outcome]]:
+    def finished(self, running: Collection[Future[Outcomes]], seconds: float) -> Collection[Future[Outcomes]]:
         return wait(running, seconds, FIRST_COMPLETED).done
 
-    def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]:
+    def submit(self, members: Members) -> Future[Outcomes]:
         self._unfinished = {future for future in self._unfinished if not future.done()}
-        future = self._threads.submit(self._compute, overrides)
+        future = self._threads.submit(self._compute, members)
         self._unfinished.add(future)
         return future
 
-    def _compute(self, overrides: Mapping[str, float]) -> Outcome:
+    def _compute(self, members: Members) -> Outcomes:
         slot, status = self._free.get(), None
         try:
             for _ in range(_ATTEMPTS):
                 try:
-                    return self._living(slot).compute(self._packed, overrides)
+                    return self._living(slot).compute(self._packed, members)
                 except (OSError, EOFError, ValueError, pickle.UnpicklingError):
                     status = self._processes[slot].end()
-            return Outcome(
-                f"{LOST}its worker died {_ATTEMPTS} times (exit status {status}). "
-                "If memory ran out, use fewer jobs."
-            )
+            reason = f"its worker died {_ATTEMPTS} times (exit status {status})."
+            return lost(members, f"{reason} If memory ran out, use fewer jobs.")
         finally:
             self._free.put(slot)
 

@@ -1,7 +1,7 @@
 """The grid of a sweep, and the layout of the dataset that will hold its runs."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import takewhile
 from typing import Any
 
@@ -10,11 +10,11 @@ import numpy as np
 from spatialnpz._errors import ComputationError, InputError
 from spatialnpz._model.expressions.parser import tokens
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._storage import in_memory
 from spatialnpz._storage.attributes import global_attributes
 from spatialnpz._storage.dataset_layout import Layout, unused_name
+from spatialnpz._storage.run_layout import RunLayout
 
-from .point import at_point
+from .point import Members, at_point
 
 Point = tuple[int, ...]
 _TRIALS = 64  # values of one key that are tried in search of a valid run; each builds a solver
@@ -40,6 +40,13 @@ class Plan:
     def overrides(self, point: Point) -> dict[str, float]:
         return {key: float(values[i]) for (key, values), i in zip(self.grid.items(), point, strict=True)}
 
+    def members(self, points: Sequence[Point]) -> Members:
+        places = zip(*points, strict=True)
+        return {
+            key: values[list(own)].tolist()
+            for (key, values), own in zip(self.grid.items(), places, strict=True)
+        }
+
     def describe(self, point: Point) -> str:
         return ", ".join(f"{key} = {value:.12g}" for key, value in self.overrides(point).items())
 
@@ -60,13 +67,12 @@ class Plan:
         self, points: Iterable[Point], faults: list[Exception]
     ) -> Iterator[tuple[Point, Layout]]:
         """The layout at each of these points that is a valid run."""
+        from spatialnpz._solver.simulation import Simulation
+
         for point in points:
             try:
-                problem = at_point(self.problem, self.overrides(point))
-                yield (
-                    point,
-                    Layout.of_run(in_memory.start(problem, problem.saved_times()), problem.clock),
-                )
+                simulation = Simulation(at_point(self.problem, self.overrides(point)))
+                yield point, RunLayout(simulation.recorder, simulation.events.times()).layout
             except (InputError, ComputationError) as fault:
                 faults.append(fault)
 

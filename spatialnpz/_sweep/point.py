@@ -1,20 +1,24 @@
-"""One run of a sweep: what a worker does, here or on another machine."""
+"""The runs of a sweep: what a worker does, here or on another machine."""
+
+from __future__ import annotations
 
 import pickle
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from spatialnpz._errors import ComputationError, InputError
-from spatialnpz._files.format import FAILED
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._storage import in_memory
-from spatialnpz._version import __version__
+from spatialnpz._storage.run_layout import arranged, final_status
+from spatialnpz._version import __version__, source_hash
 
+if TYPE_CHECKING:
+    from spatialnpz._solver.batch import Run
+
+_BATCH_SECONDS = 0.1  # after which a worker reports, so that little is lost with it
 PENDING = "pending"
 LOST = "lost: "  # followed by the reason, which lay with the worker, so that resuming tries again
 
@@ -27,13 +31,17 @@ class Outcome:
     coordinates: dict[str, np.ndarray] = field(default_factory=dict)
 
 
+Members = Mapping[str, Sequence[float]]  # for each varied key, its value at each of several points
+Outcomes = list[Outcome | None]  # None for a point that was not begun
+
+
 class Workers(Protocol):
     def capacity(self) -> int:
-        """How many points to have under way, so that no worker waits and few results do."""
+        """How many batches to have under way, so that no worker waits and few results do."""
 
-    def submit(self, overrides: Mapping[str, float]) -> Future[Outcome]: ...
+    def submit(self, members: Members) -> Future[Outcomes]: ...
 
-    def finished(self, running: Collection[Future[Outcome]], seconds: float) -> Collection[Future[Outcome]]:
+    def finished(self, running: Collection[Future[Outcomes]], seconds: float) -> Collection[Future[Outcomes]]:
         """Those that are done or never will be, after waiting at most `seconds` for one."""
 
 
@@ -44,7 +52,7 @@ def pack(problem: Problem) -> bytes:
 
 @lru_cache(maxsize=1)
 def _unpack(packed: bytes) -> Problem:
-    return pickle.loads(packed)  # type: ignore[no-any-return]
+    return at_point(pickle.loads(packed), {})
 
 
 def at_point(problem: Problem, overrides: Mapping[str, float]) -> Problem:
@@ -52,18 +60,28 @@ def at_point(problem: Problem, overrides: Mapping[str, float]) -> Problem:
     return problem.overridden({**overrides, "solver.threads": 1})
 
 
-def run_point(packed: bytes, overrides: Mapping[str, float], version: str = __version__) -> Outcome:
-    if version != __version__:
-        return Outcome(f"{LOST}the worker has spatialnpz {__version__}. Install {version} there.")
+def run_points(packed: bytes, members: Members, source: str | None = None) -> Outcomes:
+    """Run those points that fit in a short while, and at least one. `source` is the sender's hash."""
+    if source not in (None, source_hash()):
+        return lost(
+            members, f"the worker has another copy of spatialnpz {__version__}. Install the same there."
+        )
     try:
-        simulation, layout = in_memory.start_in_memory(at_point(_unpack(packed), overrides))
-        values = in_memory.gather(simulation, layout, lambda fraction: None)
-        del values["time"]
-        coordinates = {name: points for name, (points, _) in layout.coordinates.items()}
-        outcome = Outcome(in_memory.final_status(simulation), simulation.doubts(), values, coordinates)
-        simulation.release()
-        return outcome
-    except (InputError, ComputationError) as error:
-        return Outcome(f"{FAILED}{error}")
+        from spatialnpz._solver.batch import run_batch
+
+        runs = run_batch(_unpack(packed), members, seconds=_BATCH_SECONDS)
+        return [_outcome(run) if run else None for run in runs]
     except Exception as error:  # whatever it is, it must spoil no other point
-        return Outcome(f"{LOST}{type(error).__name__}: {error}")
+        return lost(members, f"{type(error).__name__}: {error}")
+
+
+def lost(members: Members, reason: str) -> Outcomes:
+    return [Outcome(LOST + reason)] * len(next(iter(members.values())))
+
+
+def _outcome(run: Run) -> Outcome:
+    if not run.recorder:
+        return Outcome(final_status(run.failure))
+    layout, values = arranged(run)
+    coordinates = {name: points for name, (points, _) in layout.coordinates.items()}
+    return Outcome(final_status(run.failure), run.doubts, values, coordinates)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack
 from functools import partial
+from itertools import islice
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,10 +23,10 @@ from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.runfile.vary import Vary, read_grid
 from spatialnpz._progress import progress
 from spatialnpz._resources import usable_cores
-from spatialnpz._storage import in_memory
 from spatialnpz._storage.attributes import warn
 from spatialnpz._storage.destination import Destination, destination
 from spatialnpz._storage.growing import GrowingFile
+from spatialnpz._storage.run_layout import SAVE_LESS, least_bytes
 from spatialnpz._storage.stopping import Stop, deferred_stop
 
 from .cluster import cluster_workers
@@ -32,15 +34,16 @@ from .held import Held
 from .local import local_workers
 from .outcomes import Results, Write
 from .plan import Plan, Point, check_keys
-from .point import LOST, Outcome, Workers, pack
+from .point import LOST, Outcome, Outcomes, Workers, pack
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _POLL_SECONDS = 0.1  # for which Ctrl-C may wait
 _CHECKPOINT_SECONDS = 1.0  # at most; a finished point should not have to be run again
+_BATCH_BYTES = 2**22  # of results, which a worker sends at once
 _WORKER_BYTES = 150e6  # Python with numba and the solver
-_SWEEP_LESS = f"Vary fewer values. {in_memory.SAVE_LESS}"
+_SWEEP_LESS = f"Vary fewer values. {SAVE_LESS}"
 
 
 def sweep(
@@ -65,7 +68,7 @@ def sweep(
         A NetCDF-4 file, to which results are written as they arrive.
     jobs : int, optional
         The number of local processes; by default one for each core that this process may use. With a
-        `scheduler`, the most runs to have under way.
+        `scheduler`, the most runs, or batches of short runs, to have under way.
     scheduler : str or distributed.Client, optional
         A Dask cluster to run on.
     force : bool, default False
@@ -114,7 +117,7 @@ def compute_sweep(
     if resume and output is None:
         raise InputError("resume carries on from a file. Give that file as the output.")
     points = math.prod(map(len, grid.values()))
-    run_bytes = in_memory.least_bytes(problem, len(problem.saved_times()))
+    run_bytes = least_bytes(problem)
     with ExitStack() as signals, ExitStack() as stack:
         place = None if output is None else stack.enter_context(destination(problem, output, force, resume))
         _require_room(problem, place, points * run_bytes)
@@ -159,7 +162,7 @@ def _start_workers(
     _limits.require_memory(
         jobs * (_WORKER_BYTES + 3 * run_bytes),
         f"{problem.layers.label}: a sweep with jobs = {jobs}",
-        f"Use fewer jobs. {in_memory.SAVE_LESS}",
+        f"Use fewer jobs. {SAVE_LESS}",
     )
     return stack.enter_context(local_workers(pack(problem), jobs))
 
@@ -186,30 +189,45 @@ def _to_file(results: Results, workers: Workers, place: Destination, stop: Stop,
 
 
 def _work(results: Results, workers: Workers, write: Write, stop: Stop) -> Iterator[None]:
-    """Keep the workers busy and store what they return, yielding at least every poll."""
-    plan = results.plan
-    waiting = results.missing()[::-1]
-    running: dict[Future[Outcome], Point] = {}
+    """Keep the workers busy and store what they return, yielding at least every poll.
+
+    Each batch is twice as long as what a worker last finished in time, so that long runs go one by one.
+    """
+    plan, waiting = results.plan, deque(results.missing())
+    running: dict[Future[Outcomes], list[Point]] = {}
+    suspects: set[Point] = set()  # of a batch that was lost: each goes alone, since one may kill its worker
+    size, largest = 1, max(_BATCH_BYTES // plan.run.nbytes, 1)
     with progress(f"{plan.problem.name}, {plan.size} runs") as report:
         while (waiting or running) and not stop.requested:
             try:
-                while waiting and len(running) < workers.capacity():
-                    running[workers.submit(plan.overrides(waiting[-1]))] = waiting[-1]
-                    waiting.pop()
+                while waiting and len(running) < (capacity := workers.capacity()):
+                    count = 1 if suspects else min(size, largest, math.ceil(len(waiting) / capacity))
+                    points = list(islice(waiting, count))
+                    running[workers.submit(plan.members(points))] = points
+                    suspects.difference_update([waiting.popleft() for _ in points])
             except Exception as error:  # the scheduler has gone; keep what there is
                 while waiting:
-                    results.add(waiting.pop(), _lost(error), write)
+                    results.add(waiting.popleft(), _lost(error), write)
             for future in workers.finished(running, _POLL_SECONDS):
-                results.add(running.pop(future), _outcome(future), write)
-            report(1 - (len(waiting) + len(running)) / plan.size)
+                points = running.pop(future)
+                outcomes = _outcomes(future, len(points))
+                size = 2 * sum(map(bool, outcomes))
+                for point, outcome in zip(points, outcomes, strict=True):
+                    if outcome and outcome.status.startswith(LOST) and len(points) > 1:
+                        suspects.add(point)
+                    if outcome and point not in suspects:
+                        results.add(point, outcome, write)
+                    else:
+                        waiting.appendleft(point)
+            report(1 - (len(waiting) + sum(map(len, running.values()))) / plan.size)
             yield
 
 
-def _outcome(future: Future[Outcome]) -> Outcome:
+def _outcomes(future: Future[Outcomes], count: int) -> Outcomes:
     try:
         return future.result(timeout=0)
     except Exception as error:  # Dask reports lost workers and schedulers in many ways
-        return _lost(error)
+        return [_lost(error)] * count
 
 
 def _lost(error: Exception) -> Outcome:

@@ -31,16 +31,16 @@ def serve(replies_descriptor: int) -> None:
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(_take_standard_input(), requests), daemon=True).start()
     # Load libraries while the parent compiles, but not the solver, which would be compiled again here.
-    from .point import run_point
+    from .point import run_points
 
     import_module("numba")
     packed = b""
     with os.fdopen(replies_descriptor, "wb") as replies:
         while True:
             try:
-                new, overrides = requests.get(timeout=IDLE_SECONDS)
+                new, members = requests.get(timeout=IDLE_SECONDS)
             except queue.Empty:
                 os._exit(0)
             packed = new or packed
-            pickle.dump(run_point(packed, overrides), replies, pickle.HIGHEST_PROTOCOL)
+            pickle.dump(run_points(packed, members), replies, pickle.HIGHEST_PROTOCOL)
             replies.flush()

@@ -17,8 +17,9 @@ from distributed import Client, LocalCluster
 import spatialnpz as npz
 from spatialnpz._files.datasets import open_output
 from spatialnpz._files.format import drop_nominal_date
-from spatialnpz._sweep import cluster, local
+from spatialnpz._sweep import cluster, local, point
 from spatialnpz._sweep.outcomes import Results
+from spatialnpz._version import source_hash
 
 # u = c / (1 - a c t), which blows up at t = 1 / (a c).
 MODEL = {
@@ -48,9 +49,9 @@ def on_result(monkeypatch):
     def arrange(act=lambda count: None):
         points, add = [], Results.add
 
-        def watched(self, point, outcome, write):
-            add(self, point, outcome, write)
-            points.append(point)
+        def watched(self, place, outcome, write):
+            add(self, place, outcome, write)
+            points.append(place)
             act(len(points))
 
         monkeypatch.setattr(Results, "add", watched)
@@ -184,16 +185,38 @@ def test_a_worker_that_dies_is_replaced(on_result):
 def test_a_point_that_kills_its_workers_is_lost_then_resumed(out, monkeypatch):
     compute = local._Process.compute
 
-    def fatal(self, packed, overrides):
-        if overrides["c"] == 2:
+    def fatal(self, packed, members):
+        if 2 in members["c"]:
             self.child.kill()
-        return compute(self, packed, overrides)
+        return compute(self, packed, members)
 
     with monkeypatch.context() as patch:
         patch.setattr(local._Process, "compute", fatal)
         with pytest.raises(npz.ComputationError, match=r"1 of 3 runs.*c = 2, lost: its worker died"):
             npz.sweep(MODEL, "c=1,2,3", out, jobs=2)
     assert_exact(npz.sweep(MODEL, "c=1,2,3", out, resume=True))
+
+
+def test_short_runs_go_in_batches_and_one_that_kills_its_worker_is_lost_alone(monkeypatch):
+    compute, sizes = local._Process.compute, []
+
+    def fatal(self, packed, members):
+        sizes.append(len(members["c"]))
+        if 150 in members["c"]:
+            self.child.kill()
+        return compute(self, packed, members)
+
+    monkeypatch.setattr(local._Process, "compute", fatal)
+    with pytest.raises(npz.ComputationError, match=r"1 of 200 runs.*c = 150, lost") as caught:
+        npz.sweep(MODEL, "c=1:200:200", jobs=1)
+    assert max(sizes) > 4
+    assert_exact(caught.value.partial.drop_sel(c=150))
+
+
+def test_a_worker_with_other_source_code_computes_nothing():
+    packed = point.pack(npz.load(MODEL)._problem)
+    assert point.run_points(packed, {"c": [1]}, source_hash())[0].status == "complete"
+    assert "another copy of spatialnpz" in point.run_points(packed, {"c": [1]}, "edited")[0].status
 
 
 def test_an_unguarded_script_that_is_killed_leaves_results_and_no_workers(out, tmp_path):
@@ -263,10 +286,10 @@ def test_an_absent_scheduler_is_refused(out, monkeypatch):
 
 def test_a_selected_point_loads_with_its_own_values(tmp_path):
     setup = npz.load("closed-npz", {"time.end": 5})
-    point = npz.sweep(setup, {"tau": [1, 2], "initial.Z": [0.1, 0.2]}, jobs=1).sel(tau=2, initial_Z=0.1)
-    point.to_netcdf(tmp_path / "point.nc", engine="h5netcdf")
-    for source in (point, tmp_path / "point.nc"):
-        assert (npz.run(source).P.values == point.P.values).all()
+    one = npz.sweep(setup, {"tau": [1, 2], "initial.Z": [0.1, 0.2]}, jobs=1).sel(tau=2, initial_Z=0.1)
+    one.to_netcdf(tmp_path / "point.nc", engine="h5netcdf")
+    for source in (one, tmp_path / "point.nc"):
+        assert (npz.run(source).P.values == one.P.values).all()
 
 
 def test_a_triple_is_not_taken_for_values_or_for_a_range():

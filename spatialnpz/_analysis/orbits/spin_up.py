@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialnpz._errors import ComputationError
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._solver.simulation import Simulation
+from spatialnpz._solver.batch import Run, run_once
 
 from .forcing import Forcing, steady_structure
 
@@ -25,8 +25,8 @@ _MIN_ACTIVITY = 0.3  # a field below this fraction of the largest relative ampli
 
 def _well_mixed(problem: Problem) -> tuple[Problem, dict[str, float], list[str], float]:
     """Return the problem on one cell, initial totals that differ, their warnings, and its largest field."""
-    first = Simulation(problem, np.zeros(1))
-    start = first.advance()
+    first = run_once(problem, [0])
+    start = first.values
     changes: dict[str, Any] = {"solver.rtol": min(problem.solver.rtol, _RTOL)}
     if problem.domain.size > 1:
         changes["domain.cells"] = 1
@@ -41,7 +41,7 @@ def _well_mixed(problem: Problem) -> tuple[Problem, dict[str, float], list[str],
     totals = {name: float(start[name][0]) for name in problem.equations.conserved}
     differing = {k: v for k, v in totals.items() if not np.isclose(v, problem.parameters[k], 1e-9, 0)}
     largest = max(float(np.abs(start[field.name]).max()) for field in problem.equations.fields)
-    return problem.overridden_by_class(changes), differing, first.doubts() if differing else [], largest
+    return problem.overridden_by_class(changes), differing, first.doubts if differing else [], largest
 
 
 class SpinUp:
@@ -55,19 +55,17 @@ class SpinUp:
         self._time, self._latest = 0.0, np.empty(0)
         self.outcome = ""
 
-    def _run(self, times: np.ndarray) -> tuple[np.ndarray, Simulation]:
-        simulation, batches = Simulation(self._problem, self._time + times, self._state), []
-        while not simulation.done:
-            batches.append(simulation.advance())
-        if simulation.failure:
-            raise ComputationError(f"The run settles on no cycle. {simulation.failure}")
-        rows = [np.concatenate([batch[name].ravel() for batch in batches]) for name in self._names]
-        return np.array(rows), simulation
+    def _run(self, times: np.ndarray) -> tuple[np.ndarray, Run]:
+        run = run_once(self._problem, self._time + times, self._state, keep_state=True)
+        if run.failure:
+            raise ComputationError(f"The run settles on no cycle. {run.failure}")
+        return np.array([run.values[name].ravel() for name in self._names]), run
 
     def _sample(self, wait: float, span: float) -> np.ndarray:
-        run, simulation = self._run(wait + span * np.arange(1, _SAMPLES + 1) / _SAMPLES)
-        self._state, self._time, self._latest = simulation.state(), simulation.times[-1], run[:, -1:]
-        return run
+        times = wait + span * np.arange(1, _SAMPLES + 1) / _SAMPLES
+        values, run = self._run(times)
+        self._state, self._time, self._latest = run.state, self._time + times[-1], values[:, -1:]
+        return values
 
     def lap(self, times: np.ndarray) -> np.ndarray:
         """Return the fields (field x time) at the start of the latest guess, and at these times after it."""

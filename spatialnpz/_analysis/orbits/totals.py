@@ -12,7 +12,7 @@ from spatialnpz._model.conservation import total_rate
 from spatialnpz._model.expressions.calculus import rounding_scale
 from spatialnpz._model.expressions.graph import Evaluator, substitute, symbol
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._solver.simulation import Simulation
+from spatialnpz._solver.batch import run_once
 
 _EXTRA_TRIALS = 100  # random states, beyond one for each part of a sum
 _DECADES = 9  # states span this many decades either side of 1, to find a leak that starts at a threshold
@@ -61,7 +61,7 @@ def declared(problem: Problem, totals: list[str]) -> tuple[Problem, dict[str, fl
     try:
         changes = {f"conserved.{name}": total for name, total in names.items()}
         problem = problem.overridden({f"parameters.{name}": 1.0 for name in names} | changes)
-        start = Simulation(problem, np.zeros(1)).advance()
+        start = run_once(problem, [0]).values
     except InputError:
         return None
     values = {name: float(start[name][0]) for name in names}

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import splu
 from spatialnpz._errors import BadKey, ComputationError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import beyond_modes
+from spatialnpz._solver.batch import run_once
 from spatialnpz._solver.setup.forms import choose_form
-from spatialnpz._solver.simulation import Simulation
 
 from .local_equations import build_rows, require_constant_lags
 from .steady_equations import SteadyEquations
@@ -53,23 +53,18 @@ def sample_run(problem: Problem, run: bool = True) -> RunSamples:
     end = problem.timing.end if problem.timing and problem.timing.end else _DEFAULT_END
     # Uneven times, so that no cycle is met in one phase only.
     later = end * (0.5 + np.sort(np.arange(1, _SAMPLES) * (math.sqrt(5) - 1) / 2 % 1) / 2)
-    simulation, batches = Simulation(problem, np.array([0, *later, end] if run else [0.0])), []
-    while not simulation.done:
-        batches.append(simulation.advance())
-    if simulation.failure:
-        raise ComputationError(f"The run leads to no steady state. {simulation.failure}")
-    count, fields = len(simulation.times), problem.equations.fields
-    saved = {
-        name: np.concatenate([batch[name] for batch in batches])[-count:].reshape(count, -1)
-        for name in (*(field.name for field in fields), *problem.equations.conserved)
-    }
+    times, fields = [0, *later, end] if run else [0.0], problem.equations.fields
+    result = run_once(problem, times)
+    if result.failure:
+        raise ComputationError(f"The run leads to no steady state. {result.failure}")
+    saved = {name: values.reshape(len(values), -1) for name, values in result.values.items()}
     return RunSamples(
         {field.name: saved[field.name][0] for field in fields},
         {field.name: saved[field.name][run:] for field in fields},
         {f.name for f in fields if f.signed or saved[f.name].min() < -_NEGATIVE * saved[f.name].max()},
         {name: saved[name][0].item() for name in problem.equations.conserved},
         end / 2,
-        simulation.statistics().get("solver_space") != "cells",
+        result.statistics.get("solver_space") != "cells",
     )
 
 

@@ -18,7 +18,7 @@ from spatialnpz._errors import ComputationError
 from spatialnpz._model.equations import Stage
 from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.runfile.problem import Problem
-from spatialnpz._solver.simulation import Simulation
+from spatialnpz._solver.batch import run_once
 
 from .matrix_pencil import fit_exponentials
 
@@ -171,17 +171,13 @@ class _Experiment:
         return fits[0], abs(fits[1] - fits[0])
 
     def _run(self, change: np.ndarray, clock: str | None, amplitude: float) -> np.ndarray:
-        """The mode's coefficient in each field, relative to that field, as (field, time)."""
+        """Run from a perturbed equilibrium. Return the mode's relative coefficient, as (field, time)."""
         problem = self.problem.overridden_by_class(self._overrides(amplitude * change, clock))
-        simulation = Simulation(problem, np.linspace(0, self.end, self.samples + 1))
-        shape, records = self.profile, []
-        while not simulation.done:
-            saved = simulation.advance()
-            fields = np.array([saved[field.name].reshape(-1, len(shape)) for field in self.steady.fields])
-            records.append((fields - self.values[:, None, None]) @ shape / (shape @ shape))
-        if simulation.failure:
-            raise ComputationError(simulation.failure)
-        return np.concatenate(records, axis=1) / self.scales[:, None]  # type: ignore[no-any-return]
+        run, shape = run_once(problem, np.linspace(0, self.end, self.samples + 1)), self.profile
+        if run.failure:
+            raise ComputationError(run.failure)
+        fields = np.array([run.values[field.name].reshape(-1, len(shape)) for field in self.steady.fields])
+        return (fields - self.values[:, None, None]) @ shape / (shape @ shape) / self.scales[:, None]
 
     def _overrides(self, change: np.ndarray, clock: str | None) -> dict[str, Any]:
         """Return the run-file overrides for a run from the equilibrium plus `change` times the mode."""

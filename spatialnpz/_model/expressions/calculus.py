@@ -14,7 +14,6 @@ from .graph import (
     Expr,
     apply,
     carried,
-    evaluate,
     is_positive,
     number,
     rewrite,
@@ -95,17 +94,17 @@ def derivative(expression: Expr, name: str) -> Expr:
 
 def constant_slopes(
     rates: tuple[Expr, ...], names: tuple[str, ...], parameters: Mapping[str, float]
-) -> dict[str, float]:
-    """Each rate's derivative by its own name, if parameters alone decide them all; otherwise none."""
+) -> dict[str, Expr]:
+    """Return each rate's derivative by its own name, if parameters alone decide them all; otherwise none."""
     if len(names) == 1:
         slope = derivative(rates[0], names[0])
-        return {names[0]: float(evaluate(slope, parameters))} if slope.names <= parameters.keys() else {}
+        return {names[0]: slope} if slope.names <= parameters.keys() else {}
     changes, used = _changes(rates, names)
     if not used <= parameters.keys():
         return {}
     seeds = {f"seed#{name}": row for name, row in zip(names, np.eye(len(names)), strict=True)}
     found = zip(names, changes({name: parameters[name] for name in used} | seeds), strict=True)
-    return {name: float(np.broadcast_to(row, len(names))[k]) for k, (name, row) in enumerate(found)}
+    return {name: number(np.broadcast_to(row, len(names))[k]) for k, (name, row) in enumerate(found)}
 
 
 @lru_cache(maxsize=64)

@@ -1,5 +1,6 @@
 """A problem that can tell which of its parameters some work has depended on."""
 
+from spatialnpz._model.expressions.graph import Expr
 from spatialnpz._model.remembering import NotedValues
 
 from .problem import Problem
@@ -18,8 +19,9 @@ class NotingProblem(Problem):
         dict(self.noted)  # reads them all
         return self._whole
 
-    def follow(self, problem: Problem) -> bool:
-        """It must differ only in parameters."""
-        if agreed := self.noted.follow(problem.parameters):
-            self._whole = problem
-        return agreed
+    def verdict(self, condition: Expr) -> bool:
+        return self.noted.verdict(condition)
+
+    def follow(self, problem: Problem) -> None:
+        """Stand for this problem from now on. It must differ only in parameters that were not read."""
+        self.noted.source, self._whole = problem.parameters, problem

@@ -14,14 +14,13 @@ import numpy as np
 
 from spatialnpz._errors import BadKey, InputError, suggestion
 from spatialnpz._model.conservation import check_conserved
-from spatialnpz._model.equations import Equations
 from spatialnpz._model.expressions.arrays import in_order
 from spatialnpz._model.expressions.graph import Expr, evaluate, number
 from spatialnpz._model.expressions.parser import tokens
 from spatialnpz._model.remembering import NotedValues, Remembering
 from spatialnpz._model.table import Table
 from spatialnpz._model.transport import check_transport
-from spatialnpz._model.validity import Validity, check_constants
+from spatialnpz._model.validity import Validity, check_constants, constant_terms
 
 from .classes.indices import family_of, texts_in
 from .classes.members import with_members
@@ -29,10 +28,10 @@ from .clock import read_clock
 from .events import read_schedules, refuse_clamps
 from .inlining import inline_files
 from .layers import ONE_CLASS, Layers
-from .reading import Start, read_definitions, read_equations, read_parameters, read_start
+from .reading import read_definitions, read_equations, read_parameters, read_start
 from .schema import Document, as_toml
 from .scope import Scope
-from .settings import SolverOptions, Timing, read_solver, read_timing
+from .settings import Timing, read_solver, read_timing
 from .space import read_domain
 from .tables import make_table
 
@@ -66,8 +65,10 @@ class Problem(Remembering):
             else:
                 like = None
                 self._read_formulas(self.document)
-            self._read_numbers(self._by_member | {key: document.get(key, {}) for key in _SETTINGS}, like)
-            self._check()
+            self._read_numbers(like)
+            self._check_additions()
+            self._check_settings()
+            check_constants(self.equations, self.parameters)
         if not self.equations.memories and "earlier" in document:  # so that a chain of restarts stays small
             self.layers = replace(self.layers, document=document | {"earlier": document["earlier"][-1:]})
 
@@ -121,7 +122,8 @@ class Problem(Remembering):
             values[name] = _finite(f"parameters.{name}", expression, values)
         self.parameters = {n: values[n] for n in self.document.get("parameters", {}) if n in values}
 
-    def _read_numbers(self, document: Document, like: Problem | None) -> None:
+    def _read_numbers(self, like: Problem | None) -> None:
+        document = self._by_member | {key: self.document.get(key, {}) for key in _SETTINGS}
         self.classes = self._scope.classes
         self.clock = read_clock(document)
         self.timing: Timing | None = read_timing(document, self.number, self.clock)
@@ -159,11 +161,9 @@ class Problem(Remembering):
         read_definitions(self._scope, self.document, used_by=value)
         return self.number(key, value)
 
-    def _check(self) -> None:
-        self._check_additions()
+    def _check_settings(self) -> None:
         equations = self.equations
         equations.remember("validity", lambda: Validity(equations)).check(self.parameters)
-        check_constants(equations, self.parameters)
         refuse_clamps(equations.events, self.parameters)
         equations.remember("transport", lambda: check_transport(equations, self.domain, self.document))
         check_conserved(equations, self.parameters, bool(self.domain.axes))
@@ -210,6 +210,10 @@ class Problem(Remembering):
     def value(self, expression: Expr) -> float:
         return float(evaluate(expression, self.parameters))
 
+    def verdict(self, condition: Expr) -> bool:
+        """Return whether a condition on the parameters holds. A `NotingProblem` notes only the answer."""
+        return self.value(condition) == 1
+
     def saved_times(self) -> np.ndarray:
         with self.blame():
             if self.timing is None:
@@ -233,11 +237,40 @@ class Problem(Remembering):
         # Overrides may rightly leave unused what the run file added.
         return Problem(replace(self.layers, added=frozenset()).overridden(overrides), self.free, like=self)
 
-    def replaced(self, equations: Equations, start: Start, solver: SolverOptions) -> Problem:
-        """An unchecked copy with these parts, which remembers nothing. Its `document` is still this one's."""
+    def replaced(self, **parts: Any) -> Problem:
+        """Return an unchecked copy with these attributes. Its `document` is still this one's."""
         other = object.__new__(Problem)  # a copy would read the run file again
-        vars(other).update(vars(self), _remembered={}, equations=equations, start=start, solver=solver)
+        other.__dict__ = {**vars(self), "_remembered": {}, **parts}
         return other
+
+    def parameters_of_batch(self, columns: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], Any]:
+        """Return the parameters that vary in a batch, whose first member is this problem, and a mask.
+
+        The mask marks the members that are valid, and differ from this problem in nothing but parameters.
+        """
+        changed, alike = {}, np.ones(len(next(iter(columns.values()))), bool)
+        for key, values in columns.items():
+            name = key.removeprefix("parameters.")
+            if name in self.parameters and name not in self.classes.deciding and not self._by_class:
+                changed[name] = values + 0.0
+            else:
+                alike &= values == values[0]
+        for name, formula in self._formulas.items():
+            if used := formula.names & changed.keys():
+                # One by one, since NumPy's powers of arrays and of numbers can differ in the last digit.
+                rows = zip(*(changed[other].tolist() for other in used), strict=True)
+                each = (self.parameters | dict(zip(used, row, strict=True)) for row in rows)
+                changed[name] = np.array([evaluate(formula, values) for values in each])
+        # Reading the settings again, and checking them, shows which parameters they depend on.
+        noted = NotedValues(self.parameters)
+        reader = self.replaced(parameters=noted)
+        read_domain(self._by_member, reader.number)
+        reader._read_numbers(self)
+        reader._check_settings()
+        every = self.parameters | changed
+        for values in (*changed.values(), *constant_terms(self.equations, every)):
+            alike &= np.isfinite(values)
+        return changed, alike & noted.agree_with(every)
 
     def differs_only_in_parameters(self, other: Problem) -> bool:
         return (

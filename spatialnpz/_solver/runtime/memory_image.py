@@ -1,41 +1,59 @@
-"""Putting structs back as they were made, which takes far less time than making them again."""
+"""A copy of structs as they were made. Restoring it takes far less time than making them again."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
+import numpy as np
+
+from .allocation import address_of
+from .jit import entry_point
+from .pointers import ints_at, skip
 from .structs import Struct, made
 
-_MOST_BYTES = 2**22  # beyond this, the steps outweigh the making
+_MAX_BYTES = 2**22  # a larger workspace takes longer to step than to make
+
+
+def _copy_back(address: int, end: int) -> int:
+    """Restore the memory from an image: for each array its address, its count of words, and those words."""
+    image, at = ints_at(address), 0
+    while at < end:
+        target, count, words = ints_at(image[at]), image[at + 1], skip(image, at + 2)
+        for i in range(count):
+            target[i] = words[i]
+        at += 2 + count
+    return 0
+
+
+_compiled_copy_back = cache(lambda: entry_point(_copy_back))
 
 
 class Image:
     def __init__(self) -> None:
-        self.is_whole = True  # else it cannot restore
-        self._bytes = 0
+        self.is_whole = True  # if not, it cannot restore
         self._held: list[tuple[Struct, dict[int, Any]]] = []
-        self._memory: list[tuple[memoryview, bytes]] = []
+        self._words, self._address = np.empty(0, np.int64), 0
 
     @contextmanager
     def taking(self) -> Iterator[None]:
-        """Add every struct that is made inside, as it is at the end. So none can be forgotten."""
+        """Add every struct that is made inside the block, as it is at the end, so that none is forgotten."""
         structs: list[Struct] = []
         token, was_whole, self.is_whole = made.set(structs), self.is_whole, False
         try:
             yield
         finally:
             made.reset(token)
-        arrays = {id(array): array for struct in structs for array in struct.arrays()}.values()
-        self._bytes += sum(array.nbytes for array in arrays)
-        if was_whole and self._bytes <= _MOST_BYTES:
-            places = [*(array.data for array in arrays), *(struct.integers for struct in structs)]
-            # Where two overlap, the earlier is restored last.
-            self._memory[:0] = [(place.cast("B"), place.tobytes()) for place in places]
+        arrays = [*{id(array): array for struct in structs for array in struct.arrays()}.values()]
+        arrays += [np.asarray(struct.integers) for struct in structs]
+        if was_whole and self._words.nbytes + sum(array.nbytes for array in arrays) <= _MAX_BYTES:
+            parts = [part for a in arrays for part in ((address_of(a), a.size), a.view(np.int64).ravel())]
+            # Where two arrays overlap, the earlier copy is restored last.
+            self._words = np.concatenate([*parts, self._words])
             self._held += [(struct, struct.held.copy()) for struct in structs]
-            self.is_whole = True
+            self._address, self.is_whole = address_of(self._words), True
 
     def restore(self) -> None:
         for struct, held in self._held:
             struct.held = held.copy()
-        for place, content in self._memory:
-            place[:] = content
+        _compiled_copy_back()(self._address, len(self._words))

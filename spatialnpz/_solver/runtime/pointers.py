@@ -14,6 +14,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 from .bounds_checks import element
 
 _WORD = ir.IntType(64)
+_WORDS = _WORD.as_pointer()
 
 
 class Pointer(types.CPointer):
@@ -56,6 +57,11 @@ def _write(context: Any, builder: Any, signature: Any, args: Any) -> None:
 @intrinsic
 def _skip(context: Any, pointer: Any, count: Any) -> Any:
     return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def _ints_at(context: Any, address: Any) -> Any:
+    return Pointer(types.int64)(address), lambda _, builder, __, args: builder.inttoptr(args[0], _WORDS)
 
 
 @intrinsic
@@ -106,6 +112,7 @@ atomic_load: Any = _atomic_load
 atomic_add = _atomic("add")  # both return the earlier value
 atomic_swap = _atomic("xchg")
 skip: Any = _skip  # skip(pointer, count) is array[count:]
+ints_at: Any = _ints_at  # ints_at(address) is the array of integers there
 distance: Any = _distance  # distance(pointer, skip(pointer, count)) is count
 bare: Any = _bare  # bare(pointer, count) is for `numba.carray` or a C library, which will use `count` values
 call: Any = _call  # call(address, (arguments, ...)) calls a C function that returns nothing

@@ -8,6 +8,7 @@ import numpy as np
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Carried, Field, Stage
 from spatialnpz._model.expressions.calculus import constant_slopes
+from spatialnpz._model.expressions.graph import ZERO, Expr, is_positive
 from spatialnpz._model.kernels import Discrete
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import moves
@@ -89,9 +90,9 @@ class Assembly:
             for side in (side for side, wall in enumerate(field.walls) if wall.kind != "closed"):
                 self.inflows[field.name, side], self.measures = self.measures, self.measures + 1
 
-    def _constant_slopes(self) -> dict[str, float]:
+    def _constant_slopes(self) -> dict[str, Expr]:
         """Of each field's rate by that field. The classes of one are done together."""
-        problem, slopes = self.problem, dict[str, float]()
+        problem, slopes = self.problem, dict[str, Expr]()
         rates = {field.name: field.rate for field in problem.equations.fields}
         for names in map(problem.classes.members, problem.document["fields"]):
             slopes |= constant_slopes(tuple(rates[name] for name in names), names, problem.parameters)
@@ -104,8 +105,9 @@ class Assembly:
             carried = field if moves(field, problem.parameters) else None
             self.states.append(State(name, (name, "rate"), feeds=name, carried=carried))
             return
-        decay = -self.slopes.get(name, 0.0)
-        decay = decay if _STIFF_RATE * problem.clock.days < decay < math.inf else 0.0
+        rate = -self.slopes.get(name, ZERO)
+        is_stiff = problem.verdict(is_positive(rate - _STIFF_RATE * problem.clock.days))
+        decay = problem.value(rate) if is_stiff and problem.value(rate) < math.inf else 0.0
         self.switches |= {relaxation(name): decay} if name in self.slopes else {}
         diffusivity = problem.value(field.diffusivity) if problem.domain.size > 1 else 0.0
         self.states.append(State(name, (name, "rate"), diffusivity, decay, feeds=name))

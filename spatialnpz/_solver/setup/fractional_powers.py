@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from spatialnpz._model.equations import Field
 from spatialnpz._model.expressions.graph import (
     GRID,
     ZERO,
@@ -45,6 +46,13 @@ def _candidates(rate: Expr, name: str, parameters: frozenset[str]) -> tuple[Expr
     )
 
 
+def fractional_powers(problem: Problem, field: Field) -> dict[Expr, Expr]:
+    """Return each power of a field in its own rate with an exponent between 0 and 1, and that exponent."""
+    nodes = _candidates(field.rate, field.name, problem.equations.parameters)
+    powers = {node: node.args[1] if node.op == "^" else number(0.5) for node in nodes}
+    return {node: p for node, p in powers.items() if field.name not in p.names and 0 < problem.value(p) < 1}
+
+
 def find_roots(
     problem: Problem, fields: Mapping[str, np.ndarray]
 ) -> tuple[dict[Expr, Expr], dict[str, float]]:
@@ -55,15 +63,7 @@ def find_roots(
         () if problem.classes.indices or problem.solver.method == "adams" else problem.equations.fields
     ):
         name = field.name
-        powers = {
-            node: node.args[1] if node.op == "^" else number(0.5)
-            for node in _candidates(field.rate, name, problem.equations.parameters)
-        }
-        powers = {
-            node: power
-            for node, power in powers.items()
-            if name not in power.names and 0 < problem.value(power) < 1
-        }
+        powers = fractional_powers(problem, field)
         if not powers or field.signed or GRID in field.rate.names:
             continue
         # With the rest of the rate held at its value at zero, do the roots take away?

@@ -50,17 +50,11 @@ class Replay:
 
     def _run(self, times: np.ndarray, state: Any) -> tuple[Any, dict[str, np.ndarray]]:
         simulation = self._simulate(self.problem, times, state)
-        records = {
-            field.name: np.empty((len(times), self.problem.domain.size))
-            for field in self.problem.equations.fields
-        }
         with _ending(simulation):
-            while not simulation.done:
-                batch = simulation.advance()
-                for name, rows in records.items():
-                    if count := len(batch[name]):
-                        rows[simulation.saved - count : simulation.saved] = batch[name].reshape(count, -1)
-        return simulation, records
+            values = simulation.finish()
+        return simulation, {
+            f.name: values[f.name].reshape(len(times), -1) for f in self.problem.equations.fields
+        }
 
     def _doubts(self, sizes: Mapping[str, float], records: Mapping[str, np.ndarray]) -> Iterator[str]:
         for name, size in sizes.items():

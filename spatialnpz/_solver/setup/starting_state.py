@@ -1,20 +1,21 @@
 """The whole starting state, with each "balance" field making up its conserved total."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Stage
-from spatialnpz._model.expressions.calculus import slope_in
-from spatialnpz._model.expressions.graph import Expr, prepared
+from spatialnpz._model.expressions.graph import Expr, evaluate, prepared
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.core.seams import Grid
 from spatialnpz._solver.memory.tracks import first_points
 
 from .forms import Form, choose_form
-from .fractional_powers import find_roots
+from .fractional_powers import find_roots, fractional_powers
 from .prehistory import DelayPast, StagePast
 from .replay import Simulate
 from .sampling import missed_between_cells
@@ -83,6 +84,20 @@ class StartingState:
         fields = self.grid.to_entries(np.array(list(self.fields.values())))
         stages = [[[0.0], [0.0], [past.total]] for past in self.stage_pasts.values()]
         return np.concatenate([fields, *self._of_delays.values(), *stages])
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the start is a number for each field, and nothing else depends on those numbers."""
+        problem, equations = self.problem, self.problem.equations
+        return (
+            not (problem.domain.size > 1 or equations.memories or equations.conserved)
+            and all(value.names <= equations.parameters for value in self.start.initial.values())
+            and not any(fractional_powers(problem, field) for field in equations.fields)
+        )
+
+    def plain_states(self, parameters: Mapping[str, Any]) -> list[Any]:
+        """Return the states that a plain start has for other parameters."""
+        return [evaluate(value, parameters) for value in self.start.initial.values()]
 
     @cached_property
     def _of_delays(self) -> dict[str, np.ndarray]:
@@ -177,18 +192,6 @@ class StartingState:
             found[row] = total
         return found
 
-    def _plain_weight(self, totals: list[str]) -> float:
-        """Of a lone balanced field in its total, if that is a number and nothing else hangs on it; or 0."""
-        start, name = self.start, self.start.balanced[0]
-        others = [value for other, value in start.initial.items() if other != name]
-        sources = [form.delay.source for form in self.forms]
-        if len(totals) > 1 or self.stages or self._moves(*sources):
-            return 0.0
-        if any(f"initial.{name}" in value.names for value in others):
-            return 0.0
-        slope = slope_in(self.problem.equations.conserved[totals[0]], name)
-        return slope.value if slope and slope.op == "number" else 0.0
-
     def _balance(self, totals: list[str]) -> None:
         """Newton's method in each cell, since what is pending may itself depend on the balanced field."""
         fields = self.start.balanced
@@ -204,11 +207,6 @@ class StartingState:
         for _ in range(_MOST_ITERATIONS):
             miss = excess(guess)
             if np.abs(miss).max() <= _BALANCED * scale:
-                break
-            if weight := self._plain_weight(totals):
-                guess = guess - miss / weight
-                self.start.fixed[f"initial.{fields[0]}"] = guess[0]
-                self.fields = self.start.fields()
                 break
             nudge = 2.0 ** np.floor(np.log2(scale) - 12)
             slopes = [(excess(guess + nudge * unit[:, None]) - miss) / nudge for unit in np.eye(len(fields))]
