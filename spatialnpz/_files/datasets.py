@@ -16,9 +16,10 @@ import numpy as np
 from spatialnpz._errors import ComputationError, InputError
 
 from .claims import claimed, try_lock
-from .format import FORMAT_VERSION, RUNNING, drop_nominal_date, stored_time_labels
+from .format import DAYS_PER_YEAR, FORMAT_VERSION, IN_YEARS, RUNNING, drop_nominal_date, stored_time_labels
 from .hdf import DraftFile, PinnedFile, read_attributes
 from .paths import Output, check_output, draft_path, output_path, replace
+from .years import read_times
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -95,15 +96,17 @@ def open_output(output: Output, *, private: bool = False) -> xr.Dataset:
     # Time stays the t of the equations, as in a result that never was a file.
     with h5py.File(reader, "r") as file:
         times = [
-            name for name in file if name.rstrip("_").endswith("_time") and "calendar" in file[name].attrs
+            name for name in file if name.rstrip("_").endswith("time") and "calendar" in file[name].attrs
         ]
+        years = {name: read_times(file[name]) for name in times if DAYS_PER_YEAR in file[name].attrs}
     reader.seek(0)
-    undecoded: dict[str, Any] = {
-        "decode_times": False,
-        "decode_timedelta": False,
-        "mask_and_scale": dict.fromkeys(("time", *times), False),
-    }
-    data = xr.open_dataset(reader, engine="h5netcdf", **undecoded)
+    undecoded: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    data = xr.open_dataset(reader, engine="h5netcdf", mask_and_scale=dict.fromkeys(times, False), **undecoded)
+    for name, values in years.items():
+        data[name] = data[name].dims, values, data[name].attrs
+        data[name].attrs["scale_factor"] = data[name].attrs.pop(DAYS_PER_YEAR)
+    if "time" in times and "scale_factor" in data["time"].attrs:
+        data["time"].attrs["long_name"] = IN_YEARS
     if data.nbytes < LOAD_BELOW_BYTES:
         data.load().close()
         data.set_close(None)
@@ -162,11 +165,11 @@ def summarise_run(output: Output) -> Summary:
         last = {name: np.asarray(item[-1]) for name, item in timed.items() if len(item)}
         # Besides time, only an event's dimension can grow.
         lists = [name for name, item in variables.items() if item.maxshape == (None,) and name not in timed]
-        events = {name: variables.pop(name)[:] for name in lists}
+        events = {name: read_times(variables.pop(name)) for name in lists}
         events = {name: times for name, times in events.items() if name.rstrip("_").endswith("_time")}
         return Summary(
             read_attributes(file),
-            file["time"][:],
+            read_times(file["time"]),
             {name: read_attributes(item) for name, item in variables.items()},
             events,
             last | {name: np.asarray(item[()]) for name, item in variables.items() if name not in timed},

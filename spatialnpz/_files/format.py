@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CELL_WIDTH = "width of the cell"  # the long name by which that coordinate of an uneven grid is known
+DAYS_PER_YEAR = "days_per_year"  # the attribute of a variable whose days stand for a t in years
+IN_YEARS = "time in years (× 365.25 for days)"  # the long name of t, where its units have to say days
 COMPLETE = "complete"
 RUNNING = "running"
 INTERRUPTED = "interrupted"
@@ -28,6 +30,8 @@ def stored_time_labels(labels: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that the coordinate `time` has in a file."""
     if labels.get("units") not in ("second", "minute", "hour", "day", "year"):
         return dict(labels)
+    if labels["units"] == "year":  # cftime and cf-units count only years that all have the same length
+        return {**labels, **TIME_AXIS, "units": "common_year" + _NOMINAL_DATE, "calendar": "365_day"}
     return {**labels, **TIME_AXIS, "units": labels["units"] + _NOMINAL_DATE}
 
 
@@ -36,5 +40,6 @@ def drop_nominal_date(data: "xr.Dataset") -> "xr.Dataset":
     if "time" in data.coords and str(data["time"].attrs.get("units")).endswith(_NOMINAL_DATE):
         data = data.copy()
         labels = {name: value for name, value in data["time"].attrs.items() if name not in TIME_AXIS}
-        data["time"].attrs = labels | {"units": labels["units"].removesuffix(_NOMINAL_DATE)}
+        labels["units"] = labels["units"].removesuffix(_NOMINAL_DATE).removeprefix("common_")
+        data["time"].attrs = labels
     return data

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spatialnpz._files.format import DAYS_PER_YEAR
 from spatialnpz._model.runfile.clock import TIME_UNITS, Clock, read_clock
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ def with_clock(data: xr.Dataset) -> xr.Dataset:
         values = clock.from_days(
             (dates - np.datetime64(clock.start.replace(tzinfo=None))) / np.timedelta64(1, "D")
         )
+    elif DAYS_PER_YEAR in time.attrs:  # opened with decode_times=False
+        values = clock.from_days(values)
     units = f"{clock.unit}s since {clock.instant(0)}" if clock.start else clock.unit
     return data.assign_coords(time=(time.dims, values, {"units": units, "clock": clock}))
 

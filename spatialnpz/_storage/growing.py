@@ -26,6 +26,7 @@ from spatialnpz._files.datasets import stored
 from spatialnpz._files.format import stored_time_labels
 from spatialnpz._files.hdf import DraftFile, read_attributes, write_attributes
 from spatialnpz._files.paths import draft_path
+from spatialnpz._files.years import read_times, store_as_days
 
 from .dataset_layout import Layout
 from .destination import Destination
@@ -50,6 +51,9 @@ class GrowingFile:
         self._draft: DraftFile | None = None
         self._file: h5py.File | None = None
         self._variables: dict[str, h5py.Dataset] = {}
+        # Dated years are t in an open draft, and days in a published file.
+        labelled = {**layout.coordinates, **layout.variables}
+        self._years = [name for name, (_, labels) in labelled.items() if "scale_factor" in labels]
         self._spare = draft_path(place.path)
         self._written: list[tuple[str, Index]] = []  # since the last checkpoint
         self._published_as: tuple[int, ...] | None = None
@@ -134,6 +138,8 @@ class GrowingFile:
         assert self._draft
         self._draft.check()
         self._file = h5py.File(self._draft, "r+", rdcc_nbytes=0)
+        for name in self._years:
+            self.file[name][...] = read_times(self.file[name])
 
     def _close(self) -> None:
         file, self._file, self._variables = self._file, None, {}
@@ -143,6 +149,8 @@ class GrowingFile:
     def _publish(self, attributes: Mapping[str, Any]) -> None:
         assert self._draft
         write_attributes(self.file, {**attributes, "history": self._history(attributes["history"])})
+        for name in self._years:
+            store_as_days(self.file[name])
         self._close()
         self._draft.seal()
         self._place.save(self._draft.path)
@@ -192,7 +200,8 @@ class GrowingFile:
             for name, index in self._written:
                 if self.file[name].shape != latest[name].shape:
                     self.file[name].resize(latest[name].shape)
-                self.file[name][index] = latest[name][index]
+                source = read_times(latest[name]) if name in self._years else latest[name]
+                self.file[name][index] = source[index]
                 self._give_way()
 
 

@@ -59,7 +59,7 @@ def test_xarray_reads_it(out, engine):
     assert data.time.values.tolist() == [i / 10 for i in range(21)]
     np.testing.assert_allclose(data.u, exact(data.time.values, data.x.values), rtol=1e-6)
     assert data.u.attrs == {"units": "mmol m-3", "long_name": "tracer"}
-    wanted = {"status": "complete", "format_version": 2, "k": 0.5, "title": DECAY["title"], "warnings": ""}
+    wanted = {"status": "complete", "format_version": 3, "k": 0.5, "title": DECAY["title"], "warnings": ""}
     assert wanted.items() <= data.attrs.items()
 
 
@@ -290,6 +290,7 @@ STORED = Path(__file__).parents[1] / "data"
         *((1, name) for name in ("auxiliary", "kernel", "stage")),
         *((2, name) for name in ("column", "events", "modes", "stage", "restart")),
         *((2, name) for name in ("modes-fewer-keys", "stage-fewer-keys")),
+        *((version, name) for version in (2, 3) for name in ("years", "dated-years")),
     ],
 )
 def test_every_format_is_read_and_resumed(out, version, name):

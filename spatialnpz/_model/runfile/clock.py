@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from spatialnpz._errors import BadKey
-from spatialnpz._files.format import TIME_AXIS
+from spatialnpz._files.format import IN_YEARS, TIME_AXIS
 from spatialnpz._model.datafiles.dates import moment
 from spatialnpz._model.datafiles.time_units import DAYS_IN_A_YEAR
 from spatialnpz._model.units import units_inverse
@@ -67,8 +67,9 @@ class Clock:
         """CF attributes of a variable that holds t."""
         if self.start is None:  # xarray reads "day" as a plain number, where "days" would be a timedelta
             return {"units": self.unit, "long_name": "time"}
-        # No calendar's year has one length, so readers are told to turn years into days.
-        unit, scale = ("day", {"scale_factor": DAYS_IN_A_YEAR}) if self.unit == "year" else (self.unit, {})
+        # No calendar's year has one length, so `xarray.decode_cf` is told to turn years into days.
+        years = {"scale_factor": DAYS_IN_A_YEAR, "long_name": IN_YEARS}
+        unit, scale = ("day", years) if self.unit == "year" else (self.unit, {})
         since = self.start.replace(tzinfo=None).isoformat(" ")
         return {"units": f"{unit}s since {since}", "long_name": "time"} | TIME_AXIS | scale
 

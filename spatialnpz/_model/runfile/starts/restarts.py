@@ -8,6 +8,7 @@ import numpy as np
 import tomli_w
 
 from spatialnpz._errors import BadKey
+from spatialnpz._files.format import DAYS_PER_YEAR
 from spatialnpz._model.runfile.clock import read_clock
 from spatialnpz._model.runfile.schema import Document, plain
 
@@ -55,7 +56,7 @@ def continued(document: Document, data: Any, earlier: Document) -> Document:
     )
     initial |= {name: value if value.ndim else float(value) for name, value in values.items()}
     entry = {
-        "time": _time(last["time"].values, earlier),
+        "time": _time(last["time"].values, last["time"].attrs, earlier),
         "sizes": {name: float(np.abs(value).mean()) for name, value in values.items()},
         "run_file": tomli_w.dumps(plain({key: part for key, part in earlier.items() if key != "earlier"})),
     }
@@ -69,10 +70,10 @@ def _listed(over: str | list[str]) -> list[str]:
     return [over] if isinstance(over, str) else over
 
 
-def _time(time: np.ndarray, document: Document) -> float:
-    """xarray may have turned it into a date."""
+def _time(time: np.ndarray, labels: dict[str, Any], document: Document) -> float:
+    """xarray may have turned it into a date, or left a file's dated years as days."""
     if time.dtype.kind == "f":
-        return float(time)
+        return float(time / labels.get(DAYS_PER_YEAR, 1))
     date = time.astype("datetime64[us]").item() if time.dtype.kind == "M" else time.item()
     return read_clock(document).time("initial", date.isoformat(), None)
 
