@@ -1,8 +1,9 @@
-"""Random food webs with constants over many decades, and their solution by LSODA, for comparison.
+"""Random food webs with constants over many decades, and their solution by SciPy, for comparison.
 
 `python tests/solver/random_models.py FIRST COUNT` tries a batch, and counts how each came out.
 """
 
+import re
 import sys
 import warnings
 from collections import Counter
@@ -11,7 +12,7 @@ from itertools import pairwise
 
 import numba
 import numpy as np
-from scipy.integrate import odeint
+from scipy.integrate import ode, odeint
 
 import spatialnpz as npz
 
@@ -62,7 +63,7 @@ START = {"N": 2, "P": 0.1, "Z": 0.04, "T": 5, "R": 0.01, "H": 1}
 
 @cache
 def plain_function(form):
-    """The same text, for the logarithms. A steep ramp stands for the threshold, where LSODA would chatter."""
+    """The same text, for the logarithms. A steep ramp stands for the threshold, where SciPy would chatter."""
     texts = ", ".join(rates(form, "(1 + tanh((Z/quota - 1)*1e7))/2").values()).replace("^", "**")
     texts = texts.replace("1 - exp(", "-np.expm1(")
     scope = {"np": np, "exp": np.exp, "tanh": np.tanh, "cosh": np.cosh}
@@ -72,8 +73,25 @@ def plain_function(form):
     return numba.njit(scope["f"], error_model="numpy")
 
 
-def reference(form, constants, rtol):
-    """In pieces, with short steps about the pulse and the window, whose places are known here."""
+def _by_vode(function, state, span, rtol):
+    options = {"rtol": rtol, "atol": rtol, "max_step": (span[1] - span[0]) / 40, "nsteps": 10**5}
+    solver = ode(function).set_integrator("vode", method="bdf", with_jacobian=True, **options)
+    state = solver.set_initial_value(state, span[0]).integrate(span[1])
+    return state if solver.successful() else None
+
+
+def _by_lsoda(function, state, span, rtol):
+    options = {"rtol": rtol, "atol": rtol, "hmax": (span[1] - span[0]) / 40, "mxstep": 10**5}
+    states, report = odeint(function, state, span, full_output=True, tfirst=True, **options)
+    return states[-1] if "successful" in report["message"] else np.full(len(state), np.nan)
+
+
+def reference(form, constants, rtol, end=END):
+    """Return the logarithms of the fields at `end`, or NaN if SciPy fails.
+
+    It goes in pieces, with short steps about the pulse and the window, whose places are known here.
+    VODE's BDF comes first, since LSODA often fails to notice that a piece is stiff from its start.
+    """
     features = [(constants["t0"], constants["d"]), (constants["T0"] - START["T"], constants["e"])]
     marks = [
         centre + side * width * reach
@@ -81,23 +99,35 @@ def reference(form, constants, rtol):
         for side in (-1, 1)
         for reach in 4.0 ** np.arange(5)
     ]
-    marks = np.unique(np.clip([0, END, *marks, *(centre for centre, _ in features)], 0, END))
+    marks = np.unique(np.clip([0, end, *marks, *(centre for centre, _ in features)], 0, end))
     state, numbers = np.log(list(START.values())), np.array(list(constants.values()))
+
+    def function(t, logs):
+        return plain_function(form)(logs, t, numbers)
+
     for span in pairwise(marks):
-        options = {"rtol": rtol, "atol": rtol, "hmax": (span[1] - span[0]) / 40, "mxstep": 10**5}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            states, report = odeint(
-                plain_function(form), state, span, (numbers,), full_output=True, **options
-            )
-        if "successful" not in report["message"]:
-            return np.full(len(state), np.nan)
-        state = states[-1]
-    return np.exp(state)
+            reached = _by_vode(function, state, span, rtol)
+            state = _by_lsoda(function, state, span, rtol) if reached is None else reached
+        if np.isnan(state).any():
+            break
+    return state
+
+
+def is_true_underflow(form, constants, warning):
+    """Say whether the warning is of an underflow, and the reference too has that field so small by then."""
+    if not (found := re.match(r"By t = (\S+) (\w+) has fallen to (\S+), where floating-point", warning)):
+        return False
+    logs = dict(zip(START, reference(form, constants, 1e-10, float(found[1])), strict=True))
+    return logs[found[2]] < np.log(10 * float(found[3]))
 
 
 def outcome(seed, form=None, **solver):
-    """ "right", "warned", "no reference" or "WRONG", and the largest relative error."""
+    """Return "right", "underflow", "no reference" or "WRONG", and the largest relative error or the message.
+
+    Every one of these models has a solution, so an error is wrong, as is any warning but of a true underflow.
+    """
     random, form = np.random.default_rng(seed), seed % FORMS if form is None else form
     constants = {name: np.exp(random.uniform(*np.log(span))) for name, span in RANGES.items()}
     setup = {
@@ -112,10 +142,11 @@ def outcome(seed, form=None, **solver):
         try:
             result = npz.run(setup).to_array().values
         except (npz.AccuracyWarning, npz.ComputationError) as said:
-            return "warned", str(said)
-    if result.min() < 0:
+            is_due = isinstance(said, Warning) and is_true_underflow(form, constants, str(said))
+            return "underflow" if is_due else "WRONG", str(said)
+    if not result.min() >= 0:
         return "WRONG", result.min()
-    exact, rougher = (reference(form, constants, rtol) for rtol in (1e-12, 1e-10))
+    exact, rougher = (np.exp(reference(form, constants, rtol)) for rtol in (1e-12, 1e-10))
     scale = np.abs(exact) + 1e-12
     if not (np.abs(rougher - exact) < 1e-5 * scale).all():
         return "no reference", np.nan
@@ -126,7 +157,7 @@ def outcome(seed, form=None, **solver):
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:3])
     outcomes = {seed: outcome(seed) for seed in range(first, first + count)}
-    print(*(f"{seed}: {said}" for seed, said in outcomes.items() if said[0] in ("WRONG", "warned")), sep="\n")
+    print(*(f"{seed}: {said}" for seed, said in outcomes.items() if said[0] != "right"), sep="\n")
     print(Counter(word for word, _ in outcomes.values()))
     print(
         "errors:",

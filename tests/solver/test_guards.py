@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import random_models
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad, solve_ivp
 from scipy.special import lambertw
@@ -190,11 +190,27 @@ def test_a_sudden_crash_keeps_its_digits():
     assert math.log(final(result, "P")) == pytest.approx(-30 * math.sqrt(math.pi), abs=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 2**32), st.sampled_from([0, 10]))
-def test_a_random_food_web_is_right_or_warned_of(seed, form):
+def test_a_random_food_web_is_right_unless_it_underflows(seed, form):
     word, detail = random_models.outcome(seed, form)
-    assert word != "WRONG", detail
+    assume(word != "no reference")  # SciPy has failed, so another web is drawn
+    assert word in ("right", "underflow"), detail
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [0, 10])
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 7, 8, 9, 11])  # for the others SciPy finds no reference
+def test_these_food_webs_are_right_without_a_warning(seed, form):
+    word, detail = random_models.outcome(seed, form)
+    assert word == "right", detail
+
+
+@pytest.mark.slow
+def test_a_food_web_that_underflows_is_warned_of():
+    word, detail = random_models.outcome(22, 10)
+    assert word == "underflow", detail
 
 
 @pytest.mark.parametrize("start", [0.5, 1])
