@@ -10,7 +10,9 @@ late = {"time.end": 200} if paper.quick else {"time.end": 30000, "time.save_from
 
 for kappa, published in paper.some({0.5: "steady", 0.2: "oscillates", 0.12: "oscillates"}.items()):
     biomass = paper.save(f"kappa-{kappa}", npz.run, npz.load("deep-maximum", late | {"kappa": kappa})).biomass
-    paper.compare(f"least and greatest biomass at {kappa} cm²/s", published, biomass.min(), biomass.max())
+    quantity = f"least and greatest biomass at {kappa} cm²/s"
+    # After 80 years of oscillation, further digits depend on the solver's steps.
+    paper.compare(quantity, published, biomass.min(), biomass.max(), digits=7 if published == "steady" else 3)
 
 # The first Hopf point from above is where the steady maximum starts to oscillate.
 fine = {"time.end": 500, "domain.cells": 300 if paper.quick else 900}

@@ -41,9 +41,10 @@ class Paper:
         data.to_netcdf(self.folder / f"{name}.nc", engine="h5netcdf")
         return data
 
-    def compare(self, quantity, published, *values):
+    def compare(self, quantity, published, *values, digits=7):
+        ours = ", ".join(f"{float(value):.{digits}g}" for value in values)
         with self._table.open("a", encoding="utf-8") as table:
-            table.write(f"| {quantity} | {published} | {', '.join(f'{float(v):.7g}' for v in values)} |\n")
+            table.write(f"| {quantity} | {published} | {ours} |\n")
 
 
 def located(branch, kind):
