@@ -21,7 +21,7 @@ for delta0 in paper.some([0.17, 0]):
         )
 
 # Figs. 3 and 4 have a constant speed of maturation; Figs. 5 and 6 one that depends on food.
-for half_saturation in paper.some([0.159, 0, 0.01, 1]):
+for half_saturation in [0.159, 0] if paper.quick else [0.159, 0, 0.01, 1]:
     for delta0 in paper.some([0.17, 0]):
         setup, count = npz.load(model, {"l": half_saturation, "delta0": delta0}), paper.grid(40)
         window = (
