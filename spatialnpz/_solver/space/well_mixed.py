@@ -8,6 +8,7 @@ from spatialnpz._solver.runtime.jit import linked
 
 
 def mixed_request(w: Workspace, request: int) -> None:
+    """Answer one of the stepper's requests to the grid, which `layout.py` lists."""
     if request == EVALUATE:
         run_formulas(w, w.rates, RATES, w.forcing, 0)
     elif request == BOUND_ROUNDING:

@@ -1,4 +1,4 @@
-"""The grid of cosine modes: rates are evaluated in the cells, between two transforms."""
+"""The pseudospectral grid: states are cosine modes, and rates are evaluated in the cells."""
 
 import math
 from collections.abc import Iterator
@@ -27,16 +27,19 @@ from spatialnpz._solver.runtime.pointers import Floats
 from spatialnpz._solver.runtime.threads import run_job
 from spatialnpz._solver.setup.assembly import Assembly
 
-from .mode_checks import SETTLED, TAILS, check, check_signs, describe, measure_tails, tidy
+from .mode_checks import TAILS, check, check_signs, measure_tails, warnings_of, zero_ripples
 from .plans import TO_CELLS, TO_MODES, Cosine, cosine_at
 from .transform import batch_count, plan_transform, transform_batch
 
-_LONG_STEP = 0.2  # of the time so far: on such steps a run may be over between two health checks
-_TRANSFORMING = 2  # the job that follows RATES and ROUNDING
+# Measure the tails after any step longer than this share of the time so far: the run may end before a check.
+_LONG_STEP = 0.2
+_SMOOTHING_E_FOLDS = 50  # once the highest mode has decayed this far, all above half of it have lost 12
+_TRANSFORM_JOB = 2  # numbered after the jobs RATES and ROUNDING
 
 
 def cosine_job(w: Workspace, job: int, block: int, thread: int) -> None:
-    if job == _TRANSFORMING:
+    """Do one thread's task: transform a batch of lines, or evaluate the formulas in a block of cells."""
+    if job == _TRANSFORM_JOB:
         transform_batch(cosine_at(w.grid).transform, block, thread)
     else:
         run_formulas(w, w.rates, job, w.forcing if job == RATES else w.extrapolated, block)
@@ -44,14 +47,16 @@ def cosine_job(w: Workspace, job: int, block: int, thread: int) -> None:
 
 @compiled
 def transform(w: Workspace, grid: Cosine, values: Floats, rows: int, kind: int) -> None:
+    """Transform `rows` rows of `values` in place, TO_MODES or TO_CELLS, one axis at a time."""
     plan = grid.transform
     plan.values, plan.rows, plan.kind = values, rows, kind
     for axis in range(plan.axes):
         plan.axis = axis
-        run_job(w.team, grid.job_function, _TRANSFORMING, batch_count(plan))
+        run_job(w.team, grid.job_function, _TRANSFORM_JOB, batch_count(plan))
 
 
 def cosine_request(w: Workspace, request: int) -> None:
+    """Answer one of the stepper's requests to the grid, which `layout.py` lists."""
     grid = cosine_at(w.grid)
     if request == STEPPED:
         check_signs(w, grid)
@@ -65,7 +70,7 @@ def cosine_request(w: Workspace, request: int) -> None:
         run_job(w.team, grid.job_function, ROUNDING, w.blocks)
     elif request == SHOW_CELLS:
         transform(w, grid, w.cells[0], w.inputs, TO_CELLS)
-        tidy(w, grid)
+        zero_ripples(w, grid)
     elif request == EVALUATE:
         transform(w, grid, w.cells[0], w.inputs, TO_CELLS)
         run_job(w.team, grid.job_function, RATES, w.blocks)
@@ -101,15 +106,15 @@ class CosineGrid(Grid):
         self.struct = Cosine(
             job_function=linked(cosine_job),
             transform=plan_transform(domain, w.stride, w.team.threads),
-            tails=_tails(domain),
-            settled=[SETTLED / rate if rate else np.inf for rate in fastest.tolist()],
+            tails=_tail_masks(domain),
+            smoothing_time=[_SMOOTHING_E_FOLDS / rate if rate else np.inf for rate in fastest.tolist()],
             noisy=assembly.outline.noisy,
             breeds=[field.breeds for field in fields],
             coupled=[bool(field.rate.names & (others - {field.name})) for field in fields],
             can_leave=self._can_leave,
-            floored=np.full((count, 2), np.inf),
+            floor_times=np.full((count, 2), np.inf),
         )
-        self.struct.allocate(roughest=(count, 2), steepness=count, amplified=count)
+        self.struct.allocate(roughest=(count, 2), tail_ratio=count, floor_growth=count)
         w.fill(grid=self.struct.address, grid_function=linked(cosine_request))
         w.fill(mean_count=1, mean_weights=[1.0], mean_divisor=self.unit, patience=4 * MIN_PATIENCE)
 
@@ -123,9 +128,9 @@ class CosineGrid(Grid):
         return {"spectral_tail": max(0.0, *(share for share, _ in self.struct.roughest.tolist()))}
 
     def doubts(self, w: Workspace) -> Iterator[str]:
-        return describe(self.problem, w, self.struct)
+        return warnings_of(self.problem, w, self.struct)
 
 
 @lru_cache(maxsize=8)
-def _tails(domain: Domain) -> np.ndarray:
+def _tail_masks(domain: Domain) -> np.ndarray:
     return np.array([domain.modes_above(share) for share in TAILS])

@@ -1,4 +1,4 @@
-"""Moving lines of a grid into the buffers of `butterflies.py`, four at a time, and their transforms back."""
+"""Transforms of a grid's lines, which are copied four at a time to and from the buffers of `butterflies`."""
 
 from spatialnpz._solver.runtime.jit import inlined
 from spatialnpz._solver.runtime.lanes import load, load_at, quad, quad_at, store, store_at, transposed
@@ -17,15 +17,15 @@ def scratch_size(length: int, inner: int) -> int:
 
 @inlined
 def _slots(plan: LineTransform, kind: int) -> tuple[Ints, Ints]:
-    """Where in a buffer each value goes, and where each result is."""
+    """Return the buffer offsets at which to store each value, and at which to read each result."""
     into = skip(plan.slots, 2 * plan.length if kind == TO_CELLS else 0)
     return into, skip(into, plan.length)
 
 
-def along_rows(
+def transform_rows(
     plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
 ) -> None:
-    """Lines that are contiguous, `pitch` apart. Spare lanes repeat the last."""
+    """Transform, in place, contiguous lines that start `pitch` apart. Spare lanes repeat the last line."""
     (into, out), length = _slots(plan, kind), plan.length
     for first in range(0, lines, 4):
         a, b = skip(values, first * pitch), skip(values, min(first + 1, lines - 1) * pitch)
@@ -48,10 +48,10 @@ def along_rows(
                 store_at(line, i, rows[j])
 
 
-def along_columns(
+def transform_columns(
     plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
 ) -> None:
-    """Up to STRIP lines side by side, in whole quads, whose values are `pitch` apart."""
+    """Transform, in place, up to STRIP adjacent lines (a multiple of 4) whose values lie `pitch` apart."""
     (into, out), zero, length = _slots(plan, kind), quad(0.0), plan.length
     size, quads = 4 * length + _PADDING, lines // 4
     for i in range(length):

@@ -1,4 +1,6 @@
-"""What the grid of modes and its transforms keep."""
+"""The structs of the cosine grid and of its transforms."""
+
+from types import MappingProxyType
 
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
 from spatialnpz._solver.runtime.structs import Struct, viewer
@@ -7,21 +9,21 @@ TO_MODES, TO_CELLS = 2, 3  # the types of discrete cosine transform
 
 
 class LineTransform(Struct):
-    """Along one axis, for which the grid is outer x length x inner."""
+    """The plan for one axis. The grid is viewed as an array (outer, length, inner)."""
 
-    function: int  # the address of what transforms a batch of lines
+    function: int  # the address of the function that transforms a batch of lines
     outer: int
     length: int
     inner: int
-    batch: int
-    middle: Ints
+    batch: int  # lines in a batch
+    middle_axis: Ints  # [1], as PocketFFT's list of axes
     periodic: int
     # The tables of `butterflies`.
     passes: int
     radices: Ints
     twiddles: Floats
-    mixers: Rows
-    slots: Ints
+    mirror_weights: Rows  # for the transform to modes, then to cells
+    slots: Ints  # buffer offsets of the values and of the results: to modes, then to cells
 
 
 class CosineTransform(Struct):
@@ -29,29 +31,32 @@ class CosineTransform(Struct):
     lines: list[LineTransform]
     stride: int
     scratch: Rows
-    values: Floats
+    values: Floats  # this and the rest warnings_of the current job, for the threads
     rows: int
     kind: int
     axis: int
 
 
 class Cosine(Struct):
+    FIELD_OF_KEY = MappingProxyType(
+        {"steepness": "tail_ratio", "amplified": "floor_growth", "floored": "floor_times"}
+    )
     job_function: int
     transform: CosineTransform
-    # How well the grid resolves each field.
-    tails: Rows  # 1 for the highest modes, and for those above half as high
-    settled: Floats  # when diffusion has smoothed what was rough in the start; never, without diffusion
-    roughest: Rows  # the largest share of the highest modes since then, or else the latest, and when
-    steepness: Floats  # how many times as much the wider tail held at the roughest
-    noisy: int  # while the noise of the start still fills the highest modes, only the latest counts
-    # How near each has come to zero.
-    breeds: Ints
+    # How well the grid resolves each field. Its tail is its highest modes.
+    tails: Rows  # two masks: of the tail, and of a wider tail that starts half as high
+    smoothing_time: Floats  # by which diffusion has smoothed a rough start; infinite without diffusion
+    roughest: Rows  # the tail's largest share of the field since then (until then, its latest), and when
+    tail_ratio: Floats  # the wider tail's size over the tail's, at that time
+    noisy: int  # whether initial noise still fills the tails, so that only the latest share counts
+    # How near each field has come to the floor that round-off sets.
+    breeds: Ints  # whether its rate vanishes with it
     coupled: Ints  # whether its rate depends on other fields or on memories
-    amplified: Floats  # e-folds by which rounding errors have grown in cells that hold nothing else
-    checked: float
-    went_below: int
-    floored: Rows  # when those errors began to matter, and when it fell below zero against its equation
-    can_leave: int
+    floor_growth: Floats  # e-folds by which round-off has grown in cells that hold nothing else
+    checked: float  # the time of the last check
+    went_below: int  # whether any positive field has been below zero, however slightly
+    floor_times: Rows  # when that growth began to matter, and when ripples made the field negative
+    can_leave: int  # whether the run could start again on finite volumes
 
 
 cosine_at = viewer(Cosine)

@@ -1,4 +1,4 @@
-"""By PocketFFT: cosine transforms of any length, and Hartley's for walls that are joined."""
+"""Transforms by PocketFFT: cosine transforms of any length, and Hartley transforms for periodic domains."""
 
 import math
 
@@ -13,19 +13,20 @@ from .plans import LineTransform
 
 @compiled
 def _transform(plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int) -> None:
+    """Transform, in place, a batch of lines that is laid out as for `lines.py`."""
     length = plan.length
     if plan.inner == 1:
         batch = numba.carray(bare(values, (lines - 1) * pitch + length), (lines, pitch, 1))[:, :length]
     else:
         batch = numba.carray(bare(values, (length - 1) * pitch + lines), (1, length, pitch))[:, :, :lines]
-    axis = numba.carray(bare(plan.middle, 1), 1)
+    axis = numba.carray(bare(plan.middle_axis, 1), 1)
     if plan.periodic:
         rocket_fft.r2r_separable_hartley(batch, batch, axis, 1 / math.sqrt(length), 1)
     else:
         rocket_fft.dct(batch, batch, axis, kind, 1 / math.sqrt(2 * length), True, 1)
 
 
-def along_any(
+def transform_by_pocketfft(
     plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
 ) -> None:
     _transform(plan, kind, values, lines, pitch)

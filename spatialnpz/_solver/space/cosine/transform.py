@@ -10,14 +10,15 @@ from spatialnpz._model.domain import Domain
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.pointers import call, skip
 
-from .butterflies import butterfly_tables, radices_of
-from .lines import STRIP, along_columns, along_rows, scratch_size
+from .butterflies import butterfly_tables, fft_radices
+from .lines import STRIP, scratch_size, transform_columns, transform_rows
 from .plans import CosineTransform, LineTransform
 
-_BATCH_VALUES = 2048  # in the lines that a thread takes at once, which so stay in its first cache
+_BATCH_VALUES = 2048  # values that a thread transforms at once: few enough to stay in its L1 cache
 
 
 def plan_transform(domain: Domain, stride: int, threads: int) -> CosineTransform:
+    """Return a plan for each axis of more than one cell, with scratch space for each thread."""
     shape = [count for count in domain.shape if count > 1]
     lines = [
         _plan_axis(math.prod(shape[:axis]), length, math.prod(shape[axis + 1 :]), domain.periodic)
@@ -31,15 +32,18 @@ def plan_transform(domain: Domain, stride: int, threads: int) -> CosineTransform
 
 @lru_cache(maxsize=16)
 def _plan_axis(outer: int, length: int, inner: int, periodic: bool) -> LineTransform:
+    """Plan one axis: by `butterflies.py` where that can take it, otherwise by PocketFFT."""
     line = LineTransform(outer=outer, length=length, inner=inner, periodic=periodic)
     line.batch = max(_BATCH_VALUES // length // 16, 1) * 16
-    if radices_of(length) and (inner == 1 or inner % 4 == 0) and not periodic:
-        line.fill(function=linked(along_rows if inner == 1 else along_columns), **butterfly_tables(length))
+    if fft_radices(length) and (inner == 1 or inner % 4 == 0) and not periodic:
+        line.fill(
+            function=linked(transform_rows if inner == 1 else transform_columns), **butterfly_tables(length)
+        )
         line.batch = line.batch if inner == 1 else STRIP
     else:
-        from .pocket import along_any
+        from .pocket import transform_by_pocketfft
 
-        line.fill(function=linked(along_any), middle=[1])
+        line.fill(function=linked(transform_by_pocketfft), middle_axis=[1])
     return line
 
 
@@ -56,6 +60,7 @@ def batch_count(plan: CosineTransform) -> int:
 
 @compiled
 def transform_batch(plan: CosineTransform, index: int, thread: int) -> None:
+    """Transform batch `index` of the lines along `plan.axis`, in this thread's scratch space."""
     line = plan.lines[plan.axis]
     length, inner, batch = line.length, line.inner, line.batch
     if plan.axes == 1:  # the rows themselves are the lines

@@ -1,1 +1,1 @@
-"""Finite volumes: fluxes through the faces of cells, so that totals are kept and tails stay tiny."""
+"""Finite volumes: fluxes through cell faces, which conserve totals and keep tiny values accurate."""

@@ -1,7 +1,8 @@
-"""I - γ J on a line of finite volumes, with the states interleaved cell by cell.
+"""The banded solver for I - γ J on a line of finite volumes, with the states interleaved cell by cell.
 
-Transport is differenced in a few colours, so that the matrix holds the limiter and the walls as they are.
-Sums over the column and a diffusivity's dependence on fields are left to the iteration.
+Transport's part of J is found by finite differences, perturbing all cells of one colour at once (Curtis,
+Powell and Reid 1974), so it includes the limiter and the walls. Integrals over the column and a
+diffusivity's dependence on the fields are left out of J, for Newton's iteration to make up.
 """
 
 import numpy as np
@@ -19,22 +20,22 @@ from spatialnpz._solver.runtime.lanes import quad, store
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
-from .cell_checks import crossing_rate
-from .volume_structs import GHOSTS, Mover, Volumes, volumes_at
-from .walls import values_of
+from .cell_checks import max_crossing_rate
+from .volume_structs import GHOSTS, Tracer, Volumes, volumes_at
+from .walls import tracer_values
 
-_NUDGE = 1e-7  # of the largest value that a cell's fluxes see
-_LEAST_SIZE = 1e-200  # of a state: among empty cells, its nudges stay clear of underflow
+_RELATIVE_DELTA = 1e-7  # a cell's perturbation, as a share of the largest value in its stencil
+_MIN_SCALE = 1e-200  # that value is at least this share of the state's size, so no perturbation underflows
 
 
 class Banded(Struct):
-    band: Floats
-    band_reach: int
+    band: Floats  # the matrix, laid out as in `band_lu.py`
+    band_reach: int  # blocks on either side of the diagonal
     band_work: Floats
-    place: Ints  # of each cell. A ring is folded in two, so that its ends meet within the band
-    starts: Ints  # for each state and cell: where its row would have its first column
-    colours: Ints  # for a reach of 2, then of 3: cells of one colour share no flux
-    work: Rows  # the transport as it is, nudged values, the nudges, then the transport for each colour
+    place: Ints  # each cell's position. A ring is folded in two, so that its ends meet within the band
+    starts: Ints  # for each state and cell: the index in `band` that column 0 of its row would have
+    colours: Ints  # for a stencil radius of 2, then of 3: cells of one colour share no flux
+    work: Rows  # the unperturbed transport, perturbed values, perturbations, then each colour's transport
     vector: Floats
 
 
@@ -42,40 +43,39 @@ _banded_at = viewer(Banded)
 
 
 @compiled
-def _add_transport(w: Workspace, bdf: Bdf, banded: Banded, grid: Volumes, mover: Mover) -> None:
-    values, near, reach = values_of(w, mover), skip(grid.axes[0].neighbours, GHOSTS), mover.reach
-    base, nudged, nudges = banded.work[0], banded.work[1], banded.work[2]
-    count, factor = w.entries, -bdf.gamma * w.gain[mover.state]
+def _add_transport_jacobian(w: Workspace, bdf: Bdf, banded: Banded, grid: Volumes, tracer: Tracer) -> None:
+    """Add -γ times the Jacobian of one tracer's transport to the band."""
+    values, near, radius = tracer_values(w, tracer), skip(grid.axes[0].neighbours, GHOSTS), tracer.radius
+    base, perturbed, deltas = banded.work[0], banded.work[1], banded.work[2]
+    count, factor = w.entries, -bdf.gamma * w.gain[tracer.state]
     colours, starts = (
-        skip(banded.colours, (reach - 2) * (count + 1)),
-        skip(banded.starts, mover.state * count),
+        skip(banded.colours, (radius - 2) * (count + 1)),
+        skip(banded.starts, tracer.state * count),
     )
-    least = max(_LEAST_SIZE * w.size[mover.state], 1e-280)
+    least = max(_MIN_SCALE * w.size[tracer.state], 1e-280)
     fill(base, 0.0, count)
-    call(grid.kernel, (w, mover, values, base))
-    padded = grid.scratch[0]  # as the kernel has left it
+    call(grid.transport_function, (w, tracer, values, base))
+    padded = grid.scratch[0]  # as `add_transport` has left it
     for i in range(count):
-        nudges[i] = least
-    for k in range(GHOSTS - reach, GHOSTS + reach + 1):
+        deltas[i] = least
+    for k in range(GHOSTS - radius, GHOSTS + radius + 1):
         for i in range(count):
-            nudges[i] = max(nudges[i], abs(padded[i + k]))
-    for i in range(
-        0 if grid.periodic else min(4, count)
-    ):  # a flux through a wall would drown a smaller nudge
-        nudges[i] = max(nudges[i], abs(mover.walls[0].value))
-        nudges[count - 1 - i] = max(nudges[count - 1 - i], abs(mover.walls[1].value))
+            deltas[i] = max(deltas[i], abs(padded[i + k]))
+    for i in range(0 if grid.periodic else min(4, count)):  # a wall's flux would swamp a smaller delta
+        deltas[i] = max(deltas[i], abs(tracer.walls[0].value))
+        deltas[count - 1 - i] = max(deltas[count - 1 - i], abs(tracer.walls[1].value))
     for i in range(count):
-        nudges[i] = (values[i] + _NUDGE * nudges[i]) - values[i]
+        deltas[i] = (values[i] + _RELATIVE_DELTA * deltas[i]) - values[i]
     for colour in range(colours[count]):
         for i in range(count):
-            nudged[i] = values[i] + (nudges[i] if colours[i] == colour else 0.0)
+            perturbed[i] = values[i] + (deltas[i] if colours[i] == colour else 0.0)
         fill(banded.work[3 + colour], 0.0, count)
-        call(grid.kernel, (w, mover, nudged, banded.work[3 + colour]))
+        call(grid.transport_function, (w, tracer, perturbed, banded.work[3 + colour]))
     for i in range(count):
-        changed, scale = banded.work[3 + colours[i]], factor / nudges[i]
-        column = skip(banded.band, 4 * (banded.place[i] * w.states + mover.state))
+        changed, scale = banded.work[3 + colours[i]], factor / deltas[i]
+        column = skip(banded.band, 4 * (banded.place[i] * w.states + tracer.state))
         first, last = (
-            (i - reach, i + reach) if grid.periodic else (max(i - reach, 0), min(i + reach, count - 1))
+            (i - radius, i + radius) if grid.periodic else (max(i - radius, 0), min(i + radius, count - 1))
         )
         for k in range(first, min(last, first + count - 1) + 1):
             column[starts[near[k]]] += scale * (changed[near[k]] - base[near[k]])
@@ -83,11 +83,12 @@ def _add_transport(w: Workspace, bdf: Bdf, banded: Banded, grid: Volumes, mover:
 
 @compiled
 def _assemble(w: Workspace, bdf: Bdf, banded: Banded) -> None:
+    """Fill the band with I - γ J, padded with the identity to whole blocks."""
     grid, jacobian, states = volumes_at(w.grid), bdf.jacobian, w.states
     reach, fastest = 2, 0.0
-    for index in range(grid.mover_count):
-        reach = max(reach, grid.movers[index].reach)
-        fastest = max(fastest, crossing_rate(w, grid, grid.movers[index]))
+    for index in range(grid.tracer_count):
+        reach = max(reach, grid.tracers[index].radius)
+        fastest = max(fastest, max_crossing_rate(w, grid, grid.tracers[index]))
     jacobian.stiffness = max(jacobian.stiffness, 4 * fastest)
     reach = banded.band_reach = (reach * states * (1 + grid.periodic) + 3) // 4
     count, matrix = states * w.entries, banded.band
@@ -106,11 +107,12 @@ def _assemble(w: Workspace, bdf: Bdf, banded: Banded) -> None:
         column, gamma = skip(matrix, 4 * jacobian.by_state[term]), bdf.gamma
         for i in range(w.entries):
             column[starts[i] + 4 * states * banded.place[i]] -= gamma * jacobian.values[i]
-    for index in range(grid.mover_count):
-        _add_transport(w, bdf, banded, grid, grid.movers[index])
+    for index in range(grid.tracer_count):
+        _add_transport_jacobian(w, bdf, banded, grid, grid.tracers[index])
 
 
 def banded_request(w: Workspace, request: int) -> None:
+    """Assemble and factor the matrix on FACTOR. Otherwise solve with it, in place of `bdf.residual`."""
     bdf = bdf_at(w.method)
     banded, states = _banded_at(bdf.solver), w.states
     vector, blocks = banded.vector, (states * w.entries + 3) // 4
@@ -128,9 +130,9 @@ def banded_request(w: Workspace, request: int) -> None:
             bdf.residual[state * w.stride + i] = vector[banded.place[i] * states + state]
 
 
-def _colours(count: int, reach: int, periodic: bool) -> np.ndarray:
-    """Each cell's, and then how many there are. On a ring those left over get colours of their own."""
-    period, cells = 2 * reach + 1, np.arange(count)
+def _colours(count: int, radius: int, periodic: bool) -> np.ndarray:
+    """Return each cell's colour, then the number of colours. A ring's leftover cells each get their own."""
+    period, cells = 2 * radius + 1, np.arange(count)
     whole = count - count % period if periodic else count
     colours = np.where(cells < whole, cells % period, cells - whole + period)
     return np.append(colours, colours.max() + 1)
@@ -141,10 +143,10 @@ class BandedSolver(LinearSolver):
 
     def __init__(self, w: Workspace, grid: Volumes) -> None:
         cells, blocks = np.arange(w.entries), -(-w.entries * w.states // 4)
-        reach = 3 if any(mover.advected for mover in grid.movers) else 2
-        size = blocks * 16 * (2 * -(-reach * w.states * (1 + grid.periodic) // 4) + 1)
+        radius = 3 if any(tracer.advected for tracer in grid.tracers) else 2
+        size = blocks * 16 * (2 * -(-radius * w.states * (1 + grid.periodic) // 4) + 1)
         _limits.require_memory(8 * size, "An implicit step", "Lower domain.cells.")
-        colours = np.array([_colours(w.entries, reach, bool(grid.periodic)) for reach in (2, 3)])
+        colours = np.array([_colours(w.entries, radius, bool(grid.periodic)) for radius in (2, 3)])
         self.struct = Banded(
             band_work=np.eye(WORK // 4, 4),
             place=np.minimum(2 * cells, 2 * (w.entries - cells) - 1) if grid.periodic else cells,

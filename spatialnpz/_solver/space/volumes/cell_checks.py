@@ -1,8 +1,8 @@
-"""How small a value still counts, and whether there are enough cells.
+"""Error weights for tiny values, and checks that there are enough cells.
 
 Ahead of a front the values are tiny but set its speed, so a positive field's error is also measured cell by
-cell, against the cell's own value, down to a floor. If what lies below the floor has had the time to grow
-up from it, the run starts again with a deeper one. The floor so never depends on when the run ends.
+cell, against the cell's own value, down to a floor. If values below the floor have had time to grow to the
+field's mean, the run starts again with a lower one. So the floor never depends on when the run ends.
 """
 
 import math
@@ -25,38 +25,40 @@ from spatialnpz._solver.runtime.array_loops import fill, largest_of, magnitude
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
-from .volume_structs import GHOSTS, Axis, Mover, Volumes
-from .walls import missed_at_wall
+from .volume_structs import GHOSTS, Axis, Tracer, Volumes
+from .walls import wall_mismatch
 
-_FALL = 0.3  # from one cell to the next: a steeper tail is not resolved in space, so need not be in time
-_NEAR_FLOOR = 1e6
-_RARE = 1e-3  # of a field's largest value: a front's leading edge
-_ADVANCING = 0.05  # of its rate of growth: what a cell of a leading edge keeps, unlike one of a steady tail
-_SETTLED = 10  # times for transport to cross a cell, after which a rough start has been smoothed
-# Errors as shares of a field's largest value, set against fronts, pulses and layers with known solutions.
+_MIN_TAIL_RATIO = 0.3  # between neighbours. A steeper tail is not resolved in space, so need not be in time
+_NEAR_FLOOR = 1e6  # growth at the floor is measured in cells up to this factor above it
+_LEADING_EDGE = 1e-3  # a front's leading edge lies below this share of the field's largest value
+_MIN_NET_GROWTH = 0.05  # such a cell keeps this share of its growth after transport; a steady tail does not
+_SMOOTHING_CROSSINGS = 10  # a rough start counts as smoothed once transport has crossed a cell this often
+# Errors as shares of a field's largest value, calibrated on fronts, pulses and layers with known solutions.
 _ERROR_BY_ROUGHNESS = 0.05  # for each unit of the fourth difference
 _ERROR_BY_LAG = 0.06  # for each e-fold by which a leading edge is held back
 
 
 @compiled
-def _spread_envelope(axis: Axis, values: Floats) -> None:
+def _raise_steep_tails(axis: Axis, values: Floats) -> None:
+    """Raise each value, in place, to at least _MIN_TAIL_RATIO times its neighbours along one axis."""
     length, inner = axis.length, axis.inner
     for slab in range(axis.outer):
         line = skip(values, slab * length * inner)
         if inner == 1:  # both ways at once, since each is a chain of dependent operations
             rising = falling = 0.0
             for i in range(length):
-                rising = line[i] = max(line[i], _FALL * rising)
-                falling = line[length - 1 - i] = max(line[length - 1 - i], _FALL * falling)
+                rising = line[i] = max(line[i], _MIN_TAIL_RATIO * rising)
+                falling = line[length - 1 - i] = max(line[length - 1 - i], _MIN_TAIL_RATIO * falling)
             continue
         for i in range(inner, length * inner):
-            line[i] = max(line[i], _FALL * line[i - inner])
+            line[i] = max(line[i], _MIN_TAIL_RATIO * line[i - inner])
         for i in range((length - 1) * inner - 1, -1, -1):
-            line[i] = max(line[i], _FALL * line[i + inner])
+            line[i] = max(line[i], _MIN_TAIL_RATIO * line[i + inner])
 
 
 @compiled
-def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
+def update_error_weights(w: Workspace, grid: Volumes, with_trial: bool) -> None:
+    """Set each field's floor, and weight each cell's error by about 1 + mean / (slack |value|)."""
     count = w.entries
     for field in range(w.fields):
         values, trial, scales = w.solution[w.present + field], w.solution[w.trial + field], w.scales[field]
@@ -65,7 +67,7 @@ def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
             negatives += values[i] < least
         zero_between(values, -w.negligible[field] * w.guards.positive[field], 0.0, count)
         mean = magnitude(values, count) / count
-        floor = grid.floors[field] = max(grid.depth * mean, MIN_CELL_FLOOR)
+        floor = grid.floors[field] = max(grid.floor_depth * mean, MIN_CELL_FLOOR)
         expected = mean if mean or not with_trial else magnitude(trial, count) / count
         w.negligible[field] = max(NEGLIGIBLE_ON_CELLS * expected, floor) if expected < math.inf else floor
         if not mean or ((negatives or not w.guards.positive[field]) and not grid.breeds[field]):
@@ -76,19 +78,19 @@ def weigh(w: Workspace, grid: Volumes, with_trial: bool) -> None:
                 max(abs(trial[i]) if with_trial and abs(trial[i]) < mean else 0.0, abs(values[i])) + floor
             )
         for index in range(grid.axis_count):
-            _spread_envelope(grid.axes[index], scales)
+            _raise_steep_tails(grid.axes[index], scales)
         absolute = (w.atol / count + w.root_cutoff[field]) / w.rtol
         for i in range(count):
             scales[i] = 1 + mean / (grid.slack * scales[i] + absolute)
 
 
 @compiled
-def _roughness(axis: Axis, values: Floats, mixing: Floats, varies: bool) -> tuple[float, int]:
-    """The largest fourth difference, and its cell. A kink is right where the diffusivity jumps."""
+def _largest_fourth_difference(axis: Axis, values: Floats, mixing: Floats, varies: bool) -> tuple[float, int]:
+    """Return the size and the cell. Sizes are discounted at a jump of diffusivity, where a kink is right."""
     length, inner, largest, cell = axis.length, axis.inner, 0.0, 0
     for slab in range(axis.outer):
         for place in range(length):
-            weights, near = axis.roughness[place], skip(axis.neighbours, GHOSTS - 2 + place)
+            weights, near = axis.fourth_difference[place], skip(axis.neighbours, GHOSTS - 2 + place)
             for i in range(slab * length * inner, (slab * length + 1) * inner):
                 total, least, most = 0.0, math.inf, 0.0
                 for k in range(5):
@@ -106,15 +108,17 @@ def _roughness(axis: Axis, values: Floats, mixing: Floats, varies: bool) -> tupl
 
 
 @compiled
-def _mixing(w: Workspace, mover: Mover, cell: int) -> float:
+def _diffusivity(w: Workspace, tracer: Tracer, cell: int) -> float:
     return (
-        w.forcing[mover.diffusivity.row][cell] if mover.diffusivity.row >= 0 else mover.diffusivity.faces[0]
+        w.forcing[tracer.diffusivity.row][cell]
+        if tracer.diffusivity.row >= 0
+        else tracer.diffusivity.faces[0]
     )
 
 
 @compiled
-def _inverse_area(grid: Volumes, cell: int) -> tuple[float, float]:
-    """One over the squared width of a cell: summed over the axes, and the least of them."""
+def _inverse_square_widths(grid: Volumes, cell: int) -> tuple[float, float]:
+    """Return the sum and the minimum, over the axes, of 1 / width² for a cell."""
     if grid.axis_count == 1:
         return grid.line.inverse_widths[cell] ** 2, grid.line.inverse_widths[cell] ** 2
     total, least = 0.0, math.inf
@@ -125,91 +129,97 @@ def _inverse_area(grid: Volumes, cell: int) -> tuple[float, float]:
 
 
 @compiled
-def _crossing_rate(w: Workspace, grid: Volumes, mover: Mover, cell: int) -> float:
-    """The cells that transport crosses in unit time."""
-    inverse = _inverse_area(grid, cell)[0]
-    carried = abs(mover.velocity.faces[1 + cell]) * math.sqrt(inverse) if mover.advected else 0.0
-    return _mixing(w, mover, cell) * inverse + carried
+def _crossing_rate(w: Workspace, grid: Volumes, tracer: Tracer, cell: int) -> float:
+    """Return K / h² + |v| / h: how often transport crosses this cell in unit time."""
+    inverse = _inverse_square_widths(grid, cell)[0]
+    carried = abs(tracer.velocity.faces[1 + cell]) * math.sqrt(inverse) if tracer.advected else 0.0
+    return _diffusivity(w, tracer, cell) * inverse + carried
 
 
 @compiled
-def crossing_rate(w: Workspace, grid: Volumes, mover: Mover) -> float:
+def max_crossing_rate(w: Workspace, grid: Volumes, tracer: Tracer) -> float:
     rate = 0.0
-    for i in range(w.entries if grid.axis_count == 1 or mover.diffusivity.row >= 0 else 1):
-        rate = max(rate, _crossing_rate(w, grid, mover, i))
+    for i in range(w.entries if grid.axis_count == 1 or tracer.diffusivity.row >= 0 else 1):
+        rate = max(rate, _crossing_rate(w, grid, tracer, i))
     return rate
 
 
 @compiled
 def _check_floor(w: Workspace, grid: Volumes, field: int) -> None:
+    """Add up the growth of a field's cells at the floor, and ask for a lower floor if it matters."""
     floor, empty = grid.floors[field], 0
     for i in range(w.entries):
         empty += abs(w.cells[field][i]) < floor
     if not (empty and w.guards.peak[field]):
-        grid.amplified[field] = 0.0
+        grid.floor_growth[field] = 0.0
         return
     growth = growth_when_rare(w, field, floor * grid.breeds[field], floor, _NEAR_FLOOR * floor)[1]
-    grid.amplified[field] += growth * (w.time - grid.checked)
-    w.going_back |= grid.can_deepen and grid.amplified[field] > -math.log(grid.depth)
+    grid.floor_growth[field] += growth * (w.time - grid.checked)
+    w.going_back |= grid.can_deepen and grid.floor_growth[field] > -math.log(grid.floor_depth)
 
 
 @compiled
-def _check_resolution(w: Workspace, grid: Volumes, mover: Mover, rate: float) -> None:
-    field = mover.state
+def _check_resolution(w: Workspace, grid: Volumes, tracer: Tracer, rate: float) -> None:
+    field = tracer.state
     values, rates, largest = (
         w.cells[field],
         w.extrapolated[w.channel[field]],
         largest_of(w.cells[field], w.entries),
     )
-    loss, net = 0.0, w.forcing[w.channel[field]]
+    lag_rate, net = 0.0, w.forcing[w.channel[field]]
     for i in range(w.entries if grid.breeds[field] else 0):
         growth = rates[i] / values[i]
         if (
-            grid.floors[field] < abs(values[i]) < _RARE * largest
-            and net[i] / values[i] > _ADVANCING * growth > 0
+            grid.floors[field] < abs(values[i]) < _LEADING_EDGE * largest
+            and net[i] / values[i] > _MIN_NET_GROWTH * growth > 0
         ):
-            inverse = _inverse_area(grid, i)[1]
-            hopping = _mixing(w, mover, i) * inverse
-            steepness = min(growth / hopping, 10.0) if hopping else 0.0  # (κ h)², for the tail exp(-κ x)
+            inverse = _inverse_square_widths(grid, i)[1]
+            mixing = _diffusivity(w, tracer, i) * inverse
+            steepness = min(growth / mixing, 10.0) if mixing else 0.0  # (κ h)², for the tail exp(-κ x)
             carried = (
-                abs(mover.velocity.faces[1 + i]) * math.sqrt(inverse * steepness) if mover.advected else 0.0
+                abs(tracer.velocity.faces[1 + i]) * math.sqrt(inverse * steepness) if tracer.advected else 0.0
             )
-            loss = max(loss, steepness * steepness * (hopping * steepness / 90 + carried / 30))
+            lag_rate = max(lag_rate, steepness * steepness * (mixing * steepness / 90 + carried / 30))
     elapsed = w.time - grid.checked
-    grid.lag[field] = grid.lag[field] + loss * elapsed if loss else 0.0
-    rough, cell, roughest, row = 0.0, 0, grid.roughest[field], mover.diffusivity.row
+    grid.front_lag[field] = grid.front_lag[field] + lag_rate * elapsed if lag_rate else 0.0
+    rough, cell, roughest, row = 0.0, 0, grid.roughest[field], tracer.diffusivity.row
     for index in range(grid.axis_count):
-        size, place = _roughness(grid.axes[index], values, w.forcing[max(row, 0)], row >= 0)
+        size, place = _largest_fourth_difference(grid.axes[index], values, w.forcing[max(row, 0)], row >= 0)
         if size > rough * largest:
             rough, cell = size / largest, place
-    if mover.reach == 3 and largest:
+    if tracer.radius == 3 and largest:
         # Advection wears down what is sharp, at (κ h)⁶ / 60 a cell, until it leaves or reactions renew it.
         renewal = (
             magnitude(rates, w.entries) / magnitude(values, w.entries)
             + (1 - grid.periodic) * rate / w.entries
         )
-        grid.wear[field] = (grid.wear[field] + elapsed * rate * rough**1.5 / 60) / (1 + elapsed * renewal)
+        grid.smearing[field] = (grid.smearing[field] + elapsed * rate * rough**1.5 / 60) / (
+            1 + elapsed * renewal
+        )
     for side in range(2 if grid.has_walls and largest else 0):
-        missed = min(missed_at_wall(w, grid, mover, side) / largest, 1.0)
-        if missed > rough:
-            rough, cell = missed, side * (w.entries - 1)
-    error = largest * max(_ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.lag[field], grid.wear[field])
+        mismatch = min(wall_mismatch(w, grid, tracer, side) / largest, 1.0)
+        if mismatch > rough:
+            rough, cell = mismatch, side * (w.entries - 1)
+    error = largest * max(
+        _ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.front_lag[field], grid.smearing[field]
+    )
     roughest[3] = max(roughest[3], largest)
-    settled = w.time * _crossing_rate(w, grid, mover, cell) > _SETTLED
+    is_smoothed = w.time * _crossing_rate(w, grid, tracer, cell) > _SMOOTHING_CROSSINGS
     if error > roughest[0] or not roughest[2]:
-        roughest[0], roughest[1], roughest[2] = error, w.time, settled
+        roughest[0], roughest[1], roughest[2] = error, w.time, is_smoothed
 
 
 @compiled
 def check(w: Workspace, grid: Volumes) -> None:
+    """Check each field's resolution and floor and each diffusivity's sign, and set `transport_rate`."""
     rates_in_cells(w)
     fastest = 0.0
-    for index in range(grid.mover_count):
-        mover = grid.movers[index]
-        rate = crossing_rate(w, grid, mover)
+    for index in range(grid.tracer_count):
+        tracer = grid.tracers[index]
+        rate = max_crossing_rate(w, grid, tracer)
         fastest = max(fastest, rate)
-        if mover.state < w.fields and rate:
-            _check_resolution(w, grid, mover, rate)
+        if tracer.state < w.fields and rate:
+            _check_resolution(w, grid, tracer, rate)
     for field in range(w.fields):
         _check_floor(w, grid, field)
     w.transport_rate = 4 * fastest if grid.axis_count > 1 else 0.0
@@ -222,7 +232,8 @@ def check(w: Workspace, grid: Volumes) -> None:
     grid.checked = w.time
 
 
-def describe(problem: Problem, w: Workspace, grid: Volumes) -> Iterator[str]:
+def warnings_of(problem: Problem, w: Workspace, grid: Volumes) -> Iterator[str]:
+    """Yield a warning if the cells were too coarse, and one if a diffusivity became negative."""
     errors = np.fmax(grid.roughest[:, 0], 0) / np.fmax(grid.roughest[:, 3], MIN_CELL_FLOOR)
     field = int(errors.argmax())
     error, time = errors[field], grid.roughest[field, 1]

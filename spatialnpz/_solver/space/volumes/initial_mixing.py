@@ -1,4 +1,4 @@
-"""How strong the mixing is at the start, and that it is nowhere negative."""
+"""The strength of diffusion at the start, and the check that no diffusivity is negative."""
 
 import numpy as np
 
@@ -6,11 +6,11 @@ from spatialnpz._errors import BadKey
 from spatialnpz._model.expressions.graph import substitute
 from spatialnpz._solver.setup.start import Start, time_symbols
 
-_SAMPLES = 2**16  # of a diffusivity over the cells and times of a run, in the search for a negative one
+_SAMPLES = 2**16  # about how many pairs of cell and time are searched for a negative diffusivity
 
 
-def fastest_transport(start: Start, end: float) -> float:
-    """The most cells that mixing crosses in unit time at the start. A negative diffusivity is refused."""
+def fastest_mixing(start: Start, end: float) -> float:
+    """Return the largest diffusivity / width² at t = 0. Refuse one that is found negative up to `end`."""
     problem, domain = start.problem, start.problem.domain
     widths = domain.volumes if len(domain.axes) == 1 else min(np.divide(domain.lengths, domain.cells))
     seen, fastest = set(), 0.0

@@ -1,8 +1,9 @@
-"""Transport along a single axis.
+"""Diffusion and advection on a grid with one axis, four faces at a time.
 
-A flux is that of first order, which keeps a field positive, plus a limited correction. For diffusion the
-correction gives fourth order on even cells. For advection it gives the centred value of fourth order where
-mixing is strong, and elsewhere WENO-Z of fifth (Borges et al. 2008), which does not ripple at a jump.
+As in flux-corrected transport (Zalesak 1979), a flux is one of first order, which keeps a field positive,
+plus a limited correction. For diffusion the correction gives fourth order on even cells. For advection it
+gives the centred value of fourth order at low Péclet numbers, and elsewhere WENO-Z of fifth order (Borges
+et al. 2008), which does not ripple at a jump. In a padded line, face j lies between places j + 2 and j + 3.
 """
 
 from spatialnpz._solver.layout import Workspace
@@ -21,15 +22,16 @@ from spatialnpz._solver.runtime.lanes import (
 )
 from spatialnpz._solver.runtime.pointers import Floats, Rows, skip
 
-from .limiter import advection_share, limited_flux
-from .volume_structs import GHOSTS, Coefficient, Line, Mover, Volumes, volumes_at
-from .walls import cross_wall
+from .limiter import limit_flux, upwind_share
+from .volume_structs import GHOSTS, Coefficient, Line, Tracer, Volumes, volumes_at
+from .walls import set_wall_flux
 
-_SMOOTH = 1e-10  # of the squared values: differences below this are no jump
+_WENO_EPSILON = 1e-10  # squared relative differences below this do not count as a jump
 
 
 @compiled
 def pad(grid: Volumes, values: Floats, padded: Floats) -> None:
+    """Copy a line along x into `padded`, between ghost cells that mirror it or, if periodic, wrap it."""
     axis = grid.axes[0]
     assign(skip(padded, GHOSTS), 1.0, values, axis.length)
     for k in range(GHOSTS):
@@ -38,7 +40,7 @@ def pad(grid: Volumes, values: Floats, padded: Floats) -> None:
 
 
 @inlined
-def _blend(weights: Rows, padded: Floats, face: int) -> Lanes:
+def _apply_stencil(weights: Rows, padded: Floats, face: int) -> Lanes:
     lower = quad_at(weights[0], face) * quad_at(padded, face + 1) + quad_at(weights[1], face) * quad_at(
         padded, face + 2
     )
@@ -50,22 +52,28 @@ def _blend(weights: Rows, padded: Floats, face: int) -> Lanes:
 
 
 @inlined
-def _find_bends(line: Line, mixing: Coefficient, smooth: Floats, count: int) -> None:
-    """Half of the correction belongs to the gradient, not the flux. Beside a jump only the flux is smooth."""
+def _set_gradient_weights(line: Line, diffusivity: Coefficient, smooth: Floats, count: int) -> None:
+    """Set the weights that move half of the diffusive correction from the flux to the gradient.
+
+    Fourth order needs that where the diffusivity varies. Beside a jump only the flux is smooth: none moves.
+    """
     for j in range(0, count + 1, 4):
         weight = 0.5 * quad_at(line.even, j) * quad_at(line.inverse_gaps, j + 1)
         weight *= quad_at(smooth, j) * quad_at(smooth, j + 1) * quad_at(smooth, j + 2)
         for side in range(2):
-            own, other = quad_at(mixing.faces, j + 1), quad_at(mixing.faces, j + 2 * side)
+            own, other = quad_at(diffusivity.faces, j + 1), quad_at(diffusivity.faces, j + 2 * side)
             contrast = (other - own) / (other + own)
-            # It fades where the two differ by much, since the fluxes would then sharpen a ripple.
+            # Fade out where the two faces differ by much, since the fluxes would then sharpen a ripple.
             share = weight * (1.0 - contrast * contrast)
-            store_at(mixing.bends[side], j, where_positive(share, share * (other - own), 0.0))
+            store_at(diffusivity.gradient_weights[side], j, where_positive(share, share * (other - own), 0.0))
 
 
 @compiled
-def to_faces(w: Workspace, grid: Volumes, coefficient: Coefficient) -> None:
-    """By a cubic, kept between the two neighbours. Across a jump, layers conduct by their harmonic mean."""
+def interpolate_to_faces(w: Workspace, grid: Volumes, coefficient: Coefficient) -> None:
+    """Interpolate a coefficient from the centres to the faces by a cubic, kept between the two neighbours.
+
+    At a jump, a diffusivity blends into the harmonic mean (Patankar 1980). The walls keep their own values.
+    """
     padded, faces, count = grid.scratch[0], coefficient.faces, w.entries
     walls, smooth = (faces[1], faces[1 + count]), grid.scratch[1]
     pad(grid, w.forcing[coefficient.row], padded)
@@ -76,11 +84,11 @@ def to_faces(w: Workspace, grid: Volumes, coefficient: Coefficient) -> None:
             quad_at(padded, j + 3),
             quad_at(padded, j + 4),
         )
-        value, step = _blend(grid.line.through, padded, j), c - b
+        value, step = _apply_stencil(grid.line.from_points, padded, j), c - b
         least, most = where_positive(step, b, c), where_positive(step, c, b)
         value = between(value, least, most)
         share = quad(0.0)
-        if coefficient.in_series:
+        if coefficient.is_harmonic:
             jump = (step - (b - a)) * (step - (d - c)) / (step * step + 1e-300)
             jump = where_positive(
                 step - (b - a), where_positive(step, jump, 0.0), where_positive(step, 0.0, jump)
@@ -98,11 +106,12 @@ def to_faces(w: Workspace, grid: Volumes, coefficient: Coefficient) -> None:
         faces[1], faces[1 + count] = walls
         smooth[1] = smooth[1 + count] = 0.0
     if coefficient.is_diffusivity:
-        _find_bends(grid.line, coefficient, smooth, count)
+        _set_gradient_weights(grid.line, coefficient, smooth, count)
 
 
 @inlined
 def _upstream(speed: Lanes, onwards: Floats, backwards: Floats, face: int) -> Lanes:
+    """Read `onwards` at the faces where the speed is ≥ 0, and `backwards` at the others."""
     return where_positive(0.0 - speed, quad_at(backwards, face), quad_at(onwards, face))
 
 
@@ -110,7 +119,7 @@ def _upstream(speed: Lanes, onwards: Floats, backwards: Floats, face: int) -> La
 def _parabola(
     table: Rows, speed: Lanes, face: int, values: tuple[Lanes, ...], boost: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """Its share, and that times its value at the face."""
+    """Return one WENO parabola's weight, and that weight times the parabola's value at the face."""
     share, value = boost * _upstream(speed, table[3], table[15], face), quad(0.0)
     for k in range(3):
         value += _upstream(speed, table[k], table[12 + k], face) * values[k]
@@ -118,8 +127,8 @@ def _parabola(
 
 
 @inlined
-def _roughness(bend: Lanes, slope: Lanes) -> Lanes:
-    return 13 / 12 * bend * bend + 0.25 * slope * slope + _SMOOTH
+def _smoothness_indicator(curvature: Lanes, slope: Lanes) -> Lanes:
+    return 13 / 12 * curvature * curvature + 0.25 * slope * slope + _WENO_EPSILON
 
 
 @inlined
@@ -134,85 +143,98 @@ def _weno(line: Line, padded: Floats, speed: Lanes, face: int) -> Lanes:
     size = absolute(a) + absolute(b) + absolute(c) + absolute(d) + absolute(e) + 1e-300
     unit = 1.0 / size
     a, b, c, d, e = a * unit, b * unit, c * unit, d * unit, e * unit
-    rough = (
-        _roughness(a - 2.0 * b + c, a - 4.0 * b + 3.0 * c),
-        _roughness(b - 2.0 * c + d, b - d),
-        _roughness(c - 2.0 * d + e, 3.0 * c - 4.0 * d + e),
+    beta = (  # Jiang and Shu (1996)
+        _smoothness_indicator(a - 2.0 * b + c, a - 4.0 * b + 3.0 * c),
+        _smoothness_indicator(b - 2.0 * c + d, b - d),
+        _smoothness_indicator(c - 2.0 * d + e, 3.0 * c - 4.0 * d + e),
     )
     stencils, shares, total = ((a, b, c), (b, c, d), (c, d, e)), quad(1e-300), quad(0.0)
     for k in range(3):
-        contrast = (rough[0] - rough[2]) / rough[k]
-        share, part = _parabola(skip(line.upwind, 4 * k), speed, face, stencils[k], 1.0 + contrast * contrast)
+        contrast = (beta[0] - beta[2]) / beta[k]
+        share, part = _parabola(skip(line.weno, 4 * k), speed, face, stencils[k], 1.0 + contrast * contrast)
         shares, total = shares + share, total + part
     return size * total / shares
 
 
 @compiled
-def _carried_values(w: Workspace, grid: Volumes, mover: Mover, padded: Floats, carried: Floats) -> None:
-    line, speeds, mixing = grid.line, skip(mover.velocity.faces, 1), skip(mover.diffusivity.faces, 1)
-    mover.reach = 2
+def _advected_face_values(w: Workspace, grid: Volumes, tracer: Tracer, padded: Floats, out: Floats) -> None:
+    """Set the tracer's value at each face: centred, or WENO-Z as the Péclet number grows."""
+    line, speeds, diffusivity = grid.line, skip(tracer.velocity.faces, 1), skip(tracer.diffusivity.faces, 1)
+    tracer.radius = 2
     for j in range(0, w.entries + 1, 4):
-        value, speed = _blend(line.centred, padded, j), quad_at(speeds, j)
-        conductance = quad_at(mixing, j) * quad_at(line.inverse_gaps, j + 1)
+        value, speed = _apply_stencil(line.from_averages, padded, j), quad_at(speeds, j)
+        conductance = quad_at(diffusivity, j) * quad_at(line.inverse_gaps, j + 1)
         if largest(absolute(speed) - conductance) > 0:
-            # Next to the wall that it comes from, there is no parabola from upstream.
-            usable = _upstream(speed, line.upwind[7], line.upwind[19], j)
-            share = where_positive(usable, advection_share(absolute(speed), conductance), 0.0)
+            # Next to an inflow wall no upwind stencil fits, so the value stays centred.
+            usable = _upstream(speed, line.weno[7], line.weno[19], j)
+            share = where_positive(usable, upwind_share(absolute(speed), conductance), 0.0)
             value += share * (_weno(line, padded, speed, j) - value)
-            mover.reach = 3 if largest(share) > 0 else mover.reach
-        store_at(carried, j, value)
+            tracer.radius = 3 if largest(share) > 0 else tracer.radius
+        store_at(out, j, value)
 
 
-def line_kernel(w: Workspace, mover: Mover, values: Floats, out: Floats) -> None:
+def add_transport(w: Workspace, tracer: Tracer, values: Floats, out: Floats) -> None:
     grid, count = volumes_at(w.grid), w.entries
-    line, padded, plain, carried, fluxes = (
+    line, padded, diffusive_flux, face_values, fluxes = (
         grid.line,
         grid.scratch[0],
         grid.scratch[1],
         grid.scratch[2],
         grid.scratch[3],
     )
-    mixing = mover.diffusivity.faces
+    diffusivity = tracer.diffusivity.faces
     pad(grid, values, padded)
-    for j in range(0, count + 3, 4):  # `plain` starts one face early
+    for j in range(0, count + 3, 4):  # `diffusive_flux` starts one face early
         store(
-            skip(plain, j),
+            skip(diffusive_flux, j),
             0,
-            quad_at(mixing, j)
+            quad_at(diffusivity, j)
             * quad_at(line.inverse_gaps, j)
             * (quad_at(padded, j + 1) - quad_at(padded, j + 2)),
         )
     if not grid.periodic:
-        cross_wall(w, grid, mover, values, 0)
-        cross_wall(w, grid, mover, values, 1)
+        set_wall_flux(w, grid, tracer, values, 0)
+        set_wall_flux(w, grid, tracer, values, 1)
         # What diffuses through a wall is known apart only if nothing is carried through it.
-        plain[1] = 2 * plain[2] - plain[3] if mover.advected else -mover.walls[0].outflow
-        plain[count + 1] = 2 * plain[count] - plain[count - 1] if mover.advected else mover.walls[1].outflow
-    if mover.advected:
-        _carried_values(w, grid, mover, padded, carried)
+        diffusive_flux[1] = (
+            2 * diffusive_flux[2] - diffusive_flux[3] if tracer.advected else -tracer.walls[0].outflow
+        )
+        diffusive_flux[count + 1] = (
+            2 * diffusive_flux[count] - diffusive_flux[count - 1]
+            if tracer.advected
+            else tracer.walls[1].outflow
+        )
+    if tracer.advected:
+        _advected_face_values(w, grid, tracer, padded, face_values)
     for j in range(0, count + 1, 4):
-        lower, upper, flux = quad_at(padded, j + 2), quad_at(padded, j + 3), quad_at(plain, j + 1)
-        correction = quad_at(line.even, j) * (2.0 * flux - quad_at(plain, j) - quad_at(plain, j + 2))
-        if mover.diffusivity.row >= 0:
-            correction += quad_at(mover.diffusivity.bends[0], j) * (quad_at(padded, j + 1) - lower)
-            correction += quad_at(mover.diffusivity.bends[1], j) * (upper - quad_at(padded, j + 4))
-        speed = quad_at(mixing, j + 1) * quad_at(line.inverse_gaps, j + 1)
-        if mover.advected:
-            velocity = quad_at(mover.velocity.faces, j + 1)
+        lower, upper, flux = quad_at(padded, j + 2), quad_at(padded, j + 3), quad_at(diffusive_flux, j + 1)
+        correction = quad_at(line.even, j) * (
+            2.0 * flux - quad_at(diffusive_flux, j) - quad_at(diffusive_flux, j + 2)
+        )
+        if tracer.diffusivity.row >= 0:
+            correction += quad_at(tracer.diffusivity.gradient_weights[0], j) * (
+                quad_at(padded, j + 1) - lower
+            )
+            correction += quad_at(tracer.diffusivity.gradient_weights[1], j) * (
+                upper - quad_at(padded, j + 4)
+            )
+        speed = quad_at(diffusivity, j + 1) * quad_at(line.inverse_gaps, j + 1)
+        if tracer.advected:
+            velocity = quad_at(tracer.velocity.faces, j + 1)
             upstream = where_positive(velocity, lower, upper)
             flux += velocity * upstream
-            correction += velocity * (quad_at(carried, j) - upstream)
+            correction += velocity * (quad_at(face_values, j) - upstream)
             speed += absolute(velocity)
         store(
             skip(fluxes, j),
             0,
-            flux + (limited_flux(correction, speed, lower, upper) if mover.limited else correction),
+            flux + (limit_flux(correction, speed, lower, upper) if tracer.limited else correction),
         )
     if grid.periodic:
         fluxes[count] = fluxes[0]
     else:
-        fluxes[0], fluxes[count] = -mover.walls[0].outflow, mover.walls[1].outflow
-    _add_divergence(out, fluxes, line.inverse_widths, 1 / w.gain[mover.state], count)
+        fluxes[0], fluxes[count] = -tracer.walls[0].outflow, tracer.walls[1].outflow
+    _add_divergence(out, fluxes, line.inverse_widths, 1 / w.gain[tracer.state], count)
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Applying the matrices that carry a discrete delay's source along for as long as it waits."""
+"""Transport of a discrete delay's source over its lag τ, by the matrices exp(τ A)."""
 
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill
@@ -18,6 +18,7 @@ def _dot(first: Floats, second: Floats, count: int) -> float:
 
 @compiled
 def _multiply(axis: Axis, band: Band, values: Floats, out: Floats) -> None:
+    """Set `out` to the band matrix times `values`, along one axis."""
     length, inner = axis.length, axis.inner
     for slab in range(axis.outer):
         line, result = skip(values, slab * length * inner), skip(out, slab * length * inner)
@@ -35,10 +36,10 @@ def _multiply(axis: Axis, band: Band, values: Floats, out: Floats) -> None:
                 )
 
 
-def spread_memories(w: Workspace) -> None:
+def transport_delays(w: Workspace) -> None:
     grid = volumes_at(w.grid)
-    for index in range(grid.spread_count):
-        spread = grid.spreads[index]
+    for index in range(grid.delay_count):
+        spread = grid.delays[index]
         for axis in range(grid.axis_count):
             _multiply(
                 grid.axes[axis],

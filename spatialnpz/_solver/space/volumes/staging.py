@@ -1,4 +1,4 @@
-"""For finite volumes: the expressions that are evaluated besides the rates, with a symbol for each sum."""
+"""The expressions that finite volumes evaluate besides the rates."""
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.expressions.graph import substitute, walk
@@ -7,7 +7,8 @@ from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.rates import AT_WALLS, Staging, memory, memory_values, needs_walls
 
 
-def stage(assembly: Assembly) -> Staging:
+def stage_transport(assembly: Assembly) -> Staging:
+    """Collect the varying coefficients, integrands and wall formulas, with a symbol for each reduction."""
     problem, equations = assembly.problem, assembly.problem.equations
     plain, values = Staging(tuple(assembly.reductions.items())), memory_values(equations)
     owners = list({id(state.carried): state.carried for state in assembly.states if state.carried}.values())
@@ -20,7 +21,7 @@ def stage(assembly: Assembly) -> Staging:
     at_walls = [plain.apply(part) for part in at_walls]
     coefficients = tuple(dict.fromkeys(map(plain.apply, varying)))
     integrands = [plain.apply(node.args[0]) for node in assembly.reductions if node.op not in AT_WALLS]
-    # Of a wall's formula, only what is the same in all cells can be watched there.
+    # Watches are evaluated in the cells, so they can cover only the uniform parts of a wall's formula.
     local = {
         name
         for name, axes in axes_of_names(equations, problem.domain, problem.document).items()

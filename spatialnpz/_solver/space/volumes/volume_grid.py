@@ -29,16 +29,16 @@ from spatialnpz._solver.setup.start import Start
 from spatialnpz._solver.setup.wiring import Wiring
 
 from .banded import BandedSolver
-from .cell_checks import check, describe, weigh
-from .initial_mixing import fastest_transport
-from .line import to_faces
-from .staging import stage
+from .cell_checks import check, update_error_weights, warnings_of
+from .initial_mixing import fastest_mixing
+from .line import interpolate_to_faces
+from .staging import stage_transport
 from .volume_setup import make_volumes
 from .volume_structs import ABOVE, TOP, Reduction, Volumes, volumes_at
-from .walls import settle_walls, values_of
+from .walls import solve_walls, tracer_values
 
-_STIFF_MIXING = 30  # cells crossed in a day, from which a line starts with the implicit method
-_WEIGH_EVERY = 4  # steps, over which no value that is controlled changes by much
+_STIFF_MIXING = 30  # a line starts with the implicit method if diffusivity / width² exceeds this, per day
+_REWEIGH_EVERY = 4  # steps between updates of the error weights; no controlled value changes much in so few
 
 
 def volumes_job(w: Workspace, job: int, block: int, thread: int) -> None:
@@ -47,6 +47,7 @@ def volumes_job(w: Workspace, job: int, block: int, thread: int) -> None:
 
 @compiled
 def _reduce(w: Workspace, grid: Volumes, reduction: Reduction, job: int) -> None:
+    """Fill a reduction's input with a wall's value, or the midpoint-rule integral (so far, for ABOVE)."""
     out, integrand, volumes, total = w.cells[reduction.row], grid.spare[0], grid.volumes, 0.0
     if reduction.kind >= TOP:
         fill(out, grid.wall_inputs[reduction.row][0], w.entries)
@@ -64,65 +65,70 @@ def _reduce(w: Workspace, grid: Volumes, reduction: Reduction, job: int) -> None
 
 @compiled
 def _complete_inputs(w: Workspace, grid: Volumes, for_record: int) -> None:
-    """What depends on more than one cell: delays that move, sums, and the walls."""
-    if grid.spread_count:
-        call(grid.spread_function, (w,))
+    """Compute the inputs that depend on more than one cell: carried delays, reductions and the walls."""
+    if grid.delay_count:
+        call(grid.delay_function, (w,))
     for index in range(grid.reduction_count + 1):
-        if index == grid.early and grid.has_walls:
-            settle_walls(w, grid, for_record * grid.wall_job_for_records)
+        if index == grid.before_walls and grid.has_walls:
+            solve_walls(w, grid, for_record * grid.wall_record_job)
         if index < grid.reduction_count:
             _reduce(
-                w, grid, grid.reductions[index], grid.reductions[index].place + for_record * grid.for_records
+                w,
+                grid,
+                grid.reductions[index],
+                grid.reductions[index].source + for_record * grid.record_job_offset,
             )
 
 
 @compiled
 def _evaluate(w: Workspace, grid: Volumes) -> None:
-    for field in range(w.fields):  # noise below the floor must not grow, nor spoil a root
+    """Compute every channel: the rates in each cell, plus each tracer's transport."""
+    for field in range(w.fields):  # negligible values must not grow, nor make a square root NaN
         zero_between(w.cells[field], -w.negligible[field] * w.guards.positive[field], UNDERFLOW, w.entries)
     _complete_inputs(w, grid, 0)
     run_job(w.team, grid.job_function, RATES, w.blocks)
     for index in range(grid.coefficient_count if grid.axis_count == 1 else 0):
-        to_faces(w, grid, grid.coefficients[index])
-    for index in range(grid.mover_count):
-        mover = grid.movers[index]
-        out = w.forcing[w.channel[mover.state]]
-        if mover.feeder >= 0:
-            assign(out, 1.0, w.solution[w.evaluated + mover.feeder], w.entries)
-        elif mover.origin != w.channel[mover.state]:
-            assign(out, 1.0, w.forcing[mover.origin], w.entries)
-        call(grid.kernel, (w, mover, values_of(w, mover), out))
+        interpolate_to_faces(w, grid, grid.coefficients[index])
+    for index in range(grid.tracer_count):
+        tracer = grid.tracers[index]
+        out = w.forcing[w.channel[tracer.state]]
+        if tracer.feeder >= 0:
+            assign(out, 1.0, w.solution[w.evaluated + tracer.feeder], w.entries)
+        elif tracer.origin != w.channel[tracer.state]:
+            assign(out, 1.0, w.forcing[tracer.origin], w.entries)
+        call(grid.transport_function, (w, tracer, tracer_values(w, tracer), out))
 
 
 def volumes_request(w: Workspace, request: int) -> None:
+    """Answer one of the stepper's requests to the grid, which `layout.py` lists."""
     grid = volumes_at(w.grid)
     if request == EVALUATE:
         _evaluate(w, grid)
-    elif request == REWEIGH or (request == STEPPED and w.steps % _WEIGH_EVERY == 0):
-        weigh(w, grid, request == REWEIGH and not w.at_break)
+    elif request == REWEIGH or (request == STEPPED and w.steps % _REWEIGH_EVERY == 0):
+        update_error_weights(w, grid, request == REWEIGH and not w.at_break)
     elif request == BOUND_ROUNDING:
         run_job(w.team, grid.job_function, ROUNDING, w.blocks)
     elif request == CHECK_GRID:
         check(w, grid)
     elif request == SHOW_CELLS:
         _complete_inputs(w, grid, 1)
-        for index in range(grid.mover_count if grid.has_walls else 0):
+        for index in range(grid.tracer_count if grid.has_walls else 0):
             for side in range(2):
-                wall = grid.movers[index].walls[side]
-                if wall.measure >= 0:
-                    w.sampled[wall.measure] = 0.0 - wall.outflow
+                wall = grid.tracers[index].walls[side]
+                if wall.record_slot >= 0:
+                    w.sampled[wall.record_slot] = 0.0 - wall.outflow
 
 
 def apply_transport(w: Workspace, gamma: float, values: Floats, out: Floats) -> None:
     """Set `out` to -γ times the transport of `values`, for GMRES. The nonlinear limiter is off."""
     grid = volumes_at(w.grid)
-    for index in range(grid.mover_count):
-        mover = grid.movers[index]
-        row, limited = skip(out, mover.state * w.stride), mover.limited
-        mover.limited = 0
-        call(grid.kernel, (w, mover, skip(values, mover.state * w.stride), row))
-        mover.limited = limited
-        assign(row, -gamma * w.gain[mover.state], row, w.entries)
+    for index in range(grid.tracer_count):
+        tracer = grid.tracers[index]
+        row, limited = skip(out, tracer.state * w.stride), tracer.limited
+        tracer.limited = 0
+        call(grid.transport_function, (w, tracer, skip(values, tracer.state * w.stride), row))
+        tracer.limited = limited
+        assign(row, -gamma * w.gain[tracer.state], row, w.entries)
 
 
 class VolumesGrid(Grid):
@@ -135,24 +141,24 @@ class VolumesGrid(Grid):
         self._is_line = len(problem.domain.axes) == 1
 
     def stage_expressions(self, assembly: Assembly) -> Staging:
-        return stage(assembly)
+        return stage_transport(assembly)
 
     def starts_stiff(self, start: Start, end: float) -> bool:
-        return fastest_transport(start, end) > _STIFF_MIXING * self.problem.clock.days and self._is_line
+        return fastest_mixing(start, end) > _STIFF_MIXING * self.problem.clock.days and self._is_line
 
     def attach(self, w: Workspace, assembly: Assembly, wiring: Wiring) -> None:
         count, volumes = w.fields, self.problem.domain.volumes
         self.struct = make_volumes(w, assembly, wiring)
         self.struct.fill(
             job_function=linked(volumes_job),
-            depth=CELL_FLOOR_DEPTHS[self.attempt - 1],
+            floor_depth=CELL_FLOOR_DEPTHS[self.attempt - 1],
             can_deepen=self.attempt < len(CELL_FLOOR_DEPTHS),
-            # The error of a tiny value then still falls with the tolerance, at two thirds of the pace.
+            # The error of a tiny value then still falls with the tolerance, as rtol^(2/3).
             slack=self.problem.solver.rtol ** (-1 / 3),
             breeds=[field.breeds for field in self.problem.equations.fields],
             negative_since=np.inf,
         )
-        per_field = dict.fromkeys(("amplified", "floors", "wear", "lag"), count)
+        per_field = dict.fromkeys(("floor_growth", "floors", "smearing", "front_lag"), count)
         self.struct.allocate(scales=(count, w.stride), roughest=(count, 4), **per_field)
         w.fill(grid=self.struct.address, grid_function=linked(volumes_request))
         w.fill(mean_count=w.entries, mean_weights=volumes, mean_divisor=volumes.sum())
@@ -162,4 +168,4 @@ class VolumesGrid(Grid):
         return BandedSolver(w, self.struct) if self._is_line else KrylovSolver(w, linked(apply_transport))
 
     def doubts(self, w: Workspace) -> Iterator[str]:
-        return describe(self.problem, w, self.struct)
+        return warnings_of(self.problem, w, self.struct)

@@ -1,4 +1,4 @@
-"""Joining a model's transport to the finite volumes."""
+"""The construction of the `Volumes` struct from a model's transport."""
 
 from dataclasses import replace
 
@@ -16,10 +16,10 @@ from spatialnpz._solver.setup.rates import AT_WALLS, memory, memory_values, need
 from spatialnpz._solver.setup.start import ambient_values
 from spatialnpz._solver.setup.wiring import Wiring, time_table
 
-from .box import box_job, box_kernel
+from .box import add_box_diffusion, box_job
 from .geometry import SPARE, make_axes, make_line
-from .line import line_kernel
-from .spreading import spread_memories
+from .line import add_transport
+from .spreading import transport_delays
 from .volume_structs import (
     EXTRAPOLATED,
     FIXED,
@@ -27,10 +27,10 @@ from .volume_structs import (
     NEAREST,
     Band,
     Boundary,
+    CarriedDelay,
     Coefficient,
-    Mover,
     Reduction,
-    Spread,
+    Tracer,
     Volumes,
 )
 
@@ -46,42 +46,42 @@ def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
         axis_count=len(domain.axes),
         axes=make_axes(domain),
         volumes=domain.volumes,
-        kernel=linked(line_kernel if is_line else box_kernel),
+        transport_function=linked(add_transport if is_line else add_box_diffusion),
         has_walls=bool(domain.walls),
         wall_inputs=np.zeros((len(wiring.symbols.rows), 2)),
     )
     grid.allocate(scratch=(max(4, 2 * w.team.threads), padded), spare=(1, w.stride))
     grid.fill(**({"line": make_line(domain)} if is_line else {"box_function": linked(box_job)}))
-    at_walls: list[Expr] = []
-    _add_movers(grid, assembly, wiring, at_walls)
+    at_walls: list[Expr] = []  # the outputs of the walls' formulas
+    _add_tracers(grid, assembly, wiring, at_walls)
     _add_reductions(grid, assembly, wiring, at_walls)
-    _add_spreads(grid, assembly)
+    _add_delays(grid, assembly)
     if domain.walls:
         _add_walls(w, grid, assembly, wiring, at_walls)
     return grid
 
 
-def _add_movers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
-    """What the walls' formulas must give is appended to `at_walls`."""
+def _add_tracers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
+    """Fill in the tracers and their coefficients. Append what they need at the walls to `at_walls`."""
     problem, staging, non_negative = assembly.problem, wiring.staging, assembly.outline.non_negative
-    values, room = memory_values(problem.equations), grid.scratch.shape[1]
+    values, padded = memory_values(problem.equations), grid.scratch.shape[1]
     fields = {field.name for field in problem.equations.fields}
     positive = {f.name: not f.signed and f.name in non_negative for f in problem.equations.fields}
     varying: dict[tuple[Expr, bool], Coefficient] = {}
 
     def coefficient(written: Expr, is_diffusivity: bool) -> Coefficient:
         if problem.equations.is_constant(written):
-            return Coefficient(row=-1, faces=np.full(room, problem.value(written)))
+            return Coefficient(row=-1, faces=np.full(padded, problem.value(written)))
         part = staging.apply(written)
         if (part, is_diffusivity) not in varying:
             varying[part, is_diffusivity] = Coefficient(
                 row=wiring.first_coefficient + staging.coefficients.index(part),
                 wall_row=len(at_walls),
                 is_diffusivity=is_diffusivity,
-                # One that vanishes with a field must still let that field into an empty cell.
-                in_series=is_diffusivity and written.names.isdisjoint(fields),
-                faces=np.zeros(room),
-                bends=np.zeros((2, room)),
+                # Not if it depends on a field: a harmonic mean of 0 would keep that out of an empty cell.
+                is_harmonic=is_diffusivity and written.names.isdisjoint(fields),
+                faces=np.zeros(padded),
+                gradient_weights=np.zeros((2, padded)),
             )
             at_walls.append(part)
         return varying[part, is_diffusivity]
@@ -92,11 +92,11 @@ def _add_movers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: lis
             at_walls.append(staging.apply(substitute(wall.value, values)))
             at_walls.extend([derivative(at_walls[-1], owner)] if wall.kind == "inflow" else [])
         return Boundary(
-            kind=_WALL_KINDS.index(wall.kind), row=row, measure=assembly.inflows.get((owner, side), -1)
+            kind=_WALL_KINDS.index(wall.kind), row=row, record_slot=assembly.inflows.get((owner, side), -1)
         )
 
-    movers = [
-        Mover(
+    tracers = [
+        Tracer(
             state=index,
             origin=wiring.channels.index(state.channel) if state.link < 0 else -1,
             feeder=state.link,
@@ -105,39 +105,43 @@ def _add_movers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: lis
             diffusivity=coefficient(state.carried.diffusivity, True),
             velocity=coefficient(state.carried.velocity, False),
             walls=[boundary(state.owner, state.carried, side) for side in (0, 1)],
-            reach=2,
+            radius=2,
         )
         for index, state in enumerate(assembly.states)
         if state.carried
     ]
-    grid.fill(mover_count=len(movers), movers=movers)
+    grid.fill(tracer_count=len(tracers), tracers=tracers)
     grid.fill(coefficient_count=len(varying), coefficients=list(varying.values()))
 
 
-def _with_unheld(wiring: Wiring, expressions: list[Expr]) -> list[list[Expr]]:
-    """As the steps evaluate them and, if that differs, as the records do."""
+def _held_and_unheld(wiring: Wiring, expressions: list[Expr]) -> list[list[Expr]]:
+    """Return the expressions with switches held, for steps; then, if different, as given, for records."""
     held = [wiring.plan.hold(expression) for expression in expressions]
     return [held] if held == expressions else [held, expressions]
 
 
 def _add_reductions(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
+    """Fill in the reductions. Append the arguments of `top` and `bottom` to `at_walls`."""
     reductions, integrands = [], list[Expr]()
     for node, name in assembly.reductions.items():
         evaluated = at_walls if node.op in AT_WALLS else integrands
         reductions.append(
             Reduction(
-                kind=_REDUCTION_KINDS.index(node.op), row=assembly.inputs.index(name), place=len(evaluated)
+                kind=_REDUCTION_KINDS.index(node.op), row=assembly.inputs.index(name), source=len(evaluated)
             )
         )
         evaluated.append(wiring.staging.apply(node.args[0]))
-    early = sum(not needs_walls(node) for node in assembly.reductions)
-    grid.fill(reduction_count=len(reductions), reductions=reductions, early=early)
+    before_walls = sum(not needs_walls(node) for node in assembly.reductions)
+    grid.fill(reduction_count=len(reductions), reductions=reductions, before_walls=before_walls)
     if integrands:
-        jobs = tuple((part,) for version in _with_unheld(wiring, integrands) for part in version)
-        grid.fill(integrands=wiring.symbols.formulas(jobs, [0]), for_records=len(jobs) - len(integrands))
+        jobs = tuple((part,) for version in _held_and_unheld(wiring, integrands) for part in version)
+        grid.fill(
+            integrands=wiring.symbols.formulas(jobs, [0]), record_job_offset=len(jobs) - len(integrands)
+        )
 
 
 def _add_walls(w: Workspace, grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
+    """Compile the walls' formulas, and arrange for each of their inputs to get its values at the walls."""
     problem, rows = assembly.problem, wiring.symbols.rows
     [axis], centres = problem.domain.axes, problem.domain.centres[problem.domain.axes[0]]
     ends = np.array([0, problem.domain.lengths[0]])
@@ -154,7 +158,7 @@ def _add_walls(w: Workspace, grid: Volumes, assembly: Assembly, wiring: Wiring, 
             tables.append(time_table(table, places, *(grid.wall_inputs[rows.index(name)] for name in pair)))
     w.fill(table_count=len(tables), tables=tables)
     extrapolated = set(assembly.inputs) - set(assembly.reductions.values())
-    jobs = tuple(map(tuple, _with_unheld(wiring, at_walls)))
+    jobs = tuple(map(tuple, _held_and_unheld(wiring, at_walls)))
     grid.fill(
         input_rows=len(rows),
         wall_rules=[
@@ -163,12 +167,13 @@ def _add_walls(w: Workspace, grid: Volumes, assembly: Assembly, wiring: Wiring, 
         ],
         wall_formulas=wiring.symbols.formulas(jobs, range(len(at_walls))),
         wall_outputs=np.zeros((len(at_walls), 2)),
-        wall_job_for_records=len(jobs) - 1,
+        wall_record_job=len(jobs) - 1,
     )
 
 
-def _add_spreads(grid: Volumes, assembly: Assembly) -> None:
-    domain, spreads = assembly.problem.domain, []
+def _add_delays(grid: Volumes, assembly: Assembly) -> None:
+    """Fill in the transported discrete delays, each with its matrix exp(τ A) along every axis."""
+    domain, delays = assembly.problem.domain, []
     for form in (form for form in assembly.outline.forms if form.carried and not form.links):
         from spatialnpz._solver.memory.carried_delays import journey
 
@@ -189,6 +194,6 @@ def _add_spreads(grid: Volumes, assembly: Assembly) -> None:
         ]
         bands = [Band(first=first, count=weights.shape[1], weights=weights) for first, weights in matrices]
         rows = assembly.inputs.index(recalled(name)), assembly.inputs.index(memory(name))
-        spreads.append(Spread(recalled=rows[0], row=rows[1], bands=bands))
-    if spreads:
-        grid.fill(spread_count=len(spreads), spreads=spreads, spread_function=linked(spread_memories))
+        delays.append(CarriedDelay(recalled=rows[0], row=rows[1], bands=bands))
+    if delays:
+        grid.fill(delay_count=len(delays), delays=delays, delay_function=linked(transport_delays))

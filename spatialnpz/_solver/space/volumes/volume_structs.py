@@ -1,71 +1,73 @@
-"""What the finite volumes keep."""
+"""The structs of the finite volumes. Face j lies between cells j - 1 and j. Side 0 is the wall at face 0."""
+
+from types import MappingProxyType
 
 from spatialnpz._solver.layout import Formulas
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
-GHOSTS = 3  # cells beyond each end of a padded line
-CLOSED, OPEN, VALUE, INFLOW = range(4)
-ABOVE, INTEGRAL, TOP, BOTTOM = range(4)
+GHOSTS = 3  # ghost cells beyond each end of a padded line
+CLOSED, OPEN, VALUE, INFLOW = range(4)  # kinds of boundary
+ABOVE, INTEGRAL, TOP, BOTTOM = range(4)  # kinds of reduction
 FIXED, EXTRAPOLATED, NEAREST = range(3)  # how a row of inputs gets its values at the walls
 
 
 class Coefficient(Struct):
     """A diffusivity or a velocity."""
 
-    row: int  # of `forcing`, to which the rates write it; -1 if it is constant
-    wall_row: int
+    row: int  # the row of `forcing` to which the rates write it; -1 if it is constant
+    wall_row: int  # its row of `wall_outputs`
     is_diffusivity: int
-    in_series: int  # whether layers of it resist one after the other
-    faces: Floats  # on a line, from the face before the first on; in a box, a line of it if it is constant
-    bends: Rows  # at each face: what its change adds to the weights of the differences before and after
+    is_harmonic: int  # whether a face at a jump takes the harmonic mean, as for layers in series
+    faces: Floats  # on a line, face j is at index j + 1; in a box, one line of it if it is constant
+    gradient_weights: Rows  # at each face: the flux that its variation adds, per difference before and after
 
 
 class Boundary(Struct):
-    """One wall of one mover. An inflow is `given` + `slope` times the value's excess over `about`."""
+    """One tracer's condition at one wall. An inflow is linearised: given + slope (value - base_value)."""
 
     kind: int
-    row: int  # of the walls' formulas: the value or the inflow, and then the inflow's derivative
+    row: int  # the row of `wall_outputs` with the value or the inflow; the next has the inflow's derivative
     given: float
     slope: float
-    about: float
-    lowest: float  # a bracket of the wall's value, for an inflow that jumps
+    base_value: float
+    lowest: float  # these two bracket the wall's value, for an inflow that jumps
     highest: float
-    pinned: int  # the value rests on that jump, and is held there
+    pinned: int  # whether the value is held on that jump
     value: float
     outflow: float
-    measure: int  # where in a record the inflow goes, or -1
+    record_slot: int  # where in a record the inflow goes, or -1
 
 
-class Mover(Struct):
+class Tracer(Struct):
     """A state that is transported. Its channel gets the transport, divided by the state's gain."""
 
     state: int
-    origin: int  # the channel that its own starts from, or -1
-    feeder: int  # or the state, or -1
-    limited: int  # whether its fluxes keep it from falling below zero
+    origin: int  # the channel to which the transport is added, or -1
+    feeder: int  # or else the previous state in its chain, or -1
+    limited: int  # whether the limiter keeps it from falling below zero
     advected: int
     diffusivity: Coefficient
     velocity: Coefficient
     walls: list[Boundary]
-    reach: int  # cells on either side that its latest fluxes used
+    radius: int  # of its latest stencil: 3 cells if any face used WENO, else 2
 
 
 class Reduction(Struct):
     kind: int
-    row: int  # of the inputs, for the result
-    place: int  # the job that gives the integrand, or the row of the walls' formulas
+    row: int  # the row of the inputs that gets the result
+    source: int  # the job that gives the integrand, or for TOP and BOTTOM the row of `wall_outputs`
 
 
 class Axis(Struct):
-    """Along it the grid is outer x length x inner."""
+    """One axis. The grid is viewed as an array (outer, length, inner)."""
 
     outer: int
     length: int
     inner: int
     spacing: float
-    neighbours: Ints  # the cell that stands at each place of a padded line
-    roughness: Rows  # five weights at each place, for the fourth derivative times the width to the fourth
+    neighbours: Ints  # the cell whose value each place of a padded line holds
+    fourth_difference: Rows  # (cell, 5): weights that give the fourth derivative times the width⁴
 
 
 class Band(Struct):
@@ -76,8 +78,8 @@ class Band(Struct):
     weights: Rows
 
 
-class Spread(Struct):
-    """A discrete delay that moves: its track recalls the source as it was, and this carries it on."""
+class CarriedDelay(Struct):
+    """A transported discrete delay: input `row` is input `recalled`, times a matrix along each axis."""
 
     recalled: int
     row: int
@@ -85,20 +87,21 @@ class Spread(Struct):
 
 
 class Line(Struct):
-    """The geometry of a single axis. Each array counts faces, from the lower wall on, but for the first."""
+    """The geometry of a grid with one axis. Arrays are indexed by face unless they say otherwise."""
 
-    inverse_widths: Floats
-    inverse_gaps: Floats  # between the centres on either side; it starts one face early
-    even: Floats  # 1/12 where the four cells about a face are alike, else 0
-    centred: Rows  # four weights that give a field's value at the face
-    through: Rows  # four that give a coefficient's
-    upwind: Rows  # for each direction: three parabolas' weights, and each one's ideal share
-    near: Floats  # from each wall to the nearest centre, and to the next
-    far: Floats
+    inverse_widths: Floats  # by cell
+    inverse_gaps: Floats  # 1 / the distance between the centres beside face j, at index j + 1
+    even: Floats  # 1/12 where the four cells about a face are equally wide, else 0
+    from_averages: Rows  # (4, face): the centred stencil for a field, whose values are cell averages
+    from_points: Rows  # (4, face): that for a coefficient, whose values are taken at the centres
+    weno: Rows  # (24, face): for 2 directions and 3 parabolas, 3 stencil weights and the ideal weight
+    near: Floats  # by side: the distance from the wall to the nearest centre
+    far: Floats  # and to the next
 
 
 class Volumes(Struct):
-    kernel: int  # the address of what adds a mover's transport to a row
+    FIELD_OF_KEY = MappingProxyType({"amplified": "floor_growth", "lag": "front_lag", "wear": "smearing"})
+    transport_function: int  # the address of `add_transport` or `add_box_diffusion`
     job_function: int
     box_function: int
     periodic: int
@@ -108,44 +111,44 @@ class Volumes(Struct):
     volumes: Floats
     scratch: Rows  # for each thread, a few padded lines
     spare: Rows  # one whole row
-    mover_count: int
-    movers: list[Mover]
+    tracer_count: int
+    tracers: list[Tracer]
     coefficient_count: int
-    coefficients: list[Coefficient]
-    spread_function: int
-    spread_count: int
-    spreads: list[Spread]
-    # The job at hand, for the threads.
-    mover: Mover
+    coefficients: list[Coefficient]  # those that vary
+    delay_function: int
+    delay_count: int
+    delays: list[CarriedDelay]
+    # The arguments of `add_box_diffusion`, for the threads.
+    tracer: Tracer
     values: Floats
     out: Floats
-    # Sums over the cells: the first `early` need nothing of the walls.
+    # Reductions: integrals over the cells, and values at a wall.
     reduction_count: int
-    early: int
+    before_walls: int  # this many come first, and need no value at a wall
     reductions: list[Reduction]
     integrands: Formulas
-    # The walls: a copy of the inputs with two entries, and formulas of their own.
+    # The walls have their own formulas, whose inputs and outputs are arrays (row, side).
     has_walls: int
     wall_formulas: Formulas
     input_rows: int
     wall_rules: Ints
     wall_inputs: Rows
     wall_outputs: Rows
-    # What to add to a job for a record, which may lie before a switch that has just been flipped.
-    for_records: int
-    wall_job_for_records: int
-    # Error control, and health. Each array counts fields.
+    # Records have jobs that hold no switch, since a record may lie before one that has just been flipped.
+    record_job_offset: int
+    wall_record_job: int
+    # Error control and checks. Arrays are indexed by field.
     scales: Rows
     floors: Floats
-    depth: float  # of the floor below a field's mean
-    slack: float  # by which the relative error of a tiny value may exceed the tolerance
-    breeds: Ints
-    amplified: Floats  # e-folds by which what lies below the floor may have grown
-    can_deepen: int
-    lag: Floats  # e-folds by which the grid has held back a front's leading edge
-    wear: Floats  # the share of a carried field that the grid has smeared
-    roughest: Rows  # the largest error, when, whether the start had been smoothed; the largest value
-    checked: float
+    floor_depth: float  # the floor as a share of the field's mean
+    slack: float  # the factor by which the relative error of a tiny value may exceed the tolerance
+    breeds: Ints  # whether its rate vanishes with it
+    floor_growth: Floats  # e-folds by which values below the floor may have grown
+    can_deepen: int  # whether the run could start again with a lower floor
+    front_lag: Floats  # e-folds by which the grid has held back a front's leading edge
+    smearing: Floats  # the share of an advected field that numerical diffusion has removed
+    roughest: Rows  # the largest error, its time, whether the start was smooth by then; the largest value
+    checked: float  # the time of the last check
     negative_since: float  # when a diffusivity was first negative
 
 
