@@ -40,14 +40,15 @@ def butterfly_tables(length: int) -> dict[str, Any]:
     half, radices = length // 2, fft_radices(length) or []
     twiddles, span = [], half
     for radix in radices:
-        factors = np.outer(np.arange(span // radix), np.arange(1, radix)) / span
-        twiddles.append(np.exp(-2j * np.pi * factors).ravel())
+        fractions = np.outer(np.arange(span // radix), np.arange(1, radix)) / span
+        twiddles.append(np.exp(-2j * np.pi * fractions).ravel())
         span //= radix
     k = np.arange(half)
     phase = 1j * np.exp(-0.5j * np.pi * k / length) / np.sqrt(2 * length)
     odd = 1j * np.exp(-2j * np.pi * k / length)
     own, mirrored = phase * (1 - odd), phase * (1 + odd)
     own[0], mirrored[0] = (1 + 1j) / np.sqrt(length), 0
+    weights = [np.column_stack([own, q]).ravel() for q in (mirrored, -mirrored[-k].conj())]
     n = np.arange(length)
     cells = np.where(n % 2, length - 1 - n // 2, n // 2)
     modes = np.where(n < half, 2 * n + 1, 2 * (length - n) % length)
@@ -55,9 +56,7 @@ def butterfly_tables(length: int) -> dict[str, Any]:
         "passes": len(radices),
         "radices": np.array(radices),
         "twiddles": np.concatenate(twiddles).view(float),
-        "mirror_weights": np.array(
-            [np.column_stack([own, q]).ravel() for q in (mirrored, -mirrored[-k].conj())]
-        ).view(float),
+        "mirror_weights": np.array(weights).view(float),
         "slots": 4 * np.array([cells, modes, modes ^ 1, cells ^ 1]),
     }
 

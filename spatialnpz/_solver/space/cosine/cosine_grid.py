@@ -70,7 +70,7 @@ def cosine_request(w: Workspace, request: int) -> None:
         run_job(w.team, grid.job_function, ROUNDING, w.blocks)
     elif request == SHOW_CELLS:
         transform(w, grid, w.cells[0], w.inputs, TO_CELLS)
-        zero_ripples(w, grid)
+        zero_ripples(w)
     elif request == EVALUATE:
         transform(w, grid, w.cells[0], w.inputs, TO_CELLS)
         run_job(w.team, grid.job_function, RATES, w.blocks)

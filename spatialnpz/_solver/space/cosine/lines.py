@@ -29,10 +29,8 @@ def transform_rows(
     (into, out), length = _slots(plan, kind), plan.length
     for first in range(0, lines, 4):
         a, b = skip(values, first * pitch), skip(values, min(first + 1, lines - 1) * pitch)
-        c, d = (
-            skip(values, min(first + 2, lines - 1) * pitch),
-            skip(values, min(first + 3, lines - 1) * pitch),
-        )
+        c = skip(values, min(first + 2, lines - 1) * pitch)
+        d = skip(values, min(first + 3, lines - 1) * pitch)
         for start in range(0, length, 4):
             i = min(start, length - 4)  # the last quad may overlap the one before
             columns = transposed((quad_at(a, i), quad_at(b, i), quad_at(c, i), quad_at(d, i)))

@@ -31,6 +31,7 @@ TAILS = (TAIL, TAIL / 2)  # where the tail and the wider tail start, as shares o
 _NOISE_GONE = 1e-6  # initial noise has decayed once no tail holds more than this share of its field
 _MAX_FLOOR_GROWTH = 2.0  # e-folds by which values below the floor may grow without harm
 _MIN_EMPTY_CELLS = 4  # a signed field may have fewer cells below the floor just by crossing zero
+_NOISE_GREW, _WENT_NEGATIVE = range(2)  # the columns of `floor_times`
 
 
 @vectorised
@@ -54,11 +55,8 @@ def check_signs(w: Workspace, grid: Cosine) -> None:
     """
     for field in range(w.fields):
         cells = w.cells[field]
-        if not (
-            w.guards.positive[field]
-            and grid.floor_times[field][1] == math.inf
-            and _count_negative(cells, w.entries)
-        ):
+        is_watched = w.guards.positive[field] and grid.floor_times[field][_WENT_NEGATIVE] == math.inf
+        if not (is_watched and _count_negative(cells, w.entries)):
             continue
         grid.went_below, lowest = 1, 0
         for i in range(w.entries):
@@ -71,11 +69,11 @@ def check_signs(w: Workspace, grid: Cosine) -> None:
             if w.extrapolated[w.channel[field]][lowest] < value * RIPPLE_ON_MODES / w.typical_step:
                 w.guards.positive[field] = 0
             else:
-                grid.floor_times[field][1], w.going_back = w.time, grid.can_leave
+                grid.floor_times[field][_WENT_NEGATIVE], w.going_back = w.time, grid.can_leave
 
 
 @compiled
-def zero_ripples(w: Workspace, grid: Cosine) -> None:
+def zero_ripples(w: Workspace) -> None:
     """Set slightly negative cells of positive fields to zero, for a record."""
     for field in range(w.fields):
         cells = w.cells[field]
@@ -100,7 +98,8 @@ def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
         # It may grow through another field, at a rate that round-off hides.
         grid.floor_growth[field] += 0.3 * _MAX_FLOOR_GROWTH
     if grid.floor_growth[field] > _MAX_FLOOR_GROWTH:
-        grid.floor_times[field][0], w.going_back = min(grid.floor_times[field][0], w.time), grid.can_leave
+        grid.floor_times[field][_NOISE_GREW] = min(grid.floor_times[field][_NOISE_GREW], w.time)
+        w.going_back = grid.can_leave
 
 
 @compiled

@@ -36,9 +36,8 @@ def _plan_axis(outer: int, length: int, inner: int, periodic: bool) -> LineTrans
     line = LineTransform(outer=outer, length=length, inner=inner, periodic=periodic)
     line.batch = max(_BATCH_VALUES // length // 16, 1) * 16
     if fft_radices(length) and (inner == 1 or inner % 4 == 0) and not periodic:
-        line.fill(
-            function=linked(transform_rows if inner == 1 else transform_columns), **butterfly_tables(length)
-        )
+        function = transform_rows if inner == 1 else transform_columns
+        line.fill(function=linked(function), **butterfly_tables(length))
         line.batch = line.batch if inner == 1 else STRIP
     else:
         from .pocket import transform_by_pocketfft
@@ -71,10 +70,7 @@ def transform_batch(plan: CosineTransform, index: int, thread: int) -> None:
             start, count, pitch = index * batch * length, min(batch, line.outer - index * batch), length
         else:
             slab, strip = divmod(index, (inner + batch - 1) // batch)
-            start, count, pitch = (
-                slab * length * inner + strip * batch,
-                min(batch, inner - strip * batch),
-                inner,
-            )
+            start = slab * length * inner + strip * batch
+            count, pitch = min(batch, inner - strip * batch), inner
         start += row * plan.stride
     call(line.function, (line, plan.kind, skip(plan.values, start), count, pitch, plan.scratch[thread]))

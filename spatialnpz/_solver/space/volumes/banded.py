@@ -48,10 +48,8 @@ def _add_transport_jacobian(w: Workspace, bdf: Bdf, banded: Banded, grid: Volume
     values, near, radius = tracer_values(w, tracer), skip(grid.axes[0].neighbours, GHOSTS), tracer.radius
     base, perturbed, deltas = banded.work[0], banded.work[1], banded.work[2]
     count, factor = w.entries, -bdf.gamma * w.gain[tracer.state]
-    colours, starts = (
-        skip(banded.colours, (radius - 2) * (count + 1)),
-        skip(banded.starts, tracer.state * count),
-    )
+    colours = skip(banded.colours, (radius - 2) * (count + 1))
+    starts = skip(banded.starts, tracer.state * count)
     least = max(_MIN_SCALE * w.size[tracer.state], 1e-280)
     fill(base, 0.0, count)
     call(grid.transport_function, (w, tracer, values, base))
@@ -74,9 +72,8 @@ def _add_transport_jacobian(w: Workspace, bdf: Bdf, banded: Banded, grid: Volume
     for i in range(count):
         changed, scale = banded.work[3 + colours[i]], factor / deltas[i]
         column = skip(banded.band, 4 * (banded.place[i] * w.states + tracer.state))
-        first, last = (
-            (i - radius, i + radius) if grid.periodic else (max(i - radius, 0), min(i + radius, count - 1))
-        )
+        first = i - radius if grid.periodic else max(i - radius, 0)
+        last = i + radius if grid.periodic else min(i + radius, count - 1)
         for k in range(first, min(last, first + count - 1) + 1):
             column[starts[near[k]]] += scale * (changed[near[k]] - base[near[k]])
 
@@ -85,12 +82,12 @@ def _add_transport_jacobian(w: Workspace, bdf: Bdf, banded: Banded, grid: Volume
 def _assemble(w: Workspace, bdf: Bdf, banded: Banded) -> None:
     """Fill the band with I - γ J, padded with the identity to whole blocks."""
     grid, jacobian, states = volumes_at(w.grid), bdf.jacobian, w.states
-    reach, fastest = 2, 0.0
+    radius, fastest = 2, 0.0
     for index in range(grid.tracer_count):
-        reach = max(reach, grid.tracers[index].radius)
+        radius = max(radius, grid.tracers[index].radius)
         fastest = max(fastest, max_crossing_rate(w, grid, grid.tracers[index]))
     jacobian.stiffness = max(jacobian.stiffness, 4 * fastest)
-    reach = banded.band_reach = (reach * states * (1 + grid.periodic) + 3) // 4
+    reach = banded.band_reach = (radius * states * (1 + grid.periodic) + 3) // 4
     count, matrix = states * w.entries, banded.band
     fill(matrix, 0.0, (count + 3) // 4 * 16 * (2 * reach + 1))
     for row in range(count, (count + 3) // 4 * 4):

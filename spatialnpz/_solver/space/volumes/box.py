@@ -57,37 +57,24 @@ def box_job(w: Workspace, job: int, block: int, thread: int) -> None:
     varies, constant = tracer.diffusivity.row >= 0, _stencil(tracer.diffusivity.faces, 0, 0, 0, 0, 0)
     mixing = w.forcing[tracer.diffusivity.row] if varies else tracer.diffusivity.faces
     for line in range(lines * block // w.blocks, lines * (block + 1) // w.blocks):
-        start = line * count
+        start, out = line * count, skip(grid.out, line * count)
         for index in range(grid.axis_count):
             axis = grid.axes[index]
             if index == 0:
-                pad(grid, skip(grid.values, start), grid.scratch[2 * thread])
+                padded, padded_mixing = grid.scratch[2 * thread], grid.scratch[2 * thread + 1]
+                pad(grid, skip(grid.values, start), padded)
                 if varies:
-                    pad(grid, skip(mixing, start), grid.scratch[2 * thread + 1])
-                places = GHOSTS - 2, GHOSTS - 1, GHOSTS, GHOSTS + 1, GHOSTS + 2
-                values, own = (
-                    _stencil(grid.scratch[2 * thread], *places),
-                    _stencil(grid.scratch[2 * thread + 1], *places),
-                )
+                    pad(grid, skip(mixing, start), padded_mixing)
+                offsets = GHOSTS - 2, GHOSTS - 1, GHOSTS, GHOSTS + 1, GHOSTS + 2
+                values, varying = _stencil(padded, *offsets), _stencil(padded_mixing, *offsets)
             else:
-                place = start // axis.inner % axis.length
-                near, first, step = (
-                    skip(axis.neighbours, GHOSTS + place),
-                    start - place * axis.inner,
-                    axis.inner,
-                )
-                places = (
-                    first + near[-2] * step,
-                    first + near[-1] * step,
-                    start,
-                    first + near[1] * step,
-                    first + near[2] * step,
-                )
-                values, own = _stencil(grid.values, *places), _stencil(mixing, *places)
+                place, step = start // axis.inner % axis.length, axis.inner
+                near, first = skip(axis.neighbours, GHOSTS + place), start - place * step
+                a, b = first + near[-2] * step, first + near[-1] * step
+                offsets = a, b, start, first + near[1] * step, first + near[2] * step
+                values, varying = _stencil(grid.values, *offsets), _stencil(mixing, *offsets)
             factor = 1 / (axis.spacing * axis.spacing * w.gain[tracer.state])
-            _add_line(
-                skip(grid.out, start), values, own if varies else constant, count, factor, tracer.limited
-            )
+            _add_line(out, values, varying if varies else constant, count, factor, tracer.limited)
 
 
 def add_box_diffusion(w: Workspace, tracer: Tracer, values: Floats, out: Floats) -> None:

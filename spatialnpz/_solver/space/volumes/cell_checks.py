@@ -22,7 +22,7 @@ from spatialnpz._solver.core.small_values import (
 )
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import fill, largest_of, magnitude
-from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
 from .volume_structs import GHOSTS, Axis, Tracer, Volumes
@@ -36,6 +36,7 @@ _SMOOTHING_CROSSINGS = 10  # a rough start counts as smoothed once transport has
 # Errors as shares of a field's largest value, calibrated on fronts, pulses and layers with known solutions.
 _ERROR_BY_ROUGHNESS = 0.05  # for each unit of the fourth difference
 _ERROR_BY_LAG = 0.06  # for each e-fold by which a leading edge is held back
+_ERROR, _TIME, _IS_SMOOTHED, _LARGEST = range(4)  # the columns of `roughest`
 
 
 @compiled
@@ -74,9 +75,8 @@ def update_error_weights(w: Workspace, grid: Volumes, with_trial: bool) -> None:
             fill(scales, 1.0, count)
             continue
         for i in range(count):
-            scales[i] = (
-                max(abs(trial[i]) if with_trial and abs(trial[i]) < mean else 0.0, abs(values[i])) + floor
-            )
+            trial_size = abs(trial[i]) if with_trial and abs(trial[i]) < mean else 0.0
+            scales[i] = max(trial_size, abs(values[i])) + floor
         for index in range(grid.axis_count):
             _raise_steep_tails(grid.axes[index], scales)
         absolute = (w.atol / count + w.root_cutoff[field]) / w.rtol
@@ -97,10 +97,8 @@ def _largest_fourth_difference(axis: Axis, values: Floats, mixing: Floats, varie
                     total += weights[k] * values[near[k] * inner + i]
                 if abs(total) > largest:
                     for k in range(5 if varies else 0):
-                        least, most = (
-                            min(least, mixing[near[k] * inner + i]),
-                            max(most, mixing[near[k] * inner + i]),
-                        )
+                        diffusivity = mixing[near[k] * inner + i]
+                        least, most = min(least, diffusivity), max(most, diffusivity)
                     size = abs(total) * (least / most if most else 1.0)
                     if size > largest:
                         largest, cell = size, place * inner + i
@@ -109,11 +107,8 @@ def _largest_fourth_difference(axis: Axis, values: Floats, mixing: Floats, varie
 
 @compiled
 def _diffusivity(w: Workspace, tracer: Tracer, cell: int) -> float:
-    return (
-        w.forcing[tracer.diffusivity.row][cell]
-        if tracer.diffusivity.row >= 0
-        else tracer.diffusivity.faces[0]
-    )
+    row = tracer.diffusivity.row
+    return w.forcing[row][cell] if row >= 0 else tracer.diffusivity.faces[0]
 
 
 @compiled
@@ -158,29 +153,30 @@ def _check_floor(w: Workspace, grid: Volumes, field: int) -> None:
     w.going_back |= grid.can_deepen and grid.floor_growth[field] > -math.log(grid.floor_depth)
 
 
-@compiled
-def _check_resolution(w: Workspace, grid: Volumes, tracer: Tracer, rate: float) -> None:
-    field = tracer.state
-    values, rates, largest = (
-        w.cells[field],
-        w.extrapolated[w.channel[field]],
-        largest_of(w.cells[field], w.entries),
-    )
-    lag_rate, net = 0.0, w.forcing[w.channel[field]]
+@inlined
+def _front_lag_rate(w: Workspace, grid: Volumes, tracer: Tracer, largest: float) -> float:
+    """Return the greatest truncation error in the growth rate of a front's leading edge, exp(-κ x)."""
+    field, worst = tracer.state, 0.0
+    values, rates, net = w.cells[field], w.extrapolated[w.channel[field]], w.forcing[w.channel[field]]
     for i in range(w.entries if grid.breeds[field] else 0):
         growth = rates[i] / values[i]
-        if (
-            grid.floors[field] < abs(values[i]) < _LEADING_EDGE * largest
-            and net[i] / values[i] > _MIN_NET_GROWTH * growth > 0
-        ):
+        is_rare = grid.floors[field] < abs(values[i]) < _LEADING_EDGE * largest
+        if is_rare and net[i] / values[i] > _MIN_NET_GROWTH * growth > 0:
             inverse = _inverse_square_widths(grid, i)[1]
             mixing = _diffusivity(w, tracer, i) * inverse
-            steepness = min(growth / mixing, 10.0) if mixing else 0.0  # (κ h)², for the tail exp(-κ x)
-            carried = (
-                abs(tracer.velocity.faces[1 + i]) * math.sqrt(inverse * steepness) if tracer.advected else 0.0
-            )
-            lag_rate = max(lag_rate, steepness * steepness * (mixing * steepness / 90 + carried / 30))
-    elapsed = w.time - grid.checked
+            kh2 = min(growth / mixing, 10.0) if mixing else 0.0  # (κ h)²
+            carried = abs(tracer.velocity.faces[1 + i]) * math.sqrt(inverse * kh2) if tracer.advected else 0.0
+            worst = max(worst, kh2 * kh2 * (mixing * kh2 / 90 + carried / 30))
+    return worst
+
+
+@compiled
+def _check_resolution(w: Workspace, grid: Volumes, tracer: Tracer, rate: float) -> None:
+    """Update `roughest` with a field's spatial error, from its roughness, front lag and smearing."""
+    field, elapsed = tracer.state, w.time - grid.checked
+    values, rates = w.cells[field], w.extrapolated[w.channel[field]]
+    largest = largest_of(values, w.entries)
+    lag_rate = _front_lag_rate(w, grid, tracer, largest)
     grid.front_lag[field] = grid.front_lag[field] + lag_rate * elapsed if lag_rate else 0.0
     rough, cell, roughest, row = 0.0, 0, grid.roughest[field], tracer.diffusivity.row
     for index in range(grid.axis_count):
@@ -188,25 +184,20 @@ def _check_resolution(w: Workspace, grid: Volumes, tracer: Tracer, rate: float) 
         if size > rough * largest:
             rough, cell = size / largest, place
     if tracer.radius == 3 and largest:
-        # Advection wears down what is sharp, at (κ h)⁶ / 60 a cell, until it leaves or reactions renew it.
-        renewal = (
-            magnitude(rates, w.entries) / magnitude(values, w.entries)
-            + (1 - grid.periodic) * rate / w.entries
-        )
-        grid.smearing[field] = (grid.smearing[field] + elapsed * rate * rough**1.5 / 60) / (
-            1 + elapsed * renewal
-        )
+        # WENO damps a sharp feature by (κ h)⁶ / 60 a cell, until it leaves or reactions renew it.
+        renewal = magnitude(rates, w.entries) / magnitude(values, w.entries)
+        renewal += (1 - grid.periodic) * rate / w.entries
+        smeared = grid.smearing[field] + elapsed * rate * rough**1.5 / 60
+        grid.smearing[field] = smeared / (1 + elapsed * renewal)
     for side in range(2 if grid.has_walls and largest else 0):
         mismatch = min(wall_mismatch(w, grid, tracer, side) / largest, 1.0)
         if mismatch > rough:
             rough, cell = mismatch, side * (w.entries - 1)
-    error = largest * max(
-        _ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.front_lag[field], grid.smearing[field]
-    )
-    roughest[3] = max(roughest[3], largest)
+    share = max(_ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.front_lag[field], grid.smearing[field])
+    roughest[_LARGEST] = max(roughest[_LARGEST], largest)
     is_smoothed = w.time * _crossing_rate(w, grid, tracer, cell) > _SMOOTHING_CROSSINGS
-    if error > roughest[0] or not roughest[2]:
-        roughest[0], roughest[1], roughest[2] = error, w.time, is_smoothed
+    if largest * share > roughest[_ERROR] or not roughest[_IS_SMOOTHED]:
+        roughest[_ERROR], roughest[_TIME], roughest[_IS_SMOOTHED] = largest * share, w.time, is_smoothed
 
 
 @compiled
@@ -234,9 +225,9 @@ def check(w: Workspace, grid: Volumes) -> None:
 
 def warnings_of(problem: Problem, w: Workspace, grid: Volumes) -> Iterator[str]:
     """Yield a warning if the cells were too coarse, and one if a diffusivity became negative."""
-    errors = np.fmax(grid.roughest[:, 0], 0) / np.fmax(grid.roughest[:, 3], MIN_CELL_FLOOR)
+    errors = np.fmax(grid.roughest[:, _ERROR], 0) / np.fmax(grid.roughest[:, _LARGEST], MIN_CELL_FLOOR)
     field = int(errors.argmax())
-    error, time = errors[field], grid.roughest[field, 1]
+    error, time = errors[field], grid.roughest[field, _TIME]
     if error > ON_CELLS.coarse:
         name = problem.equations.fields[field].name
         yield too_coarse(problem.domain, name, error, ON_CELLS, f"by t = {time:.6g}")

@@ -27,9 +27,8 @@ def _face_weights(widths: np.ndarray, offsets: range, averaged: bool) -> np.ndar
     """Return weights (face, offset) that interpolate cell averages, or centre values, to each face."""
     edges = np.append(0, np.cumsum(widths))
     faces = np.arange(GHOSTS, len(widths) - GHOSTS + 1)[:, None]
-    lower, upper = (
-        ((edges[faces + offsets + end] - edges[faces]) / widths[faces])[:, None] for end in (0, 1)
-    )
+    lower = ((edges[faces + offsets] - edges[faces]) / widths[faces])[:, None]
+    upper = ((edges[faces + offsets + 1] - edges[faces]) / widths[faces])[:, None]
     powers = np.arange(len(offsets))[:, None]
     if averaged:
         moments = (upper ** (powers + 1) - lower ** (powers + 1)) / ((powers + 1) * (upper - lower))

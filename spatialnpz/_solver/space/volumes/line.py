@@ -16,7 +16,6 @@ from spatialnpz._solver.runtime.lanes import (
     largest,
     quad,
     quad_at,
-    store,
     store_at,
     where_positive,
 )
@@ -41,14 +40,11 @@ def pad(grid: Volumes, values: Floats, padded: Floats) -> None:
 
 @inlined
 def _apply_stencil(weights: Rows, padded: Floats, face: int) -> Lanes:
-    lower = quad_at(weights[0], face) * quad_at(padded, face + 1) + quad_at(weights[1], face) * quad_at(
-        padded, face + 2
-    )
-    return (
-        lower
-        + quad_at(weights[2], face) * quad_at(padded, face + 3)
-        + quad_at(weights[3], face) * quad_at(padded, face + 4)
-    )
+    """Return the weighted sum of the four cells about a face."""
+    total = quad_at(weights[0], face) * quad_at(padded, face + 1)
+    total += quad_at(weights[1], face) * quad_at(padded, face + 2)
+    total += quad_at(weights[2], face) * quad_at(padded, face + 3)
+    return total + quad_at(weights[3], face) * quad_at(padded, face + 4)
 
 
 @inlined
@@ -78,21 +74,16 @@ def interpolate_to_faces(w: Workspace, grid: Volumes, coefficient: Coefficient) 
     walls, smooth = (faces[1], faces[1 + count]), grid.scratch[1]
     pad(grid, w.forcing[coefficient.row], padded)
     for j in range(0, count + 1, 4):
-        a, b, c, d = (
-            quad_at(padded, j + 1),
-            quad_at(padded, j + 2),
-            quad_at(padded, j + 3),
-            quad_at(padded, j + 4),
-        )
+        a, b = quad_at(padded, j + 1), quad_at(padded, j + 2)
+        c, d = quad_at(padded, j + 3), quad_at(padded, j + 4)
         value, step = _apply_stencil(grid.line.from_points, padded, j), c - b
         least, most = where_positive(step, b, c), where_positive(step, c, b)
         value = between(value, least, most)
         share = quad(0.0)
         if coefficient.is_harmonic:
-            jump = (step - (b - a)) * (step - (d - c)) / (step * step + 1e-300)
-            jump = where_positive(
-                step - (b - a), where_positive(step, jump, 0.0), where_positive(step, 0.0, jump)
-            )
+            excess = step - (b - a)
+            jump = excess * (step - (d - c)) / (step * step + 1e-300)  # 0 on a straight line, 1 at a jump
+            jump = where_positive(excess, where_positive(step, jump, 0.0), where_positive(step, 0.0, jump))
             share = where_positive(jump, where_positive(jump - 1.0, 1.0, jump * jump), 0.0)
             value += share * (2.0 * b * c / (b + c + 1e-300) - value)
         if coefficient.is_diffusivity:
@@ -133,10 +124,9 @@ def _smoothness_indicator(curvature: Lanes, slope: Lanes) -> Lanes:
 
 @inlined
 def _weno(line: Line, padded: Floats, speed: Lanes, face: int) -> Lanes:
-    a, b = (
-        _upstream(speed, padded, skip(padded, 5), face),
-        _upstream(speed, skip(padded, 1), skip(padded, 4), face),
-    )
+    """Return the WENO-Z value at a face, from the five cells a to e, which are listed from upstream."""
+    a = _upstream(speed, padded, skip(padded, 5), face)
+    b = _upstream(speed, skip(padded, 1), skip(padded, 4), face)
     c = _upstream(speed, skip(padded, 2), skip(padded, 3), face)
     d = _upstream(speed, skip(padded, 3), skip(padded, 2), face)
     e = _upstream(speed, skip(padded, 4), skip(padded, 1), face)
@@ -174,50 +164,32 @@ def _advected_face_values(w: Workspace, grid: Volumes, tracer: Tracer, padded: F
 
 
 def add_transport(w: Workspace, tracer: Tracer, values: Floats, out: Floats) -> None:
+    """Add ∂/∂x (K ∂u/∂x − v u), divided by the state's gain, to `out`."""
     grid, count = volumes_at(w.grid), w.entries
-    line, padded, diffusive_flux, face_values, fluxes = (
-        grid.line,
-        grid.scratch[0],
-        grid.scratch[1],
-        grid.scratch[2],
-        grid.scratch[3],
-    )
-    diffusivity = tracer.diffusivity.faces
+    line, padded, diffusive_flux = grid.line, grid.scratch[0], grid.scratch[1]
+    face_values, fluxes, diffusivity = grid.scratch[2], grid.scratch[3], tracer.diffusivity.faces
     pad(grid, values, padded)
     for j in range(0, count + 3, 4):  # `diffusive_flux` starts one face early
-        store(
-            skip(diffusive_flux, j),
-            0,
-            quad_at(diffusivity, j)
-            * quad_at(line.inverse_gaps, j)
-            * (quad_at(padded, j + 1) - quad_at(padded, j + 2)),
-        )
+        conductance = quad_at(diffusivity, j) * quad_at(line.inverse_gaps, j)
+        store_at(diffusive_flux, j, conductance * (quad_at(padded, j + 1) - quad_at(padded, j + 2)))
     if not grid.periodic:
         set_wall_flux(w, grid, tracer, values, 0)
         set_wall_flux(w, grid, tracer, values, 1)
-        # What diffuses through a wall is known apart only if nothing is carried through it.
-        diffusive_flux[1] = (
-            2 * diffusive_flux[2] - diffusive_flux[3] if tracer.advected else -tracer.walls[0].outflow
-        )
-        diffusive_flux[count + 1] = (
-            2 * diffusive_flux[count] - diffusive_flux[count - 1]
-            if tracer.advected
-            else tracer.walls[1].outflow
-        )
+        if tracer.advected:  # a wall's outflow then includes advection, so extrapolate the diffusive part
+            diffusive_flux[1] = 2 * diffusive_flux[2] - diffusive_flux[3]
+            diffusive_flux[count + 1] = 2 * diffusive_flux[count] - diffusive_flux[count - 1]
+        else:
+            diffusive_flux[1], diffusive_flux[count + 1] = -tracer.walls[0].outflow, tracer.walls[1].outflow
     if tracer.advected:
         _advected_face_values(w, grid, tracer, padded, face_values)
     for j in range(0, count + 1, 4):
         lower, upper, flux = quad_at(padded, j + 2), quad_at(padded, j + 3), quad_at(diffusive_flux, j + 1)
-        correction = quad_at(line.even, j) * (
-            2.0 * flux - quad_at(diffusive_flux, j) - quad_at(diffusive_flux, j + 2)
-        )
+        correction = quad_at(line.even, j)
+        correction *= 2.0 * flux - quad_at(diffusive_flux, j) - quad_at(diffusive_flux, j + 2)
         if tracer.diffusivity.row >= 0:
-            correction += quad_at(tracer.diffusivity.gradient_weights[0], j) * (
-                quad_at(padded, j + 1) - lower
-            )
-            correction += quad_at(tracer.diffusivity.gradient_weights[1], j) * (
-                upper - quad_at(padded, j + 4)
-            )
+            weights = tracer.diffusivity.gradient_weights
+            correction += quad_at(weights[0], j) * (quad_at(padded, j + 1) - lower)
+            correction += quad_at(weights[1], j) * (upper - quad_at(padded, j + 4))
         speed = quad_at(diffusivity, j + 1) * quad_at(line.inverse_gaps, j + 1)
         if tracer.advected:
             velocity = quad_at(tracer.velocity.faces, j + 1)
@@ -225,11 +197,9 @@ def add_transport(w: Workspace, tracer: Tracer, values: Floats, out: Floats) -> 
             flux += velocity * upstream
             correction += velocity * (quad_at(face_values, j) - upstream)
             speed += absolute(velocity)
-        store(
-            skip(fluxes, j),
-            0,
-            flux + (limit_flux(correction, speed, lower, upper) if tracer.limited else correction),
-        )
+        if tracer.limited:
+            correction = limit_flux(correction, speed, lower, upper)
+        store_at(fluxes, j, flux + correction)
     if grid.periodic:
         fluxes[count] = fluxes[0]
     else:

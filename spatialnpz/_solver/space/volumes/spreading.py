@@ -29,22 +29,18 @@ def _multiply(axis: Axis, band: Band, values: Floats, out: Floats) -> None:
                 wrapped = _dot(skip(weights, unwrapped), line, band.count - unwrapped)
                 result[i] = _dot(weights, skip(line, first), unwrapped) + wrapped
                 continue
-            fill(skip(result, i * inner), 0.0, inner)
+            target = skip(result, i * inner)
+            fill(target, 0.0, inner)
             for k in range(band.count):
-                accumulate(
-                    skip(result, i * inner), weights[k], skip(line, (first + k) % length * inner), inner
-                )
+                accumulate(target, weights[k], skip(line, (first + k) % length * inner), inner)
 
 
 def transport_delays(w: Workspace) -> None:
+    """Set each carried delay's input from its recalled source, one axis at a time."""
     grid = volumes_at(w.grid)
     for index in range(grid.delay_count):
-        spread = grid.delays[index]
+        delay = grid.delays[index]
         for axis in range(grid.axis_count):
-            _multiply(
-                grid.axes[axis],
-                spread.bands[axis],
-                w.cells[spread.row if axis else spread.recalled],
-                grid.spare[0],
-            )
-            assign(w.cells[spread.row], 1.0, grid.spare[0], w.entries)
+            source = w.cells[delay.row if axis else delay.recalled]
+            _multiply(grid.axes[axis], delay.bands[axis], source, grid.spare[0])
+            assign(w.cells[delay.row], 1.0, grid.spare[0], w.entries)

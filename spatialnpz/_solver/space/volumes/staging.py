@@ -22,15 +22,10 @@ def stage_transport(assembly: Assembly) -> Staging:
     coefficients = tuple(dict.fromkeys(map(plain.apply, varying)))
     integrands = [plain.apply(node.args[0]) for node in assembly.reductions if node.op not in AT_WALLS]
     # Watches are evaluated in the cells, so they can cover only the uniform parts of a wall's formula.
-    local = {
-        name
-        for name, axes in axes_of_names(equations, problem.domain, problem.document).items()
-        if axes - {"t"}
-    }
-    local |= {memory(name) for name in local} | {
-        name for name in assembly.reductions.values() if name.startswith("above")
-    }
+    axes_of = axes_of_names(equations, problem.domain, problem.document)
+    local = {name for name, axes in axes_of.items() if axes - {"t"}}
+    local |= {memory(name) for name in local}
+    local |= {name for name in assembly.reductions.values() if name.startswith("above")}
     uniform = [node for node in walk(at_walls) if node.args and node.names.isdisjoint(local)]
-    return Staging(
-        plain.reductions, coefficients, (*integrands, *at_walls), (*coefficients, *integrands, *uniform)
-    )
+    watched = (*coefficients, *integrands, *uniform)
+    return Staging(plain.reductions, coefficients, (*integrands, *at_walls), watched)

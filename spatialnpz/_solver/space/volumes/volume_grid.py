@@ -72,12 +72,8 @@ def _complete_inputs(w: Workspace, grid: Volumes, for_record: int) -> None:
         if index == grid.before_walls and grid.has_walls:
             solve_walls(w, grid, for_record * grid.wall_record_job)
         if index < grid.reduction_count:
-            _reduce(
-                w,
-                grid,
-                grid.reductions[index],
-                grid.reductions[index].source + for_record * grid.record_job_offset,
-            )
+            reduction = grid.reductions[index]
+            _reduce(w, grid, reduction, reduction.source + for_record * grid.record_job_offset)
 
 
 @compiled

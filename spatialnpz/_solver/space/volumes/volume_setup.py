@@ -91,9 +91,8 @@ def _add_tracers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: li
         if wall.kind in ("value", "inflow"):
             at_walls.append(staging.apply(substitute(wall.value, values)))
             at_walls.extend([derivative(at_walls[-1], owner)] if wall.kind == "inflow" else [])
-        return Boundary(
-            kind=_WALL_KINDS.index(wall.kind), row=row, record_slot=assembly.inflows.get((owner, side), -1)
-        )
+        slot = assembly.inflows.get((owner, side), -1)
+        return Boundary(kind=_WALL_KINDS.index(wall.kind), row=row, record_slot=slot)
 
     tracers = [
         Tracer(
@@ -125,19 +124,15 @@ def _add_reductions(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls:
     reductions, integrands = [], list[Expr]()
     for node, name in assembly.reductions.items():
         evaluated = at_walls if node.op in AT_WALLS else integrands
-        reductions.append(
-            Reduction(
-                kind=_REDUCTION_KINDS.index(node.op), row=assembly.inputs.index(name), source=len(evaluated)
-            )
-        )
+        kind, row = _REDUCTION_KINDS.index(node.op), assembly.inputs.index(name)
+        reductions.append(Reduction(kind=kind, row=row, source=len(evaluated)))
         evaluated.append(wiring.staging.apply(node.args[0]))
     before_walls = sum(not needs_walls(node) for node in assembly.reductions)
     grid.fill(reduction_count=len(reductions), reductions=reductions, before_walls=before_walls)
     if integrands:
         jobs = tuple((part,) for version in _held_and_unheld(wiring, integrands) for part in version)
-        grid.fill(
-            integrands=wiring.symbols.formulas(jobs, [0]), record_job_offset=len(jobs) - len(integrands)
-        )
+        grid.integrands = wiring.symbols.formulas(jobs, [0])
+        grid.record_job_offset = len(jobs) - len(integrands)
 
 
 def _add_walls(w: Workspace, grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
@@ -182,18 +177,12 @@ def _add_delays(grid: Volumes, assembly: Assembly) -> None:
             np.full(domain.size, evaluate(part, ambient_values(assembly.problem, part.names)))
             for part in form.delay.transport[:2]
         )
-        matrices = [
-            journey(
-                replace(domain, lengths=(length,), cells=(count,)),
-                mixing[:count],
-                velocity[:count],
-                form.delay.walls,
-                form.kernel.mean,
-            )
-            for length, count in zip(domain.lengths, domain.cells, strict=True)
-        ]
-        bands = [Band(first=first, count=weights.shape[1], weights=weights) for first, weights in matrices]
-        rows = assembly.inputs.index(recalled(name)), assembly.inputs.index(memory(name))
-        delays.append(CarriedDelay(recalled=rows[0], row=rows[1], bands=bands))
+        bands = []
+        for length, count in zip(domain.lengths, domain.cells, strict=True):
+            line, walls = replace(domain, lengths=(length,), cells=(count,)), form.delay.walls
+            first, weights = journey(line, mixing[:count], velocity[:count], walls, form.kernel.mean)
+            bands.append(Band(first=first, count=weights.shape[1], weights=weights))
+        source, row = assembly.inputs.index(recalled(name)), assembly.inputs.index(memory(name))
+        delays.append(CarriedDelay(recalled=source, row=row, bands=bands))
     if delays:
         grid.fill(delay_count=len(delays), delays=delays, delay_function=linked(transport_delays))

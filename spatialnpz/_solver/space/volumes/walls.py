@@ -56,11 +56,10 @@ def set_wall_flux(w: Workspace, grid: Volumes, tracer: Tracer, values: Floats, s
         if thin < 1:
             gained = conductance * level + wall.given - wall.slope * wall.base_value
             wall.value += (1 - thin) * gained / (conductance - outwards - wall.slope)
-        # To the last bit what the formula gave, so that a pool can take up just what the wall loses.
+        # Once converged, match the formula to the last bit, so that a pool gains just what the wall loses.
         moved = wall.value - wall.base_value
-        wall.outflow = -(
-            wall.given + (wall.slope * moved if abs(moved) > _TOLERANCE * abs(wall.value) else 0.0)
-        )
+        has_moved = abs(moved) > _TOLERANCE * abs(wall.value)
+        wall.outflow = -(wall.given + (wall.slope * moved if has_moved else 0.0))
 
 
 @compiled
@@ -120,12 +119,10 @@ def solve_walls(w: Workspace, grid: Volumes, job: int) -> None:
         call(formulas.function, (job, w.rate_time, w.constants, numbers, places, inputs, outputs, 0, 2))
         changed = False
         for index in range(grid.coefficient_count):
-            coefficient = grid.coefficients[index]
+            coefficient, faces = grid.coefficients[index], grid.coefficients[index].faces
             for side in range(2):
                 value = outputs[coefficient.wall_row][side]
-                coefficient.faces[1 + side * w.entries] = (
-                    max(value, 0.0) if coefficient.is_diffusivity else value
-                )
+                faces[1 + side * w.entries] = max(value, 0.0) if coefficient.is_diffusivity else value
         for index in range(grid.tracer_count):
             for side in range(2):
                 changed |= _iterate_wall(w, grid, grid.tracers[index], side, iteration)
