@@ -1,26 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest papers bench docs pictures
+.PHONY: demo test test-all test-oldest test-newest papers bench docs pictures
 
 demo: .venv/installed
 	mkdir -p output
 	$(BIN)/spatialnpz run runs/gourley-ruan-figure-3.toml -o output/gourley-ruan-figure-3.nc --plot --force
 
-# Left out of the run that checks bounds, for which each of their many models would be compiled again.
-UNCHECKED := --ignore tests/solver/test_floors.py --ignore tests/solver/test_reuse.py
+PYTEST := pytest -n auto --maxprocesses 4 --dist worksteal
 
 test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n auto --maxprocesses 4
-	SPATIALNPZ_CHECK_BOUNDS=1 $(BIN)/pytest -n auto --maxprocesses 4 tests/solver $(UNCHECKED)
+	$(BIN)/$(PYTEST) -m 'not slow'
 
-# The tests again, in an environment of their own with every library at its lower bound.
+# `make test`, then the slow tests, then the solver's tests again with every array access checked.
+test-all: test .venv/installed-test-all
+	$(BIN)/$(PYTEST) -m slow
+	SPATIALNPZ_CHECK_BOUNDS=1 $(BIN)/$(PYTEST) tests/solver
+
+# The tests again, in an environment of their own: with every library at its lower bound, or at its newest
+# release whatever the upper bounds say.
 TESTS ?= tests
-test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/pytest -n auto --maxprocesses 4 $(TESTS)
+test-oldest test-newest: test-%: .venv-%/installed
+	.venv-$*/bin/$(PYTEST) $(TESTS)
 
 papers: .venv/installed-notebooks
 	$(BIN)/python runs/papers.py
@@ -46,8 +50,9 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@
 
-.venv-oldest/installed: pyproject.toml .ci/oldest.py
-	$(PYTHON) -m venv --clear .venv-oldest
-	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
-	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[test]'
+.venv-oldest/installed .venv-newest/installed: .venv-%/installed: pyproject.toml .ci/requirements.py
+	$(PYTHON) -m venv --clear .venv-$*
+	$(PYTHON) .ci/requirements.py $* > .venv-$*/requirements.txt
+	.venv-$*/bin/python -m pip install --quiet --requirement .venv-$*/requirements.txt
+	.venv-$*/bin/python -m pip install --quiet --no-deps --editable .
 	touch $@
