@@ -33,15 +33,8 @@ from .weights import find_basis
 _MAX_GRID_ORDER = 9  # higher orders need more frequent changes of step, which cost a grid more than they save
 _POWER_INTEGRALS = 1 / np.arange(1, LANES + 1)  # of θ^m, from 0 to 1
 _SAVED = (
-    "order",
-    "last_order",
-    "depth",
-    "ramping",
-    "held_steps",
-    "gaps",
-    "stiff_steps",
-    "fastest",
-    "highest_error",
+    *("order", "last_order", "depth", "ramping", "held_steps"),
+    *("gaps", "stiff_steps", "fastest", "highest_error"),
 )
 
 
@@ -105,9 +98,8 @@ def _accept(w: Workspace, adams: Adams) -> None:
 @compiled
 def _interpolate(w: Workspace, adams: Adams) -> None:
     gaps = load(lanes(0.0), adams.gaps, 0)
-    find_basis(
-        adams.sample_polynomials, w.elapsed / gaps, (shifted(gaps) - adams.gaps[1]) / gaps, adams.last_order
-    )
+    offsets = (shifted(gaps) - adams.gaps[1]) / gaps
+    find_basis(adams.sample_polynomials, w.elapsed / gaps, offsets, adams.last_order)
     settle(w, adams)
     run_pass(w, adams, SAMPLING)
 
@@ -167,12 +159,9 @@ class AdamsMethod(Method):
         self.struct.stiff_steps = 0
 
     def _by_term(self) -> np.ndarray:
-        differences, depth = self.struct.differences, self.struct.depth
-        return (
-            differences.transpose(2, 1, 0, 3)[:depth]
-            if self._w.entries > 1
-            else differences[:depth, : self._w.channels]
-        )
+        if self._w.entries > 1:
+            return self.struct.differences.transpose(2, 1, 0, 3)[: self.struct.depth]
+        return self.struct.differences[: self.struct.depth, : self._w.channels]
 
     def save(self) -> dict[str, np.ndarray]:
         rows = self._by_term().reshape(self.struct.depth, self._w.channels, -1)

@@ -2,16 +2,7 @@
 
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import inlined
-from spatialnpz._solver.runtime.lanes import (
-    LANES,
-    Lanes,
-    absolute,
-    lanes,
-    load_at,
-    quad,
-    quad_at,
-    store_at,
-)
+from spatialnpz._solver.runtime.lanes import LANES, Lanes, absolute, lanes, load_at, quad, quad_at, store_at
 from spatialnpz._solver.runtime.pointers import skip
 
 from .adams_state import Adams, adams_at
@@ -35,12 +26,12 @@ def _extrapolate_channels(w: Workspace, adams: Adams, zero: Lanes, first: int) -
 @inlined
 def _predict_point(w: Workspace, adams: Adams, job: int) -> None:
     """Many channels at a time, as if all decayed like the first state. The states that do not are redone."""
-    pitch, integrals = adams.pitch, adams.scratch[0]
+    pitch, integrals, ratios, depth = adams.pitch, adams.scratch[0], adams.shift_ratios, adams.depth
     whole = pitch - pitch % LANES
     for first in range(0, whole if adams.unshifted else 0, LANES):
-        shift(adams, load_at(lanes(0.0), w.forcing[0], first), skip(adams.differences, first), pitch)
+        shift(load_at(lanes(0.0), w.forcing[0], first), skip(adams.differences, first), pitch, ratios, depth)
     for first in range(whole, pitch if adams.unshifted else 0, 4):
-        shift(adams, quad_at(w.forcing[0], first), skip(adams.differences, first), pitch)
+        shift(quad_at(w.forcing[0], first), skip(adams.differences, first), pitch, ratios, depth)
     if job == SHIFTING:
         return
     for operator in range(w.operators if adams.new_weights else 0):

@@ -42,14 +42,13 @@ def weights_of(w: Workspace, adams: Adams, zero: Lanes, vector: int, operator: i
 
 
 @inlined
-def shift(adams: Adams, carry: Lanes, differences: Floats, pitch: int) -> None:
+def shift(carry: Lanes, differences: Floats, pitch: int, ratios: Floats, depth: int) -> None:
     """Move the differences on to the accepted point, where the channel is `carry`."""
-    last, ratios = adams.depth - 1, adams.shift_ratios
-    for j in range(last):
+    for j in range(depth - 1):
         earlier = load_at(carry, differences, j * pitch)
         store_at(differences, j * pitch, carry)
         carry -= ratios[j] * earlier
-    store_at(differences, last * pitch, carry)
+    store_at(differences, (depth - 1) * pitch, carry)
 
 
 @inlined
@@ -77,10 +76,8 @@ def move(w: Workspace, state: int, vector: int, weights: Floats, integral: Lanes
 def _weigh(w: Workspace, adams: Adams, vector: int, out: Floats) -> None:
     zero = lanes(0.0)
     for operator in range(w.operators):
-        moments, weights = (
-            weights_of(w, adams, zero, vector, operator),
-            skip(out, operator * adams.terms * LANES),
-        )
+        moments = weights_of(w, adams, zero, vector, operator)
+        weights = skip(out, operator * adams.terms * LANES)
         if adams.new_moments or not adams.own_weights:
             find_moments(moments, load(zero, w.decay[operator], vector), adams.trial_gaps[1], adams.order)
         find_weights(zero, weights, moments, adams.polynomials, adams.order, 1)
@@ -94,7 +91,7 @@ def _predict_grid(w: Workspace, adams: Adams, job: int, start: int, stop: int, s
     for vector in range(start, stop):
         for channel in range(w.channels if adams.unshifted else 0):
             differences, pitch = _differences(w, adams, zero, vector, channel)
-            shift(adams, load(zero, w.forcing[channel], vector), differences, pitch)
+            shift(load(zero, w.forcing[channel], vector), differences, pitch, adams.shift_ratios, adams.depth)
         if job == SHIFTING:
             continue
         own = weights_of(w, adams, zero, vector, 0) if adams.has_weights or not adams.own_weights else scratch
@@ -125,10 +122,8 @@ def correct(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums
             surplus = w.gain[row] * (value - load(zero, extrapolated, vector))
             if row < w.states:
                 trial = w.solution[w.trial + row]
-                value = (
-                    load(zero, trial, vector)
-                    + load(zero, adams.correctors[w.operator[row]], vector * adams.own_weights) * surplus
-                )
+                corrector = load(zero, adams.correctors[w.operator[row]], vector * adams.own_weights)
+                value = load(zero, trial, vector) + corrector * surplus
                 store(trial, vector, value)
                 deliver_share(w, row, vector, value)
                 surplus *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
@@ -169,11 +164,8 @@ def sample(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, weigh
             integral = zero
             for j in range(adams.last_order + 1):
                 integral += load(zero, weights, 1 + j) * load_at(zero, differences, j * pitch)
-            value = (
-                load(zero, weights, 0) * load(zero, w.solution[w.trial + state], vector)
-                + w.gain[state] * integral
-            )
-            store(w.between[state], vector, value)
+            earlier = load(zero, w.solution[w.trial + state], vector)
+            store(w.between[state], vector, load(zero, weights, 0) * earlier + w.gain[state] * integral)
 
 
 @inlined
@@ -189,11 +181,8 @@ def do_job(
 
 
 def grid_job(w: Workspace, job: int, block: int, thread: int) -> None:
-    adams, start, stop = (
-        adams_at(w.method),
-        block * (BLOCK // LANES),
-        min((block + 1) * BLOCK, w.stride) // LANES,
-    )
+    adams = adams_at(w.method)
+    start, stop = block * (BLOCK // LANES), min((block + 1) * BLOCK, w.stride) // LANES
     if job in (PREDICTING, SHIFTING):
         _predict_grid(w, adams, job, start, stop, adams.scratch[thread])
     elif job == WEIGHING:

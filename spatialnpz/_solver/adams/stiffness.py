@@ -77,9 +77,8 @@ def _note_stiffness(w: Workspace, adams: Adams, change: float) -> None:
     fastest = change / (adams.surplus * adams.correctors[0][0])
     adams.fastest = max(adams.fastest, min(fastest, _MOST_REACH / w.trial_step))
     # In trouble the method tries high orders on short steps, so the ratio is scaled to the typical one.
-    stiff = (
-        change * (1.0 if is_shortest(w) else max(w.typical_step / w.trial_step, 1.0)) > _STIFF * adams.surplus
-    )
+    shortness = 1.0 if is_shortest(w) else max(w.typical_step / w.trial_step, 1.0)
+    stiff = change * shortness > _STIFF * adams.surplus
     stiff &= change > _OUTRUNS * adams.surplus * w.trial_step * w.transport_rate
     adams.stiff_steps = max(adams.stiff_steps + (_PROBE_EVERY if stiff else -_PROBE_EVERY // 2), 0)
     w.changing = w.may_change and (adams.stiff_steps >= w.patience or (stiff and w.error > 1))

@@ -27,9 +27,8 @@ def _columns(block: Floats) -> tuple[Lanes, ...]:
 
 @inlined
 def _times(columns: tuple[Lanes, ...], vector: Floats) -> Lanes:
-    return (columns[0] * vector[0] + columns[1] * vector[1]) + (
-        columns[2] * vector[2] + columns[3] * vector[3]
-    )
+    a, b, c, d = columns
+    return (a * vector[0] + b * vector[1]) + (c * vector[2] + d * vector[3])
 
 
 @inlined

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from spatialnpz._solver.adams.passes import shift
 from spatialnpz._solver.core.control import scaled_norm
 from spatialnpz._solver.core.evaluation import copy_links, deliver
 from spatialnpz._solver.core.seams import Method, Partials, restore, saved
@@ -64,16 +65,6 @@ def _extrapolate(bdf: Bdf, zero: Lanes, i: int) -> None:
     store_at(bdf.slope, i, slope)
 
 
-@inlined
-def _shift(bdf: Bdf, carry: Lanes, i: int) -> None:
-    """Move the differences on to the accepted point, where the rows are `carry`."""
-    for j in range(bdf.depth - 1):
-        earlier = load_at(carry, bdf.differences[j], i)
-        store_at(bdf.differences[j], i, carry)
-        carry -= bdf.ratios[j] * earlier
-    store_at(bdf.differences[bdf.depth - 1], i, carry)
-
-
 @compiled
 def _predict(w: Workspace, bdf: Bdf) -> None:
     count, gaps = w.rows * w.stride, bdf.trial_gaps
@@ -121,9 +112,9 @@ def _accept(w: Workspace, bdf: Bdf) -> None:
     carry, count = bdf.residual, w.rows * w.stride
     _gather(w, w.present, carry)
     for i in range(0, count - count % LANES, LANES):
-        _shift(bdf, load_at(lanes(0.0), carry, i), i)
+        shift(load_at(lanes(0.0), carry, i), skip(bdf.differences[0], i), count, bdf.ratios, bdf.depth)
     for i in range(count - count % LANES, count):
-        _shift(bdf, carry[i], i)
+        shift(carry[i], skip(bdf.differences[0], i), count, bdf.ratios, bdf.depth)
     assign(bdf.gaps, 1.0, bdf.trial_gaps, bdf.depth)
     bdf.last_order, bdf.fresh = bdf.order, 0
     bdf.age += 1

@@ -27,12 +27,11 @@ def make_jacobian(w: Workspace, partials: Partials) -> Jacobian:
     delays = {track.input: index for index, track in enumerate(w.tracks) if track.kind != STAGE}
     for state, (channel, _) in enumerate(partials.origins):
         for by_input, row in of_channel.get(channel, []):
-            terms += [
-                (state, other, w.gain[state] * w.share[other], row, -1, 0) for other in feeders[by_input]
-            ]
+            gain = w.gain[state]
+            terms += [(state, other, gain * w.share[other], row, -1, 0) for other in feeders[by_input]]
             if (track := delays.get(by_input)) is not None:
                 sources = of_channel.get(w.tracks[track].channel, [])
-                terms += [(state, field, w.gain[state], row, track, source) for field, source in sources]
+                terms += [(state, field, gain, row, track, source) for field, source in sources]
     terms = [term for term in terms if {*term[:2]}.isdisjoint(partials.pools)]
     columns = list(zip(*sorted(terms), strict=True)) or [()] * 6
     return Jacobian(
@@ -54,10 +53,8 @@ def find_term(w: Workspace, jacobian: Jacobian, term: int) -> None:
     values = jacobian.values
     assign(values, jacobian.factor[term], jacobian.partials[jacobian.partial[term]], w.entries)
     if jacobian.track[term] >= 0:
-        response, source = (
-            w.tracks[jacobian.track[term]].response[0],
-            jacobian.partials[jacobian.source[term]],
-        )
+        response = w.tracks[jacobian.track[term]].response[0]
+        source = jacobian.partials[jacobian.source[term]]
         for i in range(w.entries):
             values[i] *= response * source[i]
     for i in range(w.entries):
@@ -92,12 +89,9 @@ def _limit_for_lags(w: Workspace, jacobian: Jacobian) -> None:
     for term in range(jacobian.terms):
         if jacobian.track[term] >= 0:
             lag, source = w.tracks[jacobian.track[term]].lag, jacobian.partials[jacobian.source[term]]
+            partial = jacobian.partials[jacobian.partial[term]]
             for i in range(w.entries):
-                if (
-                    abs(jacobian.factor[term] * jacobian.partials[jacobian.partial[term]][i] * source[i])
-                    * lag
-                    > _STRONG_LAG
-                ):
+                if abs(jacobian.factor[term] * partial[i] * source[i]) * lag > _STRONG_LAG:
                     jacobian.longest = min(jacobian.longest, lag / _STEPS_PER_LAG)
 
 

@@ -104,11 +104,8 @@ def _extend(w: Workspace, bdf: Bdf, krylov: Krylov, size: int) -> None:
     length = math.sqrt(_dot(w, krylov, new, new))
     assign(new, 1 / length if length else 0.0, new, count)
     for j in range(size):
-        cosine, sine = krylov.cosines[j], krylov.sines[j]
-        column[j], column[j + 1] = (
-            cosine * column[j] + sine * column[j + 1],
-            cosine * column[j + 1] - sine * column[j],
-        )
+        cosine, sine, upper, lower = krylov.cosines[j], krylov.sines[j], column[j], column[j + 1]
+        column[j], column[j + 1] = cosine * upper + sine * lower, cosine * lower - sine * upper
     radius = math.hypot(column[size], length)
     krylov.cosines[size], krylov.sines[size], column[size] = column[size] / radius, length / radius, radius
     krylov.remainder[size + 1] = -krylov.sines[size] * krylov.remainder[size]

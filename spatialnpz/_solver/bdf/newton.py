@@ -49,16 +49,10 @@ def renew_tolerances(w: Workspace, bdf: Bdf) -> None:
 @compiled
 def _find_residual(w: Workspace, bdf: Bdf, state: int) -> None:
     start, gamma, gain = state * w.stride, bdf.gamma, w.gain[state]
-    values, forcing, decay = (
-        w.solution[w.trial + state],
-        w.forcing[w.channel[state]],
-        w.decay[w.operator[state]],
-    )
+    y, forcing, decay = w.solution[w.trial + state], w.forcing[w.channel[state]], w.decay[w.operator[state]]
     residual, slope, predicted = skip(bdf.residual, start), skip(bdf.slope, start), skip(bdf.predicted, start)
     for i in range(w.entries):
-        residual[i] = gamma * (gain * forcing[i] - decay[i] * values[i] - slope[i]) - (
-            values[i] - predicted[i]
-        )
+        residual[i] = gamma * (gain * forcing[i] - decay[i] * y[i] - slope[i]) - (y[i] - predicted[i])
 
 
 @compiled
@@ -90,9 +84,8 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
         _factor(w, bdf)
     weight = 2 / (1 + bdf.gamma / bdf.factored_gamma)  # between what stiff and mild components need
     # On a switch's ramp, the blend of the flows hangs on the last digits of the state.
-    goal = max(
-        0.0 if w.guards.sliding else bdf.exactness * _CONVERGED, min(16 * EPSILON / w.rtol, _CONVERGED)
-    )
+    attainable = min(16 * EPSILON / w.rtol, _CONVERGED)
+    goal = max(0.0 if w.guards.sliding else bdf.exactness * _CONVERGED, attainable)
     twice, last, outdated = own_share(w) > 0, math.inf, False
     # A step that cannot be cut may span a whole fast transient. The prediction is then no guide.
     desperate = is_shortest(w)

@@ -61,10 +61,8 @@ def _differentiate(w: Workspace, bdf: Bdf, border: Border, direction: Floats) ->
     deliver(w, w.solution, w.trial)
     call(w.grid_function, (w, EVALUATE))
     for state in range(w.states):
-        rates, factor = (
-            skip(border.rates, state * w.stride),
-            bdf.factored_gamma * w.gain[state] * longest / _NUDGE,
-        )
+        rates = skip(border.rates, state * w.stride)
+        factor = bdf.factored_gamma * w.gain[state] * longest / _NUDGE
         nudged, plain = w.forcing[w.channel[state]], skip(border.channels, w.channel[state] * w.stride)
         for i in range(w.entries):
             rates[i] = factor * (nudged[i] - plain[i])
@@ -116,10 +114,7 @@ class BorderedSolver(LinearSolver):
         count = w.states * w.stride
         self.inner = inner
         self.struct = Border(
-            inner=inner.struct.address,
-            inner_function=inner.function,
-            count=len(pools),
-            pools=pools,
+            inner=inner.struct.address, inner_function=inner.function, count=len(pools), pools=pools
         )
         self.struct.allocate(
             responses=(len(pools), count),

@@ -4,20 +4,22 @@ Long steps damp every fast motion, stable or not. The Jacobian is sampled on the
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
+from spatialnpz._model.transport import beyond_modes
 from spatialnpz._solver.bdf.bdf_state import MOST_SCREENED, Bdf
 from spatialnpz._solver.bdf.blocks import assemble_blocks
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.dense import factor_blocks
 from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.setup.assembly import Assembly
 
 from .detector_state import UNRESOLVED_TOLERANCES
 
 _SPACING = 1.05  # of the time, from one sample to the next
 _ROOT_NOISE = 1e-12  # of the largest root: how far rounding may move the root 0 of a conserved total
+_MAX_MODES = 1000
 
 
 @compiled
@@ -53,18 +55,27 @@ def note_jacobian(w: Workspace, bdf: Bdf) -> None:
     bdf.sampled += 1
 
 
-def hidden_growth(w: Workspace, bdf: Bdf, decays: Callable[[], np.ndarray | None]) -> float:
-    """The e-folds that unstable roots too fast for the steps would have added up to."""
-    if not bdf.sampled:
-        return 0.0
+def _mode_decays(assembly: Assembly, start: np.ndarray) -> np.ndarray | None:
+    """Return the diffusive decay of each low mode (row) and state, or None if there is no uniform state."""
+    problem, domain = assembly.problem, assembly.problem.domain
+    if domain.size > 1 and any(beyond_modes(problem.equations, domain, problem.parameters)):
+        return None
+    if not (np.ptp(start, axis=1) if assembly.grid.in_cells else start[:, 1:]).any():
+        return np.zeros((1, len(assembly.states)))  # a start that is exactly uniform stays so
+    owners = {owner.name: owner for owner in problem.equations.carried}
+    diffusivities = [problem.value(owners[state.owner].diffusivity) for state in assembly.states]
+    return np.outer(np.unique(domain.squared_wavenumbers)[:_MAX_MODES], diffusivities)
+
+
+def has_damped_growth(w: Workspace, bdf: Bdf, assembly: Assembly, start: np.ndarray) -> bool:
+    """Whether unstable roots too fast for the steps would have added up to a visible growth."""
+    if not bdf.sampled or w.track_count:
+        return False
     now, jacobian = w.solution[w.present :][: w.states, : w.entries], bdf.jacobian
     unevenness = np.abs(now - now[:, :1] if w.in_cells else now[:, 1:]).sum(axis=1)
-    if (
-        w.track_count
-        or (unevenness > UNRESOLVED_TOLERANCES * w.tolerance).any()
-        or (damping := decays()) is None
-    ):
-        return 0.0
+    is_uniform = not (unevenness > UNRESOLVED_TOLERANCES * w.tolerance).any()
+    if not is_uniform or (damping := _mode_decays(assembly, start)) is None:
+        return False
     samples = bdf.samples[: bdf.sampled]
     times, steps, present = samples[:, 0], samples[:, 1], samples[:, 2 : 2 + w.states] != 0
     terms = jacobian.factor * samples[:, 2 + w.states + jacobian.partial]
@@ -74,7 +85,7 @@ def hidden_growth(w: Workspace, bdf: Bdf, decays: Callable[[], np.ndarray | None
     matrices *= present[:, :, None]  # what is absent stays so, however well it could invade
     roots = np.linalg.eigvals(matrices[:, None] - damping[:, :, None] * np.eye(w.states))
     noise = _ROOT_NOISE * np.abs(roots).max(axis=2, keepdims=True)
-    rates = np.where(np.abs(roots) * steps[:, None, None] > 1, roots.real - noise, 0).max(
-        axis=(1, 2), initial=0
-    )
-    return float(rates @ (times if w.entries > 1 else np.maximum(steps, (1 - 1 / _SPACING) * times)))
+    unresolved = np.abs(roots) * steps[:, None, None] > 1
+    rates = np.where(unresolved, roots.real - noise, 0).max(axis=(1, 2), initial=0)
+    durations = times if w.entries > 1 else np.maximum(steps, (1 - 1 / _SPACING) * times)
+    return bool(rates @ durations > math.log(UNRESOLVED_TOLERANCES))

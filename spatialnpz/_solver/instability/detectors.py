@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialnpz._model.expressions.graph import GRID
-from spatialnpz._model.transport import beyond_modes
 from spatialnpz._solver.bdf.bdf_state import bdf_at
 from spatialnpz._solver.core.seams import Method
 from spatialnpz._solver.layout import RESTARTED, STEPPED_IMPLICITLY, Workspace
@@ -15,13 +14,12 @@ from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.starting_state import StartingState
 
-from .damped_growth import hidden_growth, note_jacobian
-from .detector_state import UNRESOLVED_TOLERANCES, Detectors
+from .damped_growth import has_damped_growth, note_jacobian
+from .detector_state import Detectors
 from .drift import check_drift, make_drift
 from .rest_states import note_pace, note_poise
 
 _LOST_GROWTH = 20.0  # e-folds, which carry rounding errors, or those of the steps, to a visible size
-_MAX_MODES = 1000
 _detectors_at = viewer(Detectors)
 
 
@@ -70,7 +68,7 @@ def instability_doubts(
             "left it. The disturbance that grew was too small for the error control, so its timing is not to "
             "be trusted. Lower solver.rtol, or add a disturbance, such as a small periodic forcing."
         ).format(*detectors.drift.times)
-    elif method.implicit and _has_damped_growth(w, method, starting, assembly):
+    elif method.implicit and has_damped_growth(w, method.struct, assembly, starting.states):
         yield (
             "The run rests on an unstable equilibrium, or drifts along one. The implicit method damps the "
             f"disturbances that would take it away, since they are below solver.rtol. {mend}"
@@ -81,20 +79,3 @@ def instability_doubts(
             "departures that set its speed are lost in rounding. Write the equation for the departure "
             "instead."
         )
-
-
-def _has_damped_growth(w: Workspace, method: Method, starting: StartingState, assembly: Assembly) -> bool:
-    growth = hidden_growth(w, method.struct, lambda: _mode_decays(assembly, starting.states))
-    return growth > math.log(UNRESOLVED_TOLERANCES)
-
-
-def _mode_decays(assembly: Assembly, start: np.ndarray) -> np.ndarray | None:
-    """Return the diffusive decay of each low mode (row) and state, or None if there is no uniform state."""
-    problem, domain = assembly.problem, assembly.problem.domain
-    if domain.size > 1 and any(beyond_modes(problem.equations, domain, problem.parameters)):
-        return None
-    if not (np.ptp(start, axis=1) if assembly.grid.in_cells else start[:, 1:]).any():
-        return np.zeros((1, len(assembly.states)))  # a start that is exactly uniform stays so
-    owners = {owner.name: owner for owner in problem.equations.carried}
-    diffusivities = [problem.value(owners[state.owner].diffusivity) for state in assembly.states]
-    return np.outer(np.unique(domain.squared_wavenumbers)[:_MAX_MODES], diffusivities)
