@@ -1,1 +1,1 @@
-"""The exponential Adams method, for rates that are not stiff."""
+"""The exponential Adams method of order 2 to 13 (Shampine and Gordon 1975), for non-stiff models."""

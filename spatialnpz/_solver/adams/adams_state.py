@@ -8,41 +8,41 @@ MAX_ORDER = STENCIL - 1
 
 
 class Adams(Struct):
-    job_function: int
-    order: int  # the points of the past that the predictor uses
+    job_function: int  # the address of the function that runs a pass
+    order: int  # how many past points the predictor uses
     last_order: int
     max_order: int
-    measured_order: int
-    ramping: int
-    held_steps: int
-    highest_error: float  # of those steps
-    depth: int  # valid differences
+    measured_order: int  # which difference `sum_difference` sums
+    ramping: int  # the step is still growing, as after a restart, and is reconsidered every time
+    held_steps: int  # steps since the step size and order were last reconsidered
+    highest_error: float  # the largest error of those steps
+    depth: int  # how many differences are valid
     terms: int  # room for differences or weights
-    differences: Floats  # vector x channel x term x lane; well mixed, term x channel
+    differences: Floats  # Shampine and Gordon's φ: (vector, channel, term, lane); one cell: (term, channel)
     pitch: int  # well mixed: the channels, padded to whole quads
-    gaps: Floats  # from the present time back to each earlier point
+    gaps: Floats  # their ψ: the time from the present back to each earlier point
     trial_gaps: Floats
-    ratios: Floats
-    unshifted: int  # the differences still end at the point before the present
-    shift_ratios: Floats
-    polynomials: Rows
-    sample_polynomials: Rows
-    own_weights: int  # 1 if each vector has its own; 0 where all decay alike and share the first's
-    weights: Floats  # vector x operator x term x lane
-    spans: Rows  # copies of the first and the last weight, which are read without the others
-    correctors: Rows
-    new_weights: int
-    weighted_gaps: Floats  # the gaps and the step for which the basis and the weights were made
-    weighted_step: float
-    weighted_order: int
-    has_weights: int  # else the steps are uneven, and `weights` keeps only the moments, which outlast a step
+    ratios: Floats  # their β, which rescales each difference to the trial step
+    shift_pending: int  # the differences do not yet include the last accepted point
+    shift_ratios: Floats  # the `ratios` of that step
+    polynomials: Rows  # the coefficients of the Newton polynomials B_j of `weights.py`
+    output_polynomials: Rows  # the same for dense output
+    own_weights: int  # 1 on modes, where each vector has its own weights; 0 where all share the first's
+    weights: Floats  # (vector, operator, term, lane)
+    spans: Rows  # a copy of W_0, (operator, entry), since the corrector reads only it and W_order
+    correctors: Rows  # a copy of W_order
+    new_weights: int  # the trial step must recompute the weights
+    cached_gaps: Floats  # the gaps and the step for which the basis and the weights were made
+    cached_step: float
+    cached_order: int
+    has_weights: int  # 0 while steps are uneven: `weights` then holds only the moments, which can be reused
     new_moments: int
-    error_constant: float  # of that basis
+    error_constant: float  # for the cached basis
     power_integrals: Floats
     scratch: Rows
-    surplus: float  # of the rates over their extrapolation, in a step that is probed for stiffness; else 0
-    stiff_steps: int
-    fastest: float  # the rate at which the rates answer a change of the state, as probed lately
+    defect: float  # the norm of the rates less their extrapolation in a step tested for stiffness; else 0
+    stiff_steps: int  # a running count of the steps that stability limited
+    fastest: float  # a recent estimate of the Jacobian's spectral radius
 
 
 adams_at = viewer(Adams)

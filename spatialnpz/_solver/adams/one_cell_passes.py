@@ -1,4 +1,4 @@
-"""The passes of a step where there is one cell. Vectors then run across the channels and the fields."""
+"""The passes of a step in a well-mixed run. SIMD vectors then run across the channels and the fields."""
 
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import inlined
@@ -6,12 +6,12 @@ from spatialnpz._solver.runtime.lanes import LANES, Lanes, absolute, lanes, load
 from spatialnpz._solver.runtime.pointers import skip
 
 from .adams_state import Adams, adams_at
-from .passes import CORRECTING, MEASURING, PREDICTING, SHIFTING, do_job, extrapolate, move, shift, weights_of
-from .weights import find_point_weights
+from .passes import CORRECTOR, DIFFERENCE, PREDICTOR, SHIFT, advance, do_job, extrapolate, shift, weights_of
+from .weights import find_scalar_weights
 
 
 @inlined
-def _set_quad(w: Workspace, field: int, values: Lanes) -> None:
+def _set_trial_quad(w: Workspace, field: int, values: Lanes) -> None:
     store_at(w.solution[w.trial], field, values)
     store_at(w.cells[0], field, values)
 
@@ -24,19 +24,19 @@ def _extrapolate_channels(w: Workspace, adams: Adams, zero: Lanes, first: int) -
 
 
 @inlined
-def _predict_point(w: Workspace, adams: Adams, job: int) -> None:
-    """Many channels at a time, as if all decayed like the first state. The states that do not are redone."""
+def _predict_one_cell(w: Workspace, adams: Adams, job: int) -> None:
+    """Predict many states at a time with the first state's decay, then redo those that decay differently."""
     pitch, integrals, ratios, depth = adams.pitch, adams.scratch[0], adams.shift_ratios, adams.depth
     whole = pitch - pitch % LANES
-    for first in range(0, whole if adams.unshifted else 0, LANES):
+    for first in range(0, whole if adams.shift_pending else 0, LANES):
         shift(load_at(lanes(0.0), w.forcing[0], first), skip(adams.differences, first), pitch, ratios, depth)
-    for first in range(whole, pitch if adams.unshifted else 0, 4):
+    for first in range(whole, pitch if adams.shift_pending else 0, 4):
         shift(quad_at(w.forcing[0], first), skip(adams.differences, first), pitch, ratios, depth)
-    if job == SHIFTING:
+    if job == SHIFT:
         return
     for operator in range(w.operators if adams.new_weights else 0):
         weights = weights_of(w, adams, 0.0, 0, operator)
-        find_point_weights(weights, adams, w.decay[operator][0], adams.trial_gaps[1], adams.order)
+        find_scalar_weights(weights, adams, w.decay[operator][0], adams.trial_gaps[1], adams.order)
         adams.spans[operator][0], adams.correctors[operator][0] = weights[1], weights[1 + adams.order]
     for first in range(0, whole, LANES):
         _extrapolate_channels(w, adams, lanes(0.0), first)
@@ -44,34 +44,34 @@ def _predict_point(w: Workspace, adams: Adams, job: int) -> None:
         _extrapolate_channels(w, adams, quad(0.0), first)
     for state in range(0, w.in_quads, 4):
         present = quad_at(w.solution[w.present], state)
-        _set_quad(w, state, adams.weights[0] * present + quad_at(integrals, w.links + state))
+        _set_trial_quad(w, state, adams.weights[0] * present + quad_at(integrals, w.links + state))
     for state in range(w.in_quads, w.states):
         channel, weights = w.channel[state], weights_of(w, adams, 0.0, 0, w.operator[state])
         integral = integrals[channel]
         if w.operator[state]:
             integral = extrapolate(adams, 0.0, skip(adams.differences, channel), pitch, 0.0, weights)[1]
-        move(w, state, 0, weights, integral)
+        advance(w, state, 0, weights, integral)
 
 
 @inlined
 def _correct_quads(w: Workspace, adams: Adams) -> None:
     span, corrector = adams.spans[0][0], adams.correctors[0][0]
     for field in range(0, w.in_quads, 4):
-        surplus = quad_at(w.forcing[w.links], field) - quad_at(w.extrapolated[w.links], field)
-        values = quad_at(w.solution[w.trial], field) + corrector * surplus
-        _set_quad(w, field, values)
-        store_at(w.sums[0], field, absolute(span * surplus))
+        defect = quad_at(w.forcing[w.links], field) - quad_at(w.extrapolated[w.links], field)
+        values = quad_at(w.solution[w.trial], field) + corrector * defect
+        _set_trial_quad(w, field, values)
+        store_at(w.sums[0], field, absolute(span * defect))
         store_at(w.sums[0], w.rows + field, absolute(values))
 
 
-def point_job(w: Workspace, job: int, block: int, thread: int) -> None:
+def one_cell_job(w: Workspace, job: int, block: int, thread: int) -> None:
     adams = adams_at(w.method)
-    if job in (PREDICTING, SHIFTING):
-        _predict_point(w, adams, job)
+    if job in (PREDICTOR, SHIFT):
+        _predict_one_cell(w, adams, job)
         return
-    if job == CORRECTING:
+    if job == CORRECTOR:
         _correct_quads(w, adams)
-    for field in range(0, w.in_quads if job == MEASURING else 0, 4):
+    for field in range(0, w.in_quads if job == DIFFERENCE else 0, 4):
         differences = quad_at(adams.differences, adams.measured_order * adams.pitch + w.links + field)
         store_at(w.sums[0], field, absolute(adams.spans[0][0] * differences))
     do_job(w, adams, 0.0, job, 0, 0, 0, 1)

@@ -1,6 +1,6 @@
-"""The passes over the entries that make up a step, each on the vectors from `start` to `stop`.
+"""The passes over the grid that make up an Adams step, each on the SIMD vectors from `start` to `stop`.
 
-`zero` says what a vector is: `Lanes` on a grid, and a float where there is one cell.
+The type of `zero` says what a vector is: `Lanes` on a grid, and a float where there is one cell.
 """
 
 from spatialnpz._solver.core.evaluation import deliver_share
@@ -24,12 +24,12 @@ from spatialnpz._solver.runtime.threads import run_job
 from .adams_state import Adams, adams_at
 from .weights import find_moments, find_weights
 
-PREDICTING, CORRECTING, SHIFTING, MEASURING, SAMPLING, WEIGHING = range(6)
+PREDICTOR, CORRECTOR, SHIFT, DIFFERENCE, DENSE_OUTPUT, WEIGHTS = range(6)
 
 
 @inlined
 def _differences(w: Workspace, adams: Adams, zero: Lanes, vector: int, channel: int) -> tuple[Floats, int]:
-    """The first, and the floats from one to the next."""
+    """Return a pointer to a channel's first difference, and the distance in floats to the next."""
     if width(zero) < LANES:
         return skip(adams.differences, channel), adams.pitch
     return skip(adams.differences, (vector * w.channels + channel) * adams.terms * LANES), LANES
@@ -43,7 +43,7 @@ def weights_of(w: Workspace, adams: Adams, zero: Lanes, vector: int, operator: i
 
 @inlined
 def shift(carry: Lanes, differences: Floats, pitch: int, ratios: Floats, depth: int) -> None:
-    """Move the differences on to the accepted point, where the channel is `carry`."""
+    """Update modified divided differences, `pitch` floats apart, with a new point whose value is `carry`."""
     for j in range(depth - 1):
         earlier = load_at(carry, differences, j * pitch)
         store_at(differences, j * pitch, carry)
@@ -55,7 +55,7 @@ def shift(carry: Lanes, differences: Floats, pitch: int, ratios: Floats, depth: 
 def extrapolate(
     adams: Adams, zero: Lanes, differences: Floats, pitch: int, like: Lanes, weights: Floats
 ) -> tuple[Lanes, Lanes]:
-    """Adams-Bashforth: a channel extrapolated through `order` points, and the integral of that."""
+    """Return a channel extrapolated through `order` points, and its integral over the step."""
     extrapolated = integral = zero
     for j in range(adams.order):
         term = adams.ratios[j] * load_at(zero, differences, j * pitch)
@@ -65,7 +65,8 @@ def extrapolate(
 
 
 @inlined
-def move(w: Workspace, state: int, vector: int, weights: Floats, integral: Lanes) -> None:
+def advance(w: Workspace, state: int, vector: int, weights: Floats, integral: Lanes) -> None:
+    """Set a state's trial value to exp(-λh) y + gain × integral, and pass it to the rates' inputs."""
     present = load(integral, w.solution[w.present + state], vector)
     value = load(integral, weights, 0) * present + w.gain[state] * integral
     store(w.solution[w.trial + state], vector, value)
@@ -73,7 +74,7 @@ def move(w: Workspace, state: int, vector: int, weights: Floats, integral: Lanes
 
 
 @compiled
-def _weigh(w: Workspace, adams: Adams, vector: int, out: Floats) -> None:
+def _update_weights(w: Workspace, adams: Adams, vector: int, out: Floats) -> None:
     zero = lanes(0.0)
     for operator in range(w.operators):
         moments = weights_of(w, adams, zero, vector, operator)
@@ -89,77 +90,77 @@ def _weigh(w: Workspace, adams: Adams, vector: int, out: Floats) -> None:
 def _predict_grid(w: Workspace, adams: Adams, job: int, start: int, stop: int, scratch: Floats) -> None:
     zero = lanes(0.0)
     for vector in range(start, stop):
-        for channel in range(w.channels if adams.unshifted else 0):
+        for channel in range(w.channels if adams.shift_pending else 0):
             differences, pitch = _differences(w, adams, zero, vector, channel)
             shift(load(zero, w.forcing[channel], vector), differences, pitch, adams.shift_ratios, adams.depth)
-        if job == SHIFTING:
+        if job == SHIFT:
             continue
         own = weights_of(w, adams, zero, vector, 0) if adams.has_weights or not adams.own_weights else scratch
         if adams.new_weights and adams.own_weights:
-            _weigh(w, adams, vector, own)
+            _update_weights(w, adams, vector, own)
         for row in range(w.rows):
             channel, weights = w.channel[row], skip(own, w.operator[row] * adams.terms * LANES)
             differences, pitch = _differences(w, adams, zero, vector, channel)
             extrapolated, integral = extrapolate(adams, zero, differences, pitch, zero, weights)
             store(w.extrapolated[channel], vector, extrapolated)
             if row < w.states:
-                move(w, row, vector, weights, integral)
+                advance(w, row, vector, weights, integral)
 
 
 @compiled
 def correct(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums: Floats) -> None:
-    """Adams-Moulton: add the term of the new point. Sum its effect on each row, and the size of each row.
+    """Add the Adams-Moulton term of the new point. Set `sums` to each row's error, then to each row's size.
 
     A chain is corrected link by link, so that a short delay passes its source straight through.
     """
     for row in range(w.in_quads, w.rows):
         forcing, extrapolated = w.forcing[w.channel[row]], w.extrapolated[w.channel[row]]
-        effect = size = zero
+        error = size = zero
         for vector in range(start, stop):
             if w.link[row] >= 0:
                 store(forcing, vector, load(zero, w.solution[w.trial + w.link[row]], vector))
             value = load(zero, forcing, vector)
-            surplus = w.gain[row] * (value - load(zero, extrapolated, vector))
+            defect = w.gain[row] * (value - load(zero, extrapolated, vector))
             if row < w.states:
                 trial = w.solution[w.trial + row]
                 corrector = load(zero, adams.correctors[w.operator[row]], vector * adams.own_weights)
-                value = load(zero, trial, vector) + corrector * surplus
+                value = load(zero, trial, vector) + corrector * defect
                 store(trial, vector, value)
                 deliver_share(w, row, vector, value)
-                surplus *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
+                defect *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
             if width(zero) > 1 and row < w.weighed:
-                surplus *= load(zero, w.scales[row], vector)
-            effect += absolute(surplus)
+                defect *= load(zero, w.scales[row], vector)
+            error += absolute(defect)
             size += absolute(value)
-        sums[row], sums[w.rows + row] = total(effect), total(size)
+        sums[row], sums[w.rows + row] = total(error), total(size)
 
 
 @compiled
-def measure_difference(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums: Floats) -> None:
-    """As the first sum of `correct`, for the stored difference `measured_order`."""
+def sum_difference(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums: Floats) -> None:
+    """Set `sums` to each row's error as `correct` does, but from the stored difference `measured_order`."""
     for row in range(w.in_quads, w.rows):
-        effect = zero
+        error = zero
         for vector in range(start, stop):
             differences, pitch = _differences(w, adams, zero, vector, w.channel[row])
-            surplus = load_at(zero, differences, adams.measured_order * pitch)
+            defect = load_at(zero, differences, adams.measured_order * pitch)
             if row < w.states:
-                surplus *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
+                defect *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
             if width(zero) > 1 and row < w.weighed:
-                surplus *= load(zero, w.scales[row], vector)
-            effect += absolute(surplus)
-        sums[row] = w.gain[row] * total(effect)
+                defect *= load(zero, w.scales[row], vector)
+            error += absolute(defect)
+        sums[row] = w.gain[row] * total(error)
 
 
 @compiled
-def sample(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, weights: Floats) -> None:
-    """The states at `elapsed` into the last step, by `sample_polynomials`."""
+def interpolate(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, weights: Floats) -> None:
+    """Set `w.between` by integrating `output_polynomials` from the start of the last step."""
     for vector in range(start, stop):
         for state in range(w.states):
             is_first = state == 0 and (vector == start or adams.own_weights or w.operators > 1)
             if is_first or w.operator[state] != w.operator[max(state - 1, 0)]:
                 decay = load(zero, w.decay[w.operator[state]], vector * adams.own_weights)
                 find_moments(weights, decay, w.elapsed, adams.last_order)
-                find_weights(zero, weights, weights, adams.sample_polynomials, adams.last_order, 0)
+                find_weights(zero, weights, weights, adams.output_polynomials, adams.last_order, 0)
             differences, pitch = _differences(w, adams, zero, vector, w.channel[state])
             integral = zero
             for j in range(adams.last_order + 1):
@@ -172,21 +173,21 @@ def sample(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, weigh
 def do_job(
     w: Workspace, adams: Adams, zero: Lanes, job: int, block: int, thread: int, start: int, stop: int
 ) -> None:
-    if job == CORRECTING:
+    if job == CORRECTOR:
         correct(w, adams, zero, start, stop, w.sums[block])
-    elif job == MEASURING:
-        measure_difference(w, adams, zero, start, stop, w.sums[block])
+    elif job == DIFFERENCE:
+        sum_difference(w, adams, zero, start, stop, w.sums[block])
     else:
-        sample(w, adams, zero, start, stop, adams.scratch[thread])
+        interpolate(w, adams, zero, start, stop, adams.scratch[thread])
 
 
 def grid_job(w: Workspace, job: int, block: int, thread: int) -> None:
     adams = adams_at(w.method)
     start, stop = block * (BLOCK // LANES), min((block + 1) * BLOCK, w.stride) // LANES
-    if job in (PREDICTING, SHIFTING):
+    if job in (PREDICTOR, SHIFT):
         _predict_grid(w, adams, job, start, stop, adams.scratch[thread])
-    elif job == WEIGHING:
-        _weigh(w, adams, 0, adams.weights)
+    elif job == WEIGHTS:
+        _update_weights(w, adams, 0, adams.weights)
     else:
         do_job(w, adams, lanes(0.0), job, block, thread, start, stop)
 
@@ -197,8 +198,8 @@ def run_pass(w: Workspace, adams: Adams, job: int) -> None:
 
 
 @compiled
-def settle(w: Workspace, adams: Adams) -> None:
-    """Bring the differences up to the last step. The next prediction does so in passing, if left to."""
-    if adams.unshifted:
-        run_pass(w, adams, SHIFTING)
-        adams.unshifted = 0
+def finish_shift(w: Workspace, adams: Adams) -> None:
+    """Add the last accepted point to the differences now, instead of during the next prediction."""
+    if adams.shift_pending:
+        run_pass(w, adams, SHIFT)
+        adams.shift_pending = 0

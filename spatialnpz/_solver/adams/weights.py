@@ -1,4 +1,4 @@
-"""Weights of the exponential Adams method on unequal steps.
+"""Weights of the exponential Adams method on unequal steps (for equal ones, Cox and Matthews 2002).
 
 Over a step of length h a channel is Σ_j φ_j B_j(θ), 0 ≤ θ ≤ 1, with φ_j its modified divided
 differences (Shampine and Gordon 1975) and B_j Newton polynomials. A state that decays at rate λ gains
@@ -31,8 +31,8 @@ from spatialnpz._solver.runtime.pointers import Floats, Rows, skip
 
 from .adams_state import Adams
 
-_SWITCH = 3.0  # λh above which the moments' recurrence is stable upwards, and below which downwards
-_VANISHED = 300.0  # λh at which nothing survives a step
+_UPWARD_FROM = 3.0  # the moments' recurrence is stable upwards above this λh, and downwards below it
+_FULL_DECAY = 300.0  # the λh from which exp(-λh) is taken as 0
 _FACTORIALS = np.array([float(math.factorial(n)) for n in range(48)])
 _INVERSE_FACTORIALS = 1 / _FACTORIALS
 _RECIPROCALS = 1 / np.maximum(np.arange(48.0), 1)
@@ -40,7 +40,7 @@ _RECIPROCALS = 1 / np.maximum(np.arange(48.0), 1)
 
 @inlined
 def find_basis(polynomials: Rows, slopes: Lanes, offsets: Lanes, order: int) -> None:
-    """B_j = (slopes[j] θ + offsets[j]) B_(j-1), each as a row of coefficients. Two rows are spare."""
+    """Set row j to the coefficients of B_j = (slopes[j] θ + offsets[j]) B_(j-1). The last two are scratch."""
     slope, offset = polynomials[LANES - 2], polynomials[LANES - 1]
     store(slope, 0, slopes)
     store(offset, 0, offsets)
@@ -57,24 +57,24 @@ def _integrate_powers(moments: Floats, x: Lanes, step: float, order: int) -> Lan
 
     The integral is m! J_m, where J_(m-1) = 1/m! - x J_m and J_(-1) = exp(-x).
     """
-    most, least, stiff = largest(x), smallest(x), x - _SWITCH
+    most, least, stiff = largest(x), smallest(x), x - _UPWARD_FROM
     survival = 0.0 * x
-    if least <= _SWITCH:
-        mild = where_positive(stiff, _SWITCH, x)
-        top, error = order, min(most, _SWITCH) * _RECIPROCALS[order + 2]
-        while error > 2e-16:  # start far enough up for a rough first value to be forgotten
+    if least <= _UPWARD_FROM:
+        mild = where_positive(stiff, _UPWARD_FROM, x)
+        top, error = order, min(most, _UPWARD_FROM) * _RECIPROCALS[order + 2]
+        while error > 2e-16:  # start high enough for the first value's error to die out
             top += 1
-            error *= min(most, _SWITCH) * _RECIPROCALS[top + 2]
+            error *= min(most, _UPWARD_FROM) * _RECIPROCALS[top + 2]
         survival += _INVERSE_FACTORIALS[top + 1]
         for m in range(top, order, -1):
             survival = _INVERSE_FACTORIALS[m] - mild * survival
         for m in range(order, -1, -1):
             store(moments, m, (step * _FACTORIALS[m]) * survival)
             survival = _INVERSE_FACTORIALS[m] - mild * survival
-    if most > _SWITCH:
+    if most > _UPWARD_FROM:
         scaled = 0.0 * x
-        if least < _VANISHED:
-            scaled = where_positive(x - _VANISHED, 0.0, exp(where_positive(x - _VANISHED, 0.0, 0.0 - x)))
+        if least < _FULL_DECAY:
+            scaled = where_positive(x - _FULL_DECAY, 0.0, exp(where_positive(x - _FULL_DECAY, 0.0, 0.0 - x)))
         survival = where_positive(stiff, scaled, survival)
         inverse = 1.0 / x
         for m in range(order + 1):
@@ -85,7 +85,7 @@ def _integrate_powers(moments: Floats, x: Lanes, step: float, order: int) -> Lan
 
 @inlined
 def find_moments(moments: Floats, decay: Lanes, step: float, order: int) -> None:
-    """Set the first to exp(-decay step), and the others to the weights of the powers of θ up to `order`."""
+    """Set moments[0] = exp(-decay step), and moments[1 + m] to the weight of θ^m for m ≤ order."""
     store(moments, 0, _integrate_powers(skip(moments, width(decay)), decay * step, step, order))
 
 
@@ -93,9 +93,9 @@ def find_moments(moments: Floats, decay: Lanes, step: float, order: int) -> None
 def find_weights(
     zero: Lanes, weights: Floats, moments: Floats, polynomials: Rows, order: int, lowest: int
 ) -> None:
-    """Set weights[0] = exp(-decay step), and weights[1 + j] = W_j for j ≤ order. It may work in place.
+    """Set weights[0] = exp(-decay step), and weights[1 + j] = W_j for j ≤ order. `weights` may be `moments`.
 
-    But for the first, the polynomials have no power below the `lowest`.
+    The polynomials other than B_0 must have no power of θ below `lowest`.
     """
     survival, span = load(zero, moments, 0), load(zero, moments, 1)
     # Downwards, so that each weight can take the place of its moment; two at a time, to hide latency.
@@ -113,8 +113,8 @@ def find_weights(
 
 
 @inlined
-def find_point_weights(weights: Floats, adams: Adams, decay: float, step: float, order: int) -> None:
-    """The same for one entry, with the lanes across the coefficients."""
+def find_scalar_weights(weights: Floats, adams: Adams, decay: float, step: float, order: int) -> None:
+    """Set the weights as `find_weights` does, for a single entry. The lanes run across the powers of θ."""
     wide = lanes(0.0)
     weights[0], moments = 1.0, step * load(wide, adams.power_integrals, 0)
     if decay:

@@ -1,1 +1,1 @@
-"""The backward differentiation formulas, for stiff rates and for states that slide along a switch."""
+"""BDF of order 1 to 5 (Byrne and Hindmarsh 1975), for stiff models and states that slide along a switch."""

@@ -1,17 +1,18 @@
-"""A banded matrix as blocks of 4 x 4, each column of a block in one vector register.
+"""Block LU factorisation of a banded matrix, in blocks of 4 x 4 whose columns each fill a vector register.
 
-A row of blocks has `reach` of them on either side of the diagonal. Rows are not exchanged: see `blocks.py`.
+There are `count` rows of blocks, with `reach` on either side of the diagonal. No pivoting: see `blocks.py`.
 """
 
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import Lanes, load, quad, quad_at, store
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
-WORK = 48  # floats: the identity, and room for a block and its inverse
+WORK = 48  # floats of workspace: the 4 x 4 identity, then room for a block and its inverse
 
 
 @inlined
 def entry(reach: int, row: int, column: int) -> int:
+    """Return the index of an element in the band's storage."""
     return ((row >> 2) * 2 + 1) * 16 * reach + 4 * column + (row & 3)
 
 
@@ -33,7 +34,7 @@ def _times(columns: tuple[Lanes, ...], vector: Floats) -> Lanes:
 
 @inlined
 def _invert(block: Floats, work: Floats) -> None:
-    """By operations on the columns, of the block and of the identity alike."""
+    """Invert a block in place, by Gauss-Jordan elimination on its columns."""
     zero, left, right = quad(0.0), skip(work, 16), skip(work, 32)
     for k in range(4):
         store(left, k, load(zero, block, k))
@@ -51,7 +52,7 @@ def _invert(block: Floats, work: Floats) -> None:
 
 @compiled
 def eliminate(matrix: Floats, count: int, reach: int, work: Floats) -> None:
-    """It leaves the inverse of each pivot on the diagonal, and the rest of its row multiplied by that."""
+    """Factor in place. Each diagonal block becomes its inverse, which also multiplies the rest of its row."""
     for k in range(count):
         _invert(_block(matrix, reach, k, k), work)
         inverse, last = _columns(_block(matrix, reach, k, k)), min(k + reach, count - 1)
@@ -68,7 +69,7 @@ def eliminate(matrix: Floats, count: int, reach: int, work: Floats) -> None:
 
 @compiled
 def substitute(matrix: Floats, vector: Floats, count: int, reach: int) -> None:
-    """Each sum ends with its newest term, so that it waits least."""
+    """Solve in place by forward and back substitution. Sums take their newest term last, to hide latency."""
     for k in range(count):
         value = _times(_columns(_block(matrix, reach, k, k)), skip(vector, 4 * k))
         for j in range(max(k - reach, 0), k):

@@ -1,55 +1,60 @@
 """What the BDF method keeps from step to step."""
 
+from types import MappingProxyType
+
 from spatialnpz._solver.layout import Formulas
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
 MAX_ORDER = 5
-MOST_SCREENED = 32  # states; with more, screening a sample of the Jacobian would cost more than the steps
-# What Newton's method asks of a linear solver: to take in the Jacobian J of the latest evaluation, and
-# get ready for I - γ J; to replace `residual` by that matrix's inverse times it.
+MAX_SCREENED_STATES = 32  # with more, Gershgorin's test of a sampled Jacobian costs more than the steps
+# The requests to a linear solver: factor I - γ J, with the Jacobian J of the latest evaluation; replace
+# `residual` by the solution x of (I - γ J) x = residual.
 FACTOR, SOLVE = range(2)
 
 
 class Jacobian(Struct):
-    """How the states' rates in a cell depend on the states in that cell, as a list of terms.
+    """The derivatives of the states' rates in each cell by the states in that cell, as a sparse sum of terms.
 
-    A term is a factor times a row of `partials`. Through a lag shorter than the step, it is also times the
-    partial derivative of what is delayed, and times that track's response to its newest point.
+    Term k adds factor[k] × partials[partial[k]] to the element (of_state[k], by_state[k]). Through a lag
+    shorter than the step, that is also times partials[source[k]] and track[k]'s response to its newest point.
     """
 
     formulas: Formulas
-    partials: Rows
+    partials: Rows  # (partial_count, cell); the last row is all ones
     partial_count: int
     terms: int
     of_state: Ints
     by_state: Ints
     factor: Floats
     partial: Ints
-    track: Ints  # or -1
+    track: Ints  # or -1 for a term without a delay
     source: Ints
-    values: Floats  # of the term at hand, in each cell
-    probe: Rows  # two rows for each state
-    stiffness: float  # the spectral radius, roughly
-    fastest: float  # the greatest rate at which any state, in any cell, forgets a disturbance of its own
-    longest: float  # step, for a lag that is strong enough to make the state oscillate
-    damping: Floats  # the least rate at which each state forgets a disturbance of its own
+    values: Floats  # the term last evaluated, in each cell
+    probe: Rows  # the power method's vector and its image, each (state, cell)
+    stiffness: float  # an estimate of the spectral radius
+    fastest: float  # the largest -∂f_i/∂y_i of any state in any cell
+    longest: float  # the longest step that resolves every lag strong enough to cause an oscillation
+    damping: Floats  # for each state, its decay plus the least -∂f_i/∂y_i over the cells
 
 
 class Bdf(Struct):
+    FIELD_OF_KEY = MappingProxyType(
+        {"fresh": "at_restart", "mild_steps": "nonstiff_steps", "has_paid": "has_saved_work"}
+    )
     order: int
     last_order: int
     max_order: int
-    held_steps: int
-    fresh: int  # no step since the restart; the first difference is still the slope
-    depth: int  # valid differences
-    differences: Rows  # modified divided differences of the rows, each of them all rows end to end
+    held_steps: int  # steps since the step size and order were last reconsidered
+    at_restart: int  # no step has been taken since the restart; the first difference is still the slope
+    depth: int  # how many differences are valid
+    differences: Rows  # modified divided differences, (term, row × entry)
     first_slope: Floats
-    gaps: Floats  # from the present time back to each earlier point
+    gaps: Floats  # the time from the present back to each earlier point
     trial_gaps: Floats
-    ratios: Floats  # by which each difference enters the predicted value
-    slope_ratios: Floats  # and the predicted slope
-    # The step solves y = predicted + γ (y' - slope).
+    ratios: Floats  # the weight of each difference in the predicted value
+    slope_ratios: Floats  # and in the predicted slope
+    # The step solves y = predicted + γ (f(y) - slope).
     gamma: float
     predicted: Floats
     slope: Floats
@@ -57,21 +62,20 @@ class Bdf(Struct):
     jacobian: Jacobian
     solver: int  # the address of the linear solver's struct
     solver_function: int
-    solved: int  # cleared by a linear solver that gives up
-    factored_gamma: float
-    age: int  # steps since then
+    solved: int  # cleared by a linear solver that fails to converge
+    factored_gamma: float  # the γ of the factored matrix
+    age: int  # steps since it was factored
     max_age: int
-    exactness: float  # of the usual goal of Newton's method
+    goal_factor: float  # see `LinearSolver`
     diverged: int
-    mild_steps: int  # recent ones that an explicit method would have taken more cheaply
-    has_paid: int
-    # For `instability/damped_growth.py`, now and then: the time, the step, and the first cell's states and
-    # partial derivatives.
+    nonstiff_steps: int  # a running count of the steps that Adams would have taken more cheaply
+    has_saved_work: int  # some step since BDF took over was ten times cheaper than by Adams
+    # Samples for `instability/damped_growth.py`: the time, the step, the first cell's states and partials.
     samples: Rows
     sampled: int
     sample_room: int
     next_sample: float
-    screen: Floats  # a matrix to work in
+    screen: Floats  # workspace for Gershgorin's test
 
 
 bdf_at = viewer(Bdf)

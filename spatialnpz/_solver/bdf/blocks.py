@@ -1,7 +1,7 @@
-"""I - γ J within each cell, factored in all cells at once. For a well-mixed model that is the whole matrix.
+"""LU factors of I - γ J within each cell, in all cells at once. Well mixed, that is the whole matrix.
 
-Rows are never exchanged. An exchange would leak rounding errors from large fields into one that is tiny or
-extinct, which could then invade; and a poor pivot only slows Newton's method, which shortens the step.
+There is no pivoting. Exchanging rows would leak round-off from large fields into one that is tiny or extinct,
+which could then invade; and a poor pivot only slows Newton's method, which shortens the step.
 """
 
 from spatialnpz._solver.layout import Workspace
@@ -15,13 +15,13 @@ from .bdf_state import FACTOR, Bdf, bdf_at
 from .jacobian import find_term
 from .linear import LinearSolver
 
-_ALWAYS_NEW = 8  # states, up to which factoring costs no more than the iterations that it saves
-LONGEST_USE = 20  # steps
+_ALWAYS_REFACTOR_UP_TO = 8  # states: so few cost no more to factor than the iterations that this saves
+LONGEST_USE = 20  # steps for which a factored matrix is otherwise reused
 
 
 @compiled
 def assemble_blocks(w: Workspace, bdf: Bdf, matrix: Floats) -> None:
-    """As state x state x cell, with each state's decay in its first entry."""
+    """Set `matrix`, (state, state, cell), to I - γ J. Each state's decay is that of its first entry."""
     jacobian, states = bdf.jacobian, w.states
     fill(matrix, 0.0, states * states * w.stride)
     for state in range(states):
@@ -57,5 +57,5 @@ class DenseSolver(LinearSolver):
         self.struct = Dense()
         self.struct.allocate(matrix=w.states**2)
         self.function = linked(dense_request, True)
-        self.max_age = 1 if w.states <= _ALWAYS_NEW else LONGEST_USE
+        self.max_age = 1 if w.states <= _ALWAYS_REFACTOR_UP_TO else LONGEST_USE
         self.cost = 2.5 + w.states / 40

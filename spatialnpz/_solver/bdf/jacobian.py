@@ -1,4 +1,4 @@
-"""The Jacobian within each cell, from the model's graph."""
+"""The Jacobian within each cell, from the symbolic derivatives of the model's rates."""
 
 import math
 
@@ -12,13 +12,14 @@ from spatialnpz._solver.runtime.jit import compiled
 
 from .bdf_state import Jacobian
 
-_POWERS = 4  # of the power method; the answer only decides between two methods of like cost
-_STRONG_LAG = 0.2  # its feedback times its length; on its own it needs π/2 to cause an oscillation
+_POWER_ITERATIONS = 4  # before the two that are measured; the estimate only picks a method, so few do
+_STRONG_FEEDBACK = 0.2  # a lag times its feedback; y' = -a y(t - lag) is unstable from a × lag = π/2
 _STEPS_PER_LAG = 4
 
 
 def make_jacobian(w: Workspace, partials: Partials) -> Jacobian:
-    ones = partials.count  # the row for a link, whose channel is a state itself
+    """List the terms by the chain rule, without those of pools, and allocate their struct."""
+    ones = partials.count  # the row of ones, which is the partial of a link: its channel is a state
     terms = [(s, link, w.gain[s], ones, -1, 0) for s, (_, link) in enumerate(partials.origins) if link >= 0]
     of_channel: dict[int, list[tuple[int, int]]] = {}
     for (channel, by_input), row in partials.rows.items():
@@ -49,7 +50,7 @@ def make_jacobian(w: Workspace, partials: Partials) -> Jacobian:
 
 @compiled
 def find_term(w: Workspace, jacobian: Jacobian, term: int) -> None:
-    """Set `values`. A derivative that is not finite, as of a root at 0, is left to the iteration."""
+    """Evaluate one term into `values`. Where it is not finite, as for sqrt at 0, the matrix leaves it out."""
     values = jacobian.values
     assign(values, jacobian.factor[term], jacobian.partials[jacobian.partial[term]], w.entries)
     if jacobian.track[term] >= 0:
@@ -62,13 +63,13 @@ def find_term(w: Workspace, jacobian: Jacobian, term: int) -> None:
 
 
 @compiled
-def _measure_stiffness(w: Workspace, jacobian: Jacobian) -> None:
-    """The power method on all cells at once. Links are left out, since Adams corrects them in order."""
+def _estimate_spectral_radius(w: Workspace, jacobian: Jacobian) -> None:
+    """Set `stiffness` by the power method. Links are left out, since Adams corrects them in order."""
     count, probe = w.states * w.stride, jacobian.probe
     for state in range(w.states):
         fill(probe[state], math.sin(1.0 + state), w.entries)
     growth = 1.0
-    for power in range(_POWERS + 2):
+    for power in range(_POWER_ITERATIONS + 2):
         fill(probe[w.states], 0.0, count)
         for term in range(jacobian.terms):
             if w.link[jacobian.of_state[term]] < 0:
@@ -77,27 +78,27 @@ def _measure_stiffness(w: Workspace, jacobian: Jacobian) -> None:
                 for i in range(w.entries):
                     into[i] += jacobian.values[i] * values[i]
         size = magnitude(probe[w.states], count)
-        growth *= size if power >= _POWERS else 1.0
+        growth *= size if power >= _POWER_ITERATIONS else 1.0
         assign(probe[0], 1 / size if size else 0.0, probe[w.states], count)
     jacobian.stiffness = math.sqrt(growth)
 
 
 @compiled
-def _limit_for_lags(w: Workspace, jacobian: Jacobian) -> None:
-    """Steps longer than a lag would damp the oscillation that it causes, while that is still small."""
+def _limit_step_for_lags(w: Workspace, jacobian: Jacobian) -> None:
+    """Set `longest`. A step longer than a lag would damp the oscillation that it causes while still small."""
     jacobian.longest = math.inf
     for term in range(jacobian.terms):
         if jacobian.track[term] >= 0:
             lag, source = w.tracks[jacobian.track[term]].lag, jacobian.partials[jacobian.source[term]]
             partial = jacobian.partials[jacobian.partial[term]]
             for i in range(w.entries):
-                if abs(jacobian.factor[term] * partial[i] * source[i]) * lag > _STRONG_LAG:
+                if abs(jacobian.factor[term] * partial[i] * source[i]) * lag > _STRONG_FEEDBACK:
                     jacobian.longest = min(jacobian.longest, lag / _STEPS_PER_LAG)
 
 
 @compiled
-def differentiate(w: Workspace, jacobian: Jacobian, with_stiffness: int) -> None:
-    """At the latest evaluation, which left the inputs in the cells."""
+def update_jacobian(w: Workspace, jacobian: Jacobian, with_stiffness: int) -> None:
+    """Evaluate the partial derivatives at the inputs of the latest evaluation, and the rates they imply."""
     for block in range(w.blocks):
         run_formulas(w, jacobian.formulas, 0, jacobian.partials, block)
     jacobian.fastest = 0.0
@@ -111,6 +112,6 @@ def differentiate(w: Workspace, jacobian: Jacobian, with_stiffness: int) -> None
                 least = min(least, -jacobian.values[i])
                 jacobian.fastest = max(jacobian.fastest, -jacobian.values[i])
             jacobian.damping[jacobian.of_state[term]] += least
-    _limit_for_lags(w, jacobian)
+    _limit_step_for_lags(w, jacobian)
     if with_stiffness:
-        _measure_stiffness(w, jacobian)
+        _estimate_spectral_radius(w, jacobian)

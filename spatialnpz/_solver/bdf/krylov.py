@@ -1,7 +1,7 @@
-"""I - γ J on modes, and on finite volumes in two or three dimensions, by GMRES (Saad and Schultz 1986).
+"""Preconditioned GMRES (Saad and Schultz 1986) for I - γ J, on modes and on finite volumes in a box.
 
-The matrix is B + γ D, where B acts within each cell and D is diffusion. Multiplied by the inverse of B it is
-1 + B⁻¹ γ D. On modes the mean of B⁻¹ over the cells turns that into a diagonal, which is divided out.
+The matrix is B + γ D, where B acts within each cell and D is diffusion. Preconditioning by B⁻¹ gives
+I + B⁻¹ γ D. On modes, the mean of B⁻¹ over the cells approximates that by a diagonal, which is divided out.
 """
 
 import math
@@ -18,22 +18,22 @@ from .bdf_state import FACTOR, Bdf, bdf_at
 from .blocks import LONGEST_USE, assemble_blocks
 from .linear import LinearSolver
 
-_MOST_VECTORS = 30
-_REDUCTION = 1e-3  # of the residual; Newton's next iteration deals with the rest
-_USABLE = 0.3
-_ALWAYS_NEW = 4  # states, up to which factoring the blocks costs less than an iteration
+_MAX_ITERATIONS = 30
+_TARGET_REDUCTION = 1e-3  # of the residual; the next Newton iteration removes the rest
+_USABLE_REDUCTION = 0.3  # a solve that leaves more of the residual than this has failed
+_ALWAYS_REFACTOR_UP_TO = 4  # states: factoring such small blocks costs less than an iteration
 
 
 class Krylov(Struct):
     transport: int  # 0, or the address of a function (w, γ, v, out) that sets `out` to γ D v
-    matrix: Floats
-    mobility: Floats  # for each state, the mean over the cells of its own entry in B⁻¹
-    scales: Floats  # by which each state is divided, so that all count alike
+    matrix: Floats  # the LU factors of B
+    mobility: Floats  # for each state, the mean over the cells of its diagonal element of B⁻¹
+    scales: Floats  # 1 / each state's size, so that all count alike in the inner product
     basis: Rows
-    triangle: Rows
+    triangle: Rows  # the columns of the Hessenberg matrix, made triangular by Givens rotations
     cosines: Floats
     sines: Floats
-    remainder: Floats
+    rhs: Floats  # of the least-squares problem, rotated too; its last element is the norm of the residual
 
 
 _krylov_at = viewer(Krylov)
@@ -41,6 +41,7 @@ _krylov_at = viewer(Krylov)
 
 @compiled
 def _factor(w: Workspace, bdf: Bdf, krylov: Krylov) -> None:
+    """Factor B in every cell, and set `mobility`."""
     assemble_blocks(w, bdf, krylov.matrix)
     factor_blocks(lanes(0.0), krylov.matrix, w.states, w.stride)
     for state in range(w.states):
@@ -60,7 +61,7 @@ def _solve_within_cells(w: Workspace, krylov: Krylov, values: Floats) -> None:
 
 
 @compiled
-def _precondition(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats) -> None:
+def _divide_by_diagonal(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats) -> None:
     for state in range(w.states):
         row, decay = skip(values, state * w.stride), w.decay[w.operator[state]]
         spread, own = bdf.factored_gamma * krylov.mobility[state], decay[0]
@@ -69,7 +70,8 @@ def _precondition(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats) -> Non
 
 
 @compiled
-def _multiply(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats, out: Floats) -> None:
+def _apply_matrix(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats, out: Floats) -> None:
+    """Set `out` to the preconditioned matrix times `values`."""
     for state in range(w.states):
         row, decay = skip(values, state * w.stride), w.decay[w.operator[state]]
         product, own = skip(out, state * w.stride), decay[0]
@@ -79,11 +81,11 @@ def _multiply(w: Workspace, bdf: Bdf, krylov: Krylov, values: Floats, out: Float
         call(krylov.transport, (w, bdf.factored_gamma, values, out))
     _solve_within_cells(w, krylov, out)
     accumulate(out, 1.0, values, w.states * w.stride)
-    _precondition(w, bdf, krylov, out)
+    _divide_by_diagonal(w, bdf, krylov, out)
 
 
 @compiled
-def _dot(w: Workspace, krylov: Krylov, first: Floats, second: Floats) -> float:
+def _scaled_dot(w: Workspace, krylov: Krylov, first: Floats, second: Floats) -> float:
     total = 0.0
     for state in range(w.states):
         left, right = skip(first, state * w.stride), skip(second, state * w.stride)
@@ -94,47 +96,47 @@ def _dot(w: Workspace, krylov: Krylov, first: Floats, second: Floats) -> float:
 
 
 @compiled
-def _extend(w: Workspace, bdf: Bdf, krylov: Krylov, size: int) -> None:
-    """One step of Arnoldi's process, with the new column rotated into the triangle."""
+def _arnoldi_step(w: Workspace, bdf: Bdf, krylov: Krylov, size: int) -> None:
+    """Add a basis vector by modified Gram-Schmidt, and rotate the new column into `triangle`."""
     new, column, count = krylov.basis[size + 1], krylov.triangle[size], w.states * w.stride
-    _multiply(w, bdf, krylov, krylov.basis[size], new)
+    _apply_matrix(w, bdf, krylov, krylov.basis[size], new)
     for j in range(size + 1):
-        column[j] = _dot(w, krylov, new, krylov.basis[j])
+        column[j] = _scaled_dot(w, krylov, new, krylov.basis[j])
         accumulate(new, -column[j], krylov.basis[j], count)
-    length = math.sqrt(_dot(w, krylov, new, new))
+    length = math.sqrt(_scaled_dot(w, krylov, new, new))
     assign(new, 1 / length if length else 0.0, new, count)
     for j in range(size):
         cosine, sine, upper, lower = krylov.cosines[j], krylov.sines[j], column[j], column[j + 1]
         column[j], column[j + 1] = cosine * upper + sine * lower, cosine * lower - sine * upper
     radius = math.hypot(column[size], length)
     krylov.cosines[size], krylov.sines[size], column[size] = column[size] / radius, length / radius, radius
-    krylov.remainder[size + 1] = -krylov.sines[size] * krylov.remainder[size]
-    krylov.remainder[size] *= krylov.cosines[size]
+    krylov.rhs[size + 1] = -krylov.sines[size] * krylov.rhs[size]
+    krylov.rhs[size] *= krylov.cosines[size]
 
 
 @compiled
-def _solve(w: Workspace, bdf: Bdf, krylov: Krylov) -> None:
-    values, count, remainder = bdf.residual, w.states * w.stride, krylov.remainder
+def _gmres(w: Workspace, bdf: Bdf, krylov: Krylov) -> None:
+    values, count, rhs = bdf.residual, w.states * w.stride, krylov.rhs
     _solve_within_cells(w, krylov, values)
-    _precondition(w, bdf, krylov, values)
+    _divide_by_diagonal(w, bdf, krylov, values)
     for state in range(w.states):
         scale = max(w.size[state], magnitude(skip(values, state * w.stride), w.entries), 1e-290)
         krylov.scales[state] = 1 / scale
-    first = remainder[0] = math.sqrt(_dot(w, krylov, values, values))
+    first = rhs[0] = math.sqrt(_scaled_dot(w, krylov, values, values))
     if not 0 < first < math.inf:
         return
     assign(krylov.basis[0], 1 / first, values, count)
     size = 0
-    while size < _MOST_VECTORS and abs(remainder[size]) > _REDUCTION * first:
-        _extend(w, bdf, krylov, size)
+    while size < _MAX_ITERATIONS and abs(rhs[size]) > _TARGET_REDUCTION * first:
+        _arnoldi_step(w, bdf, krylov, size)
         size += 1
-    bdf.solved = abs(remainder[size]) < _USABLE * first
+    bdf.solved = abs(rhs[size]) < _USABLE_REDUCTION * first
     fill(values, 0.0, count)
     for i in range(size - 1, -1, -1):
         for j in range(i + 1, size):
-            remainder[i] -= krylov.triangle[j][i] * remainder[j]
-        remainder[i] /= krylov.triangle[i][i]
-        accumulate(values, remainder[i], krylov.basis[i], count)
+            rhs[i] -= krylov.triangle[j][i] * rhs[j]
+        rhs[i] /= krylov.triangle[i][i]
+        accumulate(values, rhs[i], krylov.basis[i], count)
 
 
 def krylov_request(w: Workspace, request: int) -> None:
@@ -142,7 +144,7 @@ def krylov_request(w: Workspace, request: int) -> None:
     if request == FACTOR:
         _factor(w, bdf, _krylov_at(bdf.solver))
     else:
-        _solve(w, bdf, _krylov_at(bdf.solver))
+        _gmres(w, bdf, _krylov_at(bdf.solver))
 
 
 class KrylovSolver(LinearSolver):
@@ -152,11 +154,11 @@ class KrylovSolver(LinearSolver):
         self.struct = Krylov(transport=transport)
         self.struct.allocate(
             matrix=w.states**2 * w.stride,
-            basis=(_MOST_VECTORS + 1, w.states * w.stride),
-            triangle=(_MOST_VECTORS, _MOST_VECTORS),
+            basis=(_MAX_ITERATIONS + 1, w.states * w.stride),
+            triangle=(_MAX_ITERATIONS, _MAX_ITERATIONS),
             **dict.fromkeys(("mobility", "scales"), w.states),
-            **dict.fromkeys(("cosines", "sines", "remainder"), _MOST_VECTORS + 1),
+            **dict.fromkeys(("cosines", "sines", "rhs"), _MAX_ITERATIONS + 1),
         )
         self.function = linked(krylov_request)
-        self.max_age = 1 if w.states <= _ALWAYS_NEW else LONGEST_USE
+        self.max_age = 1 if w.states <= _ALWAYS_REFACTOR_UP_TO else LONGEST_USE
         self.cost = 6.0

@@ -1,4 +1,4 @@
-"""Newton's method for the equation of a step."""
+"""Modified Newton iteration for the implicit equation of a BDF step (Brown, Byrne and Hindmarsh 1989)."""
 
 import math
 
@@ -11,37 +11,38 @@ from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, call, skip
 
 from .bdf_state import FACTOR, SOLVE, Bdf
-from .jacobian import differentiate
+from .jacobian import update_jacobian
 
-_MOST_ITERATIONS, _DESPERATE_ITERATIONS = 6, 40
-_CONVERGED = 0.005  # of the tolerance: a twentieth of the error that a step aims at
-_SLOW = 0.2  # a rate of convergence at which the Jacobian is renewed for the next step
-_CURVATURE = 30.0  # a bound on the relative change of a slope for that of a state, where no guard stirs
-_DIVERGING = 0.9
-_WORTH_A_MATRIX = 3  # iterations
-_SAME_GAMMA = 1.3  # the factor by which γ may differ from that of the matrix
-_STIFFNESS_EVERY = 16  # steps
-# Rounding errors in opposite flows cancel, which their bound ignores. Over steps a million times longer
-# than the flows' own time, the whole bound would swamp the tolerance.
-_LIKELY_ROUNDING = 1 / 16
+_MAX_ITERATIONS, _MAX_ITERATIONS_AT_SHORTEST = 6, 40
+_NEWTON_TOLERANCE = 0.005  # in units of the error tolerance: a twentieth of the error that a step aims at
+_SLOW_RATE = 0.2  # above this rate of convergence the Jacobian is renewed for the next step
+_MAX_CURVATURE = 30.0  # relative change of J per relative change of a state, unless a guard says otherwise
+_DIVERGING_RATE = 0.9
+_FACTORING_COST = 3  # a new matrix costs about this many iterations
+_MAX_GAMMA_RATIO = 1.3  # the factor by which γ may differ from that of the factored matrix
+_STIFFNESS_EVERY = 16  # steps between estimates of the spectral radius
+# The fraction of the round-off bound that is allowed for. The bound ignores that errors in opposite flows
+# cancel. Over steps a million times longer than the flows' time scale, all of it would swamp the tolerance.
+_LIKELY_ROUND_OFF = 1 / 16
 
 
 @compiled
-def measure(w: Workspace, errors: Floats, rows: int) -> None:
-    """Sum the errors of the first `rows`, for `scaled_norm`."""
+def sum_errors(w: Workspace, errors: Floats, rows: int) -> None:
+    """Set `w.sums`, for `scaled_norm`, from the first `rows` rows of `errors`. The other rows count as 0."""
     for row in range(w.rows):
         w.sums[0][row] = weighed_size(w, row, skip(errors, row * w.stride)) if row < rows else 0.0
 
 
 @compiled
-def renew_tolerances(w: Workspace, bdf: Bdf) -> None:
+def update_tolerances(w: Workspace, bdf: Bdf) -> None:
+    """Set the tolerances from the trial values, allowing for the rates' round-off until it is damped."""
     for row in range(w.rows):
         values = w.solution[w.trial + row] if row < w.states else w.forcing[w.channel[row]]
         w.sums[0][w.rows + row] = magnitude(values, w.entries)
-    # A switch's ramp magnifies rounding in every flow that it sets, and takes it back as fast.
+    # While sliding, a switch's ramp magnifies round-off in every flow that it sets, and damps it as fast.
     ramp = bdf.jacobian.fastest if w.guards.sliding else 0.0
     for state in range(w.states):
-        likely = 1.0 if ramp else _LIKELY_ROUNDING
+        likely = 1.0 if ramp else _LIKELY_ROUND_OFF
         w.exposure[state] = likely / (1 / bdf.gamma + max(bdf.jacobian.damping[state], ramp))
     set_tolerances(w)
 
@@ -56,48 +57,52 @@ def _find_residual(w: Workspace, bdf: Bdf, state: int) -> None:
 
 
 @compiled
-def _factor(w: Workspace, bdf: Bdf) -> None:
-    differentiate(w, bdf.jacobian, w.may_change and w.steps % _STIFFNESS_EVERY < max(bdf.age, 1))
+def _refactor(w: Workspace, bdf: Bdf) -> None:
+    update_jacobian(w, bdf.jacobian, w.may_change and w.steps % _STIFFNESS_EVERY < max(bdf.age, 1))
     bdf.factored_gamma, bdf.age, w.guards.shaken = bdf.gamma, 0, 0
     call(bdf.solver_function, (w, FACTOR))
 
 
 @compiled
-def _expected_rate(w: Workspace, bdf: Bdf) -> float:
-    """Of convergence, after a first change. It is quadratic, if the Jacobian is whole, new and smooth."""
+def _expected_convergence_rate(w: Workspace, bdf: Bdf) -> float:
+    """Return a bound on the rate after one iteration: infinite unless J is complete, new and smooth."""
     rate = 0.0
     if w.entries > 1 or bdf.age or w.track_count or w.guards.switches:
         return math.inf
     for state in range(w.states):
-        if bdf.residual[state]:
-            rate = max(rate, _CURVATURE * abs(bdf.residual[state] / w.solution[w.trial + state][0]))
+        if bdf.residual[state]:  # convergence is quadratic, so the rate is proportional to the change
+            rate = max(rate, _MAX_CURVATURE * abs(bdf.residual[state] / w.solution[w.trial + state][0]))
     return rate
 
 
 @compiled
 def solve_step(w: Workspace, bdf: Bdf) -> bool:
-    """From the predicted states and their rates. A stale Jacobian can make a change look small, so the
-    iteration is then judged by the ratio of two changes, never by one."""
-    drift, shaken = bdf.gamma / bdf.factored_gamma, w.guards.shaken
-    stale = bdf.age >= bdf.max_age or shaken or w.guards.sliding
-    if stale or not 1 / _SAME_GAMMA < drift < _SAME_GAMMA:
-        _factor(w, bdf)
-    weight = 2 / (1 + bdf.gamma / bdf.factored_gamma)  # between what stiff and mild components need
-    # On a switch's ramp, the blend of the flows hangs on the last digits of the state.
-    attainable = min(16 * EPSILON / w.rtol, _CONVERGED)
-    goal = max(0.0 if w.guards.sliding else bdf.exactness * _CONVERGED, attainable)
-    twice, last, outdated = own_share(w) > 0, math.inf, False
-    # A step that cannot be cut may span a whole fast transient. The prediction is then no guide.
-    desperate = is_shortest(w)
-    if desperate:
+    """Solve y = predicted + γ (f(y) - slope) by Newton's method. Return whether it converged.
+
+    The rates must have been evaluated at the prediction. A stale Jacobian can make a change look small, so
+    convergence is then judged by the ratio of two changes, never by one.
+    """
+    gamma_ratio, jacobian_outdated = bdf.gamma / bdf.factored_gamma, w.guards.shaken
+    stale = bdf.age >= bdf.max_age or jacobian_outdated or w.guards.sliding
+    if stale or not 1 / _MAX_GAMMA_RATIO < gamma_ratio < _MAX_GAMMA_RATIO:
+        _refactor(w, bdf)
+    weight = 2 / (1 + bdf.gamma / bdf.factored_gamma)  # between the best for stiff and non-stiff components
+    # While sliding, the blend of the flows depends on the last digits of the state.
+    attainable = min(16 * EPSILON / w.rtol, _NEWTON_TOLERANCE)
+    goal = max(0.0 if w.guards.sliding else bdf.goal_factor * _NEWTON_TOLERANCE, attainable)
+    extra_evaluation, last, short_lived = own_share(w) > 0, math.inf, False
+    # A step that cannot be cut may span a whole fast transient, which makes the prediction useless.
+    at_shortest_step = is_shortest(w)
+    if at_shortest_step:
         assign(w.solution[w.trial], 1.0, w.solution[w.present], w.states * w.stride)
-    renewing, iterations = desperate, _DESPERATE_ITERATIONS if desperate else _MOST_ITERATIONS
+    must_refactor = at_shortest_step
+    iterations = _MAX_ITERATIONS_AT_SHORTEST if at_shortest_step else _MAX_ITERATIONS
     for iteration in range(iterations):
-        for _ in range(twice + (iteration > 0 or desperate)):
+        for _ in range(extra_evaluation + (iteration > 0 or at_shortest_step)):
             deliver(w, w.solution, w.trial)
             evaluate(w, w.rate_time, CORRECTED)
-        if renewing:
-            _factor(w, bdf)
+        if must_refactor:
+            _refactor(w, bdf)
             weight = 1.0
         copy_links(w, w.trial)
         for state in range(w.states):
@@ -105,24 +110,25 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
         bdf.solved = 1
         call(bdf.solver_function, (w, SOLVE))
         accumulate(w.solution[w.trial], weight, bdf.residual, w.states * w.stride)
-        measure(w, bdf.residual, w.states)
-        if iteration == 0 or desperate:
-            renew_tolerances(w, bdf)
+        sum_errors(w, bdf.residual, w.states)
+        if iteration == 0 or at_shortest_step:
+            update_tolerances(w, bdf)
         change = scaled_norm(w)
         rate = change / last
         if not (change < math.inf and bdf.solved):
             return False
-        if iteration == 0 and not (desperate or shaken) and change * _expected_rate(w, bdf) < goal:
+        is_first_and_smooth = iteration == 0 and not (at_shortest_step or jacobian_outdated)
+        if is_first_and_smooth and change * _expected_convergence_rate(w, bdf) < goal:
             return True
         if change == 0 or (last < math.inf and change * rate < goal * (1 - rate)):
-            bdf.age += bdf.max_age if outdated or (rate > _SLOW and change > goal) else 0
+            bdf.age += bdf.max_age if short_lived or (rate > _SLOW_RATE and change > goal) else 0
             return True
-        if (rate > _DIVERGING and not desperate) or iteration == iterations - 1:
-            # With a new Jacobian, what does not shrink any more is rounding.
-            return change < (10 * _CONVERGED if bdf.age == 0 else 4 * EPSILON / w.rtol)
-        # An old matrix that would take longer than a new one is not waited for.
-        abandoned = bdf.age > 0 and rate > _SLOW and change * rate**_WORTH_A_MATRIX > goal * (1 - rate)
-        abandoned &= iteration + 2 < iterations
-        outdated |= abandoned and bdf.age == 1  # what did not outlast one step will not outlast the next
-        renewing, last = desperate or abandoned, math.inf if abandoned else change
+        if (rate > _DIVERGING_RATE and not at_shortest_step) or iteration == iterations - 1:
+            # With a new Jacobian, a change that no longer shrinks is round-off.
+            return change < (10 * _NEWTON_TOLERANCE if bdf.age == 0 else 4 * EPSILON / w.rtol)
+        # Refactor now if converging with the old matrix would cost more.
+        too_slow = bdf.age > 0 and rate > _SLOW_RATE and change * rate**_FACTORING_COST > goal * (1 - rate)
+        too_slow &= iteration + 2 < iterations
+        short_lived |= too_slow and bdf.age == 1  # the next matrix is then unlikely to last a step either
+        must_refactor, last = at_shortest_step or too_slow, math.inf if too_slow else change
     return False

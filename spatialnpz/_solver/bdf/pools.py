@@ -1,7 +1,7 @@
-"""Pools beside profiles: a border of the matrix, solved by its Schur complement.
+"""I - γ J for profiles coupled to pools: a bordered matrix, solved by its Schur complement.
 
-A pool depends on whole profiles, so its derivatives are taken by differences along the few directions that
-matter. With them the linear model of a step conserves whatever the equations do.
+A pool depends on whole profiles, so its derivatives are finite differences along the few directions that
+are needed. With them the linearised step conserves whatever the equations do.
 """
 
 from collections.abc import Sequence
@@ -17,8 +17,8 @@ from spatialnpz._solver.runtime.structs import Struct, viewer
 from .bdf_state import FACTOR, SOLVE, Bdf, bdf_at
 from .linear import LinearSolver
 
-_NUDGE = 1e-7  # of the state that a direction moves most
-_EMPTY = 1e-6  # of the largest state: the size that stands for that of an empty one
+_PERTURBATION = 1e-7  # of a finite difference, relative to the state that the direction moves most
+_MIN_RELATIVE_SIZE = 1e-6  # an empty state is given this fraction of the size of the largest
 
 
 class Border(Struct):
@@ -26,11 +26,11 @@ class Border(Struct):
     inner_function: int
     count: int
     pools: Ints
-    responses: Rows  # of all states to a change of each pool
-    complement: Floats
-    changes: Floats
-    rates: Floats  # the derivative of each state's rate along a direction, times γ
-    states: Floats  # copies, while they are nudged
+    responses: Rows  # (pool, state × entry): how all states respond to a unit change of each pool
+    complement: Floats  # the LU factors of the Schur complement
+    changes: Floats  # the pools' right-hand side, then their solution
+    rates: Floats  # see `_directional_derivative`
+    states: Floats  # copies of the states and the channels, kept while they are perturbed
     channels: Floats
 
 
@@ -45,40 +45,41 @@ def _ask_inner(w: Workspace, bdf: Bdf, border: Border, request: int) -> None:
 
 
 @compiled
-def _differentiate(w: Workspace, bdf: Bdf, border: Border, direction: Floats) -> None:
+def _directional_derivative(w: Workspace, bdf: Bdf, border: Border, direction: Floats) -> None:
+    """Set `border.rates` to γ J times `direction`, by a forward difference."""
     count, largest, longest = w.states * w.stride, 1e-280, 0.0
     for state in range(w.states):
         largest = max(largest, w.size[state])
     for state in range(w.states):
         length = magnitude(skip(direction, state * w.stride), w.entries)
-        longest = max(longest, length / max(w.size[state], _EMPTY * largest))
+        longest = max(longest, length / max(w.size[state], _MIN_RELATIVE_SIZE * largest))
     if not longest:
         fill(border.rates, 0.0, count)
         return
     assign(border.states, 1.0, w.solution[w.trial], count)
     assign(border.channels, 1.0, w.forcing[0], w.channels * w.stride)
-    accumulate(w.solution[w.trial], _NUDGE / longest, direction, count)
+    accumulate(w.solution[w.trial], _PERTURBATION / longest, direction, count)
     deliver(w, w.solution, w.trial)
     call(w.grid_function, (w, EVALUATE))
     for state in range(w.states):
         rates = skip(border.rates, state * w.stride)
-        factor = bdf.factored_gamma * w.gain[state] * longest / _NUDGE
-        nudged, plain = w.forcing[w.channel[state]], skip(border.channels, w.channel[state] * w.stride)
+        factor = bdf.factored_gamma * w.gain[state] * longest / _PERTURBATION
+        perturbed, base = w.forcing[w.channel[state]], skip(border.channels, w.channel[state] * w.stride)
         for i in range(w.entries):
-            rates[i] = factor * (nudged[i] - plain[i])
+            rates[i] = factor * (perturbed[i] - base[i])
     assign(w.solution[w.trial], 1.0, border.states, count)
     assign(w.forcing[0], 1.0, border.channels, w.channels * w.stride)
 
 
 @compiled
 def _solve_cells(w: Workspace, bdf: Bdf, border: Border) -> None:
-    """Of `residual`, whose pools go to `changes`; with what the result does to the pools added to those."""
+    """Solve for the cells in `residual`. Set `changes` to the pools' residual plus the cells' effect."""
     for j in range(border.count):
         own = skip(bdf.residual, border.pools[j] * w.stride)
         border.changes[j] = own[0]
         fill(own, 0.0, w.entries)
     _ask_inner(w, bdf, border, SOLVE)
-    _differentiate(w, bdf, border, bdf.residual)
+    _directional_derivative(w, bdf, border, bdf.residual)
     for j in range(border.count):
         border.changes[j] += border.rates[border.pools[j] * w.stride]
 
@@ -97,7 +98,7 @@ def border_request(w: Workspace, request: int) -> None:
         response = border.responses[k]
         fill(response, 0.0, count)
         fill(skip(response, border.pools[k] * w.stride), 1.0, w.entries)
-        _differentiate(w, bdf, border, response)
+        _directional_derivative(w, bdf, border, response)
         assign(bdf.residual, 1.0, border.rates, count)
         _solve_cells(w, bdf, border)
         accumulate(response, 1.0, bdf.residual, count)
@@ -108,7 +109,7 @@ def border_request(w: Workspace, request: int) -> None:
 
 class BorderedSolver(LinearSolver):
     SAVED = ("responses", "complement")
-    exactness = 1e-4  # a matrix that has aged conserves only as far as the iteration has converged
+    goal_factor = 1e-4  # with an old matrix, totals are conserved only as far as Newton's method converges
 
     def __init__(self, w: Workspace, inner: LinearSolver, pools: Sequence[int]) -> None:
         count = w.states * w.stride

@@ -1,1 +1,1 @@
-"""Detecting that a run left an unstable state, or stayed on one, by disturbances that were not resolved."""
+"""Detectors of a run that left an unstable state, or stayed on one, through unresolved perturbations."""

@@ -1,6 +1,6 @@
-"""What the method's damping may hide: a disturbance below the tolerance that ought to grow.
+"""Detecting an instability that BDF has damped: a perturbation below the tolerance that ought to grow.
 
-Long steps damp every fast motion, stable or not. The Jacobian is sampled on the way, to tell afterwards.
+Long steps damp every fast mode, stable or not. The Jacobian is sampled during the run, and tested afterwards.
 """
 
 import math
@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from spatialnpz._model.transport import beyond_modes
-from spatialnpz._solver.bdf.bdf_state import MOST_SCREENED, Bdf
+from spatialnpz._solver.bdf.bdf_state import MAX_SCREENED_STATES, Bdf
 from spatialnpz._solver.bdf.blocks import assemble_blocks
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.dense import factor_blocks
@@ -17,14 +17,17 @@ from spatialnpz._solver.setup.assembly import Assembly
 
 from .detector_state import UNRESOLVED_TOLERANCES
 
-_SPACING = 1.05  # of the time, from one sample to the next
-_ROOT_NOISE = 1e-12  # of the largest root: how far rounding may move the root 0 of a conserved total
+_SAMPLE_TIME_RATIO = 1.05  # samples are spaced geometrically in time
+_EIGENVALUE_ROUND_OFF = 1e-12  # the error of a conserved total's eigenvalue 0, relative to the largest
 _MAX_MODES = 1000
 
 
 @compiled
-def _is_harmless(w: Workspace, bdf: Bdf) -> bool:
-    """Whether no root can both grow and outrun the step: by Gershgorin's discs, at their best scaling."""
+def _excludes_fast_growth(w: Workspace, bdf: Bdf) -> bool:
+    """Return True if optimally scaled Gershgorin discs rule out any eigenvalue with Re λ > 0 and h |λ| > 1.
+
+    Such a scaling exists if the comparison matrix built here is an M-matrix: if all its pivots are positive.
+    """
     matrix, count, slow = bdf.screen, w.states, bdf.gamma / w.last_step
     assemble_blocks(w, bdf, matrix)
     for i in range(count):
@@ -33,18 +36,19 @@ def _is_harmless(w: Workspace, bdf: Bdf) -> bool:
             matrix[i * count + j] = -abs(matrix[i * count + j])
         matrix[i * (count + 1)] = slow - own if own > 0 else math.sqrt(own * own + slow * slow)
     factor_blocks(0.0, matrix, count, 1)
-    doubtful = 0
+    bad_pivots = 0
     for i in range(count):
-        doubtful += not 0 < matrix[i * (count + 1)] < math.inf
-    return not doubtful
+        bad_pivots += not 0 < matrix[i * (count + 1)] < math.inf
+    return not bad_pivots
 
 
 @compiled
-def note_jacobian(w: Workspace, bdf: Bdf) -> None:
+def sample_jacobian(w: Workspace, bdf: Bdf) -> None:
+    """Store the first cell's states and partials if a sample is due, unless fast growth is ruled out."""
     if w.time < bdf.next_sample:
         return
-    bdf.next_sample = _SPACING * w.time
-    if w.entries == 1 and w.states <= MOST_SCREENED and _is_harmless(w, bdf):
+    bdf.next_sample = _SAMPLE_TIME_RATIO * w.time
+    if w.entries == 1 and w.states <= MAX_SCREENED_STATES and _excludes_fast_growth(w, bdf):
         return
     sample = bdf.samples[bdf.sampled % bdf.sample_room]
     sample[0], sample[1] = w.time, w.last_step
@@ -68,7 +72,7 @@ def _mode_decays(assembly: Assembly, start: np.ndarray) -> np.ndarray | None:
 
 
 def has_damped_growth(w: Workspace, bdf: Bdf, assembly: Assembly, start: np.ndarray) -> bool:
-    """Whether unstable roots too fast for the steps would have added up to a visible growth."""
+    """Return whether eigenvalues with h |λ| > 1 would have amplified a perturbation to a resolved size."""
     if not bdf.sampled or w.track_count:
         return False
     now, jacobian = w.solution[w.present :][: w.states, : w.entries], bdf.jacobian
@@ -82,10 +86,10 @@ def has_damped_growth(w: Workspace, bdf: Bdf, assembly: Assembly, start: np.ndar
     terms[~np.isfinite(terms)] = 0
     matrices = np.tile(np.diag(-w.decay[w.operator[: w.states], 0]), (len(samples), 1, 1))
     np.add.at(matrices, (np.arange(len(samples))[:, None], jacobian.of_state, jacobian.by_state), terms)
-    matrices *= present[:, :, None]  # what is absent stays so, however well it could invade
-    roots = np.linalg.eigvals(matrices[:, None] - damping[:, :, None] * np.eye(w.states))
-    noise = _ROOT_NOISE * np.abs(roots).max(axis=2, keepdims=True)
-    unresolved = np.abs(roots) * steps[:, None, None] > 1
-    rates = np.where(unresolved, roots.real - noise, 0).max(axis=(1, 2), initial=0)
-    durations = times if w.entries > 1 else np.maximum(steps, (1 - 1 / _SPACING) * times)
+    matrices *= present[:, :, None]  # an absent population stays absent, even if it could invade
+    eigenvalues = np.linalg.eigvals(matrices[:, None] - damping[:, :, None] * np.eye(w.states))
+    round_off = _EIGENVALUE_ROUND_OFF * np.abs(eigenvalues).max(axis=2, keepdims=True)
+    is_too_fast = np.abs(eigenvalues) * steps[:, None, None] > 1
+    rates = np.where(is_too_fast, eigenvalues.real - round_off, 0).max(axis=(1, 2), initial=0)
+    durations = times if w.entries > 1 else np.maximum(steps, (1 - 1 / _SAMPLE_TIME_RATIO) * times)
     return bool(rates @ durations > math.log(UNRESOLVED_TOLERANCES))

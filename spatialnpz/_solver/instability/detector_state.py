@@ -1,44 +1,50 @@
-"""What the detectors of an unstable state keep, and the size of a disturbance that is not resolved."""
+"""The state of the detectors, and the size below which a perturbation is not resolved."""
+
+from types import MappingProxyType
 
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, Ints
 from spatialnpz._solver.runtime.structs import Struct
 
-UNRESOLVED_TOLERANCES = 1e3  # errors of one tolerance a step leave no three digits of a smaller disturbance
-MIN_TOLERANCES = 10
-_ALWAYS_RESOLVED = 1e-4  # a loose tolerance does not ask for three digits
+UNRESOLVED_TOLERANCES = 1e3  # a perturbation of fewer tolerances than this has under three correct digits
+MIN_TOLERANCES = 10  # the same bound where rtol is loose
+_ALWAYS_RESOLVED = 1e-4  # caps the first bound, as a relative size: a loose rtol asks for fewer digits
 
 
 class Drift(Struct):
     """How errors grow while the state moves slowly; see `drift.py`."""
 
-    watched: int
-    errors: Floats  # of each state, in tolerances
-    sizes: Floats  # of the states then
-    frequency: float  # at which they turn or grow
-    departure: float  # the most by which the state then lay off the drifting equilibrium
-    checked: float
-    times: Floats  # when they were last small, and when they were found to have taken over
+    is_enabled: int
+    errors: Floats  # the simulated error of each state, in tolerances
+    sizes: Floats  # the states' sizes at the last check
+    frequency: float  # the rate at which those errors oscillate or grow
+    departure: float  # a bound on the state's relative distance from the drifting equilibrium
+    checked: float  # the time of the last check
+    times: Floats  # when the errors were last small, and when the departure was detected (0 until then)
     jacobian: Floats
-    reaches: Ints  # for each state, a bit for each one that it depends on
+    depends_on: Ints  # for each state, a bit for each state that it depends on, however indirectly
     matrix: Floats
     work: Floats
 
 
 class Detectors(Struct):
+    FIELD_OF_KEY = MappingProxyType(
+        {"least_pace": "min_rate", "stillest": "min_rate_time", "at_rest": "rest_sizes"}
+        | {"amplified": "departure_times", "poised": "front_growth"}
+    )
     is_forced: int  # forcing, or a pulse in the past, can set a resting state moving
-    pace: float  # the fastest relative change of any state
-    least_pace: float  # the least since the last break point, and when
-    stillest: float
-    at_rest: Floats  # each field's size then
-    amplified: Floats  # when a disturbance below the tolerance began to grow, and when it had
-    alone: Ints  # for each field: whether its rate depends on no other, and on no memory
-    poised: Floats  # e-folds of growth from an unstable value other than 0, ahead of a front
-    checked: float
+    relative_rate: float  # the largest |y'| / |y| of any state
+    min_rate: float  # its minimum since the last break point
+    min_rate_time: float
+    rest_sizes: Floats  # each field's size at that time
+    departure_times: Floats  # when an unresolved perturbation began to grow, and when it was detected
+    is_uncoupled: Ints  # for each field: whether its rate depends on no other field and no memory
+    front_growth: Floats  # for each field: e-folds of growth ahead of a front, from an unstable value not 0
+    checked: float  # the time of the last check
     drift: Drift
 
 
 @compiled
-def unresolved(rtol: float) -> float:
-    """Return the relative size below which a disturbance is not to be trusted."""
+def unresolved_size(rtol: float) -> float:
+    """Return the relative size below which a perturbation is not to be trusted."""
     return max(min(UNRESOLVED_TOLERANCES * rtol, _ALWAYS_RESOLVED), MIN_TOLERANCES * rtol)

@@ -14,38 +14,38 @@ from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.starting_state import StartingState
 
-from .damped_growth import has_damped_growth, note_jacobian
+from .damped_growth import has_damped_growth, sample_jacobian
 from .detector_state import Detectors
 from .drift import check_drift, make_drift
-from .rest_states import note_pace, note_poise
+from .rest_states import check_departure, check_fronts
 
-_LOST_GROWTH = 20.0  # e-folds, which carry rounding errors, or those of the steps, to a visible size
+_VISIBLE_GROWTH = 20.0  # e-folds that raise round-off, or the error of the steps, to a visible size
 _detectors_at = viewer(Detectors)
 
 
 def detectors_request(w: Workspace, request: int) -> None:
     detectors = _detectors_at(w.detectors)
     if request == STEPPED_IMPLICITLY:
-        note_jacobian(w, bdf_at(w.method))
+        sample_jacobian(w, bdf_at(w.method))
     elif request != RESTARTED:
-        note_pace(w, detectors)
+        check_departure(w, detectors)
         if w.entries > 1:
-            note_poise(w, detectors)
+            check_fronts(w, detectors)
         else:
-            check_drift(w, detectors.drift, detectors.pace)
+            check_drift(w, detectors.drift, detectors.relative_rate)
     elif w.guards.switches or w.track_count:  # what follows may move for other reasons than instability
-        detectors.least_pace = math.inf
+        detectors.min_rate = math.inf
 
 
 def attach_detectors(w: Workspace, assembly: Assembly, is_forced: bool) -> Detectors:
     """Make the detectors' struct, and enter it in the workspace."""
     is_forced |= not assembly.outline.has_plain_past
-    detectors, equations = Detectors(is_forced=is_forced, least_pace=np.inf), assembly.problem.equations
-    detectors.fill(amplified=[np.inf, np.inf], drift=make_drift(w))
-    detectors.allocate(at_rest=w.fields, alone=w.fields, poised=w.fields)
+    detectors, equations = Detectors(is_forced=is_forced, min_rate=np.inf), assembly.problem.equations
+    detectors.fill(departure_times=[np.inf, np.inf], drift=make_drift(w))
+    detectors.allocate(rest_sizes=w.fields, is_uncoupled=w.fields, front_growth=w.fields)
     if w.entries > 1:
         others = {*(field.name for field in equations.fields), *equations.memories, GRID}
-        detectors.alone[:] = [field.rate.names & others == {field.name} for field in equations.fields]
+        detectors.is_uncoupled[:] = [field.rate.names & others == {field.name} for field in equations.fields]
     w.fill(detectors=detectors.address, detectors_function=linked(detectors_request, w.entries == 1))
     return detectors
 
@@ -53,14 +53,14 @@ def attach_detectors(w: Workspace, assembly: Assembly, is_forced: bool) -> Detec
 def instability_doubts(
     w: Workspace, detectors: Detectors, method: Method, starting: StartingState, assembly: Assembly
 ) -> Iterator[str]:
-    """Yield a warning if the result hangs on a disturbance that the error control did not resolve."""
-    still, grown = detectors.amplified.tolist()
-    mend = "Start further from it, or lower solver.rtol."
+    """Yield a warning if the result depends on a perturbation that the error control did not resolve."""
+    still, grown = detectors.departure_times.tolist()
+    advice = "Start further from it, or lower solver.rtol."
     if grown < math.inf:
         yield (
             f"At t = {still:.6g} the state lay within about solver.rtol of an unstable equilibrium, and by "
             f"t = {grown:.6g} it has left it. The disturbance that grew was too small for the error control, "
-            f"so its size and timing are not to be trusted. {mend}"
+            f"so its size and timing are not to be trusted. {advice}"
         )
     elif detectors.drift.times[1]:
         yield (
@@ -71,9 +71,9 @@ def instability_doubts(
     elif method.implicit and has_damped_growth(w, method.struct, assembly, starting.states):
         yield (
             "The run rests on an unstable equilibrium, or drifts along one. The implicit method damps the "
-            f"disturbances that would take it away, since they are below solver.rtol. {mend}"
+            f"disturbances that would take it away, since they are below solver.rtol. {advice}"
         )
-    for field in np.flatnonzero(detectors.poised > _LOST_GROWTH) if w.entries > 1 else ():
+    for field in np.flatnonzero(detectors.front_growth > _VISIBLE_GROWTH) if w.entries > 1 else ():
         yield (
             f"A front in {assembly.inputs[field]} runs into an unstable value other than 0, where the tiny "
             "departures that set its speed are lost in rounding. Write the equation for the departure "

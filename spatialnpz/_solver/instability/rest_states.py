@@ -1,4 +1,4 @@
-"""Detecting a departure from an unstable state of rest: of the whole run, or ahead of a front."""
+"""Detecting a departure from an unstable equilibrium, by the whole state or ahead of a front."""
 
 import math
 
@@ -8,16 +8,17 @@ from spatialnpz._solver.runtime.array_loops import assign, magnitude
 from spatialnpz._solver.runtime.jit import compiled, vectorised
 from spatialnpz._solver.runtime.pointers import Floats
 
-from .detector_state import MIN_TOLERANCES, Detectors, unresolved
+from .detector_state import MIN_TOLERANCES, Detectors, unresolved_size
 
-_AMPLIFIED = 1e3
-_A_FRONT, _NUDGE = 1e-2, 1e-7  # of a field's size, and of its range
-_LOST = 1e-11  # of a value: a smaller departure from it has few digits
-_FEW_CELLS = 4  # which a profile that merely passes through that value does not fill
+_MIN_SPEED_UP = 1e3  # a state has departed once its relative rate is this many times its minimum
+_MIN_FRONT_HEIGHT = 1e-2  # a field may have a front if its range exceeds this fraction of its size
+_PERTURBATION = 1e-7  # of a finite difference, relative to that range
+_ROUND_OFF_LEVEL = 1e-11  # a smaller relative distance from an equilibrium has few correct digits
+_MIN_CELLS = 4  # a profile that merely crosses the equilibrium value has fewer cells that close to it
 
 
 @vectorised
-def _speed(gain: float, forcing: Floats, decay: Floats, values: Floats, count: int) -> float:
+def _derivative_norm(gain: float, forcing: Floats, decay: Floats, values: Floats, count: int) -> float:
     total = 0.0
     for i in range(count):
         total += abs(gain * forcing[i] - decay[i] * values[i])
@@ -25,51 +26,58 @@ def _speed(gain: float, forcing: Floats, decay: Floats, values: Floats, count: i
 
 
 @compiled
-def note_pace(w: Workspace, detectors: Detectors) -> None:
-    """Without forcing, the rates grow just as errors do. So a state that all but stood still, and then
-    moved off, has amplified something that the steps could not resolve."""
-    pace = 0.0
+def check_departure(w: Workspace, detectors: Detectors) -> None:
+    """Set `departure_times` if the state nearly stood still, and has then moved away.
+
+    Without forcing, y' obeys the same linearised equations as an error. So such a state has amplified a
+    perturbation that the steps could not resolve.
+    """
+    rate = 0.0
     for state in range(w.states):
         if w.size[state] and not w.fixed_size[state]:
             forcing, decay = w.forcing[w.channel[state]], w.decay[w.operator[state]]
-            speed = _speed(w.gain[state], forcing, decay, w.solution[w.present + state], w.entries)
-            pace = max(pace, speed / w.size[state])
-    detectors.pace = pace
-    stiller, moved = 0 < pace < detectors.least_pace, 0.0
-    if stiller:
-        detectors.least_pace, detectors.stillest = pace, w.time
+            speed = _derivative_norm(w.gain[state], forcing, decay, w.solution[w.present + state], w.entries)
+            rate = max(rate, speed / w.size[state])
+    detectors.relative_rate = rate
+    is_minimum, moved = 0 < rate < detectors.min_rate, 0.0
+    if is_minimum:
+        detectors.min_rate, detectors.min_rate_time = rate, w.time
     for field in range(w.fields):
         size = magnitude(w.solution[w.present + field], w.entries)
-        detectors.at_rest[field] = size if stiller else detectors.at_rest[field]
-        moved = max(moved, abs(size - detectors.at_rest[field]) / w.guards.peak[field]) if size else moved
-    stood_still = detectors.least_pace * (w.time - detectors.stillest) < unresolved(w.rtol)
-    moved_off = pace > _AMPLIFIED * detectors.least_pace and moved > MIN_TOLERANCES * unresolved(w.rtol)
-    if stood_still and moved_off and detectors.amplified[0] == math.inf and not detectors.is_forced:
-        detectors.amplified[0], detectors.amplified[1] = detectors.stillest, w.time
+        detectors.rest_sizes[field] = size if is_minimum else detectors.rest_sizes[field]
+        moved = max(moved, abs(size - detectors.rest_sizes[field]) / w.guards.peak[field]) if size else moved
+    stood_still = detectors.min_rate * (w.time - detectors.min_rate_time) < unresolved_size(w.rtol)
+    moved_off = rate > _MIN_SPEED_UP * detectors.min_rate and moved > MIN_TOLERANCES * unresolved_size(w.rtol)
+    times = detectors.departure_times
+    if stood_still and moved_off and times[0] == math.inf and not detectors.is_forced:
+        times[0], times[1] = detectors.min_rate_time, w.time
 
 
 @compiled
-def note_poise(w: Workspace, detectors: Detectors) -> None:
-    """Ahead of a front into an unstable value other than 0, what decides its speed is lost in rounding."""
+def check_fronts(w: Workspace, detectors: Detectors) -> None:
+    """Add to `front_growth` where cells lie within round-off of an unstable value other than 0.
+
+    The tiny departures that set the speed of a front into such cells are lost in round-off.
+    """
     for field in range(w.fields):
-        if not detectors.alone[field]:
+        if not detectors.is_uncoupled[field]:
             continue
-        cells, plain, nudged = w.cells[field], w.between[field], w.extrapolated[w.channel[field]]
-        low, high, growth, poised = math.inf, -math.inf, 0.0, 0
+        cells, raised, rates = w.cells[field], w.between[field], w.extrapolated[w.channel[field]]
+        low, high, growth, unstable_cells = math.inf, -math.inf, 0.0, 0
         for i in range(w.entries):
             low, high = min(low, cells[i]), max(high, cells[i])
-        if high - low > _A_FRONT * max(high, -low):
-            nudge = _NUDGE * (high - low)
-            for shift in (nudge, -nudge):
-                assign(plain, 1.0, nudged, w.entries)
+        if high - low > _MIN_FRONT_HEIGHT * max(high, -low):
+            delta = _PERTURBATION * (high - low)
+            for shift in (delta, -delta):
+                assign(raised, 1.0, rates, w.entries)
                 for i in range(w.entries):
                     cells[i] += shift
                 rates_in_cells(w)
             own = w.decay[w.operator[field]][0]
             for i in range(w.entries):
-                slope = (plain[i] - nudged[i]) / nudge - own
-                if abs(nudged[i] - own * cells[i]) < _LOST * slope * abs(cells[i]):
-                    growth, poised = max(growth, slope), poised + 1
-        if poised >= _FEW_CELLS:
-            detectors.poised[field] += growth * (w.time - detectors.checked)
+                slope = (raised[i] - rates[i]) / delta - own
+                if abs(rates[i] - own * cells[i]) < _ROUND_OFF_LEVEL * slope * abs(cells[i]):
+                    growth, unstable_cells = max(growth, slope), unstable_cells + 1
+        if unstable_cells >= _MIN_CELLS:
+            detectors.front_growth[field] += growth * (w.time - detectors.checked)
     detectors.checked = w.time
