@@ -1,9 +1,9 @@
-"""What every method and every grid share. Each of those declares its own struct in its own folder.
+"""The structs and requests that every method and every grid share. Each declares its own in its own folder.
 
-A *state* is a row y with y' = -decay y + gain f, where f is its *channel*: a field's rate, a delay's
-source, or the state before it in a chain. A row's *entries* are what the grid holds: cosine modes, say.
-A *track* stores the past of a delay's source or of a stage. An *input* is a row that the generated
-formulas read.
+A *row* is one quantity over the whole grid, and its *entries* are cosine modes or the values in the cells.
+A *state* is a row y with y' = -decay y + gain f, where f is its *channel*: a field's rate, a delay's source,
+or the state before it in a chain. An *input* is a row that the generated formulas read. A *track* stores the
+past of a delay's source or of a stage. A break point's *level* is the lowest derivative that jumps there.
 """
 
 from types import MappingProxyType
@@ -16,35 +16,54 @@ STENCIL = 13  # the most points that one piece of a track interpolates
 BLOCK = 512  # entries in the smallest piece of work that a thread takes
 FAR_NODES = 5  # Gauss points for a step of the past that is short against the kernel's features
 STRIDE = 10  # the most stored points that a lag may pass in one step, lest it miss a pulse among them
-# Explicit steps held back by stability before the implicit method is first tried: the least `patience`.
+# Explicit steps limited by stability before the implicit method is first tried.
 # A grid asks for more where that method takes longer to set up.
 MIN_PATIENCE = 256
 EPSILON = 2.0**-52
 
-# Why `advance` returned.
-FINISHED, PAUSED, CROWDED, OTHER_METHOD, GO_BACK, NOT_FINITE, STEP_VANISHED, HALTED = range(8)
-# What the stepper asks of a track: its value at a new point, first with nothing known of the point, then
-# predicted, then corrected; to keep the point; its value and measures for a record; a health check.
-# Before each step it may shorten the step.
-AT_RESTART, PREDICTED, CORRECTED, CLOSE, REPORT, INSPECT, LIMIT = range(7)
-# What the stepper asks of a method: to forget its past; to deliver a first guess of the states at
-# `trial_time`; given the rates there, to deliver better ones and their `error`; given the rates at those,
-# whether the other method would do better; to keep or to drop that step and choose the next; to give the
-# states at `elapsed` into the last step; to get ready for a checkpoint.
-RESTART, PREDICT, CORRECT, REVIEW, ACCEPT, REJECT, INTERPOLATE, SETTLE = range(8)
-# What it asks of a grid: the channels from the inputs; bounds on their rounding errors; the inputs as
-# values in the cells; a health check now and then, and a quick one after each step; new `scales`, when a
-# step has failed or the states have jumped. Modes also turn `operand`, a row for each state, to and fro.
-EVALUATE, BOUND_ROUNDING, SHOW_CELLS, CHECK_GRID, STEPPED, REWEIGH, INTO_CELLS, INTO_ENTRIES = range(8)
+# Why the time loop returned to Python.
+FINISHED, PAUSED = 0, 1  # all times are saved; this call's attempts or its space for records are used up
+CROWDED = 2  # a track or a log is full, or a moving lag needs more history
+OTHER_METHOD, GO_BACK = 3, 4  # the run should go on with the other method; start again on another grid
+NOT_FINITE, STEP_VANISHED = 5, 6  # the shortest step failed: its error is not finite; for another reason
+HALTED = 7  # an event or a moving lag has stopped the run
+
+# What the time loop asks of a track. The order matters: those from REPORT on add no point.
+AT_RESTART, PREDICTED, CORRECTED = 0, 1, 2  # give the value at a new point: at a restart, or in a trial step
+CLOSE = 3  # keep that point
+REPORT = 4  # give the value and the measured amounts at a saved time
+INSPECT = 5  # check the accuracy, every few steps
+LIMIT = 6  # shorten the next step if need be
+
+# What it asks of a time method.
+RESTART = 0  # discard the earlier steps, and start from the lowest order
+PREDICT = 1  # set the states at `trial_time` to a first guess
+CORRECT = 2  # given the rates at that guess, correct the states and set `error`
+REVIEW = 3  # given the rates at the corrected states, test whether the other method would do better
+ACCEPT, REJECT = 4, 5  # keep or drop the trial step, and choose the next step size and order
+INTERPOLATE = 6  # set `between` to the states at `elapsed` into the last step
+SETTLE = 7  # finish any deferred update, so that a checkpoint can be taken
+
+# What it asks of a grid.
+EVALUATE, BOUND_ROUNDING = 0, 1  # compute from the inputs: the channels; bounds on their round-off
+SHOW_CELLS = 2  # set `cells` to the inputs' values in the cells, for a record
+CHECK_GRID, STEPPED = 3, 4  # check the accuracy: fully, every few steps; quickly, after each step
+REWEIGH = 5  # recompute `scales`, after a step has failed or the states have jumped
+INTO_CELLS, INTO_ENTRIES = 6, 7  # transform `operand` from modes to cells, or back
+
 # What it tells the detectors of an unstable state: a restart; some steps have passed; one implicit step has.
 RESTARTED, INSPECTED, STEPPED_IMPLICITLY = range(3)
-# Kinds of watch. Switches: the argument of a jump from 0 to 1, of one at each whole number, of a moving
-# lag, which passes from one smooth piece of the past to the next, and of a kink.
-# Smooth ones: the argument of a function that saturates, or of a sine; a denominator; one whose sign
-# alone matters; the base of a high power.
-STEP, FLOOR, PIECE, KINK, RAMP, WAVE, POLE, SIGN, PEAK = range(9)
+
+# Kinds of watch, by what is watched. The order matters: those up to KINK are switches, the others smooth.
+STEP, FLOOR = 0, 1  # the argument of a jump: from 0 to 1; at each whole number
+PIECE = 2  # t - lag of a moving lag, which passes from one smooth piece of the past to the next
+KINK = 3  # the argument of abs, or the difference of those of min or max
+RAMP, WAVE = 4, 5  # the argument of exp, tanh and the like; of sin, cos or tan
+POLE, SIGN = 6, 7  # a denominator; one of which only the sign matters
+PEAK = 8  # the base of a high power
+
 UNBROKEN = 1000  # the level of a time that is no break point
-# Kinds of track.
+# Kinds of track: a constant lag, a kernel, a size-structured stage, a lag that moves.
 DISCRETE, DISTRIBUTED, STAGE, MOVING = range(4)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
 GROWTH, HAZARD, NEWBORN, BIRTHS = range(4)
@@ -54,7 +73,7 @@ class Weight(Struct):
     """A function of the lag: on each piece a polynomial in ξ from -1 to 1."""
 
     pieces: int
-    terms: int
+    terms: int  # coefficients on each piece
     edges: Floats
     coefficients: Rows
     smooth_until: Floats  # the first edge after each piece at which the function has a corner
@@ -66,58 +85,58 @@ class Track(Struct):
 
     function: int  # the address of what answers the stepper's requests
     kind: int
-    width: int
+    width: int  # values at each point
     count: int
     capacity: int
-    unreachable: int  # the points at the beginning that nothing will look at again, as last counted
+    unreachable: int  # how many of the oldest points will never be read again, as last counted
     times: Floats
     values: Floats  # count x width
     first: Ints  # each stencil's first point
-    length: Ints
+    length: Ints  # each stencil's number of points
     scales: Floats  # count x STENCIL: the constant factors of the Lagrange polynomials
-    basis: Floats
-    cursor: int
-    channel: int
-    input: int
+    basis: Floats  # the Lagrange polynomials at the time last asked for
+    cursor: int  # the point that the last search found
+    channel: int  # the channel that it stores
+    input: int  # the input that it sets
     lag: float  # of a discrete delay; a stage's maturity; a distributed delay's reach
     measured: int  # where in a record its pending amount or total goes, or -1
     budget: int  # the state that integrates that amount from what enters and leaves, or -1
     anchored: int  # whether a rate uses that state
     moving: int  # the address of a moving lag's own struct
     # Delays: the value is known + response * the newest point, which a step still corrects.
-    diffusive: int
-    decay: Floats
-    lag_damping: Floats
-    density: Weight
-    survival: Weight
+    diffusive: int  # whether `decay` differs between entries
+    decay: Floats  # each mode's rate of damping by diffusion
+    lag_damping: Floats  # exp(-decay lag), for a discrete delay
+    density: Weight  # the kernel
+    survival: Weight  # the share that still waits after each lag
     known: Floats
     response: Floats
-    sample: Floats
-    damping: Floats
-    forgotten: float  # the largest ratio of what has left the kernel's reach to what is in it
-    # Each finished step as FAR_NODES point masses and a fading factor, made when first needed.
-    mass_width: int
+    sample: Floats  # scratch: the past at one lag
+    damping: Floats  # scratch: exp(-decay s) at that lag s
+    forgotten: float  # the largest ratio so far of the source at the kernel's reach to the present values
+    # Each finished step as FAR_NODES point masses and a decay factor, made when first needed.
+    mass_width: int  # entries in each mass
     masses: Floats
     has_masses: Ints
     # Stages.
-    state: int  # that of GROWTH; HAZARD follows it
+    state: int  # the state that is GROWTH; HAZARD follows it
     marks: Floats  # GROWTH at each logged break point
-    next_break: int
-    passed_mark: float
-    arriving: int
-    profile_cells: int
-    from_profile: int
-    strayed: float  # how far the budget has been from the measured total
-    largest: float
+    next_break: int  # the first of those that has not yet reached maturity
+    passed_mark: float  # GROWTH just after the last one that has
+    arriving: int  # whether the next one does so at the end of the trial step
+    profile_cells: int  # sizes at which the spectrum is saved
+    from_profile: int  # whether the past before t = 0 stands for an initial size spectrum
+    strayed: float  # the largest difference so far between the budget and the measured total
+    largest: float  # the scale against which that difference is judged
 
 
 class TimeTable(Struct):
     pieces: int
-    knots: Floats
+    knots: Floats  # the times between the cubic pieces
     coefficients: Rows
-    period: float
+    period: float  # or 0
     count: int  # of places in space; each piece holds a row of them for each power
-    values: Floats
+    values: Floats  # where the formulas read it, at the time last set
     slopes: Floats
 
 
@@ -137,56 +156,56 @@ class Watch(Struct):
 
     FIELD_OF_KEY = MappingProxyType({"noise": "round_off"})
     kind: int
-    row: int  # of `forcing`
+    row: int  # the row of `forcing` that holds the argument
     count: int  # 1 if it is the same in all cells
     past: Rows  # its values at the last two accepted points
-    sharpness: float
-    near: float  # a movement of less than near + far |value| leaves ample room
-    far: float
+    sharpness: float  # the exponent of a PEAK
+    near: float  # a movement below this absolute limit, plus the relative one times |value|,
+    far: float  # needs no closer check
     round_off: float
     # Switches. The formulas read the side in place of a jump, so that a step can overshoot it smoothly.
-    located: int
-    slides: int  # 1 if the state can be held on it; 2 if it can, but the Jacobian does not know how
-    joint: int  # whether it is multiplied by another
+    located: int  # whether steps are made to end on it; if not, it is left to error control
+    slides: int  # 1 if the state can slide along it; 2 if it can, but the Jacobian lacks the terms for that
+    joint: int  # whether it is multiplied by another switch
     offset: float  # its value on the ramp where its argument is 0
-    side: Floats
+    side: Floats  # in each cell: 0 or 1, the whole number of a FLOOR, or the index of a PIECE
     band: Floats  # while the state slides, the slope of the narrow ramp that stands for the jump; else 0
     # Moving lags. The side is the piece between two of these break points, of which the outer are infinite.
     mark_count: int
     mark_capacity: int
     marks: Floats
-    levels: Ints
-    caught: int  # it is driven back to a jump from both sides
+    levels: Ints  # of those break points
+    caught: int  # the argument is driven back to a jump from both sides, so that no solution goes on
 
 
 class Guards(Struct):
     count: int
     watches: list[Watch]
-    switches: int
+    switches: int  # how many of the watches are located
     switch_function: int  # the address of what sets and flips them, if there are any
     moved: int  # its answer: whether one has changed sides
     latest: int  # which row of each watch's past is the newer
     points: int  # how many of the two lie since the last restart
     # What the trial step met.
     room: float  # how many times as long it could have been; below 1, it was too long
-    at_pole: int
-    near_pole: int
-    shaken: int  # set when a Jacobian may have changed much
-    kinks: Floats  # the fraction of the step at which each cell passed a switch, or 0
-    kinked: int
-    fraction: float  # of the step, at which it first passed a switch that is located
-    culprit: int
-    cell: int
-    upwards: int
-    arrived: int  # it ends on that switch
+    at_pole: int  # whether a denominator changed sign
+    near_pole: int  # whether one came close enough to 0 to limit the step
+    shaken: int  # set when the Jacobian may have changed much
+    kinks: Floats  # the fraction of the step at which each cell passed a kink that is not located, or 0
+    kinked: int  # whether any cell did
+    fraction: float  # of the step, at which it first crossed a located switch; infinite if it crossed none
+    culprit: int  # the index of that switch
+    cell: int  # where it was crossed
+    upwards: int  # whether its argument was rising
+    arrived: int  # whether the step was made to end on it
     flips: int  # of switches, since time last moved on
-    sliding: int  # cells
-    caught: Ints  # in each cell, the row of a switch that has just been found to hold the state, or 0
-    stuck: int  # set when the state is held on a switch that it cannot be followed along
-    ambiguous: float  # when it first slid along two joint switches at once
+    sliding: int  # how many switches the state slides along, counting each cell
+    caught: Ints  # in each cell, the row of a switch along which sliding is about to start, or 0
+    stuck: int  # set when the state starts to slide along a switch whose `slides` is 2
+    ambiguous: float  # when it first slid along two joint switches at once, or infinity
     # Fields that must not fall below 0 unless their own equation takes them there.
     positive: Ints
-    peak: Floats
+    peak: Floats  # each row's largest size so far
 
 
 class Underflows(Struct):
@@ -202,41 +221,41 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     FIELD_OF_KEY = MappingProxyType(
         {"floor": "stand_in_size", "noise": "round_off", "least_size": "min_size"}
     )
-    team: Team
+    team: Team  # the threads
     # The grid.
     grid: int  # the address of its own struct
     grid_function: int  # and of what answers the stepper's requests
     entries: int
     stride: int  # the entries, padded with zeros to whole vectors
-    blocks: int
+    blocks: int  # pieces of BLOCK entries
     decay: Rows  # the part of transport and of the rates that acts on each entry alone
     operator: Ints  # each state's row of `decay`
-    operators: int
+    operators: int  # rows of `decay`
     mean_count: int  # a row's mean is its first few entries, weighted and then divided
     mean_weights: Floats
     mean_divisor: float
     in_cells: int  # whether the entries are the values in the cells
-    operand: Floats
-    weighed: int  # the first rows, whose errors count `scales` times as much in each entry
+    operand: Floats  # a row for each state, for the grid to transform
+    weighed: int  # how many of the first rows have their errors weighted by `scales`, entry by entry
     scales: Rows
-    transport_rate: float  # the fastest transport that is among the rates, if no implicit step masters it
+    transport_rate: float  # the fastest rate of transport that implicit steps would not help with, or 0
     going_back: int  # set when the run must start again on another grid
     # The method, and what it tells of its step.
-    method: int
+    method: int  # the address of its own struct
     method_function: int
     error: float  # of the trial step, as a multiple of the tolerance
     stencil: int  # the points through which the past is to be interpolated over that step
-    extrapolated: Rows  # its first guess of each channel that a track stores
+    extrapolated: Rows  # the predicted channels; also scratch for rates and their round-off
     exposure: Floats  # for how long a rounding error in each state's channel acts
-    implicit: int
+    implicit: int  # whether the present method is implicit
     may_change: int  # whether a method may ask for the other
-    changing: int
+    changing: int  # set when it does
     implicit_cost: float  # of a step, against an explicit one
-    patience: int  # steps held back by stability before the implicit method is tried
+    patience: int  # steps limited by stability before the implicit method is tried
     # The equations.
     rates: Formulas
-    rate_time: float
-    constants: Floats
+    rate_time: float  # the time at which the rates are evaluated
+    constants: Floats  # parameters, and all else that the formulas read and is the same in all cells
     fields: int
     states: int
     in_quads: int  # well mixed: the first fields, if they are many and alike, are worked four at a time
@@ -244,11 +263,11 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     channels: int
     links: int  # the first channels, each a copy of a state; the rates are the others
     inputs: int
-    channel: Ints
+    channel: Ints  # each row's channel
     link: Ints  # the state that each state's channel copies, or -1
     gain: Floats
     target: Ints  # the input that each state adds to, or -1
-    share: Floats
+    share: Floats  # the weight with which it adds to that input
     opens: Ints  # 1 for the first state that adds to its input
     track_count: int
     tracks: list[Track]
@@ -258,29 +277,29 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     time: float
     step: float  # the length to try next
     last_step: float
-    typical_step: float
+    typical_step: float  # the longest recent step
     trial_time: float
     trial_step: float
     solution: Rows  # two halves: the present and the trial, which after a step is the past
-    present: int
-    trial: int
+    present: int  # the first row of that half
+    trial: int  # and of the other
     evaluated: int  # the half at which the rates are being taken
-    forcing: Rows  # the channels
+    forcing: Rows  # the channels, then the formulas' other outputs: for events, transport and watches
     cells: Rows  # the inputs
     # Error control.
     rtol: float
     atol: float
     max_step: float
-    sums: Rows  # for each block: each row's error, then each row's size
-    fixed_size: Floats
-    size: Floats
-    last_size: Floats
+    sums: Rows  # for each block: the 1-norm of each row's error, then that of each row
+    fixed_size: Floats  # if above 0, it replaces `size`: for an integral, of which only differences matter
+    size: Floats  # what each row's error is relative to: its 1-norm, or a recent larger one
+    last_size: Floats  # each row's 1-norm at the present time
     tolerance: Floats
-    worst: int
-    failures: int
-    forced: int
+    worst: int  # the row with the largest error against its tolerance
+    failures: int  # rejections by error control since the last accepted step
+    forced: int  # steps in a row that were accepted despite their error, since none could be shorter
     roughness: float  # the latest forced step's error over its length squared
-    cautious: int
+    cautious: int  # set when the rates were not finite: the next step must not pass the last saved time
     guards: Guards
     # Small values: `core/small_values.py` explains each.
     round_off: Floats
@@ -293,42 +312,42 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     detectors: int  # the address of their struct
     detectors_function: int
     # Break points.
-    at_break: int
-    break_level: int  # of a switch that was located at the present time
-    next_stop: float
-    max_level: int
+    at_break: int  # whether the method must restart before the next step
+    break_level: int  # the level of a switch or an event at the present time
+    next_stop: float  # the next known break point, which no step may pass
+    max_level: int  # break points of a higher level are ignored
     corner_count: int
-    corners: Floats
+    corners: Floats  # the break points that are known in advance
     corner_levels: Ints
     next_corner: int
     log_count: int
     log_capacity: int
-    log_times: Floats
+    log_times: Floats  # the break points passed so far
     log_levels: Ints  # the lowest derivative of the stored past that jumps
-    carriers: int
+    carriers: int  # constant lags and corners of kernels, each of which propagates every logged break point
     carrier_lags: Floats
-    carrier_smoothing: Ints
-    carrier_next: Ints
+    carrier_smoothing: Ints  # by how much each raises the level
+    carrier_next: Ints  # the next logged break point that each will propagate
     # Events and moving lags.
     events: int  # the address of their struct, or 0
     events_function: int
-    moving_lags: int
-    starved: int  # one of them needs room, or more of the history
-    halted: int  # one of them has stopped the run
+    moving_lags: int  # how many there are
+    starved: int  # set when the log of events is full, or a lag needs more history
+    halted: int  # set when an event or a lag has stopped the run
     # Output.
     save_count: int
     save_times: Floats
-    saved: int
-    swings: Rows  # for each field, the columns of `core/aliasing.py`
-    save_gap: float
-    elapsed: float
-    between: Rows  # the states at a time within the last step
+    saved: int  # how many of those times are done
+    swings: Rows  # each field's turning points, in the columns of `core/aliasing.py`
+    save_gap: float  # between the first two saved times
+    elapsed: float  # from the start of the last step to the time being saved
+    between: Rows  # the states at that time; also scratch
     record_capacity: int
-    recorded: int
+    recorded: int  # records that Python has not yet taken
     records: Rows  # the inputs on the grid, the mean of each state, then what the tracks measure
-    measures: int
-    sampled: Floats
-    budget: int
+    measures: int  # the length of `sampled`
+    sampled: Floats  # the part of a record that follows the inputs
+    budget: int  # passes of the time loop before it returns to Python
     steps: int
     rejections: int
     evaluations: int

@@ -1,7 +1,8 @@
-"""Break points: times at which a low derivative jumps, so that the stepper must stop and start again.
+"""Break points: times at which a low derivative jumps, so that the stepper must stop and restart.
 
 The start, the corners of the forcing and located switches are break points. Each lag, each corner of a
-kernel and each stage carries every logged one forward, one level smoother, until it is too smooth to matter.
+kernel and each stage propagates every logged one to a later time, where a higher derivative jumps, until its
+level exceeds `max_level` (Bellen and Zennaro 2003).
 """
 
 import math
@@ -12,21 +13,21 @@ from spatialnpz._solver.runtime.jit import compiled
 
 @compiled
 def resolution(time: float) -> float:
-    """Times closer than this are one time."""
+    """Return the distance within which two times count as equal."""
     return 16 * EPSILON * max(abs(time), 1e-6)
 
 
 @compiled
-def next_mark(w: Workspace, track: Track) -> float:
-    """The value of G at which a stage next brings back a break point."""
+def next_break_growth(w: Workspace, track: Track) -> float:
+    """Return the growth G = ∫ speed at which a stage next propagates a break point, or infinity."""
     if track.kind != STAGE or track.next_break == w.log_count:
         return math.inf
     return track.marks[track.next_break] + track.lag
 
 
 @compiled
-def _pass_carried(w: Workspace) -> int:
-    """Move past what the lags and stages have brought back by now; return its lowest level."""
+def _pass_propagated(w: Workspace) -> int:
+    """Skip the propagated break points up to now, and return their lowest level. May lower `next_stop`."""
     level = UNBROKEN
     now = w.time + resolution(w.time)
     for carrier in range(w.carriers):
@@ -44,7 +45,7 @@ def _pass_carried(w: Workspace) -> int:
         track = w.tracks[index]
         while track.kind == STAGE:
             growth = track.values[(track.count - 1) * track.width + GROWTH]
-            if not track.arriving and next_mark(w, track) > growth + resolution(growth):
+            if not track.arriving and next_break_growth(w, track) > growth + resolution(growth):
                 break
             mark = track.marks[track.next_break]
             track.passed_mark = mark + resolution(mark)
@@ -55,22 +56,22 @@ def _pass_carried(w: Workspace) -> int:
 
 
 @compiled
-def _end_piece(w: Workspace, watch: Watch, level: int) -> None:
-    """For a moving lag, a new smooth piece of the past begins now. One that has vanished is in it at once."""
-    last, blur = watch.mark_count - 1, 2 * resolution(w.time)
-    if w.time - watch.marks[last - 1] <= blur:
+def _begin_piece(w: Workspace, watch: Watch, level: int) -> None:
+    """Begin a new smooth piece of a moving lag's past. A lag that has vanished enters it at once."""
+    last, tolerance = watch.mark_count - 1, 2 * resolution(w.time)
+    if w.time - watch.marks[last - 1] <= tolerance:
         watch.levels[last - 1] = min(watch.levels[last - 1], level)
         return
     watch.marks[last], watch.levels[last] = w.time, level
     watch.mark_count += 1
-    if watch.past[w.guards.latest][0] >= w.time - 4 * blur:
+    if watch.past[w.guards.latest][0] >= w.time - 4 * tolerance:
         watch.side[0] = last
 
 
 @compiled
 def pass_breaks(w: Workspace) -> None:
     """Log the break point at the present time, and find the next stop."""
-    level, w.break_level = min(_pass_carried(w) + 1, w.break_level), UNBROKEN
+    level, w.break_level = min(_pass_propagated(w) + 1, w.break_level), UNBROKEN
     while w.next_corner < w.corner_count and w.corners[w.next_corner] <= w.time + resolution(w.time):
         level = min(level, w.corner_levels[w.next_corner])
         w.next_corner += 1
@@ -84,6 +85,6 @@ def pass_breaks(w: Workspace) -> None:
         w.log_count += 1
         for index in range(w.guards.count if w.moving_lags else 0):
             if w.guards.watches[index].kind == PIECE:
-                _end_piece(w, w.guards.watches[index], level)
+                _begin_piece(w, w.guards.watches[index], level)
     w.next_stop = w.corners[w.next_corner] if w.next_corner < w.corner_count else math.inf
-    _pass_carried(w)
+    _pass_propagated(w)

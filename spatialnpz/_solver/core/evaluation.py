@@ -20,14 +20,14 @@ def run_formulas(w: Workspace, formulas: Formulas, job: int, out: Rows, block: i
 
 @compiled
 def rates_in_cells(w: Workspace) -> None:
-    """The reactions alone, of what the cells now hold, into `extrapolated`."""
+    """Evaluate the reactions alone, without transport, from `w.cells` into `w.extrapolated`."""
     for block in range(w.blocks):
         run_formulas(w, w.rates, RATES, w.extrapolated, block)
 
 
 @inlined
 def deliver_share(w: Workspace, state: int, vector: int, value: Lanes) -> None:
-    """Put a state's share into the input of the formulas that it feeds."""
+    """Add a state's share to the input that it feeds. The first share overwrites that input."""
     if w.target[state] >= 0:
         cells = w.cells[w.target[state]]
         share = w.share[state] * value
@@ -45,7 +45,7 @@ def deliver(w: Workspace, rows: Rows, first: int) -> None:
 
 @compiled
 def copy_links(w: Workspace, first: int) -> None:
-    """Set the channels that are states, from that half of the solution."""
+    """Set the channels that are copies of states, from the half of `w.solution` that begins at `first`."""
     for state in range(w.states):
         if w.link[state] >= 0:
             assign(w.forcing[w.channel[state]], 1.0, w.solution[first + w.link[state]], w.entries)
@@ -53,6 +53,7 @@ def copy_links(w: Workspace, first: int) -> None:
 
 @compiled
 def _read_table(table: TimeTable, time: float) -> None:
+    """Evaluate a table's piecewise cubic and its slope at `time`."""
     if table.period:
         time -= table.period * math.floor((time - table.knots[0]) / table.period)
     low, high = 0, table.pieces
@@ -93,8 +94,10 @@ def evaluate(w: Workspace, time: float, request: int) -> None:
 
 @inlined
 def own_share(w: Workspace) -> float:
-    """The most that a delay takes of its source at the end of this very step. That source is the one of the
-    evaluation before, so a second evaluation is needed to bring the delay up to date."""
+    """Return the largest weight that a delay gives to its source at the end of the trial step.
+
+    That source comes from the evaluation before, so a second one is needed to bring the delay up to date.
+    """
     share = 0.0
     for index in range(w.track_count):
         if w.tracks[index].kind != STAGE:

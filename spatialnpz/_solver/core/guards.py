@@ -1,7 +1,8 @@
-"""Judging a trial step by its watches: did it jump over a feature, a pole or a switch?
+"""Checking whether a trial step jumped over a narrow feature, a pole or a switch.
 
-A watch is known at the step's ends and at the point before. Whatever lies inside it in the graph is watched
-too, so the parabola through those three values describes it over the step.
+Each watch is known at the step's ends and at the point before. Its subexpressions are watched too, so the
+parabola through those three values describes it: start + (end - start) θ - bulge θ (1 - θ) for θ from 0 to 1.
+Below, `ratio` is the trial step over the last step, and a *departure* is from linear extrapolation.
 """
 
 import math
@@ -28,19 +29,19 @@ from .breaks import resolution
 
 # How far an argument may move in a step. Three even samples of |z| about its zero differ by a factor of 3
 # or more, so the first must be below 2.
-_RAMP_SPAN = 1.5  # times 1 + its distance from 0, where the function turns
+_SATURATING_SPAN = 1.5  # times 1 + its distance from 0, where the function turns
 _WAVE_SPAN = 0.8  # radians
 _POLE_SPAN = 3.0  # times a denominator's distance from 0
-_PEAK_SPAN = 1.0  # e-folds of a power, about a peak of its base
-AMPLE_ROOM = 3.0  # a step seldom grows by more, so with this much room nothing is worked out
-_BULGE_SAFETY = 2.0  # on a parabola's bulge, when asking if a switch came and went
-_GRAZE = 0.25  # of a step in which it may have
-_SAME_MOMENT = 1e-6  # of a step: two switches as close as this are one, spelt twice
+_PEAK_SPAN = 1.0  # e-folds of a power, near a peak of its base
+AMPLE_STEP_RATIO = 3.0  # a step seldom grows by more, so a larger allowed ratio is not computed exactly
+_BULGE_SAFETY = 2.0  # a factor on the parabola's bulge, in the test for a crossing and return within a step
+_GRAZING_CUT = 0.25  # the step is cut to this share if that test is positive
+_SAME_FRACTION = 1e-6  # two switches within this share of a step are one switch, written twice
 
 
 @inlined
 def edges(watch: Watch, cell: int) -> tuple[float, float]:
-    """Between which values of its argument a switch stays as it is."""
+    """Return the interval of its argument within which a switch stays on its side, or on its ramp."""
     side, band = watch.side[cell], watch.band[cell]
     if watch.kind == PIECE:
         return watch.marks[int(side)], watch.marks[int(side) + 1]
@@ -54,7 +55,7 @@ def edges(watch: Watch, cell: int) -> tuple[float, float]:
 
 @inlined
 def margin(watch: Watch, cell: int, value: float, upwards: int) -> float:
-    """The distance to the upper or the lower edge; negative beyond it."""
+    """Return the distance from `value` to a switch's upper or lower edge, which is negative beyond it."""
     lower, upper = edges(watch, cell)
     if upwards and value == upper and watch.kind == STEP:  # step(0) is 1, and max(0, x) may stay at 0
         return -3 * watch.round_off - 1e-300
@@ -62,8 +63,7 @@ def margin(watch: Watch, cell: int, value: float, upwards: int) -> float:
 
 
 @inlined
-def _lowest(start: float, end: float, bulge: float) -> float:
-    """Of start + (end - start) θ - bulge θ (1 - θ), for θ from 0 to 1."""
+def _parabola_minimum(start: float, end: float, bulge: float) -> float:
     change = end - start
     return (
         start - (bulge - change) * ((bulge - change) / (4 * bulge))
@@ -73,16 +73,16 @@ def _lowest(start: float, end: float, bulge: float) -> float:
 
 
 @inlined
-def _is_restless(
+def _moves_far(
     now: float, before: float, earlier: float, ratio: float, bent: float, near: float, far: float
 ) -> bool:
-    """Whether an argument may move by more than near + far |value|."""
+    """Return whether an argument may move by more than its limits. `bent` weights the departure."""
     movement = abs(now - before) + bent * abs(now - before - ratio * (before - earlier))
     return movement > near + far * (min(abs(now), abs(before)) - movement)
 
 
 @vectorised
-def _restless(
+def _count_far_moves(
     now: Floats,
     before: Floats,
     earlier: Floats,
@@ -94,16 +94,20 @@ def _restless(
 ) -> int:
     found = 0
     for i in range(count):
-        found += _is_restless(now[i], before[i], earlier[i], ratio, bent, near, far)
+        found += _moves_far(now[i], before[i], earlier[i], ratio, bent, near, far)
     return found
 
 
 @compiled
-def _smooth_room(watch: Watch, start: float, end: float, bulge: float, tangent: float) -> float:
-    low, high = min(_lowest(start, end, bulge), tangent), max(-_lowest(-start, -end, -bulge), tangent)
+def _allowed_ratio(watch: Watch, start: float, end: float, bulge: float, tangent: float) -> float:
+    """Return how many times as long the step could be. `tangent` is a further value that may be reached."""
+    low, high = (
+        min(_parabola_minimum(start, end, bulge), tangent),
+        max(-_parabola_minimum(-start, -end, -bulge), tangent),
+    )
     nearest = max(low, -high, 0.0)
     if watch.kind == RAMP:
-        return _RAMP_SPAN * (1 + nearest) / (high - low)
+        return _SATURATING_SPAN * (1 + nearest) / (high - low)
     if watch.kind == WAVE:
         return _WAVE_SPAN / (high - low)
     if watch.kind == PEAK:  # a power that only rises or falls is largest at an end, where it is seen
@@ -120,56 +124,59 @@ def _smooth_room(watch: Watch, start: float, end: float, bulge: float, tangent: 
 
 
 @inlined
-def _may_object(w: Workspace, guards: Guards, watch: Watch, ratio: float, share: float) -> bool:
+def _needs_check(w: Workspace, guards: Guards, watch: Watch, ratio: float, share: float) -> bool:
+    """Return whether a smooth watch moves enough to need the full check."""
     now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
     bent = 1.0 if guards.kinked else share / 4
     if watch.count == 1:
-        return _is_restless(now[0], before[0], earlier[0], ratio, bent, watch.near, watch.far)
-    return _restless(now, before, earlier, watch.count, ratio, bent, watch.near, watch.far) > 0
+        return _moves_far(now[0], before[0], earlier[0], ratio, bent, watch.near, watch.far)
+    return _count_far_moves(now, before, earlier, watch.count, ratio, bent, watch.near, watch.far) > 0
 
 
 def ease(kind: int, sharpness: float) -> dict[str, float]:
-    """`near` and `far` of a smooth watch."""
-    near = {RAMP: _RAMP_SPAN, WAVE: _WAVE_SPAN}.get(kind, 0.0)
-    far = {RAMP: _RAMP_SPAN, WAVE: 0.0, PEAK: _PEAK_SPAN / max(sharpness, 1)}.get(kind, _POLE_SPAN)
-    return {"near": near / AMPLE_ROOM, "far": far / AMPLE_ROOM, "sharpness": sharpness}
+    """Return a smooth watch's limits: a movement within them allows a step AMPLE_STEP_RATIO times as long."""
+    near = {RAMP: _SATURATING_SPAN, WAVE: _WAVE_SPAN}.get(kind, 0.0)
+    far = {RAMP: _SATURATING_SPAN, WAVE: 0.0, PEAK: _PEAK_SPAN / max(sharpness, 1)}.get(kind, _POLE_SPAN)
+    return {"near": near / AMPLE_STEP_RATIO, "far": far / AMPLE_STEP_RATIO, "sharpness": sharpness}
 
 
 @compiled
-def _judge_smooth(w: Workspace, guards: Guards, watch: Watch, ratio: float, share: float) -> None:
+def _check_smooth(w: Workspace, guards: Guards, watch: Watch, ratio: float, share: float) -> None:
     now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
     guards.shaken |= watch.kind != WAVE
     for i in range(watch.count):
         start, end = before[i], now[i]
         line = start + ratio * (start - earlier[i])
-        room = _smooth_room(watch, start, end, share * (end - line), line if guards.kinks[i] else start)
-        if room < guards.room:  # which a NaN, as in a branch that is not taken, never is
-            guards.room = room
-        guards.near_pole |= watch.kind == POLE and room < AMPLE_ROOM
+        allowed = _allowed_ratio(watch, start, end, share * (end - line), line if guards.kinks[i] else start)
+        if allowed < guards.room:  # false for a NaN, as in a branch that is not taken
+            guards.room = allowed
+        guards.near_pole |= watch.kind == POLE and allowed < AMPLE_STEP_RATIO
         guards.at_pole |= (watch.kind == POLE or watch.kind == SIGN) and start * math.copysign(1.0, end) < 0
 
 
 @compiled
 def _note_crossing(guards: Guards, index: int, cell: int, upwards: int, fraction: float) -> None:
+    """Record that a switch was crossed at this fraction of the step. Of located ones, the first is kept."""
     if guards.watches[index].located:
         if fraction < guards.fraction:
             guards.fraction, guards.culprit, guards.cell, guards.upwards = fraction, index, cell, upwards
         return
     # Each cell has its kink at its own time, and error control deals with one. Two may hide a pulse.
     other = guards.kinks[cell]
-    if other and abs(other - fraction) > _SAME_MOMENT:
+    if other and abs(other - fraction) > _SAME_FRACTION:
         guards.room = min(guards.room, (other + fraction) / 2)
-    guards.kinks[cell] = max(fraction, _SAME_MOMENT)
+    guards.kinks[cell] = max(fraction, _SAME_FRACTION)
     guards.kinked = guards.shaken = 1
 
 
 @compiled
-def _judge_switch(w: Workspace, guards: Guards, index: int, ratio: float) -> None:
+def _check_switch(w: Workspace, guards: Guards, index: int, ratio: float) -> None:
+    """Find the cells in which a switch was crossed, or may have been crossed and crossed back."""
     watch = guards.watches[index]
     now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
     share = _BULGE_SAFETY * ratio / (1 + ratio)
-    # Where it only touches, no step is short enough to rule out a crossing.
-    doubtful = w.trial_step > max(w.rtol * w.typical_step, 16 * resolution(w.time))
+    # Where the argument only touches the edge, no step is short enough to rule out a crossing.
+    can_shorten = w.trial_step > max(w.rtol * w.typical_step, 16 * resolution(w.time))
     for i in range(watch.count):
         start, end = before[i], now[i]
         departure = end - start - ratio * (start - earlier[i]) if ratio else 0.0
@@ -181,30 +188,30 @@ def _judge_switch(w: Workspace, guards: Guards, index: int, ratio: float) -> Non
             bend = -departure if upwards else departure
             if last < min(first, 0.0) - watch.round_off:
                 _note_crossing(guards, index, i, upwards, max(first, 0.0) / (first - last))
-            elif doubtful and first > watch.round_off and last >= 0:
-                lowest = last - bend if guards.kinks[i] else _lowest(first, last, share * bend)
+            elif can_shorten and first > watch.round_off and last >= 0:
+                lowest = last - bend if guards.kinks[i] else _parabola_minimum(first, last, share * bend)
                 if lowest < -watch.round_off:
-                    guards.room = min(guards.room, _GRAZE)
+                    guards.room = min(guards.room, _GRAZING_CUT)
 
 
 @inlined
-def judge(w: Workspace, guards: Guards) -> None:
-    """Set `room`, and `fraction` with its culprit, from the rates' latest evaluation."""
+def check_watches(w: Workspace, guards: Guards) -> None:
+    """Set `max_step_ratio` and the first crossing of a switch, from the rates' latest evaluation."""
     guards.room, guards.fraction, guards.at_pole, guards.near_pole = math.inf, math.inf, 0, 0
     if guards.kinked:
         fill(guards.kinks, 0.0, w.entries)
         guards.kinked = 0
     ratio = w.trial_step / w.last_step if guards.points == 2 else 0.0
-    share = ratio / (1 + ratio)  # of the departure from the last step's line that is the parabola's bulge
+    share = ratio / (1 + ratio)  # the parabola's bulge over the departure
     for index in range(guards.count):
         if guards.watches[index].kind <= KINK:
-            _judge_switch(w, guards, index, ratio)
-        elif _may_object(w, guards, guards.watches[index], ratio, share):
-            _judge_smooth(w, guards, guards.watches[index], ratio, share)
+            _check_switch(w, guards, index, ratio)
+        elif _needs_check(w, guards, guards.watches[index], ratio, share):
+            _check_smooth(w, guards, guards.watches[index], ratio, share)
 
 
 @compiled
-def remember(w: Workspace, guards: Guards, restarting: bool) -> None:
+def store_watches(w: Workspace, guards: Guards, restarting: bool) -> None:
     """Keep the watches' latest values as those of the present time."""
     guards.latest, guards.points = 1 - guards.latest, 1 if restarting else 2
     for index in range(guards.count):

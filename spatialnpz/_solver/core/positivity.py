@@ -7,8 +7,8 @@ from spatialnpz._solver.runtime.pointers import call
 from .evaluation import deliver, evaluate
 from .small_values import lowest_zero
 
-_LAST_MOMENTS = 1e4  # of the shortest step: a field that would be gone within so many has run out
-_LAST_TRACE = 1e-2  # tolerances of its greatest size: the most that it may then still hold
+_EXHAUSTION_STEPS = 1e4  # a field that would reach zero within this many shortest steps is exhausted
+_MAX_REMAINDER = 1e-2  # the most that such a field may still hold, as a share of rtol times its peak
 
 
 @inlined
@@ -19,7 +19,7 @@ def _went_below(w: Workspace, guards: Guards, field: int, cell: int) -> bool:
 
 @inlined
 def overshoots_zero(w: Workspace, guards: Guards, time: float) -> bool:
-    """Whether the trial step took a field below zero although its rate at zero is not negative."""
+    """Return whether the trial step took a field below zero although its rate at zero is not negative."""
     trial, negatives = w.solution[w.trial], 0
     for i in range(w.fields * w.stride if w.in_cells else 0):
         negatives += trial[i] < 0
@@ -28,6 +28,7 @@ def overshoots_zero(w: Workspace, guards: Guards, time: float) -> bool:
 
 @compiled
 def _is_overshoot(w: Workspace, guards: Guards, time: float) -> bool:
+    """Test the rates with the newly negative values set to zero. If they pass, restore the trial's rates."""
     found = 0
     for field in range(w.fields):
         for i in range(w.entries if guards.positive[field] else 0):
@@ -51,25 +52,25 @@ def _is_overshoot(w: Workspace, guards: Guards, time: float) -> bool:
 
 
 @compiled
-def run_out(w: Workspace, guards: Guards) -> bool:
-    """Where no step is short enough, set to zero what would vanish within the resolution of time."""
+def zero_exhausted_fields(w: Workspace, guards: Guards) -> bool:
+    """Set to zero the values that would vanish within the resolution of time. Return whether any were."""
     if not w.in_cells:
         return False
-    horizon, found = _LAST_MOMENTS * w.trial_step, False
+    horizon, found = _EXHAUSTION_STEPS * w.trial_step, False
     deliver(w, w.solution, w.present)
     w.trial_time = w.time
     evaluate(w, w.time, AT_RESTART)
     for field in range(w.fields):
         values, rates = w.solution[w.present + field], w.forcing[w.channel[field]]
         for i in range(w.entries):
-            if 0 < values[i] <= min(-rates[i] * horizon, _LAST_TRACE * w.rtol * guards.peak[field]):
+            if 0 < values[i] <= min(-rates[i] * horizon, _MAX_REMAINDER * w.rtol * guards.peak[field]):
                 values[i], found = 0.0, True
     return found
 
 
 @compiled
-def tidy_record(w: Workspace, guards: Guards) -> None:
-    """Between two points that are not negative, a value below zero is within the error of zero itself."""
+def zero_undershoots(w: Workspace, guards: Guards) -> None:
+    """Set to zero the interpolated values within the error of zero, where neither end is negative."""
     for field in range(w.fields if w.in_cells else 0):
         values, trace, least = w.between[field], w.root_cutoff[field], lowest_zero(w, field)
         for i in range(w.entries if guards.positive[field] else 0):

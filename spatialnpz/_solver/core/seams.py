@@ -46,7 +46,7 @@ class Method(ABC):
 
 
 class Grid(ABC):
-    """How a row's entries stand for a function of space."""
+    """A discretisation of space: how a row's entries stand for a function of position."""
 
     SAVED: ClassVar[tuple[str, ...]] = ()  # the fields of its struct that change as a run goes on
     struct: Any = None
@@ -61,14 +61,14 @@ class Grid(ABC):
         self.problem = problem
 
     def to_entries(self, values: np.ndarray) -> np.ndarray:
-        """Of values whose last axis is the cells."""
+        """Transform values, whose last axis is the cells, into entries."""
         return values
 
     def to_cells(self, entries: np.ndarray) -> np.ndarray:
         return entries
 
     def decay(self, diffusivity: float) -> np.ndarray:
-        """The rate at which diffusion damps each entry, as far as it acts on each alone."""
+        """Return the rate at which diffusion damps each entry, as far as it acts on each alone."""
         return np.zeros(self.problem.domain.size)
 
     def stage_expressions(self, assembly: Any) -> Any:
@@ -92,7 +92,7 @@ class Grid(ABC):
         return iter(())
 
     def has_faltered(self, w: Workspace) -> bool:
-        """Whether a run that has failed might be mended by starting again on another grid."""
+        """Return whether a run that has failed might succeed if started again on another grid."""
         return False
 
     def statistics(self) -> dict[str, Any]:

@@ -14,24 +14,26 @@ from spatialnpz._solver.memory.past import piece_at
 from spatialnpz._solver.runtime.jit import compiled
 
 from .breaks import resolution
-from .control import ROUNDINGS
+from .control import ROUND_OFF_FACTOR
 from .guards import margin
 
 TAKE_SIDES, FLIP_AT_START, FLIP_AT_END = range(3)
-_BAND = 0.25  # a ramp's width, in tolerances of its argument
-_LEAST_BAND = 3e-10  # relative: on a narrower one, rounding would blur the moment at which the state leaves
-_CAUGHT = 4  # flips at one moment, the last over a jump in the past: a lag that no side of it lets go
+_RAMP_WIDTH = 0.25  # in tolerances of the switch's argument
+_MIN_RAMP_WIDTH = (
+    3e-10  # relative: on a narrower ramp, round-off would blur the time at which the state leaves
+)
+_MAX_FLIPS_AT_JUMP = 4  # after this many flips at one time, a lag on a jump in the past can leave on no side
 
 
 @compiled
-def nearness(w: Workspace, watch: Watch, change: float) -> float:
-    """The margin within which a switch is reached, if its argument changed so over the trial step."""
+def crossing_tolerance(w: Workspace, watch: Watch, change: float) -> float:
+    """Return the margin within which a switch counts as reached, given its argument's change in the step."""
     return 2 * watch.round_off + abs(change) * max(resolution(w.time) / w.trial_step, 4 * EPSILON)
 
 
 @compiled
 def _start_sliding(w: Workspace, guards: Guards, row: int, cell: int) -> None:
-    """Every switch that the state lies on goes onto its ramp: a threshold may be spelt in several ways."""
+    """Put every switch that the state lies on onto its ramp: one threshold may be written in several ways."""
     joint = 0
     for index in range(guards.count):
         watch = guards.watches[index]
@@ -39,8 +41,10 @@ def _start_sliding(w: Workspace, guards: Guards, row: int, cell: int) -> None:
             continue
         i = min(cell, watch.count - 1)
         value, change = watch.past[guards.latest][i], w.forcing[watch.row][i] - watch.past[guards.latest][i]
-        scale = max(watch.round_off / (ROUNDINGS * EPSILON), abs(change) * w.typical_step / w.trial_step)
-        width = max(_BAND * w.rtol, _LEAST_BAND) * scale
+        scale = max(
+            watch.round_off / (ROUND_OFF_FACTOR * EPSILON), abs(change) * w.typical_step / w.trial_step
+        )
+        width = max(_RAMP_WIDTH * w.rtol, _MIN_RAMP_WIDTH) * scale
         edge = np.rint(value) if watch.kind == FLOOR else 0.0
         if not watch.band[i] and (watch.row == row or abs(value - edge) < width / 2):
             watch.side[i], watch.band[i] = edge - (watch.kind == FLOOR), 1 / width
@@ -53,10 +57,11 @@ def _start_sliding(w: Workspace, guards: Guards, row: int, cell: int) -> None:
 
 @compiled
 def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int) -> None:
+    """Move a switch to its next side or off its ramp. One that flips straight back is marked to slide."""
     if watch.kind == PIECE:
         level = watch.levels[int(watch.side[0]) + upwards]
         watch.side[0] = min(max(watch.side[0] + 2 * upwards - 1, 0), watch.mark_count - 2)
-        watch.caught = level == 0 and guards.flips >= _CAUGHT
+        watch.caught = level == 0 and guards.flips >= _MAX_FLIPS_AT_JUMP
         w.break_level, w.halted = min(w.break_level, level + 1), w.halted | watch.caught
         return
     if watch.band[cell]:
@@ -72,7 +77,7 @@ def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int) -
 
 @compiled
 def _flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
-    """Flip the culprit, and all else that the trial step drives out of its side at that end of it."""
+    """Flip the first switch crossed, and every other that the trial step reaches at the same end."""
     if at_end:
         guards.flips = 0
     for index in range(guards.count):
@@ -80,10 +85,12 @@ def _flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
         now, before = w.forcing[watch.row], watch.past[guards.latest]
         for i in range(watch.count if watch.located else 0):
             change = now[i] - before[i]
-            is_culprit = index == guards.culprit and i == guards.cell
-            upwards = guards.upwards if is_culprit else int(change > 0)  # on a tiny step, change is noise
-            reached = margin(watch, i, now[i] if at_end else before[i], upwards) <= nearness(w, watch, change)
-            if (reached and abs(change) > watch.round_off) or is_culprit:
+            is_first = index == guards.culprit and i == guards.cell
+            upwards = guards.upwards if is_first else int(change > 0)  # on a tiny step, change is noise
+            reached = margin(watch, i, now[i] if at_end else before[i], upwards) <= crossing_tolerance(
+                w, watch, change
+            )
+            if (reached and abs(change) > watch.round_off) or is_first:
                 _flip(w, guards, watch, i, upwards)
     for cell in range(w.entries):
         if guards.caught[cell]:
@@ -95,7 +102,7 @@ def _flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
 
 @compiled
 def _take_sides(w: Workspace, guards: Guards) -> bool:
-    """At a restart, set each switch whose argument has jumped. True if one moved, and others may follow."""
+    """At a restart, reset the first switch whose argument has jumped, and return whether there was one."""
     for index in range(guards.count):
         watch, moved = guards.watches[index], False
         now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
@@ -109,13 +116,13 @@ def _take_sides(w: Workspace, guards: Guards) -> bool:
             if side != watch.side[i] or watch.band[i]:
                 guards.sliding -= watch.band[i] != 0
                 watch.side[i], watch.band[i], moved = side, 0.0, True
-        if moved:
+        if moved:  # later switches may depend on it, so the rates must be evaluated again
             return True
     return False
 
 
 def switch_request(w: Workspace, request: int) -> None:
-    """A program of its own, which a model without switches need not compile."""
+    """Answer a request about switches. It is compiled apart, so that a model without any need not."""
     if request == TAKE_SIDES:
         w.guards.moved = _take_sides(w, w.guards)
     else:

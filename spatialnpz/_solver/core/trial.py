@@ -7,18 +7,18 @@ from spatialnpz._solver.runtime.array_loops import magnitude
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import call
 
-from .breaks import next_mark, resolution
+from .breaks import next_break_growth, resolution
 from .control import estimate_round_off
 from .evaluation import deliver, evaluate, own_share
-from .guards import judge, margin
-from .switches import nearness
+from .guards import check_watches, margin
+from .switches import crossing_tolerance
 
-_MOST_AIMS = 40  # at the moment of a break point or a switch; enough to halve a step down to rounding
-_SHORT_LAG = 0.02  # a delay's share of the newest point, above which its staleness would show in the error
-_CLEAR = 64  # times its rounding: a movement that cannot be mistaken
-# Of the way to the next break point, for a first step: a pulse between two kinks is 0 at both of them.
-FIRST_SHARE = 0.25
-_EXACT_AIMS = 6  # after these, the method's own noise is what is left, and each may miss by more
+_MAX_ITERATIONS = 40  # in locating a break point or a switch; enough to bisect a step down to round-off
+_STRICT_ITERATIONS = 6  # after these only the method's own noise is left, so each one widens the tolerance
+_MAX_STALE_WEIGHT = 0.02  # evaluate twice if a delay weights the newest point more, or the error would show
+_CLEAR_MOVEMENT = 64  # a movement of this many times its round-off is certainly real
+# A first step goes at most this share of the way to the next break point: a pulse is 0 at both of its kinks.
+FIRST_STEP_SHARE = 0.25
 
 
 @inlined
@@ -33,12 +33,12 @@ def is_shortest(w: Workspace) -> bool:
 
 @inlined
 def _shortened_for_stages(w: Workspace) -> float:
-    """The trial time, or a better one if the predicted step brings a stage to a break point."""
+    """Return the trial time, or a secant estimate of when a stage reaches a break point within the step."""
     step = w.trial_time - w.time
     fraction = math.inf
     for index in range(w.track_count):
         track = w.tracks[index]
-        mark = next_mark(w, track)
+        mark = next_break_growth(w, track)
         if mark < math.inf:
             now, then = w.solution[w.present + track.state][0], w.solution[w.trial + track.state][0]
             track.arriving |= then >= mark
@@ -51,9 +51,10 @@ def _shortened_for_stages(w: Workspace) -> float:
 
 @inlined
 def _predict(w: Workspace, time: float) -> None:
+    """Predict the states at `time`, or at the first break point that a stage propagates before it."""
     for index in range(w.track_count):
         w.tracks[index].arriving = 0
-    for _ in range(_MOST_AIMS):
+    for _ in range(_MAX_ITERATIONS):
         w.trial_time, w.trial_step = time, time - w.time
         ask_method(w, PREDICT)
         time = _shortened_for_stages(w)
@@ -62,7 +63,7 @@ def _predict(w: Workspace, time: float) -> None:
     for index in range(w.track_count):
         track = w.tracks[index]
         if track.arriving:  # of several stages, only the first to get there
-            mark = next_mark(w, track)
+            mark = next_break_growth(w, track)
             track.arriving = w.solution[w.trial + track.state][0] >= mark - w.rtol * track.lag
 
 
@@ -74,12 +75,13 @@ def _evaluate_again(w: Workspace, time: float) -> None:
 
 @inlined
 def _step_to(w: Workspace, time: float) -> None:
+    """Predict, evaluate, correct and evaluate again. Set `w.error`, to infinity if a rate is not finite."""
     _predict(w, time)
     time = w.trial_time
     if time == w.next_stop:
         time -= min(4 * resolution(time), w.trial_step / 2)
     evaluate(w, time, PREDICTED)
-    twice = w.track_count and not w.implicit and own_share(w) > _SHORT_LAG
+    twice = w.track_count and not w.implicit and own_share(w) > _MAX_STALE_WEIGHT
     if twice:
         _evaluate_again(w, time)
     ask_method(w, CORRECT)
@@ -90,8 +92,8 @@ def _step_to(w: Workspace, time: float) -> None:
             _evaluate_again(w, time)
         # A transform spreads a NaN over all entries.
         entries = w.entries if w.in_cells else 1
-        sound = w.in_quads if w.in_quads and magnitude(w.forcing[w.links], w.in_quads) < math.inf else 0
-        for row in range(w.rows - 1, sound - 1, -1):
+        checked = w.in_quads if w.in_quads and magnitude(w.forcing[w.links], w.in_quads) < math.inf else 0
+        for row in range(w.rows - 1, checked - 1, -1):
             rates = w.forcing[w.channel[row]]
             if not (abs(rates[0]) if entries == 1 else magnitude(rates, entries)) < math.inf:
                 w.worst, w.error = row, math.inf
@@ -100,20 +102,20 @@ def _step_to(w: Workspace, time: float) -> None:
 
 @inlined
 def try_step(w: Workspace, guards: Guards, time: float) -> None:
-    """Step to `time`, or to the first switch before it: by the secant method, kept within a bracket.
+    """Step to `time`, or to the first switch before it, found by the secant method safeguarded by bisection.
 
-    Leaves `guards.arrived` set if the step ends on a switch, and `guards.fraction` 0 if it starts on one.
+    Sets `guards.ends_on_switch` if the step ends on a switch, and `guards.fraction` to 0 if it starts on one.
     """
     guards.arrived = 0
-    is_first, tick = guards.points == 1, resolution(w.time)
-    least = 8 * tick if is_first else tick  # a restart took its rates a little after the present time
+    is_first, tiny = guards.points == 1, resolution(w.time)
+    least = 8 * tiny if is_first else tiny  # a restart took its rates a little after the present time
     index = cell = upwards = -1
-    short = long = last_step = last_miss = slack = 0.0
-    for aim in range(_MOST_AIMS):
+    short = long = last_step = last_miss = slack = 0.0  # steps `short` and `long` bracket the switch
+    for iteration in range(_MAX_ITERATIONS):
         _step_to(w, time)
         if not guards.count:
             return
-        judge(w, guards)
+        check_watches(w, guards)
         crossed, step = guards.fraction < math.inf, w.trial_step
         if crossed and (guards.culprit, guards.cell, guards.upwards) != (index, cell, upwards):
             index, cell, upwards = guards.culprit, guards.cell, guards.upwards
@@ -126,19 +128,21 @@ def try_step(w: Workspace, guards: Guards, time: float) -> None:
             return
         watch = guards.watches[index]
         before, now = watch.past[guards.latest][cell], w.forcing[watch.row][cell]
-        near = slack * nearness(w, watch, now - before)
+        near = slack * crossing_tolerance(w, watch, now - before)
         start, miss = margin(watch, cell, before, upwards), margin(watch, cell, now, upwards)
         if not last_step and start <= near:
-            if abs(now - before) < 2 * _CLEAR * near or is_shortest(w):
+            if abs(now - before) < 2 * _CLEAR_MOVEMENT * near or is_shortest(w):
                 guards.fraction = 0.0
                 return
-            # It may have gone into its side and come back, which a step that barely moves it will show.
-            index, guess = -1, step * _CLEAR * near / abs(now - before)
-        elif last_step and (0 <= miss <= min(near, start) or long - short <= tick or aim == _MOST_AIMS - 1):
-            if not is_first or step < _CLEAR * tick or aim == _MOST_AIMS - 1:
+            # The argument may have moved away from the edge and back. A much shorter step will show that.
+            index, guess = -1, step * _CLEAR_MOVEMENT * near / abs(now - before)
+        elif last_step and (
+            0 <= miss <= min(near, start) or long - short <= tiny or iteration == _MAX_ITERATIONS - 1
+        ):
+            if not is_first or step < _CLEAR_MOVEMENT * tiny or iteration == _MAX_ITERATIONS - 1:
                 guards.arrived = 1
                 return
-            index, guess = -1, FIRST_SHARE * step
+            index, guess = -1, FIRST_STEP_SHARE * step
         else:
             short, long = (short, step) if miss < 0 else (step, long)
             guess = step - (miss - near / 2) * (step - last_step) / (
@@ -146,5 +150,5 @@ def try_step(w: Workspace, guards: Guards, time: float) -> None:
             )
             guess = guess if short < guess < long else (short + long) / 2
             last_step, last_miss = step, miss
-            slack *= 4.0 if aim >= _EXACT_AIMS else 1.0
+            slack *= 4.0 if iteration >= _STRICT_ITERATIONS else 1.0
         time = w.time + max(guess, least)

@@ -16,25 +16,24 @@ from spatialnpz._solver.runtime.pointers import Floats, Ints, call
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
 NOT_A_NUMBER, ENDLESS_CHAIN, PILED_UP = range(1, 4)  # why an event stopped the run
-MOST_AT_ONCE = 100  # times that one event may fire at one moment
-# Of the time. Going on at such gaps would take ten million events to double it.
-CLOSE_GAP = 1e-7
-_MOST_CLOSE = 3  # such gaps in a row; few, since gaps that shrink fast soon fall below the resolution of time
+MAX_AT_ONCE = 100  # times that one event may fire at one moment
+_TINY_GAP = 1e-7  # between firings, relative to t: at such gaps, ten million events would only double t
+_MAX_TINY_GAPS = 3  # in a row; few, since gaps that shrink fast soon fall below the resolution of time
 
 
 class Event(Struct):
-    condition: int  # its row of `forcing`, or -1
-    rows: Ints  # of each field's new value, or -1
-    times: Floats  # ending in infinity
-    first: float
+    condition: int  # the row of `forcing` that holds its condition, or -1
+    rows: Ints  # the row that holds each field's new value, or -1
+    times: Floats  # the listed times, ending in infinity
+    first: float  # a periodic event fires at first + n * every
     every: float
-    decimals: float  # the power of 10 that makes both whole, or 0
-    passed: int  # how many of its times
-    holds: int
+    decimals: float  # the power of 10 that makes `first` and `every` whole, or 0
+    passed: int  # how many of its times have passed
+    holds: int  # whether its condition is true
     waiting: int  # its condition has become true, and it has not fired yet
-    latest: float
-    at_once: int
-    close: int
+    latest: float  # when it last fired
+    at_once: int  # how often it has fired again at that time
+    close: int  # how many tiny gaps in a row lie between its last firings
 
 
 class Events(Struct):
@@ -44,9 +43,9 @@ class Events(Struct):
     capacity: int
     log_times: Floats
     log_events: Ints
-    fault: int
-    culprit: int
-    field: int
+    fault: int  # why an event stopped the run, or 0
+    last_event: int  # the event that fired or failed last
+    field: int  # the field whose new value was not finite
 
 
 _events_at = viewer(Events)
@@ -54,7 +53,7 @@ _events_at = viewer(Events)
 
 @compiled
 def next_time(event: Event) -> float:
-    """Rounded as saved times are, so that the third of every 0.1 is 0.3."""
+    """Return an event's next scheduled time, rounded as saved times are: the third of every 0.1 is 0.3."""
     if not event.every:
         return event.times[event.passed]
     time = event.first + event.passed * event.every
@@ -62,8 +61,8 @@ def next_time(event: Event) -> float:
 
 
 @compiled
-def _note_conditions(w: Workspace, events: Events) -> None:
-    """While the state slides along a switch its value lies between 0 and 1, and nothing changes."""
+def _update_conditions(w: Workspace, events: Events) -> None:
+    """Mark the events whose conditions have become true. One between 0 and 1 is sliding, and is unchanged."""
     for index in range(events.count):
         event = events.events[index]
         if event.condition >= 0:
@@ -73,16 +72,17 @@ def _note_conditions(w: Workspace, events: Events) -> None:
 
 
 @compiled
-def _fault(w: Workspace, events: Events, event: Event) -> int:
+def _check_firing(w: Workspace, events: Events, event: Event) -> int:
+    """Count this firing, and return why it must stop the run, or 0."""
     gap, event.latest = w.time - event.latest, w.time
     event.at_once = 0 if gap else event.at_once + 1
     if gap and event.condition >= 0:
-        event.close = event.close + 1 if gap < CLOSE_GAP * max(w.time, w.typical_step) else 0
+        event.close = event.close + 1 if gap < _TINY_GAP * max(w.time, w.typical_step) else 0
     for field in range(w.fields):
         if event.rows[field] >= 0 and not magnitude(w.forcing[event.rows[field]], w.entries) < math.inf:
             events.field = field
             return NOT_A_NUMBER
-    return ENDLESS_CHAIN if event.at_once >= MOST_AT_ONCE else PILED_UP if event.close >= _MOST_CLOSE else 0
+    return ENDLESS_CHAIN if event.at_once >= MAX_AT_ONCE else PILED_UP if event.close >= _MAX_TINY_GAPS else 0
 
 
 @compiled
@@ -97,13 +97,13 @@ def _set_fields(w: Workspace, event: Event) -> None:
     for field in range(w.fields):
         if event.rows[field] >= 0:
             assign(w.solution[w.present + field], 1.0, w.between[field], w.entries)
-            w.size[field] = 0.0  # what it was is no measure of its error any more
+            w.size[field] = 0.0  # its former size no longer sets its tolerance
 
 
 @compiled
 def _fire(w: Workspace, events: Events, index: int) -> None:
     event = events.events[index]
-    events.fault, events.culprit = _fault(w, events, event), index
+    events.fault, events.last_event = _check_firing(w, events, event), index
     if events.fault:
         w.halted = 1
         return
@@ -117,9 +117,9 @@ def _fire(w: Workspace, events: Events, index: int) -> None:
 
 
 def fire_next(w: Workspace) -> None:
-    """With the rates just after the present time. One that fires sets `break_level` to 0."""
+    """Fire the first event that is due, and set `break_level` to 0. Needs the rates just after `w.time`."""
     events = _events_at(w.events)
-    _note_conditions(w, events)
+    _update_conditions(w, events)
     for index in range(events.count):
         event = events.events[index]
         if event.waiting or next_time(event) <= w.time + resolution(w.time):

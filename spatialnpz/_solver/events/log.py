@@ -16,11 +16,11 @@ from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.setup.rates import WHEN, new_value
 from spatialnpz._solver.setup.wiring import Wiring
 
-from .firing import ENDLESS_CHAIN, MOST_AT_ONCE, NOT_A_NUMBER, Event, Events, fire_next
+from .firing import ENDLESS_CHAIN, MAX_AT_ONCE, NOT_A_NUMBER, Event, Events, fire_next
 
 _SAVED = ("passed", "holds", "waiting", "latest", "at_once", "close")
-_SPARE = 64  # places in the log
-_SHRINKING, _SMALL_GAP = 4, 1e-3  # gaps in a row, down to this share of the time
+_SPARE_ENTRIES = 64  # in the log
+_SHRINKING_GAPS, _SMALL_GAP = 4, 1e-3  # so many shrinking gaps in a row, down to this share of t, pile up
 
 
 class EventLog:
@@ -30,7 +30,7 @@ class EventLog:
         events = [self._event(name, wiring.taps) for name in self.names]
         self._struct = Events(count=len(events), events=events)
         if events:
-            self._hold(np.empty(0), np.empty(0))
+            self._set_log(np.empty(0), np.empty(0))
             w.fill(events=self._struct.address, events_function=linked(fire_next))
 
     def _event(self, name: str, taps: Mapping[tuple[str, str], int]) -> Event:
@@ -51,20 +51,20 @@ class EventLog:
         struct = self._struct
         return struct.log_times[: struct.logged], struct.log_events[: struct.logged]
 
-    def _hold(self, times: np.ndarray, events: np.ndarray) -> None:
-        spare = np.zeros(len(times) + _SPARE)
+    def _set_log(self, times: np.ndarray, events: np.ndarray) -> None:
+        spare = np.zeros(len(times) + _SPARE_ENTRIES)
         self._struct.fill(logged=len(times), capacity=len(times) + len(spare))
         self._struct.fill(log_times=np.append(times, spare), log_events=np.append(events, spare))
 
     def make_room(self) -> None:
         if self.names and self._struct.logged == self._struct.capacity:
             if self._struct.logged > _limits.RECORDS:
-                name = self.names[self._struct.culprit]
+                name = self.names[self._struct.last_event]
                 raise InputError(f"A run may have {_limits.RECORDS} events, and {name} goes on firing.")
-            self._hold(*self._log())
+            self._set_log(*self._log())
 
     def times(self) -> dict[str, np.ndarray]:
-        """Of each event. If each class has its own, "NAME[i]" also lists the class each time."""
+        """Return when each event fired. If each class has its own, "NAME[i]" lists the class each time."""
         found = {}
         for name in dict.fromkeys(map(family_of, self.names)):
             times, events = self._log()
@@ -76,23 +76,25 @@ class EventLog:
                 found[f"{name}[{index.name}]"] = place
         return found
 
-    def _is_closing_in(self, time: float) -> bool:
-        """Whether the latest event was piling up. The state may shrink with its gaps, and fail first."""
+    def _is_piling_up(self, time: float) -> bool:
+        """Return whether the last event's gaps were shrinking. The state may shrink too, and fail first."""
         times, events = self._log()
-        gaps = np.diff(np.append(times[events == self._struct.culprit][-_SHRINKING:], time))
-        return bool(len(gaps) == _SHRINKING and (np.diff(gaps) < 0).all() and gaps[-2] < _SMALL_GAP * time)
+        gaps = np.diff(np.append(times[events == self._struct.last_event][-_SHRINKING_GAPS:], time))
+        return bool(
+            len(gaps) == _SHRINKING_GAPS and (np.diff(gaps) < 0).all() and gaps[-2] < _SMALL_GAP * time
+        )
 
     def failure(self, when: str, time: float) -> str | None:
         struct = self._struct
-        if not (struct.fault or (self.names and self._is_closing_in(time))):
+        if not (struct.fault or (self.names and self._is_piling_up(time))):
             return None
-        name = self.names[struct.culprit]
+        name = self.names[struct.last_event]
         if struct.fault == NOT_A_NUMBER:
             field = self._problem.equations.fields[struct.field].name
             return f"At {when} the event {name} would set {field} to NaN or to infinity. Mend its `set`."
         if struct.fault == ENDLESS_CHAIN:
             return (
-                f"At {when} the event {name} has fired {MOST_AT_ONCE} times with no time passing: events "
+                f"At {when} the event {name} has fired {MAX_AT_ONCE} times with no time passing: events "
                 "set each other off without end. Let what they set move the state clear of their conditions."
             )
         return (
@@ -114,4 +116,4 @@ class EventLog:
         for index, event in enumerate(self._struct.events):
             restore(event, _SAVED, {name: state[f"event{index}_{name}"] for name in _SAVED})
         if self.names:
-            self._hold(state["fired_times"], state["fired_events"])
+            self._set_log(state["fired_times"], state["fired_events"])

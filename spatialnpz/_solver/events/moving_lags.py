@@ -20,9 +20,9 @@ from spatialnpz._solver.setup.starting_state import StartingState
 from spatialnpz._solver.setup.wiring import Wiring
 
 _SAVED = ("reach", "oldest", "wanted", "barrier")
-_MOST_HALVINGS = 30  # of the way to where the history is known to fail
-_SPARE = 64  # break points
-_SAME_MOMENT = 1e4  # resolutions of time
+_MAX_BISECTIONS = 30  # towards the time at which the history is known to be undefined
+_SPARE_BREAKS = 64
+_FAULT_WINDOW = 1e4  # a lag's fault explains a failure within this many resolutions of time
 
 
 class MovingLags:
@@ -31,7 +31,7 @@ class MovingLags:
         self._lags: list[tuple[Form, Track, Lag]] = []
         for form in assembly.outline.forms:
             if form.delay.argument:
-                track, lag = assembly.tracks[form.delay.name], _lag(w, wiring, form.delay.name)
+                track, lag = assembly.tracks[form.delay.name], _make_lag(w, wiring, form.delay.name)
                 _set_marks(lag.watch, np.empty(0), np.empty(0))
                 track.moving, lag.oldest = lag.address, track.times[0]
                 self._lags.append((form, track, lag))
@@ -40,12 +40,12 @@ class MovingLags:
     def make_room(self, starting: StartingState) -> None:
         for form, track, lag in self._lags:
             if lag.wanted:
-                self._extend(starting, form, track, lag)
+                self._extend_history(starting, form, track, lag)
             if lag.watch.mark_count == lag.watch.mark_capacity:
                 _set_marks(lag.watch, *_marks(lag.watch))
 
-    def _extend(self, starting: StartingState, form: Form, track: Track, lag: Lag) -> None:
-        """By more than is wanted, as far as it is defined: a table ends, and so does log(t + 1)."""
+    def _extend_history(self, starting: StartingState, form: Form, track: Track, lag: Lag) -> None:
+        """Fit more history than is wanted, as far as it is defined: a table ends, and so does log(t + 1)."""
 
         def history_to(reach: float) -> DelayPast | None:
             try:
@@ -58,7 +58,7 @@ class MovingLags:
         ample = wanted + max(wanted, self._w.typical_step)
         past = history_to(ample) if ample < -lag.barrier else None
         if not past and (past := history_to(wanted)):
-            for _ in range(_MOST_HALVINGS):
+            for _ in range(_MAX_BISECTIONS):
                 if further := history_to((wanted - lag.barrier) / 2):
                     past = further
                     break
@@ -74,6 +74,7 @@ class MovingLags:
         self._add_marks(lag.watch, *past.corners())
 
     def _add_marks(self, watch: Watch, times: np.ndarray, levels: np.ndarray) -> None:
+        """Merge break points into a watch's own, keeping the lower level of two and the argument's piece."""
         lower, upper = watch.marks[int(watch.side[0]) :][:2]
         inside = np.clip(
             np.nan_to_num(watch.past[self._w.guards.latest, 0]), lower, np.nextafter(upper, lower)
@@ -87,7 +88,7 @@ class MovingLags:
 
     def failure(self, when: str) -> str | None:
         time = self._w.time
-        near = _SAME_MOMENT * resolution(time)
+        near = _FAULT_WINDOW * resolution(time)
         for form, _, lag in self._lags:
             what = f"At {when} a lag in {form.delay.key}"
             if lag.watch.caught:
@@ -127,7 +128,7 @@ class MovingLags:
             self._w.starved |= bool(lag.wanted)
 
 
-def _lag(w: Workspace, wiring: Wiring, name: str) -> Lag:
+def _make_lag(w: Workspace, wiring: Wiring, name: str) -> Lag:
     argument, watch = wiring.argument((name, ARGUMENT))
     moves = [
         apply("abs", directional_derivative(argument, {used: ONE}) * symbol(used))
@@ -139,7 +140,7 @@ def _lag(w: Workspace, wiring: Wiring, name: str) -> Lag:
     )
     return Lag(
         formulas=wiring.symbols.formulas(((argument, sum(moves, ZERO)),), range(2)),
-        worked=np.zeros((2, 1)),
+        outputs=np.zeros((2, 1)),
         watch=w.guards.watches[watch],
         slope=slope,
         frozen=frozen,
@@ -148,12 +149,12 @@ def _lag(w: Workspace, wiring: Wiring, name: str) -> Lag:
 
 
 def _marks(watch: Watch) -> tuple[np.ndarray, np.ndarray]:
-    """The break points and their levels, without the infinities at either end."""
+    """Return a watch's break points and their levels, without the infinities at either end."""
     return watch.marks[1 : watch.mark_count - 1], watch.levels[1 : watch.mark_count - 1]
 
 
 def _set_marks(watch: Watch, times: np.ndarray, levels: np.ndarray) -> None:
-    spare = len(times) + _SPARE
+    spare = len(times) + _SPARE_BREAKS
     watch.fill(mark_count=len(times) + 2, mark_capacity=len(times) + 1 + spare)
     watch.marks = np.concatenate([[-np.inf], times, np.full(spare, np.inf)])
     watch.levels = np.concatenate([[0], levels, np.zeros(spare)])

@@ -1,7 +1,7 @@
-"""Transport that is linear and steady, as a matrix with no negative entry off its diagonal.
+"""Linear, steady transport as a matrix A with no negative entry off its diagonal.
 
-It serves what waits in a delay: the start of a chain, and a discrete lag's whole journey. Sums of products
-of such entries keep their relative accuracy however small they are, which a transform's do not.
+It moves what waits in a delay: in the start of a chain, and over the whole of a discrete lag. Sums of
+products of such entries keep their relative accuracy however small they are, which a transform's do not.
 """
 
 import math
@@ -15,18 +15,18 @@ from scipy.sparse.linalg import expm_multiply, splu
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.equations import Wall
 
-_DROPPED = 1e-40  # a weight that is never missed, since a front's tail falls more slowly than these do
+_MIN_WEIGHT = 1e-40  # smaller weights are dropped: a front's tail falls more slowly than they do
 _TAYLOR_TERMS = 20
-_DENSE = 0.1  # the share of entries from which dense products are quicker
-_WELL_FILLED = 1e-4  # a source's least value over its greatest, above which a transform keeps 12 digits
-_MOST_FINE_CELLS = 2048
-_PAST_STEPS = 256  # a gamma kernel's reach is some 25 times its scale, so the error is about 1e-6
+_DENSE_SHARE = 0.1  # dense products are quicker once this share of the entries is not zero
+_MIN_SOURCE_RATIO = 1e-4  # a transform keeps 12 digits if a source's minimum over its maximum exceeds this
+_MAX_FINE_CELLS = 2048
+_SIMPSON_STEPS = 256  # a gamma kernel's reach is some 25 times its scale, so the error is about 1e-6
 
 
 def transport_matrix(
     domain: Domain, mixing: np.ndarray, velocity: np.ndarray, walls: Sequence[Wall]
 ) -> sparse.csr_array:
-    """Centred, with just enough mixing added where that would be negative. The walls let nothing in."""
+    """Return A by hybrid centred and upwind differences (Spalding 1972). The walls let nothing in."""
     index, count = np.arange(domain.size).reshape(domain.shape), domain.size
     matrix = sparse.csr_array((count, count))
     for position, axis in enumerate(domain.dims):
@@ -60,8 +60,9 @@ def steady_chain(
     source: np.ndarray,
     links: int,
 ) -> np.ndarray:
-    """Each link after a constant past. In a box a transform is far quicker, where it is accurate."""
-    if len(domain.axes) > 1 and not np.ptp(mixing) and source.min() > _WELL_FILLED * source.max():
+    """Return a chain's steady state under a constant source, as an array (link, cell)."""
+    # In a box a transform is far quicker, where it is accurate.
+    if len(domain.axes) > 1 and not np.ptp(mixing) and source.min() > _MIN_SOURCE_RATIO * source.max():
         squares = np.zeros(domain.size)  # of the wavenumbers, as centred differences see them
         for index, axis in enumerate(domain.axes):
             half = domain.lengths[index] / domain.cells[index] / 2
@@ -75,8 +76,8 @@ def steady_chain(
 
 
 def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
-    """By scaling and squaring, after a shift that makes every term of the series non-negative."""
-    shift = float(-matrix.diagonal().min())
+    """Return exp(matrix) by scaling and squaring (Moler and Van Loan 2003)."""
+    shift = float(-matrix.diagonal().min())  # makes every term of the series non-negative
     squarings = max(math.ceil(math.log2(max(shift, float(abs(matrix).sum(axis=1).max()), 1))), 0)
     term = result = unit = sparse.eye_array(matrix.shape[0], format="csr")
     small = (matrix + shift * unit) / 2**squarings
@@ -85,10 +86,10 @@ def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
         result = result + term
     result = result * math.exp(-shift / 2**squarings)
     for _ in range(squarings):
-        if sparse.issparse(result) and result.nnz > _DENSE * matrix.shape[0] ** 2:
+        if sparse.issparse(result) and result.nnz > _DENSE_SHARE * matrix.shape[0] ** 2:
             result = result.toarray()
         result = result @ result
-        result = result * (result > _DROPPED)
+        result = result * (result > _MIN_WEIGHT)
     return sparse.csr_array(result)
 
 
@@ -97,11 +98,11 @@ def journey(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return exp(lag A) on one axis, as each row's first column and its weights from there on.
 
-    With a velocity it is worked out on finer cells, which smear less.
+    With a velocity it is computed on finer cells, which have less numerical diffusion.
     """
     count = line.size
     peclet = np.max(np.abs(velocity) * line.volumes / np.maximum(mixing, 1e-300 + 1e-9 * np.abs(velocity)))
-    factor = max(min(max(math.ceil(peclet / 2), 4) if peclet else 1, _MOST_FINE_CELLS // count), 1)
+    factor = max(min(max(math.ceil(peclet / 2), 4) if peclet else 1, _MAX_FINE_CELLS // count), 1)
     fine = line.refined(factor)
     mixing, velocity = (
         np.interp(fine.centres[line.axes[0]], line.centres[line.axes[0]], c) for c in (mixing, velocity)
@@ -129,8 +130,8 @@ def carried_past(
     source: Callable[[np.ndarray], np.ndarray],
     reach: float,
 ) -> np.ndarray:
-    """∫ weight(s) exp(s A) source(-s) ds up to the reach, by Simpson's rule in Horner's form."""
-    lags = np.linspace(0, reach, _PAST_STEPS + 1)
+    """Return ∫ weight(s) exp(s A) source(-s) ds from 0 to `reach`, by Simpson's rule in Horner's form."""
+    lags = np.linspace(0, reach, _SIMPSON_STEPS + 1)
     inside = np.clip(lags, 1e-12 * reach, (1 - 1e-12) * reach)  # either may jump at an end
     simpson = np.where(np.arange(len(lags)) % 2, 4.0, 2.0)
     simpson[[0, -1]] = 1

@@ -1,4 +1,4 @@
-"""A stage along its characteristics.
+"""A size-structured stage, solved by the method of characteristics (Metz and Diekmann 1986).
 
 With G = ∫ speed and H = ∫ mortality, those of size s at time t were born at the time b when
 G(b) = G(t) - s, and ρ(t, s) = (births / speed)(b) exp(H(b) - H(t)). An initial size spectrum is
@@ -29,7 +29,7 @@ from spatialnpz._solver.layout import (
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import skip
 
-from .past import anchor, column_value, open_point, seek, set_basis
+from .past import column_value, open_point, resync_budget, seek, set_basis
 
 _NODES = 6
 _GAUSS = np.array(gauss_rule(_NODES))
@@ -37,7 +37,7 @@ _GAUSS = np.array(gauss_rule(_NODES))
 
 @compiled
 def birth_time(track: Track, growth: float, last: int) -> float:
-    """When G was `growth`. Leaves the cursor and the basis there."""
+    """Return the time at which G was `growth`, and leave the track's cursor and basis at that time."""
     point = seek(track, track.values, track.width, growth, last)
     early, late = track.times[point - 1], track.times[point]
     below = track.values[(point - 1) * track.width + GROWTH] - growth
@@ -46,7 +46,7 @@ def birth_time(track: Track, growth: float, last: int) -> float:
         time = early if below >= 0 else late
         set_basis(track, point, time)
         return time
-    enough = 2 * EPSILON * (abs(growth) + track.lag)
+    tolerance = 2 * EPSILON * (abs(growth) + track.lag)
     time, miss, other, other_miss = early, below, late, above
     for _ in range(80):  # the secant method, which bisects when it would leave the bracket
         guess = time - miss * (time - other) / (miss - other_miss)
@@ -54,7 +54,7 @@ def birth_time(track: Track, growth: float, last: int) -> float:
         time = guess if early < guess < late else (early + late) / 2
         set_basis(track, point, time)
         miss = column_value(track, point, GROWTH) - growth
-        if abs(miss) <= enough or abs(time - other) <= 2 * EPSILON * abs(time):
+        if abs(miss) <= tolerance or abs(time - other) <= 2 * EPSILON * abs(time):
             break
         if miss < 0:
             early = time
@@ -65,21 +65,21 @@ def birth_time(track: Track, growth: float, last: int) -> float:
 
 @compiled
 def density(track: Track, hazard: float) -> float:
-    """ρ of those born at the time that `birth_time` last found."""
+    """Return the density ρ of those born at the time that `birth_time` last found."""
     point = track.cursor
     return column_value(track, point, NEWBORN) * math.exp(column_value(track, point, HAZARD) - hazard)
 
 
 @compiled
 def maturing_growth(w: Workspace, track: Track, growth: float) -> float:
-    """G at the birth of those now maturing, kept on this side of the break points before and after."""
+    """Return G at the birth of those now maturing, clamped between the break points before and after."""
     born = max(growth - track.lag, track.passed_mark)
     return min(born, track.marks[track.next_break]) if track.next_break < w.log_count else born
 
 
 @compiled
 def _survivors(track: Track, point: int, start: float, end: float, hazard: float) -> float:
-    """∫ births exp(H - hazard) over part of one step."""
+    """Return ∫ births exp(H - hazard) dt over part of one step, by Gauss's rule on each e-fold of H."""
     values, width = track.values, track.width
     span = track.times[point] - track.times[point - 1]
     deaths = abs(values[point * width + HAZARD] - values[(point - 1) * width + HAZARD]) * (end - start) / span
@@ -96,7 +96,7 @@ def _survivors(track: Track, point: int, start: float, end: float, hazard: float
 
 @compiled
 def count_juveniles(track: Track, born: float, time: float, hazard: float, last: int) -> float:
-    """∫ ρ ds: all those born since `born`, the time that `birth_time` last found, who are still alive."""
+    """Return ∫ ρ ds: the survivors of all born since `born`, which `birth_time` must have found last."""
     total = 0.0
     for point in range(track.cursor, last + 1):
         start, end = max(track.times[point - 1], born), min(track.times[point], time)
@@ -115,7 +115,7 @@ def count_juveniles(track: Track, born: float, time: float, hazard: float, last:
 
 @compiled
 def _report(w: Workspace, track: Track, time: float) -> None:
-    """The total, the age of those now maturing, then the size spectrum."""
+    """Write the total, the age of those now maturing and the size spectrum into `w.sampled`."""
     last, out = track.count - 1, skip(w.sampled, track.measured)
     growth, hazard = w.sampled[track.state], w.sampled[track.state + 1]
     born = birth_time(track, maturing_growth(w, track, growth), last)
@@ -128,39 +128,40 @@ def _report(w: Workspace, track: Track, time: float) -> None:
 
 
 @compiled
-def _audit(track: Track, budget: float, total: float) -> None:
+def _note_budget_error(track: Track, budget: float, total: float) -> None:
     births = track.values[(track.count - 1) * track.width + BIRTHS]
     track.strayed = max(track.strayed, abs(budget - total))
     track.largest = max(track.largest, max(abs(total), 0.01 * abs(births)))
 
 
 @compiled
-def _inspect(w: Workspace, track: Track) -> None:
+def _check_budget(w: Workspace, track: Track) -> None:
     last = track.count - 1
     now = skip(track.values, last * track.width)
     born = birth_time(track, maturing_growth(w, track, now[GROWTH]), last)
     total = count_juveniles(track, born, w.time, now[HAZARD], last)
-    _audit(track, w.solution[w.present + track.budget][0], total)
+    _note_budget_error(track, w.solution[w.present + track.budget][0], total)
     track.basis[0] = total
-    anchor(w, track, track.basis)
+    resync_budget(w, track, track.basis)
 
 
 @compiled
 def _limit_step(w: Workspace, track: Track) -> None:
+    """Shorten the next step so that the birth time of those maturing passes few stored points."""
     born = w.solution[w.present + track.state][0] - track.lag
     ahead = seek(track, track.values, track.width, born, track.count - 1) + STRIDE
     speed = w.forcing[w.channel[track.state]][0]
     if ahead < track.count and speed > 0:
-        # A famine leaves many points at one size, which need not be passed one by one.
+        # While growth stops, many points are stored at one size, which need not be passed one by one.
         w.step = min(w.step, max(track.values[ahead * track.width + GROWTH] - born, 1e-4 * track.lag) / speed)
 
 
 def stage_request(w: Workspace, track: Track, request: int, time: float) -> None:
     if request == REPORT:
         _report(w, track, time)
-        _audit(track, w.sampled[track.budget], w.sampled[track.measured])
+        _note_budget_error(track, w.sampled[track.budget], w.sampled[track.measured])
     elif request == INSPECT:
-        _inspect(w, track)
+        _check_budget(w, track)
     elif request == LIMIT:
         _limit_step(w, track)
     if request >= REPORT:

@@ -1,7 +1,7 @@
-"""The kernel form of a delay: each cosine mode of the stored past against f(s) exp(-d κ² s).
+"""The kernel form of a delay: each cosine mode of the stored past, convolved with f(s) exp(-d κ² s).
 
 A step that is short against the features of that weight is summed from a few point masses, which
-are made once. Any other step is cut at the weight's edges and integrated by Gauss's rule.
+are computed once. Any other step is cut at the weight's edges and integrated by Gauss's rule.
 """
 
 import numpy as np
@@ -33,7 +33,7 @@ def _weight_at(weight: Weight, piece: int, lag: float) -> float:
 
 @vectorised
 def _make_masses(track: Track, point: int) -> None:
-    """Each mass is faded to the end of its step; the last row fades across the whole step."""
+    """Store a step's point masses, each decayed to the step's end, and then the decay over the whole step."""
     count = track.mass_width
     masses = skip(track.masses, point * (FAR_NODES + 1) * count)
     fading = skip(masses, FAR_NODES * count)
@@ -52,7 +52,7 @@ def _make_masses(track: Track, point: int) -> None:
 
 @vectorised
 def _add_masses(track: Track, weight: Weight, piece: int, point: int, age: float, count: int) -> None:
-    """`track.damping` comes in faded to the step's end, and leaves faded to its start."""
+    """Add a step's masses to `known`, and move `track.damping` from the step's end back to its start."""
     if not track.has_masses[point]:
         _make_masses(track, point)
     stride = track.mass_width
@@ -85,7 +85,7 @@ def convolve(track: Track, weight: Weight, time: float, last: int, count: int) -
     reach = weight.edges[weight.pieces]
     point = seek(track, track.times, 1, time - weight.edges[0], last)
     piece = 0
-    in_run = False
+    has_damping = False
     lag = weight.edges[0]
     while lag < reach and point > 0:
         # The oldest piece of the past is stretched, should rounding leave it short of the reach.
@@ -95,13 +95,13 @@ def convolve(track: Track, weight: Weight, time: float, last: int, count: int) -
             piece += 1
         whole = 1 < point < last and lag == time - track.times[point]
         if whole and oldest <= weight.smooth_until[piece] and span <= weight.widest[piece]:
-            if not in_run:
+            if not has_damping:
                 fade(track.damping, track.decay, lag, count)
-            in_run = True
+            has_damping = True
             _add_masses(track, weight, piece, point, lag, count)
             lag = oldest
         elif oldest > lag:
-            in_run = False
+            has_damping = False
             end = min(oldest, weight.edges[piece + 1])
             for node in range(_NEAR_NODES):
                 at = lag + (end - lag) * _NEAR[0, node]

@@ -1,4 +1,4 @@
-"""A delay's track, as the stepper sees it."""
+"""A constant delay, discrete or distributed: its answers to the stepper's requests."""
 
 from spatialnpz._solver.layout import (
     AT_RESTART,
@@ -17,11 +17,11 @@ from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
 from .convolution import convolve
-from .past import anchor, interpolate, mean, open_point, seek, set_basis
+from .past import interpolate, mean, open_point, resync_budget, seek, set_basis
 
 
 @inlined
-def _recall(w: Workspace, track: Track, time: float, last: int) -> None:
+def _evaluate_delay(w: Workspace, track: Track, time: float, last: int) -> None:
     """Set `known` and `response` to the delay's value at `time`."""
     if track.kind != DISCRETE:
         convolve(track, track.density, time, last, w.entries)
@@ -37,7 +37,7 @@ def _recall(w: Workspace, track: Track, time: float, last: int) -> None:
 
 @compiled
 def _pending(track: Track, time: float, last: int, count: int) -> Floats:
-    """In the first `count` entries."""
+    """Return the amount that waits in the delay at `time`. Only the first `count` entries are set."""
     convolve(track, track.survival, time, last, count)
     accumulate_product(track.known, 1.0, track.response, skip(track.values, last * track.width), count)
     return track.known
@@ -45,16 +45,18 @@ def _pending(track: Track, time: float, last: int, count: int) -> Floats:
 
 @compiled
 def _inspect(w: Workspace, track: Track, last: int) -> None:
+    """Compare the source at the kernel's reach with the present one, and correct the budget if it is used."""
     point = seek(track, track.times, 1, w.time - track.lag, last)
     within = abs(track.known[0]) + abs(track.values[last * w.entries])
     if within:
         track.forgotten = max(track.forgotten, abs(track.values[point * w.entries]) / within)
     if track.anchored:
-        anchor(w, track, _pending(track, w.time, last, w.entries))
+        resync_budget(w, track, _pending(track, w.time, last, w.entries))
 
 
 @compiled
 def _limit_step(w: Workspace, track: Track) -> None:
+    """Shorten the next step so that the shortest lag passes few stored points."""
     lag = track.lag if track.kind == DISCRETE else track.density.edges[0]
     ahead = seek(track, track.times, 1, w.time - lag, track.count - 1) + STRIDE
     if ahead < track.count:
@@ -79,7 +81,7 @@ def delay_request(w: Workspace, track: Track, request: int, time: float) -> None
     if request in (AT_RESTART, PREDICTED):
         open_point(track, w.trial_time, 1 if request == AT_RESTART else w.stencil)
     if request in (AT_RESTART, PREDICTED, REPORT):
-        _recall(w, track, time, last)
+        _evaluate_delay(w, track, time, last)
     assign(w.cells[track.input], 1.0, track.known, width)
     accumulate_product(w.cells[track.input], 1.0, track.response, newest, width)
     if request == REPORT and track.measured >= 0:

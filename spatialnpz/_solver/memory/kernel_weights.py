@@ -13,7 +13,7 @@ from spatialnpz._solver.layout import Weight
 def graded_edges(
     kernel: Kernel, start: float, reach: float, fastest_decay: float, tolerance: float
 ) -> np.ndarray:
-    """The kernel's corners, and edges that double in lag from where it or exp(-decay s) is steepest."""
+    """Return the kernel's corners, and edges that double in lag from where it or the decay is steepest."""
     shortest = min(kernel.core_width(tolerance), 2 / fastest_decay if fastest_decay else np.inf)
     doubling = shortest * 2.0 ** np.arange(max(np.log2(reach / min(shortest, reach)), 0))
     bulk = kernel.mean + kernel.spread * np.arange(-6, 7, 2)
@@ -26,28 +26,29 @@ def density_weight(kernel: Kernel, reach: float, fastest_decay: float, tolerance
     edges = graded_edges(kernel, kernel.onset(tolerance * 1e-2), reach, fastest_decay, tolerance)
     function = kernel.density
     if edges[0] == 0 and kernel.core_width(tolerance) < np.inf:
-        # No polynomial fits a singular density at 0. A sliver with the right mass does as well.
+        # No polynomial fits a singular density at 0. A constant of the same mass does as well there.
         level = (1 - kernel.survival(edges[1:2])[0]) / edges[1]
 
         def function(lag: np.ndarray) -> np.ndarray:
             return np.where(lag < edges[1], level, kernel.density(lag))
 
-    return _weight(kernel, function, edges, fastest_decay, tolerance)
+    return _fit_weight(kernel, function, edges, fastest_decay, tolerance)
 
 
 @lru_cache(maxsize=16)
 def survival_weight(kernel: Kernel, reach: float, fastest_decay: float, tolerance: float) -> Weight:
     edges = graded_edges(kernel, 0, reach, fastest_decay, tolerance)
-    return _weight(kernel, kernel.survival, edges, fastest_decay, tolerance)
+    return _fit_weight(kernel, kernel.survival, edges, fastest_decay, tolerance)
 
 
-def _weight(
+def _fit_weight(
     kernel: Kernel,
     function: Callable[[np.ndarray], np.ndarray],
     edges: np.ndarray,
     decay: float,
     tolerance: float,
 ) -> Weight:
+    """Fit `function` by polynomials, and find on which steps point masses can integrate each piece."""
     # Straight pieces need no refining. A far tail must be relatively accurate, for a past that was large.
     panels = fit(
         lambda lag: function(lag)[:, None], edges, 1e3 if kernel.corners else max(tolerance, 1e-13), floor=0

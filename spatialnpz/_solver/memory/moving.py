@@ -1,7 +1,8 @@
 """A lag that moves with time or with the state: its track is read at the *argument*, t - lag.
 
 The past is smooth between two logged break points, and a watch holds the argument in one such piece. A
-step that overshoots reads that piece's continuation, and is then made to end where the argument leaves it.
+step that overshoots reads that piece's continuation, and is then made to end where the argument leaves it
+(Guglielmi and Hairer 2008).
 """
 
 import math
@@ -28,26 +29,26 @@ from spatialnpz._solver.runtime.structs import Struct, viewer
 from .past import column_value, interpolate, open_point, piece_at, seek, set_basis
 
 FUTURE, FORGOTTEN, NO_HISTORY = range(1, 4)  # why there was nothing to read
-KEPT_LAGS = 4  # of the longest so far: the past that is kept once all of it would take too much room
-# A lag that vanishes is below 0 by as much as the state is in error. This is in tolerances, and at most.
-_OVERSHOOT, _MOST_OVERSHOOT = 100, 0.01
-_BLUR = 16 * EPSILON  # relative: a stored point this close to a break point may be that point
-_SECANT = 0.05  # of a stored step, for the past's slope
-_MOST_RECEDING = 4  # times the history in hand: what a trial step, which may be wild, can ask for
+KEPT_LAGS = 4  # once the whole past takes too much memory, this many times the longest lag is kept
+# A vanishing lag is negative by the state's error. Allow so many tolerances, up to this relative error.
+_NEGATIVE_LAG, _MAX_NEGATIVE_LAG = 100, 0.01
+_SAME_TIME = 16 * EPSILON  # relative: a stored point this close to a break point may be that point
+_SLOPE_STEP = 0.05  # the share of a stored step over which the past's slope is differenced
+_MAX_EXTENSION = 4  # a trial step may be far off, so it can extend the history by at most this factor
 
 
 class Lag(Struct):
     formulas: Formulas
-    worked: Rows  # the argument, and by how much relative errors in the state move it
+    outputs: Rows  # the argument, and its sensitivity to relative errors in the state
     watch: Watch
     # The rates hold value + slope * (argument - frozen). The second term is 0, but its derivative is not.
     slope: Floats
     frozen: Floats
-    reach: float  # of the history in hand
+    reach: float  # how far back the history has been fitted
     oldest: float  # the track's first time, until some of the past is dropped
-    wanted: float  # an argument beyond that, or 0
-    barrier: float  # one at which the history is not defined
-    fault: int  # the latest, with its time and lag
+    wanted: float  # an argument for which more history must be fitted, or 0
+    barrier: float  # an argument at which the history is known to be undefined
+    fault: int  # why the past last could not be read; the next two fields say when, and at what lag
     fault_time: float
     fault_lag: float
 
@@ -57,26 +58,29 @@ _lag_at = viewer(Lag)
 
 @compiled
 def _within_piece(watch: Watch, argument: float, held: bool) -> float:
+    """Return the argument, clamped to the smooth piece that the watch holds, or else to its own piece."""
     piece = int(watch.side[0]) if held else piece_at(watch, argument)
     lower, upper = watch.marks[piece], watch.marks[piece + 1]
     if lower > -math.inf:
-        argument = max(argument, lower + _BLUR * max(abs(lower), 1e-6))
-    return min(argument, upper - _BLUR * max(abs(upper), 1e-6)) if upper < math.inf else argument
+        argument = max(argument, lower + _SAME_TIME * max(abs(lower), 1e-6))
+    return min(argument, upper - _SAME_TIME * max(abs(upper), 1e-6)) if upper < math.inf else argument
 
 
 @compiled
 def _is_stored(w: Workspace, track: Track, lag: Lag, request: int, time: float, key: float) -> bool:
-    """If not, the rates are NaN and the step is cut, so that a run stops just where the lag goes wrong."""
-    argument, fault = lag.worked[0][0], 0
-    scale = lag.worked[1][0] + track.lag / KEPT_LAGS
-    if argument - time > min(_OVERSHOOT * w.rtol, _MOST_OVERSHOOT) * scale + 16 * _BLUR * max(time, 1e-6):
+    """Return whether the past can be read at `key`. If not, record the fault or ask for more history."""
+    argument, fault = lag.outputs[0][0], 0
+    scale = lag.outputs[1][0] + track.lag / KEPT_LAGS
+    if argument - time > min(_NEGATIVE_LAG * w.rtol, _MAX_NEGATIVE_LAG) * scale + 16 * _SAME_TIME * max(
+        time, 1e-6
+    ):
         fault = FUTURE
     elif key < track.times[0] and track.times[0] > lag.oldest:
         fault = FORGOTTEN
     elif key <= lag.barrier:
         fault = NO_HISTORY
     elif key < -lag.reach:
-        furthest = -math.inf if request == AT_RESTART else -_MOST_RECEDING * (lag.reach + w.typical_step)
+        furthest = -math.inf if request == AT_RESTART else -_MAX_EXTENSION * (lag.reach + w.typical_step)
         lag.wanted, w.starved = min(lag.wanted, max(key, furthest)), 1
         return False
     if fault:
@@ -85,23 +89,24 @@ def _is_stored(w: Workspace, track: Track, lag: Lag, request: int, time: float, 
 
 
 @compiled
-def _recall(w: Workspace, track: Track, lag: Lag, request: int, time: float, last: int) -> None:
+def _evaluate_delay(w: Workspace, track: Track, lag: Lag, request: int, time: float, last: int) -> None:
+    """Set the delay's input to the past at its argument, and `lag.slope` to the slope of the past there."""
     formulas, watch, out = lag.formulas, lag.watch, w.cells[track.input]
     numbers, places = formulas.numbers, formulas.places
-    call(formulas.function, (0, time, w.constants, numbers, places, w.cells, lag.worked, 0, 1))
-    argument = lag.worked[0][0]
+    call(formulas.function, (0, time, w.constants, numbers, places, w.cells, lag.outputs, 0, 1))
+    argument = lag.outputs[0][0]
     # In a branch that is not taken, and at the start, the watch has no value and holds nothing.
     held = request != REPORT and not math.isnan(watch.past[w.guards.latest][0])
     key = _within_piece(watch, argument, held)
     lag.frozen[0], lag.slope[0], track.response[0] = argument, 0.0, 0.0
     if request != REPORT and not _is_stored(w, track, lag, request, time, key):
-        fill(out, math.nan, w.entries)
+        fill(out, math.nan, w.entries)  # the step is cut, so that a run stops just where the lag goes wrong
         return
     point = seek(track, track.times, 1, key, last)
     early, late = track.times[point - 1], track.times[point]
     at = min(max(argument, 2 * early - late), 2 * late - early)
-    before = at - _SECANT * (late - early)
-    if w.entries == 1 and lag.worked[1][0] and before < at:
+    before = at - _SLOPE_STEP * (late - early)
+    if w.entries == 1 and lag.outputs[1][0] and before < at:
         set_basis(track, point, before)
         lag.slope[0] = column_value(track, point, 0)
         set_basis(track, point, at)
@@ -114,6 +119,7 @@ def _recall(w: Workspace, track: Track, lag: Lag, request: int, time: float, las
 
 @compiled
 def _limit_step(w: Workspace, track: Track, watch: Watch) -> None:
+    """Shorten the next step so that the argument, at its present speed, passes few stored points."""
     now, before = watch.past[w.guards.latest][0], watch.past[1 - w.guards.latest][0]
     if w.guards.points == 2 and abs(now - before) > 0:
         point = seek(track, track.times, 1, now, track.count - 1) + (STRIDE if now > before else -STRIDE - 1)
@@ -126,15 +132,15 @@ def moving_request(w: Workspace, track: Track, request: int, time: float) -> Non
     if request == LIMIT:
         _limit_step(w, track, lag.watch)
     elif request == REPORT:
-        _recall(w, track, lag, request, time, track.count - 1)
+        _evaluate_delay(w, track, lag, request, time, track.count - 1)
     elif request != INSPECT:
         source = (w.extrapolated if request == PREDICTED else w.forcing)[track.channel]
         assign(skip(track.values, track.count * w.entries), 1.0, source, w.entries)
         if request == CLOSE:
             track.count += 1
-            kept = KEPT_LAGS * (time - lag.worked[0][0])
+            kept = KEPT_LAGS * (time - lag.outputs[0][0])
             track.lag = kept if kept > track.lag else track.lag
             return
         if request in (AT_RESTART, PREDICTED):
             open_point(track, w.trial_time, 1 if request == AT_RESTART else w.stencil)
-        _recall(w, track, lag, request, time, track.count)
+        _evaluate_delay(w, track, lag, request, time, track.count)

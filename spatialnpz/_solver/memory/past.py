@@ -6,15 +6,15 @@ from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import LANES, absolute, lanes, load_at, store, where_positive
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
-_STRAYED = 30  # tolerances by which a budget may miss its measured amount: each reset costs a restart
-_QUADRATURE_NOISE = 1e-11  # of that amount, which is a sum over many steps
-_NOTHING = 1e-290
-ROOM = LANES + 3  # points, for a restart and a step
+_MAX_BUDGET_ERROR = 30  # in tolerances, before a budget is reset; large, since each reset costs a restart
+_QUADRATURE_NOISE = 1e-11  # the relative round-off of the measured amount, which is a sum over many steps
+_MIN_BUDGET_ERROR = 1e-290  # a smaller difference is lost in underflow
+RESERVED_POINTS = LANES + 3  # the free points that a track needs for a restart and a step
 
 
 @inlined
-def _is_even(track: Track, first: int, length: int) -> bool:
-    """Whether a stencil is the one before it, moved on by a step."""
+def _repeats_last_stencil(track: Track, first: int, length: int) -> bool:
+    """Return whether a stencil is evenly spaced, and is the previous one moved on by a step."""
     before = first + length - 2
     if track.length[before] != length or track.first[before] != first - 1:
         return False
@@ -29,7 +29,7 @@ def open_point(track: Track, time: float, length: int) -> None:
     """Prepare the point after the last, with a stencil of `length` points that ends in it."""
     point = track.count
     first = point + 1 - length
-    earlier = load_at(lanes(0.0), track.times, first)  # first: it would wait for a value just stored
+    earlier = load_at(lanes(0.0), track.times, first)  # loaded before the store below, or it would stall
     track.times[point] = time
     track.first[point] = first
     track.length[point] = length
@@ -38,7 +38,7 @@ def open_point(track: Track, time: float, length: int) -> None:
     if length == 1:
         scales[0] = 1.0
         return
-    if _is_even(track, first, length):
+    if _repeats_last_stencil(track, first, length):
         for j in range(length):
             scales[j] = scales[j - STENCIL]
         return
@@ -55,7 +55,7 @@ def open_point(track: Track, time: float, length: int) -> None:
 
 @compiled
 def seek(track: Track, keys: Floats, stride: int, key: float, last: int) -> int:
-    """The point p ≤ last with keys[p - 1] < key ≤ keys[p], or the nearest one at either end."""
+    """Return the point p ≤ last with keys[p - 1] < key ≤ keys[p], or the nearest one at either end."""
     point = min(max(track.cursor, 1), last)
     while point < last and keys[point * stride] < key:
         point += 1
@@ -67,7 +67,7 @@ def seek(track: Track, keys: Floats, stride: int, key: float, last: int) -> int:
 
 @compiled
 def piece_at(watch: Watch, argument: float) -> int:
-    """The smooth piece of the past in which a moving lag's argument lies. A break point begins one."""
+    """Return the smooth piece of the past in which a moving lag's argument lies. A break point begins one."""
     piece = int(watch.side[0])
     while piece < watch.mark_count - 2 and argument >= watch.marks[piece + 1]:
         piece += 1
@@ -78,7 +78,7 @@ def piece_at(watch: Watch, argument: float) -> int:
 
 @compiled
 def set_basis(track: Track, point: int, time: float) -> None:
-    """The Lagrange polynomials of a point's stencil at `time`."""
+    """Set `track.basis` to the Lagrange polynomials of a point's stencil at `time`."""
     length, basis = track.length[point], track.basis
     nodes, scales = skip(track.times, track.first[point]), skip(track.scales, point * STENCIL)
     if length == 1:
@@ -97,7 +97,7 @@ def set_basis(track: Track, point: int, time: float) -> None:
 
 @compiled
 def column_value(track: Track, point: int, column: int) -> float:
-    """One column at the time given to `set_basis`. Differences keep a large constant part exact."""
+    """Interpolate one column at the time given to `set_basis`. Differences keep a large constant exact."""
     values = skip(track.values, track.first[point] * track.width + column)
     change = 0.0
     for j in range(1, track.length[point]):
@@ -107,7 +107,7 @@ def column_value(track: Track, point: int, column: int) -> float:
 
 @inlined
 def interpolate(track: Track, point: int, out: Floats, count: int, last: int) -> float:
-    """`count` columns at the time given to `set_basis`, less point `last`, whose weight is returned."""
+    """Interpolate `count` columns with the present basis, leaving out point `last`. Return its weight."""
     first, length = track.first[point], track.length[point]
     open_ended = first + length - 1 == last
     values = skip(track.values, first * track.width)
@@ -125,7 +125,7 @@ def interpolate(track: Track, point: int, out: Floats, count: int, last: int) ->
 
 @compiled
 def count_unreachable(w: Workspace, track: Track) -> None:
-    """By the last step or any later one."""
+    """Count the oldest points, which neither the last step nor any later one can read."""
     keys, stride = (skip(track.values, GROWTH), track.width) if track.kind == STAGE else (track.times, 1)
     latest = keys[(track.count - 2) * stride] if w.steps else 0.0
     point = max(seek(track, keys, stride, latest - track.lag * (1 + 1e-9), track.count - 1) - 3, 0)
@@ -137,10 +137,10 @@ def count_unreachable(w: Workspace, track: Track) -> None:
 
 @compiled
 def _drop_unreachable(w: Workspace, track: Track) -> None:
-    """Unless that would gain little. A moving lag may reach anywhere, so Python decides for it."""
+    """Drop the unreachable points, if they are many. A moving lag may reach anywhere, so it is skipped."""
     count_unreachable(w, track)
     start, width = track.unreachable, track.width
-    if track.kind == MOVING or 3 * start < track.capacity - ROOM:
+    if track.kind == MOVING or 3 * start < track.capacity - RESERVED_POINTS:
         return
     track.count, track.cursor, track.unreachable = track.count - start, track.cursor - start, 0
     for point in range(track.count):
@@ -151,14 +151,14 @@ def _drop_unreachable(w: Workspace, track: Track) -> None:
 
 
 @compiled
-def is_crowded(w: Workspace) -> bool:
-    """Whether a restart and a step might not fit, even with the unreachable past dropped."""
+def is_storage_full(w: Workspace) -> bool:
+    """Return whether a restart and a step might not fit, even after dropping the unreachable past."""
     crowded = w.log_count + 2 > w.log_capacity or w.starved != 0
     for index in range(w.track_count):
         track = w.tracks[index]
-        if track.count + ROOM > track.capacity:
+        if track.count + RESERVED_POINTS > track.capacity:
             _drop_unreachable(w, track)
-            crowded |= track.count + ROOM > track.capacity
+            crowded |= track.count + RESERVED_POINTS > track.capacity
     for index in range(w.guards.count if w.moving_lags else 0):
         crowded |= 0 < w.guards.watches[index].mark_capacity <= w.guards.watches[index].mark_count
     return crowded
@@ -173,11 +173,15 @@ def mean(w: Workspace, row: Floats) -> float:
 
 
 @compiled
-def anchor(w: Workspace, track: Track, measured: Floats) -> None:
-    """A budget keeps every error that it has made, which in a crash comes to outweigh what is left."""
+def resync_budget(w: Workspace, track: Track, measured: Floats) -> None:
+    """Reset a budget to its measured amount if they differ. In a crash its old errors would outweigh it."""
     budget, miss = w.solution[w.present + track.budget], 0.0
     for i in range(w.entries):
         miss += abs(budget[i] - measured[i])
-    if miss > max(_STRAYED * w.rtol, _QUADRATURE_NOISE) * magnitude(measured, w.entries) + _NOTHING:
+    if (
+        miss
+        > max(_MAX_BUDGET_ERROR * w.rtol, _QUADRATURE_NOISE) * magnitude(measured, w.entries)
+        + _MIN_BUDGET_ERROR
+    ):
         assign(budget, 1.0, measured, w.entries)
         w.at_break |= track.anchored

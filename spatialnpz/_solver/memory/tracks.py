@@ -1,4 +1,4 @@
-"""Tracks from the Python side: making them, and giving them more room."""
+"""Tracks from the Python side: filling them with their first points, and enlarging them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from spatialnpz import _limits
 from spatialnpz._solver.layout import FAR_NODES, MOVING, STAGE, STENCIL, Track, Workspace
 
-from .past import ROOM
+from .past import RESERVED_POINTS
 
 POINT_ARRAYS = ("times", "values", "first", "length", "scales")
 _SPARE_BYTES, _SPARE_POINTS, _SPARE_BREAKS = 2**17, 256, 64
@@ -18,7 +18,7 @@ _WHOLE_PAST_BYTES = 2**25  # a moving lag may reach anywhere, so up to this size
 
 @dataclass(frozen=True)
 class Points:
-    """A track's first points: panel x point, and panel x point x column. Each panel is one stencil."""
+    """A track's history: times (panel, point) and values (panel, point, column). A panel is one stencil."""
 
     times: np.ndarray
     values: np.ndarray
@@ -44,11 +44,13 @@ def _stencils(packed: bytes, panels: int, length: int) -> dict[str, np.ndarray]:
 
 
 def set_points(track: Track, points: Mapping[str, np.ndarray]) -> None:
-    """Hold these points, with so much room that the core seldom has to drop old ones."""
+    """Give a track these points, with so much spare capacity that the core seldom has to drop old ones."""
     count = len(points["times"])
     masses = track.mass_width * (1 if track.kind == STAGE else FAR_NODES + 1)
     point_bytes = 8 * (track.width + masses + STENCIL + 4)
-    capacity = count + max(2 * count // 3, 2 * ROOM, min(_SPARE_BYTES // point_bytes, _SPARE_POINTS))
+    capacity = count + max(
+        2 * count // 3, 2 * RESERVED_POINTS, min(_SPARE_BYTES // point_bytes, _SPARE_POINTS)
+    )
     _limits.require_memory(
         capacity * point_bytes, "The past that a delay reaches", "Lower domain.cells, or shorten the delay."
     )
@@ -68,7 +70,7 @@ def reachable_points(track: Track) -> dict[str, np.ndarray]:
 
 
 def set_log(w: Workspace, times: np.ndarray, levels: np.ndarray, marks: list[np.ndarray]) -> None:
-    """Hold these break points, and each stage's growth at them, with room for more."""
+    """Set the log of break points, and each stage's growth at them, with spare capacity."""
     count, capacity = len(times), len(times) + _SPARE_BREAKS
     w.fill(log_count=count, log_capacity=capacity)
     w.allocate(log_times=capacity, log_levels=capacity)
@@ -84,8 +86,9 @@ def stage_tracks(w: Workspace) -> list[Track]:
 
 
 def make_room(w: Workspace) -> None:
+    """Enlarge each full track and the log of break points, dropping what nothing will read again."""
     for track in w.tracks:
-        if track.count + ROOM > track.capacity:
+        if track.count + RESERVED_POINTS > track.capacity:
             set_points(track, reachable_points(track))
     stages, count = stage_tracks(w), w.log_count
     start = min([count, *w.carrier_next, *(track.next_break for track in stages)])
