@@ -16,9 +16,7 @@ STENCIL = 13  # the most points that one piece of a track interpolates
 BLOCK = 512  # entries in the smallest piece of work that a thread takes
 FAR_NODES = 5  # Gauss points for a step of the past that is short against the kernel's features
 STRIDE = 10  # the most stored points that a lag may pass in one step, lest it miss a pulse among them
-# Explicit steps limited by stability before the implicit method is first tried.
-# A grid asks for more where that method takes longer to set up.
-MIN_PATIENCE = 256
+MIN_PATIENCE = 256  # explicit steps limited by stability before BDF is tried; more if slow to set up
 EPSILON = 2.0**-52
 
 # Why the time loop returned to Python.
@@ -39,7 +37,7 @@ LIMIT = 6  # shorten the next step if need be
 RESTART = 0  # discard the earlier steps, and start from the lowest order
 PREDICT = 1  # set the states at `trial_time` to a first guess
 CORRECT = 2  # given the rates at that guess, correct the states and set `error`
-REVIEW = 3  # given the rates at the corrected states, test whether the other method would do better
+REVIEW = 3  # given the rates at the corrected states, recheck `error` and test for stiffness
 ACCEPT, REJECT = 4, 5  # keep or drop the trial step, and choose the next step size and order
 INTERPOLATE = 6  # set `between` to the states at `elapsed` into the last step
 SETTLE = 7  # finish any deferred update, so that a checkpoint can be taken
@@ -127,7 +125,7 @@ class Track(Struct):
     profile_cells: int  # sizes at which the spectrum is saved
     from_profile: int  # whether the past before t = 0 stands for an initial size spectrum
     strayed: float  # the largest difference so far between the budget and the measured total
-    largest: float  # the scale against which that difference is judged
+    largest: float  # the largest total so far, against which that difference is judged
 
 
 class TimeTable(Struct):
@@ -249,7 +247,7 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     exposure: Floats  # for how long a rounding error in each state's channel acts
     implicit: int  # whether the present method is implicit
     may_change: int  # whether a method may ask for the other
-    changing: int  # set when it does
+    changing: int  # set when it asks
     implicit_cost: float  # of a step, against an explicit one
     patience: int  # steps limited by stability before the implicit method is tried
     # The equations.

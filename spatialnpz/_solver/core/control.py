@@ -29,7 +29,7 @@ _MAX_E_FOLDS = 2.0  # by which a freely decaying field may fall in one step
 _FREE_DECAY_SHARE = 0.75  # a field falling at less of its decay rate follows its source, which sets the step
 _SUPPLIED_ERROR = 0.1  # a field that leaves zero with a smaller relative error than this has a steady supply
 _STAND_IN_SAFETY = 10.0  # a factor on the stand-in size with which the shortest step would just have passed
-ROUND_OFF_FACTOR = 16  # a rate's round-off is at most this many rounding errors of its largest term
+ROUND_OFF_ULPS = 16  # a rate's round-off is at most this many rounding errors of its largest term
 _PAST_TOLERANCE = 3  # a factor for the stored past, whose error is taken at a step's end, well above its mean
 
 
@@ -65,9 +65,8 @@ def _set_stand_in_size(w: Workspace, row: int, expected: float) -> None:
     most = MAX_STAND_IN * top
     # A steady supply reaches the expected size. A higher power of t would be slow to follow from a tiny one.
     is_supplied = row < w.fields and _row_sum(w, 0.0, row) < _SUPPLIED_ERROR * _row_sum(w, 0.0, w.rows + row)
-    w.stand_in_size[row] = (
-        min(max(expected, 0.0 if is_supplied else MIN_STAND_IN * top), most) if expected > 0 else most
-    )
+    least = 0.0 if is_supplied else MIN_STAND_IN * top
+    w.stand_in_size[row] = min(max(expected, least), most) if expected > 0 else most
 
 
 @compiled
@@ -84,7 +83,7 @@ def estimate_round_off(w: Workspace) -> None:
     call(w.grid_function, (w, BOUND_ROUNDING))
     for row in range(w.rows):
         if w.channel[row] >= w.links:
-            round_off = ROUND_OFF_FACTOR * EPSILON * weighed_size(w, row, w.extrapolated[w.channel[row]])
+            round_off = ROUND_OFF_ULPS * EPSILON * weighed_size(w, row, w.extrapolated[w.channel[row]])
             w.round_off[row] = round_off if round_off < math.inf else 0.0
     for index in range(w.guards.count):
         watch = w.guards.watches[index]
@@ -92,7 +91,7 @@ def estimate_round_off(w: Workspace) -> None:
             scales, top = w.extrapolated[watch.row], 0.0
             for i in range(watch.count):
                 top = scales[i] if top < scales[i] < math.inf else top
-            watch.round_off = ROUND_OFF_FACTOR * EPSILON * top
+            watch.round_off = ROUND_OFF_ULPS * EPSILON * top
 
 
 @inlined
@@ -105,9 +104,8 @@ def _allowed_error(w: Workspace, zero: Lanes, row: int) -> Lanes:
 
 @inlined
 def _set_tolerance(w: Workspace, zero: Lanes, state: int) -> None:
-    round_off = (
-        load_at(zero, w.round_off, state) * load_at(zero, w.gain, state) * load_at(zero, w.exposure, state)
-    )
+    in_rate = load_at(zero, w.round_off, state) * load_at(zero, w.gain, state)
+    round_off = in_rate * load_at(zero, w.exposure, state)
     store_at(w.tolerance, state, _allowed_error(w, zero, state) + round_off)
 
 

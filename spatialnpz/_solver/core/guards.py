@@ -7,29 +7,17 @@ Below, `ratio` is the trial step over the last step, and a *departure* is from l
 
 import math
 
-from spatialnpz._solver.layout import (
-    FLOOR,
-    KINK,
-    PEAK,
-    PIECE,
-    POLE,
-    RAMP,
-    SIGN,
-    STEP,
-    WAVE,
-    Guards,
-    Watch,
-    Workspace,
-)
+from spatialnpz._solver.layout import KINK, PEAK, POLE, RAMP, SIGN, WAVE, Guards, Watch, Workspace
 from spatialnpz._solver.runtime.array_loops import assign, fill
 from spatialnpz._solver.runtime.jit import compiled, inlined, vectorised
 from spatialnpz._solver.runtime.pointers import Floats
 
 from .breaks import resolution
+from .switches import edges, margin
 
 # How far an argument may move in a step. Three even samples of |z| about its zero differ by a factor of 3
 # or more, so the first must be below 2.
-_SATURATING_SPAN = 1.5  # times 1 + its distance from 0, where the function turns
+_EXP_SPAN = 1.5  # for exp, tanh and the like: times 1 + its distance from 0, where the function turns
 _WAVE_SPAN = 0.8  # radians
 _POLE_SPAN = 3.0  # times a denominator's distance from 0
 _PEAK_SPAN = 1.0  # e-folds of a power, near a peak of its base
@@ -40,81 +28,41 @@ _SAME_FRACTION = 1e-6  # two switches within this share of a step are one switch
 
 
 @inlined
-def edges(watch: Watch, cell: int) -> tuple[float, float]:
-    """Return the interval of its argument within which a switch stays on its side, or on its ramp."""
-    side, band = watch.side[cell], watch.band[cell]
-    if watch.kind == PIECE:
-        return watch.marks[int(side)], watch.marks[int(side) + 1]
-    edge = side + 1 if watch.kind == FLOOR else 0.0
-    if band:
-        return edge - watch.offset / band, edge + (1 - watch.offset) / band
-    if watch.kind == FLOOR:
-        return side, edge
-    return (0.0, math.inf) if side else (-math.inf, 0.0)
-
-
-@inlined
-def margin(watch: Watch, cell: int, value: float, upwards: int) -> float:
-    """Return the distance from `value` to a switch's upper or lower edge, which is negative beyond it."""
-    lower, upper = edges(watch, cell)
-    if upwards and value == upper and watch.kind == STEP:  # step(0) is 1, and max(0, x) may stay at 0
-        return -3 * watch.round_off - 1e-300
-    return upper - value if upwards else value - lower
-
-
-@inlined
 def _parabola_minimum(start: float, end: float, bulge: float) -> float:
     change = end - start
-    return (
-        start - (bulge - change) * ((bulge - change) / (4 * bulge))
-        if bulge > abs(change)
-        else min(start, end)
-    )
+    if bulge > abs(change):
+        return start - (bulge - change) * ((bulge - change) / (4 * bulge))
+    return min(start, end)
 
 
 @inlined
-def _moves_far(
-    now: float, before: float, earlier: float, ratio: float, bent: float, near: float, far: float
-) -> bool:
+def _moves_far(watch: Watch, now: float, before: float, earlier: float, ratio: float, bent: float) -> bool:
     """Return whether an argument may move by more than its limits. `bent` weights the departure."""
     movement = abs(now - before) + bent * abs(now - before - ratio * (before - earlier))
-    return movement > near + far * (min(abs(now), abs(before)) - movement)
+    return movement > watch.near + watch.far * (min(abs(now), abs(before)) - movement)
 
 
 @vectorised
-def _count_far_moves(
-    now: Floats,
-    before: Floats,
-    earlier: Floats,
-    count: int,
-    ratio: float,
-    bent: float,
-    near: float,
-    far: float,
-) -> int:
+def _count_far(watch: Watch, now: Floats, before: Floats, earlier: Floats, ratio: float, bent: float) -> int:
     found = 0
-    for i in range(count):
-        found += _moves_far(now[i], before[i], earlier[i], ratio, bent, near, far)
+    for i in range(watch.count):
+        found += _moves_far(watch, now[i], before[i], earlier[i], ratio, bent)
     return found
 
 
 @compiled
 def _allowed_ratio(watch: Watch, start: float, end: float, bulge: float, tangent: float) -> float:
     """Return how many times as long the step could be. `tangent` is a further value that may be reached."""
-    low, high = (
-        min(_parabola_minimum(start, end, bulge), tangent),
-        max(-_parabola_minimum(-start, -end, -bulge), tangent),
-    )
+    low = min(_parabola_minimum(start, end, bulge), tangent)
+    high = max(-_parabola_minimum(-start, -end, -bulge), tangent)
     nearest = max(low, -high, 0.0)
     if watch.kind == RAMP:
-        return _SATURATING_SPAN * (1 + nearest) / (high - low)
+        return _EXP_SPAN * (1 + nearest) / (high - low)
     if watch.kind == WAVE:
         return _WAVE_SPAN / (high - low)
     if watch.kind == PEAK:  # a power that only rises or falls is largest at an end, where it is seen
-        peak = max(high, -low)
-        turns = -bulge * start * _BULGE_SAFETY > abs((end - start) * start) or abs(tangent) > max(
-            abs(start), abs(end)
-        )
+        peak, at_ends = max(high, -low), max(abs(start), abs(end))
+        turns = -bulge * start * _BULGE_SAFETY > abs((end - start) * start) or abs(tangent) > at_ends
         return _PEAK_SPAN * peak / (watch.sharpness * (high - low)) if turns else math.inf
     if start * math.copysign(1.0, end) < 0:
         return 0.5 * start / (start - end)
@@ -129,14 +77,14 @@ def _needs_check(w: Workspace, guards: Guards, watch: Watch, ratio: float, share
     now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
     bent = 1.0 if guards.kinked else share / 4
     if watch.count == 1:
-        return _moves_far(now[0], before[0], earlier[0], ratio, bent, watch.near, watch.far)
-    return _count_far_moves(now, before, earlier, watch.count, ratio, bent, watch.near, watch.far) > 0
+        return _moves_far(watch, now[0], before[0], earlier[0], ratio, bent)
+    return _count_far(watch, now, before, earlier, ratio, bent) > 0
 
 
 def ease(kind: int, sharpness: float) -> dict[str, float]:
     """Return a smooth watch's limits: a movement within them allows a step AMPLE_STEP_RATIO times as long."""
-    near = {RAMP: _SATURATING_SPAN, WAVE: _WAVE_SPAN}.get(kind, 0.0)
-    far = {RAMP: _SATURATING_SPAN, WAVE: 0.0, PEAK: _PEAK_SPAN / max(sharpness, 1)}.get(kind, _POLE_SPAN)
+    near = {RAMP: _EXP_SPAN, WAVE: _WAVE_SPAN}.get(kind, 0.0)
+    far = {RAMP: _EXP_SPAN, WAVE: 0.0, PEAK: _PEAK_SPAN / max(sharpness, 1)}.get(kind, _POLE_SPAN)
     return {"near": near / AMPLE_STEP_RATIO, "far": far / AMPLE_STEP_RATIO, "sharpness": sharpness}
 
 
@@ -159,7 +107,8 @@ def _note_crossing(guards: Guards, index: int, cell: int, upwards: int, fraction
     """Record that a switch was crossed at this fraction of the step. Of located ones, the first is kept."""
     if guards.watches[index].located:
         if fraction < guards.fraction:
-            guards.fraction, guards.culprit, guards.cell, guards.upwards = fraction, index, cell, upwards
+            guards.fraction = fraction
+            guards.culprit, guards.cell, guards.upwards = index, cell, upwards
         return
     # Each cell has its kink at its own time, and error control deals with one. Two may hide a pulse.
     other = guards.kinks[cell]

@@ -12,7 +12,7 @@ _MAX_REMAINDER = 1e-2  # the most that such a field may still hold, as a share o
 
 
 @inlined
-def _went_below(w: Workspace, guards: Guards, field: int, cell: int) -> bool:
+def _went_below(w: Workspace, field: int, cell: int) -> bool:
     least = lowest_zero(w, field)
     return (w.solution[w.trial + field][cell] < least) & (w.solution[w.present + field][cell] >= least)
 
@@ -32,7 +32,7 @@ def _is_overshoot(w: Workspace, guards: Guards, time: float) -> bool:
     found = 0
     for field in range(w.fields):
         for i in range(w.entries if guards.positive[field] else 0):
-            found += _went_below(w, guards, field, i)
+            found += _went_below(w, field, i)
     if not found:
         return False
     for field in range(w.fields):
@@ -42,7 +42,7 @@ def _is_overshoot(w: Workspace, guards: Guards, time: float) -> bool:
     call(w.grid_function, (w, EVALUATE))
     for field in range(w.fields):
         for i in range(w.entries if guards.positive[field] else 0):
-            if _went_below(w, guards, field, i) and not w.forcing[w.channel[field]][i] < 0:
+            if _went_below(w, field, i) and not w.forcing[w.channel[field]][i] < 0:
                 w.worst = field
                 return True
     deliver(w, w.solution, w.trial)

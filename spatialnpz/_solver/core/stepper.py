@@ -177,9 +177,8 @@ def _attempt(w: Workspace, guards: Guards) -> int:
     if shortest:
         return _at_shortest_step(w, guards, negative)
     # An iteration that merely failed to converge is no sign that the rates are undefined.
-    w.cautious |= w.error == math.inf and not (
-        w.implicit and magnitude(w.forcing[0], w.channels * w.stride) < math.inf
-    )
+    if w.error == math.inf:
+        w.cautious |= not (w.implicit and magnitude(w.forcing[0], w.channels * w.stride) < math.inf)
     estimate_round_off(w)
     w.rejections += 1
     if w.error <= 1 and not negative:
@@ -196,7 +195,7 @@ def _attempt(w: Workspace, guards: Guards) -> int:
 @compiled
 def _is_true_pole(w: Workspace, guards: Guards) -> bool:
     """Return whether the shortest step, across a denominator's zero, changes a state. sin(x)/x does not."""
-    if w.forced and w.error > 1:  # a field that the pole has nearly emptied changes little, but is inaccurate
+    if w.forced and w.error > 1:  # a field that the pole has emptied changes little, but is wrong
         return True
     for state in range(w.states):
         for i in range(w.entries):
@@ -213,7 +212,8 @@ def _at_shortest_step(w: Workspace, guards: Guards, negative: bool) -> int:
     if w.error < math.inf and not negative and not guards.at_pole and w.forced < limit:
         # A step does not count towards the limit if the transient is decaying, however slowly.
         constant = w.error / w.trial_step**2
-        w.forced, w.roughness = w.forced + (not w.forced or constant >= w.roughness), constant
+        w.forced += not w.forced or constant >= w.roughness
+        w.roughness = constant
         loosen_worst_tolerance(w)
         _accept(w, guards)
         return PAUSED

@@ -9,24 +9,44 @@ import math
 
 import numpy as np
 
-from spatialnpz._solver.layout import EPSILON, FLOOR, KINK, PIECE, Guards, Watch, Workspace
+from spatialnpz._solver.layout import EPSILON, FLOOR, KINK, PIECE, STEP, Guards, Watch, Workspace
 from spatialnpz._solver.memory.past import piece_at
-from spatialnpz._solver.runtime.jit import compiled
+from spatialnpz._solver.runtime.jit import compiled, inlined
 
 from .breaks import resolution
-from .control import ROUND_OFF_FACTOR
-from .guards import margin
+from .control import ROUND_OFF_ULPS
 
 TAKE_SIDES, FLIP_AT_START, FLIP_AT_END = range(3)
 _RAMP_WIDTH = 0.25  # in tolerances of the switch's argument
-_MIN_RAMP_WIDTH = (
-    3e-10  # relative: on a narrower ramp, round-off would blur the time at which the state leaves
-)
+_MIN_RAMP_WIDTH = 3e-10  # relative: on a narrower ramp, round-off would blur when the state leaves
 _MAX_FLIPS_AT_JUMP = 4  # after this many flips at one time, a lag on a jump in the past can leave on no side
 
 
+@inlined
+def edges(watch: Watch, cell: int) -> tuple[float, float]:
+    """Return the interval of its argument within which a switch stays on its side, or on its ramp."""
+    side, band = watch.side[cell], watch.band[cell]
+    if watch.kind == PIECE:
+        return watch.marks[int(side)], watch.marks[int(side) + 1]
+    edge = side + 1 if watch.kind == FLOOR else 0.0
+    if band:
+        return edge - watch.offset / band, edge + (1 - watch.offset) / band
+    if watch.kind == FLOOR:
+        return side, edge
+    return (0.0, math.inf) if side else (-math.inf, 0.0)
+
+
+@inlined
+def margin(watch: Watch, cell: int, value: float, upwards: int) -> float:
+    """Return the distance from `value` to a switch's upper or lower edge, which is negative beyond it."""
+    lower, upper = edges(watch, cell)
+    if upwards and value == upper and watch.kind == STEP:  # step(0) is 1, and max(0, x) may stay at 0
+        return -3 * watch.round_off - 1e-300
+    return upper - value if upwards else value - lower
+
+
 @compiled
-def crossing_tolerance(w: Workspace, watch: Watch, change: float) -> float:
+def edge_tolerance(w: Workspace, watch: Watch, change: float) -> float:
     """Return the margin within which a switch counts as reached, given its argument's change in the step."""
     return 2 * watch.round_off + abs(change) * max(resolution(w.time) / w.trial_step, 4 * EPSILON)
 
@@ -41,9 +61,7 @@ def _start_sliding(w: Workspace, guards: Guards, row: int, cell: int) -> None:
             continue
         i = min(cell, watch.count - 1)
         value, change = watch.past[guards.latest][i], w.forcing[watch.row][i] - watch.past[guards.latest][i]
-        scale = max(
-            watch.round_off / (ROUND_OFF_FACTOR * EPSILON), abs(change) * w.typical_step / w.trial_step
-        )
+        scale = max(watch.round_off / (ROUND_OFF_ULPS * EPSILON), abs(change) * w.typical_step / w.trial_step)
         width = max(_RAMP_WIDTH * w.rtol, _MIN_RAMP_WIDTH) * scale
         edge = np.rint(value) if watch.kind == FLOOR else 0.0
         if not watch.band[i] and (watch.row == row or abs(value - edge) < width / 2):
@@ -87,10 +105,8 @@ def _flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
             change = now[i] - before[i]
             is_first = index == guards.culprit and i == guards.cell
             upwards = guards.upwards if is_first else int(change > 0)  # on a tiny step, change is noise
-            reached = margin(watch, i, now[i] if at_end else before[i], upwards) <= crossing_tolerance(
-                w, watch, change
-            )
-            if (reached and abs(change) > watch.round_off) or is_first:
+            distance = margin(watch, i, now[i] if at_end else before[i], upwards)
+            if (distance <= edge_tolerance(w, watch, change) and abs(change) > watch.round_off) or is_first:
                 _flip(w, guards, watch, i, upwards)
     for cell in range(w.entries):
         if guards.caught[cell]:

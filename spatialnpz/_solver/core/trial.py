@@ -10,8 +10,8 @@ from spatialnpz._solver.runtime.pointers import call
 from .breaks import next_break_growth, resolution
 from .control import estimate_round_off
 from .evaluation import deliver, evaluate, own_share
-from .guards import check_watches, margin
-from .switches import crossing_tolerance
+from .guards import check_watches
+from .switches import edge_tolerance, margin
 
 _MAX_ITERATIONS = 40  # in locating a break point or a switch; enough to bisect a step down to round-off
 _STRICT_ITERATIONS = 6  # after these only the method's own noise is left, so each one widens the tolerance
@@ -116,7 +116,7 @@ def try_step(w: Workspace, guards: Guards, time: float) -> None:
         if not guards.count:
             return
         check_watches(w, guards)
-        crossed, step = guards.fraction < math.inf, w.trial_step
+        crossed, step, is_last = guards.fraction < math.inf, w.trial_step, iteration == _MAX_ITERATIONS - 1
         if crossed and (guards.culprit, guards.cell, guards.upwards) != (index, cell, upwards):
             index, cell, upwards = guards.culprit, guards.cell, guards.upwards
             short, last_step, slack = 0.0, 0.0, 1.0
@@ -128,7 +128,7 @@ def try_step(w: Workspace, guards: Guards, time: float) -> None:
             return
         watch = guards.watches[index]
         before, now = watch.past[guards.latest][cell], w.forcing[watch.row][cell]
-        near = slack * crossing_tolerance(w, watch, now - before)
+        near = slack * edge_tolerance(w, watch, now - before)
         start, miss = margin(watch, cell, before, upwards), margin(watch, cell, now, upwards)
         if not last_step and start <= near:
             if abs(now - before) < 2 * _CLEAR_MOVEMENT * near or is_shortest(w):
@@ -136,18 +136,15 @@ def try_step(w: Workspace, guards: Guards, time: float) -> None:
                 return
             # The argument may have moved away from the edge and back. A much shorter step will show that.
             index, guess = -1, step * _CLEAR_MOVEMENT * near / abs(now - before)
-        elif last_step and (
-            0 <= miss <= min(near, start) or long - short <= tiny or iteration == _MAX_ITERATIONS - 1
-        ):
-            if not is_first or step < _CLEAR_MOVEMENT * tiny or iteration == _MAX_ITERATIONS - 1:
+        elif last_step and (0 <= miss <= min(near, start) or long - short <= tiny or is_last):
+            if not is_first or step < _CLEAR_MOVEMENT * tiny or is_last:
                 guards.arrived = 1
                 return
             index, guess = -1, FIRST_STEP_SHARE * step
         else:
             short, long = (short, step) if miss < 0 else (step, long)
-            guess = step - (miss - near / 2) * (step - last_step) / (
-                miss - (last_miss if last_step else start)
-            )
+            change = miss - (last_miss if last_step else start)
+            guess = step - (miss - near / 2) * (step - last_step) / change
             guess = guess if short < guess < long else (short + long) / 2
             last_step, last_miss = step, miss
             slack *= 4.0 if iteration >= _STRICT_ITERATIONS else 1.0

@@ -19,8 +19,9 @@ from spatialnpz._solver.setup.wiring import Wiring
 from .firing import ENDLESS_CHAIN, MAX_AT_ONCE, NOT_A_NUMBER, Event, Events, fire_next
 
 _SAVED = ("passed", "holds", "waiting", "latest", "at_once", "close")
+_SAVED_LOG = ("fired_times", "fired_events")
 _SPARE_ENTRIES = 64  # in the log
-_SHRINKING_GAPS, _SMALL_GAP = 4, 1e-3  # so many shrinking gaps in a row, down to this share of t, pile up
+_GAP_COUNT, _SMALL_GAP = 4, 1e-3  # so many shrinking gaps in a row, down to this share of t, pile up
 
 
 class EventLog:
@@ -79,10 +80,8 @@ class EventLog:
     def _is_piling_up(self, time: float) -> bool:
         """Return whether the last event's gaps were shrinking. The state may shrink too, and fail first."""
         times, events = self._log()
-        gaps = np.diff(np.append(times[events == self._struct.last_event][-_SHRINKING_GAPS:], time))
-        return bool(
-            len(gaps) == _SHRINKING_GAPS and (np.diff(gaps) < 0).all() and gaps[-2] < _SMALL_GAP * time
-        )
+        gaps = np.diff(np.append(times[events == self._struct.last_event][-_GAP_COUNT:], time))
+        return bool(len(gaps) == _GAP_COUNT and (np.diff(gaps) < 0).all() and gaps[-2] < _SMALL_GAP * time)
 
     def failure(self, when: str, time: float) -> str | None:
         struct = self._struct
@@ -103,17 +102,13 @@ class EventLog:
         )
 
     def save(self) -> dict[str, np.ndarray]:
-        state = {
-            f"event{index}_{name}": value
-            for index, event in enumerate(self._struct.events)
-            for name, value in saved(event, _SAVED).items()
-        }
-        return state and state | dict(
-            zip(("fired_times", "fired_events"), map(np.copy, self._log()), strict=True)
-        )
+        state = dict(zip(_SAVED_LOG, map(np.copy, self._log()), strict=True)) if self.names else {}
+        for index, event in enumerate(self._struct.events):
+            state |= {f"event{index}_{name}": value for name, value in saved(event, _SAVED).items()}
+        return state
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         for index, event in enumerate(self._struct.events):
             restore(event, _SAVED, {name: state[f"event{index}_{name}"] for name in _SAVED})
         if self.names:
-            self._set_log(state["fired_times"], state["fired_events"])
+            self._set_log(*(state[name] for name in _SAVED_LOG))

@@ -76,9 +76,8 @@ class MovingLags:
     def _add_marks(self, watch: Watch, times: np.ndarray, levels: np.ndarray) -> None:
         """Merge break points into a watch's own, keeping the lower level of two and the argument's piece."""
         lower, upper = watch.marks[int(watch.side[0]) :][:2]
-        inside = np.clip(
-            np.nan_to_num(watch.past[self._w.guards.latest, 0]), lower, np.nextafter(upper, lower)
-        )
+        argument = np.nan_to_num(watch.past[self._w.guards.latest, 0])
+        inside = np.clip(argument, lower, np.nextafter(upper, lower))
         old_times, old_levels = _marks(watch)
         times, levels = np.append(old_times, times), np.append(old_levels, levels)
         order = np.lexsort((levels, times))

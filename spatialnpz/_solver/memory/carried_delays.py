@@ -40,9 +40,8 @@ def transport_matrix(
         onwards = np.maximum(conductance + share * speed, np.maximum(speed, 0))
         for source, target, rate in ((lower, upper, onwards), (upper, lower, onwards - speed)):
             entries = np.append(rate / widths[target], -rate / widths[source])
-            matrix += sparse.csr_array(
-                (entries, (np.append(target, source), np.tile(source, 2))), (count, count)
-            )
+            places = np.append(target, source), np.tile(source, 2)
+            matrix += sparse.csr_array((entries, places), (count, count))
     losses = np.zeros(count)
     for cell, wall, outwards in zip((0, -1), walls, (-velocity[0], velocity[-1]), strict=True):
         width = domain.volumes[cell]
@@ -103,22 +102,16 @@ def journey(
     count = line.size
     peclet = np.max(np.abs(velocity) * line.volumes / np.maximum(mixing, 1e-300 + 1e-9 * np.abs(velocity)))
     factor = max(min(max(math.ceil(peclet / 2), 4) if peclet else 1, _MAX_FINE_CELLS // count), 1)
-    fine = line.refined(factor)
-    mixing, velocity = (
-        np.interp(fine.centres[line.axes[0]], line.centres[line.axes[0]], c) for c in (mixing, velocity)
-    )
+    fine, axis = line.refined(factor), line.axes[0]
+    mixing, velocity = (np.interp(fine.centres[axis], line.centres[axis], c) for c in (mixing, velocity))
     split = sparse.kron(sparse.eye_array(count), np.ones((factor, 1)), format="csr")
-    matrix = (
-        split.T @ _exponential(lag * transport_matrix(fine, mixing, velocity, walls)) @ split / factor
-    ).tocoo()
+    on_fine_cells = _exponential(lag * transport_matrix(fine, mixing, velocity, walls))
+    matrix = (split.T @ on_fine_cells @ split / factor).tocoo()
     offsets = matrix.col - matrix.row
     offsets = (offsets + count // 2) % count - count // 2 if line.periodic else offsets
     least, width = int(offsets.min(initial=0)), min(int(np.ptp(np.append(offsets, 0))) + 1, count)
-    first = (
-        (np.arange(count) + least) % count
-        if line.periodic
-        else np.clip(np.arange(count) + least, 0, count - width)
-    )
+    first = np.arange(count) + least
+    first = first % count if line.periodic else np.clip(first, 0, count - width)
     weights = np.zeros((count, width))
     weights[matrix.row, (matrix.col - first[matrix.row]) % count] = matrix.data
     return first, weights

@@ -22,14 +22,13 @@ from spatialnpz._solver.layout import (
     NEWBORN,
     PREDICTED,
     REPORT,
-    STRIDE,
     Track,
     Workspace,
 )
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import skip
 
-from .past import column_value, open_point, resync_budget, seek, set_basis
+from .past import MAX_PASSED, column_value, open_point, resync_budget, seek, set_basis
 
 _NODES = 6
 _GAUSS = np.array(gauss_rule(_NODES))
@@ -128,7 +127,7 @@ def _report(w: Workspace, track: Track, time: float) -> None:
 
 
 @compiled
-def _note_budget_error(track: Track, budget: float, total: float) -> None:
+def _note_mismatch(track: Track, budget: float, total: float) -> None:
     births = track.values[(track.count - 1) * track.width + BIRTHS]
     track.strayed = max(track.strayed, abs(budget - total))
     track.largest = max(track.largest, max(abs(total), 0.01 * abs(births)))
@@ -139,17 +138,17 @@ def _check_budget(w: Workspace, track: Track) -> None:
     last = track.count - 1
     now = skip(track.values, last * track.width)
     born = birth_time(track, maturing_growth(w, track, now[GROWTH]), last)
-    total = count_juveniles(track, born, w.time, now[HAZARD], last)
-    _note_budget_error(track, w.solution[w.present + track.budget][0], total)
-    track.basis[0] = total
-    resync_budget(w, track, track.basis)
+    total = skip(w.sampled, track.measured)
+    total[0] = count_juveniles(track, born, w.time, now[HAZARD], last)
+    _note_mismatch(track, w.solution[w.present + track.budget][0], total[0])
+    resync_budget(w, track, total)
 
 
 @compiled
 def _limit_step(w: Workspace, track: Track) -> None:
-    """Shorten the next step so that the birth time of those maturing passes few stored points."""
+    """Shorten the next step so that the birth time of those maturing passes at most MAX_PASSED points."""
     born = w.solution[w.present + track.state][0] - track.lag
-    ahead = seek(track, track.values, track.width, born, track.count - 1) + STRIDE
+    ahead = seek(track, track.values, track.width, born, track.count - 1) + MAX_PASSED
     speed = w.forcing[w.channel[track.state]][0]
     if ahead < track.count and speed > 0:
         # While growth stops, many points are stored at one size, which need not be passed one by one.
@@ -159,7 +158,7 @@ def _limit_step(w: Workspace, track: Track) -> None:
 def stage_request(w: Workspace, track: Track, request: int, time: float) -> None:
     if request == REPORT:
         _report(w, track, time)
-        _note_budget_error(track, w.sampled[track.budget], w.sampled[track.measured])
+        _note_mismatch(track, w.sampled[track.budget], w.sampled[track.measured])
     elif request == INSPECT:
         _check_budget(w, track)
     elif request == LIMIT:

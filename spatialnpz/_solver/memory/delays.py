@@ -8,7 +8,6 @@ from spatialnpz._solver.layout import (
     LIMIT,
     PREDICTED,
     REPORT,
-    STRIDE,
     Track,
     Workspace,
 )
@@ -17,7 +16,7 @@ from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
 from .convolution import convolve
-from .past import interpolate, mean, open_point, resync_budget, seek, set_basis
+from .past import MAX_PASSED, interpolate, mean, open_point, resync_budget, seek, set_basis
 
 
 @inlined
@@ -56,9 +55,9 @@ def _inspect(w: Workspace, track: Track, last: int) -> None:
 
 @compiled
 def _limit_step(w: Workspace, track: Track) -> None:
-    """Shorten the next step so that the shortest lag passes few stored points."""
+    """Shorten the next step so that the shortest lag passes at most MAX_PASSED points."""
     lag = track.lag if track.kind == DISCRETE else track.density.edges[0]
-    ahead = seek(track, track.times, 1, w.time - lag, track.count - 1) + STRIDE
+    ahead = seek(track, track.times, 1, w.time - lag, track.count - 1) + MAX_PASSED
     if ahead < track.count:
         w.step = min(w.step, track.times[ahead] + lag - w.time)
 

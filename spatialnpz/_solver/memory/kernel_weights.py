@@ -9,6 +9,8 @@ from spatialnpz._model.kernels import Kernel
 from spatialnpz._numerics.piecewise import NODES, fit
 from spatialnpz._solver.layout import Weight
 
+_Curve = Callable[[np.ndarray], np.ndarray]
+
 
 def graded_edges(
     kernel: Kernel, start: float, reach: float, fastest_decay: float, tolerance: float
@@ -32,27 +34,20 @@ def density_weight(kernel: Kernel, reach: float, fastest_decay: float, tolerance
         def function(lag: np.ndarray) -> np.ndarray:
             return np.where(lag < edges[1], level, kernel.density(lag))
 
-    return _fit_weight(kernel, function, edges, fastest_decay, tolerance)
+    return _fit(kernel, function, edges, fastest_decay, tolerance)
 
 
 @lru_cache(maxsize=16)
 def survival_weight(kernel: Kernel, reach: float, fastest_decay: float, tolerance: float) -> Weight:
     edges = graded_edges(kernel, 0, reach, fastest_decay, tolerance)
-    return _fit_weight(kernel, kernel.survival, edges, fastest_decay, tolerance)
+    return _fit(kernel, kernel.survival, edges, fastest_decay, tolerance)
 
 
-def _fit_weight(
-    kernel: Kernel,
-    function: Callable[[np.ndarray], np.ndarray],
-    edges: np.ndarray,
-    decay: float,
-    tolerance: float,
-) -> Weight:
+def _fit(kernel: Kernel, function: _Curve, edges: np.ndarray, decay: float, tolerance: float) -> Weight:
     """Fit `function` by polynomials, and find on which steps point masses can integrate each piece."""
     # Straight pieces need no refining. A far tail must be relatively accurate, for a past that was large.
-    panels = fit(
-        lambda lag: function(lag)[:, None], edges, 1e3 if kernel.corners else max(tolerance, 1e-13), floor=0
-    )
+    accuracy = 1e3 if kernel.corners else max(tolerance, 1e-13)
+    panels = fit(lambda lag: function(lag)[:, None], edges, accuracy, floor=0)
     values = panels.values[:, :, 0]
     starts, widths = panels.edges[:-1], np.diff(panels.edges)
     if kernel.corners:  # made of straight pieces, so that the survival function is quadratic
@@ -60,7 +55,8 @@ def _fit_weight(
         widest = np.full(len(starts), np.inf)
     else:
         coefficients = np.linalg.solve(np.vander(NODES, increasing=True), values.T).T
-        widest = _local_widths(widths) / 2
+        # An edge that was not needed may have cut a piece short, so the next piece's width counts too.
+        widest = np.maximum(widths, np.append(widths[1:] / 2, widths[-2])) / 2
     if decay:
         widest = np.minimum(widest, np.maximum(starts / 3, 0.7 / decay))
     corners = np.append([lag for lag, _ in kernel.corners], edges[-1])
@@ -72,8 +68,3 @@ def _fit_weight(
         smooth_until=corners[np.minimum(np.searchsorted(corners, starts, side="right"), len(corners) - 1)],
         widest=widest,
     )
-
-
-def _local_widths(widths: np.ndarray) -> np.ndarray:
-    """Each piece's width, or the next one's if an edge that was not needed has cut it short."""
-    return np.maximum(widths, np.append(widths[1:] / 2, widths[-2]))

@@ -15,7 +15,6 @@ from spatialnpz._solver.layout import (
     LIMIT,
     PREDICTED,
     REPORT,
-    STRIDE,
     Formulas,
     Track,
     Watch,
@@ -26,7 +25,7 @@ from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
-from .past import column_value, interpolate, open_point, piece_at, seek, set_basis
+from .past import MAX_PASSED, column_value, interpolate, open_point, piece_at, seek, set_basis
 
 FUTURE, FORGOTTEN, NO_HISTORY = range(1, 4)  # why there was nothing to read
 KEPT_LAGS = 4  # once the whole past takes too much memory, this many times the longest lag is kept
@@ -71,9 +70,8 @@ def _is_stored(w: Workspace, track: Track, lag: Lag, request: int, time: float, 
     """Return whether the past can be read at `key`. If not, record the fault or ask for more history."""
     argument, fault = lag.outputs[0][0], 0
     scale = lag.outputs[1][0] + track.lag / KEPT_LAGS
-    if argument - time > min(_NEGATIVE_LAG * w.rtol, _MAX_NEGATIVE_LAG) * scale + 16 * _SAME_TIME * max(
-        time, 1e-6
-    ):
+    allowed = min(_NEGATIVE_LAG * w.rtol, _MAX_NEGATIVE_LAG)
+    if argument - time > allowed * scale + 16 * _SAME_TIME * max(time, 1e-6):
         fault = FUTURE
     elif key < track.times[0] and track.times[0] > lag.oldest:
         fault = FORGOTTEN
@@ -119,10 +117,11 @@ def _evaluate_delay(w: Workspace, track: Track, lag: Lag, request: int, time: fl
 
 @compiled
 def _limit_step(w: Workspace, track: Track, watch: Watch) -> None:
-    """Shorten the next step so that the argument, at its present speed, passes few stored points."""
+    """Shorten the next step so that the argument, at its present speed, passes at most MAX_PASSED points."""
     now, before = watch.past[w.guards.latest][0], watch.past[1 - w.guards.latest][0]
     if w.guards.points == 2 and abs(now - before) > 0:
-        point = seek(track, track.times, 1, now, track.count - 1) + (STRIDE if now > before else -STRIDE - 1)
+        point = seek(track, track.times, 1, now, track.count - 1)
+        point += MAX_PASSED if now > before else -MAX_PASSED - 1
         if 0 <= point < track.count:
             w.step = min(w.step, (track.times[point] - now) / (now - before) * w.last_step)
 

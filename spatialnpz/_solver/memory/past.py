@@ -6,10 +6,11 @@ from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import LANES, absolute, lanes, load_at, store, where_positive
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
-_MAX_BUDGET_ERROR = 30  # in tolerances, before a budget is reset; large, since each reset costs a restart
+_MAX_MISMATCH = 30  # in tolerances, before a budget is reset; large, since each reset costs a restart
 _QUADRATURE_NOISE = 1e-11  # the relative round-off of the measured amount, which is a sum over many steps
-_MIN_BUDGET_ERROR = 1e-290  # a smaller difference is lost in underflow
-RESERVED_POINTS = LANES + 3  # the free points that a track needs for a restart and a step
+_UNDERFLOW = 1e-290  # a smaller difference is lost in underflow
+MAX_PASSED = 10  # the most stored points that a lag may pass in one step, lest it miss a pulse among them
+RESERVE = LANES + 3  # the free points that a track needs for a restart and a step
 
 
 @inlined
@@ -140,7 +141,7 @@ def _drop_unreachable(w: Workspace, track: Track) -> None:
     """Drop the unreachable points, if they are many. A moving lag may reach anywhere, so it is skipped."""
     count_unreachable(w, track)
     start, width = track.unreachable, track.width
-    if track.kind == MOVING or 3 * start < track.capacity - RESERVED_POINTS:
+    if track.kind == MOVING or 3 * start < track.capacity - RESERVE:
         return
     track.count, track.cursor, track.unreachable = track.count - start, track.cursor - start, 0
     for point in range(track.count):
@@ -156,9 +157,9 @@ def is_storage_full(w: Workspace) -> bool:
     crowded = w.log_count + 2 > w.log_capacity or w.starved != 0
     for index in range(w.track_count):
         track = w.tracks[index]
-        if track.count + RESERVED_POINTS > track.capacity:
+        if track.count + RESERVE > track.capacity:
             _drop_unreachable(w, track)
-            crowded |= track.count + RESERVED_POINTS > track.capacity
+            crowded |= track.count + RESERVE > track.capacity
     for index in range(w.guards.count if w.moving_lags else 0):
         crowded |= 0 < w.guards.watches[index].mark_capacity <= w.guards.watches[index].mark_count
     return crowded
@@ -178,10 +179,6 @@ def resync_budget(w: Workspace, track: Track, measured: Floats) -> None:
     budget, miss = w.solution[w.present + track.budget], 0.0
     for i in range(w.entries):
         miss += abs(budget[i] - measured[i])
-    if (
-        miss
-        > max(_MAX_BUDGET_ERROR * w.rtol, _QUADRATURE_NOISE) * magnitude(measured, w.entries)
-        + _MIN_BUDGET_ERROR
-    ):
+    if miss > max(_MAX_MISMATCH * w.rtol, _QUADRATURE_NOISE) * magnitude(measured, w.entries) + _UNDERFLOW:
         assign(budget, 1.0, measured, w.entries)
         w.at_break |= track.anchored

@@ -9,7 +9,7 @@ import numpy as np
 from spatialnpz import _limits
 from spatialnpz._solver.layout import FAR_NODES, MOVING, STAGE, STENCIL, Track, Workspace
 
-from .past import RESERVED_POINTS
+from .past import RESERVE
 
 POINT_ARRAYS = ("times", "values", "first", "length", "scales")
 _SPARE_BYTES, _SPARE_POINTS, _SPARE_BREAKS = 2**17, 256, 64
@@ -48,9 +48,7 @@ def set_points(track: Track, points: Mapping[str, np.ndarray]) -> None:
     count = len(points["times"])
     masses = track.mass_width * (1 if track.kind == STAGE else FAR_NODES + 1)
     point_bytes = 8 * (track.width + masses + STENCIL + 4)
-    capacity = count + max(
-        2 * count // 3, 2 * RESERVED_POINTS, min(_SPARE_BYTES // point_bytes, _SPARE_POINTS)
-    )
+    capacity = count + max(2 * count // 3, 2 * RESERVE, min(_SPARE_BYTES // point_bytes, _SPARE_POINTS))
     _limits.require_memory(
         capacity * point_bytes, "The past that a delay reaches", "Lower domain.cells, or shorten the delay."
     )
@@ -88,13 +86,12 @@ def stage_tracks(w: Workspace) -> list[Track]:
 def make_room(w: Workspace) -> None:
     """Enlarge each full track and the log of break points, dropping what nothing will read again."""
     for track in w.tracks:
-        if track.count + RESERVED_POINTS > track.capacity:
+        if track.count + RESERVE > track.capacity:
             set_points(track, reachable_points(track))
     stages, count = stage_tracks(w), w.log_count
     start = min([count, *w.carrier_next, *(track.next_break for track in stages)])
-    set_log(
-        w, w.log_times[start:count], w.log_levels[start:count], [track.marks[start:count] for track in stages]
-    )
+    marks = [track.marks[start:count] for track in stages]
+    set_log(w, w.log_times[start:count], w.log_levels[start:count], marks)
     w.carrier_next -= start
     for track in stages:
         track.next_break -= start
