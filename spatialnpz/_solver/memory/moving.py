@@ -1,8 +1,7 @@
 """A lag that moves with time or with the state: its track is read at the *argument*, t - lag.
 
-The past is smooth between two logged break points, and a watch holds the argument in one such piece. A
-step that overshoots reads that piece's continuation, and is then made to end where the argument leaves it
-(Guglielmi and Hairer 2008).
+The past is smooth between two break points, and a watch holds the argument in one such piece. A step that
+overshoots extrapolates that piece, and is then cut to end on its edge (Guglielmi and Hairer 2008).
 """
 
 import math
