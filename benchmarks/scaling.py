@@ -1,6 +1,7 @@
 """Start-up, and growth with cells, duration, threads and workers, as rows of what, result and target."""
 
 import itertools
+import json
 import os
 import statistics
 import subprocess
@@ -10,7 +11,10 @@ import time
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 import spatialnpz as npz
+from spatialnpz._solver.batch import run_batch
 
 from . import contest, floor
 from .search import seconds
@@ -22,15 +26,23 @@ import resource, subprocess, sys
 subprocess.run([sys.executable, *sys.argv[1:]], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
-# The first run of a model that differs by a constant from any before, with the solver itself loaded.
+# The first run of a model that differs in form from any before, with the solver itself loaded.
 _COMPILING = """
 import sys, time, warnings
 import spatialnpz as npz
 warnings.simplefilter("ignore")
 for index, count in enumerate(sys.argv[1:], 1):
     began = time.perf_counter()
-    uptake = f"mu*N/(0.1*size + N + {index}e-3)*P"
+    uptake = f"mu*N/(0.1*size + N{' + 1e-3*N' * index})*P"
     npz.run(npz.load("banas", {"n": int(count), "definitions.U": uptake, "time.end": 1e-3}))
+    print(time.perf_counter() - began)
+"""
+_FIRST_RUNS = """
+import json, sys, time
+import spatialnpz as npz
+for model in json.loads(sys.argv[1]):
+    began = time.perf_counter()
+    npz.run(model)
     print(time.perf_counter() - began)
 """
 
@@ -71,14 +83,66 @@ def overhead():
         yield what, f"{taken / whole:.2f}× ({1000 * taken:.1f} ms)", target
 
 
+def batch():
+    rates = {
+        "N": "D*(3 - N) - mu*N/(K + N)*P",
+        "P": "mu*N/(K + N)*P - g*P/(1 + P)*Z - D*P",
+        "Z": "0.7*g*P/(1 + P)*Z - (D + 0.05)*Z",
+    }
+    usual, count = {"D": 0.2, "mu": 1, "K": 0.5, "g": 0.6}, 2000
+    base = npz.load(
+        _model(rates, parameters=usual), {"time": {"end": 40, "save_every": 2}, "solver.rtol": 1e-6}
+    )
+    random = np.random.default_rng(0)
+    members = {name: value * random.uniform(0.8, 1.2, count) for name, value in usual.items()}
+    some = [{name: values[index] for name, values in members.items()} for index in range(count // 10)]
+    work = partial(run_batch, base._problem, members)
+    work()
+    whole, outside, ordinary = seconds(
+        work, lambda: floor.outside_the_loop(work), lambda: [npz.run(npz.load(base, own)) for own in some]
+    )
+    whole, outside, ordinary = 1e6 * whole / count, 1e6 * outside / count, 1e6 * ordinary / len(some)
+    measured = f"{whole:.0f} µs; {whole - outside:.0f} µs; {ordinary:.0f} µs"
+    yield "a small chemostat in a batch of 2000; its steps alone; by `load` and `run`", measured, ""
+
+
+def _model(rates, **sections):
+    fields = {name: {"rate": rate} for name, rate in rates.items()}
+    return {"fields": fields, "initial": dict.fromkeys(rates, 0.1), "time": {"end": 1}, **sections}
+
+
+def large_models():
+    """The first run of each, in an empty cache, once another has compiled the solver."""
+    names, pairs = [f"u{k}" for k in range(30)], np.random.default_rng(0).integers(30, size=(30, 20))
+    events = {f"e{k}": {"when": f"u > {k + 1}", "set": {f"v{k}": "u"}} for k in range(120)}
+    models = {
+        "a small model": _model({"N": "1 - N - 2*N/(0.5 + N)*P", "P": "2*N/(0.5 + N)*P - 0.3*P"}),
+        "the same with new numbers": _model({"N": "2 - N - 3*N/(0.7 + N)*P", "P": "3*N/(0.7 + N)*P - 0.4*P"}),
+        "100 harmonics": _model({"u": " + ".join(f"cos({k}*t)/{k}" for k in range(1, 101))}),
+        "600 products": _model(
+            {
+                name: "".join(f" - {0.1 + k / 100}*{name}*u{other}" for k, other in enumerate(others))
+                for name, others in zip(names, pairs, strict=True)
+            }
+        ),
+        "120 events": _model({"u": "1"} | {f"v{k}": "0" for k in range(120)}, events=events),
+    }
+    first = _model({"u": "exp(-u)"}, events={"e": {"when": "u > 0.5", "set": {"u": 0}}})
+    with tempfile.TemporaryDirectory() as cache:
+        output = _process("-c", _FIRST_RUNS, json.dumps([first, *models.values()]), cache=cache)[1]
+    for name, taken in zip(models, output.split()[1:], strict=True):
+        yield f"the first run of {name}", f"{float(taken):.2g} s", ""
+
+
 def startup():
-    command, novel = ("-m", "spatialnpz", "run", "gourley-ruan"), itertools.count(1)
+    command = ("-m", "spatialnpz", "run", "gourley-ruan")
+    novel = (" + 1e-3*N" * count for count in itertools.count(1))  # each has a new form
     with tempfile.TemporaryDirectory() as cache:
         first = _process(*command, cache=cache)[0]
         imports, warm, new = seconds(
             lambda: _process("-c", "import numba, xarray"),
             lambda: _process(*command, cache=cache),
-            lambda: _process(*command, "--set", f"definitions.U=N/(k + N + {next(novel)}e-3)", cache=cache),
+            lambda: _process(*command, "--set", f"definitions.U=N/(k + N{next(novel)})", cache=cache),
         )
     for what, time_taken, target in (
         ("warm", warm, 2),
@@ -175,4 +239,4 @@ def shares():
         )
 
 
-ALL = (overhead, startup, compiling, growth, kernels, threads, sweep, shares)
+ALL = (overhead, batch, startup, compiling, large_models, growth, kernels, threads, sweep, shares)

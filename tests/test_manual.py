@@ -24,6 +24,7 @@ PICTURES = ROOT / "docs" / "images" / "examples"
 # A page's commands share one process, since starting Python takes longer than most of them do. These pages
 # show the installed command, and work that passes from one process to another.
 IN_A_SHELL = {"README", "commands", "long-runs"}
+FIRST_READ = {"README", "tutorial"}  # the others are left to `make test-all`
 
 
 def pictures_of(page):
@@ -61,7 +62,14 @@ def check_what_the_gallery_says(folder, printed):
     assert sorted(folds) == pytest.approx([0.165, 0.305], abs=0.0005)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if script_of(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=() if page.stem in FIRST_READ else pytest.mark.slow)
+        for page in PAGES
+        if script_of(page)
+    ],
+)
 def test_examples_run_without_warnings(page, tmp_path):
     shutil.copytree(ROOT / "runs", tmp_path / "runs")
     (tmp_path / "examples.py").write_text(script_of(page), "utf-8")

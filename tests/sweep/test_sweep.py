@@ -220,10 +220,12 @@ def test_a_worker_with_other_source_code_computes_nothing():
 
 
 def test_an_unguarded_script_that_is_killed_leaves_results_and_no_workers(out, tmp_path):
-    setup = MODEL | {"solver": {"checkpoint_seconds": 0, "max_step": 1e-4}}  # slow enough to be caught
+    setup = MODEL | {"solver": {"checkpoint_seconds": 0}}
     script = tmp_path / "script.py"
     script.write_text(
-        f"import spatialnpz as npz\nprint('once', flush=True)\n"
+        "import time, spatialnpz as npz, spatialnpz._sweep.outcomes as o\nprint('once', flush=True)\n"
+        # Slow enough to be caught, however busy the machine is.
+        "add = o.Results.add\no.Results.add = lambda *given: time.sleep(0.2) or add(*given)\n"
         f"npz.sweep({setup!r}, 'c=1:2:200', {str(out)!r}, jobs=2)"
     )
     with subprocess.Popen(
