@@ -122,11 +122,8 @@ class Flows:
         signs = np.sign(states.T)
         logs = np.log(np.where(signs, np.abs(states.T), 1))
         ends, arrived = states.copy(), np.zeros(len(states), bool)
-        going, radius, idle = (
-            np.arange(len(states)),
-            np.full(len(states), _FIRST_RADIUS),
-            np.zeros(len(states)),
-        )
+        going, idle = np.arange(len(states)), np.zeros(len(states))
+        radius = np.full(len(states), _FIRST_RADIUS)
         local = self._imbalance(logs, signs, parameters)
         cost = np.sum(local[:, 0] ** 2, axis=0)
         for _ in range(_MOST_ITERATIONS):
@@ -154,9 +151,8 @@ class Flows:
     def per_capita(self, parameters: Parameters) -> np.ndarray:
         """The unknowns whose own rate vanishes with them."""
         size = len(self.steady.names)
-        gains, losses = self(
-            (1 - np.eye(size))[:, None] * np.linspace(0.6, 0.9, size), taken(parameters, [0])
-        )
+        one_absent = (1 - np.eye(size))[:, None] * np.linspace(0.6, 0.9, size)
+        gains, losses = self(one_absent, taken(parameters, [0]))
         return np.flatnonzero(np.diagonal((gains + losses)[:size, :, 0]) == 0)
 
     def scaled_system(self, states: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
@@ -181,9 +177,8 @@ class Flows:
             miss, jacobian = self.scaled_system(states, parameters)
             jacobian[own, own] -= miss[own]
             jacobian = np.moveaxis(jacobian[:, living], -1, 0)
-            return np.linalg.svd(
-                jacobian if np.isfinite(jacobian).all() else 0 * np.isnan(jacobian), compute_uv=False
-            )
+            finite = jacobian if np.isfinite(jacobian).all() else np.zeros(jacobian.shape)
+            return np.linalg.svd(finite, compute_uv=False)
 
         if not living.any():
             return False
@@ -208,7 +203,11 @@ class Flows:
             jacobian[own, own] -= miss[own]
             effects = np.sqrt(np.einsum("kib,kib->ib", jacobian, jacobian)) + 1e-300
             sound = np.isfinite(effects).all(axis=0) & np.isfinite(miss).all(axis=0)
-            step = _newton_step(np.where(sound, jacobian / effects, 0), np.where(sound, -miss, 0), quick)
+            matrix, right = np.where(sound, jacobian / effects, 0), np.where(sound, -miss, 0)
+            if quick:
+                step = least_squares(matrix, right, _RIDGE)
+            else:  # slower, but it does not square the condition number
+                step = np.einsum("bik,kb->ib", np.linalg.pinv(np.moveaxis(matrix, -1, 0), _RANK), right)
             step, worst = step / effects, np.abs(miss).max(axis=0)
             done = (worst < _BALANCED) | ((np.abs(step).max(axis=0) < LAST_STEP) & (worst < _LAST_MISS))
             here *= 1 + np.where(worst < _BALANCED, 0, step)
@@ -245,10 +244,3 @@ class RoamingFlows(Flows):
         ends, arrived = self.descend(np.column_stack([states, unknown]), {**parameters, "@gearing": gearing})
         ends[:, -1] = self._value(ends[:, -1], gearing)
         return ends[arrived]  # type: ignore[no-any-return]
-
-
-def _newton_step(jacobian: np.ndarray, right: np.ndarray, quick: bool) -> np.ndarray:
-    if quick:
-        return least_squares(jacobian, right, _RIDGE)
-    # Slower, but it does not square the condition number.
-    return np.einsum("bik,kb->ib", np.linalg.pinv(np.moveaxis(jacobian, -1, 0), _RANK), right)  # type: ignore[no-any-return]

@@ -4,8 +4,6 @@ A state is an array whose last axis runs over `Steady.names`. Parameters are a m
 parameter of the problem, and may be arrays that broadcast with the state's leading axes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -60,16 +58,13 @@ class Steady:
         self.residuals = self.balances[: len(self.names)]
         for index, balance in zip(self.replaced.values(), self.balances[len(self.names) :], strict=True):
             self.residuals[index] = balance
-        self.signed = signed_unknowns(
-            problem,
-            self.names,
-            lambda state: self.evaluate(self.balances[: len(self.names)], state, problem.parameters),
-        )
+        rates, parameters = self.balances[: len(self.names)], problem.parameters
+        self.signed = signed_unknowns(problem, self.names, lambda u: self.evaluate(rates, u, parameters))
 
     def _read(self, problem: Problem) -> dict[str, Any]:
         """The attributes that no parameter's value changes."""
         equations = problem.equations
-        if GRID in frozenset[str]().union(*(rate.names for rate in equations.reactions)):
+        if any(GRID in rate.names for rate in equations.reactions):
             raise BadKey("initial", "a model whose rates depend on whole profiles has no uniform NAME_eq.")
         self.fields = _coupled_fields(equations)
         self.memories = steady_memories(equations)
@@ -92,26 +87,20 @@ class Steady:
         """Elimination on the totals' weights. Species that can die out keep their own equations."""
         values = self._probe | problem.parameters | self._idle
         names = [field.name for field in self.fields]
-        weights = np.array(
-            [[evaluate(derivative(q, n), values) for n in names] for q in self.totals.values()]
-        )
+        totals = self.totals.values()
+        weights = np.array([[evaluate(derivative(q, n), values) for n in names] for q in totals])
         replaced: dict[str, int] = {}
         for row, name in enumerate(self.totals):
-            usable = [
-                i for i, weight in enumerate(weights[row]) if abs(weight) > 0 and i not in replaced.values()
-            ]
+            usable = [i for i, w in enumerate(weights[row]) if abs(w) > 0 and i not in replaced.values()]
             if not usable:
-                raise BadKey(
-                    f"conserved.{name}",
-                    "has no field of its own, or follows from the other totals. Remove it.",
-                )
+                fault = "has no field of its own, or follows from the other totals. Remove it."
+                raise BadKey(f"conserved.{name}", fault)
             supplied = (i for i in usable if evaluate(self.balances[i], values | {names[i]: 0.0}) != 0)
             replaced[name] = pivot = next(supplied, usable[0])
             for later in weights[row + 1 :]:
                 removed = later[pivot] / weights[row, pivot] * weights[row]
-                later[:] = np.where(
-                    np.abs(later - removed) > _CANCELLED * np.abs(removed), later - removed, 0
-                )
+                rest = later - removed
+                later[:] = np.where(np.abs(rest) > _CANCELLED * np.abs(removed), rest, 0)
         return replaced
 
     def columns(self, expressions: Sequence[Expr], state: np.ndarray, parameters: Parameters) -> list[Any]:
@@ -154,9 +143,8 @@ class Steady:
         return flat.reshape(*flat.shape[:-1], len(self.names), len(by))
 
     def memory_values(self, state: np.ndarray, parameters: Parameters) -> dict[str, Any]:
-        return dict(
-            zip(self.memories, self.columns([*self.memories.values()], state, parameters), strict=True)
-        )
+        values = self.columns([*self.memories.values()], state, parameters)
+        return dict(zip(self.memories, values, strict=True))
 
     def is_smooth(self, state: np.ndarray, parameters: Parameters) -> bool:
         """Whether the derivatives have one limit as extinct fields go to 0, unlike sqrt(P) or P/(N + P)."""
@@ -254,15 +242,13 @@ def _idle_forcing(problem: Problem, balances: Sequence[Expr], unknowns: Sequence
             table = problem.tables.get(used.removeprefix("slope(").removesuffix(")"))
             axis = table.along if table else used.removeprefix("@")
             through = f" through the data {used}" if table else ""
+            if axis == "t":
+                variable, kind, instead = "time t", "steady", "`cycle` finds the orbit of a given period"
+            else:
+                variable, kind, instead = axis, "uniform steady", "`steady` finds its steady profile"
             raise BadKey(
                 f"fields.{name}.rate" if family_of(name) in problem.document["fields"] else "stages",
-                f"depends on {'time t' if axis == 't' else axis}{through}, "
-                f"so the model has no {'steady' if axis == 't' else 'uniform steady'} state to analyse or to "
-                "use as NAME_eq. Put a constant in place of the forcing, or start a run from numbers."
-                + (
-                    " `cycle` finds the orbit of a given period."
-                    if axis == "t"
-                    else " `steady` finds its steady profile."
-                ),
+                f"depends on {variable}{through}, so the model has no {kind} state to analyse or to use as "
+                f"NAME_eq. Put a constant in place of the forcing, or start a run from numbers. {instead}.",
             )
     return forcing

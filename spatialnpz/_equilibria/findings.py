@@ -34,9 +34,8 @@ class Findings:
         self.steady, self._size, self._most = steady, len(steady.names), most
         self._parameters = dict(parameters)
         self._flows = Flows(steady, parameters)
-        self.found: list[list[Equilibrium]] = [
-            [] for _ in range(max(map(np.size, [0, *parameters.values()])))
-        ]
+        members = max(map(np.size, [0, *parameters.values()]))
+        self.found: list[list[Equilibrium]] = [[] for _ in range(members)]
 
     @property
     def is_full(self) -> bool:
@@ -67,9 +66,8 @@ class Findings:
         close = np.all(gaps[kin] <= WIDEST_BLUR * np.abs(state), axis=1)
         if close.any():  # at a multiple root, gains and losses cannot be told apart between two copies
             gains, losses = self._flows(between, parameters)
-            for index in kin[
-                close & np.all(np.abs(gains - losses) <= _ROUNDING * np.abs(gains + losses), axis=(0, 1))
-            ]:
+            balanced = np.all(np.abs(gains - losses) <= _ROUNDING * np.abs(gains + losses), axis=(0, 1))
+            for index in kin[close & balanced]:
                 found[index] = replace(found[index], state=self._best(others[index], state, owner))
                 return True
         if alike.all(axis=1).any() and self.is_singular(state, owner):

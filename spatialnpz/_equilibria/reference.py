@@ -28,19 +28,18 @@ def candidates(
     search = search_of(problem, parameters, starts)
     if hints is not None:
         search.from_hints(hints)
-    guess = {
-        i: problem.equilibrium_guess[n] for i, n in enumerate(steady.names) if n in problem.equilibrium_guess
-    }
+    given = problem.equilibrium_guess
+    guess = {index: given[name] for index, name in enumerate(steady.names) if name in given}
     if not guess:
         system, _ = proof(problem, parameters)
         return [_fullest(found, steady) for found in search.fullest(sole=bool(system))]
-    if len(guess) == len(steady.names):
-        search.from_start(np.array(list(guess.values())))
-    if len(guess) < len(steady.names) or len(guess) <= _MOST_SEARCHED or not all(search.found):
+    if len(guess) < len(steady.names):
+        return [_fullest(_nearest(found, guess), steady) for found in search.everything()]
+    last_resorts = search.from_start(np.array(list(guess.values())))
+    if len(guess) <= _MOST_SEARCHED or not all(search.found):
         search.everything()
-    if len(guess) == len(steady.names) and not all(search.found):
-        search.from_start(np.array(list(guess.values())), last_resort=True)
-    return [_fullest(_nearest(found, guess), steady) for found in search.found]
+    pairs = zip(search.found, last_resorts, strict=True)
+    return [_fullest(_nearest(found or last_resort, guess), steady) for found, last_resort in pairs]
 
 
 def _fullest(found: list[Equilibrium], steady: Steady) -> list[Equilibrium]:
@@ -80,14 +79,13 @@ def reference_state(problem: Problem) -> np.ndarray:
         return problem.remember("reference", lambda: _find_reference(problem)).copy()
 
 
+@np.errstate(all="ignore")
 def _can_be_invaded(problem: Problem, state: np.ndarray) -> bool:
-    """If so, a fuller equilibrium is likely to exist."""
+    """Return whether an absent field would grow. If so, a fuller equilibrium is likely to exist."""
     if state.all() or problem.equilibrium_guess:
         return False
-    with np.errstate(all="ignore"):
-        return bool(
-            (np.diagonal(steady_of(problem).jacobian(state, problem.parameters))[state == 0] > 0).any()
-        )
+    growth = np.diagonal(steady_of(problem).jacobian(state, problem.parameters))
+    return bool((growth[state == 0] > 0).any())
 
 
 def _find_reference(problem: Problem) -> np.ndarray:
@@ -96,16 +94,11 @@ def _find_reference(problem: Problem) -> np.ndarray:
     [best] = candidates(problem, problem.parameters)
     if not best or any(_can_be_invaded(problem, one.state) for one in best):
         [best] = candidates(problem, problem.parameters, THOROUGH_STARTS)
-    reason = objection(problem, best)
-    if not reason:
+    if not (reason := objection(problem, best)):
         return best[0].state
-    fields = steady_of(problem).fields
-    listed = "; ".join(
-        "("
-        + ", ".join(f"{field.name} = {value:.6g}" for field, value in zip(fields, state, strict=False))
-        + ")"
-        for state in sorted(tuple(one.state) for one in best)[:_SHOWN]
-    )
+    template = ", ".join(f"{field.name} = {{:.6g}}" for field in steady_of(problem).fields)
+    shown = sorted(tuple(one.state) for one in best)[:_SHOWN]
+    listed = "; ".join(f"({template.format(*state)})" for state in shown)
     if not best:
         mend = (
             ". Check the parameters, give a field that may be negative signed = true, "

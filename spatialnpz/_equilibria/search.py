@@ -63,8 +63,8 @@ class Search(Findings):
     @np.errstate(all="ignore")
     def _after_one_start(self) -> np.ndarray:
         """The members that still have no full equilibrium that is regular, once each has had a start."""
-        if len(owners := self._without_full()):
-            self._try(np.ones((len(owners), self._size)), owners)
+        owners = self._without_full()
+        self._try(np.ones((len(owners), self._size)), owners)
         none = np.full(self._size, np.nan)
         states = [next((one.state for one in found if one.state.min() > 0), none) for found in self.found]
         jacobians = np.moveaxis(self._flows.scaled_system(np.array(states), self._parameters)[1], -1, 0)
@@ -76,15 +76,14 @@ class Search(Findings):
 
     def from_hints(self, hints: np.ndarray) -> None:
         usable = np.nonzero(self._allowed(hints))
-        if len(usable[1]):
-            self._try(hints[usable], usable[1])
+        self._try(hints[usable], usable[1])
 
-    def from_start(self, state: np.ndarray, last_resort: bool = False) -> None:
-        """Add the equilibrium that Newton's method reaches from `state`; as a last resort, of any sign."""
-        owners = np.arange(len(self.found))
-        states, solved = self._flows.polish(np.tile(state, (len(owners), 1)), self._parameters)
-        solved &= [not found for found in self.found] if last_resort else self._allowed(states)
-        self._record(states[solved], owners[solved])
+    def from_start(self, state: np.ndarray) -> list[list[Equilibrium]]:
+        """Return what Newton's method reaches from `state` in each member. Add those of allowed signs."""
+        states, solved = self._flows.polish(np.tile(state, (len(self.found), 1)), self._parameters)
+        owners = np.flatnonzero(solved & self._allowed(states))
+        self._record(states[owners], owners)
+        return [[Equilibrium(end)] if reached else [] for end, reached in zip(states, solved, strict=True)]
 
     def roam(self, name: str, low: float, high: float) -> np.ndarray:
         """Rows of a state and a value of `name`, roughly in balance, with that free to move in its range.
@@ -109,9 +108,8 @@ class Search(Findings):
         """(member, candidate): the numbers in the equations, as likely scales of the fields."""
         nodes = walk([*self.steady.rates, *self.steady.totals.values()])
         names = {name for balance in self.steady.balances for name in balance.names} & self._parameters.keys()
-        values = [self._parameters[name] for name in sorted(names)] + [
-            np.abs(n.value).max() for n in nodes if n.op in ("number", "table")
-        ]
+        values = [self._parameters[name] for name in sorted(names)]
+        values += [np.abs(node.value).max() for node in nodes if node.op in ("number", "table")]
         table = np.empty((len(self.found), len(values) + 1))
         for index, value in enumerate([*values, 1.0]):
             table[:, index] = value
@@ -177,7 +175,7 @@ class Search(Findings):
         """Just past its threshold an invader has too little effect to guide a search in logarithms."""
         ends, solved = self._flows.polish(starts, taken(self._parameters, owners), quick=True)
         solved &= (np.sign(ends) == np.sign(starts)).all(axis=1)
-        return self._try(ends[solved], owners[solved]) if solved.any() else []
+        return self._try(ends[solved], owners[solved])
 
     @np.errstate(all="ignore")
     def scan(self) -> None:
@@ -196,8 +194,7 @@ class Search(Findings):
                     [balance] = self.steady.stack([self.steady.residuals[index]], line, self._parameters)
                     starts += [line[i] for i in np.flatnonzero(balance[1:] * balance[:-1] < 0)[:8]]
             done = len(found)
-            if starts:
-                self._try(np.array(starts), np.zeros(len(starts), int))
+            self._try(np.array(starts), np.zeros(len(starts), int))
 
     def _follow(self, new: list[tuple[int, np.ndarray]]) -> None:
         for _ in range(_ROUNDS):
@@ -210,7 +207,7 @@ class Search(Findings):
             if self.steady.signed.any():  # no logarithm changes sign, and there may be too many signs to try
                 ends, _ = self._flows.polish(starts, taken(self._parameters, owned), quick=True)
                 usable = np.isfinite(ends).all(axis=1) & self._allowed(ends)
-                self._follow(self._try(ends[usable], owned[usable]) if usable.any() else [])
+                self._follow(self._try(ends[usable], owned[usable]))
 
     def _scattered(
         self, communities: np.ndarray, owners: np.ndarray
@@ -229,9 +226,8 @@ class Search(Findings):
     def _nearby(self, new: list[tuple[int, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
         """Starts on both sides of each new state, and between any two, where a saddle would lie."""
         owners, states = (np.array(part) for part in zip(*new, strict=True))
-        moves = (
-            self._random.normal(size=(len(_NEIGHBOURHOODS), 1, self._size)) * _NEIGHBOURHOODS[:, None, None]
-        )
+        moves = self._random.normal(size=(len(_NEIGHBOURHOODS), 1, self._size))
+        moves *= _NEIGHBOURHOODS[:, None, None]
         starts = [*(states * np.exp(np.concatenate([moves, -moves]))).reshape(-1, self._size)]
         owned = [*np.tile(owners, 2 * len(moves))]
         for owner in set(owners.tolist()):
@@ -245,6 +241,8 @@ class Search(Findings):
 
     @np.errstate(all="ignore")
     def _try(self, starts: np.ndarray, owners: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        if not len(starts):
+            return []
         ends, arrived = self._flows.descend(starts, taken(self._parameters, owners))
         ends, owners = ends[arrived], owners[arrived]
         known = {
@@ -258,19 +256,16 @@ class Search(Findings):
         parameters = taken(self._parameters, owners)
         states, solved = self._flows.polish(ends, parameters)
         # A balance that is only approached as a field grows without bound is no equilibrium.
-        solved &= np.all(
-            (np.sign(states) == np.sign(ends)) & (np.abs(states) <= _RUNAWAY * np.abs(ends)), axis=1
-        )
+        bounded = np.abs(states) <= _RUNAWAY * np.abs(ends)
+        solved &= np.all((np.sign(states) == np.sign(ends)) & bounded, axis=1)
         for speed in self.steady.columns(self._speeds, states, parameters):
             solved &= speed >= 0
         # Beside a vast rate, as exp() makes far out, rounding hides the other terms and all seems to balance.
         rates = np.diagonal(self.steady.jacobian(states, parameters), 0, 1, 2)
         for index in np.flatnonzero(solved & (np.abs(rates) * (states != 0) > _VAST).any(axis=1)):
-            own = taken(parameters, [index])
-            solved[index] = not (
-                self.is_singular(states[index], owners[index])
-                or self._flows.is_degenerate(states[index], own)
-            )
+            state, own = states[index], taken(parameters, [index])
+            if self.is_singular(state, owners[index]) or self._flows.is_degenerate(state, own):
+                solved[index] = False
         return self._record(states[solved], owners[solved])
 
 

@@ -101,9 +101,8 @@ def _proved_system(
     The first balances make a square system, and the rest follow from them.
     """
     sizes = [symbol(f"constant#{index}") for index in range(len(constants))]
-    signed = {
-        c: -size if sign < 0 else sign * size for c, sign, size in zip(constants, signs, sizes, strict=True)
-    }
+    values = (-size if sign < 0 else sign * size for sign, size in zip(signs, sizes, strict=True))
+    signed = dict(zip(constants, values, strict=True))
     written = rewrite(balances, lambda node, _: signed.get(node))
     balances = tuple(written[balance] for balance in balances)
     arguments = (*names, *(size.name for size in sizes))
@@ -118,7 +117,7 @@ def _proved_system(
         return None
     logs = tuple(apply("log", ratio) for ratio in ratios)
     evaluator = Evaluator([*partials(logs[: len(names)], names), *logs])
-    return lambda values: evaluator(dict(zip(arguments, values, strict=True)))
+    return lambda numbers: evaluator(dict(zip(arguments, numbers, strict=True)))
 
 
 def _forms(expressions: Sequence[Expr], names: Sequence[str]) -> dict[Expr, Form]:
@@ -144,9 +143,8 @@ def _combined(node: Expr, left: Form, right: Form) -> Form | None:
         return sign, np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])
     if sign > 0 and (op == "sqrt" or (op == "^" and node.args[1].op == "number")):
         return 1, np.sort(a * (0.5 if op == "sqrt" else node.args[1].value), axis=0)
-    if op == "exp" or (
-        op == "^" and sign > 0 and not b.any()
-    ):  # times a factor of which only the sign is known
+    if op == "exp" or (op == "^" and sign > 0 and not b.any()):
+        # The elasticity is multiplied by a factor of which only the sign is known.
         low, high = np.sort(a * other, axis=0)
         return 1, np.array([np.where(low < 0, -np.inf, 0), np.where(high > 0, np.inf, 0)])
     return None
