@@ -1,12 +1,10 @@
 """Rows of numbers from the variables of a NetCDF file."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz import _limits
 from spatialnpz._errors import InputError, suggestion
@@ -18,27 +16,15 @@ from .dates import dated_axis, moment
 from .request import Axis, Coordinate, Name, Request, Rows, no_match
 from .time_units import has_reference, in_days
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-_ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": "netcdf4"}
 _NEVER_WRITTEN = 9.969209968386869e36  # what the library leaves in a variable of floats
 _NO_UNITS = ("", "1", "none")
 _SAME_MOMENT = 1e-5  # days: about a second
 
 
-def netcdf_engine(path: Path) -> str | None:
-    with path.open("rb") as file:
-        return _ENGINES.get(file.read(4))
-
-
-def read_netcdf(path: Path, request: Request) -> Rows:
-    import xarray as xr
-
+def read_netcdf(path: Path, engine: str, request: Request) -> Rows:
     try:
         # Through a file object, HDF5 takes no lock and does not mind who else has the file open.
         with path.open("rb") as file:
-            engine = netcdf_engine(path)
             source = path if engine == "netcdf4" else file
             with xr.open_dataset(source, engine=engine, decode_cf=False) as data:
                 return _rows(drop_nominal_date(data), request)
@@ -70,9 +56,8 @@ def _rows(data: xr.Dataset, request: Request) -> Rows:
 
 
 def _find(name: Name, names: Sequence[str]) -> str:
-    found = [n for n in names if n == name] or [
-        n for n in names if n.casefold() == str(name).strip().casefold()
-    ]
+    folded = str(name).strip().casefold()
+    found = [n for n in names if n == name] or [n for n in names if n.casefold() == folded]
     if len(found) != 1:
         raise InputError(f"no variable is named {name!r}. {suggestion(str(name), names)}")
     return found[0]
@@ -95,9 +80,8 @@ def _selected(data: xr.Dataset, name: str, value: str | float) -> xr.Dataset:
     if len(dims) > 1:
         raise InputError(f"'{name}' has several dimensions. In `where`, give the index along each of {dims}.")
     if stored.dtype.kind not in "iuf":
-        found = [
-            (t.decode(errors="replace") if isinstance(t, bytes) else str(t)).strip() for t in stored.flat
-        ]
+        texts = (text.decode(errors="replace") if isinstance(text, bytes) else text for text in stored.flat)
+        found = [str(text).strip() for text in texts]
         keep = np.array(found) == str(value)
     elif isinstance(value, str) and has_reference(str(variable.attrs.get("units", ""))):
         days, units = _time_axis(variable)[:2]
@@ -118,10 +102,8 @@ def _selected(data: xr.Dataset, name: str, value: str | float) -> xr.Dataset:
 def _own_coordinate(data: xr.Dataset, variable: xr.DataArray, axis: str) -> str:
     dims = list(map(str, variable.dims))
     if len(dims) > 1:
-        timely = [
-            d for d in dims if d.lower() in ("t", "time") or has_reference(str(data[d].attrs.get("units")))
-        ]
-        dims = [dim for dim in dims if (dim in timely) == (axis == "t")]
+        dated = [dim for dim in dims if has_reference(str(data[dim].attrs.get("units")))]
+        dims = [dim for dim in dims if (dim in dated or dim.lower() in ("t", "time")) == (axis == "t")]
     if len(dims) != 1 or dims[0] not in data.variables:
         raise InputError(
             f"'{variable.name}' has no coordinate that is plainly {axis}. Name it in `coordinate`"
@@ -163,8 +145,6 @@ def _time_axis(coordinate: xr.DataArray) -> Axis:
 
 def _numbers(variable: xr.DataArray, codes: Sequence[str | float] = ()) -> np.ndarray:
     """Flat and unpacked, with NaN wherever CF, the library or one of `codes` marks a missing value."""
-    import xarray as xr
-
     stored, attrs = variable.values.ravel(), variable.attrs
     packed = xr.Dataset({"values": ("row", stored, attrs)})
     values = xr.decode_cf(packed, decode_times=False, decode_timedelta=False)["values"].values.astype(float)

@@ -63,7 +63,7 @@ def _transport(problem: Problem, name: str, entry: Document, u: str) -> str:
     domain, equations = problem.domain, problem.equations
     if not domain.axes:
         return ""
-    owners = [owner for owner in equations.carried if owner.name.partition("[")[0] == name]
+    owners = [owner for owner in equations.carried if family_of(owner.name) == name]
     along, terms = rf"\partial_{domain.axes[0]}", []
     if entry.get("diffusivity", 0) != 0:
         mixing = latex(entry["diffusivity"], as_factor=True)
@@ -116,9 +116,8 @@ def _remarks(problem: Problem) -> Iterator[str]:
     for name, table in problem.tables.items():
         period = f", period {table.period:g}" if table.period else ""
         first, last = table.knots[[0, -1]]
-        across = (
-            f", and ${table.across}$ from {table.levels[0]:g} to {table.levels[-1]:g}" if table.across else ""
-        )
+        levels = table.levels
+        across = f", and ${table.across}$ from {levels[0]:g} to {levels[-1]:g}" if table.across else ""
         yield f"${latex_name(name)}$: data for ${table.along}$ from {first:g} to {last:g}{period}{across}"
     for name in dict.fromkeys(family_of(event.name) for event in problem.equations.events):
         yield _event(problem, name)
@@ -148,15 +147,12 @@ def _space(problem: Problem) -> Iterator[str]:
                 yield f"At the {side}, the flux of ${u}$ inwards is ${latex(wall['inflow'])}$"
     lengths, cells = (" × ".join(f"{n:g}" for n in sizes) for sizes in (domain.lengths, domain.cells))
     units = "" if domain.units == "1" else f" {inert(domain.units)}"
-    shape = (
-        f"Column of depth {lengths}{units}, $z$ downwards,"
-        if domain.column
-        else f"Domain of {lengths}{units}"
-    )
-    widths = (
-        f" from {domain.volumes.min():.3g} to {domain.volumes.max():.3g}{units} wide" if domain.uneven else ""
-    )
-    yield f"{shape} with {walls}, in {cells} cells{widths}"
+    extent = f"{lengths}{units}"
+    shape = f"Column of depth {extent}, $z$ downwards," if domain.column else f"Domain of {extent}"
+    grid = f"{shape} with {walls}, in {cells} cells"
+    if domain.uneven:
+        grid += f" from {domain.volumes.min():.3g} to {domain.volumes.max():.3g}{units} wide"
+    yield grid
 
 
 def _event(problem: Problem, name: str) -> str:

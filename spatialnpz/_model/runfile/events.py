@@ -1,21 +1,21 @@
 """The tables under [events]: what each event sets, and when."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from spatialnpz import _limits
 from spatialnpz._errors import BadKey, suggestion
 from spatialnpz._model.equations import Event
-from spatialnpz._model.expressions.functions import is_condition, truth
+from spatialnpz._model.expressions.functions import is_condition
 from spatialnpz._model.expressions.graph import ZERO, Expr, apply, evaluate, substitute, walk
 
 from .classes.indices import Classes, family_of
 from .classes.members import by_member
 from .schema import Document
+from .scope import Read
 from .settings import Number, bounded
 
 _TRIGGERS = ("every", "times", "when")
-Dynamic = Callable[[str, Document, str], Expr]  # reads a key of a table as if it were a rate
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Schedule:
     every: float = 0.0
 
 
-def read_events(classes: Classes, document: Document, dynamic: Dynamic) -> tuple[Event, ...]:
+def read_events(classes: Classes, document: Document, rate: Read) -> tuple[Event, ...]:
     events, fields = [], list(dict.fromkeys(map(family_of, document["fields"])))
     for name, entry in document.get("events", {}).items():
         key = f"events.{name}"
@@ -41,8 +41,8 @@ def read_events(classes: Classes, document: Document, dynamic: Dynamic) -> tuple
             if family_of(field) not in fields:
                 raise BadKey(f"{key}.set.{field}", f"an event sets fields only. {suggestion(field, fields)}")
         texts = by_member(classes, f"{key}.set", entry["set"])
-        changes = {field: dynamic(f"{key}.set", texts, field) for field in texts}
-        when = _condition(f"{key}.when", dynamic(key, entry, "when")) if "when" in entry else None
+        changes = {field: rate(f"{key}.set.{field}", text) for field, text in texts.items()}
+        when = _condition(f"{key}.when", rate(f"{key}.when", entry["when"])) if "when" in entry else None
         if entry.get("times") != []:  # which is how a file switches off an event that it inherits
             events.append(Event(name, changes, when))
     return tuple(events)
@@ -60,7 +60,7 @@ def _condition(key: str, test: Expr) -> Expr:
 
 
 def _none_of(conditions: list[Expr]) -> Expr:
-    return (1 - truth(conditions[0])) * (_none_of(conditions[1:]) if conditions[1:] else 1)
+    return (1 - conditions[0]) * (_none_of(conditions[1:]) if conditions[1:] else 1)
 
 
 def refuse_clamps(events: Iterable[Event], parameters: Mapping[str, float]) -> None:
@@ -96,10 +96,9 @@ def read_schedules(document: Document, number: Number, time: Number, end: float)
             continue
         every = bounded(f"{key}.every", number(f"{key}.every", entry["every"]), strictly=True)
         first = moment(f"{key}.first", entry["first"]) if "first" in entry else every
-        if (end - first) / every > _limits.RECORDS:
+        if (count := (end - first) / every) > _limits.RECORDS:
             raise BadKey(
-                f"{key}.every",
-                f"gives {(end - first) / every:.3g} events, and a run may have {_limits.RECORDS}. Raise it.",
+                f"{key}.every", f"gives {count:.3g} events, and a run may have {_limits.RECORDS}. Raise it."
             )
         schedules[name] = Schedule(first=first, every=every)
     return schedules

@@ -18,9 +18,10 @@ from spatialnpz._model.table import listed
 from spatialnpz._model.units import length_ratio
 
 from .clock import Clock, read_clock
-from .schema import FILE_KEYS, Document
+from .schema import FILE_KEYS, Document, as_list
 
 Places = Mapping[int, str]  # for each gap in a table's values, where it was in the file
+_NETCDF_ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": "netcdf4"}
 
 
 def inline_files(document: Document) -> tuple[Document, dict[str, Places]]:
@@ -60,8 +61,7 @@ def _warn_of_shifts(starts: Mapping[str, str], yearly: bool) -> None:
 
 
 def axes_of(entry: Document) -> list[str]:
-    along = entry.get("along", "t")
-    return along if isinstance(along, list) else [along]
+    return as_list(entry.get("along", "t"))
 
 
 def _coordinates(key: str, entry: Document) -> tuple[Coordinate, ...]:
@@ -88,9 +88,8 @@ def _inline_data(key: str, entry: Document, domain: Document) -> tuple[Document,
     if "column" not in entry:
         raise BadKey(key, "has no `column`. Add the heading of the values, or its number from 1.")
     coordinates = _coordinates(key, entry)
-    rows = _read(
-        key, entry, Request(entry["column"], coordinates, entry.get("where", {}), entry.get("missing", ()))
-    )
+    request = Request(entry["column"], coordinates, entry.get("where", {}), entry.get("missing", ()))
+    rows = _read(key, entry, request)
     values, places = _with_codes_as_gaps(key, entry, rows)
     dropped = FILE_KEYS | {"column", "where"} | ({"coordinate", "origin"} if coordinates else set())
     inline = {name: value for name, value in entry.items() if name not in dropped}
@@ -99,9 +98,7 @@ def _inline_data(key: str, entry: Document, domain: Document) -> tuple[Document,
     axes = dict(zip(axes_of(entry), rows.axes, strict=True))
     # On a box z is a plain axis, but in a column, or beside time, it is depth.
     is_depth = len(axes) > 1 or (bool(domain) and "length" not in domain)
-    points = {
-        name: _in_domain(name, axis, domain) if is_depth else axis.points for name, axis in axes.items()
-    }
+    points = {name: _in_domain(name, a, domain) if is_depth else a.points for name, a in axes.items()}
     units, start = axes["t"].time if "t" in axes else None, ""
     if "origin" in entry:
         if not (units and units.since):
@@ -115,11 +112,8 @@ def _inline_data(key: str, entry: Document, domain: Document) -> tuple[Document,
     located, values = [column[kept] for column in points.values()], values[kept]
     if len(located) > 1:
         return inline | _on_a_grid(located, values), {}, start
-    places = {
-        int(np.searchsorted(kept, row)): place
-        for row, place in places.items()
-        if not np.isnan(points[coordinates[0].axis][row])
-    }
+    lost = np.isnan(points[coordinates[0].axis])
+    places = {int(np.searchsorted(kept, row)): place for row, place in places.items() if not lost[row]}
     return inline | {"points": located[0], "values": values}, places, start
 
 
@@ -205,11 +199,14 @@ def _refuse_both(key: str, entry: Document, *inline: str) -> None:
 
 def _read(key: str, entry: Document, request: Request) -> Rows:
     from spatialnpz._model.datafiles.delimited import read_delimited
-    from spatialnpz._model.datafiles.netcdf import netcdf_engine, read_netcdf
 
     path = _existing(entry["file"])
-    if netcdf_engine(path):
-        return read_netcdf(path, request)
+    with path.open("rb") as file:
+        engine = _NETCDF_ENGINES.get(file.read(4))
+    if engine:
+        from spatialnpz._model.datafiles.netcdf import read_netcdf  # which imports xarray
+
+        return read_netcdf(path, engine, request)
     if any(not coordinate.names for coordinate in request.coordinates):
         raise InputError(f"{key} has no `coordinate`. Name a column, or give [first, last].")
     options = {name: entry[name] for name in FILE_KEYS - {"file"} if name in entry}

@@ -17,7 +17,7 @@ from spatialnpz._model import catalog
 from spatialnpz._model.expressions.parser import NAME, tokens
 from spatialnpz._model.kernels import WIDTH_KEYS
 
-from .schema import FILE_KEYS, HOMES, Document, validate
+from .schema import FILE_KEYS, HOMES, Document, as_list, validate
 from .starts.restarts import as_in_format_1, continued, is_run, opened
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -134,10 +134,9 @@ class Layers:
             keys = [fault.key, *self._parameters_behind(fault.key)]
             # Of the keys involved, the one that the user set is the likeliest culprit.
             origins = [self.origins.get(key, self.label) for key in keys]
-            origin = max(
-                origins, key=lambda origin: (origin.startswith(f"{self.label} ("), origin == self.label)
-            )
-            if origin != self.label and not origin.startswith(f"{self.label} ("):
+            overridden = f"{self.label} ("
+            origin = max(origins, key=lambda origin: (origin.startswith(overridden), origin == self.label))
+            if origin != self.label and not origin.startswith(overridden):
                 origin = f"{self.label} (from {origin})"
             causes = ", ".join(self._shown(key).removeprefix("parameters.") for key in keys[1:])
             where = self._shown(fault.key) + (f", with {causes}" if causes else "")
@@ -157,10 +156,7 @@ class Layers:
             return []
         keys = [key]
         for current in keys:
-            value = self._value(current)
-            texts = [
-                text for text in (value if isinstance(value, list) else [value]) if isinstance(text, str)
-            ]
+            texts = [text for text in as_list(self._value(current)) if isinstance(text, str)]
             names = [word for text in texts for word in tokens(text[:1000]) if NAME.fullmatch(word)]
             varies = any(name in self.document.get(part, {}) for name in names for part in _VARYING)
             for found in (f"parameters.{name}" for name in names):
@@ -277,20 +273,17 @@ def _read(path: Path, label: str) -> Document:
 
 
 def _stored_document(output: Any, label: str) -> Document:
-    """Of a dataset or an HDF5 file, with the values of any point that was selected from a sweep."""
+    """Return the run file in a dataset or an HDF5 file, with the values of any point picked from a sweep."""
     text = _attribute(output, "run_file")
     if not text:
         raise InputError(f"{label} has no run_file attribute, so spatialnpz did not write it.")
     document = parse_toml(text, label)
     if output.attrs.get("format_version") == 1:
         document = as_in_format_1(document)
-    varied = zip(
-        _attribute(output, "varied").split(), _attribute(output, "varied_keys").split(), strict=False
-    )
+    dims, keys = _attribute(output, "varied").split(), _attribute(output, "varied_keys").split()
     variables = getattr(output, "coords", output)
-    selected = {
-        key: float(variables[dim][()]) for dim, key in varied if dim in variables and not variables[dim].shape
-    }
+    varied = {key: variables[dim] for dim, key in zip(dims, keys, strict=False) if dim in variables}
+    selected = {key: float(values[()]) for key, values in varied.items() if not values.shape}
     if not selected:
         return document
     return Layers("run", label).under(document, label, Path.cwd()).overridden(selected).document

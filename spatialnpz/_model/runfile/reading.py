@@ -53,9 +53,7 @@ def read_parameters(scope: Scope, document: Document, free: Collection[str]) -> 
     """
     entries, counts = document.get("parameters", {}), document.get("classes", {})
     texts = {name: required(entry, f"parameters.{name}", "value") for name, entry in entries.items()}
-    needs = {
-        name: " ".join([*texts_in(text), *entries[name].get("over", ())]) for name, text in texts.items()
-    }
+    needs = {name: " ".join([*texts_in(texts[name]), *entries[name].get("over", ())]) for name in texts}
     expressions: dict[str, Expr] = {}
     scope.classes.know(expressions, free)
     for name in dependency_order("parameters", counts | needs):
@@ -98,13 +96,8 @@ def read_definitions(scope: Scope, document: Document, used_by: str | float | No
 def _ambient(scope: Scope, document: Document, axes: Collection[str]) -> set[str]:
     """Parameters, and the coordinates and data along `axes`."""
     tables = [name for name, entry in document.get("data", {}).items() if {*axes_of(entry)} <= {*axes}]
-    return {
-        *scope.declared("parameters"),
-        *(f"@{axis}" for axis in axes),
-        GRID,
-        *tables,
-        *(f"slope({n})" for n in tables),
-    }
+    slopes = [f"slope({name})" for name in tables]
+    return {*scope.declared("parameters"), *(f"@{axis}" for axis in axes), GRID, *tables, *slopes}
 
 
 def read_equations(scope: Scope, document: Document) -> Equations:
@@ -114,78 +107,56 @@ def read_equations(scope: Scope, document: Document) -> Equations:
     present = _ambient(scope, document, ["t", *axes]) | scope.declared("fields")
     stored = {f"pending({name})" for name in scope.declared("delays")}
     stored |= {f"total({name})" for name in scope.declared("stages")}
-    known = (
-        present
-        | stored
-        | scope.declared("delays")
-        | {f"outflow({name})" for name in scope.declared("stages")}
-    )
+    known = present | stored | scope.declared("delays")
+    known |= {f"outflow({name})" for name in scope.declared("stages")}
 
-    def dynamic(key: str, table: Document, name: str) -> Expr:
-        return scope.restricted(
-            f"{key}.{name}",
-            required(table, key, name),
-            lambda used: used in known or used.startswith("lag#"),
+    def rate(key: str, value: str | float) -> Expr:
+        rule = (
             "a rate may use only parameters, fields, delays, total() or outflow() of a stage, "
-            "and time, data and the axes of its [domain]",
+            "and time, data and the axes of its [domain]"
         )
+        return scope.restricted(key, value, lambda used: used in known or used.startswith("lag#"), rule)
 
-    def carried(key: str, entry: Document) -> dict[str, Any]:
-        def formula(key: str, value: str | float) -> Expr:
-            if key.endswith((".value", ".inflow")):
-                wall, _, kind = key.rpartition(".")
-                return dynamic(wall, {kind: value}, kind)
-            rule = "may use only parameters, fields, time, data and the axes of the [domain]"
-            return scope.restricted(key, value, present.__contains__, rule)
+    def coefficient(key: str, value: str | float) -> Expr:
+        rule = "may use only parameters, fields, time, data and the axes of the [domain]"
+        return scope.restricted(key, value, present.__contains__, rule)
 
-        return read_transport(key, entry, scope.domain, formula)
-
-    fields = tuple(
-        Field(
-            name,
-            dynamic(f"fields.{name}", entry, "rate"),
-            signed=entry.get("signed", False),
-            pool=entry.get("pool", False) and bool(axes),
-            **carried(f"fields.{name}", entry),
-        )
-        for name, entry in document["fields"].items()
-    )
-    stages = []
+    fields, stages, delays = [], [], []
+    for name, entry in document["fields"].items():
+        key, pool = f"fields.{name}", entry.get("pool", False) and bool(axes)
+        reaction = rate(f"{key}.rate", required(entry, key, "rate"))
+        transport = read_transport(key, entry, scope.domain, coefficient, rate)
+        fields.append(Field(name, reaction, entry.get("signed", False), pool, **transport))
     for name, entry in document.get("stages", {}).items():
         key = f"stages.{name}"
         if axes:
             raise BadKey(key, "stages are for well-mixed models. Remove the [domain].")
-        rates = [dynamic(key, {"mortality": 0} | entry, part) for part in ("births", "speed", "mortality")]
+        births, speed = (rate(f"{key}.{part}", required(entry, key, part)) for part in ("births", "speed"))
+        mortality = rate(f"{key}.mortality", entry.get("mortality", 0))
         maturity = scope.constant(f"{key}.maturity", required(entry, key, "maturity"))
-        stages.append(Stage(name, rates[0], rates[1], rates[2], maturity))
-    delays = [
-        _read_delay(scope, name, entry, carried(f"delays.{name}", entry))
-        for name, entry in document.get("delays", {}).items()
-    ]
-    conserved = {}
-    summands = scope.declared("parameters", "fields") | stored
+        stages.append(Stage(name, births, speed, mortality, maturity))
+    for name, entry in document.get("delays", {}).items():
+        transport = read_transport(f"delays.{name}", entry, scope.domain, coefficient, rate)
+        delays.append(_read_delay(scope, name, entry, transport))
+    conserved, parameters = {}, frozenset(scope.declared("parameters"))
+    summands = parameters | scope.declared("fields") | stored
     for name, text in document.get("conserved", {}).items():
-        if name not in scope.declared("parameters"):
-            hint = suggestion(name, sorted(scope.declared("parameters")))
-            raise BadKey(f"conserved.{name}", f"a total is tied to a parameter, and this is none. {hint}")
-        conserved[name] = scope.restricted(
-            f"conserved.{name}",
-            text,
-            (summands - {name}).__contains__,
-            "a total may use only fields, other parameters, pending() and total()",
-        )
+        key = f"conserved.{name}"
+        if name not in parameters:
+            hint = suggestion(name, sorted(parameters))
+            raise BadKey(key, f"a total is tied to a parameter, and this is none. {hint}")
+        rule = "a total may use only fields, other parameters, pending() and total()"
+        conserved[name] = scope.restricted(key, text, (summands - {name}).__contains__, rule)
     outputs = {}
     for name in document.get("output", {}).get("also", []):
         if name not in (choices := scope.declared("definitions", "data")):
-            raise BadKey(
-                "output.also", f"{name} is not a definition or data. {suggestion(name, sorted(choices))}"
-            )
+            hint = suggestion(name, sorted(choices))
+            raise BadKey("output.also", f"{name} is not a definition or data. {hint}")
         for member, formula in by_member(scope.classes, "output", {name: name}).items():
-            outputs[member] = dynamic("output", {"also": formula}, "also")
-    events = read_events(scope.classes, document, dynamic)
-    used = Equations(fields, (), tuple(stages), {}, events=events).names.union(
-        *(output.names for output in outputs.values())
-    )
+            outputs[member] = rate("output.also", formula)
+    events = read_events(scope.classes, document, rate)
+    used = Equations(tuple(fields), (), tuple(stages), {}, events=events).names
+    used = used.union(*(output.names for output in outputs.values()))
     for delay in reversed(scope.lags.values()):  # an outer one may use an inner one
         if delay.argument and delay.name in used:
             used |= delay.argument.names
@@ -200,15 +171,7 @@ def read_equations(scope: Scope, document: Document) -> Equations:
                 "For a delay of a delay, add the lags or make the inner quantity a field.",
             )
     delays += [delay for delay in scope.lags.values() if delay.name in used]
-    equations = Equations(
-        fields,
-        tuple(delays),
-        tuple(stages),
-        conserved,
-        outputs,
-        frozenset(scope.declared("parameters")),
-        events,
-    )
+    equations = Equations(tuple(fields), tuple(delays), tuple(stages), conserved, outputs, parameters, events)
     if len(walk(equations.dynamics)) > _limits.MODEL_OPERATIONS:
         raise BadKey("fields", f"the equations may have {_limits.MODEL_OPERATIONS} operations in all.")
     return equations
@@ -225,9 +188,8 @@ def _read_delay(scope: Scope, name: str, entry: Document, transport: dict[str, A
     widths = [width for width in WIDTH_KEYS[kind] if width in entry]
     if WIDTH_KEYS[kind] and len(widths) != 1:
         raise BadKey(f"{key}.kernel", f"needs exactly one of {' and '.join(WIDTH_KEYS[kind])}.")
-    numbers = {
-        part: scope.constant(f"{key}.{part}", required(entry, key, part)) for part in ["mean", *widths]
-    }
+    parts = ["mean", *widths]
+    numbers = {part: scope.constant(f"{key}.{part}", required(entry, key, part)) for part in parts}
     return Delay(name, key, source, kind, numbers, **transport)
 
 
@@ -245,14 +207,14 @@ def read_start(scope: Scope, document: Document, axes: Collection[str]) -> Start
             else:
                 allowed = _ambient(scope, document, ["t", *axes]) | steady | {TIME}
             word = "history" if name in stages else "balance"
-            if isinstance(value, str) and (section != "initial" or value.strip() != word):
-                value = scope.restricted(
-                    key,
-                    value,
-                    lambda used, allowed=allowed: used in allowed or used.startswith(NOISE),  # type: ignore[misc]
-                    "may use only parameters, other fields, NAME_eq, noise(), data and its own coordinates",
-                )
+            if section == "initial" and isinstance(value, str) and value.strip() == word:
+                value = word
             elif not isinstance(value, np.ndarray):
-                value = word if isinstance(value, str) else scope.parse(key, value)
+                value = _start_formula(scope, key, value, allowed)
             getattr(start, section)[name] = value
     return start
+
+
+def _start_formula(scope: Scope, key: str, value: str | float, allowed: set[str]) -> Expr:
+    rule = "may use only parameters, other fields, NAME_eq, noise(), data and its own coordinates"
+    return scope.restricted(key, value, lambda used: used in allowed or used.startswith(NOISE), rule)

@@ -33,6 +33,14 @@ HOMES = {
 }
 
 
+def as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, list | tuple) or bool(getattr(value, "ndim", None))
+
+
 def _text(key: str, value: Any) -> str:
     if not isinstance(value, str):
         raise BadKey(key, "must be text in quotes.")
@@ -58,9 +66,7 @@ def _formula(key: str, value: Any) -> str | float:
 
 
 def _formulas(key: str, value: Any) -> Any:
-    if isinstance(value, list | tuple) or getattr(value, "ndim", None):
-        return [_formula(key, item) for item in value]
-    return _formula(key, value)
+    return [_formula(key, item) for item in value] if _is_array(value) else _formula(key, value)
 
 
 def _array(key: str, value: Any, gaps: bool = False) -> np.ndarray:
@@ -85,8 +91,7 @@ def _points(key: str, value: Any) -> Any:
 
 
 def _start(key: str, value: Any) -> Any:
-    is_array = isinstance(value, list | tuple) or getattr(value, "ndim", None)
-    if not is_array:
+    if not _is_array(value):
         return _formula(key, value)
     return _array(key, in_grid_order(key, value) if hasattr(value, "dims") else value)
 
@@ -209,6 +214,10 @@ def _named(entry: Check) -> Check:
     return check
 
 
+def _named_tables(**checks: Check) -> Check:
+    return _named(_table(**checks))
+
+
 def _wall(key: str, value: Any) -> Any:
     if isinstance(value, Mapping):
         wall = _table(value=_formula, inflow=_formula)(key, value)
@@ -222,14 +231,11 @@ def _wall(key: str, value: Any) -> Any:
 _TRANSPORT: dict[str, Check] = {"diffusivity": _formula, "velocity": _formula, **dict.fromkeys(WALLS, _wall)}
 _LABELS = {"units": _text, "description": _text, "standard_name": _text}
 _FILE = {"file": _path, "encoding": _text, "decimal": _choice(".", ","), "skip": _count}
-
-
 _OVER = {"over": _listed(_text)}
 
 
 def _value(key: str, value: Any) -> Any:
-    is_array = isinstance(value, list | tuple) or getattr(value, "ndim", None)
-    if not is_array:
+    if not _is_array(value):
         return _formula(key, value)
     items = np.array(value, object)
     if not any(isinstance(item, str) for item in items.flat):
@@ -238,11 +244,9 @@ def _value(key: str, value: Any) -> Any:
 
 
 def _parameter(key: str, value: Any) -> Document:
-    return (
-        _table(value=_value, **_OVER, **_LABELS)(key, value)
-        if isinstance(value, Mapping)
-        else {"value": _value(key, value)}
-    )
+    if isinstance(value, Mapping):
+        return _table(value=_value, **_OVER, **_LABELS)(key, value)
+    return {"value": _value(key, value)}
 
 
 def _earlier(key: str, value: Any) -> Document:
@@ -260,57 +264,49 @@ _RUN_FILE = _table(
     classes=_named(_formula),
     parameters=_named(_parameter),
     definitions=_named(_formula),
-    fields=_named(_table(rate=_formula, signed=_flag, pool=_flag, **_TRANSPORT, **_OVER, **_LABELS)),
-    delays=_named(
-        _table(
-            of=_formula,
-            kernel=_choice(*WIDTH_KEYS),
-            mean=_formula,
-            shape=_formula,
-            variance=_formula,
-            half_width=_formula,
-            lags=_array,
-            weights=_array,
-            **_TRANSPORT,
-            **_OVER,
-            **_FILE,
-            **_LABELS,
-        )
+    fields=_named_tables(rate=_formula, signed=_flag, pool=_flag, **_TRANSPORT, **_OVER, **_LABELS),
+    delays=_named_tables(
+        of=_formula,
+        kernel=_choice(*WIDTH_KEYS),
+        mean=_formula,
+        shape=_formula,
+        variance=_formula,
+        half_width=_formula,
+        lags=_array,
+        weights=_array,
+        **_TRANSPORT,
+        **_OVER,
+        **_FILE,
+        **_LABELS,
     ),
-    stages=_named(
-        _table(
-            births=_formula, speed=_formula, mortality=_formula, maturity=_formula, cells=_formula, **_LABELS
-        )
+    stages=_named_tables(
+        births=_formula, speed=_formula, mortality=_formula, maturity=_formula, cells=_formula, **_LABELS
     ),
-    events=_named(
-        _table(
-            every=_formula,
-            first=_instant,
-            times=_instants,
-            when=_formula,
-            set=_named(_formula),
-            **_OVER,
-            description=_text,
-        )
+    events=_named_tables(
+        every=_formula,
+        first=_instant,
+        times=_instants,
+        when=_formula,
+        set=_named(_formula),
+        **_OVER,
+        description=_text,
     ),
     conserved=_named(_formula),
-    data=_named(
-        _table(
-            column=_column,
-            coordinate=_coordinate,
-            along=_along,
-            interpolation=_choice("linear", "cubic", "step"),
-            period=_formula,
-            origin=_date,
-            missing=_listed(_formula),
-            gaps=_choice("refuse", "bridge"),
-            where=_where,
-            points=_points,
-            point_units=_text,
-            values=lambda key, value: _array(key, value, gaps=True),
-            **_FILE,
-            **_LABELS,
-        )
+    data=_named_tables(
+        column=_column,
+        coordinate=_coordinate,
+        along=_along,
+        interpolation=_choice("linear", "cubic", "step"),
+        period=_formula,
+        origin=_date,
+        missing=_listed(_formula),
+        gaps=_choice("refuse", "bridge"),
+        where=_where,
+        points=_points,
+        point_units=_text,
+        values=lambda key, value: _array(key, value, gaps=True),
+        **_FILE,
+        **_LABELS,
     ),
     domain=_table(
         length=_formulas,

@@ -29,6 +29,7 @@ from spatialnpz._model.expressions.parser import parse, tokens
 from .classes.indices import Classes, InClass
 from .schema import Document
 
+Read = Callable[[str, str | float], Expr]  # from a key and its value to a checked expression
 NOISE = "noise#"
 _SECTIONS = ("classes", "parameters", "definitions", "fields", "delays", "stages", "data")
 _ACCESSORS = {"pending": "delays", "total": "stages", "outflow": "stages", "slope": "data"}
@@ -65,9 +66,8 @@ def dependency_order(section: str, texts: Mapping[str, object]) -> list[str]:
         return list(TopologicalSorter(uses).static_order())
     except CycleError as error:
         circle = error.args[1][::-1]
-        raise BadKey(
-            f"{section}.{circle[0]}", f"depends on itself: {' -> '.join(circle)}. Break the circle."
-        ) from None
+        chain = " -> ".join(circle)
+        raise BadKey(f"{section}.{circle[0]}", f"depends on itself: {chain}. Break the circle.") from None
 
 
 class Scope:
@@ -117,18 +117,16 @@ class Scope:
         return {name for name, section in self.sections.items() if section in sections}
 
     def parse(self, key: str, value: str | float) -> Expr:
-        """An expression with no free index."""
-        if not isinstance(value, str):
-            return number(value)
-        if not isinstance(value, InClass) or "noise" in value:  # each class has noise of its own
+        """Return an expression with no free index: a formula over classes is taken at its own class."""
+        if not isinstance(value, InClass):
             expression = self.formula(key, value)
-        elif (known := (value.owner, value)) in self._formulas:
-            expression = self._formulas[known]
-        else:
-            expression = self._formulas[known] = self.formula(key, value)
-        over = value.over if isinstance(value, InClass) else ()
-        self.classes.require_within(key, expression, over)
-        return members(expression, over)[value.rank] if isinstance(value, InClass) else expression
+            self.classes.require_within(key, expression, ())
+            return expression
+        shared = value.owner, value
+        if shared not in self._formulas or "noise" in value:  # each class has noise of its own
+            self._formulas[shared] = self.formula(key, value)
+        self.classes.require_within(key, self._formulas[shared], value.over)
+        return members(self._formulas[shared], value.over)[value.rank]
 
     def formula(self, key: str, value: str | float) -> Expr:
         """An expression over whichever classes it uses."""
@@ -165,12 +163,8 @@ class Scope:
         return expression
 
     def constant(self, key: str, value: str | float) -> Expr:
-        return self.restricted(
-            key,
-            value,
-            lambda name: self.sections.get(name) == "parameters",
-            "may use only numbers and parameters",
-        )
+        rule = "may use only numbers and parameters"
+        return self.restricted(key, value, lambda name: self.sections.get(name) == "parameters", rule)
 
     def _spelling(self, name: str) -> str:
         if name.startswith(NOISE):
@@ -187,9 +181,8 @@ class Scope:
                 raise InputError(f"{word} is a function. Write {word}(...), or declare the name.")
             if self._key == "parameters.model" or word in ("balance", "history"):
                 raise InputError(_MISPLACED.get(word, "`model` belongs at the top, before any [table]."))
-            hint = suggestion(
-                word, [*self.sections, *(name for name in self.meanings if word[-3:] == name[-3:])]
-            )
+            alike = [name for name in self.meanings if word[-3:] == name[-3:]]
+            hint = suggestion(word, [*self.sections, *alike])
             raise InputError(f"'{word}' is not declared. {hint} A new constant belongs in [parameters].")
         return self.meanings[word]
 
@@ -205,9 +198,8 @@ class Scope:
 
     def _call(self, word: str, args: list[Expr], source: Expr) -> Expr:
         """For one class. `source` is what the word itself stands for there."""
-        if self.sections.get(word) in ("fields", "definitions", "data") and any(
-            TIME in a.names for a in args
-        ):
+        has_past = self.sections.get(word) in ("fields", "definitions", "data")
+        if has_past and any(TIME in arg.names for arg in args):
             return self._lagged(word, args, source)
         if word in _ACCESSORS:
             choices: Collection[str] = sorted(self.declared(_ACCESSORS[word]))
@@ -248,9 +240,8 @@ class Scope:
         if len(args) == 1 and constant and slope_in(args[0], TIME) is ONE:
             delay = Delay(name, self._key, source, "discrete", {"mean": lag}, diffusivity=ZERO)
         elif len(args) == 1 and self._begins_with_time(word, args[0]):
-            delay = Delay(
-                name, self._key, source, "moving", {}, argument=_uncancelled(args[0]), diffusivity=ZERO
-            )
+            argument = _uncancelled(args[0])
+            delay = Delay(name, self._key, source, "moving", {}, argument=argument, diffusivity=ZERO)
         else:
             raise InputError(f"write a product as {word}*(...), or a lag as {word}(t - lag), with t first.")
         return symbol(self.lags.setdefault((source, args[0] if delay.argument else lag), delay).name)

@@ -39,9 +39,8 @@ class Timing:
         """save_from, then every save_every, then the end. Each is the float nearest its decimal value."""
         steps = np.arange(math.ceil((self.end - self.save_from) / self.save_every - 1e-9))
         times = self.save_from + steps * self.save_every
-        places = max(
-            -int(Decimal(repr(value)).as_tuple().exponent) for value in (self.save_every, self.save_from)
-        )
+        decimals = Decimal(repr(self.save_every)), Decimal(repr(self.save_from))
+        places = max(-int(decimal.as_tuple().exponent) for decimal in decimals)
         if 0 < places < 16 and self.end * 10**places < 2**48:
             times = times.round(places)
         times = np.append(times[times < self.end], self.end)
@@ -51,15 +50,12 @@ class Timing:
 
 def read_timing(document: Document, number: Number, clock: Clock) -> Timing | None:
     table = document.get("time", {})
-    values = {
-        name: clock.time(f"time.{name}", table[name], number)
-        for name in ("end", "save_from")
-        if name in table
-    }
+    instants = [name for name in ("end", "save_from") if name in table]
+    values = {name: clock.time(f"time.{name}", table[name], number) for name in instants}
     if "save_every" in table:
         values["save_every"] = number("time.save_every", table["save_every"])
-    for name in ("end", "save_from"):
-        if values.get(name, 0) < 0 and clock.is_date(table[name]):
+    for name in instants:
+        if values[name] < 0 and clock.is_date(table[name]):
             raise BadKey(f"time.{name}", f"lies before time.start = {clock.instant(0)}.")
     if "end" not in values:
         return None

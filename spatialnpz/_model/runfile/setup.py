@@ -53,8 +53,8 @@ class Setup:
 
     def __repr__(self) -> str:
         fields = ", ".join(map(self._problem.classes.spelt, self._problem.document["fields"]))
-        cells = " x ".join(map(str, self._problem.domain.cells))
         domain = self._problem.domain
+        cells = " x ".join(map(str, domain.cells))
         grid = f"{'a column of ' * domain.column}{cells} {'uneven ' * bool(domain.uneven)}cells"
         grid += ", periodic" * domain.periodic
         return f"<Setup {self._problem.name}: {fields}; {grid if cells else 'well mixed'}>"

@@ -1,7 +1,6 @@
 """Reading the domain, and how each field or delay moves through it."""
 
 import math
-from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -11,9 +10,10 @@ from spatialnpz import _limits
 from spatialnpz._errors import BadKey
 from spatialnpz._model.domain import Domain
 from spatialnpz._model.equations import Wall
-from spatialnpz._model.expressions.graph import ZERO, Expr
+from spatialnpz._model.expressions.graph import ZERO
 
-from .schema import WALLS, Document
+from .schema import WALLS, Document, as_list
+from .scope import Read
 from .settings import Number, bounded
 
 _DEFAULT_CELLS = 64
@@ -32,7 +32,7 @@ def read_domain(document: Document, number: Number) -> Domain:
         )
     extent = "length" if "length" in table else "depth"
     key, given = f"domain.{extent}", table.get(extent, [])
-    sizes = tuple(bounded(key, number(key, size), strictly=True) for size in _listed(given))
+    sizes = tuple(bounded(key, number(key, size), strictly=True) for size in as_list(given))
     if extent == "length" and not 1 <= len(sizes) <= 3:
         raise BadKey(key, "must be one length, or a list of two or three.")
     cells: tuple[int, ...]
@@ -44,13 +44,8 @@ def read_domain(document: Document, number: Number) -> Domain:
         cells, uneven = _read_counts(table, number, len(sizes)), ()
     if not all(1e-100 <= size <= 1e100 for size in sizes):
         raise BadKey(key, "must lie between 1e-100 and 1e100. Change its units.")
-    return Domain(
-        sizes, cells, table.get("units", "1"), extent == "depth", table.get("walls") == "periodic", uneven
-    )
-
-
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
+    periodic = table.get("walls") == "periodic"
+    return Domain(sizes, cells, table.get("units", "1"), extent == "depth", periodic, uneven)
 
 
 def _read_counts(table: Document, number: Number, axes: int) -> tuple[int, ...]:
@@ -66,7 +61,7 @@ def _read_counts(table: Document, number: Number, axes: int) -> tuple[int, ...]:
 
 def _read_edges(table: Document, number: Number, sizes: tuple[float, ...]) -> list[float]:
     key = "domain.edges"
-    edges = [number(key, edge) if isinstance(edge, str) else float(edge) for edge in _listed(table["edges"])]
+    edges = [number(key, edge) if isinstance(edge, str) else float(edge) for edge in as_list(table["edges"])]
     if "cells" in table or len(sizes) > 1:
         raise BadKey(key, "stands in place of `cells`, on a domain of one axis. Keep one of them.")
     for lower, upper in pairwise(edges):
@@ -79,10 +74,8 @@ def _read_edges(table: Document, number: Number, sizes: tuple[float, ...]) -> li
     return edges
 
 
-def read_transport(
-    key: str, entry: Document, domain: Domain, formula: Callable[[str, str | float], Expr]
-) -> dict[str, Any]:
-    """The keywords of `Carried`."""
+def read_transport(key: str, entry: Document, domain: Domain, formula: Read, rate: Read) -> dict[str, Any]:
+    """Return the keywords of `Carried`. `formula` reads a coefficient, and `rate` a wall's value or flux."""
     for name in (*WALLS, "velocity", "diffusivity") if entry.get("pool") else ():
         if entry.get(name, 0) != 0:
             raise BadKey(f"{key}.{name}", "a pool is one number, and does not move. Remove this or `pool`.")
@@ -99,7 +92,7 @@ def read_transport(
             walls[side] = Wall(wall)
         else:
             [(kind, value)] = wall.items()
-            walls[side] = Wall(kind, formula(f"{key}.{name}.{kind}", value))
+            walls[side] = Wall(kind, rate(f"{key}.{name}.{kind}", value))
     diffusivity = formula(f"{key}.diffusivity", entry.get("diffusivity", 0))
     return {"diffusivity": diffusivity, "velocity": velocity, "walls": tuple(walls)}
 

@@ -74,11 +74,8 @@ def _points(key: str, entry: Document, number: Number, clock: Clock) -> list[np.
         if len(points) != count:
             raise BadKey(f"{key}.points", "must be one list for each axis in `along`.")
         return points
-    if (
-        not isinstance(coordinate, list)
-        or len(coordinate) != 2
-        or any(isinstance(c, dict) for c in coordinate)
-    ):
+    is_pair = isinstance(coordinate, list) and len(coordinate) == 2
+    if not is_pair or any(isinstance(end, dict) for end in coordinate):
         raise BadKey(f"{key}.coordinate", "must be a column of a `file`, or [first, last].")
     first, last = (clock.time(f"{key}.coordinate", end, number) for end in coordinate)
     return [np.linspace(first, last, entry["values"].size)]
@@ -180,10 +177,7 @@ def _in_order(key: str, points: np.ndarray, values: np.ndarray) -> tuple[np.ndar
     new = np.append(True, (np.diff(points) != 0) | (np.diff(values) != 0))
     points, values = (column[new][:: -1 if falling else 1] for column in (points, values))
     for row in np.flatnonzero(points[2:] == points[:-2]):
-        raise BadKey(
-            key,
-            f"has three or more values at {points[row]:.12g}. Keep one, or two for a jump.",
-        )
+        raise BadKey(key, f"has three or more values at {points[row]:.12g}. Keep one, or two for a jump.")
     return points, values
 
 

@@ -28,9 +28,7 @@ def _entries(vary: Vary) -> dict[str, Any]:
 
 def _numbers(problem: Problem, key: str, values: Any, items: Any) -> np.ndarray:
     try:
-        numbers = np.array(
-            [problem.number(key, item) if isinstance(item, str) else item for item in items], float
-        )
+        numbers = np.array([problem.number(key, x) if isinstance(x, str) else x for x in items], float)
     except (ValueError, TypeError) as error:
         reason = getattr(error, "problem", "give a list of numbers.")
         raise InputError(f"vary {key}={values}: {reason} Only numbers can be varied.") from None
@@ -62,9 +60,8 @@ def read_grid(problem: Problem, vary: Vary) -> dict[str, np.ndarray]:
             text = ":".join(map(str, values))
             raise InputError(f'vary {key}={values}: write "{text}" for LO:HI:N, or a list for three values.')
         else:
-            grid[key] = _numbers(
-                problem, key, values, values.split(",") if isinstance(values, str) else values
-            )
+            items = values.split(",") if isinstance(values, str) else values
+            grid[key] = _numbers(problem, key, values, items)
         points *= len(grid[key])
         if points > _limits.SWEEP_POINTS:
             raise InputError(f"vary {key}: a grid may have {_limits.SWEEP_POINTS} points in all. Use fewer.")

@@ -1,7 +1,5 @@
 """A run file's classes: their indices, what is over them, and what P[j] and sum() mean."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -26,7 +24,7 @@ class InClass(str):
     rank: int
 
     @classmethod
-    def of(cls, text: str, owner: str, over: Indices, rank: int) -> InClass:
+    def of(cls, text: str, owner: str, over: Indices, rank: int) -> "InClass":
         formula = cls(text)
         formula.owner, formula.over, formula.rank = owner, over, rank
         return formula
@@ -70,7 +68,7 @@ class Classes:
         """`parameters` may still grow, each after those that it uses."""
         self._parameters, self._varied = parameters, varied
 
-    def copy(self, parameters: Mapping[str, Expr]) -> Classes:
+    def copy(self, parameters: Mapping[str, Expr]) -> "Classes":
         other = copy.copy(self)
         other._parameters = parameters
         return other

@@ -46,9 +46,7 @@ def _events(classes: Classes, table: Document) -> Document:
     found: Document = {}
     for name, entry in table.items():
         key, over = f"events.{name}", classes.events.get(name, ())
-        events = {
-            place: in_class(entry, key, over, rank) | {"set": {}} for rank, place in enumerate(places(over))
-        }
+        events = {at: in_class(entry, key, over, rank) | {"set": {}} for rank, at in enumerate(places(over))}
         for field, value in entry.get("set", {}).items():
             own = classes.over.get(field, ())
             both = over + tuple(index for index in own if index not in over)
@@ -61,22 +59,19 @@ def _events(classes: Classes, table: Document) -> Document:
 
 
 def by_member(classes: Classes, key: str, table: Document) -> Document:
-    """Of a table whose keys are names of fields or delays."""
+    """Return a table whose keys are fields or delays, with an entry for each of their classes."""
     found = {}
     for name, value in table.items():
         over = classes.over.get(name, ())
         if not over:
             found[name] = value
-            continue
-        if isinstance(value, np.ndarray):  # any further axes are the grid's
+        elif isinstance(value, np.ndarray):  # any further axes are the grid's
             require_shape(f"{key}.{name}", over, value.shape[: None if key == "equilibrium" else len(over)])
             rows = value.reshape(-1, *value.shape[len(over) :])
             found |= zip(classes.members(name), rows if rows.ndim > 1 else rows.tolist(), strict=True)
         else:
-            found |= {
-                member: in_class(value, f"{key}.{name}", over, rank)
-                for rank, member in enumerate(classes.members(name))
-            }
+            for rank, member in enumerate(classes.members(name)):
+                found[member] = in_class(value, f"{key}.{name}", over, rank)
     return found
 
 
@@ -91,9 +86,8 @@ def in_class(value: Any, owner: str, over: Indices, rank: int) -> Any:
 def _infer_classes(classes: Classes, document: Document) -> None:
     """A definition is over the classes that it uses, and so is a delay or an event that does not say."""
     definitions = document.get("definitions", {})
-    formulas = [
-        (f"definitions.{n}", n, [definitions[n]]) for n in dependency_order("definitions", definitions)
-    ]
+    ordered = dependency_order("definitions", definitions)
+    formulas = [(f"definitions.{name}", name, [definitions[name]]) for name in ordered]
     delays = [
         (f"delays.{name}", name, [entry.get(key) for key in _OF_DELAY])
         for name, entry in document.get("delays", {}).items()

@@ -52,12 +52,7 @@ def check_classes(given: Mapping[str, Any], over: Mapping[str, Indices]) -> None
     for key, value in _arrays(given):
         wanted = [index.name for index in over.get(key.removesuffix(".value").rpartition(".")[2], ())]
         found = [dim for dim in value.dims if dim in wanted or dim not in (*"xyz",)]
-        if (
-            wanted
-            and value.ndim
-            and found != wanted
-            and not all(str(d).startswith("dim_") for d in value.dims)
-        ):
+        if wanted and found != wanted and not all(str(dim).startswith("dim_") for dim in value.dims):
             raise BadKey(
                 key, f"has the dimensions {value.dims}. Give it {' and then '.join(wanted)}, {_BY_POSITION}"
             )

@@ -10,7 +10,7 @@ import tomli_w
 from spatialnpz._errors import BadKey
 from spatialnpz._files.format import DAYS_PER_YEAR
 from spatialnpz._model.runfile.clock import read_clock
-from spatialnpz._model.runfile.schema import Document, plain
+from spatialnpz._model.runfile.schema import Document, as_list, plain
 
 
 def is_run(initial: Any) -> bool:
@@ -46,7 +46,7 @@ def continued(document: Document, data: Any, earlier: Document) -> Document:
     for name in shared:
         if name not in last or not np.isfinite(last[name].values).all():
             raise BadKey("initial", f"has no value of {name} at its last time.")
-        if document["fields"][name].get("over", []) != _listed(earlier["fields"][name].get("over", [])):
+        if document["fields"][name].get("over", []) != as_list(earlier["fields"][name].get("over", [])):
             raise BadKey("initial", f"has {name} over other classes than this model has. Write [initial].")
     values = {name: np.array(last[name].values, float) for name in shared}
     replaced = {*shared, *earlier.get("stages", {})}
@@ -61,13 +61,8 @@ def continued(document: Document, data: Any, earlier: Document) -> Document:
         "run_file": tomli_w.dumps(plain({key: part for key, part in earlier.items() if key != "earlier"})),
     }
     kept = {key: part for key, part in document.items() if key != "history"} | {"initial": initial}
-    return (
-        kept | ({"history": history} if history else {}) | {"earlier": [*earlier.get("earlier", ()), entry]}
-    )
-
-
-def _listed(over: str | list[str]) -> list[str]:
-    return [over] if isinstance(over, str) else over
+    kept |= {"history": history} if history else {}
+    return kept | {"earlier": [*earlier.get("earlier", ()), entry]}
 
 
 def _time(time: np.ndarray, labels: dict[str, Any], document: Document) -> float:
