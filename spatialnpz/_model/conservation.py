@@ -42,17 +42,14 @@ def _trials(equations: Equations) -> tuple[dict[str, Expr], dict[str, np.ndarray
 
 def check_conserved(equations: Equations, parameters: Mapping[str, float], spatial: bool) -> None:
     """Try random states, each with the totals' parameters set to the totals of that state."""
-    if equations.conserved and not equations.remember(
-        "always conserved", lambda: _always(equations, spatial)
-    ):
+    if equations.conserved and not equations.remember("always kept", lambda: _always(equations, spatial)):
         _check(equations, parameters, spatial)
 
 
 def _always(equations: Equations, spatial: bool) -> bool:
-    """In plain arithmetic, what holds for random parameters holds for all."""
-    if any(
-        node.op not in _ARITHMETIC for node in walk([*equations.reactions, *equations.conserved.values()])
-    ):
+    """Return whether the totals are conserved for all parameters. In plain arithmetic, random ones tell."""
+    nodes = walk([*equations.reactions, *equations.conserved.values()])
+    if any(node.op not in _ARITHMETIC for node in nodes):
         return False
     names, random = sorted(equations.parameters), np.random.default_rng(1)
     try:
@@ -70,8 +67,8 @@ def _check(equations: Equations, parameters: Mapping[str, float], spatial: bool)
         if not delay.argument and delay.name in trials and delay.kernel(parameters).mean == 0:
             judged = False
             source = _plain(equations, delay.source)
-            values |= {delay.name: evaluate(source, dict.fromkeys(source.names, 0.5) | values)}
-            values |= {delay.pending: 0.0}
+            values[delay.name] = evaluate(source, dict.fromkeys(source.names, 0.5) | values)
+            values[delay.pending] = 0.0
     values |= {name: evaluate(total, values) for name, total in equations.conserved.items()}
     for name, total in equations.conserved.items():
         key, state = f"conserved.{name}", total.names - parameters.keys()

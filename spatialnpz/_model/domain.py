@@ -33,11 +33,9 @@ class Domain:
 
     def edges(self, axis: str) -> np.ndarray:
         index = self.axes.index(axis)
-        return (
-            np.array(self.uneven)
-            if self.uneven
-            else np.linspace(0, self.lengths[index], self.cells[index] + 1)
-        )
+        if self.uneven:
+            return np.array(self.uneven)
+        return np.linspace(0, self.lengths[index], self.cells[index] + 1)
 
     @cached_property
     def volumes(self) -> np.ndarray:

@@ -172,9 +172,8 @@ class Equations(Remembering):
     def names(self) -> frozenset[str]:
         """The symbols on which the dynamics depend, and the memories that the outputs need."""
         saved = (output.names & self.memories for output in self.outputs.values())
-        return frozenset[str]().union(
-            *(expression.names for expression in self.dynamics + self.changes), *saved
-        )
+        used = (expression.names for expression in self.dynamics + self.changes)
+        return frozenset[str]().union(*used, *saved)
 
     @cached_property
     def memories(self) -> frozenset[str]:

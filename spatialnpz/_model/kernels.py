@@ -4,13 +4,11 @@ A kernel's numbers may be arrays that broadcast, in `transform` and `survival_tr
 chart evaluates a whole grid of kernels at once.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -142,10 +140,8 @@ class Gamma(Kernel):
         if p < 30:
             at_mean = (p - 1) * math.log(p) - p - math.lgamma(p)
         else:  # Stirling's series
-            at_mean = (
-                -math.log(2 * math.pi * p) / 2
-                - (1 / 12 - (1 / 360 - (1 / 1260 - p**-2 / 1680) / p**2) / p**2) / p
-            )
+            series = (1 / 12 - (1 / 360 - (1 / 1260 - p**-2 / 1680) / p**2) / p**2) / p
+            at_mean = -math.log(2 * math.pi * p) / 2 - series
         ratio = np.maximum(lag / self.mean, 1e-300)
         return self.rate * np.exp(at_mean + (p - 1) * np.log(ratio) - p * (ratio - 1))
 
@@ -178,7 +174,7 @@ class PiecewiseLinear(Kernel):
     tilts: tuple[float, ...]
 
     @classmethod
-    def through(cls, lags: np.ndarray, weights: np.ndarray) -> PiecewiseLinear:
+    def through(cls, lags: np.ndarray, weights: np.ndarray) -> Self:
         """The normalised density through the given points."""
         sums = weights[1:] + weights[:-1]
         masses = sums * np.diff(lags) / np.sum(sums * np.diff(lags))
@@ -216,9 +212,8 @@ class PiecewiseLinear(Kernel):
     def density(self, lag: np.ndarray) -> np.ndarray:
         piece, part = self._locate(lag)
         flat = np.take(self.masses, piece) / np.diff(self.lags)[piece]
-        return np.where(
-            (part >= 0) & (part <= 1), flat * (1 + np.take(self.tilts, piece) * (2 * part - 1)), 0.0
-        )
+        tilted = flat * (1 + np.take(self.tilts, piece) * (2 * part - 1))
+        return np.where((part >= 0) & (part <= 1), tilted, 0.0)
 
     def survival(self, lag: np.ndarray) -> np.ndarray:
         piece, part = self._locate(lag)

@@ -29,9 +29,7 @@ def more_cells(domain: Domain, factor: float) -> str:
         return f"Refine domain.edges there: {least}{factor:.2g} times as many cells would do."
     wanted = [count * factor if count > 1 else 1 for count in domain.cells]
     units = [2 ** max(int(math.log2(count)) - 2, 0) for count in wanted]
-    counts = " x ".join(
-        str(unit * math.ceil(count / unit)) for count, unit in zip(wanted, units, strict=True)
-    )
+    counts = " x ".join(str(unit * math.ceil(n / unit)) for n, unit in zip(wanted, units, strict=True))
     return f"Raise domain.cells from {' x '.join(map(str, domain.cells))} to {least}{counts}."
 
 

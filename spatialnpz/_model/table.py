@@ -116,10 +116,8 @@ class Table:
         if gaps.across is not None:
             met &= (gaps.across[:, 0] < positions.max()) & (gaps.across[:, 1] > positions.min())
         if (found := np.flatnonzero(met)).size:
-            raise BadKey(
-                self.key,
-                f"the run meets a gap (a missing value) at {listed(gaps.describe, found)}. {gaps.mend}",
-            )
+            places = listed(gaps.describe, found)
+            raise BadKey(self.key, f"the run meets a gap (a missing value) at {places}. {gaps.mend}")
 
 
 def listed(describe: Callable[[int], str], rows: np.ndarray) -> str:

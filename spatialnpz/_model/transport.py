@@ -38,14 +38,15 @@ def axes_in(expression: Expr, of_names: Mapping[str, set[str]]) -> set[str]:
 
 
 def check_transport(equations: Equations, domain: Domain, document: Mapping[str, Any]) -> None:
-    for pool in (field for field in equations.fields if field.pool):
-        if axes_in(pool.rate, axes_of_names(equations, domain, document)) - {"t"}:
+    axes = axes_of_names(equations, domain, document)
+    for field in equations.fields:
+        if field.pool and axes_in(field.rate, axes) - {"t"}:
             raise BadKey(
-                f"{pool.key}.rate",
+                f"{field.key}.rate",
                 "a pool is one number, but this rate varies in space. Take integral(), top() or bottom() of "
                 "the profiles in it.",
             )
-    _check_events_and_lags(equations, axes_of_names(equations, domain, document), bool(domain.axes))
+    _check_events_and_lags(equations, axes, bool(domain.axes))
     for name, total in equations.conserved.items():
         for owner in equations.carried:
             leaks = getattr(owner, "pool", False) or any(wall.kind != "closed" for wall in owner.walls)
@@ -70,13 +71,10 @@ def _check_events_and_lags(equations: Equations, axes: Mapping[str, set[str]], s
             if axes_in(event.changes[name], axes) - {"t"}:
                 raise BadKey(f"events.{event.name}.set.{name}", "varies in space, but a pool is one number.")
     for delay in equations.delays if spatial else ():
-        if (lag := delay.argument) and (
-            lag.names & {GRID, *equations.memories} or axes_in(lag, axes) - {"t"}
-        ):
-            raise BadKey(
-                delay.key,
-                "in space a lag is the same in all cells, and may use only t, parameters, pools and data.",
-            )
+        lag = delay.argument
+        if lag and (lag.names & {GRID, *equations.memories} or axes_in(lag, axes) - {"t"}):
+            rule = "in space a lag is the same in all cells, and may use only t, parameters, pools and data."
+            raise BadKey(delay.key, rule)
 
 
 def vanishes(expression: Expr, parameters: Mapping[str, float], varied: Collection[str] = ()) -> bool:

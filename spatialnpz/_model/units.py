@@ -21,10 +21,6 @@ def units_inverse(units: str) -> str:
 
 def length_ratio(units: str, wanted: str) -> float:
     """What turns a length in `units` into one in `wanted`; 1 unless both are known."""
-    sizes = [
-        size
-        for name in (units, wanted)
-        for spelt, size in _METRES.items()
-        if re.fullmatch(spelt, name.lower())
-    ]
+    names = units.lower(), wanted.lower()
+    sizes = [size for name in names for spelt, size in _METRES.items() if re.fullmatch(spelt, name)]
     return sizes[0] / sizes[1] if len(sizes) == 2 else 1.0

@@ -20,9 +20,8 @@ def check_constants(equations: Equations, parameters: Mapping[str, float]) -> No
 
     Elsewhere, as in exp(-P/(1/a)), an infinity may do no harm; nor does one beside a factor of 0.
     """
-    for (key, part, factors), value in zip(
-        _constants(equations), constant_terms(equations, parameters), strict=True
-    ):
+    values = constant_terms(equations, parameters)
+    for (key, part, factors), value in zip(_constants(equations), values, strict=True):
         if not math.isfinite(value) and all(evaluate(factor, parameters) for factor in factors):
             raise BadKey(
                 f"{key}.rate",
@@ -68,11 +67,8 @@ class Validity:
         for delay in equations.delays:
             own = {"diffusivity": delay.diffusivity, **delay.numbers}
             numbers += [(f"{delay.key}.{name}" if delay.named else delay.key, n) for name, n in own.items()]
-        self.numbers = [
-            (key, n)
-            for key, n in numbers
-            if equations.is_constant(n) and (varied is None or n.names & {*varied})
-        ]
+        constants = [(key, n) for key, n in numbers if equations.is_constant(n)]
+        self.numbers = [(key, n) for key, n in constants if varied is None or n.names & {*varied}]
         self._wide = [delay for delay in equations.delays if delay.kind in ("uniform", "tent")]
         self._lags = {delay.key for delay in equations.delays if not delay.named}
 

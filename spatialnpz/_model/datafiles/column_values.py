@@ -80,14 +80,12 @@ class Column:
     counted_by: str = "line"
 
     def fault(self, index: int, problem: str) -> InputError:
-        return InputError(
-            f"{self.counted_by} {self.lines[index]}, column {self.name}: {self.cells[index][:40]!r} {problem}"
-        )
+        cell = self.cells[index][:40]
+        return InputError(f"{self.counted_by} {self.lines[index]}, column {self.name}: {cell!r} {problem}")
 
     def place(self, index: int) -> str:
-        return f"{self.counted_by} {self.lines[index]}" + (
-            f": {self.cells[index][:40]}" if self.cells[index] else ""
-        )
+        cell = self.cells[index][:40]
+        return f"{self.counted_by} {self.lines[index]}" + (f": {cell}" if cell else "")
 
     @cached_property
     def gaps(self) -> list[bool]:

@@ -145,9 +145,8 @@ class _Columns:
         sure = [p for p in clocks if p in timely or (p == own + 1 and isinstance(titles[p], int))]
         if len(sure) == 1:
             return [self._at(sure[0], titles[sure[0]])]
-        hours = [
-            p for p in timely if is_value(sample[0].cell(p)) and len({row.cell(p) for row in sample}) > 1
-        ]
+        changing = [place for place in timely if len({row.cell(place) for row in sample}) > 1]
+        hours = [place for place in changing if is_value(sample[0].cell(place))]
         repeats = len(set(dates.cells)) < len(dates.cells)
         for place in sure or (clocks + hours if repeats else []):
             raise InputError(

@@ -57,16 +57,14 @@ class Sheet:
         self.width = Counter(len(row.cells) for row in reversed(self.sample)).most_common(1)[0][0]
         counts = Counter(place for row in self.sample for place, c in enumerate(row.cells) if is_value(c))
         self.numeric = [place for place, count in counts.items() if 2 * count >= len(self.sample)]
-        self._begins_undated = (
-            0 in self.numeric and 2 * sum(is_date(r.cells[0]) for r in self.sample if r.cells) < counts[0]
-        )
+        dated = sum(is_date(row.cells[0]) for row in self.sample)
+        self._begins_undated = 0 in self.numeric and 2 * dated < counts[0]
         for line, names in preamble.headers:
             text = WIDE_SPACE.join(f'"{name}"' for name in names)
             insort(self.rows, Row(Line(line.number, text, True), names), key=lambda row: row.line.number)
         # Titles, metadata and the header lie before the first row that has values and no heading.
-        self.first = next(
-            (i for i, row in enumerate(self.rows) if self._is_plain_data(row)), len(self.rows) - 1
-        )
+        plain = (index for index, row in enumerate(self.rows) if self._is_plain_data(row))
+        self.first = next(plain, len(self.rows) - 1)
 
     def _is_plain_data(self, row: Row) -> bool:
         cells = [row.cell(place) for place in self.numeric]
@@ -154,9 +152,8 @@ class Sheet:
         steps = {int(b) - int(a) for a, b in pairwise(labels)} if all(map(str.isdecimal, labels)) else None
         if steps != {1} or self.delimiter == ",":  # there, the extra cell may come of decimal commas
             return False
-        doubt = (
-            f"the header on line {header.line.number} is one cell short, and the first column counts the rows"
-        )
+        line = header.line.number
+        doubt = f"the header on line {line} is one cell short, and the first column counts the rows"
         if by_name and not is_value(rows[-1].cells[-1]):
             raise InputError(
                 f"{doubt}, so the first or the last has no heading. Give the columns by their numbers."

@@ -9,8 +9,6 @@ remove such axes; any other operation works entry by entry.
     sum(body, index)
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol

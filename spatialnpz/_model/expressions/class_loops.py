@@ -70,9 +70,8 @@ class LoopProgram:
         if (latest := self._latest) and latest[0] == key:
             return latest[1]
         memory = np.zeros(self.size)
-        for ((node, order), addresses), value in zip(
-            self._fixed.items(), self._constants(values), strict=True
-        ):
+        constants = self._constants(values)
+        for ((node, order), addresses), value in zip(self._fixed.items(), constants, strict=True):
             memory[addresses] = in_order(value, node.free, order) if order else value
         self._latest = key, memory
         return memory

@@ -51,9 +51,8 @@ def members(expression: Expr, over: Indices) -> tuple[Expr, ...]:
     """Its value in each class of `over`, which must hold all its free indices. None is written out."""
     if not expression.free:
         return (expression,) * len(places(over))
-    return tuple(
-        taken(expression, dict(zip(over, map(number, place), strict=True))) for place in places(over)
-    )
+    choices = (dict(zip(over, map(number, place), strict=True)) for place in places(over))
+    return tuple(taken(expression, where) for where in choices)
 
 
 def for_each_class(function: Callable[..., Expr], *args: Expr) -> Expr:

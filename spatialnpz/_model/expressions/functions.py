@@ -20,11 +20,8 @@ def _at_least(a: Expr, b: Expr) -> Expr:
         while split := next((rival for rival in rivals if rival.op == op), None):
             rivals = [*(rival for rival in rivals if rival is not split), *split.args]
         if own in rivals:
-            return reduce(
-                Expr.__mul__,
-                (apply("step", a - r if op == "max" else r - b) for r in rivals if r is not own),
-                ONE,
-            )
+            margins = (a - rival if op == "max" else rival - b for rival in rivals if rival is not own)
+            return reduce(Expr.__mul__, (apply("step", margin) for margin in margins), ONE)
     return apply("step", a - b)
 
 

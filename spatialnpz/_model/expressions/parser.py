@@ -6,7 +6,7 @@ New syntax needs a rule in `_Grammar`, and a case for its kind of node in `_buil
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -194,11 +194,7 @@ def _build(node: Node, name: Name, call: Call, pick: Pick) -> Expr:
         case "comparison":
             return compared(node.words, args)
         case "power" | "product" | "sum":
-            return _from_the_left(node.words, args)
-
-
-def _from_the_left(operators: Sequence[str], args: list[Expr]) -> Expr:
-    result = args[0]
-    for operator, arg in zip(operators, args[1:], strict=True):
-        result = apply(operator, result, arg)
-    return result
+            result = args[0]
+            for operator, arg in zip(node.words, args[1:], strict=True):
+                result = apply(operator, result, arg)
+            return result

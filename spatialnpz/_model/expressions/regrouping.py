@@ -22,12 +22,8 @@ def _factored(node: Expr, args: list[Expr], fixed: frozenset[str]) -> Expr | Non
     [index], factors = args[1].free, [(args[0], "*")]
     groups: dict[tuple[Indices, bool], Expr] = {}  # by their indices, and whether they are fixed
     for factor, op in factors:
-        if (
-            factor.op in ("*", "/")
-            and index in factor.free
-            and len(factor.free) > 1
-            and not factor.names <= fixed
-        ):
+        is_matrix = index in factor.free and len(factor.free) > 1
+        if factor.op in ("*", "/") and is_matrix and not factor.names <= fixed:
             factors += [(factor.args[0], op), (factor.args[1], "*" if factor.op == op else "/")]
         else:
             group = factor.free, len(factor.free) > 1 and factor.names <= fixed

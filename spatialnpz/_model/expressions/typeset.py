@@ -88,10 +88,8 @@ def _set(node: Node) -> _Piece:
             return _Piece(rf"\left[{first.latex}{links}\right]", _ATOM)
         case "sum":
             first, *rest = map(_set, node.parts)
-            terms = zip(node.words, rest, strict=True)
-            return _Piece(
-                first.latex + "".join(f" {op} {t.bracketed_below(_PRODUCT)}" for op, t in terms), _SUM
-            )
+            terms = (f" {op} {t.bracketed_below(_PRODUCT)}" for op, t in zip(node.words, rest, strict=True))
+            return _Piece(first.latex + "".join(terms), _SUM)
 
 
 def _number(word: str) -> _Piece:
