@@ -1,4 +1,4 @@
-"""What the core noticed, in words: why a run stopped, and what it cannot vouch for."""
+"""The messages that say why a run stopped, and the warnings about its accuracy."""
 
 from collections.abc import Iterator
 
@@ -10,27 +10,27 @@ from .core.aliasing import A_SERIES, GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TUR
 from .core.small_values import PRODUCTS_UNDERFLOW
 from .instability.detectors import instability_doubts
 from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, NOT_FINITE, OTHER_METHOD, STAGE, Workspace
-from .recovery import lost_fields
+from .recovery import regrowth_warnings
 from .rig import Rig
 
-# In tolerances, and well above what good runs reach, since both are crude bounds.
-_TAIL_MATTERS = 1e4
-_MISCOUNT = 1e3
-_LEAST_MISCOUNT = 1e-6  # of a stage's total, however tight the tolerance
-_NARROW_COHORT = 1e-6  # of the maturity, and of the speed
-_ABOVE_TRACE = 1e4
-_HIDDEN_SHARE = 0.1  # of the saved span, over which an oscillation was too fast for it
-_VISIBLE = 0.02  # of a field's range
+# The first two are multiples of rtol, well above what good runs reach, since both errors are crude bounds.
+_MAX_TAIL_ERROR = 1e4  # from cutting off a kernel's tail
+_MAX_BUDGET_ERROR = 1e3  # between a stage's total and its budget
+_HARMLESS_BUDGET_ERROR = 1e-6  # a mismatch below this share of the total passes, however tight the tolerance
+_NARROW_COHORT = 1e-6  # a collapsed cohort's width, as a share of the maturity; and its speed, of today's
+_MIN_PEAK_OVER_CUTOFF = 1e4  # warn of a field that never exceeds its root cutoff by this factor
+_MIN_ALIASED_SHARE = 0.1  # warn only of aliasing that lasts for this share of the saved span
+_MIN_ALIASED_HEIGHT = 0.02  # and whose oscillation covers this share of the field's range
 
 
-def _culprit(w: Workspace, assembly: Assembly) -> tuple[str, str]:
-    """The owner and role of the row with the largest error."""
+def _worst_row(w: Workspace, assembly: Assembly) -> tuple[str, str]:
+    """Return the owner and the role of the row with the largest error."""
     name, role = ([state.channel for state in assembly.states] + assembly.stored)[w.worst]
     return "a lagged value" if "#" in name else name, role
 
 
 def _collapsed_stage(w: Workspace, assembly: Assembly) -> str:
-    """One whose speed, at the birth of those who are about to mature, was nothing beside today's."""
+    """Return the name of a stage whose maturing cohort was born at almost zero speed, or ""."""
     for name, track in assembly.tracks.items():
         if track.kind == STAGE:
             past = track.values[: track.count]
@@ -42,7 +42,7 @@ def _collapsed_stage(w: Workspace, assembly: Assembly) -> str:
     return ""
 
 
-def _underflowing(w: Workspace, assembly: Assembly) -> str:
+def _underflow_message(w: Workspace, assembly: Assembly) -> str:
     if not (w.worst < w.fields and 0 < w.size[w.worst] < PRODUCTS_UNDERFLOW):
         return ""
     return (
@@ -53,7 +53,8 @@ def _underflowing(w: Workspace, assembly: Assembly) -> str:
 
 
 def failure(w: Workspace, assembly: Assembly, status: int) -> str:
-    name, role = _culprit(w, assembly)
+    """Return the message for a run that the time loop has stopped with this `status`."""
+    name, role = _worst_row(w, assembly)
     when = f"t = {w.time:.9g}"
     if w.guards.stuck:
         return (
@@ -61,8 +62,8 @@ def failure(w: Workspace, assembly: Assembly, status: int) -> str:
             "or that depends on above(), integral(), top() or bottom(). That cannot be followed. Smooth the "
             "switch, as in (1 + tanh((a - b)/width))/2 for a > b."
         )
-    if tiny := _underflowing(w, assembly):
-        return tiny
+    if message := _underflow_message(w, assembly):
+        return message
     if status == OTHER_METHOD:
         return (
             f'At {when} the state begins to slide along a switch, which solver.method = "adams" cannot '
@@ -94,8 +95,9 @@ def failure(w: Workspace, assembly: Assembly, status: int) -> str:
 
 
 def stall(w: Workspace, assembly: Assembly, step: float) -> str:
-    return _underflowing(w, assembly) or (
-        f"At t = {w.time:.9g} {_culprit(w, assembly)[0]} holds the step at {step:.2g}, so the run would "
+    """Return the message for a run whose steps are too short for it ever to end."""
+    return _underflow_message(w, assembly) or (
+        f"At t = {w.time:.9g} {_worst_row(w, assembly)[0]} holds the step at {step:.2g}, so the run would "
         "never end. Its rate switches back and forth, or oscillates very fast"
         + ("." if w.may_change or w.implicit else ', or is stiff: use solver.method = "auto".')
     )
@@ -107,20 +109,20 @@ def doubts(w: Workspace, rig: Rig) -> list[str]:
     return [
         *rig.starting.doubts,
         *rig.grid.doubts(w),
-        *lost_fields(w, assembly.problem),
-        *_dropped_tails(w, assembly),
-        *_miscounts(w, assembly),
+        *regrowth_warnings(w, assembly.problem),
+        *_kernel_tail_warnings(w, assembly),
+        *_stage_budget_warnings(w, assembly),
         *instability_doubts(w, rig.detectors, rig.methods.current, rig.starting, assembly),
-        *_other_symptoms(w, assembly),
+        *_switch_and_root_warnings(w, assembly),
     ]
 
 
-def _dropped_tails(w: Workspace, assembly: Assembly) -> Iterator[str]:
+def _kernel_tail_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
     for form in assembly.outline.forms:
         track = assembly.tracks.get(form.delay.name)
         if not track or track.kind != DISTRIBUTED or form.kernel.corners:
             continue
-        if track.forgotten * form.kernel.survival(np.array(track.lag)) > _TAIL_MATTERS * w.rtol:
+        if track.forgotten * form.kernel.survival(np.array(track.lag)) > _MAX_TAIL_ERROR * w.rtol:
             yield (
                 f"The source of {form.delay.name} fell so fast that the part of its kernel beyond "
                 f"{assembly.problem.clock.span(track.lag, 4)}, which the kernel form drops, came to "
@@ -128,9 +130,12 @@ def _dropped_tails(w: Workspace, assembly: Assembly) -> Iterator[str]:
             )
 
 
-def _miscounts(w: Workspace, assembly: Assembly) -> Iterator[str]:
+def _stage_budget_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
     for name, track in assembly.tracks.items():
-        if track.strayed > max(_MISCOUNT * w.rtol, _LEAST_MISCOUNT) * track.largest + w.underflows.level:
+        if (
+            track.strayed
+            > max(_MAX_BUDGET_ERROR * w.rtol, _HARMLESS_BUDGET_ERROR) * track.largest + w.underflows.level
+        ):
             yield (
                 f"{name}_total differs by {track.strayed:.2g} from births less deaths and outflow: a "
                 "narrow cohort, born while the stage's speed was low, is not resolved. Lower solver.rtol."
@@ -142,10 +147,12 @@ def aliasing(w: Workspace, assembly: Assembly) -> list[str]:
     if w.save_count < A_SERIES:
         return []
     gap = w.save_gap
-    least = gap * max(_HIDDEN_SHARE * w.save_count, A_SERIES / 2)
+    min_time = gap * max(_MIN_ALIASED_SHARE * w.save_count, A_SERIES / 2)
     for name, swing in zip(assembly.inputs, w.swings.tolist(), strict=False):
-        hidden = swing[HIDDEN]
-        if hidden >= least and swing[HIDDEN_HEIGHT] / hidden > _VISIBLE * (swing[GREATEST] - swing[LEAST]):
+        duration = swing[HIDDEN]
+        if duration >= min_time and swing[HIDDEN_HEIGHT] / duration > _MIN_ALIASED_HEIGHT * (
+            swing[GREATEST] - swing[LEAST]
+        ):
             period = 2 * swing[HIDDEN] / swing[HIDDEN_TURNS]
             return [
                 f"{name} oscillates with a period of about {period:.3g}, too fast for time.save_every = "
@@ -155,16 +162,16 @@ def aliasing(w: Workspace, assembly: Assembly) -> list[str]:
     return []
 
 
-def _other_symptoms(w: Workspace, assembly: Assembly) -> Iterator[str]:
+def _switch_and_root_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
     if w.guards.ambiguous < np.inf:
         yield (
             f"From t = {w.guards.ambiguous:.6g} the state slides along two switches at once that multiply "
             "each other. The equations do not say how the flows are then shared, and conditions that "
             "exclude each other need not add up to 1. Write the choice as a smooth function."
         )
-    for field in w.root_cutoff.nonzero()[0] if assembly.outline.traces else ():
-        if 0 < w.guards.peak[field] < _ABOVE_TRACE * (trace := w.root_cutoff[field]):
+    for field in w.root_cutoff.nonzero()[0] if assembly.outline.root_cutoffs else ():
+        if 0 < w.guards.peak[field] < _MIN_PEAK_OVER_CUTOFF * (cutoff := w.root_cutoff[field]):
             yield (
-                f"{assembly.inputs[field]} never rises far above {trace:.1g}, below which the root in "
+                f"{assembly.inputs[field]} never rises far above {cutoff:.1g}, below which the root in "
                 "its rate is not followed. Start it from its own scale, or lower solver.rtol."
             )

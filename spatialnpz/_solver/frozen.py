@@ -1,4 +1,4 @@
-"""A door for analysis: what the finite volumes do to given profiles, with time standing still."""
+"""The right-hand side on finite volumes, evaluated for given profiles at t = 0, for the analyses."""
 
 import ctypes
 from collections.abc import Sequence
@@ -35,23 +35,23 @@ class FrozenVolumes:
         self._w, wiring = build_workspace(assembly, np.zeros(1))
         wiring.set_parameters(self._w, problem.parameters)
         load_start(self._w, assembly, starting)
-        self._ask = _Request(self._w.grid_function)
+        self._request = _Request(self._w.grid_function)
         self._jumps = [watch for watch in self._w.guards.watches if watch.kind in (STEP, FLOOR)]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Each field's rate and transport (field x cell), from its values."""
+        """Return each field's rate plus its transport. This and `values` are arrays (field, cell)."""
         w = self._w
         w.cells[: w.fields, : w.entries] = values
-        self._ask(w.address, EVALUATE)
+        self._request(w.address, EVALUATE)
         for watch in self._jumps:  # the formulas read a jump's side, inner ones first
             argument = np.nan_to_num(w.forcing[watch.row, : watch.count])
             watch.side[:] = argument >= 0 if watch.kind == STEP else np.floor(argument)
-            self._ask(w.address, EVALUATE)
+            self._request(w.address, EVALUATE)
         return w.forcing[w.channel[: w.fields], : w.entries]
 
     def errors(self, values: np.ndarray) -> np.ndarray:
-        """The grid's own estimate of each field's error, in the field's units."""
+        """Return the grid's estimate of each field's discretisation error, in the field's units."""
         self(values)
         self._grid.struct.roughest[:] = 0
-        self._ask(self._w.address, CHECK_GRID)
+        self._request(self._w.address, CHECK_GRID)
         return np.fmax(self._grid.struct.roughest[:, 0], 0)

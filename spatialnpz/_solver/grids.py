@@ -1,4 +1,4 @@
-"""Which grid a run starts on, and on which it starts again if that one cannot serve."""
+"""Choosing the grid on which a run starts, and the one on which it starts again if that fails."""
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.runfile.problem import Problem
@@ -9,11 +9,11 @@ from .setup.forms import choose_form
 from .space.cosine.cosine_grid import CosineGrid
 from .space.well_mixed import MixedGrid
 
-_FEWEST_CELLS = 4  # on a line: the fluxes at each wall use two, and those between use four
+_MIN_CELLS = 4  # on a line: the fluxes at each wall use two, and those between use four
 
 
 def make_grid(problem: Problem, attempt: int) -> Grid:
-    """Attempt 0 is on modes, where they can serve. The later ones are on cells, with ever deeper floors."""
+    """Return cosine modes at attempt 0 if they can serve, or else finite volumes with ever lower floors."""
     domain, wanted = problem.domain, problem.solver.space
     reasons = list(beyond_modes(problem.equations, domain, problem.parameters))
     reasons += [("domain.edges", "makes the cells uneven")] if domain.uneven else []
@@ -22,18 +22,18 @@ def make_grid(problem: Problem, attempt: int) -> Grid:
     if domain.size == 1 and not reasons:
         return MixedGrid(problem)
     if not (attempt or reasons or wanted == "cells"):
-        return CosineGrid(problem, wanted == "auto" and _suits_cells(problem))
-    if domain.size < _FEWEST_CELLS:
-        raise BadKey("domain.cells", f"finite volumes need at least {_FEWEST_CELLS}.")
+        return CosineGrid(problem, wanted == "auto" and _can_use_cells(problem))
+    if domain.size < _MIN_CELLS:
+        raise BadKey("domain.cells", f"finite volumes need at least {_MIN_CELLS}.")
     from .space.volumes.volume_grid import VolumesGrid
 
     return VolumesGrid(problem, attempt)
 
 
-def _suits_cells(problem: Problem) -> bool:
+def _can_use_cells(problem: Problem) -> bool:
     try:
         for delay in problem.equations.delays:
             choose_form(problem, delay, False, on_cells=True)
     except BadKey:
         return False
-    return problem.domain.size >= _FEWEST_CELLS
+    return problem.domain.size >= _MIN_CELLS

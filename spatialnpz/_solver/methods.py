@@ -1,4 +1,4 @@
-"""Which time method has the run, and handing it from one to the other."""
+"""Choosing the time method, and changing from one to the other during a run."""
 
 from collections.abc import Mapping
 
@@ -7,33 +7,33 @@ import numpy as np
 from .adams.adams_method import AdamsMethod
 from .core.seams import Grid, Method
 from .layout import Workspace
-from .runtime.memory_image import Image
+from .runtime.memory_image import MemoryImage
 from .setup.wiring import Wiring
 
 _NAMES = ("adams", "bdf")
 
 
 class Methods:
-    def __init__(self, w: Workspace, wiring: Wiring, grid: Grid, image: Image) -> None:
-        """Each method is built when first needed, and added to the `image`."""
+    def __init__(self, w: Workspace, wiring: Wiring, grid: Grid, image: MemoryImage) -> None:
+        """Hold a run's methods. Each is built when first needed, and added to the `image`."""
         self._w, self._wiring, self._grid, self._image = w, wiring, grid, image
         self._built: dict[str, Method] = {}
         w.may_change = grid.problem.solver.method == "auto"
 
     def begin(self, starts_stiff: bool) -> None:
-        self._steps = [0] * len(_NAMES)  # taken by each, up to the last change
+        self._steps = [0] * len(_NAMES)  # taken by each method, up to the last change
         self._changes = 0
         wanted = self._grid.problem.solver.method
         self._use(wanted if wanted != "auto" else "bdf" if starts_stiff else "adams")
 
     def _use(self, name: str) -> None:
         if name not in self._built:
-            with self._image.taking():
-                self._built[name] = AdamsMethod(self._w) if name == "adams" else self._implicit()
+            with self._image.capturing():
+                self._built[name] = AdamsMethod(self._w) if name == "adams" else self._build_bdf()
         self.current = self._built[name]
         self.current.take_over(self._w)
 
-    def _implicit(self) -> Method:
+    def _build_bdf(self) -> Method:
         from .bdf.bdf_method import BdfMethod
         from .bdf.pools import BorderedSolver
 

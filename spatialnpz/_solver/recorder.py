@@ -1,4 +1,4 @@
-"""From the core's raw records to named, labelled variables."""
+"""Turning the time loop's raw records into named, labelled variables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -69,10 +69,10 @@ class Recorder(Remembering):
             self._declare(f"conserved.{name}", name, (), problem.labels(name))
         self._outputs = {}
         self.timeless: set[str] = set()  # the same in every record, and so saved without time
-        of_names = axes_of_names(equations, domain, problem.document) if equations.outputs else {}
-        shared = dict[str, set[str]]()  # by the classes of one definition, though one of them may be 0
+        name_axes = axes_of_names(equations, domain, problem.document) if equations.outputs else {}
+        shared = dict[str, set[str]]()  # the classes of an output share their axes, even if one is 0
         for name, output in equations.outputs.items():
-            shared.setdefault(name.partition("[")[0], set()).update(axes_in(output, of_names))
+            shared.setdefault(name.partition("[")[0], set()).update(axes_in(output, name_axes))
         for name, output in equations.outputs.items():
             axes = shared[name.partition("[")[0]]
             self._declare(
@@ -84,7 +84,7 @@ class Recorder(Remembering):
             )
         self._inflows = {}
         for (field, side), place in assembly.inflows.items():
-            name = self._unused(f"{field}_{domain.walls[side]}_inflow")
+            name = self._unused_name(f"{field}_{domain.walls[side]}_inflow")
             units = units_product(
                 units_product(problem.labels(field)["units"], domain.units), problem.clock.rate_unit
             )
@@ -98,16 +98,16 @@ class Recorder(Remembering):
         self._widths = self._declare_widths() if domain.uneven else {}
 
     def _declare_widths(self) -> dict[str, np.ndarray]:
-        """As a coordinate of every profile, so that no selection loses it."""
+        """Declare the cells' widths as a coordinate of every profile, so that no selection loses them."""
         domain = self.problem.domain
-        name = self._unused(f"{domain.axes[0]}_width")
+        name = self._unused_name(f"{domain.axes[0]}_width")
         for other, (dims, labels) in self.variables.items():
             self.variables[other] = dims, labels | ({"coordinates": name} if dims else {})
         self.variables[name] = domain.dims, {"units": domain.units, "long_name": CELL_WIDTH}
         self.timeless.add(name)
         return {name: domain.volumes}
 
-    def _unused(self, name: str) -> str:
+    def _unused_name(self, name: str) -> str:
         while name in self.variables:
             name += "_"
         return name
@@ -143,7 +143,7 @@ class Recorder(Remembering):
         fields, means = grids[: len(equations.fields)], records[:, split:].copy()
         values: dict[str, Any] = dict(zip(inputs, grids, strict=True))
         out = {name: values[name] for name in self._pools}
-        out |= {delay.name: self._known(problem, values, times, delay.name) for delay in self._delays}
+        out |= {delay.name: self._memory(problem, values, times, delay.name) for delay in self._delays}
         totals = {}
         for stage in equations.stages:
             name = stage.name
@@ -152,7 +152,7 @@ class Recorder(Remembering):
                 total, age, out[name] = measures[:, 0], measures[:, 1], measures[:, 2:]
             else:
                 total = age = np.zeros(count)
-                newborn = self._known(problem, values, times, name)
+                newborn = self._memory(problem, values, times, name)
                 out[name] = newborn.repeat(profile_cells(problem, stage), axis=1)
             out[f"{name}_total"] = totals[stage.total] = total
             out[f"{name}_delay"] = age
@@ -166,12 +166,14 @@ class Recorder(Remembering):
         out |= {name: np.tile(widths, (count, 1)) for name, widths in self._widths.items()}
         # Inside a rate a stage's total is a budget; the measured one is better.
         values |= {name: total[:, None] for name, total in totals.items()}
-        out |= {name: self._value(problem, output, values, times) for name, output in self._outputs.items()}
+        out |= {
+            name: self._evaluate(problem, output, values, times) for name, output in self._outputs.items()
+        }
         found = dict(zip(inputs, fields.reshape(len(fields), count, *domain.shape), strict=False))
         return found | {name: self._shaped(own, self.variables[name][0], count) for name, own in out.items()}
 
     def _pending(self, means: np.ndarray) -> dict[str, Any]:
-        """What waits in each delay that a total counts."""
+        """Return the mean amount that is pending in each delay that a conserved total counts."""
         assembly = self._assembly
         found: dict[str, Any] = dict.fromkeys(self.problem.equations.memories, 0.0)
         for form in assembly.outline.forms:
@@ -184,15 +186,15 @@ class Recorder(Remembering):
         return found
 
     def _shaped(self, values: Any, dims: tuple[str, ...], count: int) -> np.ndarray:
-        """On its own dimensions, from values that may be the same along the domain's others."""
+        """Reshape values to (time, *dims), dropping the domain's other axes, along which they are equal."""
         domain = self.problem.domain
         if domain.dims and dims != domain.dims and values.ndim == 2:
             kept = (slice(None) if dim in dims else 0 for dim in domain.dims)
             values = values.reshape(count, *domain.shape)[:, *kept].copy()
         return values.reshape(count, *(len(self.coordinates[dim][0]) for dim in dims))  # type: ignore[no-any-return]
 
-    def _known(self, problem: Problem, values: dict[str, Any], times: np.ndarray, name: str) -> np.ndarray:
-        """A delay's value; or, where there is no delay, its source or a stage's density of newborn."""
+    def _memory(self, problem: Problem, values: dict[str, Any], times: np.ndarray, name: str) -> np.ndarray:
+        """Return a delay's value. Without a lag that is its source, or for a stage the newborn density."""
         if memory(name) in values:
             return values[memory(name)]
         equations = self.problem.equations
@@ -201,11 +203,12 @@ class Recorder(Remembering):
             expression = substitute(stage.births / stage.speed, memory_values(equations))
         else:
             expression = next(delay.source for delay in self._delays if delay.name == name)
-        return self._value(problem, standing_in(expression, self._assembly.reductions), values, times)
+        return self._evaluate(problem, standing_in(expression, self._assembly.reductions), values, times)
 
-    def _value(
+    def _evaluate(
         self, problem: Problem, expression: Expr, values: dict[str, Any], times: np.ndarray
     ) -> np.ndarray:
+        """Return the value of an expression, as an array (time, cell)."""
         known = ambient_values(problem, expression.names, t=times[:, None]) | self._assembly.switches | values
         result = evaluate(expression, dict.fromkeys(expression.names, 0.0) | known)
         return np.full((len(times), problem.domain.size), result)

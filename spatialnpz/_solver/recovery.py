@@ -1,4 +1,4 @@
-"""Whether a field that has underflowed could grow again, in words."""
+"""Warnings about fields that have underflowed and could grow again."""
 
 from collections.abc import Iterator
 
@@ -12,11 +12,11 @@ from .core.small_values import TRIAL_POPULATION
 from .layout import Workspace
 from .setup.start import ambient_values
 
-_TIMES = 61  # over which any forcing is averaged
-_ROUNDING = 1e-12  # of the fastest rate
+_SAMPLE_COUNT = 61  # times over which any forcing is averaged
+_ROUND_OFF = 1e-12  # an eigenvalue below this share of the largest counts as 0
 
 
-def lost_fields(w: Workspace, problem: Problem) -> Iterator[str]:
+def regrowth_warnings(w: Workspace, problem: Problem) -> Iterator[str]:
     """Yield a warning for each field that has underflowed, and could grow again."""
     fallen = w.underflows.fall_time
     if min(fallen.tolist()) == np.inf:
@@ -26,7 +26,7 @@ def lost_fields(w: Workspace, problem: Problem) -> Iterator[str]:
         end = min(w.time, w.save_times[-1])
         gone = (fallen <= end) & (np.abs(w.cells[: w.fields, : w.entries]).mean(axis=1) < smallest)
         gone &= w.underflows.is_washed_out == 0
-        late = np.linspace((fallen[gone].max(initial=0) + end) / 2, end, _TIMES)
+        late = np.linspace((fallen[gone].max(initial=0) + end) / 2, end, _SAMPLE_COUNT)
         growing = growing.copy()
         growing[_growing_together(w, problem, np.flatnonzero(gone), late)] = end
     for index in np.flatnonzero(growing < np.inf):
@@ -38,9 +38,10 @@ def lost_fields(w: Workspace, problem: Problem) -> Iterator[str]:
 
 
 def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The core tries a trace of each alone. Here they breed through each other and through their memories.
+    """Return those of the `lost` fields that dominate a growing eigenvector of their mean Jacobian.
 
-    A lag changes how fast a trace grows, but not whether it does.
+    The time loop tests each alone. Here they may also reproduce through each other and through memories.
+    Lags are left out: they change how fast a tiny population grows, but not whether it does.
     """
     from spatialnpz._equilibria.equilibrium_equations import steady_memories
 
@@ -62,6 +63,6 @@ def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, times: n
     jacobian = np.array([np.broadcast_to(row, shape).mean(axis=(0, 2)) for row in rows])
     if not np.isfinite(jacobian).all():
         return lost[:0]
-    roots, shapes = np.linalg.eig(jacobian)
-    rising = roots.real > _ROUNDING * np.abs(roots).max()
-    return lost[np.unique(np.abs(shapes[:, rising]).argmax(axis=0))]  # type: ignore[no-any-return]
+    eigenvalues, vectors = np.linalg.eig(jacobian)
+    growing = eigenvalues.real > _ROUND_OFF * np.abs(eigenvalues).max()
+    return lost[np.unique(np.abs(vectors[:, growing]).argmax(axis=0))]  # type: ignore[no-any-return]

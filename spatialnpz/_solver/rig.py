@@ -1,7 +1,7 @@
-"""All that is built for a run. Building takes longer than a short run, so the next one gets it if it can.
+"""All that is built for a run. Building takes longer than a short run, so the next run reuses it if it can.
 
-The start and the workspace are each made through a stand-in for the problem, which notes the parameters that
-they read. Either is made again only if one of those has changed. The rates' own are loaded for each run.
+The start and the workspace are each made through a `NotingProblem`, which notes the parameters that they
+read. Either is made again only if one of those has changed. The rates' parameters are loaded for each run.
 """
 
 from collections import deque
@@ -21,7 +21,7 @@ from .grids import make_grid
 from .instability.detectors import attach_detectors
 from .methods import Methods
 from .recorder import Recorder
-from .runtime.memory_image import Image
+from .runtime.memory_image import MemoryImage
 from .setup.assembly import Assembly
 from .setup.replay import Simulate
 from .setup.starting_state import StartingState
@@ -35,15 +35,15 @@ class Rig:
         _require_memory(problem, len(problem.equations.fields) + len(problem.equations.delays))
         self._problem, self._attempt, self.times = NotingProblem(problem), attempt, np.array(times, float)
         self.grid = make_grid(self._problem, attempt)
-        self._of_start: NotingProblem | None = None
-        self._image: Image | None = None
+        self._start_problem: NotingProblem | None = None
+        self._image: MemoryImage | None = None
 
     @classmethod
     def ready_for(cls, problem: Problem, attempt: int, times: np.ndarray, simulate: Simulate) -> "Rig":
-        """At t = 0. It is the caller's alone, until that releases it."""
+        """Return a rig at t = 0, reused if possible. The caller has it alone until calling `release`."""
         rig = _take_idle(problem, attempt, times) or cls(problem, attempt, times)
         rig._problem.follow(problem)
-        if not (rig._of_start and rig._of_start.noted.agree_with(problem.parameters)):
+        if not (rig._start_problem and rig._start_problem.noted.agree_with(problem.parameters)):
             rig._make_start(problem, simulate)
         if not (rig._image and rig.assembly.outline == rig.starting.outline):
             rig._build()
@@ -52,7 +52,7 @@ class Rig:
 
     @property
     def is_reusable(self) -> bool:
-        return bool(self._image and self._image.is_whole)
+        return bool(self._image and self._image.is_complete)
 
     def release(self) -> None:
         """Leave this rig to a later run."""
@@ -62,11 +62,11 @@ class Rig:
 
     def serves(self, parameters: Mapping[str, Any]) -> Any:
         """Return for each member of a batch, whose parameters may be arrays, whether `rewind` can take it."""
-        assert self._of_start
-        if self.starting.is_plain:
-            has_start = np.isfinite(sum(self.starting.plain_states(parameters)))
+        assert self._start_problem
+        if self.starting.is_scalar:
+            has_start = np.isfinite(sum(self.starting.scalar_states(parameters)))
         else:
-            has_start = self._of_start.noted.agree_with(parameters)
+            has_start = self._start_problem.noted.agree_with(parameters)
         return has_start & self._problem.noted.agree_with(parameters)
 
     def rewind(self, problem: Problem) -> None:
@@ -74,16 +74,16 @@ class Rig:
         assert self._image
         self._image.restore()
         self._problem.follow(problem)
-        self._load(problem, self.starting.is_plain)
+        self._load(problem, self.starting.is_scalar)
 
-    def _load(self, problem: Problem, is_plain: bool = False) -> None:
+    def _load(self, problem: Problem, is_scalar: bool = False) -> None:
         """Write the start and the rates' parameters into the workspace."""
-        assert self._of_start
-        if is_plain:
-            self.w.solution[:, 0] = self.starting.plain_states(problem.parameters) * 2  # both halves
+        assert self._start_problem
+        if is_scalar:
+            self.w.solution[:, 0] = self.starting.scalar_states(problem.parameters) * 2  # both halves
         else:
-            self._of_start.follow(problem)
-            if self.starting is not self._imaged_start:
+            self._start_problem.follow(problem)
+            if self.starting is not self._start_in_image:
                 load_start(self.w, self.assembly, self.starting)
         self._wiring.set_parameters(self.w, problem.parameters)
         self.methods.begin(self._starts_stiff)
@@ -97,25 +97,26 @@ class Rig:
         )
 
     def _make_start(self, problem: Problem, simulate: Simulate) -> None:
-        self._of_start = NotingProblem(problem)
-        self.starting = StartingState(self._of_start, self.grid, simulate)
+        self._start_problem = NotingProblem(problem)
+        self.starting = StartingState(self._start_problem, self.grid, simulate)
         self._starts_stiff = self.grid.starts_stiff(self.starting.start, self.times[-1])
 
     def _build(self) -> None:
-        outline, self._imaged_start, self._image = self.starting.outline, self.starting, Image()
-        with self._image.taking():
+        outline, self._start_in_image, self._image = self.starting.outline, self.starting, MemoryImage()
+        with self._image.capturing():
             self.assembly = Assembly(self._problem, self.grid, outline)
             _require_memory(self._problem, len(self.assembly.states))
             self.recorder = Recorder(self.assembly)
             self.w, self._wiring = build_workspace(self.assembly, self.times)
             load_start(self.w, self.assembly, self.starting)
-            self.detectors = attach_detectors(self.w, self.assembly, self._wiring.forced)
+            self.detectors = attach_detectors(self.w, self.assembly, self._wiring.is_forced)
             self.events = EventLog(self.w, self._wiring, self._problem)
             self.lags = MovingLags(self.w, self._wiring, self.assembly)
             self.methods = Methods(self.w, self._wiring, self.grid, self._image)
 
 
 def _take_idle(problem: Problem, attempt: int, times: np.ndarray) -> Rig | None:
+    """Remove and return the most recently released rig that fits the problem, if there is one."""
     for rig in reversed(_idle.copy()):
         if rig._matches(problem, attempt, times):
             with suppress(ValueError):  # another thread was quicker

@@ -12,7 +12,7 @@ from spatialnpz._errors import InputError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.core.stepper import core
 from spatialnpz._solver.memory.tracks import make_room
-from spatialnpz._solver.runtime.threads import helpers
+from spatialnpz._solver.runtime.threads import helper_threads
 
 from . import diagnosis
 from .core.seams import restore, saved
@@ -21,9 +21,9 @@ from .rig import Rig
 from .snapshot import restore_snapshot, take_snapshot, upgraded
 
 _SLICE_SECONDS = 0.1
-_FIRST_BUDGET = 20_000  # attempts times values, before the pace is known
-_STALL_WINDOW = 2_000_000  # attempts, over which the pace of a run is judged
-_HOPELESS = 1e11  # attempts still to go
+_FIRST_CALL_WORK = 20_000  # attempted steps times values in the first call, before their cost is known
+_STALL_WINDOW = 2_000_000  # attempted steps, over which the mean step size is measured
+_MAX_STEPS_LEFT = 1e11  # a run that would need more at that step size is stopped
 
 
 class Simulation:
@@ -39,7 +39,7 @@ class Simulation:
         self._begin(int(state.get("attempt", 0)) if state else 0)
         if state is not None:
             self._restore(state)
-        self._milestone = (self._w.steps + self._w.rejections, self.time)
+        self._last_check = (self._w.steps + self._w.rejections, self.time)
 
     def _begin(self, attempt: int) -> None:
         with self._problem.blame():
@@ -49,8 +49,8 @@ class Simulation:
         self._w, self._grid, self._lags, self._methods = rig.w, rig.grid, rig.lags, rig.methods
         self._advance, self._attempt = core(self._w.entries == 1), attempt
         self.failure: str | None = None
-        self._last_saved, self._milestone = -np.inf, (0, 0.0)
-        self._budget = max(4, _FIRST_BUDGET // (self._w.entries * self._w.rows))
+        self._last_saved, self._last_check = -np.inf, (0, 0.0)
+        self._per_call = max(4, _FIRST_CALL_WORK // (self._w.entries * self._w.rows))
 
     def release(self) -> None:
         """Leave what was built to a later run. Nothing may be asked of this one afterwards."""
@@ -88,15 +88,15 @@ class Simulation:
         return float(self.time / self.times[-1]) if self.times[-1] else 1.0
 
     def advance(self) -> dict[str, np.ndarray]:
-        """The next records, possibly none. Returns after a short while, so that signals are answered.
+        """Run for a short while, so that signals are answered, and return the new records, possibly none.
 
         They end at `saved`, which falls back to 0 if the run has to start again on another grid.
         """
         w = self._w
         w.recorded = 0
-        with helpers(w.team, lambda thread: self._advance(w.address, thread)):
+        with helper_threads(w.team, lambda thread: self._advance(w.address, thread)):
             self._run_slice()
-        self._check_pace()
+        self._check_for_stall()
         if w.going_back or (self.failure and self._grid.has_faltered(w)):
             self.release()
             self._begin(self._grid.attempt + 1)
@@ -128,7 +128,7 @@ class Simulation:
 
     @property
     def can_run_again(self) -> bool:
-        """Whether `run_again` may be used: the run is small, and has stayed on its first grid."""
+        """Return whether `run_again` may be used: the run is small, and has stayed on its first grid."""
         is_small = self._w.record_capacity == len(self.times) and self._w.team.threads == 1
         return is_small and self._rig.is_reusable and not self._attempt
 
@@ -138,28 +138,29 @@ class Simulation:
         Return None if the run fails or needs another grid. An ordinary run must then find out why.
         """
         w, count = self._w, len(self.times)
-        self._problem, self.failure, self._milestone = problem, None, (0, 0.0)
+        self._problem, self.failure, self._last_check = problem, None, (0, 0.0)
         self._rig.rewind(problem)
-        self._spend(self._budget)
+        self._call_loop(self._per_call)
         while not (w.saved == count or self.failure or w.going_back):
             self._run_slice()
-            self._check_pace()
+            self._check_for_stall()
         return None if self.failure or w.going_back else w.records.copy()
 
     def _run_slice(self) -> None:
+        """Call the time loop until the slice is over, fitting the steps per call to their cost."""
         w = self._w
         deadline = time.perf_counter() + _SLICE_SECONDS
         while not self.done and w.recorded < w.record_capacity and (began := time.perf_counter()) < deadline:
-            self._spend(self._budget)
-            pace = (time.perf_counter() - began) / max(self._budget - w.budget, 1)
-            self._budget = max(1, min(4 * self._budget, int(_SLICE_SECONDS / 2 / (pace + 1e-9))))
+            self._call_loop(self._per_call)
+            cost = (time.perf_counter() - began) / max(self._per_call - w.budget, 1)
+            self._per_call = max(1, min(4 * self._per_call, int(_SLICE_SECONDS / 2 / (cost + 1e-9))))
             if w.going_back:
                 return
 
-    def _spend(self, budget: int) -> None:
-        """One call of the core, and whatever it then asks for."""
+    def _call_loop(self, attempts: int) -> None:
+        """Call the time loop for at most this many attempted steps, and do what it then asks for."""
         w = self._w
-        w.budget = budget
+        w.budget = attempts
         status = self._advance(w.address, 0)
         if status == CROWDED:
             self._make_room()
@@ -173,11 +174,11 @@ class Simulation:
     def break_points(self) -> list[float]:
         """Run to the end, step by step and keeping no records, and list the times of the restarts."""
         w, found = self._w, []
-        with helpers(w.team, lambda thread: self._advance(w.address, thread)):
+        with helper_threads(w.team, lambda thread: self._advance(w.address, thread)):
             while not (self.done or w.going_back):
                 found += [w.time] if w.at_break else []
                 w.recorded = 0
-                self._spend(1)
+                self._call_loop(1)
         return found
 
     def _make_room(self) -> None:
@@ -189,13 +190,13 @@ class Simulation:
         except InputError as error:
             self.failure = f"At t = {self.time:.9g} the run is out of memory. {error}"
 
-    def _check_pace(self) -> None:
-        attempts, (earlier, then) = self._w.steps + self._w.rejections, self._milestone
+    def _check_for_stall(self) -> None:
+        attempts, (earlier, then) = self._w.steps + self._w.rejections, self._last_check
         if attempts - earlier >= _STALL_WINDOW and not self.done:
             step = (self.time - then) / (attempts - earlier)
-            if self.times[-1] - self.time > _HOPELESS * step:
+            if self.times[-1] - self.time > _MAX_STEPS_LEFT * step:
                 self.failure = diagnosis.stall(self._w, self.assembly, step)
-            self._milestone = (attempts, self.time)
+            self._last_check = (attempts, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
         state = (
@@ -207,7 +208,7 @@ class Simulation:
         return state | {"last_saved": np.array(self._last_saved), "attempt": np.array(self._grid.attempt)}
 
     def doubts(self) -> list[str]:
-        """Return a warning for each thing that the solver cannot vouch for."""
+        """Return a warning for each reason to doubt the run's accuracy."""
         doubts = diagnosis.doubts(self._w, self._rig)
         return doubts + diagnosis.aliasing(self._w, self.assembly) if self._has_saved_times else doubts
 

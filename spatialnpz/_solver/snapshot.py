@@ -12,7 +12,7 @@ from .memory.tracks import POINT_ARRAYS, reachable_points, set_log, set_points, 
 from .runtime.lanes import LANES
 from .runtime.structs import Struct
 
-_SHARED = (
+_WORKSPACE_KEYS = (
     *("time", "step", "typical_step", "present", "trial", "failures", "forced", "cautious"),
     *("at_break", "next_stop", "next_corner", "carrier_next", "size", "floor", "noise"),
     *("steps", "rejections", "evaluations"),
@@ -20,19 +20,20 @@ _SHARED = (
     *("least_size", "last_size"),
 )
 _ROWS = ("solution", "forcing")
-_OF_GUARDS = ("latest", "points", "shaken", "flips", "sliding", "ambiguous", "positive", "peak")
-_OF_DETECTORS = ("least_pace", "stillest", "at_rest", "poised", "checked", "amplified")
-_OF_DRIFT = ("errors", "sizes", "frequency", "departure", "checked", "times")
-_OF_TRACK = ("forgotten", "strayed", "largest", "next_break", "passed_mark", "arriving")
+_GUARD_KEYS = ("latest", "points", "shaken", "flips", "sliding", "ambiguous", "positive", "peak")
+_DETECTOR_KEYS = ("least_pace", "stillest", "at_rest", "poised", "checked", "amplified")
+_DRIFT_KEYS = ("errors", "sizes", "frequency", "departure", "checked", "times")
+_TRACK_KEYS = ("forgotten", "strayed", "largest", "next_break", "passed_mark", "arriving")
 
 
 def _parts(w: Workspace, detectors: Detectors) -> Iterator[tuple[str, Struct, tuple[str, ...]]]:
-    yield "", w, _SHARED
-    yield "guards_", w.guards, _OF_GUARDS
+    """Yield a prefix for the keys, a struct and its keys, for each struct that is saved."""
+    yield "", w, _WORKSPACE_KEYS
+    yield "guards_", w.guards, _GUARD_KEYS
     yield "guards_", w, ("negligible",)
     yield "symptoms_", w, ("swings",)
-    yield "symptoms_", detectors, _OF_DETECTORS
-    yield "drift_", detectors.drift, _OF_DRIFT
+    yield "symptoms_", detectors, _DETECTOR_KEYS
+    yield "drift_", detectors.drift, _DRIFT_KEYS
     for index, watch in enumerate(w.guards.watches):
         yield f"watch{index}_", watch, ("past", "noise", "side", "band") if watch.kind <= KINK else ("past",)
 
@@ -45,7 +46,7 @@ def take_snapshot(w: Workspace, detectors: Detectors) -> dict[str, np.ndarray]:
     regrowth = np.where(w.underflows.is_washed_out, np.nan, w.underflows.regrowth_time)
     state["symptoms_floored"] = np.column_stack([w.underflows.fall_time, regrowth])
     for index, track in enumerate(w.tracks):
-        own = reachable_points(track) | saved(track, _OF_TRACK)
+        own = reachable_points(track) | saved(track, _TRACK_KEYS)
         if track.kind == STAGE:
             own["marks"] = track.marks[: w.log_count]
         state |= {f"track{index}_{name}": np.array(value) for name, value in own.items()}
@@ -53,7 +54,7 @@ def take_snapshot(w: Workspace, detectors: Detectors) -> dict[str, np.ndarray]:
 
 
 def restore_snapshot(w: Workspace, detectors: Detectors, state: Mapping[str, np.ndarray]) -> None:
-    """Raises KeyError or ValueError if the state does not fit this workspace."""
+    """Load what `take_snapshot` returned. Raise KeyError or ValueError if it does not fit the workspace."""
     for prefix, struct, names in _parts(w, detectors):
         restore(struct, names, {name: state[prefix + name] for name in names})
     log, (fall, regrowth) = w.underflows, np.transpose(state["symptoms_floored"])
@@ -62,17 +63,20 @@ def restore_snapshot(w: Workspace, detectors: Detectors, state: Mapping[str, np.
     for name in _ROWS:
         getattr(w, name)[: len(state[name]), : w.entries] = state[name]
     for index, track in enumerate(w.tracks):
-        own = {name: np.asarray(state[f"track{index}_{name}"]) for name in (*POINT_ARRAYS, *_OF_TRACK)}
+        own = {name: np.asarray(state[f"track{index}_{name}"]) for name in (*POINT_ARRAYS, *_TRACK_KEYS)}
         if own["values"].shape != (len(own["times"]), track.width):
             raise ValueError("its stored past has another shape")
         set_points(track, own)
-        restore(track, _OF_TRACK, own)
+        restore(track, _TRACK_KEYS, own)
     marks = [state[f"track{w.tracks.index(track)}_marks"] for track in stage_tracks(w)]
     set_log(w, state["log_times"], state["log_levels"], marks)
 
 
-def _unfloored(state: Mapping[str, np.ndarray], w: Workspace) -> dict[str, np.ndarray]:
-    """On cells such a file has floors that hang on each field's peak, and only noise below them."""
+def _upgrade_floors(state: Mapping[str, np.ndarray], w: Workspace) -> dict[str, np.ndarray]:
+    """Return the changes to a format 2 state on cells: a field below its old floor is set to 0.
+
+    Those floors were shares of each field's peak, and below them lies only round-off.
+    """
     if "floors" not in state:
         return {}
     solution, first = np.array(state["solution"]), int(state["present"])
@@ -86,12 +90,17 @@ def _unfloored(state: Mapping[str, np.ndarray], w: Workspace) -> dict[str, np.nd
 def upgraded(
     state: Mapping[str, np.ndarray], w: Workspace, at_start: Callable[[], dict[str, np.ndarray]]
 ) -> Mapping[str, np.ndarray]:
-    """The state in today's format. One of format 1 has no guards, which begin afresh with a restart."""
+    """Return the state in today's format. Format 1 has no guards, so these begin afresh with a restart."""
     if "symptoms_floored" in state:
         return state
     floored = state["floored"] if w.entries == 1 else np.full((w.fields, 2), np.inf)
     if "method" in state:  # format 2, with fewer keys
-        return {"highest_error": np.zeros(()), "symptoms_floored": floored, **state, **_unfloored(state, w)}
+        return {
+            "highest_error": np.zeros(()),
+            "symptoms_floored": floored,
+            **state,
+            **_upgrade_floors(state, w),
+        }
     new = at_start() | dict(state)
     new["forcing"] = np.zeros((len(w.forcing), w.entries))
     new["forcing"][: len(state["forcing"])] = state["forcing"]
@@ -104,6 +113,6 @@ def upgraded(
         "at_break": 1,
         "next_corner": np.searchsorted(w.corners, passed),
     }
-    if w.entries == 1:  # the second column meant something else, and an underflow was a doubt in itself
+    if w.entries == 1:  # the second column meant something else, and any underflow gave a warning
         changes["symptoms_floored"] = floored[:, [0, 0]]
     return new | {name: np.array(value) for name, value in (changes | {"method": "adams"}).items()}

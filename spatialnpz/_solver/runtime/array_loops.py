@@ -1,4 +1,4 @@
-"""The elementary loops of the core."""
+"""Elementary compiled loops over arrays."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ from .jit import compiled, inlined, vectorised
 from .lanes import absolute, lesser, load_at, quad, smallest
 from .pointers import Floats
 
-_FADED = 40.0  # e-folds; products of smaller factors would underflow, which is slow
+_MAX_DECAY = 40.0  # exp(-x) is taken as 0 beyond this: products of such factors would underflow slowly
 
 
 @vectorised
@@ -40,7 +40,7 @@ def accumulate_product(out: Floats, factor: float, left: Floats, right: Floats, 
 
 @vectorised
 def magnitude(values: Floats, count: int) -> float:
-    """The sum of absolute values: unlike squares, these do not underflow for a crashed population."""
+    """Return the sum of absolute values. Unlike squares, these do not underflow for a tiny population."""
     total = 0.0
     for i in range(count):
         total += abs(values[i])
@@ -57,7 +57,7 @@ def weighted_magnitude(weights: Floats, values: Floats, count: int) -> float:
 
 @inlined
 def all_above(values: Floats, least: float, count: int) -> bool:
-    """In size, of whole quads."""
+    """Return whether every |value| exceeds `least`. The count must be a multiple of 4."""
     found = quad(math.inf)
     for i in range(0, count, 4):
         found = lesser(found, absolute(load_at(found, values, i)))
@@ -66,14 +66,15 @@ def all_above(values: Floats, least: float, count: int) -> bool:
 
 @compiled
 def fade(out: Floats, decay: Floats, duration: float, count: int) -> None:
+    """Set `out` to exp(-decay duration)."""
     for i in range(count):
-        folds = decay[i] * duration
-        out[i] = exp(-folds) if folds < _FADED else 0.0
+        exponent = decay[i] * duration
+        out[i] = exp(-exponent) if exponent < _MAX_DECAY else 0.0
 
 
 @intrinsic
 def add(context: Any, total: Any, term: Any) -> Any:
-    """An addition that may be reordered, so that a sum is vectorised while its terms are left as written."""
+    """Add two floats, and allow reordering, so that a sum is vectorised while its terms stay as written."""
     real = types.float64
     return real(real, real), lambda _, builder, __, args: builder.fadd(
         *args, flags=("reassoc", "contract", "nsz")
@@ -81,7 +82,7 @@ def add(context: Any, total: Any, term: Any) -> Any:
 
 
 @compiled
-def largest_of(values: Floats, count: int) -> float:
+def max_abs(values: Floats, count: int) -> float:
     largest = 0.0
     for i in range(count):
         largest = abs(values[i]) if abs(values[i]) > largest else largest

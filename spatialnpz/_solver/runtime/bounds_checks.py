@@ -24,7 +24,7 @@ _ADDRESS_BITS = 48
 _ADDRESS_MASK = 2**_ADDRESS_BITS - 1
 _TAGS = 2**15  # leaves the sign bit alone
 _LOWEST_ADDRESS = 2**16  # below it lie the elements of a field that was never set
-_ENDLESS = 10**6  # violations in one call, after which it is taken to be in a loop that cannot end
+_MAX_VIOLATIONS = 10**6  # violations in one call, after which it is taken to be in a loop that cannot end
 _WORD = ir.IntType(64)
 _TEXT = ir.IntType(8).as_pointer()
 
@@ -43,7 +43,7 @@ class _Table:
         binding.add_symbol("spatialnpz_violated", ctypes.cast(self.callback, ctypes.c_void_p).value)
 
     def violated(self, tag: int, address: int, size: int, where: bytes) -> int:
-        """Note the first violation, and give a harmless address, since compiled code cannot be stopped."""
+        """Note the first violation, and return a harmless address, since compiled code cannot raise."""
         low, high = self.ends[tag].tolist() if tag else (0, 0)
         if not self.count:
             first, last = (address - low) // 8, (address + size - low) // 8 - 1
@@ -51,7 +51,7 @@ class _Table:
             self.first = f"{where.decode()} {words} of {self.names.get(tag)}, which has {(high - low) // 8}."
             print(self.first, file=sys.stderr, flush=True)  # in case what follows is a crash
         self.count += 1
-        if self.count > _ENDLESS:
+        if self.count > _MAX_VIOLATIONS:
             os.abort()
         return low if high - low >= size else self.spare.ctypes.data
 
@@ -80,7 +80,7 @@ def raise_if_violated() -> None:
 
 
 def element(builder: Any, pointer: Any, index: Any, verb: str, count: Any = None) -> Any:
-    """The place of `pointer[index]`, from which `count` elements, by default one, are used."""
+    """Emit the address of `pointer[index]`, from which `count` elements, by default one, are used."""
     if not CHECKED:
         return builder.gep(pointer, [index])
     size = _WORD(8 * getattr(pointer.type.pointee, "count", 1))
@@ -96,7 +96,7 @@ def element(builder: Any, pointer: Any, index: Any, verb: str, count: Any = None
 
 
 def _source_line() -> str:
-    """Of the statement that is being compiled. numba does not hand it to an intrinsic."""
+    """Return the function and line that are being compiled, which numba does not hand to an intrinsic."""
     frame = inspect.currentframe()
     while frame and not isinstance(frame.f_locals.get("self"), Lower):
         frame = frame.f_back
@@ -107,7 +107,7 @@ def _source_line() -> str:
 
 
 def _checker(module: Any) -> Any:
-    """(pointer, offset, size, where) to a plain address. It is not inlined, to keep compiling short."""
+    """Return the check (pointer, offset, size, where) -> plain address. Inlined, it would compile slowly."""
     kind = ir.FunctionType(_WORD, [_WORD, _WORD, _WORD, _TEXT])
     function = cgutils.get_or_insert_function(module, kind, "spatialnpz_checked")
     if function.is_declaration:

@@ -24,7 +24,7 @@ from .bounds_checks import CHECKED
 from .compiler import processor
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_KEPT_SECONDS = 60 * 86400  # for which a file is kept after its last use
+_KEPT_SECONDS = 60 * 86400  # how long a file is kept after its last use
 _FOLDER_PATTERN = "[0-9a-f]" * 16
 _NUMBA_SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT")
 

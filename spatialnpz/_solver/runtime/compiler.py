@@ -24,8 +24,8 @@ from .pointers import Floats
 from .range_loops import ReplaceRange
 from .structs import MIXED, numba_type
 
-# Of numba's passes, those for arrays, closures and literals, which compiled code does without.
-_NEEDLESS = {
+# numba's passes for arrays, closures and literals, which compiled code does without.
+_SKIPPED_PASSES = {
     *("WithLifting", "InlineClosureLikes", "RewriteSemanticConstants", "RewriteDynamicRaises"),
     *("MakeFunctionToJitFunction", "InlineInlinables", "DeadBranchPrune", "FindLiterallyCalls"),
     *("LiteralUnroll", "LiteralPropagationSubPipelinePass", "NopythonRewrites", "DumpParforDiagnostics"),
@@ -35,14 +35,14 @@ _NEEDLESS = {
 class _Pipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS]
+        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _SKIPPED_PASSES]
         pipeline.add_pass_after(ReplaceRange, IRProcessing)
         pipeline.finalize()
         return [pipeline]
 
 
-def _keep_rolled(module: ir.Module) -> None:
-    """Loops of unknown length are short here. Unrolled, they would take longer to compile and to run."""
+def _disable_unrolling(module: ir.Module) -> None:
+    """Forbid unrolling loops of unknown length. They are short, so it would slow compiling and running."""
     hint, loops = module.add_metadata(["llvm.loop.unroll.runtime.disable"]), {}
     for function in module.functions:
         passed = set()
@@ -61,7 +61,7 @@ def _keep_rolled(module: ir.Module) -> None:
 
 class _Fragment(JITCodeLibrary):
     def add_ir_module(self, module: ir.Module) -> None:
-        _keep_rolled(module)
+        _disable_unrolling(module)
         super().add_ir_module(module)
 
     def add_llvm_module(self, module: Any) -> None:
@@ -73,7 +73,7 @@ class _Fragment(JITCodeLibrary):
 
     @property
     def needs(self) -> list[Any]:
-        """Each after one that calls it, since linking leaves out what nothing calls yet."""
+        """Return the libraries called, each after a caller, as linking drops what nothing calls yet."""
         return list(dict.fromkeys(self._linking_libraries))
 
 
@@ -99,6 +99,7 @@ def processor() -> Any:
 def fragment(
     function: Callable[..., Any], kinds: tuple[Any, ...], fastmath: frozenset[str], inline: bool
 ) -> Any:
+    """Translate a function, for these types of argument, to LLVM code that is not yet optimised."""
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.error_model, flags.fastmath, flags.forceinline = "numpy", FastMathOptions(set(fastmath)), inline

@@ -43,6 +43,7 @@ def factor_blocks(zero: Lanes, matrix: Floats, states: int, stride: int) -> None
 
 @inlined
 def solve_blocks(zero: Lanes, matrix: Floats, values: Floats, states: int, stride: int) -> None:
+    """Overwrite `values` (row, cell) with the solution, using the LU factors from `factor_blocks`."""
     vectors = stride // width(zero)
     for v in range(vectors):
         for i in range(1, states):
@@ -59,7 +60,7 @@ def solve_blocks(zero: Lanes, matrix: Floats, values: Floats, states: int, strid
 
 @inlined
 def _product(zero: Lanes, matrix: Floats, vector: Floats, rows: int, columns: int) -> Lanes:
-    """Of the first rows. Two sums, so that neither waits for its last term."""
+    """Return the first rows of matrix times vector. Two partial sums hide the latency of addition."""
     even, odd = (
         zero,
         vector[columns - 1] * load_at(zero, matrix, (columns - 1) * rows) if columns % 2 else zero,
@@ -72,6 +73,7 @@ def _product(zero: Lanes, matrix: Floats, vector: Floats, rows: int, columns: in
 
 @inlined
 def by_columns(memory: Floats, rows: int, out: int, matrix: int, vector: int, columns: int) -> None:
+    """Multiply a column-major matrix by a vector. `out`, `matrix` and `vector` are places in `memory`."""
     factors, whole = skip(memory, vector), rows - rows % LANES
     for row in range(0, whole, LANES):
         store_at(memory, out + row, _product(lanes(0.0), skip(memory, matrix + row), factors, rows, columns))
@@ -84,7 +86,7 @@ def by_columns(memory: Floats, rows: int, out: int, matrix: int, vector: int, co
 
 @inlined
 def by_rows(memory: Floats, rows: int, out: int, matrix: int, vector: int, columns: int) -> None:
-    """Grazing needs a matrix and its transpose. Stored once, it may stay in the first cache."""
+    """Do the same for a row-major matrix, so that a grazing matrix and its transpose share the cache."""
     factors, whole = skip(memory, vector), columns - columns % 4
     for row in range(0, rows - rows % 4, 4):
         own, a = skip(memory, matrix + row * columns), quad(0.0)

@@ -19,7 +19,7 @@ from . import dense, elementary
 from .bounds_checks import element
 from .compiler import Program
 from .jit import cached_program
-from .pointers import touching
+from .pointers import tag_alias
 
 _REAL, _WORD = ir.DoubleType(), ir.IntType(64)
 _REALS, _WORDS = _REAL.as_pointer(), _WORD.as_pointer()
@@ -80,14 +80,15 @@ def _translate(program: Program, code: Code, accessors: dict[str, Callable[..., 
 
 def _load(builder: Any, array: Any, index: Any) -> Any:
     place = element(builder, array, _WORD(index) if isinstance(index, int) else index, "reads")
-    return touching(builder.load(place), place.type)
+    return tag_alias(builder.load(place), place.type)
 
 
 def _store(builder: Any, array: Any, index: Any, value: Any, alias_class: Any = _REALS) -> None:
-    touching(builder.store(value, element(builder, array, index, "writes")), alias_class)
+    tag_alias(builder.store(value, element(builder, array, index, "writes")), alias_class)
 
 
 def _add_job(program: Program, code: Code, arguments: Any, input_count: int, one_cell: bool) -> None:
+    """Append a loop over the cells, or the code for a single cell, that runs one job."""
     builder, (time, constants, numbers, places, inputs, outputs, start, stop) = program.builder, arguments
 
     def row(rows: Any, place: int) -> Any:
@@ -129,6 +130,7 @@ def formulas_function(jobs: tuple[Code, ...], input_count: int, one_cell: bool) 
 
 
 def _add_loop(program: Program, kernel: Kernel, memory: Any, steps: Any, step: list[Any]) -> None:
+    """Append the loop of one kernel. `step` holds its count, its output's address and its operands'."""
     builder, (count, out, *addresses) = program.builder, step
     once = {k: _load(builder, memory, addresses[k]) for k, how in enumerate(kernel.reads) if how == ONCE}
     total = cgutils.alloca_once_value(builder, _REAL(0))

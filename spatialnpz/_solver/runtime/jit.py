@@ -20,8 +20,8 @@ from .compiler import Program, call_fragment, fragment, link, load
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def unboxed(fastmath: set[str], inline: bool = False) -> Callable[[Function], Function]:
-    """For functions that compiled code calls. They cannot allocate or raise. To Python they stay as is."""
+def _compiled_with(fastmath: set[str], inline: bool = False) -> Callable[[Function], Function]:
+    """Return a decorator that lets compiled code call a function, which cannot then allocate or raise."""
 
     def decorate(function: Function) -> Function:
         def compiled_for(kinds: tuple[Any, ...]) -> Any:
@@ -45,10 +45,10 @@ def unboxed(fastmath: set[str], inline: bool = False) -> Callable[[Function], Fu
     return decorate
 
 
-compiled = unboxed({"contract"})
-inlined = unboxed({"contract"}, inline=True)
+compiled = _compiled_with({"contract"})
+inlined = _compiled_with({"contract"}, inline=True)
 # Fused multiply-add and reordered sums, but none of the flags that would hide a NaN.
-vectorised = unboxed({"contract", "reassoc", "nsz"})
+vectorised = _compiled_with({"contract", "reassoc", "nsz"})
 
 
 def cached_program(label: str, key: object, build: Callable[[Program], None]) -> int:
@@ -79,7 +79,7 @@ def linked(function: Callable[..., Any], mixed: bool = False) -> int:
 
 
 def entry_point(function: Callable[[int, int], int], mixed: bool = False) -> Callable[[int, int], int]:
-    """As `linked`, to be called from Python. Other threads run meanwhile."""
+    """Return a `linked` function as a Python callable. Other threads run during the call."""
     entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)(linked(function, mixed))
 
     def checked(first: int, second: int) -> int:

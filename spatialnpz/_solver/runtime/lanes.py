@@ -16,7 +16,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from .bounds_checks import element
 from .jit import inlined
-from .pointers import Floats, skip, touching
+from .pointers import Floats, skip, tag_alias
 
 LANES = 16
 Lanes: TypeAlias = Any
@@ -46,7 +46,7 @@ def _shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.VectorType(_INDEX, len(picks))(list(picks)))
 
 
-def _spread(builder: Any, value: Any, kind: Any) -> Any:
+def _splat(builder: Any, value: Any, kind: Any) -> Any:
     if value.type == kind:
         return value
     first = builder.insert_element(ir.Constant(kind, None), value, _INDEX(0))
@@ -70,7 +70,7 @@ def _define_operator(function: Any, instruction: str) -> None:
     type_callable(function)(lambda _: lambda left, right: results.get((left, right)))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vectors = [_spread(builder, arg, signature.return_type.vector) for arg in args]
+        vectors = [_splat(builder, arg, signature.return_type.vector) for arg in args]
         return getattr(builder, instruction)(*vectors, flags=["contract"])
 
     for pair in results:
@@ -83,7 +83,7 @@ for _name in ("add", "sub", "mul", "truediv"):
 
 
 def _primitive(result: Callable[..., Any], generate: Callable[..., Any]) -> Any:
-    """An intrinsic of one to three arguments: `result` maps their types to its type."""
+    """Return an intrinsic of one to three arguments. `result` maps their types to its type."""
 
     def define(*kinds: Any) -> Any:
         return result(*kinds)(*kinds), lambda _, builder, __, args: generate(builder, *args)
@@ -101,11 +101,12 @@ def _at(builder: Any, like: Any, pointer: Any, index: Any, verb: str = "reads") 
 
 
 def _store(builder: Any, pointer: Any, index: Any, value: Any) -> Any:
-    touching(builder.store(value, _at(builder, value, pointer, index, "writes"), align=8), types.float64)
+    tag_alias(builder.store(value, _at(builder, value, pointer, index, "writes"), align=8), types.float64)
     return index
 
 
-def _fold(builder: Any, value: Any, join: Callable[[Any, Any], Any]) -> Any:
+def _reduce(builder: Any, value: Any, join: Callable[[Any, Any], Any]) -> Any:
+    """Reduce the lanes to one float, by joining halves."""
     if _count(value) == 1:
         return value
     while count := _count(value) // 2:
@@ -113,20 +114,20 @@ def _fold(builder: Any, value: Any, join: Callable[[Any, Any], Any]) -> Any:
     return builder.extract_element(value, _INDEX(0))
 
 
-def _extreme(comparison: str) -> Any:
+def _extreme_lane(comparison: str) -> Any:
     def generate(builder: Any, value: Any) -> Any:
-        return _fold(
+        return _reduce(
             builder, value, lambda a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
         )
 
     return _primitive(lambda value: types.float64, generate)
 
 
-def _pick(comparison: str) -> Any:
-    """As `max` and `min`, in each lane: the first, unless the second lies beyond it."""
+def _lanewise_extreme(comparison: str) -> Any:
+    """Return `max` or `min` for each lane: the first value, unless the second lies beyond it."""
 
     def generate(builder: Any, first: Any, second: Any) -> Any:
-        second = _spread(builder, second, first.type)
+        second = _splat(builder, second, first.type)
         return builder.select(builder.fcmp_ordered(comparison, second, first), second, first)
 
     return _primitive(lambda first, second: first, generate)
@@ -134,7 +135,7 @@ def _pick(comparison: str) -> Any:
 
 def _choose(builder: Any, test: Any, positive: Any, other: Any) -> Any:
     chosen = builder.fcmp_ordered(">", test, ir.Constant(test.type, None))
-    return builder.select(chosen, _spread(builder, positive, test.type), _spread(builder, other, test.type))
+    return builder.select(chosen, _splat(builder, positive, test.type), _splat(builder, other, test.type))
 
 
 def _transpose(builder: Any, rows: Any) -> Any:
@@ -149,22 +150,22 @@ def _shift(builder: Any, value: Any) -> Any:
 
 
 def _power_of_two(builder: Any, exponent: Any) -> Any:
-    """Of a whole number from -1022 to 1023. Adding 2^52 leaves it in the last bits."""
+    """Emit 2^exponent for a whole exponent from -1022 to 1023. Adding 2^52 leaves it in the last bits."""
     word = ir.IntType(64)
     words = ir.VectorType(word, _count(exponent)) if _count(exponent) > 1 else word
-    biased = builder.fadd(exponent, _spread(builder, ir.DoubleType()(2.0**52 + 1023), exponent.type))
-    bits = builder.shl(builder.bitcast(biased, words), _spread(builder, word(52), words))
+    biased = builder.fadd(exponent, _splat(builder, ir.DoubleType()(2.0**52 + 1023), exponent.type))
+    bits = builder.shl(builder.bitcast(biased, words), _splat(builder, word(52), words))
     return builder.bitcast(bits, exponent.type)
 
 
-lanes = _primitive(lambda value: _LANES, lambda builder, value: _spread(builder, value, _LANES.vector))
-quad = _primitive(lambda value: _QUAD, lambda builder, value: _spread(builder, value, _QUAD.vector))
+lanes = _primitive(lambda value: _LANES, lambda builder, value: _splat(builder, value, _LANES.vector))
+quad = _primitive(lambda value: _QUAD, lambda builder, value: _splat(builder, value, _QUAD.vector))
 transposed = _primitive(lambda quads: quads, _transpose)
 width = _primitive(lambda like: types.int64, lambda _, like: ir.IntType(64)(_count(like)))
 # Indices count whole values, of `width` floats each.
 load = _primitive(
     lambda like, row, index: like,
-    lambda builder, *place: touching(builder.load(_at(builder, *place), align=8), types.float64),
+    lambda builder, *place: tag_alias(builder.load(_at(builder, *place), align=8), types.float64),
 )
 store = _primitive(lambda row, index, value: index, _store)
 absolute = _primitive(lambda value: value, lambda builder, value: _llvm(builder, "fabs", value))
@@ -172,15 +173,15 @@ nearest_whole = _primitive(lambda value: value, lambda builder, value: _llvm(bui
 power_of_two = _primitive(lambda exponent: exponent, _power_of_two)
 shifted = _primitive(lambda value: value, _shift)  # each lane moves up by one, and the first becomes 0
 where_positive = _primitive(lambda test, positive, other: test, _choose)
-total = _primitive(lambda value: types.float64, lambda builder, value: _fold(builder, value, builder.fadd))
-largest = _extreme(">")
-smallest = _extreme("<")
-greater, lesser = _pick(">"), _pick("<")
+total = _primitive(lambda value: types.float64, lambda builder, value: _reduce(builder, value, builder.fadd))
+largest = _extreme_lane(">")
+smallest = _extreme_lane("<")
+greater, lesser = _lanewise_extreme(">"), _lanewise_extreme("<")
 
 
 @inlined
 def load_at(like: Lanes, values: Floats, index: int) -> Lanes:
-    """As `load`, but the index counts floats."""
+    """Load like `load`, but at an index that counts floats."""
     return load(like, skip(values, index), 0)
 
 
@@ -195,6 +196,6 @@ def store_at(values: Floats, index: int, value: Lanes) -> None:
 
 
 @inlined
-def between(value: Lanes, least: Lanes, most: Lanes) -> Lanes:
-    """The value, kept within these. A NaN comes through."""
+def clamp(value: Lanes, least: Lanes, most: Lanes) -> Lanes:
+    """Return the value, limited to this range. A NaN comes through."""
     return greater(lesser(value, most), least)

@@ -30,7 +30,7 @@ Ints = Annotated[np.ndarray, Pointer(types.int64)]
 Rows = Annotated[np.ndarray, Pointer(Pointer(types.float64))]
 
 
-def touching(access: Any, kind: Any) -> Any:
+def tag_alias(access: Any, kind: Any) -> Any:
     """Tell LLVM that a load or a store shares memory only with others of this kind.
 
     Else it would read every field of a struct again after each store to an array.
@@ -46,12 +46,12 @@ def touching(access: Any, kind: Any) -> Any:
 
 @lower_builtin(operator.getitem, Pointer, types.Integer)
 def _read(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return touching(builder.load(element(builder, args[0], args[1], "reads")), signature.args[0].dtype)
+    return tag_alias(builder.load(element(builder, args[0], args[1], "reads")), signature.args[0].dtype)
 
 
 @lower_builtin(operator.setitem, Pointer, types.Integer, types.Any)
 def _write(context: Any, builder: Any, signature: Any, args: Any) -> None:
-    touching(builder.store(args[2], element(builder, args[0], args[1], "writes")), signature.args[0].dtype)
+    tag_alias(builder.store(args[2], element(builder, args[0], args[1], "writes")), signature.args[0].dtype)
 
 
 @intrinsic

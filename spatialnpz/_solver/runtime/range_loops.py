@@ -1,6 +1,6 @@
 """`range` for compiled code: one index, compared with its end.
 
-numba's own also keeps a count of the turns that are left, which LLVM then carries through every short loop.
+numba's own also counts the iterations that are left, and LLVM carries that count through every short loop.
 """
 
 from typing import Any
@@ -26,13 +26,13 @@ class _CounterModel(models.StructModel):
         super().__init__(manager, kind, [("index", index), ("stop", types.int64), ("step", types.int64)])
 
 
-def counting(*bounds: int) -> range:
+def simple_range(*bounds: int) -> range:
     return range(*bounds)
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class ReplaceRange(FunctionPass):
-    """Replace the built-in `range` by `counting`. numba does not allow that name to be redefined."""
+    """Replace the built-in `range` by `simple_range`. numba does not allow that name to be redefined."""
 
     _name = "spatialnpz_replace_range"
 
@@ -43,16 +43,16 @@ class ReplaceRange(FunctionPass):
         for block in state.func_ir.blocks.values():
             for statement in block.find_insts(ir.Assign):
                 if isinstance(statement.value, ir.Global) and statement.value.value is range:
-                    statement.value.name, statement.value.value = "counting", counting
+                    statement.value.name, statement.value.value = "simple_range", simple_range
         return True
 
 
-@type_callable(counting)
+@type_callable(simple_range)
 def _type(context: Any) -> Any:
     return lambda first, second=None, third=None: _COUNTER
 
 
-@lower_builtin(counting, types.VarArg(types.Any))
+@lower_builtin(simple_range, types.VarArg(types.Any))
 def _start(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     given = [context.cast(builder, *pair, types.int64) for pair in zip(args, signature.args, strict=True)]
     zero, one = (context.get_constant(types.int64, number) for number in (0, 1))

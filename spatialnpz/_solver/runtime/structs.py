@@ -19,11 +19,11 @@ from numba.extending import intrinsic, models, register_model
 
 from .allocation import BlockPlan, Shape, address_of
 from .bounds_checks import CHECKED, Extent
-from .pointers import Ints, Pointer, Rows, touching
+from .pointers import Ints, Pointer, Rows, tag_alias
 
 MIXED = "spatialnpz_mixed"  # a constant of each program: whether it serves only well-mixed runs
 _WORD = ir.IntType(64)
-made = ContextVar[list["Struct"] | None]("made", default=None)  # a list to which each new struct is added
+new_structs = ContextVar[list["Struct"] | None]("new_structs", default=None)  # if set, each is appended
 
 
 class _StructType(types.Type):
@@ -53,7 +53,7 @@ def _slot(context: Any, builder: Any, kind: _StructType, struct: Any, name: str)
 
 @lower_getattr_generic(_StructType)
 def _load(context: Any, builder: Any, kind: _StructType, struct: Any, name: str) -> Any:
-    value = touching(builder.load(_slot(context, builder, kind, struct, name)), f"{kind}.{name}")
+    value = tag_alias(builder.load(_slot(context, builder, kind, struct, name)), f"{kind}.{name}")
     if name not in kind.when_mixed:
         return value
     flag = builder.module.globals.get(MIXED) or ir.GlobalVariable(builder.module, ir.IntType(1), MIXED)
@@ -66,7 +66,7 @@ def _load(context: Any, builder: Any, kind: _StructType, struct: Any, name: str)
 def _store(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     kind, given = signature.args
     value = context.cast(builder, args[1], given, kind.fields[name])
-    touching(builder.store(value, _slot(context, builder, kind, args[0], name)), f"{kind}.{name}")
+    tag_alias(builder.store(value, _slot(context, builder, kind, args[0], name)), f"{kind}.{name}")
 
 
 class _Block:
@@ -125,7 +125,7 @@ class _PointerField:
 
 
 def _number_field(index: int, kind: type) -> property:
-    """Through a memoryview, which reads and writes one number faster than NumPy."""
+    """Return a property that goes through a memoryview, which is faster than NumPy for one number."""
 
     def write_real(struct: "Struct", value: Any) -> None:
         struct.reals[index] = float(value)  # type: ignore[call-overload]
@@ -153,7 +153,7 @@ class Struct:
     _kinds: ClassVar[dict[str, tuple[int, Any]]]  # each field's index and annotation
 
     def __init_subclass__(cls, **when_mixed: int) -> None:
-        """`when_mixed` gives the fields that have the same value in every well-mixed run."""
+        """Lay out the annotated fields. `when_mixed` gives those that are the same in all well-mixed runs."""
         fields, cls._kinds = {}, {}
         for index, (name, annotation) in enumerate(cls.__annotations__.items()):
             make = _number_field if annotation in (int, float) else _PointerField
@@ -167,11 +167,11 @@ class Struct:
         self.held: dict[int, Any] = {}  # keeps alive what the words point to
         self.address = ctypes.addressof(ctypes.c_char.from_buffer(words))
         self.fill(**values)
-        if (others := made.get()) is not None:
+        if (others := new_structs.get()) is not None:
             others.append(self)
 
     def arrays(self) -> Iterator[np.ndarray]:
-        """Those whose values compiled code could change."""
+        """Yield the arrays whose values compiled code could change."""
         for held in self.held.values():
             first = held.words if type(held) is _Block else held[0]
             if isinstance(first, np.ndarray) and first.flags.writeable and first.size:
@@ -192,7 +192,7 @@ class Struct:
                 setattr(self, name, value)
 
     def allocate(self, **shapes: Shape) -> None:
-        """Arrays of zeros, all in one block. Making them one by one would take longer than a short run."""
+        """Allocate arrays of zeros in one block. Making each alone would take longer than a short run."""
         if CHECKED:
             self.fill(**{name: np.zeros(shape) for name, shape in shapes.items()})
             return
@@ -205,7 +205,7 @@ class Struct:
 
 
 def viewer(struct: type[Struct]) -> Any:
-    """A compiled function that takes a struct's address and gives the struct."""
+    """Return a compiled function that turns an address into a struct of this type."""
 
     @intrinsic
     def view(context: Any, address: Any) -> Any:

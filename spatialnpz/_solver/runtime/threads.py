@@ -1,8 +1,8 @@
-"""Sharing the blocks of a job among threads.
+"""Sharing the blocks of a job among threads, by work stealing.
 
-A step has a dozen short jobs, too short for threads that sleep between them, so helpers spin for as
-long as the core runs. Each has its own share of the blocks, which so stay in its cache, and takes from
-the others' when that is done: one that the system has set aside delays nobody unless it holds a block.
+A step has a dozen jobs, too short for threads that sleep between them, so threads spin while the time loop
+runs. A *ticket* is a range of blocks. Each thread first takes its own, which so stay in its cache, and then
+the others': a thread that the system has suspended delays nobody unless it holds a ticket.
 Blocks and their sums do not depend on who takes them, nor does the result.
 """
 
@@ -19,13 +19,13 @@ from .jit import compiled
 from .pointers import Ints, atomic_add, atomic_load, atomic_swap, call, skip
 from .structs import Struct
 
-_LINE = 16  # words between signals, so that each has a cache line
-_DONE, _DISMISSED, _TICKETS = 0, _LINE, 2 * _LINE  # tickets are counted down for each thread
+_SPACING = 16  # words between signals, so that each has a cache line
+_DONE, _STOP, _TICKETS = 0, _SPACING, 2 * _SPACING  # tickets are counted down for each thread
 _CELLS_PER_THREAD = 4096  # with fewer, a job is over before another thread has seen it
-_MOST_THREADS = 8  # unless more are asked for: the passes are bound by memory
+_MAX_THREADS = 8  # unless more are asked for: the passes are bound by memory
 _CELLS_PER_TICKET = 16384  # a smaller share would cost more to move between caches than to wait for
-_MOST_TICKETS = 8
-_SPINS = 2000  # idle turns, some microseconds in all, before a thread offers its core to others
+_MAX_TICKETS = 8
+_SPINS = 2000  # idle iterations, some microseconds in all, before a thread offers its core to others
 
 
 class Team(Struct, threads=1):
@@ -41,11 +41,11 @@ class Team(Struct, threads=1):
 
 @compiled
 def _take_tickets(team: Team, thread: int) -> int:
-    """Do blocks until none is left to claim. Returns the number of tickets taken."""
+    """Run blocks until no ticket is left, and return the number of tickets taken."""
     taken = 0
     for turn in range(team.threads):
         owner = (thread + turn) % team.threads
-        left = skip(team.signals, _TICKETS + owner * _LINE)
+        left = skip(team.signals, _TICKETS + owner * _SPACING)
         while atomic_load(left) > 0:
             ticket = atomic_add(left, -1)
             if ticket <= 0:
@@ -59,6 +59,7 @@ def _take_tickets(team: Team, thread: int) -> int:
 
 @compiled
 def _work_until(team: Team, thread: int, signal: int, level: int) -> None:
+    """Take tickets, or spin, until a signal has reached this level."""
     idle = 0
     while atomic_load(skip(team.signals, signal)) < level:
         idle += 1
@@ -81,28 +82,28 @@ def run_job(team: Team, function: int, job: int, blocks: int) -> None:
     team.function, team.job, team.job_blocks = function, job, blocks
     team.signals[_DONE] = 0
     for thread in range(team.threads - 1, -1, -1):
-        atomic_swap(skip(team.signals, _TICKETS + thread * _LINE), team.job_tickets)
+        atomic_swap(skip(team.signals, _TICKETS + thread * _SPACING), team.job_tickets)
     _work_until(team, 0, _DONE, team.threads * team.job_tickets)
 
 
 @compiled
 def serve(team: Team, thread: int) -> None:
-    _work_until(team, thread, _DISMISSED, 1)
+    _work_until(team, thread, _STOP, 1)
 
 
 def make_team(context: int, wanted: int, cells: int) -> Team:
-    """`wanted` is the most threads, or 0 to choose."""
-    threads = min(wanted or _MOST_THREADS, cells // _CELLS_PER_THREAD)
+    """Return a team of at most `wanted` threads, or of as many as suit the grid if that is 0."""
+    threads = min(wanted or _MAX_THREADS, cells // _CELLS_PER_THREAD)
     threads = min(threads, usable_cores()) if threads > 1 else 1
-    tickets = min(1 + cells // (threads * _CELLS_PER_TICKET), _MOST_TICKETS)
+    tickets = min(1 + cells // (threads * _CELLS_PER_TICKET), _MAX_TICKETS)
     team = Team(context=context, threads=threads, yield_function=_yield_address(), job_tickets=tickets)
-    team.allocate(signals=_TICKETS + threads * _LINE)
+    team.allocate(signals=_TICKETS + threads * _SPACING)
     return team
 
 
 @cache
 def _yield_address() -> int:
-    """Of the C function with which a thread offers its core to others."""
+    """Return the address of the C function with which a thread offers its core to others."""
     if sys.platform == "win32":
         function = ctypes.windll.kernel32.SwitchToThread
     else:
@@ -111,19 +112,19 @@ def _yield_address() -> int:
 
 
 @contextmanager
-def helpers(team: Team, work: Callable[[int], object]) -> Iterator[None]:
-    """`work` takes a thread's number and serves the team. It must keep the context alive."""
+def helper_threads(team: Team, work: Callable[[int], object]) -> Iterator[None]:
+    """Run `work` on each extra thread, to `serve` the team. It must keep the team's context alive."""
     if team.threads == 1:
         yield
         return
-    team.signals[_DISMISSED] = 0
+    team.signals[_STOP] = 0
     members = [threading.Thread(target=work, args=(n,), daemon=True) for n in range(1, team.threads)]
     try:
         for thread in members:
             thread.start()
         yield
     finally:
-        team.signals[_DISMISSED] = 1
+        team.signals[_STOP] = 1
         for thread in members:
             if thread.is_alive():
                 thread.join()

@@ -31,7 +31,7 @@ _STIFF_RATE = 10.0  # per day: a constant decay faster than this is integrated e
 
 
 class State(NamedTuple):
-    """y' = (diffusivity ∇² - decay) y + gain channel"""
+    """One integrated row, with y' = (diffusivity ∇² - decay) y + gain channel."""
 
     owner: str
     channel: Channel
@@ -52,8 +52,8 @@ class Assembly:
         self.stored: list[Channel] = []  # channels that only tracks use
         self.inputs: list[str] = []
         self.tracks: dict[str, Track] = {}
-        self.switches: dict[str, float] = {}
-        self.carriers: list[tuple[float, int]] = []
+        self.switches: dict[str, float] = {}  # the constants that `instant` and `relaxation` name
+        self.carriers: list[tuple[float, int]] = []  # each lag, and by how many orders it smooths a jump
         self.first_state: dict[str, int] = {}
         fields = problem.equations.fields
         self.slopes = {} if grid.has_fluxes else self._constant_slopes()
@@ -85,13 +85,13 @@ class Assembly:
             ):
                 track.measured = self.measures
                 self.measures += 2 + track.profile_cells if track.kind == STAGE else 1
-        self.inflows: dict[tuple[str, int], int] = {}  # where in a record that of each field and wall goes
+        self.inflows: dict[tuple[str, int], int] = {}  # for a field and a wall, its place in a record
         for field in fields if grid.has_fluxes else ():
             for side in (side for side, wall in enumerate(field.walls) if wall.kind != "closed"):
                 self.inflows[field.name, side], self.measures = self.measures, self.measures + 1
 
     def _constant_slopes(self) -> dict[str, Expr]:
-        """Of each field's rate by that field. The classes of one are done together."""
+        """Return ∂rate/∂field for each field where it is constant. A field's classes are done together."""
         problem, slopes = self.problem, dict[str, Expr]()
         rates = {field.name: field.rate for field in problem.equations.fields}
         for names in map(problem.classes.members, problem.document["fields"]):

@@ -1,4 +1,4 @@
-"""Formulas over classes. Cell by cell, the inputs are copied into a program's memory, and its loops run."""
+"""Running formulas over classes: for each cell, copy the inputs into a program's memory and run its loops."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -25,8 +25,8 @@ class Loops(Struct):
     kernels: int
     steps: Ints
     memory: Rows  # one for each block of cells, since threads share those out
-    time: int  # its address
-    # Runs that begin at an address and at a place among the constants, the inputs' rows or the outputs' rows.
+    time: int  # the address of t in that memory
+    # Copies to and from it, as triples: an address, the first constant or input or output row, and a count.
     constant_count: int
     constants: Ints
     load_count: int
@@ -40,8 +40,8 @@ _loops_at = viewer(Loops)
 
 
 @inlined
-def _are_side_by_side(rows: Rows, first: int, count: int) -> bool:
-    """As the rows of a well-mixed model are, which hold one value each."""
+def _are_contiguous(rows: Rows, first: int, count: int) -> bool:
+    """Return whether the rows are adjacent words, as in a well-mixed model, where each holds one value."""
     return count > 1 and distance(rows[first], rows[first + 1]) == 1
 
 
@@ -56,6 +56,7 @@ def run_loops(
     start: int,
     stop: int,
 ) -> None:
+    """Run each pass of a job in the cells from start to stop. The arguments are as `Formulas` describes."""
     loops = _loops_at(places[0])
     memory, loads, stores = loops.memory[start // BLOCK], loops.loads, loops.stores
     memory[loops.time] = time
@@ -65,7 +66,7 @@ def run_loops(
     for cell in range(start, stop):
         for k in range(loops.load_count):
             address, row, count = loads[3 * k], loads[3 * k + 1], loads[3 * k + 2]
-            if _are_side_by_side(inputs, row, count):
+            if _are_contiguous(inputs, row, count):
                 assign(skip(memory, address), 1.0, inputs[row], count)
                 continue
             for j in range(count):
@@ -77,7 +78,7 @@ def run_loops(
             memory[own[_SEED]] = 0.0
             for k in range(own[_FIRST_STORE], own[_LAST_STORE]):
                 address, row, count = stores[3 * k], stores[3 * k + 1], stores[3 * k + 2]
-                if _are_side_by_side(outputs, row, count):
+                if _are_contiguous(outputs, row, count):
                     assign(outputs[row], 1.0, skip(memory, address), count)
                     continue
                 for j in range(count):
@@ -102,8 +103,8 @@ def _compile(jobs: tuple[tuple[Expr, ...], ...], fixed: frozenset[str]) -> tuple
     return kernels_function(tuple(program.kernels)), program
 
 
-def _runs(pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
-    """The first pair and the length of each stretch in which both count up."""
+def _stretches(pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
+    """Return [address, place, length] for each stretch of the pairs in which both count up by 1."""
     runs: list[list[int]] = []
     for address, place in pairs:
         if runs and address - runs[-1][0] == place - runs[-1][1] == runs[-1][2]:
@@ -117,15 +118,18 @@ def _runs(pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
 def _tables(
     program: LoopProgram, passes: Passes, constants: tuple[str, ...], rows: tuple[str, ...]
 ) -> dict[str, Any]:
+    """Return the fields of `Loops` that say what to copy and which steps to run."""
     stores, table = list[list[int]](), []
     spare = program.size
     for results, steps, own in zip(program.results, program.bounds, passes, strict=True):
         for one in own:
             first = len(stores)
-            stores += _runs(zip(results[list(one.values)].tolist(), one.rows, strict=True))
+            stores += _stretches(zip(results[list(one.values)].tolist(), one.rows, strict=True))
             table.append([program.inputs.get(one.seed, spare), *steps, first, len(stores)])
     from_constants, from_rows = (
-        _runs((program.inputs[name], place) for place, name in enumerate(names) if name in program.inputs)
+        _stretches(
+            (program.inputs[name], place) for place, name in enumerate(names) if name in program.inputs
+        )
         for names in (constants, rows)
     )
     return {
@@ -141,7 +145,7 @@ def _tables(
     }
 
 
-class Looped:
+class ClassFormulas:
     def __init__(
         self,
         jobs: tuple[tuple[Expr, ...], ...],
@@ -151,12 +155,12 @@ class Looped:
         rows: tuple[str, ...],
         blocks: int,
     ) -> None:
-        """A symbol that is not fixed, a constant or a row is 0."""
+        """Compile the jobs as loops. A symbol that is not fixed, a constant or a row is taken as 0."""
         kernels, self._program = _compile(jobs, fixed)
         self._loops = Loops(kernels=kernels, **_tables(self._program, passes, constants, rows))
         self._loops.allocate(memory=(blocks, self._program.size + 1))
         self.formulas = Formulas(function=linked(run_loops), places=[self._loops.address])
         self.formulas.keep(self._loops)
 
-    def fix(self, values: Mapping[str, Any]) -> None:
+    def set_fixed(self, values: Mapping[str, Any]) -> None:
         self._loops.memory[:, :-1] = self._program.memory(values)

@@ -1,4 +1,4 @@
-"""Where expressions in time or size jump or bend, as far as their form shows it."""
+"""Finding where expressions in time or size jump or bend, as far as their form shows it."""
 
 import math
 from collections.abc import Iterable
@@ -16,25 +16,25 @@ from spatialnpz._model.runfile.problem import Problem
 
 from .watches import switch_argument
 
-_LEVELS = {"step": 0, "abs": 1, "min": 1, "max": 1}
-_WIDEST_SPACING = 0.93 / 16  # between samples of a history, in days
-_RADIANS_APART = 0.55 / 16
+_LEVELS = {"step": 0, "abs": 1, "min": 1, "max": 1}  # the lowest derivative that jumps at each switch
+_MAX_SPACING = 0.93 / 16  # between samples of a history, in days
+_MAX_PHASE_STEP = 0.55 / 16  # radians of the fastest sine between two samples
 
 
 def _sample_spacing(problem: Problem, switch: Expr) -> float:
-    """It divides no day or period, so that it cannot lock onto a phase."""
-    spacing = problem.clock.from_days(_WIDEST_SPACING)
+    """Return a spacing that divides no day or period, so that the samples cannot lock onto one phase."""
+    spacing = problem.clock.from_days(_MAX_SPACING)
     for node in walk([switch]):
         if node.op in ("sin", "cos", "tan") and TIME in node.names:
             frequency = derivative(node.args[0], TIME)
             known = frequency.names <= problem.parameters.keys()
             if known and (fastest := float(np.abs(evaluate(frequency, problem.parameters)).max())):
-                spacing = min(spacing, _RADIANS_APART / fastest)
+                spacing = min(spacing, _MAX_PHASE_STEP / fastest)
     return spacing
 
 
 def _sign_changes(problem: Problem, switch: Expr, start: float, end: float) -> np.ndarray:
-    """The times at which an expression in t changes sign."""
+    """Return the times at which an expression in t changes sign, by sampling and bisection."""
     spacing = _sample_spacing(problem, switch)
     if (end - start) / spacing > _limits.RECORDS:
         return np.empty(0)  # left to the error control
@@ -64,6 +64,7 @@ def _sign_changes(problem: Problem, switch: Expr, start: float, end: float) -> n
 def _switches_along(
     expressions: tuple[Expr, ...], coordinate: str, parameters: frozenset[str]
 ) -> tuple[set[str], list[Expr]]:
+    """Return the names in the expressions, and their switches that vary with this coordinate alone."""
     nodes = walk(expressions)
     switches = [node for node in nodes if node.op in _LEVELS and node.names - parameters == {coordinate}]
     return {node.name for node in nodes}, switches
@@ -72,10 +73,10 @@ def _switches_along(
 def find_corners(
     problem: Problem, expressions: Iterable[Expr], axis: str, start: float, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rising points from `start` on, well past `end`, and the lowest derivative that jumps at each.
+    """Return the corners from `start` to past `end`, in order, and the lowest derivative that jumps at each.
 
     These are the knots of tables, and the switches of step, abs, min and max that depend on that axis alone:
-    straight ones, and in a history any. The others are located as the run meets them.
+    those with a linear argument, and in a history any. The others are located as the run meets them.
     """
     coordinate = f"@{axis}"
     names, switches = _switches_along(tuple(expressions), coordinate, frozenset(problem.parameters))

@@ -1,4 +1,4 @@
-"""How each delay is computed: not at all, over the stored past, or by auxiliary equations."""
+"""Choosing how each delay is computed: not at all, over the stored past, or by auxiliary equations."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -13,17 +13,18 @@ from spatialnpz._model.transport import moves, vanishes
 
 from .start import time_symbols
 
-_LONGEST_CHEAP_CHAIN = 64  # beyond this the kernel is so narrow that its integral is cheaper
-_LONGEST_CHAIN = 2000
-_NO_WIDTH = 1e-6  # of its mean: a kernel's width acts as its square, which is then below any tolerance
+_MAX_CHEAP_LINKS = 64  # beyond this the kernel is so narrow that its integral is cheaper
+_MAX_LINKS = 2000
+_MIN_WIDTH = 1e-6  # relative to a kernel's mean. The width acts as its square, which is below any tolerance
 
 
 @dataclass(frozen=True)
 class Form:
-    """A gamma kernel is a chain of `links` equations Q' = d ∇²Q + rate (previous - Q).
+    """How one delay is computed. Without `links`, it is taken from the stored past.
 
-    The fraction left over from a shape that is not whole is a mixture of exponential kernels, each
-    one more such equation fed by the end of the chain.
+    A gamma kernel is a chain of `links` equations Q' = d ∇²Q + rate (previous - Q): the linear chain trick
+    (MacDonald 1978). The fractional part of its shape is a mixture of exponential kernels, each one more
+    such equation fed by the end of the chain.
     """
 
     delay: Delay
@@ -33,7 +34,7 @@ class Form:
     rate: float = 0.0
     mixture_rates: np.ndarray = field(default_factory=lambda: np.empty(0), compare=False)
     mixture_shares: np.ndarray = field(default_factory=lambda: np.empty(0), compare=False)
-    carried: bool = False  # whether finite volumes move what waits
+    carried: bool = False  # whether finite volumes transport the pending amount
 
     @cached_property
     def instant(self) -> bool:
@@ -41,24 +42,24 @@ class Form:
 
     @cached_property
     def rates(self) -> np.ndarray:
-        """Of each auxiliary equation."""
+        """Return the rate of each auxiliary equation."""
         return np.append(np.full(self.links, self.rate), self.mixture_rates)
 
     @property
     def feeders(self) -> list[int]:
-        """For each auxiliary equation, the one that feeds it, or -1 for the delay's source."""
+        """Return for each auxiliary equation the one that feeds it, or -1 for the delay's source."""
         return [min(index, self.links) - 1 for index in range(len(self.rates))]
 
     @property
     def shares(self) -> np.ndarray:
-        """Of each auxiliary equation in the delay's value."""
+        """Return the weight of each auxiliary variable in the delay's value."""
         chain = np.zeros(self.links)
         chain[-1:] = not len(self.mixture_shares)
         return np.append(chain, self.mixture_shares)
 
     @cached_property
     def residences(self) -> np.ndarray:
-        """The pending amount for each unit of each auxiliary variable."""
+        """Return the weight of each auxiliary variable in the pending amount."""
         return np.append(np.ones(self.links), self.mixture_shares) / self.rates
 
     @cached_property
@@ -79,7 +80,7 @@ def choose_form(problem: Problem, delay: Delay, constant_past: bool, on_cells: b
     kernel = delay.measured or _kernel(delay.kind, *delay.kernel_numbers(problem.parameters).items())
     wanted = problem.solver.form
     diffusivity = problem.value(delay.diffusivity) if problem.domain.size > 1 and not on_cells else 0.0
-    if kernel.corners and kernel.reach(0) - kernel.onset(0) < _NO_WIDTH * kernel.mean:
+    if kernel.corners and kernel.reach(0) - kernel.onset(0) < _MIN_WIDTH * kernel.mean:
         kernel = Discrete(kernel.mean)  # its width is lost in the rounding of the lags, and has no effect
     if on_cells and kernel.mean and moves(delay, problem.parameters):
         return _carried_form(problem, delay, kernel)
@@ -88,18 +89,18 @@ def choose_form(problem: Problem, delay: Delay, constant_past: bool, on_cells: b
     if wanted == "auto":
         return cheapest_form(delay, kernel, diffusivity, problem.solver.rtol / 10 if constant_past else None)
     shape, whole = _shape(kernel)
-    if not whole or shape > _LONGEST_CHAIN:
+    if not whole or shape > _MAX_LINKS:
         raise BadKey(
             "solver.form",
             f"{delay.key} has a {delay.kind} kernel{f' of shape {shape:g}' if shape else ''}, and the "
-            f"auxiliary form needs a gamma kernel of whole shape, at most {_LONGEST_CHAIN}. "
+            f"auxiliary form needs a gamma kernel of whole shape, at most {_MAX_LINKS}. "
             'Use "auto" or "kernel".',
         )
     return Form(delay, kernel, diffusivity, round(shape), shape / kernel.mean)
 
 
 def _carried_form(problem: Problem, delay: Delay, kernel: Kernel) -> Form:
-    """On finite volumes a delay that moves is a chain of moving links, or one journey of fixed length."""
+    """Return the form of a delay that finite volumes transport: a chain, or a single fixed lag."""
     equations, domain = problem.equations, problem.domain
     for name, wall in zip(domain.walls, delay.walls, strict=False):
         if wall.kind == "inflow" or not vanishes(wall.value, problem.parameters):
@@ -121,9 +122,9 @@ def _carried_form(problem: Problem, delay: Delay, kernel: Kernel) -> Form:
                 )
         return Form(delay, kernel, 0.0, carried=True)
     shape, whole = _shape(kernel)
-    if not whole or shape > _LONGEST_CHAIN or problem.solver.form == "kernel":
+    if not whole or shape > _MAX_LINKS or problem.solver.form == "kernel":
         raise BadKey(
-            "solver.form" if whole and shape <= _LONGEST_CHAIN else f"{delay.key}.kernel",
+            "solver.form" if whole and shape <= _MAX_LINKS else f"{delay.key}.kernel",
             f"on finite volumes {delay.name}, which moves, needs a discrete kernel, or a gamma kernel of "
             "whole shape in the auxiliary form.",
         )
@@ -131,29 +132,30 @@ def _carried_form(problem: Problem, delay: Delay, kernel: Kernel) -> Form:
 
 
 def cheapest_form(delay: Delay, kernel: Kernel, diffusivity: float, tolerance: float | None) -> Form:
-    """`tolerance` is that of an exponential sum, or None where one will not do."""
+    """Return a chain if it is short, else the kernel form. A `tolerance` allows an exponential sum too."""
     shape, whole = _shape(kernel)
-    if whole and shape <= _LONGEST_CHEAP_CHAIN:
+    if whole and shape <= _MAX_CHEAP_LINKS:
         return Form(delay, kernel, diffusivity, round(shape), shape / kernel.mean)
-    if tolerance and 1 < shape < _LONGEST_CHEAP_CHAIN and (mixture := _mixture(shape, max(tolerance, 1e-13))):
+    if tolerance and 1 < shape < _MAX_CHEAP_LINKS and (mixture := _mixture(shape, max(tolerance, 1e-13))):
         rate = shape / kernel.mean
         return Form(delay, kernel, diffusivity, int(shape), rate, rate / mixture[0], mixture[1])
     return Form(delay, kernel, diffusivity)
 
 
 def _shape(kernel: Kernel) -> tuple[float, bool]:
-    """A gamma kernel's shape, or 0; and whether that is a whole number."""
+    """Return a gamma kernel's shape, or 0 for another kernel, and whether that is a positive whole number."""
     shape = float(kernel.shape) if isinstance(kernel, Gamma) else 0.0
     return shape, shape > 0.5 and abs(shape - round(shape)) < 1e-13 * shape
 
 
 @lru_cache(maxsize=256)
 def _mixture(shape: float, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Means u and shares w with Σ w / (1 + u z) = (1 + z)^-α, where α is the shape's fractional part.
+    """Return means u and shares w with Σ w / (1 + u z) ≈ (1 + z)^-α, for α the shape's fractional part.
 
-    Exactly, u has the beta distribution (α, 1 - α). A fine rule for it is cut down by projection on a
-    rational Krylov space, which keeps the shares positive and the mass and mean exact, until the
-    whole kernel's transform is within `tolerance` on the imaginary axis, and so to the right of it.
+    Exactly, u has the beta distribution (α, 1 - α). A fine quadrature rule for it is reduced by projection
+    on a rational Krylov space (Ruhe 1984), which keeps the shares positive and the mass and mean exact. The
+    space grows until the whole kernel's Laplace transform is within `tolerance` on the imaginary axis, and
+    so to the right of it. Return None if 64 terms are too few.
     """
     links, alpha = int(shape), shape % 1
     spacing, span = 0.25, 45.0

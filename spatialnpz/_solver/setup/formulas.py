@@ -1,7 +1,4 @@
-"""Expressions as a compiled function that works cell by cell.
-
-Its code depends only on their form: see `Formulas`.
-"""
+"""Compiling expressions into `Formulas`, which work cell by cell. The code depends only on their form."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +12,7 @@ from spatialnpz._model.expressions.graph import ZERO, Expr, walk
 from spatialnpz._solver.layout import BLOCK, Formulas
 from spatialnpz._solver.runtime.generated import formulas_function
 
-from .class_formulas import Looped, Pass, Passes
+from .class_formulas import ClassFormulas, Pass, Passes
 
 Job = tuple[Expr | None, ...]  # a value for each output, or None to leave that output alone
 
@@ -28,29 +25,30 @@ class Symbols:
     rows: tuple[str, ...]  # of the workspace's `cells`. Any other name reads the row "", which is all zeros
     fixed: frozenset[str] | None = None  # in a model with classes, the constants that never change in a run
     cells: int = 1
-    _values: Mapping[str, float] | None = None  # of those
-    _looped: list[Looped] = field(default_factory=list)
+    _values: Mapping[str, float] | None = None  # of the fixed constants
+    _looped: list[ClassFormulas] = field(default_factory=list)
 
     @cached_property
     def row_of(self) -> dict[str, int]:
         return {name: row for row, name in enumerate(self.rows)}
 
     def looped(self, jobs: tuple[tuple[Expr, ...], ...], passes: Passes) -> Formulas:
+        """Compile the jobs as loops, which is how models with classes are run."""
         blocks = -(-self.cells // BLOCK)
-        looped = Looped(jobs, passes, self.fixed or frozenset(), self.constants, self.rows, blocks)
+        looped = ClassFormulas(jobs, passes, self.fixed or frozenset(), self.constants, self.rows, blocks)
         self._looped.append(looped)
         if self._values is not None:
-            looped.fix(self._values)
+            looped.set_fixed(self._values)
         return looped.formulas
 
-    def fix(self, values: Mapping[str, float]) -> None:
+    def set_fixed(self, values: Mapping[str, float]) -> None:
         """Work out what the loops need of the fixed constants, also for formulas that are made later."""
         self._values = values
         for looped in self._looped:
-            looped.fix(values)
+            looped.set_fixed(values)
 
     def formulas(self, jobs: tuple[Job, ...], outputs: Sequence[int]) -> Formulas:
-        """`outputs` are the rows to which each job writes."""
+        """Compile the jobs. Each writes its values to the rows `outputs`."""
         if len(walk(value for job in jobs for value in job if value)) > _limits.COMPILED_OPERATIONS:
             raise BadKey(
                 "fields",

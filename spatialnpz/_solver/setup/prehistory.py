@@ -23,8 +23,8 @@ from .corners import find_corners
 from .forms import Form
 from .start import Start, ambient_values
 
-_FIRST_PANELS = 16
-_PROFILE_CELLS = 201
+_FIRST_PANELS = 16  # with which the fit of a history begins
+_PROFILE_CELLS = 201  # the default number of points in a saved size spectrum
 
 
 def fit_tolerance(problem: Problem) -> float:
@@ -32,24 +32,25 @@ def fit_tolerance(problem: Problem) -> float:
 
 
 def tail_tolerance(problem: Problem) -> float:
-    """The weight of an endless kernel that is left beyond its reach."""
+    """Return the weight of an endless kernel that may be dropped beyond its reach."""
     return min(max(problem.solver.rtol * 1e-4, 1e-16), 1e-10)
 
 
 def _first_edges(corners: np.ndarray, span: float) -> np.ndarray:
+    """Return even panel edges from -span to 0, with the corners added and no tiny panels."""
     edges = np.union1d(np.linspace(-span, 0, _FIRST_PANELS + 1), corners[(corners > -span) & (corners < 0)])
     return edges[np.append(np.diff(edges) > 1e-11 * span, True)]
 
 
 def _past_edges(start: Start, expressions: list[Expr], span: float) -> np.ndarray:
-    return _first_edges(start.corners(expressions, span, seams=True)[0], span)
+    return _first_edges(start.corners(expressions, span, all_edges=True)[0], span)
 
 
 class DelayPast:
     """A delay's source before t = 0, as the grid's entries."""
 
     def __init__(self, start: Start, form: Form, grid: Grid, reach: float = 0.0) -> None:
-        """Without a `reach`, as far back as the kernel needs."""
+        """Fit the source over `reach`, or by default as far back as the kernel needs."""
         self._grid = grid
         self._start, self._form, self._problem = start, form, start.problem
         self._source = start.in_the_past(form.delay.source)
@@ -76,7 +77,7 @@ class DelayPast:
         return self._grid.to_entries(self._start.evaluate([self._source], times)[0])
 
     def _reach(self) -> float:
-        """Further than the kernel alone asks, if the history grows into the past."""
+        """Return how far back to fit: beyond the kernel's own reach, if the history grows into the past."""
         kernel, tolerance = self._form.kernel, tail_tolerance(self._problem)
         reach = kernel.reach(tolerance)
         if kernel.corners:
@@ -93,7 +94,7 @@ class DelayPast:
         raise TooRough("it grows backwards faster than the kernel dies away")
 
     def corners(self) -> tuple[np.ndarray, np.ndarray]:
-        """The break points within reach, and their levels."""
+        """Return the break points within reach, and their levels."""
         return self._start.corners([self._source], self.reach)
 
     def points(self) -> Points:
@@ -102,7 +103,7 @@ class DelayPast:
         return Points(np.array([[-self.reach, 0.0]]), np.array([[self._constant] * 2]))
 
     def _integral(self, kernel: Kernel, of_survival: bool) -> np.ndarray:
-        """∫ f(s) exp(-decay s) source(-s) ds, for f the kernel's density or survival function."""
+        """Return ∫ f(s) exp(-decay s) source(-s) ds, for f the kernel's density or survival function."""
         if self._form.carried:
             from spatialnpz._solver.memory.carried_delays import carried_past, transport_matrix
 
@@ -123,7 +124,7 @@ class DelayPast:
 
     @cached_property
     def auxiliaries(self) -> np.ndarray:
-        """Link p of a chain is the past under the gamma kernel of shape p."""
+        """Return the chain at t = 0, as (link, entry). Link p is the past under a gamma kernel of shape p."""
         form = self._form
         if form.carried and not self._panels:
             from spatialnpz._solver.memory.carried_delays import steady_chain
@@ -138,7 +139,7 @@ class DelayPast:
         return np.vstack([chain, chain[-1] * passed[form.links :]])
 
     def _transport(self) -> tuple[Domain, np.ndarray, np.ndarray, Sequence[Wall]]:
-        """With the delay's diffusivity and velocity at t = 0, which also stand for the past."""
+        """Return the domain, diffusivity, velocity and walls at t = 0, which also stand for the past."""
         parts = [substitute(part, self._start.initial) for part in self._form.delay.transport[:2]]
         mixing, velocity = self._start.evaluate(parts, np.zeros(1))[:, 0]
         return self._problem.domain, mixing, velocity, self._form.delay.walls
@@ -160,8 +161,8 @@ def profile_cells(problem: Problem, stage: Stage) -> int:
     return int(bounded(key, cells, 2, whole=True))
 
 
-def _birth(integrals: Panels, size: float) -> float:
-    """Of those who have this size at t = 0."""
+def _birth_time(integrals: Panels, size: float) -> float:
+    """Return the time of birth of those who have this size at t = 0, by the method of Brent (1973)."""
     from scipy.optimize import brentq
 
     def excess(time: float) -> float:
@@ -181,7 +182,7 @@ class StagePast:
         value = self._problem.start.initial.get(stage.name)
         if value is None and start.replay:
             if earlier := start.replay.stage(stage.name):
-                self.points, self.total = self._of_earlier(*earlier)
+                self.points, self.total = self._from_earlier(*earlier)
                 return
             value = "history"
         if value is None:
@@ -189,16 +190,16 @@ class StagePast:
         self.from_profile = not isinstance(value, str)
         try:
             self.points, self.total = (
-                self._of_history() if isinstance(value, str) else self._of_profile(value)
+                self._from_history() if isinstance(value, str) else self._from_spectrum(value)
             )
         except TooRough as fault:
             raise BadKey(self._key, f"{fault}. Mend it, or the history that it comes from.") from None
 
-    def _of_earlier(self, panels: Panels, maturity: float, from_profile: bool) -> tuple[Points, float]:
-        """The juveniles of an earlier run. Between its maturity and a greater one there are none."""
+    def _from_earlier(self, panels: Panels, maturity: float, from_profile: bool) -> tuple[Points, float]:
+        """Return the points and total of an earlier run's stage, which is empty beyond its own maturity."""
         self.from_profile = from_profile
         if self._maturity > maturity or panels.values[0, 0, GROWTH] > -self._maturity:
-            born = _birth(panels, min(maturity, -panels.values[0, 0, GROWTH]))
+            born = _birth_time(panels, min(maturity, -panels.values[0, 0, GROWTH]))
             edges = np.append([born - self._maturity, born], panels.edges[panels.edges > born])
             times, later = panel_points(edges[:2], edges[1:3]), len(panels.values) + 3 - len(edges)
             first = panels(times[1])
@@ -206,9 +207,10 @@ class StagePast:
             empty[:, GROWTH], empty[:, HAZARD] = first[0, GROWTH] + times[0] - born, first[0, HAZARD]
             panels = Panels(edges, np.concatenate([[empty, first], panels.values[later:]]))
             self.from_profile = True
-        return self._summed(panels, panels)
+        return self._points_and_total(panels, panels)
 
-    def _of_profile(self, value: Expr | np.ndarray) -> tuple[Points, float]:
+    def _from_spectrum(self, value: Expr | np.ndarray) -> tuple[Points, float]:
+        """Return the points and total of a given size spectrum, as a past with speed 1 and no deaths."""
         panels = self._fit_expression(value) if isinstance(value, Expr) else self._fit_values(value)
         times, density = panels.points, panels.values[:, :, 0]
         columns = np.stack([times, np.zeros_like(times), density, density], axis=2)
@@ -222,7 +224,7 @@ class StagePast:
 
     def _fit_expression(self, value: Expr) -> Panels:
         maturity, cells = self._maturity, profile_cells(self._problem, self._stage)
-        spectrum = self._start.spectrum(self._stage, value, cells)
+        spectrum = self._start.size_spectrum(self._stage, value, cells)
 
         def density(sizes: np.ndarray) -> np.ndarray:
             known = ambient_values(self._problem, spectrum.names, s=sizes, t=0.0) | self._start.fixed
@@ -235,7 +237,8 @@ class StagePast:
             lambda t: density(-t)[:, None], _first_edges(-corners, maturity), fit_tolerance(self._problem)
         )
 
-    def _of_history(self) -> tuple[Points, float]:
+    def _from_history(self) -> tuple[Points, float]:
+        """Return the points and total that the stage's rates give over the history of the fields."""
         if any(rate.names & self._problem.equations.memories for rate in self._stage.rates):
             raise BadKey(self._key, "a stage that depends on delays or stages needs a size spectrum in s.")
         rates = [self._start.in_the_past(rate) for rate in self._stage.rates]
@@ -263,11 +266,12 @@ class StagePast:
             )
             integrals = panels.antiderivative()
             if -integrals.values[0, 0, GROWTH] >= self._maturity:
-                return self._summed(panels, integrals)
+                return self._points_and_total(panels, integrals)
         raise TooRough("in the past the juveniles never grow to maturity")
 
-    def _summed(self, panels: Panels, integrals: Panels) -> tuple[Points, float]:
-        born = _birth(integrals, self._maturity)
+    def _points_and_total(self, panels: Panels, integrals: Panels) -> tuple[Points, float]:
+        """Return the track's points, and the total of those born who have neither died nor matured."""
+        born = _birth_time(integrals, self._maturity)
         times, weights = composite_rule(np.append(born, panels.edges[panels.edges > born]))
         total = weights @ (panels(times)[:, BIRTHS] * np.exp(integrals(times)[:, HAZARD]))
         values = np.concatenate([integrals.values[:, :, :2], panels.values[:, :, 2:]], axis=2)

@@ -1,6 +1,6 @@
-"""What the solver evaluates in each cell: every rate and source, in terms of its inputs.
+"""The expressions that the solver evaluates in each cell, and the names of their inputs and constants.
 
-Whether a delay is zero reaches these as a constant, so that changing a parameter compiles nothing.
+Whether a delay is zero reaches them as a constant, so that changing a parameter compiles nothing.
 """
 
 from collections.abc import Collection
@@ -21,44 +21,45 @@ class Staging:
     reductions: tuple[tuple[Expr, str], ...] = ()
     coefficients: tuple[Expr, ...] = ()  # the diffusivities and velocities that vary
     elsewhere: tuple[Expr, ...] = ()  # integrands, and what is evaluated at the walls
-    watched: tuple[Expr, ...] = ()
+    watched: tuple[Expr, ...] = ()  # the parts of both in which watches are sought
 
     def apply(self, expression: Expr) -> Expr:
+        """Return the expression with each sum and wall value replaced by its input."""
         return standing_in(expression, dict(self.reductions)) if self.reductions else expression
 
 
 def memory(name: str) -> str:
-    """The input that holds a delay's value, or a stage's density at maturity; 0 if there is no delay."""
+    """Name the input that holds a delay's value, or a stage's density at maturity; 0 without a lag."""
     return f"memory#{name}"
 
 
 def recalled(name: str) -> str:
-    """The input that holds a discrete delay's source as it was, before finite volumes carry it on."""
+    """Name the input that holds a discrete delay's past source, before finite volumes transport it."""
     return f"recalled#{name}"
 
 
 def instant(name: str) -> str:
-    """The constant that is 1 if a delay's mean or a stage's maturity is 0."""
+    """Name the constant that is 1 if a delay's mean or a stage's maturity is 0."""
     return f"instant#{name}"
 
 
 def relaxation(name: str) -> str:
-    """The constant part of a field's decay that the stepper takes over from its rate."""
+    """Name the constant decay rate that is taken out of a field's rate and integrated exactly."""
     return f"relaxation#{name}"
 
 
 def new_value(field: str) -> str:
-    """The role of what an event would set a field to."""
+    """Name the role of the channel that holds what an event would set a field to."""
     return f"set {field}"
 
 
 def past_slope(name: str) -> str:
-    """The constant that holds the slope of the past, where a moving lag reads it."""
+    """Name the constant that holds the slope of the past, at the time that a moving lag reads."""
     return f"slope#{name}"
 
 
 def frozen_argument(name: str) -> str:
-    """The constant that holds where that is."""
+    """Name the constant that holds the time that a moving lag reads."""
     return f"frozen#{name}"
 
 
@@ -70,7 +71,7 @@ def event_expressions(equations: Equations) -> dict[Channel, Expr]:
 
 
 def memory_values(equations: Equations) -> dict[str, Expr]:
-    """Each delay and outflow in terms of the inputs."""
+    """Return each delay and outflow as an expression in the inputs."""
     values = {
         delay.name: symbol(instant(delay.name)) * delay.source + symbol(memory(delay.name))
         for delay in equations.delays
@@ -93,9 +94,9 @@ def memory_values(equations: Equations) -> dict[str, Expr]:
 
 
 def find_reductions(equations: Equations) -> dict[Expr, str]:
-    """The sums and wall values that the core finds, with their inputs; last those that need walls.
+    """Return the input for each sum and wall value that the solver computes, those that need walls last.
 
-    One that only an output uses is left to NumPy, unless it is at a wall, where only the core knows it.
+    One that only an output uses is left to NumPy, unless it is at a wall, where only the solver knows it.
     """
     values = memory_values(equations)
     saved = [node for node in walk(equations.outputs.values()) if node.op in AT_WALLS]
@@ -113,14 +114,15 @@ def needs_walls(expression: Expr) -> bool:
     return any(node.op in AT_WALLS for node in walk([expression]))
 
 
-def _undefined_below_zero(expression: Expr) -> Expr:
+def _nan_if_negative(expression: Expr) -> Expr:
+    """Return an expression that is NaN where this one is negative, and 0 elsewhere."""
     return apply("min", apply("sqrt", expression), 0)
 
 
 def channel_expressions(
     equations: Equations, relaxed: Collection[str]
 ) -> tuple[dict[Channel, Expr], tuple[Expr, ...]]:
-    """Each channel; and the model's own expressions among them, without the solver's additions."""
+    """Return each channel's expression, and the model's own expressions without the solver's additions."""
     outputs = {(field.name, "rate"): field.rate for field in equations.fields}
     for name in relaxed:
         outputs[name, "rate"] += symbol(relaxation(name)) * symbol(name)
@@ -134,10 +136,10 @@ def channel_expressions(
     for stage in equations.stages:
         # Births at a standstill, or a negative speed, have no density: the run must stop there.
         newborn = stage.births / apply("max", stage.speed, LEAST_SPEED)
-        outputs[stage.name, "speed"] = stage.speed + _undefined_below_zero(stage.speed)
+        outputs[stage.name, "speed"] = stage.speed + _nan_if_negative(stage.speed)
         outputs[stage.name, "mortality"] = stage.mortality
         outputs[stage.name, "total"] = stage.budget
-        outputs[stage.name, "newborn"] = newborn + _undefined_below_zero(1e200 - apply("abs", newborn))
+        outputs[stage.name, "newborn"] = newborn + _nan_if_negative(1e200 - apply("abs", newborn))
         outputs[stage.name, "births"] = stage.births
     outputs |= event_expressions(equations)
     values = memory_values(equations)

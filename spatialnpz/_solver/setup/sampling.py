@@ -1,4 +1,4 @@
-"""Whether the centres of the cells see what a start or a source holds between them."""
+"""Warning of features in a start or a rate that are so narrow that the cell centres miss them."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -13,28 +13,29 @@ from spatialnpz._model.transport import moves
 
 from .start import Start, ambient_values
 
-_POINTS = {1: 2**15, 2: 2**18, 3: 2**18}  # by the number of axes
-_BROAD = {"+", "-", "*", "neg", "sin", "cos"}  # these alone hide nothing between centres
-_MISSED, _SEEN = 0.01, 0.002  # of the amount
+_FINE_CELLS = {1: 2**15, 2: 2**18, 3: 2**18}  # in the reference grid, by the number of axes
+_BROAD_OPS = {"+", "-", "*", "neg", "sin", "cos"}  # these alone make no narrow feature
+_WARN_ERROR, _GOOD_ERROR = 0.01, 0.002  # relative errors of a mean: to warn of, and for the advised grid
 
 
 @lru_cache(maxsize=256)
 def _narrow_parts(expression: Expr, known: frozenset[str], spatial: frozenset[str]) -> tuple[Expr, ...]:
-    """The largest parts that depend on space and on nothing that changes, if they could be narrow."""
+    """Return the largest subexpressions that vary in space alone and could have a narrow feature."""
     steady = [node for node in walk([expression]) if node.names <= known and node.names & spatial]
     inner = {arg for node in steady for arg in node.args}
 
-    def may_narrow(node: Expr) -> bool:
+    def may_be_narrow(node: Expr) -> bool:
         if node.op == "symbol":
             return node.name in spatial and not node.name.startswith("@")  # data
-        return node.op not in _BROAD and not spatial.isdisjoint(
+        return node.op not in _BROAD_OPS and not spatial.isdisjoint(
             (node.args[1] if node.op == "/" else node).names
         )
 
-    return tuple(part for part in steady if part not in inner and any(map(may_narrow, walk([part]))))
+    return tuple(part for part in steady if part not in inner and any(map(may_be_narrow, walk([part]))))
 
 
 def missed_between_cells(start: Start) -> Iterator[str]:
+    """Yield a warning if part of a start or a rate has another mean on a much finer grid."""
     problem, domain = start.problem, start.problem.domain
     equations = problem.equations
     if domain.size == 1 or not any(moves(owner, problem.parameters) for owner in equations.carried):
@@ -50,20 +51,20 @@ def missed_between_cells(start: Start) -> Iterator[str]:
         for part in _narrow_parts(expression, frozenset(known), spatial):
             names = part.names - numbers.keys()
 
-            def amounts(grid: Domain, part: Expr = part, names: frozenset[str] = names) -> np.ndarray:
+            def means(grid: Domain, part: Expr = part, names: frozenset[str] = names) -> np.ndarray:
                 centres = {axis: grid.along(axis, grid.centres[axis]) for axis in grid.axes}
                 [values] = prepared((part,))(ambient_values(problem, names, **centres) | numbers)
                 return np.array([grid.mean(values), grid.mean(np.abs(values))])
 
-            finest = int((_POINTS[len(domain.axes)] / domain.size) ** (1 / len(domain.axes))) | 1
+            finest = int((_FINE_CELLS[len(domain.axes)] / domain.size) ** (1 / len(domain.axes))) | 1
             try:
-                true, scale = amounts(domain.refined(max(finest, 3) if domain.size < 2**20 else 1))
+                true, scale = means(domain.refined(max(finest, 3) if domain.size < 2**20 else 1))
             except BadKey:  # a table that stops at the outer centres
                 continue
-            if (error := abs(amounts(domain)[0] - true)) > _MISSED * scale:
+            if (error := abs(means(domain)[0] - true)) > _WARN_ERROR * scale:
                 factors = (2**power for power in range(1, finest.bit_length()))
                 factor = next(
-                    (n for n in factors if abs(amounts(domain.refined(n))[0] - true) < _SEEN * scale), 100
+                    (n for n in factors if abs(means(domain.refined(n))[0] - true) < _GOOD_ERROR * scale), 100
                 )
                 yield (
                     f"The grid is too coarse: {key} has a feature between the centres of the cells, which "

@@ -21,7 +21,7 @@ _EARLIER = "earlier#"  # before a field's name: its past in an earlier run
 
 
 def ambient_values(problem: Problem, names: frozenset[str], **coordinates: Any) -> dict[str, Any]:
-    """The parameters, coordinates and data among `names`. Space comes from the domain."""
+    """Return the parameters, coordinates and data among `names`, by default at the cell centres."""
     domain, parameters = problem.domain, problem.parameters
     values: dict[str, Any] = {name: parameters[name] for name in parameters.keys() & names}
     values[GRID] = domain
@@ -45,8 +45,8 @@ def time_symbols(problem: Problem) -> set[str]:
 
 
 @lru_cache(maxsize=64)
-def _written_out(starts: tuple[tuple[str, Expr], ...]) -> dict[str, Expr]:
-    """Each field's start, with those of the others that it names put in."""
+def _resolve_references(starts: tuple[tuple[str, Expr], ...]) -> dict[str, Expr]:
+    """Return each field's start, with the starts of the other fields that it names substituted."""
     initial, found = dict(starts), dict[str, Expr]()
     for name in TopologicalSorter(
         {name: value.names & initial.keys() for name, value in starts}
@@ -64,7 +64,7 @@ class Start:
         self.balanced: list[str] = []
         initial = {field.name: self._expression("initial", field.name) for field in problem.equations.fields}
         try:
-            self.initial = dict(_written_out(tuple(initial.items())))
+            self.initial = dict(_resolve_references(tuple(initial.items())))
         except CycleError as error:
             raise BadKey(
                 f"initial.{error.args[1][0]}", "depends on itself. Give it a value of its own."
@@ -107,6 +107,7 @@ class Start:
         return symbol(key)
 
     def _fix_symbols(self, expressions: Sequence[Expr], cells: int) -> None:
+        """Put into `fixed` the random noise and the equilibrium values that the expressions name."""
         for name in (
             frozenset[str]().union(*(expression.names for expression in expressions)) - self.fixed.keys()
         ):
@@ -130,18 +131,18 @@ class Start:
         return substitute(expression, self.past)
 
     def is_constant(self, expression: Expr) -> bool:
-        """Whether an expression in the fields has the same value at all times before 0."""
+        """Return whether an expression in the fields has the same value at all times before 0."""
         return self.in_the_past(expression).names.isdisjoint({*time_symbols(self.problem), *self._earlier})
 
     def corners(
-        self, expressions: Sequence[Expr], span: float, seams: bool = False
+        self, expressions: Sequence[Expr], span: float, all_edges: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The break points in that much of the past, in order, and their levels. With `seams`, also where
-        the polynomials of an earlier run join."""
+        """Return the break points from -span to 0, in order, and their levels. With `all_edges`, include
+        every time at which the polynomials of an earlier run join."""
         times, levels = find_corners(self.problem, expressions, "t", -span, 0)
         for key, name in self._earlier.items():
             if self.replay and span and any(key in expression.names for expression in expressions):
-                more = np.setdiff1d(self.replay.corners(name, span, seams), times)
+                more = np.setdiff1d(self.replay.corners(name, span, all_edges), times)
                 times, levels = np.append(times, more), np.append(levels, np.zeros(len(more), int))
         if not len(times):
             return times, levels
@@ -150,7 +151,7 @@ class Start:
         return times[kept], levels[kept]
 
     def evaluate(self, expressions: Sequence[Expr], times: np.ndarray) -> np.ndarray:
-        """Expressions that `in_the_past` or `initial` gave, as expression x time x cell."""
+        """Evaluate expressions from `in_the_past` or `initial`, as an array (expression, time, cell)."""
         names = frozenset[str]().union(*(expression.names for expression in expressions))
         values = ambient_values(self.problem, names, t=times[:, None]) | self.fixed
         if self.replay:
@@ -172,8 +173,8 @@ class Start:
                 raise BadKey(f"initial.{field.name}", "varies in space, but a pool is one number.")
         return fields
 
-    def spectrum(self, stage: Stage, value: Expr, cells: int) -> Expr:
-        """A stage's starting expression, with its equilibrium profile and the fields written out."""
+    def size_spectrum(self, stage: Stage, value: Expr, cells: int) -> Expr:
+        """Return a stage's starting expression, with its equilibrium profile and the fields substituted."""
         steady: Mapping[str, Expr] = {name: symbol(f"{name}@eq") for name in self.initial}
         if f"{stage.name}@eq" in value.names:
             if any(rate.names & self.problem.equations.memories for rate in stage.rates):

@@ -15,22 +15,22 @@ from spatialnpz._solver.core.seams import Grid
 from spatialnpz._solver.memory.tracks import first_points
 
 from .forms import Form, choose_form
-from .fractional_powers import find_roots, fractional_powers
+from .fractional_powers import fractional_powers, regularise_roots
 from .prehistory import DelayPast, StagePast
 from .replay import Simulate
 from .sampling import missed_between_cells
 from .start import Start, ambient_values
 
-_SAME_TOTAL = 1e-9  # relative: the past is fitted, and so summed, no more closely
-_BALANCED = 1e-13  # of a total: a few hundred roundings
-_MOST_ITERATIONS = 200  # Newton's method is slow where a field is saturated
+_TOTAL_RTOL = 1e-9  # between a total and its parameter: the past is fitted, and so summed, no more closely
+_BALANCE_RTOL = 1e-13  # for the residual of a balanced total: a few hundred times round-off
+_MAX_ITERATIONS = 200  # Newton's method is slow where a field is saturated
 
 
-def _least_change(slopes: np.ndarray, miss: np.ndarray) -> np.ndarray:
-    """Of each field, to make up for the `miss` of each total. `slopes` is field x total x cell."""
-    if len(slopes) == 1:
-        return miss / np.where(slopes[0] == 0, np.inf, slopes[0])
-    return (np.linalg.pinv(slopes.T) @ miss.T[:, :, None])[:, :, 0].T
+def _newton_step(jacobian: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Return the least-squares Newton step (field, cell), for a Jacobian of shape (field, total, cell)."""
+    if len(jacobian) == 1:
+        return residual / np.where(jacobian[0] == 0, np.inf, jacobian[0])
+    return (np.linalg.pinv(jacobian.T) @ residual.T[:, :, None])[:, :, 0].T
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,12 @@ class Outline:
 
     forms: list[Form]
     stages: list[Stage]  # those with a maturity above 0
-    reaches: dict[str, float]  # of each delay into the past
-    non_negative: frozenset[str]  # the fields and delays whose states start so in every cell
-    bent: dict[Expr, Expr]  # see `fractional_powers.py`
-    traces: dict[str, float]
+    reaches: dict[str, float]  # how far back each delay reads
+    non_negative: frozenset[str]  # the fields and delays whose states start at or above 0 in every cell
+    regularised: dict[Expr, Expr]  # see `fractional_powers.py`
+    root_cutoffs: dict[str, float]
     noisy: bool
-    has_plain_past: bool  # nothing lies hidden in the memories or in events, to come out later
+    has_plain_past: bool  # the past is constant, and no stage or event can disturb the state later
 
 
 class StartingState:
@@ -68,7 +68,7 @@ class StartingState:
         free = [name for name in equations.conserved if name not in balanced_totals]
         for name, total in zip(free, self._totals(free) if free else (), strict=True):
             found, declared = problem.domain.mean(total), problem.parameters[name]
-            if abs(found - declared) > _SAME_TOTAL * abs(declared):
+            if abs(found - declared) > _TOTAL_RTOL * abs(declared):
                 self._doubts.append(
                     f"The initial state has {name} = {found:.10g}, not the parameter's {declared:.10g}, "
                     'and the run keeps to that. To meet the parameter, start one field from "balance".'
@@ -80,14 +80,14 @@ class StartingState:
 
     @cached_property
     def states(self) -> np.ndarray:
-        """The entries of each, in the order of `Assembly`."""
+        """Return every state at t = 0, as an array (state, entry), ordered like `Assembly.states`."""
         fields = self.grid.to_entries(np.array(list(self.fields.values())))
         stages = [[[0.0], [0.0], [past.total]] for past in self.stage_pasts.values()]
-        return np.concatenate([fields, *self._of_delays.values(), *stages])
+        return np.concatenate([fields, *self._delay_states.values(), *stages])
 
     @cached_property
-    def is_plain(self) -> bool:
-        """Whether the start is a number for each field, and nothing else depends on those numbers."""
+    def is_scalar(self) -> bool:
+        """Return whether the start is one number for each field, on which nothing else depends."""
         problem, equations = self.problem, self.problem.equations
         return (
             not (problem.domain.size > 1 or equations.memories or equations.conserved)
@@ -95,12 +95,12 @@ class StartingState:
             and not any(fractional_powers(problem, field) for field in equations.fields)
         )
 
-    def plain_states(self, parameters: Mapping[str, Any]) -> list[Any]:
-        """Return the states that a plain start has for other parameters."""
+    def scalar_states(self, parameters: Mapping[str, Any]) -> list[Any]:
+        """Return the states that a scalar start has for other parameters."""
         return [evaluate(value, parameters) for value in self.start.initial.values()]
 
     @cached_property
-    def _of_delays(self) -> dict[str, np.ndarray]:
+    def _delay_states(self) -> dict[str, np.ndarray]:
         found = {}
         for form in self.forms:
             if past := self.delay_pasts.get(form.delay.name):
@@ -114,20 +114,20 @@ class StartingState:
     @cached_property
     def outline(self) -> Outline:
         is_constant = all(self.start.is_constant(form.delay.source) for form in self.forms)
-        spread = self.fields | self._of_delays if self.problem.domain.size > 1 else {}
+        spread = self.fields | self._delay_states if self.problem.domain.size > 1 else {}
         return Outline(
             self.forms,
             self.stages,
             {name: past.reach for name, past in self.delay_pasts.items()},
             frozenset(name for name, values in spread.items() if values.min() >= 0),
-            *find_roots(self.problem, self.fields),
+            *regularise_roots(self.problem, self.fields),
             self.start.noisy,
             is_constant and not self.stages and not self.problem.equations.events,
         )
 
     @cached_property
     def points(self) -> dict[str, dict[str, np.ndarray]]:
-        """The first of each track, but for those of moving lags."""
+        """Return the first stored points of each track, except those of moving lags."""
         stored = [form.delay.name for form in self.forms if not form.links]
         points = {name: past.points() for name, past in self.delay_pasts.items() if name in stored}
         points |= {name: past.points for name, past in self.stage_pasts.items()}
@@ -135,13 +135,14 @@ class StartingState:
 
     @cached_property
     def break_points(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those in the stored past that a lag will bring back, and their levels."""
+        """Return the break points in the stored past that a lag will bring back, and their levels."""
         stored = [form for form in self.forms if not form.links]
         lags = [lag for form in stored if not form.delay.argument for lag, _ in form.kernel.corners]
         sources = [self.start.in_the_past(form.delay.source) for form in stored]
         return self.start.corners(sources, max(lags, default=0.0))
 
     def _assign_totals(self) -> list[str]:
+        """Return the name of the conserved total that each balanced field makes up."""
         totals: list[str] = []
         for field in self.start.balanced:
             conserved = self.problem.equations.conserved
@@ -158,27 +159,28 @@ class StartingState:
             )
         return totals
 
-    def _moves(self, *expressions: Expr) -> bool:
-        """Whether the past of any of these depends on a balanced field."""
+    def _uses_balanced(self, *expressions: Expr) -> bool:
+        """Return whether the past of any of these depends on a balanced field."""
         keys = {f"initial.{name}" for name in self.start.balanced}
         return any(self.start.in_the_past(expression).names & keys for expression in expressions)
 
     def _build(self) -> None:
+        """Evaluate the fields, and fit each past that is missing or depends on a balanced field."""
         self.fields = self.start.fields()
         for form in self.forms:
             name = form.delay.name
             if form.delay.argument:  # its history is fitted as it is needed
                 continue
-            if not form.instant and (name not in self.delay_pasts or self._moves(form.delay.source)):
+            if not form.instant and (name not in self.delay_pasts or self._uses_balanced(form.delay.source)):
                 self.delay_pasts[name] = DelayPast(self.start, form, self.grid)
         for stage in self.stages:
             spectrum = self.problem.start.initial.get(stage.name)
             sources = [spectrum] if isinstance(spectrum, Expr) else stage.rates
-            if stage.name not in self.stage_pasts or self._moves(*sources):
+            if stage.name not in self.stage_pasts or self._uses_balanced(*sources):
                 self.stage_pasts[stage.name] = StagePast(self.start, stage)
 
     def _totals(self, names: list[str]) -> np.ndarray:
-        """The named totals in each cell."""
+        """Return the named totals, as an array (total, cell)."""
         equations, domain = self.problem.equations, self.problem.domain
         totals = [equations.conserved[name] for name in names]
         values = ambient_values(self.problem, frozenset[str]().union(*(total.names for total in totals)))
@@ -193,30 +195,33 @@ class StartingState:
         return found
 
     def _balance(self, totals: list[str]) -> None:
-        """Newton's method in each cell, since what is pending may itself depend on the balanced field."""
+        """Solve for the balanced fields by Newton's method in each cell, as pending amounts may use them."""
         fields = self.start.balanced
         wanted = np.array([self.problem.parameters[name] for name in totals])[:, None]
         scale = np.abs(wanted).max() or 1.0
 
-        def excess(guess: np.ndarray) -> np.ndarray:
+        def residual_at(guess: np.ndarray) -> np.ndarray:
             self.start.fixed |= {f"initial.{name}": row for name, row in zip(fields, guess, strict=True)}
             self._build()
             return self._totals(totals) - wanted
 
         guess = np.full((len(fields), self.problem.domain.size), scale / 2)
-        for _ in range(_MOST_ITERATIONS):
-            miss = excess(guess)
-            if np.abs(miss).max() <= _BALANCED * scale:
+        for _ in range(_MAX_ITERATIONS):
+            residual = residual_at(guess)
+            if np.abs(residual).max() <= _BALANCE_RTOL * scale:
                 break
-            nudge = 2.0 ** np.floor(np.log2(scale) - 12)
-            slopes = [(excess(guess + nudge * unit[:, None]) - miss) / nudge for unit in np.eye(len(fields))]
-            guess = guess - _least_change(np.array(slopes), miss)
+            delta = 2.0 ** np.floor(np.log2(scale) - 12)
+            jacobian = [
+                (residual_at(guess + delta * unit[:, None]) - residual) / delta
+                for unit in np.eye(len(fields))
+            ]
+            guess = guess - _newton_step(np.array(jacobian), residual)
         else:
             raise BadKey(
                 f"initial.{fields[0]}", f"no value makes up {totals[0]}. Give it a value of its own."
             )
         for name, total, row in zip(fields, totals, guess, strict=True):
-            if row.min() < -10 * _BALANCED * scale:
+            if row.min() < -10 * _BALANCE_RTOL * scale:
                 raise BadKey(
                     f"initial.{name}",
                     f"would be {row.min():.4g}, since the rest already exceed {total} = "

@@ -1,4 +1,4 @@
-"""What in a model's graph could hide a feature from a step that samples only its ends.
+"""Finding the nodes of a model's graph that could hide a feature from a step that samples only its ends.
 
 A bump or a window is made of switches, or of functions that saturate, or of a pole. Each such node has an
 argument that is itself smooth; the guards watch that argument, and so the feature cannot be jumped.
@@ -29,20 +29,20 @@ from spatialnpz._solver.layout import FLOOR, KINK, PEAK, PIECE, POLE, RAMP, SIGN
 _UNWATCHED = number(math.nan)  # the value of a watch in a branch that is not taken
 _SWITCHES = {"step": STEP, "floor": FLOOR, "abs": KINK, "min": KINK, "max": KINK}
 _EXPONENTIALS = ("exp", "cosh", "sinh")
-_BROAD_POWER = 4  # up to this, a power of a resolved wave is resolved as well
+_MAX_UNWATCHED_POWER = 4  # up to this, a power of a resolved wave is resolved as well
 
 
 @dataclass(frozen=True)
 class Watched:
     kind: int
     written: Expr  # the argument, as the model has it
-    value: Expr  # the same, with each switch held on its side
+    value: Expr  # the same, with each jump replaced by the input that holds its side
     name: str  # of the input that holds a switch's side
     sharpness: Expr  # the exponent of a PEAK
 
     @property
     def band(self) -> str:
-        """The input that holds the slope of a switch's ramp, while the state slides."""
+        """Name the input that holds the slope of a switch's ramp, while the state slides."""
         return f"{self.name}#band"
 
 
@@ -51,8 +51,11 @@ def switch_argument(node: Expr) -> Expr:
 
 
 def ramp_offset(kind: int, argument: Expr) -> float:
-    """How far up its ramp a switch is at 0. In the middle, so that a > b and a < b add up to 1 as the state
-    slides; but a threshold of 0 has its ramp above 0, so that the field stays positive."""
+    """Return the value at 0 of the ramp that replaces a jump while the state slides (Filippov 1988).
+
+    It is 1/2, so that a > b and a < b add up to 1. But a threshold of 0 has its whole ramp above 0, so that
+    the field stays positive.
+    """
     if kind == STEP and argument.op == "neg":
         return 1 - ramp_offset(kind, argument.args[0])
     return 0.0 if kind == STEP and argument.op in ("symbol", "take", "members") else 0.5
@@ -60,7 +63,7 @@ def ramp_offset(kind: int, argument: Expr) -> float:
 
 @lru_cache(maxsize=64)
 def joint_switches(roots: tuple[Expr, ...]) -> frozenset[Expr]:
-    """The arguments of jumps that multiply or choose between one another."""
+    """Return the arguments of jumps that multiply or choose between one another."""
     inside: dict[Expr, frozenset[Expr]] = {}
     joint: set[Expr] = set()
     for node in walk(roots):
@@ -72,7 +75,7 @@ def joint_switches(roots: tuple[Expr, ...]) -> frozenset[Expr]:
 
 
 def is_scheduled(node: Expr, changing: frozenset[str]) -> bool:
-    """Whether a switch is straight in t and in nothing else that changes, so that its time is known."""
+    """Return whether a switch is linear in t and uses nothing else that changes, so its time is known."""
     return (
         node.op != "floor" and node.names & changing == {TIME} and bool(slope_in(switch_argument(node), TIME))
     )
@@ -85,7 +88,7 @@ def find_watches(
     spatial: frozenset[str],
     lags: tuple[tuple[str, Expr], ...] = (),
 ) -> tuple[tuple[Watched, ...], dict[Expr, Expr]]:
-    """The watches, inner ones first, and each node with its jumps held on one side until they are located.
+    """Return the watches, inner ones first, and each node with its jumps held on one side until located.
 
     `evolving` names what changes in time, and `spatial` what changes from cell to cell. `lags` has the
     input and the argument of each moving lag.
@@ -95,7 +98,7 @@ def find_watches(
     for node in walk(roots):
         if node.name in arguments:
             found.setdefault((PIECE, arguments[node.name]), (ONE, []))[1].append(node)
-        for kind, argument, sharpness in _arguments(node, evolving, evolving | spatial):
+        for kind, argument, sharpness in _watches_of(node, evolving, evolving | spatial):
             if not argument.names.isdisjoint(evolving):
                 found.setdefault((kind, argument), (sharpness, []))[1].append(node)
     for argument in arguments.values():  # one that no rate reads is never held
@@ -129,9 +132,10 @@ def find_watches(
     return tuple(watches), held
 
 
-def _arguments(
+def _watches_of(
     node: Expr, evolving: frozenset[str], changing: frozenset[str]
 ) -> Iterator[tuple[int, Expr, Expr]]:
+    """Yield the kind, the argument and the sharpness of each watch that a node needs."""
     op, args = node.op, node.args
     if op in _SWITCHES and not is_scheduled(node, changing):
         yield _SWITCHES[op], switch_argument(node), ONE
@@ -142,7 +146,7 @@ def _arguments(
         if op == "tan":
             yield SIGN, apply("cos", args[0]), ONE
     elif op == "/":
-        yield from _poles(args[1], evolving)
+        yield from _pole_watches(args[1], evolving)
     elif op == "atan2":
         yield POLE, args[0] * args[0] + args[1] * args[1], ONE
     elif op == "^" and not args[1].names.isdisjoint(evolving):
@@ -150,16 +154,16 @@ def _arguments(
     elif op == "^":
         base, power = args
         if power.op != "number" or power.value < 0:
-            for kind, factor, _ in _poles(base, evolving):
+            for kind, factor, _ in _pole_watches(base, evolving):
                 yield kind, apply("if", is_positive(-power), factor, _UNWATCHED), ONE
-        if power.op != "number" or abs(power.value) > _BROAD_POWER:
+        if power.op != "number" or abs(power.value) > _MAX_UNWATCHED_POWER:
             yield PEAK, base, power
 
 
-def _poles(denominator: Expr, evolving: frozenset[str]) -> Iterator[tuple[int, Expr, Expr]]:
-    """A watch for each factor. One made of exponentials may change vastly: their arguments are watched."""
-    for factor in _parts(denominator, ("*", "/", "neg", "^", "sqrt"), evolving):
-        terms = _parts(factor, ("+", "-", "*", "neg"), evolving)
+def _pole_watches(denominator: Expr, evolving: frozenset[str]) -> Iterator[tuple[int, Expr, Expr]]:
+    """Yield a watch for each factor. One of exponentials may vary vastly, and their own watches cover it."""
+    for factor in _split(denominator, ("*", "/", "neg", "^", "sqrt"), evolving):
+        terms = _split(factor, ("+", "-", "*", "neg"), evolving)
         if not all(term.op in _EXPONENTIALS or _is_exponential_power(term, evolving) for term in terms):
             yield POLE, factor, ONE
         elif factor.op in ("+", "-", "sinh"):
@@ -170,11 +174,11 @@ def _is_exponential_power(node: Expr, evolving: frozenset[str]) -> bool:
     return node.op == "^" and not node.args[1].names.isdisjoint(evolving)
 
 
-def _parts(whole: Expr, joints: Sequence[str], evolving: frozenset[str]) -> list[Expr]:
-    """What is left when it is taken apart at these operations, less what stays constant."""
+def _split(whole: Expr, ops: Sequence[str], evolving: frozenset[str]) -> list[Expr]:
+    """Split an expression at the operations `ops`, and return the parts that change in time."""
     queue, parts = [whole], []
     for node in queue:
-        if node.op in joints and not _is_exponential_power(node, evolving):
+        if node.op in ops and not _is_exponential_power(node, evolving):
             queue += [arg for arg in node.args if arg not in queue]
         elif not node.names.isdisjoint(evolving):
             parts.append(node)
@@ -182,7 +186,7 @@ def _parts(whole: Expr, joints: Sequence[str], evolving: frozenset[str]) -> list
 
 
 def _branches_taken(roots: tuple[Expr, ...]) -> dict[Expr, Expr]:
-    """For each node, an expression that is above 0 where the result depends on it. Empty without `if`."""
+    """Return for each node an expression that is above 0 where the result uses it; or {} without any `if`."""
     nodes = walk(roots)
     if not any(node.op == "if" for node in nodes):
         return {}
@@ -198,7 +202,7 @@ def _branches_taken(roots: tuple[Expr, ...]) -> dict[Expr, Expr]:
 
 
 def _in_any_class(condition: Expr, node: Expr) -> Expr:
-    """The condition without the indices that the node lacks."""
+    """Return the condition, summed over the class indices that the node lacks."""
     for index in sorted(set(condition.free) - set(node.free)):
         condition = apply("sum", condition, counter(index))
     return condition

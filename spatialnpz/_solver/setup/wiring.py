@@ -22,14 +22,14 @@ from spatialnpz._solver.runtime.jit import linked
 from .assembly import Assembly
 from .class_formulas import Pass
 from .formulas import Job, Symbols
-from .fractional_powers import bend, trace
+from .fractional_powers import bend, root_cutoff
 from .rates import ARGUMENT, Channel, Staging, channel_expressions, event_expressions, memory
 from .start import ambient_values, time_symbols
 from .watches import Watched, find_watches, joint_switches, ramp_offset
 
 _SPARE_ROWS = 2  # after the channels: one that checkpoints hold, and one for outputs that are not wanted
 _MAX_WRITTEN_PARTIALS = 30_000  # operations. A larger Jacobian would take too long to compile
-_PADDING = 1  # with those, it lets the channels of a well-mixed model be read in whole quads
+_PADDING = 1  # a last row, so that with the spare ones well-mixed channels can be read in whole quads
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class _Plan:
     """All that depends only on the form of the equations."""
 
     watches: tuple[Watched, ...]
-    held: Mapping[Expr, Expr]
-    jobs: tuple[Job, Job]  # the channels, the coefficients, then the watches: values, and sizes of terms
+    held: Mapping[Expr, Expr]  # each node, with its jumps held on one side
+    jobs: tuple[Job, Job]  # the values, and the round-off scales, of the channels, coefficients and watches
     constants: tuple[str, ...]
     in_cells: tuple[bool, ...]  # whether each watch varies from cell to cell
 
@@ -59,7 +59,7 @@ def _plan(
     in_rows: frozenset[str],
     tables: tuple[str, ...],
 ) -> _Plan:
-    """`in_rows` names what else varies from cell to cell, and `tables` what varies in time."""
+    """Find the watches and write the jobs. `in_rows` names data that vary in space, `tables` in time."""
     evolving = stateful | {TIME, *tables}
     lags = tuple((memory(name), output) for (name, role), output in outputs if role == ARGUMENT)
     watches, held = find_watches((*written, *staging.watched), evolving, stateful | in_rows, lags)
@@ -87,17 +87,17 @@ def _plan(
 
 
 def _staged(
-    equations: Equations, relaxed: tuple[str, ...], staging: Staging, bent: Mapping[Expr, Expr]
+    equations: Equations, relaxed: tuple[str, ...], staging: Staging, roots: Mapping[Expr, Expr]
 ) -> tuple[dict[Channel, Expr], tuple[Expr, ...]]:
     outputs, written = channel_expressions(equations, relaxed)
-    outputs = {key: bend(staging.apply(output), bent) for key, output in outputs.items()}
+    outputs = {key: bend(staging.apply(output), roots) for key, output in outputs.items()}
     return outputs, tuple(map(staging.apply, written))
 
 
 def time_table(
     table: Table, positions: np.ndarray | None, values: np.ndarray, slopes: np.ndarray
 ) -> TimeTable:
-    """`positions` are those of a table that also runs across space."""
+    """Return the struct of a table in time. One that also varies in space is taken at `positions`."""
     if positions is not None:
         _limits.require_memory(
             8 * 4 * len(table.knots) * len(positions), table.key, "Use fewer times or cells."
@@ -119,15 +119,15 @@ class Wiring:
         problem, equations = assembly.problem, assembly.problem.equations
         self._assembly, self.channels = assembly, channels
         self.staging = staging = assembly.grid.stage_expressions(assembly) or Staging()
-        bent, traces = assembly.outline.bent, assembly.outline.traces
+        roots, cutoffs = assembly.outline.regularised, assembly.outline.root_cutoffs
         relaxed = tuple(assembly.slopes)
         self._outputs, self._written = equations.remember(
-            (relaxed, staging, *bent), lambda: _staged(equations, relaxed, staging, bent)
+            (relaxed, staging, *roots), lambda: _staged(equations, relaxed, staging, roots)
         )
-        self.forced = not equations.names.isdisjoint(time_symbols(problem))
+        self.is_forced = not equations.names.isdisjoint(time_symbols(problem))
         names = equations.names.union(*(part.names for part in staging.elsewhere))
         values = ambient_values(problem, names - equations.parameters) | assembly.switches
-        values |= {trace(name): size for name, size in traces.items()}
+        values |= {root_cutoff(name): size for name, size in cutoffs.items()}
         self.static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
         self.stateful = {field.name for field in equations.fields} | equations.memories
         self.stateful |= {memory(d.name) for d in equations.delays} | {
@@ -191,14 +191,14 @@ class Wiring:
 
     def set_parameters(self, w: Workspace, parameters: dict[str, float]) -> None:
         w.constants[self._places] = [parameters[name] for name in self._parameters]
-        self.symbols.fix(self._assembly.switches | parameters)
+        self.symbols.set_fixed(self._assembly.switches | parameters)
 
     def _set_guards(self, w: Workspace, first_row: int) -> None:
         problem, plan, watches = self._assembly.problem, self.plan, []
-        idle, outline = self._idle_switches(), self._assembly.outline
+        event_only, outline = self._event_only_switches(), self._assembly.outline
 
         def batch(index: int) -> int | str:
-            """Well mixed, the smooth watches of all classes lie side by side, and are judged as one."""
+            """Return a key that groups a smooth watch's classes, which are adjacent if well mixed."""
             one = plan.watches[index]
             return family_of(one.name) if w.stride == 1 and KINK < one.kind != PEAK else index
 
@@ -212,7 +212,7 @@ class Wiring:
                 watch.fill(side=self.storage(w, found.name), band=self.storage(w, found.band))
                 watch.located = found.kind != KINK or count == 1
                 watch.fill(
-                    slides=0 if found.name in idle else self._slides(found),
+                    slides=0 if found.name in event_only else self._slides(found),
                     offset=ramp_offset(found.kind, found.written),
                 )
                 watch.joint = found.written in joint_switches(self._written)
@@ -234,7 +234,7 @@ class Wiring:
         w.guards.allocate(caught=w.entries, kinks=longest, peak=w.rows)
 
     def _slides(self, found: Watched) -> int:
-        """As `Watch` has it. The Jacobian knows neither the sums nor how coefficients depend on fields."""
+        """Return `Watch.slides`. It is 2 for sums and coefficients, whose slopes the Jacobian lacks."""
         if found.kind >= PIECE:
             return 0
         if not found.written.names.isdisjoint(self._assembly.reductions.values()):
@@ -243,8 +243,8 @@ class Wiring:
             return 0
         return 2 if found.written in walk(self.staging.coefficients) else 1
 
-    def _idle_switches(self) -> set[str]:
-        """Those that only events use. They drive nothing, so no state slides along them."""
+    def _event_only_switches(self) -> set[str]:
+        """Return the switches that only events use. They drive nothing, so no state slides along them."""
         if not self.taps:
             return set()
         held = {
@@ -255,24 +255,24 @@ class Wiring:
         )
 
     def storage(self, w: Workspace, name: str) -> np.ndarray:
-        """Where the formulas read this name."""
+        """Return a view of the row or the constant from which the formulas read this name."""
         if name in self.symbols.row_of:
             return w.cells[self.symbols.row_of[name], : w.entries]
         return w.constants[self.symbols.constants.index(name) :][:1]
 
     def argument(self, key: Channel) -> tuple[Expr, int]:
-        """A moving lag's argument, with its switches held, and the index of its watch."""
+        """Return a moving lag's argument, with its switches held, and the index of its watch."""
         watched = [(found.kind, found.written) for found in self.plan.watches]
         return self.plan.hold(self._outputs[key]), watched.index((PIECE, self._outputs[key]))
 
     def partials(self) -> Partials:
-        """Compiled only when an implicit method is first needed."""
+        """Compile the Jacobian of the channels by the inputs. Only an implicit method needs it."""
         # Written out, the derivatives need about one operation for each node and each state that it uses.
         nodes = walk(value for value in self.plan.jobs[0][: len(self._outputs)] if value)
         is_small = self.symbols.fixed is None and (
             sum(len(node.names & self.stateful) for node in nodes) <= _MAX_WRITTEN_PARTIALS
         )
-        formulas, count, rows = self._each_partial() if is_small else self._by_column()
+        formulas, count, rows = self._written_partials() if is_small else self._partials_by_column()
         origins = [
             (self.channels.index(state.channel) if state.link < 0 else -1, state.link)
             for state in self._assembly.states
@@ -280,7 +280,8 @@ class Wiring:
         pools = [index for index, field in enumerate(self._assembly.problem.equations.fields) if field.pool]
         return Partials(formulas, count, rows, origins, pools)
 
-    def _each_partial(self) -> tuple[Formulas, int, dict[tuple[int, int], int]]:
+    def _written_partials(self) -> tuple[Formulas, int, dict[tuple[int, int], int]]:
+        """Compile each nonzero partial derivative. Return the first three fields of `Partials`."""
         found = {
             (key, name): slope
             for key, value in zip(self._outputs, self.plan.jobs[0], strict=False)
@@ -296,8 +297,8 @@ class Wiring:
         }
         return self.symbols.formulas((tuple(found.values()),), range(len(found))), len(found), rows
 
-    def _by_column(self) -> tuple[Formulas, int, dict[tuple[int, int], int]]:
-        """For classes and large models, loops give one directional derivative and run for each input."""
+    def _partials_by_column(self) -> tuple[Formulas, int, dict[tuple[int, int], int]]:
+        """Compile one directional derivative and run it for each input: for classes and large models."""
         values = dict(zip(self._outputs, self.plan.jobs[0], strict=False))
         wanted = {channel: value for channel, key in enumerate(self.channels) if (value := values.get(key))}
         seeds = {name: symbol(f"seed#{name}") for name in self._assembly.inputs if name in self.stateful}

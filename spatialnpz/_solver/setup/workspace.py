@@ -27,20 +27,20 @@ from .start import ambient_values
 from .starting_state import StartingState
 from .wiring import Wiring
 
-_FIRST_GUESS = 0.1  # of a typical step, in days
+_TYPICAL_STEP = 0.1  # days: the typical step size, until the run has its own
 _NO_LIMIT = 1e100
-_RECORD_BYTES = 2**20  # handed to Python at once
-_MANY_FIELDS = 8  # with fewer, working them four at a time gains nothing
-_MOST_BREAKS = 400  # that the start may give rise to
+_RECORD_BYTES = 2**20  # the size of the records that are handed to Python at once
+_MIN_FIELDS_IN_QUADS = 8  # with fewer, working them four at a time gains nothing
+_MAX_BREAKS = 400  # the highest level followed is chosen so that the start causes no more break points
 
 
 def bytes_per_cell(states: int) -> int:
-    """Differences, weights, two solutions and the buffers, for a model with this many states."""
+    """Estimate the memory for a cell's differences, weights, two solutions and buffers."""
     return 8 * states * (2 * (STENCIL + 1) + 11)
 
 
 def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, Wiring]:
-    """All but the method, the parameters and the start."""
+    """Return a workspace that lacks only the method, the parameters and the start; and its wiring."""
     problem, grid = assembly.problem, assembly.grid
     size = problem.domain.size
     w = Workspace(entries=size, stride=-(-size // LANES) * LANES if size > 1 else 1, blocks=-(-size // BLOCK))
@@ -51,7 +51,7 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     _set_breaks(w, assembly, float(times[-1]))
     w.fill(max_step=problem.solver.max_step or _NO_LIMIT, break_level=UNBROKEN, in_cells=grid.in_cells)
     w.fill(rtol=problem.solver.rtol, atol=problem.solver.atol * grid.unit)
-    w.fill(at_break=1, typical_step=min(problem.clock.from_days(_FIRST_GUESS), w.max_step), trial=w.states)
+    w.fill(at_break=1, typical_step=min(problem.clock.from_days(_TYPICAL_STEP), w.max_step), trial=w.states)
     record_size = w.inputs * size + assembly.measures
     capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
     w.fill(save_count=len(times), save_times=times, record_capacity=capacity, measures=assembly.measures)
@@ -70,7 +70,7 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
 def _set_small_values(w: Workspace, assembly: Assembly) -> None:
     grid, fields = assembly.grid, assembly.inputs[: w.fields]
     w.fill(min_size=np.full(w.rows, grid.min_size), negligible=np.full(w.fields, UNDERFLOW))
-    w.fill(root_cutoff=[assembly.outline.traces.get(name, 0.0) for name in fields])
+    w.fill(root_cutoff=[assembly.outline.root_cutoffs.get(name, 0.0) for name in fields])
     w.min_size[: w.fields] += ROOT_CUTOFF_ERROR * w.root_cutoff * grid.unit / w.rtol
     w.underflows = Underflows(level=UNDERFLOW_MARGIN * grid.min_size)
     w.underflows.allocate(fall_time=w.fields, regrowth_time=w.fields, is_washed_out=w.fields)
@@ -88,6 +88,7 @@ def load_start(w: Workspace, assembly: Assembly, starting: StartingState) -> Non
 
 
 def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
+    """Lay out the states and what drives each, and return the channels in the order of their rows."""
     states, inputs = assembly.states, assembly.inputs
     # A link that is carried has a channel of its own, to which the grid adds its transport.
     in_chain = [bool(state.carried and state.decay) for state in states]
@@ -124,7 +125,7 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
         tracks=list(assembly.tracks.values()),
     )
     alike = sum(1 for _ in takewhile(kinds[0].__eq__, kinds[: w.fields]))
-    w.in_quads = alike - alike % 4 if w.entries == 1 and alike >= _MANY_FIELDS else 0
+    w.in_quads = alike - alike % 4 if w.entries == 1 and alike >= _MIN_FIELDS_IN_QUADS else 0
     w.allocate(decay=(len(operators), w.stride), solution=(2 * len(states), w.stride))
     w.decay[:, : w.entries] = [grid.decay(diffusivity) + decay for diffusivity, decay in operators]
     for name, track in assembly.tracks.items():
@@ -133,6 +134,7 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
 
 
 def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
+    """Set the break points that are known beforehand, and the lags that bring them back."""
     problem = assembly.problem
     dynamics = problem.equations.dynamics
     if problem.tables:  # refuses one that is too short
@@ -152,5 +154,5 @@ def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
         w.carrier_lags[:], w.carrier_smoothing[:] = zip(*carriers, strict=True)
     count = len(carriers) + sum(track.kind in (STAGE, MOVING) for track in w.tracks)
     w.max_level = next(
-        (level for level in range(7, 2, -1) if math.comb(count + level, level) <= _MOST_BREAKS), 2
+        (level for level in range(7, 2, -1) if math.comb(count + level, level) <= _MAX_BREAKS), 2
     )

@@ -21,7 +21,7 @@ from spatialnpz._solver.core.small_values import (
     zero_between,
 )
 from spatialnpz._solver.layout import Workspace
-from spatialnpz._solver.runtime.array_loops import largest_of, magnitude, weighted_magnitude
+from spatialnpz._solver.runtime.array_loops import magnitude, max_abs, weighted_magnitude
 from spatialnpz._solver.runtime.jit import compiled, vectorised
 from spatialnpz._solver.runtime.pointers import Floats
 
@@ -44,7 +44,7 @@ def _count_negative(values: Floats, count: int) -> int:
 
 @compiled
 def _ripple_tolerance(cells: Floats, count: int) -> float:
-    return max(RIPPLE_ON_MODES * largest_of(cells, count), UNDERFLOW)
+    return max(RIPPLE_ON_MODES * max_abs(cells, count), UNDERFLOW)
 
 
 @compiled
@@ -84,7 +84,7 @@ def zero_ripples(w: Workspace) -> None:
 @compiled
 def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
     """Add up the growth of a field's cells below the floor, and ask for finite volumes if it matters."""
-    cells, floor = w.cells[field], CELL_FLOOR_ON_MODES * largest_of(w.cells[field], w.entries)
+    cells, floor = w.cells[field], CELL_FLOOR_ON_MODES * max_abs(w.cells[field], w.entries)
     empty = 0
     for i in range(w.entries):
         empty += abs(cells[i]) < floor

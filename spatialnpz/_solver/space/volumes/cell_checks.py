@@ -21,7 +21,7 @@ from spatialnpz._solver.core.small_values import (
     zero_between,
 )
 from spatialnpz._solver.layout import Workspace
-from spatialnpz._solver.runtime.array_loops import fill, largest_of, magnitude
+from spatialnpz._solver.runtime.array_loops import fill, magnitude, max_abs
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import Floats, skip
 
@@ -175,7 +175,7 @@ def _check_resolution(w: Workspace, grid: Volumes, tracer: Tracer, rate: float) 
     """Update `roughest` with a field's spatial error, from its roughness, front lag and smearing."""
     field, elapsed = tracer.state, w.time - grid.checked
     values, rates = w.cells[field], w.extrapolated[w.channel[field]]
-    largest = largest_of(values, w.entries)
+    largest = max_abs(values, w.entries)
     lag_rate = _front_lag_rate(w, grid, tracer, largest)
     grid.front_lag[field] = grid.front_lag[field] + lag_rate * elapsed if lag_rate else 0.0
     rough, cell, roughest, row = 0.0, 0, grid.roughest[field], tracer.diffusivity.row
@@ -216,7 +216,7 @@ def check(w: Workspace, grid: Volumes) -> None:
     w.transport_rate = 4 * fastest if grid.axis_count > 1 else 0.0
     for index in range(grid.coefficient_count):
         mixing = w.forcing[grid.coefficients[index].row]
-        least = -w.rtol * largest_of(mixing, w.entries)
+        least = -w.rtol * max_abs(mixing, w.entries)
         for i in range(w.entries if grid.coefficients[index].is_diffusivity else 0):
             if mixing[i] < least:
                 grid.negative_since = min(grid.negative_since, w.time)

@@ -12,7 +12,7 @@ from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import (
     Lanes,
     absolute,
-    between,
+    clamp,
     largest,
     quad,
     quad_at,
@@ -78,7 +78,7 @@ def interpolate_to_faces(w: Workspace, grid: Volumes, coefficient: Coefficient) 
         c, d = quad_at(padded, j + 3), quad_at(padded, j + 4)
         value, step = _apply_stencil(grid.line.from_points, padded, j), c - b
         least, most = where_positive(step, b, c), where_positive(step, c, b)
-        value = between(value, least, most)
+        value = clamp(value, least, most)
         share = quad(0.0)
         if coefficient.is_harmonic:
             excess = step - (b - a)
