@@ -21,16 +21,17 @@ Labels = dict[str, str]
 _DEPTH = {"long_name": "depth", "positive": "down", "axis": "Z"}
 
 
+def _labels(units: str, long_name: str) -> Labels:
+    return {"units": units, "long_name": long_name}
+
+
 class Recorder(Remembering):
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
         self.problem = problem = assembly.problem
-        domain, equations = problem.domain, problem.equations
+        domain, equations, clock = problem.domain, problem.equations, problem.clock
         self.coordinates: dict[str, tuple[np.ndarray, Labels]] = {
-            axis: (
-                domain.centres[axis],
-                {"units": domain.units, "long_name": axis} | (_DEPTH if domain.column else {}),
-            )
+            axis: (domain.centres[axis], _labels(domain.units, axis) | (_DEPTH if domain.column else {}))
             for axis in domain.dims
         }
         self.variables: dict[str, tuple[tuple[str, ...], Labels]] = {}
@@ -43,28 +44,17 @@ class Recorder(Remembering):
             maturity = problem.value(stage.maturity)
             points = np.linspace(0, maturity, profile_cells(problem, stage))
             units = problem.labels(stage.maturity.name)["units"]
-            self.coordinates[sizes[stage.name]] = (points, {"units": units, "long_name": "size or maturity"})
+            self.coordinates[sizes[stage.name]] = (points, _labels(units, "size or maturity"))
         for section, parts in (("fields", equations.fields), ("delays", self._delays)):
             for part in parts:
-                self._declare(
-                    f"{section}.{part.name}",
-                    part.name,
-                    () if getattr(part, "pool", False) else domain.dims,
-                    problem.labels(part.name),
-                )
+                dims = () if getattr(part, "pool", False) else domain.dims
+                self._declare(f"{section}.{part.name}", part.name, dims, problem.labels(part.name))
         for stage in equations.stages:
             name, labels = stage.name, problem.labels(stage.name)
             units = units_product(labels["units"], self.coordinates[sizes[name]][1]["units"])
             self._declare(f"stages.{name}", name, (sizes[name],), labels)
-            self._declare(
-                f"stages.{name}", f"{name}_total", (), {"units": units, "long_name": f"total of {name}"}
-            )
-            self._declare(
-                f"stages.{name}",
-                f"{name}_delay",
-                (),
-                {"units": problem.clock.unit, "long_name": "age at maturity"},
-            )
+            self._declare(f"stages.{name}", f"{name}_total", (), _labels(units, f"total of {name}"))
+            self._declare(f"stages.{name}", f"{name}_delay", (), _labels(clock.unit, "age at maturity"))
         for name in equations.conserved:
             self._declare(f"conserved.{name}", name, (), problem.labels(name))
         self._outputs = {}
@@ -75,25 +65,19 @@ class Recorder(Remembering):
             shared.setdefault(name.partition("[")[0], set()).update(axes_in(output, name_axes))
         for name, output in equations.outputs.items():
             axes = shared[name.partition("[")[0]]
-            self._declare(
-                "output.also", name, tuple(dim for dim in domain.dims if dim in axes), problem.labels(name)
-            )
+            dims = tuple(dim for dim in domain.dims if dim in axes)
+            self._declare("output.also", name, dims, problem.labels(name))
             self.timeless |= set() if "t" in axes else {name}
             self._outputs[name] = standing_in(
                 substitute(output, memory_values(equations)), assembly.reductions
             )
         self._inflows = {}
         for (field, side), place in assembly.inflows.items():
-            name = self._unused_name(f"{field}_{domain.walls[side]}_inflow")
-            units = units_product(
-                units_product(problem.labels(field)["units"], domain.units), problem.clock.rate_unit
-            )
-            self._declare(
-                "",
-                name,
-                (),
-                {"units": units, "long_name": f"flux of {field} in through the {domain.walls[side]} wall"},
-            )
+            wall = domain.walls[side]
+            name = self._unused_name(f"{field}_{wall}_inflow")
+            per_area = units_product(problem.labels(field)["units"], domain.units)
+            units = units_product(per_area, clock.rate_unit)
+            self._declare("", name, (), _labels(units, f"flux of {field} in through the {wall} wall"))
             self._inflows[name] = place
         self._widths = self._declare_widths() if domain.uneven else {}
 
@@ -103,7 +87,7 @@ class Recorder(Remembering):
         name = self._unused_name(f"{domain.axes[0]}_width")
         for other, (dims, labels) in self.variables.items():
             self.variables[other] = dims, labels | ({"coordinates": name} if dims else {})
-        self.variables[name] = domain.dims, {"units": domain.units, "long_name": CELL_WIDTH}
+        self.variables[name] = domain.dims, _labels(domain.units, CELL_WIDTH)
         self.timeless.add(name)
         return {name: domain.volumes}
 
@@ -157,9 +141,8 @@ class Recorder(Remembering):
             out[f"{name}_total"] = totals[stage.total] = total
             out[f"{name}_delay"] = age
         if equations.conserved:
-            held = dict(
-                zip(inputs, domain.mean(fields) if domain.size > 1 else fields[:, :, 0], strict=False)
-            )
+            field_means = domain.mean(fields) if domain.size > 1 else fields[:, :, 0]
+            held = dict(zip(inputs, field_means, strict=False))
             held |= problem.parameters | self._pending(means) | totals
             out |= zip(equations.conserved, prepared(tuple(equations.conserved.values()))(held), strict=True)
         out |= {name: means[:, place] for name, place in self._inflows.items()}

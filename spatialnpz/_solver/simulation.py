@@ -199,12 +199,8 @@ class Simulation:
             self._last_check = (attempts, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
-        state = (
-            take_snapshot(self._w, self._rig.detectors)
-            | saved(self._grid.struct, self._grid.SAVED)
-            | self._methods.save()
-        )
-        state |= self.events.save() | self._lags.save()
+        state = take_snapshot(self._w, self._rig.detectors) | saved(self._grid.struct, self._grid.SAVED)
+        state |= self._methods.save() | self.events.save() | self._lags.save()
         return state | {"last_saved": np.array(self._last_saved), "attempt": np.array(self._grid.attempt)}
 
     def doubts(self) -> list[str]:
@@ -213,19 +209,14 @@ class Simulation:
         return doubts + diagnosis.aliasing(self._w, self.assembly) if self._has_saved_times else doubts
 
     def statistics(self) -> dict[str, Any]:
-        w = self._w
-        statistics = {
+        w, forms = self._w, [form for form in self.assembly.outline.forms if form.delay.named]
+        return {
             "solver_steps": w.steps,
             "solver_rejected_steps": w.rejections,
             "solver_evaluations": w.evaluations,
+            "solver_rtol": w.rtol,
+            "solver_forms": ", ".join(f"{form.delay.name}: {form.name}" for form in forms),
+            **({"solver_space": self._grid.name} if self._grid.name else {}),
+            **self._methods.statistics(),
+            **self._grid.statistics(),
         }
-        forms = [
-            f"{form.delay.name}: {form.name}" for form in self.assembly.outline.forms if form.delay.named
-        ]
-        return (
-            statistics
-            | {"solver_rtol": w.rtol, "solver_forms": ", ".join(forms)}
-            | ({"solver_space": self._grid.name} if self._grid.name else {})
-            | self._methods.statistics()
-            | self._grid.statistics()
-        )

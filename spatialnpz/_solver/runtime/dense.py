@@ -61,10 +61,8 @@ def solve_blocks(zero: Lanes, matrix: Floats, values: Floats, states: int, strid
 @inlined
 def _product(zero: Lanes, matrix: Floats, vector: Floats, rows: int, columns: int) -> Lanes:
     """Return the first rows of matrix times vector. Two partial sums hide the latency of addition."""
-    even, odd = (
-        zero,
-        vector[columns - 1] * load_at(zero, matrix, (columns - 1) * rows) if columns % 2 else zero,
-    )
+    even = zero
+    odd = vector[columns - 1] * load_at(zero, matrix, (columns - 1) * rows) if columns % 2 else zero
     for k in range(0, columns - 1, 2):
         even += vector[k] * load_at(zero, matrix, k * rows)
         odd += vector[k + 1] * load_at(zero, matrix, (k + 1) * rows)

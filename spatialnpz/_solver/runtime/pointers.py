@@ -55,24 +55,29 @@ def _write(context: Any, builder: Any, signature: Any, args: Any) -> None:
 
 
 @intrinsic
-def _skip(context: Any, pointer: Any, count: Any) -> Any:
+def skip(context: Any, pointer: Any, count: Any) -> Any:
+    """Return the pointer to `array[count:]`."""
     return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
 
 
 @intrinsic
-def _ints_at(context: Any, address: Any) -> Any:
+def ints_at(context: Any, address: Any) -> Any:
+    """Return the array of integers at an address."""
     return Pointer(types.int64)(address), lambda _, builder, __, args: builder.inttoptr(args[0], _WORDS)
 
 
 @intrinsic
-def _bare(context: Any, pointer: Any, count: Any) -> Any:
+def bare(context: Any, pointer: Any, count: Any) -> Any:
+    """Return the plain address for `numba.carray` or a C library, which will use `count` values."""
     return pointer(pointer, types.int64), lambda _, builder, __, args: element(
         builder, args[0], _WORD(0), "hands over", args[1]
     )
 
 
 @intrinsic
-def _distance(context: Any, first: Any, second: Any) -> Any:
+def distance(context: Any, first: Any, second: Any) -> Any:
+    """Return the count for which `skip(first, count)` is `second`."""
+
     def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
         start, end = (builder.ptrtoint(pointer, _WORD) for pointer in args)
         return builder.ashr(builder.sub(end, start), _WORD(3))
@@ -81,7 +86,9 @@ def _distance(context: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
-def _call(context: Any, address: Any, arguments: Any) -> Any:
+def call(context: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at an address with a tuple of arguments. It must return nothing."""
+
     def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = [builder.extract_value(args[1], index) for index in range(len(arguments))]
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
@@ -102,17 +109,11 @@ def _atomic(operation: str) -> Any:
 
 
 @intrinsic
-def _atomic_load(context: Any, pointer: Any) -> Any:
+def atomic_load(context: Any, pointer: Any) -> Any:
     return types.int64(pointer), lambda _, builder, __, args: builder.load_atomic(
         element(builder, args[0], _WORD(0), "reads"), "acquire", 8
     )
 
 
-atomic_load: Any = _atomic_load
 atomic_add = _atomic("add")  # both return the earlier value
 atomic_swap = _atomic("xchg")
-skip: Any = _skip  # skip(pointer, count) is array[count:]
-ints_at: Any = _ints_at  # ints_at(address) is the array of integers there
-distance: Any = _distance  # distance(pointer, skip(pointer, count)) is count
-bare: Any = _bare  # bare(pointer, count) is for `numba.carray` or a C library, which will use `count` values
-call: Any = _call  # call(address, (arguments, ...)) calls a C function that returns nothing

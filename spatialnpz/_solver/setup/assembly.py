@@ -65,24 +65,20 @@ class Assembly:
                 self._add_delay(form)
         outflows = {stage.outflow for stage in problem.equations.stages}
         for stage in problem.equations.stages:
+            key = f"stages.{stage.name}"
             self.switches[instant(stage.name)] = stage not in outline.stages
             if stage.speed.names & outflows:
-                raise BadKey(
-                    f"stages.{stage.name}.speed", "may not depend on an outflow(), which depends on speed."
-                )
+                raise BadKey(f"{key}.speed", "may not depend on an outflow(), which depends on speed.")
             if stage in outline.stages:
                 self._add_stage(stage)
             elif stage.births.names & outflows:
-                raise BadKey(
-                    f"stages.{stage.name}.maturity", "must be above 0 where births use an outflow()."
-                )
+                raise BadKey(f"{key}.maturity", "must be above 0 where births use an outflow().")
         self.reductions = find_reductions(problem.equations) if grid.has_fluxes else {}
         self.inputs += self.reductions.values()
         self.measures = len(self.states)
+        totals = problem.equations.conserved.values()
         for name, track in self.tracks.items():
-            if track.kind == STAGE or any(
-                f"pending({name})" in e.names for e in problem.equations.conserved.values()
-            ):
+            if track.kind == STAGE or any(f"pending({name})" in total.names for total in totals):
                 track.measured = self.measures
                 self.measures += 2 + track.profile_cells if track.kind == STAGE else 1
         self.inflows: dict[tuple[str, int], int] = {}  # for a field and a wall, its place in a record
@@ -130,35 +126,16 @@ class Assembly:
             self._add_chain(form, pending, form.residences)
             return
         self.tracks[name].budget = len(self.states)
-        self.states.append(
-            State(
-                name,
-                (name, "pending"),
-                form.diffusivity,
-                feeds=pending,
-                carried=form.delay if form.carried else None,
-            )
-        )
+        carried = form.delay if form.carried else None
+        self.states.append(State(name, (name, "pending"), form.diffusivity, feeds=pending, carried=carried))
 
     def _add_chain(self, form: Form, feeds: str, shares: np.ndarray) -> None:
-        name = form.delay.name
+        name, carried = form.delay.name, form.delay if form.carried else None
         for feeder, rate, share in zip(form.feeders, form.rates, shares, strict=True):
             channel = (name, f"link {feeder}" if feeder >= 0 else "source")
             link = self.first_state[name] + feeder if feeder >= 0 else -1
-            fed = feeds if share else ""
-            self.states.append(
-                State(
-                    name,
-                    channel,
-                    form.diffusivity,
-                    rate,
-                    rate,
-                    link,
-                    fed,
-                    share,
-                    carried=form.delay if form.carried else None,
-                )
-            )
+            state = State(name, channel, form.diffusivity, decay=rate, gain=rate, link=link, carried=carried)
+            self.states.append(state._replace(feeds=feeds if share else "", share=share))
 
     def _add_delay_track(self, form: Form) -> None:
         problem, kernel, name = self.problem, form.kernel, form.delay.name
@@ -191,10 +168,8 @@ class Assembly:
 
     def _add_stage(self, stage: Stage) -> None:
         name, maturity = stage.name, self.problem.value(stage.maturity)
-        track = Track(
-            kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity, state=len(self.states)
-        )
-        track.fill(basis=np.zeros(LANES), passed_mark=-np.inf)
+        track = Track(kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity)
+        track.fill(state=len(self.states), basis=np.zeros(LANES), passed_mark=-np.inf)
         track.function = linked(stage_request, True)
         track.fill(budget=len(self.states) + 2, anchored=stage.total in self.problem.equations.names)
         track.profile_cells = profile_cells(self.problem, stage)

@@ -111,10 +111,8 @@ def _carried_form(problem: Problem, delay: Delay, kernel: Kernel) -> Form:
     if isinstance(kernel, Discrete):
         steady = equations.names - {field.name for field in equations.fields} - time_symbols(problem)
         for name, part in (("diffusivity", delay.diffusivity), ("velocity", delay.velocity)):
-            if not (
-                equations.is_constant(part)
-                or (len(domain.axes) == 1 and part.names <= steady | equations.parameters)
-            ):
+            is_profile = len(domain.axes) == 1 and part.names <= steady | equations.parameters
+            if not (equations.is_constant(part) or is_profile):
                 raise BadKey(
                     f"{delay.key}.{name}",
                     "of a discrete delay may vary only in space, along a single axis. Use a gamma kernel of "
@@ -170,10 +168,8 @@ def _mixture(shape: float, tolerance: float) -> tuple[np.ndarray, np.ndarray] | 
     while basis.shape[1] <= 64:
         nodes, vectors = np.linalg.eigh(basis.T @ (means[:, None] * basis))
         nodes, weights = np.maximum(nodes, 1e-18), vectors[0] ** 2
-        error = (
-            np.abs((weights / (1 + nodes * z[:, None])).sum(axis=1) - (1 + z) ** -alpha)
-            * np.abs(1 + z) ** -links
-        )
+        transform = (weights / (1 + nodes * z[:, None])).sum(axis=1)
+        error = np.abs(transform - (1 + z) ** -alpha) * np.abs(1 + z) ** -links
         if error.max() <= tolerance:
             return nodes, weights / weights.sum()
         direction = basis[:, -1] / (1 + means * abs(z[error.argmax()]))

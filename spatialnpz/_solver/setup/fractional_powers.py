@@ -18,7 +18,6 @@ from spatialnpz._model.expressions.graph import (
     apply,
     evaluate,
     number,
-    rewrite,
     standing_in,
     substitute,
     symbol,
@@ -60,9 +59,8 @@ def regularise_roots(
     """Return the regularised form of each root that empties its field, and the cutoff of each such field."""
     regularised, cutoffs = {}, {}
     # Adams alone cannot follow the straight line either, but does find the moment when the field is gone.
-    for field in (
-        () if problem.classes.indices or problem.solver.method == "adams" else problem.equations.fields
-    ):
+    is_exempt = problem.classes.indices or problem.solver.method == "adams"
+    for field in () if is_exempt else problem.equations.fields:
         name = field.name
         powers = fractional_powers(problem, field)
         if not powers or field.signed or GRID in field.rate.names:
@@ -76,11 +74,6 @@ def regularise_roots(
         cutoffs[name] = ROOT_CUTOFF * problem.solver.rtol * (size or 1.0)
         for node, power in powers.items():
             base = node.args[0]
-            regularised[node] = base * (
-                apply("abs", base) + substitute(base, {name: symbol(root_cutoff(name))})
-            ) ** (power - 1)
+            cutoff = substitute(base, {name: symbol(root_cutoff(name))})
+            regularised[node] = base * (apply("abs", base) + cutoff) ** (power - 1)
     return regularised, cutoffs
-
-
-def bend(expression: Expr, bent: Mapping[Expr, Expr]) -> Expr:
-    return rewrite([expression], lambda node, _: bent.get(node))[expression] if bent else expression

@@ -84,9 +84,8 @@ class DelayPast:
             return reach
         recent = np.abs(self._entries(-kernel.mean * np.linspace(1e-9, 1, 5))).max()
         while tolerance > 1e-250:
-            distant = np.abs(
-                self._entries(-reach * np.linspace(0.8, 1, 5)) * np.exp(-self._decay * reach * 0.8)
-            ).max()
+            oldest = self._entries(-reach * np.linspace(0.8, 1, 5))
+            distant = np.abs(oldest * np.exp(-self._decay * reach * 0.8)).max()
             if not distant * tolerance > 100 * tail_tolerance(self._problem) * recent or not recent:
                 return reach
             tolerance *= 1e-3
@@ -104,19 +103,15 @@ class DelayPast:
 
     def _integral(self, kernel: Kernel, of_survival: bool) -> np.ndarray:
         """Return ∫ f(s) exp(-decay s) source(-s) ds, for f the kernel's density or survival function."""
+        f = kernel.survival if of_survival else kernel.density
         if self._form.carried:
             from spatialnpz._solver.memory.carried_delays import carried_past, transport_matrix
 
-            return carried_past(
-                transport_matrix(*self._transport()),
-                kernel.survival if of_survival else kernel.density,
-                self._entries,
-                self.reach,
-            )
+            return carried_past(transport_matrix(*self._transport()), f, self._entries, self.reach)
         assert self._panels
         graded = graded_edges(kernel, 0, self.reach, self._decay.max(), fit_tolerance(self._problem))
         lags, weights = composite_rule(np.union1d(graded, -self._panels.edges))
-        weights = weights * (kernel.survival(lags) if of_survival else kernel.density(lags))
+        weights = weights * f(lags)
         total = np.zeros(len(self._decay))
         for part in np.array_split(np.arange(len(lags)), 1 + len(lags) * len(total) // 2**18):
             total += weights[part] @ (np.exp(-lags[part, None] * self._decay) * self._panels(-lags[part]))
@@ -233,9 +228,8 @@ class StagePast:
         if any(name.startswith(NOISE) for name in spectrum.names):
             return self._fit_values(density(np.linspace(0, maturity, cells)))
         corners = find_corners(self._problem, [spectrum], "s", 0, maturity)[0]
-        return fit_probed(
-            lambda t: density(-t)[:, None], _first_edges(-corners, maturity), fit_tolerance(self._problem)
-        )
+        edges = _first_edges(-corners, maturity)
+        return fit_probed(lambda t: density(-t)[:, None], edges, fit_tolerance(self._problem))
 
     def _from_history(self) -> tuple[Points, float]:
         """Return the points and total that the stage's rates give over the history of the fields."""
@@ -261,9 +255,8 @@ class StagePast:
         span = self._maturity / (speed or 1) / 4
         for _ in range(100):
             span *= 1.25
-            panels = fit_probed(
-                columns, _past_edges(self._start, rates, span), fit_tolerance(self._problem), False
-            )
+            edges = _past_edges(self._start, rates, span)
+            panels = fit_probed(columns, edges, fit_tolerance(self._problem), False)
             integrals = panels.antiderivative()
             if -integrals.values[0, 0, GROWTH] >= self._maturity:
                 return self._points_and_total(panels, integrals)

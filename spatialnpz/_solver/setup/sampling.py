@@ -27,9 +27,8 @@ def _narrow_parts(expression: Expr, known: frozenset[str], spatial: frozenset[st
     def may_be_narrow(node: Expr) -> bool:
         if node.op == "symbol":
             return node.name in spatial and not node.name.startswith("@")  # data
-        return node.op not in _BROAD_OPS and not spatial.isdisjoint(
-            (node.args[1] if node.op == "/" else node).names
-        )
+        inside = node.args[1] if node.op == "/" else node
+        return node.op not in _BROAD_OPS and not spatial.isdisjoint(inside.names)
 
     return tuple(part for part in steady if part not in inner and any(map(may_be_narrow, walk([part]))))
 

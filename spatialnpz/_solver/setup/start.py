@@ -48,9 +48,8 @@ def time_symbols(problem: Problem) -> set[str]:
 def _resolve_references(starts: tuple[tuple[str, Expr], ...]) -> dict[str, Expr]:
     """Return each field's start, with the starts of the other fields that it names substituted."""
     initial, found = dict(starts), dict[str, Expr]()
-    for name in TopologicalSorter(
-        {name: value.names & initial.keys() for name, value in starts}
-    ).static_order():
+    references = {name: value.names & initial.keys() for name, value in starts}
+    for name in TopologicalSorter(references).static_order():
         found[name] = substitute(initial[name], found)
     return {name: found[name] for name in initial}
 
@@ -108,9 +107,7 @@ class Start:
 
     def _fix_symbols(self, expressions: Sequence[Expr], cells: int) -> None:
         """Put into `fixed` the random noise and the equilibrium values that the expressions name."""
-        for name in (
-            frozenset[str]().union(*(expression.names for expression in expressions)) - self.fixed.keys()
-        ):
+        for name in {name for expression in expressions for name in expression.names} - self.fixed.keys():
             if name.startswith(NOISE):
                 seed = [self.problem.solver.seed, int(name.removeprefix(NOISE))]
                 self.fixed[name] = np.random.default_rng(seed).standard_normal(cells)

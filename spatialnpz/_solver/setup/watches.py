@@ -14,16 +14,7 @@ from spatialnpz._model.equations import TIME
 from spatialnpz._model.expressions.arrays import free_indices
 from spatialnpz._model.expressions.calculus import slope_in
 from spatialnpz._model.expressions.classes import counter, member_names, members, symbols
-from spatialnpz._model.expressions.graph import (
-    ONE,
-    ZERO,
-    Expr,
-    apply,
-    is_positive,
-    number,
-    rewrite,
-    walk,
-)
+from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, is_positive, number, rewrite, walk
 from spatialnpz._solver.layout import FLOOR, KINK, PEAK, PIECE, POLE, RAMP, SIGN, STEP, WAVE
 
 _UNWATCHED = number(math.nan)  # the value of a watch in a branch that is not taken
@@ -113,9 +104,8 @@ def find_watches(
             return None
         side, band = symbols(name, node.free), symbols(name, node.free, "#band")
         beyond = args[0] - (side + 1) if node.op == "floor" else args[0]
-        return side + apply(
-            "if", is_positive(band), ramp_offset(_SWITCHES[node.op], node.args[0]) + band * beyond, 0
-        )
+        ramp = ramp_offset(_SWITCHES[node.op], node.args[0]) + band * beyond
+        return side + apply("if", is_positive(band), ramp, 0)
 
     taken = _branches_taken(roots)
     masks = {

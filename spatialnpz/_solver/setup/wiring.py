@@ -22,7 +22,7 @@ from spatialnpz._solver.runtime.jit import linked
 from .assembly import Assembly
 from .class_formulas import Pass
 from .formulas import Job, Symbols
-from .fractional_powers import bend, root_cutoff
+from .fractional_powers import root_cutoff
 from .rates import ARGUMENT, Channel, Staging, channel_expressions, event_expressions, memory
 from .start import ambient_values, time_symbols
 from .watches import Watched, find_watches, joint_switches, ramp_offset
@@ -43,11 +43,11 @@ class _Plan:
     in_cells: tuple[bool, ...]  # whether each watch varies from cell to cell
 
     def hold(self, expression: Expr) -> Expr:
-        return _hold(expression, self.held)
+        return _replace(expression, self.held)
 
 
-def _hold(expression: Expr, held: Mapping[Expr, Expr]) -> Expr:
-    return rewrite([expression], lambda node, _: held.get(node))[expression]
+def _replace(expression: Expr, nodes: Mapping[Expr, Expr]) -> Expr:
+    return rewrite([expression], lambda node, _: nodes.get(node))[expression] if nodes else expression
 
 
 @lru_cache(maxsize=64)
@@ -72,14 +72,11 @@ def _plan(
     values = [rewritten[output] for _, output in outputs]
     steps = [new for node, new in held.items() if node.op == "step"]
     scales = rounding_scales([*values, *(watch.value for watch in watches if watch.kind <= KINK)], steps)
-    sizes = [scales[value] for value in values]
+    watch_scales = [scales[watch.value] if watch.kind <= KINK else None for watch in watches]
+    coefficients = [_replace(part, held) for part in staging.coefficients]
     jobs = (
-        (*values, *(_hold(part, held) for part in staging.coefficients), *(watch.value for watch in watches)),
-        (
-            *sizes,
-            *[None] * len(staging.coefficients),
-            *(scales[watch.value] if watch.kind <= KINK else None for watch in watches),
-        ),
+        (*values, *coefficients, *(watch.value for watch in watches)),
+        (*(scales[value] for value in values), *[None] * len(coefficients), *watch_scales),
     )
     names = frozenset[str]().union(tables, *(value.names for value in (*jobs[0], *staging.elsewhere)))
     names |= {name for watch in watches if watch.kind <= KINK for name in (watch.name, watch.band)}
@@ -90,7 +87,7 @@ def _staged(
     equations: Equations, relaxed: tuple[str, ...], staging: Staging, roots: Mapping[Expr, Expr]
 ) -> tuple[dict[Channel, Expr], tuple[Expr, ...]]:
     outputs, written = channel_expressions(equations, relaxed)
-    outputs = {key: bend(staging.apply(output), roots) for key, output in outputs.items()}
+    outputs = {key: _replace(staging.apply(output), roots) for key, output in outputs.items()}
     return outputs, tuple(map(staging.apply, written))
 
 
@@ -99,9 +96,8 @@ def time_table(
 ) -> TimeTable:
     """Return the struct of a table in time. One that also varies in space is taken at `positions`."""
     if positions is not None:
-        _limits.require_memory(
-            8 * 4 * len(table.knots) * len(positions), table.key, "Use fewer times or cells."
-        )
+        size = 8 * 4 * len(table.knots) * len(positions)
+        _limits.require_memory(size, table.key, "Use fewer times or cells.")
     pieces = table.coefficients if positions is None else table.profiles(positions)
     return TimeTable(
         pieces=len(pieces),
@@ -130,9 +126,7 @@ class Wiring:
         values |= {root_cutoff(name): size for name, size in cutoffs.items()}
         self.static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
         self.stateful = {field.name for field in equations.fields} | equations.memories
-        self.stateful |= {memory(d.name) for d in equations.delays} | {
-            memory(s.name) for s in equations.stages
-        }
+        self.stateful |= {memory(owner.name) for owner in equations.delays + equations.stages}
         self.tables = {
             (name, f"slope({name})"): table
             for name, table in problem.tables.items()
@@ -147,6 +141,8 @@ class Wiring:
             frozenset({*self.static, *profiles}),
             sum(self.tables, ()),
         )
+        # The formula of each channel, with its jumps held on one side.
+        self._held = {key: value for key, value in zip(self._outputs, plan.jobs[0], strict=False) if value}
         self.sides = [
             name
             for watch, in_cells in zip(plan.watches, plan.in_cells, strict=True)
@@ -211,10 +207,8 @@ class Wiring:
             else:
                 watch.fill(side=self.storage(w, found.name), band=self.storage(w, found.band))
                 watch.located = found.kind != KINK or count == 1
-                watch.fill(
-                    slides=0 if found.name in event_only else self._slides(found),
-                    offset=ramp_offset(found.kind, found.written),
-                )
+                watch.slides = 0 if found.name in event_only else self._slides(found)
+                watch.offset = ramp_offset(found.kind, found.written)
                 watch.joint = found.written in joint_switches(self._written)
             watches.append(watch)
         w.guards = Guards(
@@ -247,9 +241,7 @@ class Wiring:
         """Return the switches that only events use. They drive nothing, so no state slides along them."""
         if not self.taps:
             return set()
-        held = {
-            key: value.names for key, value in zip(self._outputs, self.plan.jobs[0], strict=False) if value
-        }
+        held = {key: value.names for key, value in self._held.items()}
         return {name for key in self.taps for name in held.pop(key)}.difference(
             *held.values(), *(self.plan.hold(part).names for part in self.staging.watched)
         )
@@ -268,7 +260,7 @@ class Wiring:
     def partials(self) -> Partials:
         """Compile the Jacobian of the channels by the inputs. Only an implicit method needs it."""
         # Written out, the derivatives need about one operation for each node and each state that it uses.
-        nodes = walk(value for value in self.plan.jobs[0][: len(self._outputs)] if value)
+        nodes = walk(self._held.values())
         is_small = self.symbols.fixed is None and (
             sum(len(node.names & self.stateful) for node in nodes) <= _MAX_WRITTEN_PARTIALS
         )
@@ -284,8 +276,8 @@ class Wiring:
         """Compile each nonzero partial derivative. Return the first three fields of `Partials`."""
         found = {
             (key, name): slope
-            for key, value in zip(self._outputs, self.plan.jobs[0], strict=False)
-            if value and key not in self.taps
+            for key, value in self._held.items()
+            if key not in self.taps
             for name in sorted(value.names & self.stateful)
             if (slope := derivative(value, name)) is not ZERO
         }
@@ -299,8 +291,7 @@ class Wiring:
 
     def _partials_by_column(self) -> tuple[Formulas, int, dict[tuple[int, int], int]]:
         """Compile one directional derivative and run it for each input: for classes and large models."""
-        values = dict(zip(self._outputs, self.plan.jobs[0], strict=False))
-        wanted = {channel: value for channel, key in enumerate(self.channels) if (value := values.get(key))}
+        wanted = {channel: self._held[key] for channel, key in enumerate(self.channels) if key in self._held}
         seeds = {name: symbol(f"seed#{name}") for name in self._assembly.inputs if name in self.stateful}
         changes = directional_derivatives(list(wanted.values()), seeds)
         job, channels = tuple(changes[value] for value in wanted.values()), list(wanted)

@@ -7,15 +7,7 @@ import numpy as np
 
 from spatialnpz._solver.core.aliasing import NO_SWING
 from spatialnpz._solver.core.small_values import ROOT_CUTOFF_ERROR, UNDERFLOW, UNDERFLOW_MARGIN
-from spatialnpz._solver.layout import (
-    BLOCK,
-    MOVING,
-    STAGE,
-    STENCIL,
-    UNBROKEN,
-    Underflows,
-    Workspace,
-)
+from spatialnpz._solver.layout import BLOCK, MOVING, STAGE, STENCIL, UNBROKEN, Underflows, Workspace
 from spatialnpz._solver.memory.tracks import set_log, set_points
 from spatialnpz._solver.runtime.lanes import LANES
 from spatialnpz._solver.runtime.threads import make_team
@@ -135,13 +127,10 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
 
 def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
     """Set the break points that are known beforehand, and the lags that bring them back."""
-    problem = assembly.problem
-    dynamics = problem.equations.dynamics
+    problem, equations = assembly.problem, assembly.problem.equations
     if problem.tables:  # refuses one that is too short
-        ambient_values(
-            problem, problem.equations.names - problem.equations.parameters, t=np.array([[0], [end]])
-        )
-    corners, levels = find_corners(problem, dynamics, "t", 0, end)
+        ambient_values(problem, equations.names - equations.parameters, t=np.array([[0], [end]]))
+    corners, levels = find_corners(problem, equations.dynamics, "t", 0, end)
     carriers = sorted(set(assembly.carriers))
     w.fill(corner_count=len(corners) + 1, carriers=len(carriers))
     w.allocate(
@@ -153,6 +142,5 @@ def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
     if carriers:
         w.carrier_lags[:], w.carrier_smoothing[:] = zip(*carriers, strict=True)
     count = len(carriers) + sum(track.kind in (STAGE, MOVING) for track in w.tracks)
-    w.max_level = next(
-        (level for level in range(7, 2, -1) if math.comb(count + level, level) <= _MAX_BREAKS), 2
-    )
+    affordable = [level for level in range(3, 8) if math.comb(count + level, level) <= _MAX_BREAKS]
+    w.max_level = max(affordable, default=2)
