@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialnpz._solver.setup.assembly import Assembly
 
-from .core.aliasing import A_SERIES, GREATEST, HIDDEN, HIDDEN_HEIGHT, HIDDEN_TURNS, LEAST
+from .core.aliasing import ALIASED_HEIGHT, ALIASED_TIME, ALIASED_TURNS, GREATEST, LEAST, MIN_SAVES
 from .core.small_values import PRODUCTS_UNDERFLOW
 from .instability.detectors import instability_doubts
 from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, NOT_FINITE, OTHER_METHOD, STAGE, Workspace
@@ -25,7 +25,7 @@ _MIN_ALIASED_HEIGHT = 0.02  # and whose oscillation covers this share of the fie
 
 def _worst_row(w: Workspace, assembly: Assembly) -> tuple[str, str]:
     """Return the owner and the role of the row with the largest error."""
-    name, role = ([state.channel for state in assembly.states] + assembly.stored)[w.worst]
+    name, role = ([state.channel for state in assembly.states] + assembly.stored)[w.worst_row]
     return "a lagged value" if "#" in name else name, role
 
 
@@ -43,10 +43,10 @@ def _collapsed_stage(w: Workspace, assembly: Assembly) -> str:
 
 
 def _underflow_message(w: Workspace, assembly: Assembly) -> str:
-    if not (w.worst < w.fields and 0 < w.size[w.worst] < PRODUCTS_UNDERFLOW):
+    if not (w.worst_row < w.fields and 0 < w.size[w.worst_row] < PRODUCTS_UNDERFLOW):
         return ""
     return (
-        f"At t = {w.time:.9g} {assembly.inputs[w.worst]} has fallen to {w.size[w.worst]:.1g}, where "
+        f"At t = {w.time:.9g} {assembly.inputs[w.worst_row]} has fallen to {w.size[w.worst_row]:.1g}, where "
         "products of such numbers underflow and the rates are noise. It is extinct: end the run sooner, or "
         "add a small constant to any denominator that vanishes with it."
     )
@@ -56,7 +56,7 @@ def failure(w: Workspace, assembly: Assembly, status: int) -> str:
     """Return the message for a run that the time loop has stopped with this `status`."""
     name, role = _worst_row(w, assembly)
     when = f"t = {w.time:.9g}"
-    if w.guards.stuck:
+    if w.guards.cannot_slide:
         return (
             f"At {when} the state begins to slide along a switch that lies in a diffusivity or a velocity, "
             "or that depends on above(), integral(), top() or bottom(). That cannot be followed. Smooth the "
@@ -122,7 +122,7 @@ def _kernel_tail_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
         track = assembly.tracks.get(form.delay.name)
         if not track or track.kind != DISTRIBUTED or form.kernel.corners:
             continue
-        if track.forgotten * form.kernel.survival(np.array(track.lag)) > _MAX_TAIL_ERROR * w.rtol:
+        if track.tail_ratio * form.kernel.survival(np.array(track.lag)) > _MAX_TAIL_ERROR * w.rtol:
             yield (
                 f"The source of {form.delay.name} fell so fast that the part of its kernel beyond "
                 f"{assembly.problem.clock.span(track.lag, 4)}, which the kernel form drops, came to "
@@ -133,27 +133,27 @@ def _kernel_tail_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
 def _stage_budget_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
     for name, track in assembly.tracks.items():
         if (
-            track.strayed
+            track.mismatch
             > max(_MAX_BUDGET_ERROR * w.rtol, _HARMLESS_BUDGET_ERROR) * track.largest + w.underflows.level
         ):
             yield (
-                f"{name}_total differs by {track.strayed:.2g} from births less deaths and outflow: a "
+                f"{name}_total differs by {track.mismatch:.2g} from births less deaths and outflow: a "
                 "narrow cohort, born while the stage's speed was low, is not resolved. Lower solver.rtol."
             )
 
 
 def aliasing(w: Workspace, assembly: Assembly) -> list[str]:
     """Return a warning if a field oscillates too fast for the saved times, which must be evenly spaced."""
-    if w.save_count < A_SERIES:
+    if w.save_count < MIN_SAVES:
         return []
     gap = w.save_gap
-    min_time = gap * max(_MIN_ALIASED_SHARE * w.save_count, A_SERIES / 2)
+    min_time = gap * max(_MIN_ALIASED_SHARE * w.save_count, MIN_SAVES / 2)
     for name, swing in zip(assembly.inputs, w.swings.tolist(), strict=False):
-        duration = swing[HIDDEN]
-        if duration >= min_time and swing[HIDDEN_HEIGHT] / duration > _MIN_ALIASED_HEIGHT * (
+        duration = swing[ALIASED_TIME]
+        if duration >= min_time and swing[ALIASED_HEIGHT] / duration > _MIN_ALIASED_HEIGHT * (
             swing[GREATEST] - swing[LEAST]
         ):
-            period = 2 * swing[HIDDEN] / swing[HIDDEN_TURNS]
+            period = 2 * swing[ALIASED_TIME] / swing[ALIASED_TURNS]
             return [
                 f"{name} oscillates with a period of about {period:.3g}, too fast for time.save_every = "
                 f"{gap:.6g}. Each saved value is right, but a curve through them hides the oscillation or "
@@ -163,9 +163,9 @@ def aliasing(w: Workspace, assembly: Assembly) -> list[str]:
 
 
 def _switch_and_root_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
-    if w.guards.ambiguous < np.inf:
+    if w.guards.joint_since < np.inf:
         yield (
-            f"From t = {w.guards.ambiguous:.6g} the state slides along two switches at once that multiply "
+            f"From t = {w.guards.joint_since:.6g} the state slides along two switches at once that multiply "
             "each other. The equations do not say how the flows are then shared, and conditions that "
             "exclude each other need not add up to 1. Write the choice as a smooth function."
         )

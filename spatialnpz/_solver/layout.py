@@ -15,20 +15,19 @@ from spatialnpz._solver.runtime.threads import Team
 STENCIL = 13  # the most points that one piece of a track interpolates
 BLOCK = 512  # entries in the smallest piece of work that a thread takes
 FAR_NODES = 5  # Gauss points for a step of the past that is short against the kernel's features
-STRIDE = 10  # the most stored points that a lag may pass in one step, lest it miss a pulse among them
-MIN_PATIENCE = 256  # explicit steps limited by stability before BDF is tried; more if slow to set up
+MIN_STIFF_STEPS = 256  # explicit steps limited by stability before BDF is tried; more if slow to set up
 EPSILON = 2.0**-52
 
 # Why the time loop returned to Python.
 FINISHED, PAUSED = 0, 1  # all times are saved; this call's attempts or its space for records are used up
-CROWDED = 2  # a track or a log is full, or a moving lag needs more history
-OTHER_METHOD, GO_BACK = 3, 4  # the run should go on with the other method; start again on another grid
+NEEDS_MEMORY = 2  # a track or a log is full, or a moving lag needs more history
+OTHER_METHOD, OTHER_GRID = 3, 4  # the run should go on with the other method; start again on another grid
 NOT_FINITE, STEP_VANISHED = 5, 6  # the shortest step failed: its error is not finite; for another reason
 HALTED = 7  # an event or a moving lag has stopped the run
 
 # What the time loop asks of a track. The order matters: those from REPORT on add no point.
 AT_RESTART, PREDICTED, CORRECTED = 0, 1, 2  # give the value at a new point: at a restart, or in a trial step
-CLOSE = 3  # keep that point
+STORE = 3  # keep that point
 REPORT = 4  # give the value and the measured amounts at a saved time
 INSPECT = 5  # check the accuracy, every few steps
 LIMIT = 6  # shorten the next step if need be
@@ -40,13 +39,13 @@ CORRECT = 2  # given the rates at that guess, correct the states and set `error`
 REVIEW = 3  # given the rates at the corrected states, recheck `error` and test for stiffness
 ACCEPT, REJECT = 4, 5  # keep or drop the trial step, and choose the next step size and order
 INTERPOLATE = 6  # set `between` to the states at `elapsed` into the last step
-SETTLE = 7  # finish any deferred update, so that a checkpoint can be taken
+FLUSH = 7  # finish any deferred update, so that a checkpoint can be taken
 
 # What it asks of a grid.
 EVALUATE, BOUND_ROUNDING = 0, 1  # compute from the inputs: the channels; bounds on their round-off
 SHOW_CELLS = 2  # set `cells` to the inputs' values in the cells, for a record
 CHECK_GRID, STEPPED = 3, 4  # check the accuracy: fully, every few steps; quickly, after each step
-REWEIGH = 5  # recompute `scales`, after a step has failed or the states have jumped
+UPDATE_SCALES = 5  # recompute `scales`, after a step has failed or the states have jumped
 INTO_CELLS, INTO_ENTRIES = 6, 7  # transform `operand` from modes to cells, or back
 
 # What it tells the detectors of an unstable state: a restart; some steps have passed; one implicit step has.
@@ -56,11 +55,11 @@ RESTARTED, INSPECTED, STEPPED_IMPLICITLY = range(3)
 STEP, FLOOR = 0, 1  # the argument of a jump: from 0 to 1; at each whole number
 PIECE = 2  # t - lag of a moving lag, which passes from one smooth piece of the past to the next
 KINK = 3  # the argument of abs, or the difference of those of min or max
-RAMP, WAVE = 4, 5  # the argument of exp, tanh and the like; of sin, cos or tan
+SATURATING, WAVE = 4, 5  # the argument of exp, tanh and the like; of sin, cos or tan
 POLE, SIGN = 6, 7  # a denominator; one of which only the sign matters
 PEAK = 8  # the base of a high power
 
-UNBROKEN = 1000  # the level of a time that is no break point
+NO_BREAK = 1000  # the level of a time that is no break point
 # Kinds of track: a constant lag, a kernel, a size-structured stage, a lag that moves.
 DISCRETE, DISTRIBUTED, STAGE, MOVING = range(4)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
@@ -81,6 +80,7 @@ class Weight(Struct):
 class Track(Struct):
     """Stored points. Between points p - 1 and p the past is the polynomial through p's stencil."""
 
+    FIELD_OF_KEY = MappingProxyType({"forgotten": "tail_ratio", "strayed": "mismatch"})
     function: int  # the address of what answers the stepper's requests
     kind: int
     width: int  # values at each point
@@ -99,7 +99,7 @@ class Track(Struct):
     lag: float  # of a discrete delay; a stage's maturity; a distributed delay's reach
     measured: int  # where in a record its pending amount or total goes, or -1
     budget: int  # the state that integrates that amount from what enters and leaves, or -1
-    anchored: int  # whether a rate uses that state
+    budget_in_rates: int  # whether a rate uses that state
     moving: int  # the address of a moving lag's own struct
     # Delays: the value is known + response * the newest point, which a step still corrects.
     diffusive: int  # whether `decay` differs between entries
@@ -111,7 +111,7 @@ class Track(Struct):
     response: Floats
     sample: Floats  # scratch: the past at one lag
     damping: Floats  # scratch: exp(-decay s) at that lag s
-    forgotten: float  # the largest ratio so far of the source at the kernel's reach to the present values
+    tail_ratio: float  # the largest ratio so far of the source at the kernel's reach to the present values
     # Each finished step as FAR_NODES point masses and a decay factor, made when first needed.
     mass_width: int  # entries in each mass
     masses: Floats
@@ -124,7 +124,7 @@ class Track(Struct):
     arriving: int  # whether the next one does so at the end of the trial step
     profile_cells: int  # sizes at which the spectrum is saved
     from_profile: int  # whether the past before t = 0 stands for an initial size spectrum
-    strayed: float  # the largest difference so far between the budget and the measured total
+    mismatch: float  # the largest difference so far between the budget and the measured total
     largest: float  # the largest total so far, against which that difference is judged
 
 
@@ -158,8 +158,8 @@ class Watch(Struct):
     count: int  # 1 if it is the same in all cells
     past: Rows  # its values at the last two accepted points
     sharpness: float  # the exponent of a PEAK
-    near: float  # a movement below this absolute limit, plus the relative one times |value|,
-    far: float  # needs no closer check
+    abs_limit: float  # a movement below this absolute limit, plus the relative one times |value|,
+    rel_limit: float  # needs no closer check
     round_off: float
     # Switches. The formulas read the side in place of a jump, so that a step can overshoot it smoothly.
     located: int  # whether steps are made to end on it; if not, it is left to error control
@@ -173,10 +173,11 @@ class Watch(Struct):
     mark_capacity: int
     marks: Floats
     levels: Ints  # of those break points
-    caught: int  # the argument is driven back to a jump from both sides, so that no solution goes on
+    has_no_solution: int  # the argument is driven back to a jump from both sides, so that no solution goes on
 
 
 class Guards(Struct):
+    FIELD_OF_KEY = MappingProxyType({"shaken": "jacobian_outdated", "ambiguous": "joint_since"})
     count: int
     watches: list[Watch]
     switches: int  # how many of the watches are located
@@ -185,22 +186,22 @@ class Guards(Struct):
     latest: int  # which row of each watch's past is the newer
     points: int  # how many of the two lie since the last restart
     # What the trial step met.
-    room: float  # how many times as long it could have been; below 1, it was too long
+    max_step_ratio: float  # how many times as long it could have been; below 1, it was too long
     at_pole: int  # whether a denominator changed sign
     near_pole: int  # whether one came close enough to 0 to limit the step
-    shaken: int  # set when the Jacobian may have changed much
+    jacobian_outdated: int  # set when the Jacobian may have changed much
     kinks: Floats  # the fraction of the step at which each cell passed a kink that is not located, or 0
     kinked: int  # whether any cell did
     fraction: float  # of the step, at which it first crossed a located switch; infinite if it crossed none
-    culprit: int  # the index of that switch
+    crossed_watch: int  # the index of that switch
     cell: int  # where it was crossed
     upwards: int  # whether its argument was rising
-    arrived: int  # whether the step was made to end on it
+    ends_on_switch: int  # whether the step was made to end on it
     flips: int  # of switches, since time last moved on
     sliding: int  # how many switches the state slides along, counting each cell
-    caught: Ints  # in each cell, the row of a switch along which sliding is about to start, or 0
-    stuck: int  # set when the state starts to slide along a switch whose `slides` is 2
-    ambiguous: float  # when it first slid along two joint switches at once, or infinity
+    sliding_row: Ints  # in each cell, the row of a switch along which sliding is about to start, or 0
+    cannot_slide: int  # set when the state starts to slide along a switch whose `slides` is 2
+    joint_since: float  # when it first slid along two joint switches at once, or infinity
     # Fields that must not fall below 0 unless their own equation takes them there.
     positive: Ints
     peak: Floats  # each row's largest size so far
@@ -215,9 +216,18 @@ class Underflows(Struct):
     is_washed_out: Ints  # it could grow even as it fell, so transport or events remove it
 
 
-class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1, weighed=0):
+class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1, scaled_rows=0):
     FIELD_OF_KEY = MappingProxyType(
-        {"floor": "stand_in_size", "noise": "round_off", "least_size": "min_size"}
+        {
+            "floor": "stand_in_size",
+            "noise": "round_off",
+            "least_size": "min_size",
+            "cautious": "stop_at_end",
+            "roughness": "forced_error",
+            "forced": "forced_steps",
+            "changing": "change_method",
+            "patience": "stiff_limit",
+        }
     )
     team: Team  # the threads
     # The grid.
@@ -234,22 +244,22 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     mean_divisor: float
     in_cells: int  # whether the entries are the values in the cells
     operand: Floats  # a row for each state, for the grid to transform
-    weighed: int  # how many of the first rows have their errors weighted by `scales`, entry by entry
+    scaled_rows: int  # how many of the first rows have their errors weighted by `scales`, entry by entry
     scales: Rows
     transport_rate: float  # the fastest rate of transport that implicit steps would not help with, or 0
-    going_back: int  # set when the run must start again on another grid
+    change_grid: int  # set when the run must start again on another grid
     # The method, and what it tells of its step.
     method: int  # the address of its own struct
     method_function: int
     error: float  # of the trial step, as a multiple of the tolerance
     stencil: int  # the points through which the past is to be interpolated over that step
     extrapolated: Rows  # the predicted channels; also scratch for rates and their round-off
-    exposure: Floats  # for how long a rounding error in each state's channel acts
+    round_off_time: Floats  # for how long a rounding error in each state's channel acts
     implicit: int  # whether the present method is implicit
     may_change: int  # whether a method may ask for the other
-    changing: int  # set when it asks
+    change_method: int  # set when it asks
     implicit_cost: float  # of a step, against an explicit one
-    patience: int  # steps limited by stability before the implicit method is tried
+    stiff_limit: int  # steps limited by stability before the implicit method is tried
     # The equations.
     rates: Formulas
     rate_time: float  # the time at which the rates are evaluated
@@ -266,7 +276,7 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     gain: Floats
     target: Ints  # the input that each state adds to, or -1
     share: Floats  # the weight with which it adds to that input
-    opens: Ints  # 1 for the first state that adds to its input
+    is_first_share: Ints  # 1 for the first state that adds to its input
     track_count: int
     tracks: list[Track]
     table_count: int
@@ -293,11 +303,11 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     size: Floats  # what each row's error is relative to: its 1-norm, or a recent larger one
     last_size: Floats  # each row's 1-norm at the present time
     tolerance: Floats
-    worst: int  # the row with the largest error against its tolerance
+    worst_row: int  # the row with the largest error against its tolerance
     failures: int  # rejections by error control since the last accepted step
-    forced: int  # steps in a row that were accepted despite their error, since none could be shorter
-    roughness: float  # the latest forced step's error over its length squared
-    cautious: int  # set when the rates were not finite: the next step must not pass the last saved time
+    forced_steps: int  # steps in a row that were accepted despite their error, since none could be shorter
+    forced_error: float  # the latest forced step's error over its length squared
+    stop_at_end: int  # set when the rates were not finite: the next step must not pass the last saved time
     guards: Guards
     # Small values: `core/small_values.py` explains each.
     round_off: Floats
@@ -330,7 +340,7 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     events: int  # the address of their struct, or 0
     events_function: int
     moving_lags: int  # how many there are
-    starved: int  # set when the log of events is full, or a lag needs more history
+    needs_memory: int  # set when the log of events is full, or a lag needs more history
     halted: int  # set when an event or a lag has stopped the run
     # Output.
     save_count: int
@@ -345,7 +355,7 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     records: Rows  # the inputs on the grid, the mean of each state, then what the tracks measure
     measures: int  # the length of `sampled`
     sampled: Floats  # the part of a record that follows the inputs
-    budget: int  # passes of the time loop before it returns to Python
+    attempts_left: int  # passes of the time loop before it returns to Python
     steps: int
     rejections: int
     evaluations: int

@@ -45,7 +45,7 @@ class Methods:
     def change(self) -> None:
         self._steps, self._changes = self._steps_so_far(), self._changes + 1
         self._use("adams" if self.current.implicit else "bdf")
-        self._w.fill(changing=0, at_break=1)
+        self._w.fill(change_method=0, at_break=1)
 
     def _steps_so_far(self) -> list[int]:
         steps = self._steps.copy()

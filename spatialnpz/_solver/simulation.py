@@ -16,7 +16,7 @@ from spatialnpz._solver.runtime.threads import helper_threads
 
 from . import diagnosis
 from .core.seams import restore, saved
-from .layout import CROWDED, FINISHED, GO_BACK, OTHER_METHOD, PAUSED
+from .layout import FINISHED, NEEDS_MEMORY, OTHER_GRID, OTHER_METHOD, PAUSED
 from .rig import Rig
 from .snapshot import restore_snapshot, take_snapshot, upgraded
 
@@ -97,7 +97,7 @@ class Simulation:
         with helper_threads(w.team, lambda thread: self._advance(w.address, thread)):
             self._run_slice()
         self._check_for_stall()
-        if w.going_back or (self.failure and self._grid.has_faltered(w)):
+        if w.change_grid or (self.failure and self._grid.may_be_at_fault(w)):
             self.release()
             self._begin(self._grid.attempt + 1)
             w = self._w
@@ -141,10 +141,10 @@ class Simulation:
         self._problem, self.failure, self._last_check = problem, None, (0, 0.0)
         self._rig.rewind(problem)
         self._call_loop(self._per_call)
-        while not (w.saved == count or self.failure or w.going_back):
+        while not (w.saved == count or self.failure or w.change_grid):
             self._run_slice()
             self._check_for_stall()
-        return None if self.failure or w.going_back else w.records.copy()
+        return None if self.failure or w.change_grid else w.records.copy()
 
     def _run_slice(self) -> None:
         """Call the time loop until the slice is over, fitting the steps per call to their cost."""
@@ -152,21 +152,21 @@ class Simulation:
         deadline = time.perf_counter() + _SLICE_SECONDS
         while not self.done and w.recorded < w.record_capacity and (began := time.perf_counter()) < deadline:
             self._call_loop(self._per_call)
-            cost = (time.perf_counter() - began) / max(self._per_call - w.budget, 1)
+            cost = (time.perf_counter() - began) / max(self._per_call - w.attempts_left, 1)
             self._per_call = max(1, min(4 * self._per_call, int(_SLICE_SECONDS / 2 / (cost + 1e-9))))
-            if w.going_back:
+            if w.change_grid:
                 return
 
     def _call_loop(self, attempts: int) -> None:
         """Call the time loop for at most this many attempted steps, and do what it then asks for."""
         w = self._w
-        w.budget = attempts
+        w.attempts_left = attempts
         status = self._advance(w.address, 0)
-        if status == CROWDED:
+        if status == NEEDS_MEMORY:
             self._make_room()
         elif status == OTHER_METHOD and w.may_change:
             self._methods.change()
-        elif status not in (FINISHED, PAUSED, GO_BACK):
+        elif status not in (FINISHED, PAUSED, OTHER_GRID):
             when = f"t = {w.time:.9g}"
             named = self._lags.failure(when) or self.events.failure(when, w.time)
             self.failure = named or diagnosis.failure(w, self.assembly, status)
@@ -175,7 +175,7 @@ class Simulation:
         """Run to the end, step by step and keeping no records, and list the times of the restarts."""
         w, found = self._w, []
         with helper_threads(w.team, lambda thread: self._advance(w.address, thread)):
-            while not (self.done or w.going_back):
+            while not (self.done or w.change_grid):
                 found += [w.time] if w.at_break else []
                 w.recorded = 0
                 self._call_loop(1)
@@ -183,7 +183,7 @@ class Simulation:
 
     def _make_room(self) -> None:
         try:
-            self._w.starved = 0
+            self._w.needs_memory = 0
             self.events.make_room()
             self._lags.make_room(self.starting)
             make_room(self._w)

@@ -151,12 +151,12 @@ def propagator(problem: Problem, delay: Delay) -> sparse.csr_array:
 
 @lru_cache(maxsize=4)
 def _propagator(domain: Domain, mixing: bytes, velocity: bytes, walls: tuple, lag: float) -> sparse.csr_array:
-    from spatialnpz._solver.memory.carried_delays import journey
+    from spatialnpz._solver.memory.carried_delays import lag_propagator
 
     matrix = sparse.csr_array([[1.0]])
     for length, count in zip(domain.lengths, domain.cells, strict=True):
         line = replace(domain, lengths=(length,), cells=(count,))
-        first, band = journey(
+        first, band = lag_propagator(
             line, np.frombuffer(mixing)[:count], np.frombuffer(velocity)[:count], walls, lag
         )
         columns = (first[:, None] + np.arange(band.shape[1])) % count

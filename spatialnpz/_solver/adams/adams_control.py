@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from spatialnpz._solver.core.control import growth_for, scaled_norm
+from spatialnpz._solver.core.control import scaled_norm, step_size_factor
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import lanes, load, total
@@ -64,7 +64,7 @@ def _step_factor(w: Workspace, adams: Adams, order: int, limit: float) -> float:
     for j in range(1, order + 1):
         error *= j * adams.gaps[1] / adams.gaps[j]
     stable = _STABILITY_SLACK * _STABILITY_LIMITS[order] / (adams.fastest * w.last_step)
-    return min(growth_for(error / _TARGET_ERROR, order, limit), stable)
+    return min(step_size_factor(error / _TARGET_ERROR, order, limit), stable)
 
 
 @compiled
@@ -92,7 +92,9 @@ def plan_next_step(w: Workspace, adams: Adams) -> None:
         if higher > growth:
             adams.order, growth = order + 1, higher
     if is_small and adams.own_weights and not adams.ramping:
-        growth = min(growth, max(growth_for(adams.highest_error / _MODES_TARGET_ERROR, order, limit), 1.0))
+        growth = min(
+            growth, max(step_size_factor(adams.highest_error / _MODES_TARGET_ERROR, order, limit), 1.0)
+        )
     adams.ramping = (adams.ramping and adams.order > order) or growth > _RAMPING_GROWTH
     if is_small and _KEEP_FROM < growth < _FULL_GROWTH_FROM and growth < limit:
         growth = math.sqrt(growth) if growth > _KEEP_TO else 1.0

@@ -80,9 +80,9 @@ def _correct(w: Workspace, adams: Adams) -> None:
     """Correct the states by Adams-Moulton, and set `w.error` from the size of the correction."""
     run_pass(w, adams, CORRECTOR)
     for state in range(0, w.in_quads, 4):
-        store_at(w.exposure, state, quad(adams.spans[0][0]))
+        store_at(w.round_off_time, state, quad(adams.spans[0][0]))
     for state in range(w.in_quads, w.states):
-        w.exposure[state] = adams.spans[w.operator[state]][0]
+        w.round_off_time[state] = adams.spans[w.operator[state]][0]
     set_tolerances(w)
     w.error = adams.error_constant * scaled_norm(w)
     start_stiffness_test(w, adams)

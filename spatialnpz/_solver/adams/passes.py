@@ -128,7 +128,7 @@ def correct(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: int, sums
                 store(trial, vector, value)
                 deliver_share(w, row, vector, value)
                 defect *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
-            if width(zero) > 1 and row < w.weighed:
+            if width(zero) > 1 and row < w.scaled_rows:
                 defect *= load(zero, w.scales[row], vector)
             error += absolute(defect)
             size += absolute(value)
@@ -145,7 +145,7 @@ def sum_difference(w: Workspace, adams: Adams, zero: Lanes, start: int, stop: in
             defect = load_at(zero, differences, adams.measured_order * pitch)
             if row < w.states:
                 defect *= load(zero, adams.spans[w.operator[row]], vector * adams.own_weights)
-            if width(zero) > 1 and row < w.weighed:
+            if width(zero) > 1 and row < w.scaled_rows:
                 defect *= load(zero, w.scales[row], vector)
             error += absolute(defect)
         sums[row] = w.gain[row] * total(error)

@@ -30,7 +30,7 @@ def _scaled_distance(w: Workspace, state: int, first: Floats, second: Floats, ro
     total = 0.0
     for i in range(w.entries):
         total = add(total, abs(first[i] - second[i]))
-    return max(total - round_off, 0.0) * w.gain[state] * w.exposure[state] / w.tolerance[state]
+    return max(total - round_off, 0.0) * w.gain[state] * w.round_off_time[state] / w.tolerance[state]
 
 
 @inlined
@@ -76,7 +76,7 @@ def finish_stiffness_test(w: Workspace, adams: Adams) -> None:
 
 @compiled
 def _switch_to_bdf_if_stiff(w: Workspace, adams: Adams, change: float) -> None:
-    """Update `fastest`. Ask for BDF after `w.patience` stiff steps, or at once if a stiff step fails."""
+    """Update `fastest`. Ask for BDF after `w.stiff_limit` stiff steps, or at once if a stiff step fails."""
     fastest = change / (adams.defect * adams.correctors[0][0])
     adams.fastest = max(adams.fastest, min(fastest, _MAX_STEP_TIMES_RATE / w.trial_step))
     # When it struggles the method tries high orders on short steps, so scale the ratio to a typical step.
@@ -84,4 +84,4 @@ def _switch_to_bdf_if_stiff(w: Workspace, adams: Adams, change: float) -> None:
     stiff = change * shortness > _STIFF_RATIO * adams.defect
     stiff &= change > _REACTION_MARGIN * adams.defect * w.trial_step * w.transport_rate
     adams.stiff_steps = max(adams.stiff_steps + (_TEST_EVERY if stiff else -_TEST_EVERY // 2), 0)
-    w.changing = w.may_change and (adams.stiff_steps >= w.patience or (stiff and w.error > 1))
+    w.change_method = w.may_change and (adams.stiff_steps >= w.stiff_limit or (stiff and w.error > 1))

@@ -1,6 +1,6 @@
 """Step size and order control of BDF, and the switch back to Adams. Errors are in units of the tolerance."""
 
-from spatialnpz._solver.core.control import growth_for, scaled_norm
+from spatialnpz._solver.core.control import scaled_norm, step_size_factor
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import compiled
 
@@ -26,7 +26,7 @@ def _step_factor(w: Workspace, bdf: Bdf, order: int, limit: float) -> float:
     error = scaled_norm(w) / (order + 1)
     for j in range(1, order + 2):
         error *= j * bdf.gaps[1] / bdf.gaps[j]
-    return growth_for(error / _TARGET_ERROR, order, limit)
+    return step_size_factor(error / _TARGET_ERROR, order, limit)
 
 
 @compiled
@@ -61,7 +61,7 @@ def plan_retry(w: Workspace, bdf: Bdf) -> None:
         limit = _MIN_EULER_RETRY if bdf.order == 1 else _MIN_RETRY
         factor = max((_TARGET_ERROR / w.error) ** (1 / (bdf.order + 1)), limit)
         w.step = w.trial_step * min(factor, _MAX_RETRY if w.failures == 1 else 0.5)
-    w.guards.shaken = 1
+    w.guards.jacobian_outdated = 1
     if w.failures > 1:  # the past points predict badly, as after a kink
         bdf.order = max(bdf.order - 1, 1) if w.failures < 4 else 1
 
@@ -77,5 +77,5 @@ def switch_to_adams_if_cheaper(w: Workspace, bdf: Bdf) -> None:
     bdf.nonstiff_steps = max(bdf.nonstiff_steps + (1 if is_cheaper else -4), 0)
     bdf.has_saved_work |= 10 * w.implicit_cost < adams_steps < 1e300
     if bdf.nonstiff_steps > _NONSTIFF_STEPS:
-        w.changing = 1
-        w.patience = _MIN_PATIENCE if bdf.has_saved_work else min(2 * w.patience, _MAX_PATIENCE)
+        w.change_method = 1
+        w.stiff_limit = _MIN_PATIENCE if bdf.has_saved_work else min(2 * w.stiff_limit, _MAX_PATIENCE)

@@ -12,11 +12,11 @@ from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
 from .bdf_state import FACTOR, Bdf, bdf_at
-from .jacobian import find_term
+from .jacobian import evaluate_term
 from .linear import LinearSolver
 
 _ALWAYS_REFACTOR_UP_TO = 8  # states: so few cost no more to factor than the iterations that this saves
-LONGEST_USE = 20  # steps for which a factored matrix is otherwise reused
+MAX_MATRIX_AGE = 20  # steps for which a factored matrix is otherwise reused
 
 
 @compiled
@@ -28,7 +28,7 @@ def assemble_blocks(w: Workspace, bdf: Bdf, matrix: Floats) -> None:
         diagonal = 1 + bdf.gamma * w.decay[w.operator[state]][0]
         fill(skip(matrix, state * (states + 1) * w.stride), diagonal, w.stride)
     for term in range(jacobian.terms):
-        find_term(w, jacobian, term)
+        evaluate_term(w, jacobian, term)
         place = (jacobian.of_state[term] * states + jacobian.by_state[term]) * w.stride
         accumulate(skip(matrix, place), -bdf.gamma, jacobian.values, w.entries)
 
@@ -57,5 +57,5 @@ class DenseSolver(LinearSolver):
         self.struct = Dense()
         self.struct.allocate(matrix=w.states**2)
         self.function = linked(dense_request, True)
-        self.max_age = 1 if w.states <= _ALWAYS_REFACTOR_UP_TO else LONGEST_USE
+        self.max_age = 1 if w.states <= _ALWAYS_REFACTOR_UP_TO else MAX_MATRIX_AGE
         self.cost = 2.5 + w.states / 40

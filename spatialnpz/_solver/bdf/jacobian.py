@@ -49,7 +49,7 @@ def make_jacobian(w: Workspace, partials: Partials) -> Jacobian:
 
 
 @compiled
-def find_term(w: Workspace, jacobian: Jacobian, term: int) -> None:
+def evaluate_term(w: Workspace, jacobian: Jacobian, term: int) -> None:
     """Evaluate one term into `values`. Where it is not finite, as for sqrt at 0, the matrix leaves it out."""
     values = jacobian.values
     assign(values, jacobian.factor[term], jacobian.partials[jacobian.partial[term]], w.entries)
@@ -73,7 +73,7 @@ def _estimate_spectral_radius(w: Workspace, jacobian: Jacobian) -> None:
         fill(probe[w.states], 0.0, count)
         for term in range(jacobian.terms):
             if w.link[jacobian.of_state[term]] < 0:
-                find_term(w, jacobian, term)
+                evaluate_term(w, jacobian, term)
                 into, values = probe[w.states + jacobian.of_state[term]], probe[jacobian.by_state[term]]
                 for i in range(w.entries):
                     into[i] += jacobian.values[i] * values[i]
@@ -106,7 +106,7 @@ def update_jacobian(w: Workspace, jacobian: Jacobian, with_stiffness: int) -> No
         jacobian.damping[state] = w.decay[w.operator[state]][0]
     for term in range(jacobian.terms):
         if jacobian.of_state[term] == jacobian.by_state[term]:
-            find_term(w, jacobian, term)
+            evaluate_term(w, jacobian, term)
             least = math.inf
             for i in range(w.entries):
                 least = min(least, -jacobian.values[i])

@@ -15,7 +15,7 @@ from spatialnpz._solver.runtime.pointers import Floats, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
 from .bdf_state import FACTOR, Bdf, bdf_at
-from .blocks import LONGEST_USE, assemble_blocks
+from .blocks import MAX_MATRIX_AGE, assemble_blocks
 from .linear import LinearSolver
 
 _MAX_ITERATIONS = 30
@@ -160,5 +160,5 @@ class KrylovSolver(LinearSolver):
             **dict.fromkeys(("cosines", "sines", "rhs"), _MAX_ITERATIONS + 1),
         )
         self.function = linked(krylov_request)
-        self.max_age = 1 if w.states <= _ALWAYS_REFACTOR_UP_TO else LONGEST_USE
+        self.max_age = 1 if w.states <= _ALWAYS_REFACTOR_UP_TO else MAX_MATRIX_AGE
         self.cost = 6.0

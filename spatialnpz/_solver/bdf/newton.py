@@ -2,8 +2,8 @@
 
 import math
 
-from spatialnpz._solver.core.control import scaled_norm, set_tolerances, weighed_size
-from spatialnpz._solver.core.evaluation import copy_links, deliver, evaluate, own_share
+from spatialnpz._solver.core.control import row_error_norm, scaled_norm, set_tolerances
+from spatialnpz._solver.core.evaluation import copy_links, deliver, evaluate, newest_weight
 from spatialnpz._solver.core.trial import is_shortest
 from spatialnpz._solver.layout import CORRECTED, EPSILON, Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, assign, magnitude
@@ -30,7 +30,7 @@ _LIKELY_ROUND_OFF = 1 / 16
 def sum_errors(w: Workspace, errors: Floats, rows: int) -> None:
     """Set `w.sums`, for `scaled_norm`, from the first `rows` rows of `errors`. The other rows count as 0."""
     for row in range(w.rows):
-        w.sums[0][row] = weighed_size(w, row, skip(errors, row * w.stride)) if row < rows else 0.0
+        w.sums[0][row] = row_error_norm(w, row, skip(errors, row * w.stride)) if row < rows else 0.0
 
 
 @compiled
@@ -43,7 +43,7 @@ def update_tolerances(w: Workspace, bdf: Bdf) -> None:
     ramp = bdf.jacobian.fastest if w.guards.sliding else 0.0
     for state in range(w.states):
         likely = 1.0 if ramp else _LIKELY_ROUND_OFF
-        w.exposure[state] = likely / (1 / bdf.gamma + max(bdf.jacobian.damping[state], ramp))
+        w.round_off_time[state] = likely / (1 / bdf.gamma + max(bdf.jacobian.damping[state], ramp))
     set_tolerances(w)
 
 
@@ -59,7 +59,7 @@ def _find_residual(w: Workspace, bdf: Bdf, state: int) -> None:
 @compiled
 def _refactor(w: Workspace, bdf: Bdf) -> None:
     update_jacobian(w, bdf.jacobian, w.may_change and w.steps % _STIFFNESS_EVERY < max(bdf.age, 1))
-    bdf.factored_gamma, bdf.age, w.guards.shaken = bdf.gamma, 0, 0
+    bdf.factored_gamma, bdf.age, w.guards.jacobian_outdated = bdf.gamma, 0, 0
     call(bdf.solver_function, (w, FACTOR))
 
 
@@ -82,7 +82,7 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
     The rates must have been evaluated at the prediction. A stale Jacobian can make a change look small, so
     convergence is then judged by the ratio of two changes, never by one.
     """
-    gamma_ratio, jacobian_outdated = bdf.gamma / bdf.factored_gamma, w.guards.shaken
+    gamma_ratio, jacobian_outdated = bdf.gamma / bdf.factored_gamma, w.guards.jacobian_outdated
     stale = bdf.age >= bdf.max_age or jacobian_outdated or w.guards.sliding
     if stale or not 1 / _MAX_GAMMA_RATIO < gamma_ratio < _MAX_GAMMA_RATIO:
         _refactor(w, bdf)
@@ -90,7 +90,7 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
     # While sliding, the blend of the flows depends on the last digits of the state.
     attainable = min(16 * EPSILON / w.rtol, _NEWTON_TOLERANCE)
     goal = max(0.0 if w.guards.sliding else bdf.goal_factor * _NEWTON_TOLERANCE, attainable)
-    extra_evaluation, last, short_lived = own_share(w) > 0, math.inf, False
+    extra_evaluation, last, short_lived = newest_weight(w) > 0, math.inf, False
     # A step that cannot be cut may span a whole fast transient, which makes the prediction useless.
     at_shortest_step = is_shortest(w)
     if at_shortest_step:

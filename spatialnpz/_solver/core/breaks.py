@@ -7,7 +7,7 @@ level exceeds `max_level` (Bellen and Zennaro 2003).
 
 import math
 
-from spatialnpz._solver.layout import EPSILON, GROWTH, PIECE, STAGE, UNBROKEN, Track, Watch, Workspace
+from spatialnpz._solver.layout import EPSILON, GROWTH, NO_BREAK, PIECE, STAGE, Track, Watch, Workspace
 from spatialnpz._solver.runtime.jit import compiled
 
 
@@ -28,7 +28,7 @@ def next_break_growth(w: Workspace, track: Track) -> float:
 @compiled
 def _pass_propagated(w: Workspace) -> int:
     """Skip the propagated break points up to now, and return their lowest level. May lower `next_stop`."""
-    level = UNBROKEN
+    level = NO_BREAK
     now = w.time + resolution(w.time)
     for carrier in range(w.carriers):
         while w.carrier_next[carrier] < w.log_count:
@@ -71,7 +71,7 @@ def _begin_piece(w: Workspace, watch: Watch, level: int) -> None:
 @compiled
 def pass_breaks(w: Workspace) -> None:
     """Log the break point at the present time, and find the next stop."""
-    level, w.break_level = min(_pass_propagated(w) + 1, w.break_level), UNBROKEN
+    level, w.break_level = min(_pass_propagated(w) + 1, w.break_level), NO_BREAK
     while w.next_corner < w.corner_count and w.corners[w.next_corner] <= w.time + resolution(w.time):
         level = min(level, w.corner_levels[w.next_corner])
         w.next_corner += 1

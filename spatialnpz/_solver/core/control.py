@@ -54,8 +54,8 @@ def _greatest_size(w: Workspace) -> float:
 @compiled
 def loosen_worst_tolerance(w: Workspace) -> None:
     """Give a stand-in size to the row that failed the shortest step, as it may be rising from near zero."""
-    top, needed = _greatest_size(w), _STAND_IN_SAFETY * w.error * w.tolerance[w.worst] / w.rtol
-    w.stand_in_size[w.worst] = min(max(needed, MAX_STAND_IN * top), MAX_STAND_IN_AT_JUMP * top)
+    top, needed = _greatest_size(w), _STAND_IN_SAFETY * w.error * w.tolerance[w.worst_row] / w.rtol
+    w.stand_in_size[w.worst_row] = min(max(needed, MAX_STAND_IN * top), MAX_STAND_IN_AT_JUMP * top)
 
 
 @compiled
@@ -70,9 +70,9 @@ def _set_stand_in_size(w: Workspace, row: int, expected: float) -> None:
 
 
 @compiled
-def weighed_size(w: Workspace, row: int, errors: Floats) -> float:
+def row_error_norm(w: Workspace, row: int, errors: Floats) -> float:
     """Return the 1-norm of one row's errors, weighted by the grid's `scales` if the row has any."""
-    if row < w.weighed:
+    if row < w.scaled_rows:
         return weighted_magnitude(w.scales[row], errors, w.entries)
     return magnitude(errors, w.entries)
 
@@ -83,7 +83,7 @@ def estimate_round_off(w: Workspace) -> None:
     call(w.grid_function, (w, BOUND_ROUNDING))
     for row in range(w.rows):
         if w.channel[row] >= w.links:
-            round_off = ROUND_OFF_ULPS * EPSILON * weighed_size(w, row, w.extrapolated[w.channel[row]])
+            round_off = ROUND_OFF_ULPS * EPSILON * row_error_norm(w, row, w.extrapolated[w.channel[row]])
             w.round_off[row] = round_off if round_off < math.inf else 0.0
     for index in range(w.guards.count):
         watch = w.guards.watches[index]
@@ -105,7 +105,7 @@ def _allowed_error(w: Workspace, zero: Lanes, row: int) -> Lanes:
 @inlined
 def _set_tolerance(w: Workspace, zero: Lanes, state: int) -> None:
     in_rate = load_at(zero, w.round_off, state) * load_at(zero, w.gain, state)
-    round_off = in_rate * load_at(zero, w.exposure, state)
+    round_off = in_rate * load_at(zero, w.round_off_time, state)
     store_at(w.tolerance, state, _allowed_error(w, zero, state) + round_off)
 
 
@@ -147,7 +147,7 @@ def scaled_norm(w: Workspace) -> float:
         ratio = _row_sum(w, 0.0, row) / w.tolerance[row]
         if not ratio <= norm:
             norm = ratio if ratio < math.inf else math.inf
-            w.worst = row
+            w.worst_row = row
             if norm == math.inf:
                 break
     return norm
@@ -195,7 +195,7 @@ def decay_step_limit(w: Workspace, restarting: bool) -> float:
 
 
 @compiled
-def growth_for(error: float, order: int, most: float) -> float:
+def step_size_factor(error: float, order: int, most: float) -> float:
     """Return error^(-1/(order + 1)), capped at `most`. The cap rises slightly, so that orders still rank."""
     spare = -math.log(max(error, 1e-100)) - (order + 1) * math.log(most)
     return most * math.exp(spare / (order + 1) if spare < 0 else 1e-9 * spare)

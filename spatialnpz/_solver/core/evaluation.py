@@ -31,7 +31,7 @@ def deliver_share(w: Workspace, state: int, vector: int, value: Lanes) -> None:
     if w.target[state] >= 0:
         cells = w.cells[w.target[state]]
         share = w.share[state] * value
-        store(cells, vector, share if w.opens[state] else share + load(value, cells, vector))
+        store(cells, vector, share if w.is_first_share[state] else share + load(value, cells, vector))
 
 
 @compiled
@@ -93,7 +93,7 @@ def evaluate(w: Workspace, time: float, request: int) -> None:
 
 
 @inlined
-def own_share(w: Workspace) -> float:
+def newest_weight(w: Workspace) -> float:
     """Return the largest weight that a delay gives to its source at the end of the trial step.
 
     That source comes from the evaluation before, so a second one is needed to bring the delay up to date.

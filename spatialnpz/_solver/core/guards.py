@@ -7,7 +7,7 @@ Below, `ratio` is the trial step over the last step, and a *departure* is from l
 
 import math
 
-from spatialnpz._solver.layout import KINK, PEAK, POLE, RAMP, SIGN, WAVE, Guards, Watch, Workspace
+from spatialnpz._solver.layout import KINK, PEAK, POLE, SATURATING, SIGN, WAVE, Guards, Watch, Workspace
 from spatialnpz._solver.runtime.array_loops import assign, fill
 from spatialnpz._solver.runtime.jit import compiled, inlined, vectorised
 from spatialnpz._solver.runtime.pointers import Floats
@@ -39,7 +39,7 @@ def _parabola_minimum(start: float, end: float, bulge: float) -> float:
 def _moves_far(watch: Watch, now: float, before: float, earlier: float, ratio: float, bent: float) -> bool:
     """Return whether an argument may move by more than its limits. `bent` weights the departure."""
     movement = abs(now - before) + bent * abs(now - before - ratio * (before - earlier))
-    return movement > watch.near + watch.far * (min(abs(now), abs(before)) - movement)
+    return movement > watch.abs_limit + watch.rel_limit * (min(abs(now), abs(before)) - movement)
 
 
 @vectorised
@@ -56,7 +56,7 @@ def _allowed_ratio(watch: Watch, start: float, end: float, bulge: float, tangent
     low = min(_parabola_minimum(start, end, bulge), tangent)
     high = max(-_parabola_minimum(-start, -end, -bulge), tangent)
     nearest = max(low, -high, 0.0)
-    if watch.kind == RAMP:
+    if watch.kind == SATURATING:
         return _EXP_SPAN * (1 + nearest) / (high - low)
     if watch.kind == WAVE:
         return _WAVE_SPAN / (high - low)
@@ -81,23 +81,23 @@ def _needs_check(w: Workspace, guards: Guards, watch: Watch, ratio: float, share
     return _count_far(watch, now, before, earlier, ratio, bent) > 0
 
 
-def ease(kind: int, sharpness: float) -> dict[str, float]:
+def movement_limits(kind: int, sharpness: float) -> dict[str, float]:
     """Return a smooth watch's limits: a movement within them allows a step AMPLE_STEP_RATIO times as long."""
-    near = {RAMP: _EXP_SPAN, WAVE: _WAVE_SPAN}.get(kind, 0.0)
-    far = {RAMP: _EXP_SPAN, WAVE: 0.0, PEAK: _PEAK_SPAN / max(sharpness, 1)}.get(kind, _POLE_SPAN)
-    return {"near": near / AMPLE_STEP_RATIO, "far": far / AMPLE_STEP_RATIO, "sharpness": sharpness}
+    near = {SATURATING: _EXP_SPAN, WAVE: _WAVE_SPAN}.get(kind, 0.0)
+    far = {SATURATING: _EXP_SPAN, WAVE: 0.0, PEAK: _PEAK_SPAN / max(sharpness, 1)}.get(kind, _POLE_SPAN)
+    return {"abs_limit": near / AMPLE_STEP_RATIO, "rel_limit": far / AMPLE_STEP_RATIO, "sharpness": sharpness}
 
 
 @compiled
 def _check_smooth(w: Workspace, guards: Guards, watch: Watch, ratio: float, share: float) -> None:
     now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
-    guards.shaken |= watch.kind != WAVE
+    guards.jacobian_outdated |= watch.kind != WAVE
     for i in range(watch.count):
         start, end = before[i], now[i]
         line = start + ratio * (start - earlier[i])
         allowed = _allowed_ratio(watch, start, end, share * (end - line), line if guards.kinks[i] else start)
-        if allowed < guards.room:  # false for a NaN, as in a branch that is not taken
-            guards.room = allowed
+        if allowed < guards.max_step_ratio:  # false for a NaN, as in a branch that is not taken
+            guards.max_step_ratio = allowed
         guards.near_pole |= watch.kind == POLE and allowed < AMPLE_STEP_RATIO
         guards.at_pole |= (watch.kind == POLE or watch.kind == SIGN) and start * math.copysign(1.0, end) < 0
 
@@ -108,14 +108,14 @@ def _note_crossing(guards: Guards, index: int, cell: int, upwards: int, fraction
     if guards.watches[index].located:
         if fraction < guards.fraction:
             guards.fraction = fraction
-            guards.culprit, guards.cell, guards.upwards = index, cell, upwards
+            guards.crossed_watch, guards.cell, guards.upwards = index, cell, upwards
         return
     # Each cell has its kink at its own time, and error control deals with one. Two may hide a pulse.
     other = guards.kinks[cell]
     if other and abs(other - fraction) > _SAME_FRACTION:
-        guards.room = min(guards.room, (other + fraction) / 2)
+        guards.max_step_ratio = min(guards.max_step_ratio, (other + fraction) / 2)
     guards.kinks[cell] = max(fraction, _SAME_FRACTION)
-    guards.kinked = guards.shaken = 1
+    guards.kinked = guards.jacobian_outdated = 1
 
 
 @compiled
@@ -140,13 +140,13 @@ def _check_switch(w: Workspace, guards: Guards, index: int, ratio: float) -> Non
             elif can_shorten and first > watch.round_off and last >= 0:
                 lowest = last - bend if guards.kinks[i] else _parabola_minimum(first, last, share * bend)
                 if lowest < -watch.round_off:
-                    guards.room = min(guards.room, _GRAZING_CUT)
+                    guards.max_step_ratio = min(guards.max_step_ratio, _GRAZING_CUT)
 
 
 @inlined
 def check_watches(w: Workspace, guards: Guards) -> None:
     """Set `max_step_ratio` and the first crossing of a switch, from the rates' latest evaluation."""
-    guards.room, guards.fraction, guards.at_pole, guards.near_pole = math.inf, math.inf, 0, 0
+    guards.max_step_ratio, guards.fraction, guards.at_pole, guards.near_pole = math.inf, math.inf, 0, 0
     if guards.kinked:
         fill(guards.kinks, 0.0, w.entries)
         guards.kinked = 0

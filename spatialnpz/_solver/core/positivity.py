@@ -43,7 +43,7 @@ def _is_overshoot(w: Workspace, guards: Guards, time: float) -> bool:
     for field in range(w.fields):
         for i in range(w.entries if guards.positive[field] else 0):
             if _went_below(w, field, i) and not w.forcing[w.channel[field]][i] < 0:
-                w.worst = field
+                w.worst_row = field
                 return True
     deliver(w, w.solution, w.trial)
     for _ in range(2):  # the first restores the sources that the tracks read

@@ -81,7 +81,7 @@ class Grid(ABC):
 
     @abstractmethod
     def attach(self, w: Workspace, assembly: Any, wiring: Any) -> None:
-        """Make the struct, and fill in the workspace's fields for the grid, with `patience`."""
+        """Make the struct, and fill in the workspace's fields for the grid, with `stiff_limit`."""
 
     @abstractmethod
     def linear_solver(self, w: Workspace) -> Any:
@@ -91,7 +91,7 @@ class Grid(ABC):
         """Yield a warning for each thing that the grid cannot vouch for."""
         return iter(())
 
-    def has_faltered(self, w: Workspace) -> bool:
+    def may_be_at_fault(self, w: Workspace) -> bool:
         """Return whether a run that has failed might succeed if started again on another grid."""
         return False
 

@@ -11,25 +11,25 @@ from spatialnpz._solver.layout import (
     ACCEPT,
     AT_RESTART,
     CHECK_GRID,
-    CLOSE,
-    CROWDED,
     FINISHED,
-    GO_BACK,
+    FLUSH,
     HALTED,
     INSPECT,
     INSPECTED,
     LIMIT,
+    NEEDS_MEMORY,
     NOT_FINITE,
+    OTHER_GRID,
     OTHER_METHOD,
     PAUSED,
     REJECT,
     RESTART,
     RESTARTED,
-    REWEIGH,
-    SETTLE,
     STEP_VANISHED,
     STEPPED,
     STEPPED_IMPLICITLY,
+    STORE,
+    UPDATE_SCALES,
     Guards,
     Workspace,
 )
@@ -78,26 +78,26 @@ def _restart(w: Workspace) -> None:
         for _ in range(2 if w.moving_lags else 1):  # a lag that has vanished reads the evaluation before
             deliver(w, w.solution, w.present)
             evaluate(w, w.time + 4 * resolution(w.time), AT_RESTART)
-        if w.starved:
+        if w.needs_memory:
             return
         if w.guards.switches:
             call(w.guards.switch_function, (w, TAKE_SIDES))
         if not w.guards.moved:
             break
-    call(w.grid_function, (w, REWEIGH))
+    call(w.grid_function, (w, UPDATE_SCALES))
     estimate_round_off(w)
     store_watches(w, w.guards, True)
     if w.events:
         call(w.events_function, (w,))
         if w.break_level == 0:
             return
-    ask_tracks(w, CLOSE, w.time)
+    ask_tracks(w, STORE, w.time)
     for row in range(w.rows):
         values = w.solution[w.present + row] if row < w.states else w.forcing[w.channel[row]]
         size = magnitude(values, w.entries)
         w.size[row], w.last_size[row] = max(size, w.size[row]) if size else 0.0, size
     w.failures = w.at_break = 0
-    w.guards.shaken = 1
+    w.guards.jacobian_outdated = 1
     w.step = min(math.sqrt(w.rtol) * w.typical_step, FIRST_STEP_SHARE * (w.next_stop - w.time))
     w.step = min(w.step, decay_step_limit(w, True))
     ask_method(w, RESTART)
@@ -112,14 +112,14 @@ def _plan_trial(w: Workspace) -> float:
     time = w.next_stop if remaining <= _MAX_STRETCH * step else w.time + min(step, remaining / 2)
     end = w.save_times[w.save_count - 1]
     # Steps may pass the end, so that a longer run repeats a shorter one, unless the rates fail there.
-    return min(time, end) if w.cautious else time
+    return min(time, end) if w.stop_at_end else time
 
 
 @compiled
 def _accept(w: Workspace, guards: Guards) -> None:
     """Make the trial step the present, run the checks that are due, and choose the next step size."""
     w.at_break = w.trial_time == w.next_stop or w.error > 1
-    if guards.arrived:
+    if guards.ends_on_switch:
         call(guards.switch_function, (w, FLIP_AT_END))
     else:
         w.at_break |= guards.fraction < math.inf
@@ -129,8 +129,8 @@ def _accept(w: Workspace, guards: Guards) -> None:
     w.time, w.last_step = w.trial_time, w.trial_step
     w.typical_step = max(w.last_step, _TYPICAL_STEP_DECAY * w.typical_step)
     w.steps += 1
-    w.failures = w.cautious = 0
-    ask_tracks(w, CLOSE, w.time)
+    w.failures = w.stop_at_end = 0
+    ask_tracks(w, STORE, w.time)
     longest = decay_step_limit(w, False)
     update_sizes(w)
     track_swings(w)
@@ -151,8 +151,8 @@ def _accept(w: Workspace, guards: Guards) -> None:
         call(w.detectors_function, (w, STEPPED_IMPLICITLY))
     if w.entries == 1:
         flush_underflow(w)
-    if guards.room < AMPLE_STEP_RATIO:
-        longest = min(longest, _GUARD_SAFETY * max(guards.room, 1.0) * w.last_step)
+    if guards.max_step_ratio < AMPLE_STEP_RATIO:
+        longest = min(longest, _GUARD_SAFETY * max(guards.max_step_ratio, 1.0) * w.last_step)
     w.step = min(w.step, longest)
 
 
@@ -162,31 +162,31 @@ def _attempt(w: Workspace, guards: Guards) -> int:
     w.evaluated = w.trial
     try_step(w, guards, _plan_trial(w))
     shortest = is_shortest(w)
-    if w.changing and w.error > 1:
+    if w.change_method and w.error > 1:
         return PAUSED
     if guards.fraction == 0 and (w.error <= 1 or shortest) and guards.flips < _MAX_FLIPS:
         call(guards.switch_function, (w, FLIP_AT_START))
         return PAUSED
     guards.at_pole = guards.at_pole and shortest and _is_true_pole(w, guards)
-    accurate = w.error <= 1 and (guards.room >= 1 or shortest) and not guards.at_pole
+    accurate = w.error <= 1 and (guards.max_step_ratio >= 1 or shortest) and not guards.at_pole
     negative = (accurate or shortest) and w.error < math.inf and overshoots_zero(w, guards, w.rate_time)
     if accurate and not negative:
-        w.forced = 0 if w.trial_step > _RECOVERED_STEP * resolution(w.time) else w.forced
+        w.forced_steps = 0 if w.trial_step > _RECOVERED_STEP * resolution(w.time) else w.forced_steps
         _accept(w, guards)
         return PAUSED
     if shortest:
         return _at_shortest_step(w, guards, negative)
     # An iteration that merely failed to converge is no sign that the rates are undefined.
     if w.error == math.inf:
-        w.cautious |= not (w.implicit and magnitude(w.forcing[0], w.channels * w.stride) < math.inf)
+        w.stop_at_end |= not (w.implicit and magnitude(w.forcing[0], w.channels * w.stride) < math.inf)
     estimate_round_off(w)
     w.rejections += 1
     if w.error <= 1 and not negative:
-        w.step = w.trial_step * max(_GUARD_SAFETY * guards.room, _MIN_GUARD_FACTOR)
+        w.step = w.trial_step * max(_GUARD_SAFETY * guards.max_step_ratio, _MIN_GUARD_FACTOR)
         return PAUSED
     w.failures += 1
     w.error = max(w.error, 2.0)
-    call(w.grid_function, (w, REWEIGH))
+    call(w.grid_function, (w, UPDATE_SCALES))
     ask_method(w, REJECT)
     w.step = min(w.step, w.trial_step / 2) if negative else w.step
     return PAUSED
@@ -195,7 +195,7 @@ def _attempt(w: Workspace, guards: Guards) -> int:
 @compiled
 def _is_true_pole(w: Workspace, guards: Guards) -> bool:
     """Return whether the shortest step, across a denominator's zero, changes a state. sin(x)/x does not."""
-    if w.forced and w.error > 1:  # a field that the pole has emptied changes little, but is wrong
+    if w.forced_steps and w.error > 1:  # a field that the pole has emptied changes little, but is wrong
         return True
     for state in range(w.states):
         for i in range(w.entries):
@@ -209,16 +209,16 @@ def _is_true_pole(w: Workspace, guards: Guards) -> bool:
 def _at_shortest_step(w: Workspace, guards: Guards, negative: bool) -> int:
     """Handle a failed step that cannot be cut: force it, zero an exhausted field, or return why not."""
     limit = _MAX_FORCED_IMPLICIT if w.implicit else _MAX_FORCED
-    if w.error < math.inf and not negative and not guards.at_pole and w.forced < limit:
+    if w.error < math.inf and not negative and not guards.at_pole and w.forced_steps < limit:
         # A step does not count towards the limit if the transient is decaying, however slowly.
         constant = w.error / w.trial_step**2
-        w.forced += not w.forced or constant >= w.roughness
-        w.roughness = constant
+        w.forced_steps += not w.forced_steps or constant >= w.forced_error
+        w.forced_error = constant
         loosen_worst_tolerance(w)
         _accept(w, guards)
         return PAUSED
     if zero_exhausted_fields(w, guards):
-        w.at_break, w.forced = 1, 0
+        w.at_break, w.forced_steps = 1, 0
         return PAUSED
     if negative and w.may_change and not w.implicit:
         return OTHER_METHOD
@@ -233,28 +233,28 @@ def _advance(address: int, thread: int) -> int:
         return FINISHED
     status = PAUSED
     while status == PAUSED:
-        if w.going_back:
-            status = GO_BACK
+        if w.change_grid:
+            status = OTHER_GRID
         elif w.saved == w.save_count:
             status = FINISHED
-        elif w.budget <= 0 or w.recorded == w.record_capacity:
+        elif w.attempts_left <= 0 or w.recorded == w.record_capacity:
             break
         elif is_record_due(w):
             record(w)
         elif w.halted:
             status = HALTED
         elif is_storage_full(w):
-            status = CROWDED
-        elif w.guards.stuck:
+            status = NEEDS_MEMORY
+        elif w.guards.cannot_slide:
             status = STEP_VANISHED
-        elif w.changing or (w.guards.sliding and not w.implicit):
+        elif w.change_method or (w.guards.sliding and not w.implicit):
             status = OTHER_METHOD
         elif w.at_break:
             _restart(w)
         else:
             status = _attempt(w, w.guards)
-        w.budget -= 1
-    ask_method(w, SETTLE)
+        w.attempts_left -= 1
+    ask_method(w, FLUSH)
     for index in range(w.track_count):
         count_unreachable(w, w.tracks[index])
     return status

@@ -67,10 +67,10 @@ def _start_sliding(w: Workspace, guards: Guards, row: int, cell: int) -> None:
         if not watch.band[i] and (watch.row == row or abs(value - edge) < width / 2):
             watch.side[i], watch.band[i] = edge - (watch.kind == FLOOR), 1 / width
             guards.sliding += 1
-            guards.stuck |= watch.slides == 2
+            guards.cannot_slide |= watch.slides == 2
         joint += watch.joint and watch.band[i] > 0
     if joint > 1:
-        guards.ambiguous = min(guards.ambiguous, w.time)
+        guards.joint_since = min(guards.joint_since, w.time)
 
 
 @compiled
@@ -79,15 +79,15 @@ def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int) -
     if watch.kind == PIECE:
         level = watch.levels[int(watch.side[0]) + upwards]
         watch.side[0] = min(max(watch.side[0] + 2 * upwards - 1, 0), watch.mark_count - 2)
-        watch.caught = level == 0 and guards.flips >= _MAX_FLIPS_AT_JUMP
-        w.break_level, w.halted = min(w.break_level, level + 1), w.halted | watch.caught
+        watch.has_no_solution = level == 0 and guards.flips >= _MAX_FLIPS_AT_JUMP
+        w.break_level, w.halted = min(w.break_level, level + 1), w.halted | watch.has_no_solution
         return
     if watch.band[cell]:
         watch.side[cell] += upwards
         watch.band[cell] = 0.0
         guards.sliding -= 1
     elif guards.flips and watch.slides:
-        guards.caught[cell] = watch.row  # for `_flip_reached`, once the others have been flipped
+        guards.sliding_row[cell] = watch.row  # for `_flip_reached`, once the others have been flipped
     else:
         watch.side[cell] += 2 * upwards - 1
     w.break_level = min(w.break_level, 1 if watch.kind == KINK else 0)
@@ -103,17 +103,17 @@ def _flip_reached(w: Workspace, guards: Guards, at_end: bool) -> None:
         now, before = w.forcing[watch.row], watch.past[guards.latest]
         for i in range(watch.count if watch.located else 0):
             change = now[i] - before[i]
-            is_first = index == guards.culprit and i == guards.cell
+            is_first = index == guards.crossed_watch and i == guards.cell
             upwards = guards.upwards if is_first else int(change > 0)  # on a tiny step, change is noise
             distance = margin(watch, i, now[i] if at_end else before[i], upwards)
             if (distance <= edge_tolerance(w, watch, change) and abs(change) > watch.round_off) or is_first:
                 _flip(w, guards, watch, i, upwards)
     for cell in range(w.entries):
-        if guards.caught[cell]:
-            _start_sliding(w, guards, guards.caught[cell], cell)
-            guards.caught[cell] = 0
+        if guards.sliding_row[cell]:
+            _start_sliding(w, guards, guards.sliding_row[cell], cell)
+            guards.sliding_row[cell] = 0
     guards.flips += 1
-    guards.shaken = w.at_break = 1
+    guards.jacobian_outdated = w.at_break = 1
 
 
 @compiled

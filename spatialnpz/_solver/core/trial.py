@@ -9,7 +9,7 @@ from spatialnpz._solver.runtime.pointers import call
 
 from .breaks import next_break_growth, resolution
 from .control import estimate_round_off
-from .evaluation import deliver, evaluate, own_share
+from .evaluation import deliver, evaluate, newest_weight
 from .guards import check_watches
 from .switches import edge_tolerance, margin
 
@@ -81,7 +81,7 @@ def _step_to(w: Workspace, time: float) -> None:
     if time == w.next_stop:
         time -= min(4 * resolution(time), w.trial_step / 2)
     evaluate(w, time, PREDICTED)
-    twice = w.track_count and not w.implicit and own_share(w) > _MAX_STALE_WEIGHT
+    twice = w.track_count and not w.implicit and newest_weight(w) > _MAX_STALE_WEIGHT
     if twice:
         _evaluate_again(w, time)
     ask_method(w, CORRECT)
@@ -96,7 +96,7 @@ def _step_to(w: Workspace, time: float) -> None:
         for row in range(w.rows - 1, checked - 1, -1):
             rates = w.forcing[w.channel[row]]
             if not (abs(rates[0]) if entries == 1 else magnitude(rates, entries)) < math.inf:
-                w.worst, w.error = row, math.inf
+                w.worst_row, w.error = row, math.inf
         ask_method(w, REVIEW)
 
 
@@ -106,7 +106,7 @@ def try_step(w: Workspace, guards: Guards, time: float) -> None:
 
     Sets `guards.ends_on_switch` if the step ends on a switch, and `guards.fraction` to 0 if it starts on one.
     """
-    guards.arrived = 0
+    guards.ends_on_switch = 0
     is_first, tiny = guards.points == 1, resolution(w.time)
     least = 8 * tiny if is_first else tiny  # a restart took its rates a little after the present time
     index = cell = upwards = -1
@@ -117,8 +117,8 @@ def try_step(w: Workspace, guards: Guards, time: float) -> None:
             return
         check_watches(w, guards)
         crossed, step, is_last = guards.fraction < math.inf, w.trial_step, iteration == _MAX_ITERATIONS - 1
-        if crossed and (guards.culprit, guards.cell, guards.upwards) != (index, cell, upwards):
-            index, cell, upwards = guards.culprit, guards.cell, guards.upwards
+        if crossed and (guards.crossed_watch, guards.cell, guards.upwards) != (index, cell, upwards):
+            index, cell, upwards = guards.crossed_watch, guards.cell, guards.upwards
             short, last_step, slack = 0.0, 0.0, 1.0
             estimate_round_off(w)
         if index < 0 or (not crossed and w.error > 1):
@@ -138,7 +138,7 @@ def try_step(w: Workspace, guards: Guards, time: float) -> None:
             index, guess = -1, step * _CLEAR_MOVEMENT * near / abs(now - before)
         elif last_step and (0 <= miss <= min(near, start) or long - short <= tiny or is_last):
             if not is_first or step < _CLEAR_MOVEMENT * tiny or is_last:
-                guards.arrived = 1
+                guards.ends_on_switch = 1
                 return
             index, guess = -1, FIRST_STEP_SHARE * step
         else:

@@ -113,7 +113,7 @@ def _fire(w: Workspace, events: Events, index: int) -> None:
     events.logged += 1
     event.passed += not event.waiting
     event.waiting = w.guards.flips = 0
-    w.starved |= events.logged == events.capacity
+    w.needs_memory |= events.logged == events.capacity
 
 
 def fire_next(w: Workspace) -> None:

@@ -28,18 +28,20 @@ class EventLog:
     def __init__(self, w: Workspace, wiring: Wiring, problem: Problem) -> None:
         self._problem = problem
         self.names = [event.name for event in problem.equations.events]
-        events = [self._event(name, wiring.taps) for name in self.names]
+        events = [self._event(name, wiring.event_rows) for name in self.names]
         self._struct = Events(count=len(events), events=events)
         if events:
             self._set_log(np.empty(0), np.empty(0))
             w.fill(events=self._struct.address, events_function=linked(fire_next))
 
-    def _event(self, name: str, taps: Mapping[tuple[str, str], int]) -> Event:
+    def _event(self, name: str, event_rows: Mapping[tuple[str, str], int]) -> Event:
         schedule = self._problem.schedules[name]
         digits = max(-int(Decimal(repr(v)).as_tuple().exponent) for v in (schedule.first, schedule.every))
         return Event(
-            condition=taps.get((name, WHEN), -1),
-            rows=[taps.get((name, new_value(field.name)), -1) for field in self._problem.equations.fields],
+            condition=event_rows.get((name, WHEN), -1),
+            rows=[
+                event_rows.get((name, new_value(field.name)), -1) for field in self._problem.equations.fields
+            ],
             times=[*schedule.times, np.inf],
             first=schedule.first,
             every=schedule.every,

@@ -90,7 +90,7 @@ class MovingLags:
         near = _FAULT_WINDOW * resolution(time)
         for form, _, lag in self._lags:
             what = f"At {when} a lag in {form.delay.key}"
-            if lag.watch.caught:
+            if lag.watch.has_no_solution:
                 return (
                     f"{what} is caught on the jump in the past at t = "
                     f"{lag.watch.past[self._w.guards.latest, 0]:.6g}: from either side it is driven back "
@@ -124,7 +124,7 @@ class MovingLags:
             restore(lag, _SAVED, own)
             track.lag = own["kept"].item()
             _set_marks(lag.watch, own["marks"], own["levels"])
-            self._w.starved |= bool(lag.wanted)
+            self._w.needs_memory |= bool(lag.wanted)
 
 
 def _make_lag(w: Workspace, wiring: Wiring, name: str) -> Lag:

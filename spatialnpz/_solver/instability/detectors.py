@@ -68,7 +68,7 @@ def instability_doubts(
             "left it. The disturbance that grew was too small for the error control, so its timing is not to "
             "be trusted. Lower solver.rtol, or add a disturbance, such as a small periodic forcing."
         ).format(*detectors.drift.times)
-    elif method.implicit and has_damped_growth(w, method.struct, assembly, starting.states):
+    elif method.implicit and has_damped_growth(w, method.struct, assembly, starting.initial_states):
         yield (
             "The run rests on an unstable equilibrium, or drifts along one. The implicit method damps the "
             f"disturbances that would take it away, since they are below solver.rtol. {advice}"

@@ -92,7 +92,7 @@ def _exponential(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(result)
 
 
-def journey(
+def lag_propagator(
     line: Domain, mixing: np.ndarray, velocity: np.ndarray, walls: Sequence[Wall], lag: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return exp(lag A) on one axis, as each row's first column and its weights from there on.

@@ -13,7 +13,6 @@ from spatialnpz._numerics.piecewise import gauss_rule
 from spatialnpz._solver.layout import (
     AT_RESTART,
     BIRTHS,
-    CLOSE,
     EPSILON,
     GROWTH,
     HAZARD,
@@ -22,6 +21,7 @@ from spatialnpz._solver.layout import (
     NEWBORN,
     PREDICTED,
     REPORT,
+    STORE,
     Track,
     Workspace,
 )
@@ -129,7 +129,7 @@ def _report(w: Workspace, track: Track, time: float) -> None:
 @compiled
 def _note_mismatch(track: Track, budget: float, total: float) -> None:
     births = track.values[(track.count - 1) * track.width + BIRTHS]
-    track.strayed = max(track.strayed, abs(budget - total))
+    track.mismatch = max(track.mismatch, abs(budget - total))
     track.largest = max(track.largest, max(abs(total), 0.01 * abs(births)))
 
 
@@ -166,14 +166,14 @@ def stage_request(w: Workspace, track: Track, request: int, time: float) -> None
     if request >= REPORT:
         return
     channels = w.extrapolated if request == PREDICTED else w.forcing
-    state = track.state + (w.present if request in (AT_RESTART, CLOSE) else w.trial)
+    state = track.state + (w.present if request in (AT_RESTART, STORE) else w.trial)
     point = skip(track.values, track.count * track.width)
     # Rounding must not make G fall, or the time of a birth would not be unique.
     point[GROWTH] = max(w.solution[state][0], point[GROWTH - track.width])
     point[HAZARD] = w.solution[state + 1][0]
     point[NEWBORN] = channels[track.channel][0]
     point[BIRTHS] = channels[track.channel + 1][0]
-    if request == CLOSE:
+    if request == STORE:
         track.count += 1
         return
     if request in (AT_RESTART, PREDICTED):

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialnpz._numerics.piecewise import gauss_rule
 from spatialnpz._solver.layout import FAR_NODES, Track, Weight
-from spatialnpz._solver.runtime.array_loops import accumulate, accumulate_product, fade, fill
+from spatialnpz._solver.runtime.array_loops import accumulate, accumulate_product, decay_factors, fill
 from spatialnpz._solver.runtime.jit import compiled, vectorised
 from spatialnpz._solver.runtime.pointers import skip
 
@@ -43,10 +43,10 @@ def _make_masses(track: Track, point: int) -> None:
         mass = skip(masses, node * count)
         set_basis(track, point, end - span * _FAR[0, node])
         interpolate(track, point, mass, count, -1)
-        fade(fading, track.decay, span * _FAR[0, node], count)
+        decay_factors(fading, track.decay, span * _FAR[0, node], count)
         for i in range(count):
             mass[i] *= span * _FAR[1, node] * fading[i]
-    fade(fading, track.decay, span, count)
+    decay_factors(fading, track.decay, span, count)
     track.has_masses[point] = 1
 
 
@@ -96,7 +96,7 @@ def convolve(track: Track, weight: Weight, time: float, last: int, count: int) -
         whole = 1 < point < last and lag == time - track.times[point]
         if whole and oldest <= weight.smooth_until[piece] and span <= weight.widest[piece]:
             if not has_damping:
-                fade(track.damping, track.decay, lag, count)
+                decay_factors(track.damping, track.decay, lag, count)
             has_damping = True
             _add_masses(track, weight, piece, point, lag, count)
             lag = oldest
@@ -109,7 +109,7 @@ def convolve(track: Track, weight: Weight, time: float, last: int, count: int) -
                 set_basis(track, point, time - at)
                 newest = interpolate(track, point, track.sample, count, last)
                 if track.diffusive or node == 0:
-                    fade(track.damping, track.decay, at, count)
+                    decay_factors(track.damping, track.decay, at, count)
                 accumulate_product(track.known, factor, track.damping, track.sample, count)
                 if newest:
                     accumulate(track.response, factor * newest, track.damping, count)

@@ -2,12 +2,12 @@
 
 from spatialnpz._solver.layout import (
     AT_RESTART,
-    CLOSE,
     DISCRETE,
     INSPECT,
     LIMIT,
     PREDICTED,
     REPORT,
+    STORE,
     Track,
     Workspace,
 )
@@ -48,8 +48,8 @@ def _inspect(w: Workspace, track: Track, last: int) -> None:
     point = seek(track, track.times, 1, w.time - track.lag, last)
     within = abs(track.known[0]) + abs(track.values[last * w.entries])
     if within:
-        track.forgotten = max(track.forgotten, abs(track.values[point * w.entries]) / within)
-    if track.anchored:
+        track.tail_ratio = max(track.tail_ratio, abs(track.values[point * w.entries]) / within)
+    if track.budget_in_rates:
         resync_budget(w, track, _pending(track, w.time, last, w.entries))
 
 
@@ -74,7 +74,7 @@ def delay_request(w: Workspace, track: Track, request: int, time: float) -> None
         return
     if request != REPORT:
         assign(newest, 1.0, (w.extrapolated if request == PREDICTED else w.forcing)[track.channel], width)
-    if request == CLOSE:
+    if request == STORE:
         track.count += 1
         return
     if request in (AT_RESTART, PREDICTED):

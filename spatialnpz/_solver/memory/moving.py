@@ -8,12 +8,12 @@ import math
 
 from spatialnpz._solver.layout import (
     AT_RESTART,
-    CLOSE,
     EPSILON,
     INSPECT,
     LIMIT,
     PREDICTED,
     REPORT,
+    STORE,
     Formulas,
     Track,
     Watch,
@@ -78,7 +78,7 @@ def _is_stored(w: Workspace, track: Track, lag: Lag, request: int, time: float, 
         fault = NO_HISTORY
     elif key < -lag.reach:
         furthest = -math.inf if request == AT_RESTART else -_MAX_EXTENSION * (lag.reach + w.typical_step)
-        lag.wanted, w.starved = min(lag.wanted, max(key, furthest)), 1
+        lag.wanted, w.needs_memory = min(lag.wanted, max(key, furthest)), 1
         return False
     if fault:
         lag.fault, lag.fault_time, lag.fault_lag = fault, time, time - argument
@@ -134,7 +134,7 @@ def moving_request(w: Workspace, track: Track, request: int, time: float) -> Non
     elif request != INSPECT:
         source = (w.extrapolated if request == PREDICTED else w.forcing)[track.channel]
         assign(skip(track.values, track.count * w.entries), 1.0, source, w.entries)
-        if request == CLOSE:
+        if request == STORE:
             track.count += 1
             kept = KEPT_LAGS * (time - lag.outputs[0][0])
             track.lag = kept if kept > track.lag else track.lag

@@ -154,7 +154,7 @@ def _drop_unreachable(w: Workspace, track: Track) -> None:
 @compiled
 def is_storage_full(w: Workspace) -> bool:
     """Return whether a restart and a step might not fit, even after dropping the unreachable past."""
-    crowded = w.log_count + 2 > w.log_capacity or w.starved != 0
+    crowded = w.log_count + 2 > w.log_capacity or w.needs_memory != 0
     for index in range(w.track_count):
         track = w.tracks[index]
         if track.count + RESERVE > track.capacity:
@@ -181,4 +181,4 @@ def resync_budget(w: Workspace, track: Track, measured: Floats) -> None:
         miss += abs(budget[i] - measured[i])
     if miss > max(_MAX_MISMATCH * w.rtol, _QUADRATURE_NOISE) * magnitude(measured, w.entries) + _UNDERFLOW:
         assign(budget, 1.0, measured, w.entries)
-        w.at_break |= track.anchored
+        w.at_break |= track.budget_in_rates

@@ -65,7 +65,7 @@ def all_above(values: Floats, least: float, count: int) -> bool:
 
 
 @compiled
-def fade(out: Floats, decay: Floats, duration: float, count: int) -> None:
+def decay_factors(out: Floats, decay: Floats, duration: float, count: int) -> None:
     """Set `out` to exp(-decay duration)."""
     for i in range(count):
         exponent = decay[i] * duration

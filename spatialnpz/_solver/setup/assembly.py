@@ -144,7 +144,7 @@ class Assembly:
         track = Track(width=entries, input=len(self.inputs) - 1, lag=reach, measured=-1, decay=decay)
         track.allocate(basis=LANES, **dict.fromkeys(("known", "response", "sample", "damping"), entries))
         track.fill(function=linked(delay_request, entries == 1), diffusive=form.diffusivity > 0)
-        track.anchored = anchored = form.delay.pending in problem.equations.names and not form.carried
+        track.budget_in_rates = anchored = form.delay.pending in problem.equations.names and not form.carried
         if isinstance(kernel, Discrete):
             track.fill(kind=DISCRETE, lag_damping=np.exp(-decay * kernel.mean))
             track.mass_width = entries if anchored else 1
@@ -171,7 +171,7 @@ class Assembly:
         track = Track(kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity)
         track.fill(state=len(self.states), basis=np.zeros(LANES), passed_mark=-np.inf)
         track.function = linked(stage_request, True)
-        track.fill(budget=len(self.states) + 2, anchored=stage.total in self.problem.equations.names)
+        track.fill(budget=len(self.states) + 2, budget_in_rates=stage.total in self.problem.equations.names)
         track.profile_cells = profile_cells(self.problem, stage)
         self.tracks[name] = track
         self.inputs += [memory(name), stage.total]

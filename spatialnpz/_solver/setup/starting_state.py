@@ -79,7 +79,7 @@ class StartingState:
         return [*missed_between_cells(self.start), *self._doubts]
 
     @cached_property
-    def states(self) -> np.ndarray:
+    def initial_states(self) -> np.ndarray:
         """Return every state at t = 0, as an array (state, entry), ordered like `Assembly.states`."""
         fields = self.grid.to_entries(np.array(list(self.fields.values())))
         stages = [[[0.0], [0.0], [past.total]] for past in self.stage_pasts.values()]

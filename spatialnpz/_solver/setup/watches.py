@@ -15,7 +15,7 @@ from spatialnpz._model.expressions.arrays import free_indices
 from spatialnpz._model.expressions.calculus import slope_in
 from spatialnpz._model.expressions.classes import counter, member_names, members, symbols
 from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, is_positive, number, rewrite, walk
-from spatialnpz._solver.layout import FLOOR, KINK, PEAK, PIECE, POLE, RAMP, SIGN, STEP, WAVE
+from spatialnpz._solver.layout import FLOOR, KINK, PEAK, PIECE, POLE, SATURATING, SIGN, STEP, WAVE
 
 _UNWATCHED = number(math.nan)  # the value of a watch in a branch that is not taken
 _SWITCHES = {"step": STEP, "floor": FLOOR, "abs": KINK, "min": KINK, "max": KINK}
@@ -130,7 +130,7 @@ def _watches_of(
     if op in _SWITCHES and not is_scheduled(node, changing):
         yield _SWITCHES[op], switch_argument(node), ONE
     elif op in (*_EXPONENTIALS, "tanh", "atan", "asinh", "erf"):
-        yield RAMP, args[0], ONE
+        yield SATURATING, args[0], ONE
     elif op in ("sin", "cos", "tan"):
         yield WAVE, args[0], ONE
         if op == "tan":
@@ -140,7 +140,7 @@ def _watches_of(
     elif op == "atan2":
         yield POLE, args[0] * args[0] + args[1] * args[1], ONE
     elif op == "^" and not args[1].names.isdisjoint(evolving):
-        yield RAMP, args[1] * apply("log", args[0]), ONE
+        yield SATURATING, args[1] * apply("log", args[0]), ONE
     elif op == "^":
         base, power = args
         if power.op != "number" or power.value < 0:

@@ -13,7 +13,7 @@ from spatialnpz._model.expressions.calculus import derivative, directional_deriv
 from spatialnpz._model.expressions.graph import ZERO, Expr, rewrite, symbol, walk
 from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.table import Table
-from spatialnpz._solver.core.guards import ease
+from spatialnpz._solver.core.guards import movement_limits
 from spatialnpz._solver.core.seams import Partials
 from spatialnpz._solver.core.switches import switch_request
 from spatialnpz._solver.layout import KINK, PEAK, PIECE, Formulas, Guards, TimeTable, Watch, Workspace
@@ -158,9 +158,9 @@ class Wiring:
         )
         spare = len(channels) + _SPARE_ROWS
         # The rows that events read.
-        self.taps = {key: row for row, key in enumerate(event_expressions(equations), spare)}
-        self.first_coefficient = first = spare + len(self.taps)
-        row_of = {channel: row for row, channel in enumerate(channels)} | self.taps
+        self.event_rows = {key: row for row, key in enumerate(event_expressions(equations), spare)}
+        self.first_coefficient = first = spare + len(self.event_rows)
+        row_of = {channel: row for row, channel in enumerate(channels)} | self.event_rows
         places = [row_of.get(key, spare - 1) for key in self._outputs]
         rows = first + len(staging.coefficients) + len(plan.watches)
         w.fill(
@@ -203,7 +203,7 @@ class Wiring:
             count = (w.entries if plan.in_cells[index] else 1) + len(others)
             watch = Watch(kind=found.kind, row=row, count=count, past=np.full((2, count), np.nan))
             if found.kind > KINK:
-                watch.fill(**ease(found.kind, abs(problem.value(found.sharpness))))
+                watch.fill(**movement_limits(found.kind, abs(problem.value(found.sharpness))))
             else:
                 watch.fill(side=self.storage(w, found.name), band=self.storage(w, found.band))
                 watch.located = found.kind != KINK or count == 1
@@ -215,9 +215,9 @@ class Wiring:
             count=len(watches),
             watches=watches,
             switches=sum(watch.located for watch in watches),
-            room=np.inf,
+            max_step_ratio=np.inf,
             fraction=np.inf,
-            ambiguous=np.inf,
+            joint_since=np.inf,
             positive=[
                 not f.signed and (w.entries == 1 or f.name in outline.non_negative)
                 for f in problem.equations.fields
@@ -225,7 +225,7 @@ class Wiring:
         )
         w.guards.switch_function = linked(switch_request) if w.guards.switches else 0
         longest = max([w.entries, *(watch.count for watch in watches)])
-        w.guards.allocate(caught=w.entries, kinks=longest, peak=w.rows)
+        w.guards.allocate(sliding_row=w.entries, kinks=longest, peak=w.rows)
 
     def _slides(self, found: Watched) -> int:
         """Return `Watch.slides`. It is 2 for sums and coefficients, whose slopes the Jacobian lacks."""
@@ -239,10 +239,10 @@ class Wiring:
 
     def _event_only_switches(self) -> set[str]:
         """Return the switches that only events use. They drive nothing, so no state slides along them."""
-        if not self.taps:
+        if not self.event_rows:
             return set()
         held = {key: value.names for key, value in self._held.items()}
-        return {name for key in self.taps for name in held.pop(key)}.difference(
+        return {name for key in self.event_rows for name in held.pop(key)}.difference(
             *held.values(), *(self.plan.hold(part).names for part in self.staging.watched)
         )
 
@@ -277,7 +277,7 @@ class Wiring:
         found = {
             (key, name): slope
             for key, value in self._held.items()
-            if key not in self.taps
+            if key not in self.event_rows
             for name in sorted(value.names & self.stateful)
             if (slope := derivative(value, name)) is not ZERO
         }

@@ -7,7 +7,7 @@ import numpy as np
 
 from spatialnpz._solver.core.aliasing import NO_SWING
 from spatialnpz._solver.core.small_values import ROOT_CUTOFF_ERROR, UNDERFLOW, UNDERFLOW_MARGIN
-from spatialnpz._solver.layout import BLOCK, MOVING, STAGE, STENCIL, UNBROKEN, Underflows, Workspace
+from spatialnpz._solver.layout import BLOCK, MOVING, NO_BREAK, STAGE, STENCIL, Underflows, Workspace
 from spatialnpz._solver.memory.tracks import set_log, set_points
 from spatialnpz._solver.runtime.lanes import LANES
 from spatialnpz._solver.runtime.threads import make_team
@@ -41,7 +41,7 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     wiring = Wiring(w, assembly, channels)
     grid.attach(w, assembly, wiring)
     _set_breaks(w, assembly, float(times[-1]))
-    w.fill(max_step=problem.solver.max_step or _NO_LIMIT, break_level=UNBROKEN, in_cells=grid.in_cells)
+    w.fill(max_step=problem.solver.max_step or _NO_LIMIT, break_level=NO_BREAK, in_cells=grid.in_cells)
     w.fill(rtol=problem.solver.rtol, atol=problem.solver.atol * grid.unit)
     w.fill(at_break=1, typical_step=min(problem.clock.from_days(_TYPICAL_STEP), w.max_step), trial=w.states)
     record_size = w.inputs * size + assembly.measures
@@ -49,7 +49,9 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     w.fill(save_count=len(times), save_times=times, record_capacity=capacity, measures=assembly.measures)
     w.fill(swings=np.tile(NO_SWING, (w.fields, 1)), save_gap=times[1] - times[0] if len(times) > 1 else 0.0)
     w.allocate(
-        **dict.fromkeys(("size", "last_size", "stand_in_size", "round_off", "tolerance", "exposure"), w.rows),
+        **dict.fromkeys(
+            ("size", "last_size", "stand_in_size", "round_off", "tolerance", "round_off_time"), w.rows
+        ),
         sums=(w.blocks, 2 * w.rows),
         between=(w.states, w.stride),
         records=(capacity, record_size),
@@ -70,7 +72,7 @@ def _set_small_values(w: Workspace, assembly: Assembly) -> None:
 
 
 def load_start(w: Workspace, assembly: Assembly, starting: StartingState) -> None:
-    w.solution.reshape(2, w.states, -1)[:, :, : w.entries] = starting.states
+    w.solution.reshape(2, w.states, -1)[:, :, : w.entries] = starting.initial_states
     for name, points in starting.points.items():
         set_points(assembly.tracks[name], points)
     earlier, levels = starting.break_points
@@ -110,7 +112,7 @@ def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
         gain=[state.gain for state in states] + [1.0] * len(assembly.stored),
         target=[input_of.get(name, -1) for name in fed],
         share=[state.share for state in states],
-        opens=[first_to_feed[name] == index for index, name in enumerate(fed)],
+        is_first_share=[first_to_feed[name] == index for index, name in enumerate(fed)],
         operators=len(operators),
         fixed_size=[state.fixed_size for state in states] + [0.0] * len(assembly.stored),
         track_count=len(assembly.tracks),

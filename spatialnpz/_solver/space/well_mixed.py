@@ -3,7 +3,7 @@
 from spatialnpz._solver.bdf.blocks import DenseSolver
 from spatialnpz._solver.core.evaluation import RATES, ROUNDING, run_formulas
 from spatialnpz._solver.core.seams import Grid
-from spatialnpz._solver.layout import BOUND_ROUNDING, EVALUATE, MIN_PATIENCE, Workspace
+from spatialnpz._solver.layout import BOUND_ROUNDING, EVALUATE, MIN_STIFF_STEPS, Workspace
 from spatialnpz._solver.runtime.jit import linked
 
 
@@ -18,7 +18,7 @@ def mixed_request(w: Workspace, request: int) -> None:
 class MixedGrid(Grid):
     def attach(self, w: Workspace, assembly: object, wiring: object) -> None:
         w.fill(grid_function=linked(mixed_request, True), mean_count=1, mean_weights=[1.0], mean_divisor=1.0)
-        w.patience = min(max(MIN_PATIENCE, 32 * w.states), 8 * MIN_PATIENCE)
+        w.stiff_limit = min(max(MIN_STIFF_STEPS, 32 * w.states), 8 * MIN_STIFF_STEPS)
 
     def linear_solver(self, w: Workspace) -> DenseSolver:
         return DenseSolver(w)

@@ -17,7 +17,7 @@ from spatialnpz._solver.layout import (
     CHECK_GRID,
     EVALUATE,
     INTO_CELLS,
-    MIN_PATIENCE,
+    MIN_STIFF_STEPS,
     SHOW_CELLS,
     STEPPED,
     Workspace,
@@ -116,12 +116,12 @@ class CosineGrid(Grid):
         )
         self.struct.allocate(roughest=(count, 2), tail_ratio=count, floor_growth=count)
         w.fill(grid=self.struct.address, grid_function=linked(cosine_request))
-        w.fill(mean_count=1, mean_weights=[1.0], mean_divisor=self.unit, patience=4 * MIN_PATIENCE)
+        w.fill(mean_count=1, mean_weights=[1.0], mean_divisor=self.unit, stiff_limit=4 * MIN_STIFF_STEPS)
 
     def linear_solver(self, w: Workspace) -> KrylovSolver:
         return KrylovSolver(w)
 
-    def has_faltered(self, w: Workspace) -> bool:
+    def may_be_at_fault(self, w: Workspace) -> bool:
         return bool(self._can_leave and (self.struct.went_below or w.error == np.inf))
 
     def statistics(self) -> dict[str, Any]:

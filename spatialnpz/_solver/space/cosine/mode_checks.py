@@ -69,7 +69,7 @@ def check_signs(w: Workspace, grid: Cosine) -> None:
             if w.extrapolated[w.channel[field]][lowest] < value * RIPPLE_ON_MODES / w.typical_step:
                 w.guards.positive[field] = 0
             else:
-                grid.floor_times[field][_WENT_NEGATIVE], w.going_back = w.time, grid.can_leave
+                grid.floor_times[field][_WENT_NEGATIVE], w.change_grid = w.time, grid.can_leave
 
 
 @compiled
@@ -99,7 +99,7 @@ def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
         grid.floor_growth[field] += 0.3 * _MAX_FLOOR_GROWTH
     if grid.floor_growth[field] > _MAX_FLOOR_GROWTH:
         grid.floor_times[field][_NOISE_GREW] = min(grid.floor_times[field][_NOISE_GREW], w.time)
-        w.going_back = grid.can_leave
+        w.change_grid = grid.can_leave
 
 
 @compiled

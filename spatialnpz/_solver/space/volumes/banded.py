@@ -10,8 +10,8 @@ import numpy as np
 from spatialnpz import _limits
 from spatialnpz._solver.bdf.band_lu import WORK, eliminate, entry, substitute
 from spatialnpz._solver.bdf.bdf_state import FACTOR, Bdf, bdf_at
-from spatialnpz._solver.bdf.blocks import LONGEST_USE
-from spatialnpz._solver.bdf.jacobian import find_term
+from spatialnpz._solver.bdf.blocks import MAX_MATRIX_AGE
+from spatialnpz._solver.bdf.jacobian import evaluate_term
 from spatialnpz._solver.bdf.linear import LinearSolver
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import fill
@@ -99,7 +99,7 @@ def _assemble(w: Workspace, bdf: Bdf, banded: Banded) -> None:
             banded.starts[state * w.entries + i] = entry(reach, row, 0)
             matrix[entry(reach, row, row)] = diagonal
     for term in range(jacobian.terms):
-        find_term(w, jacobian, term)
+        evaluate_term(w, jacobian, term)
         starts = skip(banded.starts, jacobian.of_state[term] * w.entries)
         column, gamma = skip(matrix, 4 * jacobian.by_state[term]), bdf.gamma
         for i in range(w.entries):
@@ -153,5 +153,5 @@ class BandedSolver(LinearSolver):
             band=size, starts=w.states * w.entries, work=(3 + int(colours.max()), w.stride), vector=4 * blocks
         )
         self.function = linked(banded_request)
-        self.max_age = LONGEST_USE
+        self.max_age = MAX_MATRIX_AGE
         self.cost = 2.5 + w.states / 4

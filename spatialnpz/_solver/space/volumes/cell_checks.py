@@ -150,7 +150,7 @@ def _check_floor(w: Workspace, grid: Volumes, field: int) -> None:
         return
     growth = growth_when_rare(w, field, floor * grid.breeds[field], floor, _NEAR_FLOOR * floor)[1]
     grid.floor_growth[field] += growth * (w.time - grid.checked)
-    w.going_back |= grid.can_deepen and grid.floor_growth[field] > -math.log(grid.floor_depth)
+    w.change_grid |= grid.can_deepen and grid.floor_growth[field] > -math.log(grid.floor_depth)
 
 
 @inlined

@@ -13,10 +13,10 @@ from spatialnpz._solver.layout import (
     BOUND_ROUNDING,
     CHECK_GRID,
     EVALUATE,
-    MIN_PATIENCE,
-    REWEIGH,
+    MIN_STIFF_STEPS,
     SHOW_CELLS,
     STEPPED,
+    UPDATE_SCALES,
     Workspace,
 )
 from spatialnpz._solver.runtime.array_loops import assign, fill
@@ -100,8 +100,8 @@ def volumes_request(w: Workspace, request: int) -> None:
     grid = volumes_at(w.grid)
     if request == EVALUATE:
         _evaluate(w, grid)
-    elif request == REWEIGH or (request == STEPPED and w.steps % _REWEIGH_EVERY == 0):
-        update_error_weights(w, grid, request == REWEIGH and not w.at_break)
+    elif request == UPDATE_SCALES or (request == STEPPED and w.steps % _REWEIGH_EVERY == 0):
+        update_error_weights(w, grid, request == UPDATE_SCALES and not w.at_break)
     elif request == BOUND_ROUNDING:
         run_job(w.team, grid.job_function, ROUNDING, w.blocks)
     elif request == CHECK_GRID:
@@ -158,7 +158,11 @@ class VolumesGrid(Grid):
         self.struct.allocate(scales=(count, w.stride), roughest=(count, 4), **per_field)
         w.fill(grid=self.struct.address, grid_function=linked(volumes_request))
         w.fill(mean_count=w.entries, mean_weights=volumes, mean_divisor=volumes.sum())
-        w.fill(weighed=count, scales=self.struct.scales, patience=MIN_PATIENCE * (1 if self._is_line else 4))
+        w.fill(
+            scaled_rows=count,
+            scales=self.struct.scales,
+            stiff_limit=MIN_STIFF_STEPS * (1 if self._is_line else 4),
+        )
 
     def linear_solver(self, w: Workspace) -> BandedSolver | KrylovSolver:
         return BandedSolver(w, self.struct) if self._is_line else KrylovSolver(w, linked(apply_transport))

@@ -170,7 +170,7 @@ def _add_delays(grid: Volumes, assembly: Assembly) -> None:
     """Fill in the transported discrete delays, each with its matrix exp(τ A) along every axis."""
     domain, delays = assembly.problem.domain, []
     for form in (form for form in assembly.outline.forms if form.carried and not form.links):
-        from spatialnpz._solver.memory.carried_delays import journey
+        from spatialnpz._solver.memory.carried_delays import lag_propagator
 
         name = form.delay.name
         mixing, velocity = (
@@ -180,7 +180,7 @@ def _add_delays(grid: Volumes, assembly: Assembly) -> None:
         bands = []
         for length, count in zip(domain.lengths, domain.cells, strict=True):
             line, walls = replace(domain, lengths=(length,), cells=(count,)), form.delay.walls
-            first, weights = journey(line, mixing[:count], velocity[:count], walls, form.kernel.mean)
+            first, weights = lag_propagator(line, mixing[:count], velocity[:count], walls, form.kernel.mean)
             bands.append(Band(first=first, count=weights.shape[1], weights=weights))
         source, row = assembly.inputs.index(recalled(name)), assembly.inputs.index(memory(name))
         delays.append(CarriedDelay(recalled=source, row=row, bands=bands))
