@@ -1,26 +1,21 @@
 """Variables, units and attributes that the datasets of the analyses share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.spectrum.responses import INFINITE_DELAY
 from spatialnpz._equilibria.equilibrium_equations import Parameters, stage_delay, steady_of
 from spatialnpz._errors import ComputationError
 from spatialnpz._files.format import COMPLETE, FAILED
+from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.units import units_product
 from spatialnpz._storage.attributes import global_attributes, warn
 from spatialnpz._storage.class_axes import gathered
 from spatialnpz._storage.dataset_layout import Variables as Variables
 from spatialnpz._storage.dataset_layout import unused_name
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from spatialnpz._model.runfile.problem import Problem
 
 DURATION, FREQUENCY = "time", "1/time"  # placeholder units, which `labelled` replaces by the run's
 LYAPUNOV = "first Lyapunov coefficient, negative where supercritical"

@@ -97,7 +97,7 @@ def _equilibria(data: xr.Dataset) -> None:
 
 
 def _steady(data: xr.Dataset) -> None:
-    from spatialnpz._plots.steady_plot import mean_in_space
+    from spatialnpz._plots.spatial.cell_geometry import mean_in_space
 
     say(data.attrs["title"])
     parts = [data[name] for name in data.data_vars if name not in ("stable", "growth_rate", "frequency")]
@@ -118,7 +118,7 @@ def _steady(data: xr.Dataset) -> None:
 
 
 def _branch(data: xr.Dataset) -> None:
-    from spatialnpz._plots.branch_plot import telling
+    from spatialnpz._plots.shown_bifurcations import telling
 
     say(data.attrs["title"])
     name, branches = data.attrs["varied"], len(np.unique(data["branch"]))

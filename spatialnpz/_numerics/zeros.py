@@ -6,8 +6,6 @@ that there is at most one, and is halved otherwise. Two zeros that lie close tog
 in a count of signs or windings, bend the map between them and so are told apart.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

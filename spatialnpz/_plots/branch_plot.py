@@ -1,25 +1,22 @@
 """Bifurcation diagrams: solid where stable and dashed where not, with marked points and cycle envelopes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 
 from .choices import first_fields, scale
 from .marks import BIFURCATIONS, broken_line, dashed_line, legend, mark
-from .steady_plot import along_branches, mean_in_space
+from .shown_bifurcations import telling
+from .spatial.cell_geometry import mean_in_space
+from .steady_plot import along_branches
 from .style import label, note, panels
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _DECADES = 300  # the ratio of a range's ends from which its axis is logarithmic
 _LONG_PERIODS = 30  # the same for the periods
-_MOST_OF_MODES = 30  # bifurcations of higher modes, beyond which they would hide the rest
 _CYCLES, _PATTERNS = "tab:green", "tab:purple"
 _UNKNOWN: dict[str, Any] = {"color": "tab:orange", "linestyle": ":"}
 _EXTREMES = {"color": "0.7", "linewidth": 0.8, "zorder": 1}
@@ -68,14 +65,6 @@ def diagram(data: xr.Dataset, figure: FigureBase) -> None:
         remark = f"not marked: {hidden} bifurcations of higher modes, where the state is unstable already"
         axes[0].set_title(remark, fontsize="small", loc="left")
     legend(figure, axes)
-
-
-def telling(data: xr.Dataset) -> np.ndarray:
-    """Which bifurcations to show. On a large domain, mode after mode joins those that grow already."""
-    if "mode" not in data or (data["mode"] > 0).sum() <= _MOST_OF_MODES:
-        return np.ones(data.sizes["bifurcation"], bool)
-    stable, at = np.pad(data["stable"].values.astype(bool), 1), data["at_point"].values
-    return (data["mode"].values == 0) | stable[at] | stable[at + 2]  # type: ignore[no-any-return]
 
 
 def _by_stability(

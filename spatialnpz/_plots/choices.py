@@ -1,24 +1,20 @@
 """The fields and the scale that a user asks for. They travel to each picture as attributes."""
 
-from __future__ import annotations
-
 import math
 import re
 import tomllib
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
+from matplotlib.figure import FigureBase
 
 from spatialnpz._errors import InputError, suggestion
 from spatialnpz._storage.class_axes import class_dims, spread_out, total, total_name
 
 from .spatial.cell_geometry import widths
 from .style import plain
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import FigureBase
 
 MOST_FIELDS = 12  # in one picture
 CHOSEN, _LOG = "@fields", "@log"  # no parameter can have these names

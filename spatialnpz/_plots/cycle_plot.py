@@ -1,19 +1,15 @@
 """A periodic orbit over one period, its phase portrait, and its Floquet multipliers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 
 from .choices import first_fields, scale
 from .style import label, note, panels
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _RELIABLE = 1e-4  # the error in the multipliers beyond which `cycle` warns
 

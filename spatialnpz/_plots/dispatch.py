@@ -1,22 +1,20 @@
 """A dataset in, a figure out."""
 
-from __future__ import annotations
-
 import os
 import reprlib
 from collections.abc import Sequence
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure, FigureBase
 
 from spatialnpz._errors import InputError, suggestion
+from spatialnpz._files.datasets import open_output
 
 from .choices import with_choices, with_stand_ins
-from .style import plain, widen
+from .style import Picture, plain, space_ticks, widen
 from .times import with_clock
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import Figure, FigureBase
 
 _COMMANDS = ("run", "sweep", "dispersion", "equilibria", "steady", "branch", "chart", "cycle")
 
@@ -61,13 +59,7 @@ def plot(
     >>> plot(result, fields="P,Z", log=True)
     >>> plot("gourley-ruan.nc", "phase", figure=matplotlib.pyplot.figure())
     """
-    from matplotlib.figure import FigureBase
-
-    from .picture import Picture, space_ticks
-
     if isinstance(data, str | os.PathLike):
-        from spatialnpz._files.datasets import open_output
-
         data = open_output(data)
     command = _command(data)
     kinds = import_module(f"{__package__}.{command}_plot").KINDS

@@ -1,21 +1,17 @@
 """Pictures of a dispersion relation: the curve, the roots, and the winding of Φ(iR)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.figure import FigureBase
 
 from .style import CONSTANT_FREQUENCY, label, note, panels, widen
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _MOST_WINDINGS = 6  # panels
 _AXIS_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}

@@ -1,18 +1,13 @@
 """A picture of a model's equilibria."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
+from matplotlib.figure import FigureBase
 
 from .choices import first_fields, scale
 from .style import label, note, panels
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import FigureBase
 
 
 def values(data: xr.Dataset, figure: FigureBase) -> None:

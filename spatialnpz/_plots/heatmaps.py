@@ -1,10 +1,9 @@
 """A variable in colour over two of its dimensions."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm, Normalize
 
 from spatialnpz._storage.class_axes import class_dims
@@ -12,11 +11,6 @@ from spatialnpz._storage.class_axes import class_dims
 from .saved_values import drawable, scale_of
 from .spatial.cell_geometry import is_depth, widths
 from .style import label
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.collections import QuadMesh
 
 _MOST_PIXELS = 2048  # along one side
 _DEEPEST = 1e-100  # of the greatest value, on a logarithmic colour bar

@@ -1,16 +1,12 @@
 """The symbols and broken lines that bifurcation diagrams and charts share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 
 _UNDER_LINES = 1.9  # matplotlib draws lines at 2
 BIFURCATIONS = {"hopf": "tab:red", "fold": "tab:blue", "transcritical": "dimgray", "turing": "tab:purple"}

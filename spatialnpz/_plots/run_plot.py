@@ -1,13 +1,14 @@
 """Pictures of a run: time series, phase portraits, space-time pictures, maps and size spectra."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 
 from spatialnpz._errors import InputError
 from spatialnpz._storage.class_axes import class_dims
@@ -19,11 +20,6 @@ from .spatial.budget import draw_budget
 from .spatial.profile_lines import draw_profiles, profile_panels
 from .style import label, note, panels, plain, resize
 from .times import clock_of
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _MAP_TIMES = 4
 _WIDE, _MOST_STACKS = 0.45, 3  # maps flatter than this stand above one another, if the fields are so few

@@ -1,24 +1,20 @@
 """What the plots of runs and sweeps need to know of saved records, which may be larger than memory."""
 
-from __future__ import annotations
-
 import math
 import re
 import tomllib
 from collections.abc import Iterator
 from itertools import repeat
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
+import xarray as xr
+from matplotlib.figure import FigureBase
 
 from spatialnpz._storage.class_axes import class_dims
 
 from .choices import CHOSEN, MOST_FIELDS, STAND_INS, also_saved, first_fields, scale
 from .spatial.cell_geometry import widths
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.figure import FigureBase
 
 _BLOCK_VALUES = 2**22  # read at a time
 _DEEP = 1e-6  # the least value over the greatest, below which a linear scale hides too much

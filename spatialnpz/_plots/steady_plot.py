@@ -1,29 +1,22 @@
 """Steady profiles: one, or those along a branch. Depth runs down the picture."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import FigureBase
 
 from spatialnpz._errors import InputError
 
 from .choices import MOST_FIELDS, scale
-from .spatial.cell_geometry import is_depth, widths
+from .heatmaps import paint_with_bar, thinned
+from .spatial.cell_geometry import is_depth
 from .style import label, note, panels
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-
 _MOST_PROFILES = 14  # along the branches, in one panel
-
-
-def mean_in_space(variable: xr.DataArray, dims: Sequence[Hashable]) -> np.ndarray:
-    own = widths(variable) if dims else None
-    return (variable.mean(dims) if own is None else (variable * own).sum(dims) / own.values.sum()).values
 
 
 def _is_depth(profile: xr.DataArray) -> bool:
@@ -50,8 +43,6 @@ def _line(axes: Axes, profile: xr.DataArray, name: str, every: np.ndarray, **sty
 
 def one_state(data: xr.Dataset, figure: FigureBase) -> None:
     """Solid if the state is stable. A box is cut through its middle, and what is one number is written."""
-    from .heatmaps import paint_with_bar, thinned
-
     fields = [data[name] for name in data.attrs["fields"].split() if name in data]
     numbers = [f"{label(field)} = {float(field):.6g}" for field in fields if not field.ndim]
     fields, stable = [field for field in fields if field.ndim], bool(data.get("stable", True))
@@ -76,9 +67,6 @@ def one_state(data: xr.Dataset, figure: FigureBase) -> None:
 
 def along_branches(data: xr.Dataset, figure: FigureBase) -> None:
     """Some of the profiles or patterns, coloured by the parameter, and dashed where they are not stable."""
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
-
     prefix, parameter = "pattern_" * ("pattern_value" in data), data[data.attrs["varied"]]
     names = [name for name in data.attrs["fields"].split() if prefix + name in data]
     names = [name for name in names if data[prefix + name].ndim == 2][:MOST_FIELDS]

@@ -1,20 +1,24 @@
 """Labels and layout that all plots share. Users' text stays text: none of it is read as mathtext."""
 
-from __future__ import annotations
-
+import io
 import math
 import re
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import AutoLocator, MaxNLocator
 
 CONSTANT_FREQUENCY = 1e-3  # relative: a measured frequency is no more exact
 _ROUNDING = 1e-8  # relative: nothing that is drawn is more exact
 _MARGIN = 0.05  # of a constant, on each side of it
+_DIGIT, _GAP = 0.64, 0.8  # in font sizes: the width of a digit, and the least between two labels
+_ASSUMED_LABEL = 3  # font sizes, in which an axis tells its length
+_MOST_DIGITS = 7  # a longer label is shortened by a power of ten or an offset
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -45,6 +49,19 @@ def label(variable: xr.DataArray | str, name: object = None, *, long: bool = Fal
     return plain(f"{name} ({unit})" if unit else name, 45)
 
 
+class Picture(Figure):
+    """A figure without a screen or pyplot, so a notebook shows it once and a loop over many leaks none."""
+
+    def __init__(self) -> None:
+        super().__init__(figsize=(7.5, 4.8), layout="constrained")
+
+    def _repr_png_(self) -> bytes:
+        """A notebook knows how to show a plain figure only after pyplot has drawn one."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def panels(figure: FigureBase, count: int, columns: int = 1, **options: Any) -> list[Axes]:
     """`count` axes, filled row by row. A figure that `plot` made grows to hold them."""
     columns = min(columns, count)
@@ -60,8 +77,6 @@ def panels(figure: FigureBase, count: int, columns: int = 1, **options: Any) -> 
 
 def resize(figure: FigureBase, width: float, height: float) -> None:
     """Set the size in inches of a figure that `plot` made. A user's own figure keeps its size."""
-    from .picture import Picture
-
     if isinstance(figure, Picture):
         figure.set_size_inches(width, height)
 
@@ -75,6 +90,24 @@ def widen(axes: Axes, least_height: float = _ROUNDING) -> None:
         middle = sum(limits) / 2
         if is_free and abs(limits[1] - limits[0]) < least * abs(middle):
             set_limits(middle - _MARGIN * abs(middle), middle + _MARGIN * abs(middle))
+
+
+class _RoomyTicks(AutoLocator):
+    """Ticks that do not overlap. matplotlib's own leave room for some four digits, whatever the labels."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        ticks, room = super().tick_values(vmin, vmax), _ASSUMED_LABEL * self.axis.get_tick_space()  # type: ignore[union-attr]
+        for bins in range(len(ticks) - 2, 1, -1):
+            digits = min(max(len(f"{tick:g}") for tick in np.round(ticks, 12)), _MOST_DIGITS)
+            if room * (ticks[1] - ticks[0]) >= (_DIGIT * digits + _GAP) * abs(vmax - vmin):
+                break
+            ticks = MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(vmin, vmax)
+        return ticks
+
+
+def space_ticks(axes: Axes) -> None:
+    if type(axes.xaxis.get_major_locator()) is AutoLocator:
+        axes.xaxis.set_major_locator(_RoomyTicks())
 
 
 def note(figure: FigureBase, text: str) -> None:

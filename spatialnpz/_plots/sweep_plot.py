@@ -1,13 +1,12 @@
 """Pictures of a sweep: where each run ends up, its peaks, and the runs themselves."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import matplotlib
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import FigureBase
 
 from spatialnpz._errors import InputError
 
@@ -16,11 +15,6 @@ from .saved_values import Roles, peaks, scale_of, space_dims, statistics, with_t
 from .spatial.profile_lines import draw_profiles, profile_panels
 from .style import label, panels, plain
 from .times import clock_of
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _MOST_LINES = 40  # that can be told apart
 _ROW_WIDTH = 250  # in points, of one dot for each value, side by side
@@ -109,8 +103,6 @@ def _finish(stack: list[Axes], late: xr.Dataset, key: str, title: str) -> None:
 
 
 def _planes(late: xr.Dataset, varied: list[str], names: list[str], span: str, figure: FigureBase) -> None:
-    import xarray as xr
-
     grid = iter(panels(figure, 2 * len(names), 2))
     across, up = (late[key] for key in varied)
     for name in names:

@@ -1,17 +1,12 @@
 """A dataset's time axis as the t of the equations, whether or not xarray has made dates of it."""
 
-from __future__ import annotations
-
 import tomllib
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._files.format import DAYS_PER_YEAR
 from spatialnpz._model.runfile.clock import TIME_UNITS, Clock, read_clock
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def with_clock(data: xr.Dataset) -> xr.Dataset:

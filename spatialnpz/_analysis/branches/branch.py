@@ -1,11 +1,9 @@
 """Equilibria and their bifurcations as one parameter varies."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.bifurcations.branch_network import find_branches
 from spatialnpz._analysis.bifurcations.branch_stability import (
@@ -30,9 +28,6 @@ from spatialnpz._model.runfile.vary import Vary, read_interval
 from spatialnpz._progress import progress
 
 from .branch_table import EQUILIBRIA, BranchTable, branch_numbers
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MIN_POINTS = 60  # points on a branch, so that it is drawn smoothly
 _MAX_GAPS = 64  # steps of one branch that are searched again: more mean a degenerate model

@@ -1,12 +1,10 @@
 """The families of periodic orbits that are born at Hopf points of the uniform mode."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.bifurcations.detection import Event
 from spatialnpz._analysis.bifurcations.family import Family
@@ -20,9 +18,6 @@ from spatialnpz._numerics.continuation import Path, Point, advance, correct, loc
 from spatialnpz._progress import progress
 
 from .branch_table import ORBITS, BranchTable, branch_numbers
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 Hopf = tuple[float, np.ndarray, float]  # the parameter, the equilibrium and the frequency
 _FIRST_AMPLITUDE = 0.004  # scaled distance of the first orbit from the Hopf point

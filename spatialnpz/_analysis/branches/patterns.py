@@ -1,11 +1,9 @@
 """The stripes that leave the Turing points of a uniform branch, on one axis."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.bifurcations.detection import Event
 from spatialnpz._analysis.bifurcations.family import Family
@@ -22,9 +20,6 @@ from spatialnpz._numerics.continuation import Point
 from spatialnpz._progress import progress
 
 from .branch_table import PATTERNS, BranchTable, branch_numbers
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MAX_TURINGS = 12  # limits the time, since the patterns from each take a few seconds
 _MIN_CELLS = 4  # cells needed to resolve half a wavelength

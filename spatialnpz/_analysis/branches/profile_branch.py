@@ -1,12 +1,11 @@
 """`branch` for a model that has no uniform state: its steady profiles as one parameter varies."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.profiles.crossings import Station
 from spatialnpz._analysis.profiles.curve import Profiles
@@ -22,9 +21,6 @@ from spatialnpz._numerics.continuation import Point
 from spatialnpz._progress import progress
 
 from .branch_table import PROFILES, BranchTable, branch_numbers
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _SEEDS = (0.0, 0.5, 1.0)  # fractions of the range at which a steady state is also sought from the start
 _MEASURES = {"mean": "mean", "min": "least", "max": "greatest"}

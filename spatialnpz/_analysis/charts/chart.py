@@ -1,12 +1,10 @@
 """Stability over a plane of two parameters, with the curves on which it changes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.bifurcations.branch_stability import modes_to_examine
 from spatialnpz._analysis.bifurcations.family import Family, free_family
@@ -23,9 +21,6 @@ from spatialnpz._progress import progress
 from .curves import Curves
 from .growth_grid import GrowthGrid, growth_grid
 from .special_points import Special, double_hopfs, sample_curve
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _RESERVED_NAMES = (
     *("growth_rate", "frequency", "mode", "point", "curve", "curve_kind", "curve_mode", "curve_frequency"),

@@ -1,11 +1,10 @@
 """The periodic orbit that a run settles on, and its stability to each wavenumber."""
 
-from __future__ import annotations
-
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.results import DURATION, MODE, Variables, finished
 from spatialnpz._analysis.uniform import require_uniform
@@ -23,9 +22,6 @@ from .jumps import MOVING_JUMP, has_moving_jump
 from .refining import refined
 from .spin_up import SpinUp
 from .totals import declared, undeclared_totals
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _FIXED = ("period", "phase", "mode", "rank", "wavenumber", "stable", "largest_multiplier")
 _MAX_MODES = 1000

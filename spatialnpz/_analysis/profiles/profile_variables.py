@@ -1,20 +1,15 @@
 """Profiles as variables of a dataset."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._files.format import CELL_WIDTH
 from spatialnpz._model.expressions.graph import symbol
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import axes_in, axes_of_names
 from spatialnpz._storage.dataset_layout import Variables, unused_name
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def add_axes(table: Variables, problem: Problem, taken: Collection[str]) -> dict[str, str]:

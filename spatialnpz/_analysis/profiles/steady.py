@@ -1,12 +1,10 @@
 """The steady profile nearest to where a run goes, and its stability."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.results import FREQUENCY, Variables, finished, steady_quantities
 from spatialnpz._analysis.uniform import has_uniform_state
@@ -25,9 +23,6 @@ from .pseudo_transient import ProfileModel, RunSamples, sample_run
 from .steady_equations import without_roundoff
 from .transport_jacobian import grid_warning
 from .uniform_state import nearest_equilibrium, rightmost_mode
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _FIXED = ("stable", "growth_rate", "frequency")
 _FLAT = 1e-6  # a run has become uniform if it varies in space by less than this fraction of each field

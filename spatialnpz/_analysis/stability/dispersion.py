@@ -1,11 +1,10 @@
 """The dispersion relation: the rightmost root of each spatial mode at the reference equilibrium."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.results import FREQUENCY, Variables, labelled, steady_quantities
 from spatialnpz._analysis.spectrum.characteristic import Characteristic
@@ -24,9 +23,6 @@ from spatialnpz._progress import progress
 from spatialnpz._storage.attributes import warn
 
 from .equilibria import branch_point_warning, fold_warning
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MAX_MODES = 10_000  # the limit on the argument `modes`, since each needs a search for roots
 _LEADING_ROOTS = 6  # the number of roots that the dataset keeps for each mode

@@ -1,12 +1,10 @@
 """Uniform equilibria and their stability."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from spatialnpz._analysis.results import FREQUENCY, labelled, steady_quantities
 from spatialnpz._analysis.spectrum.linearisation import Linearisation
@@ -24,9 +22,6 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._storage.attributes import warn
 from spatialnpz._storage.dataset_layout import Variables, unused_name
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def _all_equilibria(problem: Problem) -> tuple[list[Equilibrium], bool]:

@@ -1,28 +1,22 @@
 """Stability charts: the stable region shaded, under the bifurcation curves and their special points."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
+from matplotlib.figure import FigureBase
+from matplotlib.patches import Patch
 
 from spatialnpz._plots.marks import BIFURCATIONS, broken_line, legend, mark
 from spatialnpz._plots.style import label, note, panels
 
 from .shading import growth_in_pixels
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
-
 _NEUTRAL = 1e-12  # a growth rate that is 0 but for rounding
 _STABLE, _UNDEFINED = "#cfe8d5", "#e4e4e4"
 
 
 def regions(data: xr.Dataset, figure: FigureBase) -> None:
-    from matplotlib.patches import Patch
-
     axes, growth = _plane(data, figure)
     shades = []
     if growth.isnull().any():
@@ -53,8 +47,6 @@ def _refined(axes: Axes, data: xr.Dataset, growth: xr.DataArray) -> tuple[np.nda
 
 
 def growth_rate(data: xr.Dataset, figure: FigureBase) -> None:
-    from matplotlib.colors import TwoSlopeNorm
-
     axes, growth = _plane(data, figure)
     values = growth.fillna(0).values
     norm = TwoSlopeNorm(0, min(values.min(), -_NEUTRAL), max(values.max(), _NEUTRAL))

@@ -1,20 +1,14 @@
 """What crosses the walls, beside what the domain gains."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 
 from spatialnpz._plots.saved_values import drawable, space_dims, statistics
 from spatialnpz._plots.style import label, panels
 
 from .cell_geometry import widths
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _SPIKE = 5  # times all later fluxes: a start that differs from a wall's value has no finite flux
 

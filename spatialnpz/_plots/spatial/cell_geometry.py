@@ -1,13 +1,11 @@
 """What a dataset's coordinates say of its cells."""
 
-from __future__ import annotations
+from collections.abc import Hashable, Sequence
 
-from typing import TYPE_CHECKING
+import numpy as np
+import xarray as xr
 
 from spatialnpz._files.format import CELL_WIDTH
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def is_depth(coordinate: xr.DataArray) -> bool:
@@ -18,3 +16,8 @@ def widths(variable: xr.DataArray) -> xr.Variable | None:
     """Of its cells, if they are uneven."""
     found = (own.variable for own in variable.coords.values() if own.attrs.get("long_name") == CELL_WIDTH)
     return next(found, None)
+
+
+def mean_in_space(variable: xr.DataArray, dims: Sequence[Hashable]) -> np.ndarray:
+    own = widths(variable) if dims else None
+    return (variable.mean(dims) if own is None else (variable * own).sum(dims) / own.values.sum()).values

@@ -1,21 +1,17 @@
 """Values along one axis, as lines. In a water column depth runs down the page."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 
 from spatialnpz._plots.saved_values import drawable, scale_of
 from spatialnpz._plots.style import label, panels, resize
 
 from .cell_geometry import is_depth
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
 
 _MOST_ABREAST = 6
 _NEAR_SURFACE = 0.1  # of the depth: a picture that reaches so high shows the surface too
