@@ -1,6 +1,5 @@
 """Bifurcation diagrams: solid where stable and dashed where not, with marked points and cycle envelopes."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -44,11 +43,8 @@ def diagram(data: xr.Dataset, figure: FigureBase) -> None:
             panel.set_title(f"{what} are drawn for single classes only", fontsize="small")
         elif has_orbits:
             for extreme in ("min", "max"):
-                _orbits(
-                    panel,
-                    data,
-                    data[f"{name}_{extreme}" if f"{name}_{extreme}" in data else f"{name[:-1]}_{extreme}"],
-                )
+                own = f"{name}_{extreme}"
+                _orbits(panel, data, data[own if own in data else f"{name[:-1]}_{extreme}"])
         panel.set_ylabel(label(data[name]))
     if has_orbits:
         _orbits(axes[-1], data, data["orbit_period"])
@@ -128,4 +124,4 @@ def _orbits(axes: Axes, data: xr.Dataset, values: xr.DataArray) -> None:
         mark(axes, x[kinds == kind], y[kinds == kind], symbol)
 
 
-KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {"diagram": diagram, "profiles": along_branches}
+KINDS = {"diagram": diagram, "profiles": along_branches}

@@ -25,9 +25,7 @@ _WITH_SPECTRA = (None, "overview", "spectrum", "profiles")
 Fields = str | Sequence[str] | None
 
 
-def with_choices(
-    data: xr.Dataset, command: str, fields: str | Sequence[str] | None, log: bool | None
-) -> xr.Dataset:
+def with_choices(data: xr.Dataset, command: str, fields: Fields, log: bool | None) -> xr.Dataset:
     if fields is None and log is None:
         return data
     if command in ("dispersion", "chart"):
@@ -55,7 +53,7 @@ def also_saved(model: dict[str, Any]) -> list[str]:
     return list(dict.fromkeys(model.get("output", {}).get("also", [])))
 
 
-def chosen_names(fields: str | Sequence[str] | None) -> list[str]:
+def chosen_names(fields: Fields) -> list[str]:
     if isinstance(fields, str):
         fields = re.findall(r"(?:[^\s,\[]|\[[^\]]*\]?)+", fields)  # a comma may also stand in G[1,2]
     return list(dict.fromkeys(map(str, fields))) if isinstance(fields, Iterable) else []
@@ -106,11 +104,8 @@ def with_stand_ins(
         each = count <= MOST_FIELDS and name in drawn and not with_spectra
         members = _members(data, name, chosen, each)
         new |= members | {total_name(name): total(data[name])}
-        stand_ins[name] = (
-            [one for one in members if one.startswith(name) and one.endswith("]")]
-            if each
-            else [total_name(name)]
-        )
+        classes = [one for one in members if one.startswith(name) and one.endswith("]")]
+        stand_ins[name] = classes if each else [total_name(name)]
         if command == "run":
             new[name] = _spectrum(data[name])
     data = data.assign(new)

@@ -1,6 +1,5 @@
 """A periodic orbit over one period, its phase portrait, and its Floquet multipliers."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,8 @@ _RELIABLE = 1e-4  # the error in the multipliers beyond which `cycle` warns
 
 
 def _fields(data: xr.Dataset, figure: FigureBase) -> list[xr.DataArray]:
-    return [
-        data[name] for name in first_fields(figure, [n for n in data.attrs["fields"].split() if n in data])
-    ]
+    names = [name for name in data.attrs["fields"].split() if name in data]
+    return [data[name] for name in first_fields(figure, names)]
 
 
 def _scale(field: xr.DataArray) -> str:
@@ -29,12 +27,8 @@ def orbit(data: xr.Dataset, figure: FigureBase) -> None:
     axes = panels(figure, len(fields) + 1 + spatial, 2)
     for panel, field in zip(axes, fields, strict=False):
         panel.plot(data["phase"] * data["period"], field)
-        panel.set(
-            xlabel=label(data["period"], "time"),
-            ylabel=label(field),
-            yscale=_scale(field),
-            xlim=(0, float(data["period"])),
-        )
+        panel.set(xlabel=label(data["period"], "time"), ylabel=label(field))
+        panel.set(yscale=_scale(field), xlim=(0, float(data["period"])))
     _circle(axes[len(fields)], data)
     if spatial:
         axes[-1].plot(data["wavenumber"], data["largest_multiplier"], "o-", **_trust(data))
@@ -78,8 +72,4 @@ def phase(data: xr.Dataset, figure: FigureBase) -> None:
         panel.set(xlabel=label(first), ylabel=label(field), xscale=_scale(first), yscale=_scale(field))
 
 
-KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {
-    "orbit": orbit,
-    "phase": phase,
-    "multipliers": multipliers,
-}
+KINDS = {"orbit": orbit, "phase": phase, "multipliers": multipliers}

@@ -89,10 +89,9 @@ def winding(data: xr.Dataset, figure: FigureBase) -> None:
         sizes = np.abs(values)
         drawn = np.exp(1j * np.angle(values)) * np.arcsinh(sizes / max(sizes.min(), 1e-3 * sizes[0], 1e-300))
         axes.plot(drawn.real, drawn.imag)
-        axes.plot(drawn.real[0], drawn.imag[0], "o", color="C0")
-        axes.annotate(
-            "R = 0", (drawn.real[0], drawn.imag[0]), (-6, 5), textcoords="offset points", ha="right"
-        )
+        start = drawn.real[0], drawn.imag[0]
+        axes.plot(*start, "o", color="C0")
+        axes.annotate("R = 0", start, (-6, 5), textcoords="offset points", ha="right")
         axes.plot(0, 0, "+", color="C3", markersize=10)
         _cross(axes)
         axes.set(xlabel="Re Φ(iR), modulus compressed", ylabel="Im Φ(iR)")
@@ -105,8 +104,4 @@ def _cross(axes: Axes) -> None:
     axes.axvline(0, **_AXIS_LINE)
 
 
-KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {
-    "curve": curve,
-    "roots": roots,
-    "winding": winding,
-}
+KINDS = {"curve": curve, "roots": roots, "winding": winding}

@@ -1,7 +1,5 @@
 """A picture of a model's equilibria."""
 
-from collections.abc import Callable
-
 import numpy as np
 import xarray as xr
 from matplotlib.figure import FigureBase
@@ -41,4 +39,4 @@ def values(data: xr.Dataset, figure: FigureBase) -> None:
         everything[0].legend(fontsize="small")
 
 
-KINDS: dict[str, Callable[[xr.Dataset, FigureBase], None]] = {"values": values}
+KINDS = {"values": values}

@@ -1,5 +1,7 @@
 """A variable in colour over two of its dimensions."""
 
+from typing import Literal
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -25,7 +27,7 @@ def thinned(variable: xr.DataArray) -> xr.DataArray:
     return kept.copy(data=drawable(kept.values))
 
 
-def colour_scale(variable: xr.DataArray, values: np.ndarray, crests: np.ndarray | None = None) -> Normalize:
+def colour_scale(variable: xr.DataArray, values: np.ndarray, crests: np.ndarray | None) -> Normalize:
     finite = values[np.isfinite(values)]
     if scale_of(variable, finite, crests) == "log":
         deepest = _DEEPEST_CLASS if class_dims(variable) else _DEEPEST
@@ -41,25 +43,22 @@ def paint(axes: Axes, variable: xr.DataArray, scale: Normalize | None = None) ->
     up, across = (variable[dim] for dim in variable.dims)
     axes.set(xlabel=label(across), ylabel=label(up))
     axes.yaxis.set_inverted(is_depth(up))
-    crests = np.fmax.reduce(variable.values, axis=0) if across.name == "time" else None
-    return axes.pcolormesh(
-        _edges(across.values),
-        _cell_edges(up),
-        variable.values,
-        norm=scale or colour_scale(variable, variable.values, crests),
-        rasterized=True,
-    )
+    values = variable.values
+    crests = np.fmax.reduce(values, axis=0) if across.name == "time" else None
+    norm = scale or colour_scale(variable, values, crests)
+    return axes.pcolormesh(_edges(across.values), _cell_edges(up), values, norm=norm, rasterized=True)
 
 
 def paint_with_bar(axes: Axes, variable: xr.DataArray) -> None:
     axes.figure.colorbar(paint(axes, variable), ax=axes, label=label(variable))
 
 
-def is_geometric(values: np.ndarray) -> bool:
-    if len(values) < 3 or values.min() <= 0:
-        return False
+def axis_scale(values: np.ndarray, least_ratio: float = 3) -> Literal["log", "linear"]:
+    """Return "log" for a geometric sequence whose ends differ by a factor above `least_ratio`."""
+    if len(values) < 3 or not 0 < least_ratio * values.min() < values.max():
+        return "linear"
     ratios = values[1:] / values[:-1]
-    return bool(np.allclose(ratios, ratios[0], rtol=1e-6) and values.max() > 3 * values.min())
+    return "log" if np.allclose(ratios, ratios[0], rtol=1e-6) else "linear"
 
 
 def _cell_edges(coordinate: xr.DataArray) -> np.ndarray:
@@ -73,7 +72,7 @@ def _cell_edges(coordinate: xr.DataArray) -> np.ndarray:
 def _edges(centres: np.ndarray) -> np.ndarray:
     if np.ptp(centres) == 0:
         return centres[0] + np.linspace(-0.5, 0.5, len(centres) + 1)
-    if is_geometric(centres):
+    if axis_scale(centres) == "log":
         return np.exp(_edges(np.log(centres)))
     middles = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])

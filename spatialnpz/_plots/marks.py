@@ -33,9 +33,7 @@ def mark(axes: Axes, x: np.ndarray, y: np.ndarray, kind: str) -> None:
     if len(x):
         text, marker, edge, face = _MARKS[kind]
         size = 6 if len(x) < 30 else 3
-        axes.plot(
-            x, y, marker, markersize=size, markeredgecolor=edge, markerfacecolor=face, label=text, zorder=3
-        )
+        axes.plot(x, y, marker, markersize=size, mec=edge, mfc=face, label=text, zorder=3)
 
 
 def broken_line(axes: Axes, x: np.ndarray, y: np.ndarray, segments: np.ndarray, **style: Any) -> None:

@@ -193,13 +193,9 @@ def _middle(variable: xr.DataArray, dims: Sequence[str]) -> xr.DataArray:
 def _where(cut: xr.DataArray, whole: xr.DataArray) -> str:
     if REMARK in whole.attrs:
         return plain(whole.attrs[REMARK])
-    fixed = [dim for dim in whole.dims if dim not in cut.dims]
-    return plain(
-        ", ".join(
-            clock_of(cut).instant(cut[dim].item()) if dim == "time" else f"{dim} = {cut[dim].item():.6g}"
-            for dim in fixed
-        )
-    )
+    fixed = {dim: cut[dim].item() for dim in whole.dims if dim not in cut.dims}
+    texts = (clock_of(cut).instant(at) if dim == "time" else f"{dim} = {at:.6g}" for dim, at in fixed.items())
+    return plain(", ".join(texts))
 
 
 def _require(present: object, kind: str, what: str) -> None:
@@ -209,9 +205,7 @@ def _require(present: object, kind: str, what: str) -> None:
 
 def _kind(draw: Callable[[xr.Dataset, Roles, FigureBase], None]) -> Callable[[xr.Dataset, FigureBase], None]:
     def checked(data: xr.Dataset, figure: FigureBase) -> None:
-        if "time" not in data.coords:
-            raise InputError("The dataset has no time coordinate. Draw it with xarray's own .plot().")
-        data = with_time(data).transpose("time", ...) if "time" in data.dims else data.expand_dims("time")
+        data = with_time(data).transpose("time", ...)
         # One point of a sweep over a length or a maturity has a grid of its own.
         own_grids = {dim: data[f"{dim}_values"].variable for dim in data.dims if f"{dim}_values" in data}
         data = data.assign_coords({dim: grid for dim, grid in own_grids.items() if grid.dims == (dim,)})

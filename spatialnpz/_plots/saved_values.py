@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import FigureBase
 
+from spatialnpz._errors import InputError
 from spatialnpz._storage.class_axes import class_dims
 
 from .choices import CHOSEN, MOST_FIELDS, STAND_INS, also_saved, first_fields, scale
@@ -62,7 +63,11 @@ def inflows(data: xr.Dataset) -> dict[str, dict[str, str]]:
 
 
 def with_time(data: xr.Dataset) -> xr.Dataset:
-    """Chosen variables that do not depend on time, repeated along it, so that any picture can show them."""
+    """Make time a dimension, and repeat chosen variables that lack it, so that any picture can show them."""
+    if "time" not in data.coords:
+        raise InputError("The dataset has no time coordinate. Draw it with xarray's own .plot().")
+    if "time" not in data.dims:
+        return data.expand_dims("time")
     names = data.attrs.get(CHOSEN, "").split()
     names += [one for name in names for one in data.attrs.get(STAND_INS, {}).get(name, [])]
     names = [name for name in names if "time" not in data[name].dims]

@@ -19,6 +19,7 @@ _MARGIN = 0.05  # of a constant, on each side of it
 _DIGIT, _GAP = 0.64, 0.8  # in font sizes: the width of a digit, and the least between two labels
 _ASSUMED_LABEL = 3  # font sizes, in which an axis tells its length
 _MOST_DIGITS = 7  # a longer label is shortened by a power of ten or an offset
+_POWER = re.compile(r"(?<=[^\W\d_])(?<!\d[eE])\^?(-?\d+)\b")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -32,18 +33,14 @@ def plain(text: object, width: int = 90) -> str:
 def units(spelling: object) -> str:
     """UDUNITS as it is printed: "mmol m-3" is "mmol m⁻³", and "1" is nothing."""
     text = "" if spelling in (None, "1") else str(spelling)
-    return re.sub(
-        r"(?<=[^\W\d_])(?<!\d[eE])\^?(-?\d+)\b", lambda power: power[1].translate(_SUPERSCRIPTS), text
-    )
+    return _POWER.sub(lambda power: power[1].translate(_SUPERSCRIPTS), text)
 
 
-def label(variable: xr.DataArray | str, name: object = None, *, long: bool = False) -> str:
+def label(variable: xr.DataArray, name: object = None, *, long: bool = False) -> str:
     """An axis label: "P (mmol m⁻³)", or with `long`, the long_name in place of the name.
 
     Given a `name`, only the units are the variable's.
     """
-    if isinstance(variable, str):
-        return plain(variable)
     name = name or (variable.attrs.get("long_name", variable.name) if long else variable.name)
     unit = units(variable.attrs.get("units"))
     return plain(f"{name} ({unit})" if unit else name, 45)

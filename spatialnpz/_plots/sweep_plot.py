@@ -10,7 +10,7 @@ from matplotlib.figure import FigureBase
 
 from spatialnpz._errors import InputError
 
-from .heatmaps import is_geometric, paint_with_bar
+from .heatmaps import axis_scale, paint_with_bar
 from .saved_values import Roles, peaks, scale_of, space_dims, statistics, with_time
 from .spatial.profile_lines import draw_profiles, profile_panels
 from .style import label, panels, plain
@@ -28,11 +28,7 @@ def _narrowed(
     shown = sorted(varied, key=lambda name: data.sizes[name] == 1)[:most]
     shown = [name for name in shown if data.sizes[name] > 1] or shown[:1]
     held = {name: data.sizes[name] // 2 for name in varied if name not in shown}
-    if "time" not in data.coords:
-        raise InputError("The dataset has no time coordinate. Draw it with xarray's own .plot().")
-    data = data.isel(held).sortby(shown)
-    data = with_time(data) if "time" in data.dims else data.expand_dims("time")
-    data = data.transpose(*shown, "time", ...)
+    data = with_time(data.isel(held).sortby(shown)).transpose(*shown, "time", ...)
     roles = Roles(data, figure)
     names = (roles.fields + roles.ages + roles.outputs) or roles.spectra
     if not names or not data.sizes["time"]:
@@ -81,12 +77,9 @@ def _peaks(data: xr.Dataset, figure: FigureBase) -> None:
         size = np.clip(_ROW_WIDTH / len(values), 1, 5)
         axes.plot(x, y, "o", color="k", markersize=size, markeredgewidth=0, rasterized=True)
         axes.set_ylabel(f"peaks of {'mean ' * (late[name].ndim > 2)}{label(late[name])}")
-    _finish(
-        stack,
-        late,
-        key,
-        span if is_resolved else f"{span}\nToo few times were saved for exact peaks. Lower time.save_every.",
-    )
+    if not is_resolved:
+        span += "\nToo few times were saved for exact peaks. Lower time.save_every."
+    _finish(stack, late, key, span)
 
 
 def _finish(stack: list[Axes], late: xr.Dataset, key: str, title: str) -> None:
@@ -99,26 +92,21 @@ def _finish(stack: list[Axes], late: xr.Dataset, key: str, title: str) -> None:
     stack[0].set_title(title, fontsize="small")
     if stack[0].get_legend_handles_labels()[0]:
         stack[0].legend(fontsize="small")
-    stack[-1].set(xlabel=label(late[key]), xscale="log" if is_geometric(values) else "linear")
+    stack[-1].set(xlabel=label(late[key]), xscale=axis_scale(values))
 
 
 def _planes(late: xr.Dataset, varied: list[str], names: list[str], span: str, figure: FigureBase) -> None:
     grid = iter(panels(figure, 2 * len(names), 2))
     across, up = (late[key] for key in varied)
+    columns, rows = np.nonzero(_unfinished(late, varied))
     for name in names:
         least, mean, greatest = statistics(late[name], 2)
         for what, values in (("mean", mean), ("range", greatest - least)):
             axes, labels = next(grid), late[name].attrs
             paint_with_bar(axes, xr.DataArray(values, [across, up], name=f"{what} of {name}", attrs=labels).T)
-            _mark_plane(axes, across.values, up.values, _unfinished(late, varied))
+            axes.set(xscale=axis_scale(across.values), yscale=axis_scale(up.values))
+            axes.plot(across.values[columns], up.values[rows], "x", color="C3")
             axes.set_title(span if name == names[0] else "", fontsize="small")
-
-
-def _mark_plane(axes: Axes, across: np.ndarray, up: np.ndarray, unfinished: np.ndarray) -> None:
-    axes.set_xscale("log" if is_geometric(across) else "linear")
-    axes.set_yscale("log" if is_geometric(up) else "linear")
-    columns, rows = np.nonzero(unfinished)
-    axes.plot(across[columns], up[rows], "x", color="C3")
 
 
 def _unfinished(data: xr.Dataset, varied: list[str]) -> np.ndarray:
@@ -167,7 +155,7 @@ def _profiles(data: xr.Dataset, figure: FigureBase) -> None:
 def _coloured(data: xr.Dataset, key: str) -> tuple[xr.Dataset, ScalarMappable]:
     """As many of the runs as can be told apart, and the colour of each value."""
     values = data[key].values
-    scale = (LogNorm if is_geometric(values) else Normalize)(values.min(), values.max())
+    scale = (LogNorm if axis_scale(values) == "log" else Normalize)(values.min(), values.max())
     few = data.isel({key: slice(None, None, -(-len(values) // _MOST_LINES))})
     return few, ScalarMappable(scale, matplotlib.colormaps["viridis"])
 

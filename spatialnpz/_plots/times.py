@@ -17,9 +17,8 @@ def with_clock(data: xr.Dataset) -> xr.Dataset:
     clock = Clock(units) if units in TIME_UNITS else read_clock(tomllib.loads(data.attrs.get("run_file", "")))
     if clock.start and values.dtype.kind in "MO":
         dates = values.astype(str).astype("datetime64[us]")
-        values = clock.from_days(
-            (dates - np.datetime64(clock.start.replace(tzinfo=None))) / np.timedelta64(1, "D")
-        )
+        elapsed = dates - np.datetime64(clock.start.replace(tzinfo=None))
+        values = clock.from_days(elapsed / np.timedelta64(1, "D"))
     elif DAYS_PER_YEAR in time.attrs:  # opened with decode_times=False
         values = clock.from_days(values)
     units = f"{clock.unit}s since {clock.instant(0)}" if clock.start else clock.unit

@@ -1,5 +1,7 @@
 """Stability charts: the stable region shaded, under the bifurcation curves and their special points."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -7,12 +9,14 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import FigureBase
 from matplotlib.patches import Patch
 
+from spatialnpz._plots.heatmaps import axis_scale
 from spatialnpz._plots.marks import BIFURCATIONS, broken_line, legend, mark
 from spatialnpz._plots.style import label, note, panels
 
 from .shading import growth_in_pixels
 
 _NEUTRAL = 1e-12  # a growth rate that is 0 but for rounding
+_LOG_RATIO = 5  # a geometric axis whose ends differ by a larger factor is logarithmic
 _STABLE, _UNDEFINED = "#cfe8d5", "#e4e4e4"
 
 
@@ -68,24 +72,17 @@ def frequencies(data: xr.Dataset, figure: FigureBase) -> None:
     along = data.attrs["curve_variables"].split()
     for axes, dim, name in zip(both, data["growth_rate"].dims, along, strict=False):
         _curves(axes, data, data[name].values, data["curve_frequency"].values, ["hopf"])
-        axes.set(xlabel=label(data[dim]), xscale=_spacing(data[dim].values))
+        axes.set(xlabel=label(data[dim]), xscale=axis_scale(data[dim].values, _LOG_RATIO))
     both[0].set_ylabel(label(data["curve_frequency"], "angular frequency"))
     legend(figure, both)
-
-
-def _spacing(values: np.ndarray) -> str:
-    ratios = values[1:] / values[:-1] if len(values) > 2 and values.min() > 0 else np.array([0.0, 1.0])
-    return (
-        "log" if np.allclose(ratios, ratios[0], rtol=1e-6) and values.max() > 5 * values.min() else "linear"
-    )
 
 
 def _plane(data: xr.Dataset, figure: FigureBase) -> tuple[Axes, xr.DataArray]:
     [axes] = panels(figure, 1)
     growth = data["growth_rate"].sortby(list(data["growth_rate"].dims))
     x, y = (growth[dim] for dim in growth.dims)
-    axes.set(xscale=_spacing(x.values), yscale=_spacing(y.values), xlabel=label(x), ylabel=label(y))
-    axes.set(xlim=x.values[[0, -1]], ylim=y.values[[0, -1]])
+    axes.set(xscale=axis_scale(x.values, _LOG_RATIO), yscale=axis_scale(y.values, _LOG_RATIO))
+    axes.set(xlabel=label(x), ylabel=label(y), xlim=x.values[[0, -1]], ylim=y.values[[0, -1]])
     return axes, growth
 
 
@@ -100,23 +97,12 @@ def _overlay(axes: Axes, data: xr.Dataset) -> None:
 def _curves(axes: Axes, data: xr.Dataset, x: np.ndarray, y: np.ndarray, kinds: list[str]) -> None:
     number, coefficient = data["curve"].values, data["curve_lyapunov"].values
     subcritical, patterned = coefficient[1:] + coefficient[:-1] > 0, data["curve_mode"].values[1:] > 0
+    draw = partial(broken_line, axes, x, y)
     for kind in kinds:
         segments = (number[1:] == number[:-1]) & (data["curve_kind"].values[1:] == kind)
         colour = BIFURCATIONS[kind]
         if kind == "hopf":
-            broken_line(
-                axes, x, y, segments & subcritical, color=colour, linestyle="--", label="subcritical Hopf"
-            )
-            broken_line(
-                axes,
-                x,
-                y,
-                segments & patterned,
-                color="tab:orange",
-                linewidth=1,
-                label="Hopf of a higher mode",
-            )
+            draw(segments & subcritical, color=colour, linestyle="--", label="subcritical Hopf")
+            draw(segments & patterned, color="tab:orange", linewidth=1, label="Hopf of a higher mode")
             segments = segments & ~subcritical & ~patterned
-        broken_line(
-            axes, x, y, segments, color=colour, label=kind.title() if kind in ("hopf", "turing") else kind
-        )
+        draw(segments, color=colour, label=kind.title() if kind in ("hopf", "turing") else kind)
