@@ -54,20 +54,10 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         _add_common(commands[name], always_writes=name in ("run", "sweep"))
 
     for name in ("cycle", "dispersion"):
-        add = commands[name].add_argument
-        add(
-            "--modes",
-            type=int,
-            default=8,
-            metavar="N",
-            help="how many of the lowest wavenumbers (default: 8)",
-        )
-    commands["cycle"].add_argument(
-        "--period",
-        type=float,
-        metavar="T",
-        help="for a forced model, the time after which the forcing repeats",
-    )
+        described = "how many of the lowest wavenumbers (default: 8)"
+        commands[name].add_argument("--modes", type=int, default=8, metavar="N", help=described)
+    described = "for a forced model, the time after which the forcing repeats"
+    commands["cycle"].add_argument("--period", type=float, metavar="T", help=described)
     add = commands["dispersion"].add_argument
     add("--check", action="store_true", help="compare each root with a nonlinear run")
 
@@ -78,17 +68,15 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
     for name, how_often in (("chart", "twice"), ("sweep", "once for each parameter")):
         described = f"N even values, or LO:HI:N:log, or A,B,C; give it {how_often}"
-        commands[name].add_argument(
-            "--vary", action="append", required=True, metavar="P=LO:HI:N", help=described
-        )
+        add = commands[name].add_argument
+        add("--vary", action="append", required=True, metavar="P=LO:HI:N", help=described)
 
     add = commands["sweep"].add_argument
     add("--jobs", type=int, metavar="N", help="runs at a time (default: one a core)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     add("--resume", action="store_true", help="compute only the points that the output lacks")
-    commands["run"].add_argument(
-        "--resume", action="store_true", help="carry on from the output's checkpoint, or to a later time.end"
-    )
+    add = commands["run"].add_argument
+    add("--resume", action="store_true", help="carry on from the output's checkpoint, or to a later time.end")
 
     add = commands["plot"].add_argument
     add("file", metavar="FILE", help="the dataset")
@@ -104,13 +92,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 def _add_common(command: _Parser, always_writes: bool) -> None:
     add = command.add_argument
     add("run", metavar="RUN", help="a run file, an output file, or a built-in model's name")
-    add(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="change a parameter (tau2=9) or a dotted path (delays.growth.kernel=strong); may be repeated",
-    )
+    described = "change a parameter (tau2=9) or a dotted path (delays.growth.kernel=strong); may be repeated"
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help=described)
     default = " (default: the run's name, with .nc)" if always_writes else ""
     add("-o", "--output", metavar="FILE", help=f"write the dataset to this file{default}")
     add("--plot", action="store_true", help="save a PNG beside the dataset")

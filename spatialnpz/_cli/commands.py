@@ -28,16 +28,14 @@ _PICTURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg")
 
 
 def carry_out(arguments: Namespace) -> None:
-    if arguments.command == "models":
-        _list_models() if arguments.name is None else _print_model(arguments.name)
+    if arguments.command == "models" and arguments.name is None:
+        table(["model", "title"], catalog.models().items())
+    elif arguments.command == "models":
+        _print_model(arguments.name)
     elif arguments.command == "plot":
         _plot(arguments)
     else:
         _compute(arguments)
-
-
-def _list_models() -> None:
-    table(["model", "title"], catalog.models().items())
 
 
 def _print_model(name: str) -> None:

@@ -14,6 +14,7 @@ from spatialnpz._model.runfile.clock import read_clock
 from .terminal import MOST_CLASSES, counted, say, table, units_of
 
 _METHODS = {"adams": "Adams", "bdf": "BDF"}
+_GRIDS = {"modes": " on modes", "cells": " on cells (finite volumes)"}
 
 
 def say_run(path: Path) -> None:
@@ -71,9 +72,7 @@ def _few_classes_apart(last: dict[str, np.ndarray], document: Mapping[str, Any])
 
 
 def _how_solved(attributes: Mapping[str, Any]) -> str:
-    grid = {"modes": " on modes", "cells": " on cells (finite volumes)"}.get(
-        attributes.get("solver_space", ""), ""
-    )
+    grid = _GRIDS.get(attributes.get("solver_space", ""), "")
     # A finished file of format 1 does not name its method, since there was only one.
     methods = [_METHODS[name] for name in attributes.get("solver_method", "adams").split(", ")]
     return f"Solved{grid} by {' and '.join(methods)}, in {counted(attributes['solver_steps'], 'step')}."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,9 +17,12 @@ if TYPE_CHECKING:
 
 def summarise(command: str, result: Any) -> None:
     """`result` is a dataset, or for a run its file."""
-    _SUMMARIES[command](
-        _without_classes(result) if command in ("dispersion", "equilibria", "steady", "cycle") else result
-    )
+    if command == "run":
+        say_run(result)
+        return
+    say(result.attrs["title"])
+    lists_fields = command in ("dispersion", "equilibria", "steady", "cycle")
+    _SUMMARIES[command](_without_classes(result) if lists_fields else result)
 
 
 def _without_classes(data: xr.Dataset) -> xr.Dataset:
@@ -34,9 +36,8 @@ def _without_classes(data: xr.Dataset) -> xr.Dataset:
     few = sum(len(spread_out(data[name])) for name in listed) <= MOST_CLASSES
     variables, fields = dict[Any, Any](), list[str]()
     for name, variable in data.data_vars.items():
-        stem = max(
-            (own.removesuffix("_eq") for own in listed if str(name).startswith(own)), key=len, default=""
-        )
+        stems = (own.removesuffix("_eq") for own in listed if str(name).startswith(own))
+        stem = max(stems, key=len, default="")
         own = {name: variable}
         if class_dims(variable) and few:
             own = {stem + place + str(name)[len(stem) :]: v for place, v in spread_out(variable).items()}
@@ -48,7 +49,6 @@ def _without_classes(data: xr.Dataset) -> xr.Dataset:
 
 
 def _sweep(data: xr.Dataset) -> None:
-    say(data.attrs["title"])
     varied = [data[name] for name in data.attrs["varied"].split()]
     table(["varied", "values", "from", "to"], [(v.name, v.size, v.values[0], v.values[-1]) for v in varied])
     states = [str(status).partition(":")[0] for status in data[data.attrs["status_variable"]].values.flat]
@@ -64,19 +64,10 @@ def _columns(data: xr.Dataset, *names: str) -> None:
 
 
 def _dispersion(data: xr.Dataset) -> None:
-    say(data.attrs["title"])
     steady = [name for name in map(str, data.data_vars) if name.endswith("_eq")]
     say("Equilibrium: " + ", ".join(f"{name[:-3]} = {float(data[name]):.7g}" for name in steady))
-    _columns(
-        data,
-        "mode",
-        "wavenumber",
-        "growth_rate",
-        "frequency",
-        "unstable_roots",
-        "measured_growth_rate",
-        "measured_frequency",
-    )
+    measured = "measured_growth_rate", "measured_frequency"
+    _columns(data, "mode", "wavenumber", "growth_rate", "frequency", "unstable_roots", *measured)
     verdicts = {"yes": "All modes are stable.", "no": "The equilibrium is unstable."}
     say(verdicts.get(data.attrs.get("all_modes_stable", ""), "Whether all modes are stable is not known."))
     if "first_unstable_wavenumber" in data.attrs:
@@ -89,7 +80,6 @@ def _dispersion(data: xr.Dataset) -> None:
 
 
 def _equilibria(data: xr.Dataset) -> None:
-    say(data.attrs["title"])
     if all(data.sizes.values()):
         _columns(data, *map(str, data.data_vars))
     else:
@@ -99,7 +89,6 @@ def _equilibria(data: xr.Dataset) -> None:
 def _steady(data: xr.Dataset) -> None:
     from spatialnpz._plots.spatial.cell_geometry import mean_in_space
 
-    say(data.attrs["title"])
     parts = [data[name] for name in data.data_vars if name not in ("stable", "growth_rate", "frequency")]
     if any(part.ndim for part in parts):
         rows = [
@@ -120,7 +109,6 @@ def _steady(data: xr.Dataset) -> None:
 def _branch(data: xr.Dataset) -> None:
     from spatialnpz._plots.shown_bifurcations import telling
 
-    say(data.attrs["title"])
     name, branches = data.attrs["varied"], len(np.unique(data["branch"]))
     states = "equilibria" if "mode" in data else "steady profiles"
     say(f"Followed {branches} {'branch' if branches == 1 else 'branches'} of {states} in {name}.")
@@ -158,7 +146,6 @@ def _patterns(data: xr.Dataset) -> None:
 
 
 def _chart(data: xr.Dataset) -> None:
-    say(data.attrs["title"])
     growth = data["growth_rate"].values
     counts = (np.sum(growth < 0), np.sum(growth >= 0), np.sum(np.isnan(growth)))
     say("On the grid, {} points are stable, {} unstable and {} undefined.".format(*counts))
@@ -174,7 +161,6 @@ def _chart(data: xr.Dataset) -> None:
 
 
 def _cycle(data: xr.Dataset) -> None:
-    say(data.attrs["title"])
     period = Clock(data["period"].units).span(float(data["period"]), 9)
     say(f"The run settles on a cycle with a period of {period}.")
     if totals := data.attrs.get("undeclared_totals"):
@@ -190,8 +176,7 @@ def _cycle(data: xr.Dataset) -> None:
         say(f"The uniform oscillation is stable to these {data.sizes['mode']} wavenumbers.")
 
 
-_SUMMARIES: dict[str, Callable[[Any], None]] = {
-    "run": say_run,
+_SUMMARIES = {
     "sweep": _sweep,
     "dispersion": _dispersion,
     "equilibria": _equilibria,
