@@ -55,12 +55,7 @@ def labelled(
 
 
 def finished(
-    data: xr.Dataset,
-    problem: Problem,
-    command: str,
-    stalls: Sequence[str],
-    doubts: Sequence[str],
-    **details: Any,
+    data: xr.Dataset, problem: Problem, command: str, stalls: list[str], doubts: list[str], **details: Any
 ) -> xr.Dataset:
     """Label the dataset, warn of the `doubts`, and return it. Raise if any continuation stalled."""
     stalls, doubts = list(dict.fromkeys(stalls)), list(dict.fromkeys(doubts))

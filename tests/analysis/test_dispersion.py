@@ -155,7 +155,7 @@ def test_the_solver_grows_as_predicted(name, changes):
 
 
 def test_the_check_catches_a_wrong_root(monkeypatch):
-    wrong = Spectrum(np.array([0.005319756 + 0.001 + 0.7150213j]), -1, -np.inf)
+    wrong = Spectrum(np.array([0.005319756 + 0.001 + 0.7150213j]), -np.inf)
     monkeypatch.setattr(dispersion_module, "find_roots", lambda *arguments, **options: wrong)
     with pytest.raises(npz.ComputationError, match="disagrees") as caught:
         npz.dispersion("closed-npz", check=True)

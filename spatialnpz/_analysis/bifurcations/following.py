@@ -86,11 +86,8 @@ def _follow_one_way(locus: Equilibria, start: Point) -> tuple[Equilibria, Path, 
 def _needs_more_reach(locus: Equilibria, last: Point) -> bool:
     """Return whether a field is at its upper bound with the parameter still changing, unlike at a pole."""
     is_huge = np.any(np.abs(last.x[:-1]) >= locus.reach * locus.typical)
-    return bool(
-        is_huge
-        and locus.reach < _MAX_REACH
-        and abs(last.tangent[-1]) > _MIN_PARAMETER_RATE * locus.scale(last.x)[-1]
-    )
+    is_changing = abs(last.tangent[-1]) > _MIN_PARAMETER_RATE * locus.scale(last.x)[-1]
+    return bool(is_huge and is_changing and locus.reach < _MAX_REACH)
 
 
 def _extinction(locus: Equilibria, last: Point, low: np.ndarray) -> Event | None:

@@ -33,9 +33,7 @@ class StateGrid:
         self._shape = len(axes[0]), len(axes[1])
         count = len(axes[0]) * len(axes[1])
         self.states = np.full((count, len(steady.names)), np.nan)
-        self._tied = np.empty(
-            (0, *self.states.shape)
-        )  # candidates with an equal claim; allocated on first use
+        self._tied = np.empty((0, *self.states.shape))  # equally good candidates; allocated on first use
         self.reasons = Validity(problem.equations).reasons(parameters, count)
         self._valid = self.reasons == ""
         self._kinds = np.full(count, _INVALID)

@@ -156,7 +156,7 @@ def _dataset(
     for name, pair in zip(names, equations.plain(orbit.mesh.extremes(orbit.unknowns)), strict=True):
         for suffix, word, value in zip(("min", "max"), ("least", "greatest"), pair, strict=True):
             labels = {"units": problem.labels(name)["units"], "long_name": f"{word} {name} on the orbit"}
-            table.entries[table.add_users(f"{name}_{suffix}", "phase", value, labels)] = ((), value, labels)
+            table.add_users(f"{name}_{suffix}", (), value, labels)
     padded = np.full((len(spectra), KEPT_MULTIPLIERS), complex(np.nan, np.nan))
     for row, spectrum in zip(padded, spectra, strict=True):
         row[: len(spectrum.multipliers)] = spectrum.multipliers

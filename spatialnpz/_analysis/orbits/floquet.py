@@ -69,9 +69,7 @@ class Monodromy:
             if level == len(self._levels):
                 self._levels.append(self._interpolated(self._levels[-1].mesh.divided(2)))
             found, entries = _multipliers(self._levels[level], squared_wavenumber)
-            sizes = np.abs(
-                [np.append(row, np.zeros(KEPT_MULTIPLIERS))[:KEPT_MULTIPLIERS] for row in (before, found)]
-            )
+            sizes = np.abs([np.pad(row, (0, KEPT_MULTIPLIERS - len(row))) for row in (before, found)])
             # Beside a huge multiplier, the small ones have few digits and decide nothing.
             floor = max(1, _ROUNDOFF * sizes.max() / tolerance)
             error = float(np.nan_to_num(np.ptp(sizes, axis=0) / sizes.max(axis=0).clip(floor), nan=1).max())
@@ -128,15 +126,9 @@ def _multipliers(orbit: OrbitValues, squared_wavenumber: float) -> tuple[np.ndar
         found = np.zeros(1)
     else:
         operator = LinearOperator((count, count), advance, dtype=float)
+        wanted, krylov_size = KEPT_MULTIPLIERS + 1, 4 * KEPT_MULTIPLIERS + 8
         try:
-            found = eigs(
-                operator,
-                KEPT_MULTIPLIERS + 1,
-                v0=start,
-                ncv=4 * KEPT_MULTIPLIERS + 8,
-                tol=_MIN_ERROR / 10,
-                maxiter=40,
-            )[0]
+            found = eigs(operator, wanted, v0=start, ncv=krylov_size, tol=_MIN_ERROR / 10, maxiter=40)[0]
         except ArpackNoConvergence as partly:
             found = partly.eigenvalues
         if not len(found):

@@ -11,7 +11,7 @@ import numpy as np
 from spatialnpz._equilibria.equilibrium_equations import switched_off
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Field
-from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, evaluate, substitute, symbol, walk
+from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, apply, evaluate, rewrite, substitute, symbol
 from spatialnpz._model.runfile.problem import Problem
 
 from .forcing import Forcing, steady_structure
@@ -39,9 +39,7 @@ class OrbitEquations:
             elif substitute(steady.balances[index], extinct) is ZERO and _is_supplied(problem, field):
                 self._values[field.name] = apply("exp", held)
         self.logged = np.array([name in self._values for name in self.names])
-        self.rates = [
-            self.rewritten(field.rate) / self._values.get(field.name, 1.0) for field in steady.fields
-        ]
+        self.rates = [self.rewritten(field.rate) / self._values.get(field.name, 1.0) for field in self.fields]
         self.totals = {
             index: self.rewritten(steady.totals[name]) - problem.parameter_formula(name)
             for name, index in steady.replaced.items()
@@ -78,11 +76,11 @@ def _is_supplied(problem: Problem, field: Field) -> bool:
 
 def _without_cancellation(expression: Expr) -> Expr:
     """Rewrite 1 - exp(x) with tanh. Ivlev's 1 - exp(-P) rounds to 0 in a crash, and is then divided by P."""
-    new: dict[Expr, Expr] = {}
-    for node in walk([expression]):
-        args = [new[arg] for arg in node.args]
-        new[node] = apply(node.op, *args) if args else node
+
+    def change(node: Expr, args: list[Expr]) -> Expr | None:
         if node.op == "-" and ONE in args and (power := args[args[0] is ONE]).op == "exp":
             excess = apply("tanh", power.args[0] / 2) * (power + 1)
-            new[node] = -excess if args[0] is ONE else excess
-    return new[expression]
+            return -excess if args[0] is ONE else excess
+        return None
+
+    return rewrite([expression], change)[expression]

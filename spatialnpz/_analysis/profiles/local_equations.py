@@ -219,12 +219,10 @@ def build_rows(problem: Problem, on_modes: bool, signed: Collection[str]) -> Row
     """Write the problem's steady equations as rows. `signed` names the fields that may be negative."""
     equations = problem.equations
     fields = [replace(field, signed=field.name in signed) for field in _kept_fields(problem)]
-    rows = [
-        Row(f.name, "rate", f.rate, -1)
-        if f.pool
-        else Row(f.name, "rate", f.rate, moved=_transported(f.name, f, f.signed))
-        for f in fields
-    ]
+    rows = []
+    for field in fields:
+        anchor, moved = (-1, None) if field.pool else (None, _transported(field.name, field, field.signed))
+        rows.append(Row(field.name, "rate", field.rate, anchor, moved))
     for delay in equations.delays:
         rows += _delay_rows(problem, delay, on_modes, bool(signed))
     outputs = steady_outputs(problem, fields)

@@ -68,7 +68,7 @@ def sample_run(problem: Problem, run: bool = True) -> RunSamples:
     )
 
 
-def uses_modes(problem: Problem, run_used_modes: bool = True) -> bool:
+def uses_modes(problem: Problem, run_used_modes: bool) -> bool:
     """Whether to use cosine modes: as a run would, unless there are many and finite volumes can serve."""
     equations, domain = problem.equations, problem.domain
     if domain.uneven or any(beyond_modes(equations, domain, problem.parameters, problem.free)):

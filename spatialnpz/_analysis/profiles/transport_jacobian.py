@@ -154,11 +154,10 @@ def _propagator(domain: Domain, mixing: bytes, velocity: bytes, walls: tuple, la
     from spatialnpz._solver.memory.carried_delays import lag_propagator
 
     matrix = sparse.csr_array([[1.0]])
+    diffusivities, velocities = np.frombuffer(mixing), np.frombuffer(velocity)
     for length, count in zip(domain.lengths, domain.cells, strict=True):
         line = replace(domain, lengths=(length,), cells=(count,))
-        first, band = lag_propagator(
-            line, np.frombuffer(mixing)[:count], np.frombuffer(velocity)[:count], walls, lag
-        )
+        first, band = lag_propagator(line, diffusivities[:count], velocities[:count], walls, lag)
         columns = (first[:, None] + np.arange(band.shape[1])) % count
         places = np.repeat(np.arange(count), band.shape[1]), columns.ravel()
         matrix = sparse.kron(sparse.csr_array((band.ravel(), places), (count, count)), matrix, "csr")

@@ -143,19 +143,15 @@ def _pole_order(function: Characteristic, group: list[Term]) -> Any:
         return group[0].response.order
     from scipy.optimize import linear_sum_assignment
 
-    orders = {
-        (i, j): term.response.order
-        for term in sorted(group, key=lambda term: np.mean(term.response.order))
-        for i in term.column
-        for j in term.row
-    }
+    rising = sorted(group, key=lambda term: np.mean(term.response.order))
+    orders = {(i, j): term.response.order for term in rising for i in term.column for j in term.row}
     weights = np.full((function.size, function.size), -np.inf)
     for key in function.entries(np.complex128(1j)):
         weights[key] = np.mean(orders.get(key, 0))
     return sum(orders.get(key, 0) for key in zip(*linear_sum_assignment(weights, maximize=True), strict=True))
 
 
-def dense(entries: Matrix, size: int, shape: tuple[int, ...] = ()) -> np.ndarray:
+def dense(entries: Matrix, size: int, shape: tuple[int, ...]) -> np.ndarray:
     shape = np.broadcast_shapes(shape, *{np.shape(value) for value in entries.values()})
     matrix = np.zeros((*shape, size, size), complex)
     for (i, j), value in entries.items():

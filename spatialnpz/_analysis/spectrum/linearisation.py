@@ -21,13 +21,7 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._equilibria.constant_lags import steady_lag
-from spatialnpz._equilibria.equilibrium_equations import (
-    Parameters,
-    Steady,
-    stage_delay,
-    stage_survival,
-    steady_of,
-)
+from spatialnpz._equilibria.equilibrium_equations import Parameters, stage_delay, stage_survival, steady_of
 from spatialnpz._model.equations import Delay, Stage
 from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.expressions.graph import ONE, ZERO, Expr, substitute
@@ -58,7 +52,7 @@ class _Coefficients:
         delays, stages = problem.equations.delays, problem.equations.stages
         self.rows = [self._gradient(rate) for rate in steady.rates]
         self.rows += [{name: -ONE} for name in steady.inner_memories]
-        self.constrained_rows = self._with_totals(steady)
+        self.constrained_rows = self._with_totals()
         self.terms = [
             _MemoryTerm(memory, delay, kind, self._gradient(delay.source))
             for delay in delays
@@ -81,9 +75,9 @@ class _Coefficients:
         names = [name for name in (*steady.names, *outer) if name in expression.names]
         return _weighted_sum((ONE, {name: substitute(derivative(expression, name), outer) for name in names}))
 
-    def _with_totals(self, steady: Steady) -> list[Row]:
+    def _with_totals(self) -> list[Row]:
         """Replace redundant rows by conserved totals, each reduced to one replaced field with weight -1."""
-        rows = list(self.rows)
+        steady, rows = self.steady, list(self.rows)
         for name, index in steady.replaced.items():
             rows[index] = self._gradient(steady.totals[name])
         for index in steady.replaced.values():

@@ -35,10 +35,9 @@ _CLUSTER_RADIUS = 300 * _SAME_ROOT  # within this, Newton's method may mistake s
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Every root right of `edge` with Im σ ≥ 0, by decreasing real part. Multiple roots are repeated."""
+    """Every root right of some line, with Im σ ≥ 0, by decreasing real part. Multiple roots are repeated."""
 
     roots: np.ndarray
-    edge: float
     floor: float  # a gamma kernel's branch point, past which no root is sought, or -inf
 
     @property
@@ -71,7 +70,7 @@ def find_roots(
     edge = search.complete(abscissa, wanted)
     roots = search.roots[search.roots.real > edge]
     roots = np.where(np.abs(roots.real) < ZERO_REAL_PART * function.rate_scale, 1j * roots.imag, roots)
-    return Spectrum(roots[np.argsort(-roots.real, kind="stable")], edge, search.floor)
+    return Spectrum(roots[np.argsort(-roots.real, kind="stable")], search.floor)
 
 
 def _with_conjugates(roots: np.ndarray) -> np.ndarray:
@@ -98,7 +97,7 @@ class _RootSearch:
                 seeds.append(response.singularity + ring * response.order / response.kernel.mean)
         self._add(np.concatenate(seeds), steps=16)
 
-    def _add(self, seeds: np.ndarray, steps: int = 60) -> None:
+    def _add(self, seeds: np.ndarray, steps: int) -> None:
         """Run Newton's method from each seed, and keep the roots that are new."""
         roots, converged = refine(self.function, seeds, steps)
         roots = roots[converged]
@@ -172,13 +171,12 @@ class _RootSearch:
         The stride doubles each time. From a line with too many roots, `crowded`, the search bisects back.
         """
         crowded, stride = -math.inf, float(length_scale(self.function, empty))
+        rational = all(term.response.order for term in self.function.terms)
         for _ in range(150):
             stride *= 2
             edge = max(empty - stride, (empty + crowded) / 2, (empty + 7 * self.floor) / 8)
-            rational = all(term.response.order for term in self.function.terms)
-            if edge - self.floor < 1e-10 * abs(edge) or (
-                rational and stride > 1e12 * self.function.rate_scale
-            ):
+            is_past_all = rational and stride > 1e12 * self.function.rate_scale
+            if edge - self.floor < 1e-10 * abs(edge) or is_past_all:
                 return empty, 0
             gap = (empty - crowded) / length_scale(self.function, edge)
             edge, count = self._count(edge, max_phase)

@@ -23,7 +23,7 @@ def length_scale(function: Characteristic, sigma: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def refine(function: Characteristic, sigma: Any, steps: int = 40) -> tuple[np.ndarray, np.ndarray]:
+def refine(function: Characteristic, sigma: Any, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Run Newton's method from each σ: many for one problem, or one for each member of a 1-D batch.
 
     Return the roots, with Im σ ≥ 0, and whether each converged.

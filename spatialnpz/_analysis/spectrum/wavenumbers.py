@@ -7,7 +7,7 @@ import numpy as np
 
 from spatialnpz._model.domain import Domain
 
-from .characteristic import Characteristic
+from .characteristic import Characteristic, Vector
 from .linearisation import Linearisation
 from .rightmost_roots import ZERO_REAL_PART, find_roots
 from .root_bounds import height, threshold
@@ -50,15 +50,12 @@ def _resolvent_bound(linearisation: Linearisation, immobile: list[int]) -> np.nd
         return np.zeros((0, 0))
     whole = linearisation.mode(1.0, constrained=False)
     index = {old: new for new, old in enumerate(immobile)}
-    terms = [
-        replace(
-            term,
-            column={index[i]: b for i, b in term.column.items() if i in index},
-            row={index[j]: c for j, c in term.row.items() if j in index},
-        )
-        for term in whole.terms
-        if term.response.shift == 0
-    ]
+
+    def restricted(vector: Vector) -> Vector:
+        return {index[i]: value for i, value in vector.items() if i in index}
+
+    unshifted = [term for term in whole.terms if term.response.shift == 0]
+    terms = [replace(term, column=restricted(term.column), row=restricted(term.row)) for term in unshifted]
     instant = {(index[i], index[j]): a for (i, j), a in whole.instant.items() if i in index and j in index}
     limit = Characteristic((True,) * len(immobile), instant, tuple(terms))
     spectrum = find_roots(limit, wanted=8)

@@ -82,12 +82,9 @@ def equilibria(setup: Source) -> xr.Dataset:
     """
     problem = require_uniform(problem_of(setup))
     found, is_cut_short = _all_equilibria(problem)
-    doubts = [
-        f"Equilibrium {index} is one of a continuum. "
-        "If the model keeps a total constant, declare it in [conserved]."
-        for index, one in enumerate(found)
-        if not one.isolated
-    ]
+    advice = "If the model keeps a total constant, declare it in [conserved]."
+    continua = [index for index, one in enumerate(found) if not one.isolated]
+    doubts = [f"Equilibrium {index} is one of a continuum. {advice}" for index in continua]
     if is_crowded(problem):
         doubts.append(f"There are too many classes to list every community. These equilibria are {WHICH}.")
     if is_cut_short:
