@@ -173,8 +173,9 @@ class Recorder(Remembering):
         domain = self.problem.domain
         if domain.dims and dims != domain.dims and values.ndim == 2:
             kept = (slice(None) if dim in dims else 0 for dim in domain.dims)
-            values = values.reshape(count, *domain.shape)[:, *kept].copy()
-        return values.reshape(count, *(len(self.coordinates[dim][0]) for dim in dims))  # type: ignore[no-any-return]
+            values = values.reshape(count, *domain.shape)[:, *kept]
+        # A copy, so that no two variables share their memory.
+        return np.array(values).reshape(count, *(len(self.coordinates[dim][0]) for dim in dims))
 
     def _memory(self, problem: Problem, values: dict[str, Any], times: np.ndarray, name: str) -> np.ndarray:
         """Return a delay's value. Without a lag that is its source, or for a stage the newborn density."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Labels = Mapping[str, Any]
-_SHORT_AXIS = 2**16  # values: a longer coordinate is too dear to keep as the key of a cache
 
 
 def unused_name(name: str, taken: set[str]) -> str:
@@ -62,7 +61,7 @@ class Layout:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of the variables whose size is known."""
+        """Return the shape of each variable whose size is known."""
         return {name: self.shape(name) for name in self.variables if name not in self.lists.values()}
 
     def has_time(self, name: str) -> bool:
@@ -98,34 +97,12 @@ class Layout:
         return self._frame_with()
 
     def _frame_with(self, **replaced: Any) -> xr.Dataset:
-        axes = {name: (replaced.get(name, own), labels) for name, (own, labels) in self.coordinates.items()}
-        variables = tuple(
-            (
-                name,
-                dims,
-                self.shapes[name],
-                tuple(pair for pair in labels.items() if pair[0] != "coordinates"),
-            )
-            for name, (dims, labels) in self.variables.items()
-            if name in self.shapes
-        )
-        if all(points.dtype == float and len(points) <= _SHORT_AXIS for points, _ in axes.values()):
-            packed = tuple((n, points.tobytes(), tuple(a.items())) for n, (points, a) in axes.items())
-            return _remembered_frame(variables, packed)
-        return _frame(variables, axes)
-
-
-def _frame(variables: tuple[Any, ...], axes: Mapping[str, tuple[np.ndarray, Any]]) -> xr.Dataset:
-    """The dataset with no values in it."""
-    table = Variables()
-    for name, dims, shape, labels in variables:
-        shape = [len(axes[dim][0]) if dim in axes else size for dim, size in zip(dims, shape, strict=True)]
-        table.entries[name] = dims, np.broadcast_to(np.nan, shape), dict(labels)
-    table.entries |= {name: (name, points, dict(labels)) for name, (points, labels) in axes.items()}
-    return table.dataset()
-
-
-# xarray takes as long to build one as a short run takes, and runs that differ in a parameter share it.
-@lru_cache(maxsize=8)
-def _remembered_frame(variables: tuple[Any, ...], axes: tuple[Any, ...]) -> xr.Dataset:
-    return _frame(variables, {name: (np.frombuffer(points), labels) for name, points, labels in axes})
+        """Return the dataset with no values in it. xarray copies one far more quickly than it builds one."""
+        axes = {name: (name, replaced.get(name, x), labels) for name, (x, labels) in self.coordinates.items()}
+        sizes, table = self.sizes | {name: len(points) for name, points in replaced.items()}, Variables()
+        for name in self.shapes:
+            dims, labels = self.variables[name]
+            blank = np.broadcast_to(np.nan, [sizes[dim] for dim in dims])
+            table.entries[name] = dims, blank, {key: labels[key] for key in labels if key != "coordinates"}
+        table.entries |= axes
+        return table.dataset()
