@@ -26,6 +26,8 @@ def _labels(units: str, long_name: str) -> Labels:
 
 
 class Recorder(Remembering):
+    """The names, dimensions and labels of a run's variables, and how to compute them from raw records."""
+
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
         self.problem = problem = assembly.problem

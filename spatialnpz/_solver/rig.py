@@ -31,6 +31,8 @@ _idle: deque["Rig"] = deque(maxlen=16)  # enough for several experiments, each o
 
 
 class Rig:
+    """A run's grid, start, workspace and methods. The last three are made or renewed by `ready_for`."""
+
     def __init__(self, problem: Problem, attempt: int, times: np.ndarray) -> None:
         _require_memory(problem, len(problem.equations.fields) + len(problem.equations.delays))
         self._problem, self._attempt, self.times = NotingProblem(problem), attempt, np.array(times, float)

@@ -108,6 +108,26 @@ def test_a_jacobian_by_columns_gives_the_steps_of_one_written_out(monkeypatch):
     assert np.allclose(by_columns.b, written.b, rtol=1e-4, atol=0)
 
 
+def test_an_infinite_slope_spoils_only_its_own_column_of_the_jacobian():
+    rates = {"A": "-1e5*(A^2 - cos(t) - 2) + sqrt(B)", "B": "-B*A"}
+    fields = {name: {"rate": rate, "over": "i"} for name, rate in rates.items()}
+    result = run(equations(fields, {"A": 1, "B": 0}, 0.1, 1e-8, classes={"i": 2}, solver={"method": "bdf"}))
+    assert np.allclose(result.A[-1], np.sqrt(np.cos(0.1) + 2), rtol=1e-6) and result.solver_steps < 500
+
+
+def test_a_long_formula_over_classes():
+    limits = np.linspace(0.2, 0.9, 400).round(4)
+    supply = " + ".join(f"{limit}*P/({limit} + P)" for limit in limits)
+    rate = {"rate": f"({supply})/400 - i*P", "over": "i"}
+    result = run(equations({"P": rate}, {"P": 1}, 1, classes={"i": 3}, solver={"method": "bdf"}))
+
+    def slope(t, p):
+        return np.mean(limits * p[:, None] / (limits + p[:, None]), axis=1) - np.arange(1, 4) * p
+
+    exact = solve_ivp(slope, (0, 1), np.ones(3), "DOP853", rtol=1e-12, atol=0)
+    assert np.allclose(result.P[-1], exact.y[:, -1], rtol=1e-6, atol=0)
+
+
 def test_120_events():
     names = [f"P{k}" for k in range(120)]
     events = {f"e{k}": {"when": f"u > {k + 0.5}", "set": {name: "u"}} for k, name in enumerate(names)}

@@ -60,8 +60,13 @@ def directional_derivative(expression: Expr, direction: Mapping[str, Expr]) -> E
     return directional_derivatives([expression], direction)[expression]
 
 
-def directional_derivatives(expressions: Sequence[Expr], direction: Mapping[str, Expr]) -> dict[Expr, Expr]:
-    """The same for every node under these."""
+def directional_derivatives(
+    expressions: Sequence[Expr], direction: Mapping[str, Expr], keep_zeros: bool = False
+) -> dict[Expr, Expr]:
+    """Return that rate of change for every node under these.
+
+    With `keep_zeros`, an argument that does not change adds 0 even if its slope is infinite, as in sqrt(0).
+    """
     change: dict[Expr, Expr] = {}
     moving = frozenset(direction)
     for node in walk(expressions):
@@ -80,8 +85,12 @@ def directional_derivatives(expressions: Sequence[Expr], direction: Mapping[str,
         elif node.op == "+":  # most of a long rate, so it is spared the general rule's products
             change[node] = change[node.args[0]] + change[node.args[1]]
         else:
-            partials = _PARTIALS[node.op](node, *node.args)
-            change[node] = sum((p * change[arg] for p, arg in zip(partials, node.args, strict=True)), ZERO)
+            change[node] = ZERO
+            for partial, arg in zip(_PARTIALS[node.op](node, *node.args), node.args, strict=True):
+                term = partial * change[arg]
+                if keep_zeros and node.op in ("sqrt", "^", "asin", "acos"):
+                    term = apply("if", is_positive(apply("abs", change[arg])), term, 0)
+                change[node] += term
     return change
 
 

@@ -87,9 +87,20 @@ def _store(builder: Any, array: Any, index: Any, value: Any, alias_class: Any = 
     tag_alias(builder.store(value, element(builder, array, index, "writes")), alias_class)
 
 
-def _add_job(program: Program, code: Code, arguments: Any, input_count: int, one_cell: bool) -> None:
-    """Append a loop over the cells, or the code for a single cell, that runs one job."""
-    builder, (time, constants, numbers, places, inputs, outputs, start, stop) = program.builder, arguments
+def _begin_part(program: Program, kinds: list[Any], code: Code) -> Any:
+    """Start a function for this code, and return its arguments. It is inlined, unless it is too long."""
+    arguments = program.begin(kinds, name=program.module.get_unique_name("part"))
+    for attribute in ("noinline", "optnone") if len(code) > _MAX_OPTIMISED else ("alwaysinline",):
+        program.builder.function.attributes.add(attribute)
+    return arguments
+
+
+def _job_function(program: Program, code: Code, input_count: int, one_cell: bool) -> Any:
+    """Return a new function that runs one job in a range of cells, or in the only cell."""
+    time, constants, numbers, places, inputs, outputs, start, stop = _begin_part(
+        program, _JOB_ARGUMENTS, code
+    )
+    builder = program.builder
 
     def row(rows: Any, place: int) -> Any:
         return _load(builder, rows, _load(builder, places, place))
@@ -105,6 +116,7 @@ def _add_job(program: Program, code: Code, arguments: Any, input_count: int, one
             "output": lambda k, value: _store(builder, row(outputs, input_count + k), cell, value, k),
         }
         _translate(program, code, accessors)
+    return builder.ret_void().function
 
 
 @lru_cache(maxsize=256)
@@ -112,14 +124,7 @@ def formulas_function(jobs: tuple[Code, ...], input_count: int, one_cell: bool) 
     """Return the address of a function that runs one of the jobs in each cell, as `Formulas` describes."""
 
     def build(program: Program) -> None:
-        builder, functions = program.builder, []
-        for number, code in enumerate(jobs):
-            arguments = program.begin(_JOB_ARGUMENTS, name=f"job{number}")
-            for attribute in ("noinline", "optnone") if len(code) > _MAX_OPTIMISED else ("alwaysinline",):
-                builder.function.attributes.add(attribute)
-            _add_job(program, code, arguments, input_count, one_cell)
-            builder.ret_void()
-            functions.append(builder.function)
+        builder, functions = program.builder, [_job_function(program, c, input_count, one_cell) for c in jobs]
         job, *arguments = program.begin([_WORD, *_JOB_ARGUMENTS])
         for number, function in enumerate(functions):
             with builder.if_then(builder.icmp_signed("==", job, _WORD(number))):
@@ -129,16 +134,26 @@ def formulas_function(jobs: tuple[Code, ...], input_count: int, one_cell: bool) 
     return cached_program("formulas", (jobs, input_count, one_cell), build)
 
 
-def _add_loop(program: Program, kernel: Kernel, memory: Any, steps: Any, step: list[Any]) -> None:
-    """Append the loop of one kernel. `step` holds its count, its output's address and its operands'."""
-    builder, (count, out, *addresses) = program.builder, step
-    once = {k: _load(builder, memory, addresses[k]) for k, how in enumerate(kernel.reads) if how == ONCE}
-    total = cgutils.alloca_once_value(builder, _REAL(0))
+def _kernel_function(program: Program, kernel: Kernel) -> Any:
+    """Return a new function (memory, steps, at) that runs the kernel with the step at that place."""
+    builder, (memory, steps, at) = program.builder, _begin_part(program, [_REALS, _WORDS, _WORD], kernel.code)
+
+    def word(k: int) -> Any:
+        """Return an entry of the step: 1 is its count, 2 its output's address, and then its operands'."""
+        return _load(builder, steps, builder.add(at, _WORD(k)))
+
+    if kernel.product:
+        program.call(getattr(dense, kernel.product), [memory, *map(word, range(1, 6))])
+        return builder.ret_void().function
+    # In a long kernel, values that are read before the loop would crowd the registers for all its length.
+    early = enumerate(kernel.reads if len(kernel.code) <= _MAX_OPTIMISED else ())
+    once = {k: _load(builder, memory, word(3 + k)) for k, how in early if how == ONCE}
+    out, total = word(2), cgutils.alloca_once_value(builder, _REAL(0))
 
     def operand(k: int) -> Any:
         if k in once:
             return once[k]
-        place = builder.add(addresses[k], loop.index)
+        place = word(3 + k) if kernel.reads[k] == ONCE else builder.add(word(3 + k), loop.index)
         return _load(builder, memory, _load(builder, steps, place) if kernel.reads[k] == SCATTERED else place)
 
     def output(_: int, value: Any) -> None:
@@ -147,10 +162,11 @@ def _add_loop(program: Program, kernel: Kernel, memory: Any, steps: Any, step: l
         else:
             _store(builder, memory, builder.add(out, loop.index), value)
 
-    with cgutils.for_range(builder, count) as loop:
+    with cgutils.for_range(builder, word(1)) as loop:
         _translate(program, kernel.code, {"operand": operand, "output": output})
     if kernel.is_sum:
         _store(builder, memory, out, builder.load(total))
+    return builder.ret_void().function
 
 
 @lru_cache(maxsize=64)
@@ -158,7 +174,7 @@ def kernels_function(kernels: tuple[Kernel, ...]) -> int:
     """Return the address of a function (memory, steps, first, end) that runs steps of `class_loops.py`."""
 
     def build(program: Program) -> None:
-        builder = program.builder
+        builder, functions = program.builder, [_kernel_function(program, kernel) for kernel in kernels]
         memory, steps, first, end = program.begin([_REALS, _WORDS, _WORD, _WORD])
         cursor = cgutils.alloca_once_value(builder, first)
         head, dispatch, done = (builder.append_basic_block() for _ in range(3))
@@ -171,13 +187,8 @@ def kernels_function(kernels: tuple[Kernel, ...]) -> int:
         for number, kernel in enumerate(kernels):
             switch.add_case(_WORD(number), case := builder.append_basic_block())
             builder.position_at_end(case)
-            length = 3 + len(kernel.reads)
-            step = [_load(builder, steps, builder.add(at, _WORD(k))) for k in range(1, length)]
-            if kernel.product:
-                program.call(getattr(dense, kernel.product), [memory, *step])
-            else:
-                _add_loop(program, kernel, memory, steps, step)
-            builder.store(builder.add(at, _WORD(length)), cursor)
+            builder.call(functions[number], [memory, steps, at])
+            builder.store(builder.add(at, _WORD(3 + len(kernel.reads))), cursor)
             builder.branch(head)
         builder.position_at_end(done)
         builder.ret_void()

@@ -34,6 +34,7 @@ class Symbols:
 
     def looped(self, jobs: tuple[tuple[Expr, ...], ...], passes: Passes) -> Formulas:
         """Compile the jobs as loops, which is how models with classes are run."""
+        _require_compilable(jobs)
         blocks = -(-self.cells // BLOCK)
         looped = ClassFormulas(jobs, passes, self.fixed or frozenset(), self.constants, self.rows, blocks)
         self._looped.append(looped)
@@ -49,18 +50,21 @@ class Symbols:
 
     def formulas(self, jobs: tuple[Job, ...], outputs: Sequence[int]) -> Formulas:
         """Compile the jobs. Each writes its values to the rows `outputs`."""
-        if len(walk(value for job in jobs for value in job if value)) > _limits.COMPILED_OPERATIONS:
-            raise BadKey(
-                "fields",
-                "with their events, switches and bounds on rounding errors, the equations have over "
-                f"{_limits.COMPILED_OPERATIONS} operations, which is too many to compile. Use fewer terms, "
-                "or write those that are alike once, over [classes].",
-            )
         if self.fixed is not None:
             return self.looped(*_as_passes(jobs, tuple(outputs)))
+        _require_compilable(jobs)
         address, inputs, numbers = _compile(jobs, self.constants, self.cells == 1)
         places = [self.row_of.get(name, self.row_of[""]) for name in inputs]
         return Formulas(function=address, numbers=numbers, places=[*places, *outputs])
+
+
+def _require_compilable(jobs: tuple[Job, ...]) -> None:
+    if len(walk(value for job in jobs for value in job if value)) > _limits.COMPILED_OPERATIONS:
+        raise BadKey(
+            "fields",
+            "with their events, switches, derivatives and bounds on rounding errors, the equations have over "
+            f"{_limits.COMPILED_OPERATIONS} operations, which is too many to compile. Use fewer terms.",
+        )
 
 
 @lru_cache(maxsize=32)

@@ -293,7 +293,7 @@ class Wiring:
         """Compile one directional derivative and run it for each input: for classes and large models."""
         wanted = {channel: self._held[key] for channel, key in enumerate(self.channels) if key in self._held}
         seeds = {name: symbol(f"seed#{name}") for name in self._assembly.inputs if name in self.stateful}
-        changes = directional_derivatives(list(wanted.values()), seeds)
+        changes = directional_derivatives(list(wanted.values()), seeds, keep_zeros=True)
         job, channels = tuple(changes[value] for value in wanted.values()), list(wanted)
         rows: dict[tuple[int, int], int] = {}
         passes = []
