@@ -17,7 +17,7 @@ class ConservedSums:
         self._rates, self._scales = rates, scales = rates[finite], scales[finite]
         self._units, self._basis = np.ones(rates.shape[1]), rates[:0]
         if len(rates) > rates.shape[1]:
-            self._units = units = np.median(scales, axis=0) + (np.median(scales, axis=0) == 0)
+            self._units = units = np.where((median := np.median(scales, axis=0)) == 0, 1.0, median)
             padded = np.pad(rates / units / ((scales / units).max(axis=1, keepdims=True) + 1e-300), (0, 1))
             padded[-1, -1] = 1  # sets the scale of the singular values, in case all the rest is round-off
             basis = null_space(padded, ROUNDOFF).T[:, :-1]

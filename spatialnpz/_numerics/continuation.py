@@ -19,7 +19,7 @@ _SETTLING = 1e-5  # scaled: below this, updates need not contract, since roundin
 _LOCATED = 1e-11  # of a step
 _ON_THE_CURVE = 1e-6  # scaled distance, and share of a step
 _SAFETY = 0.7  # of the largest turn, at which the next step aims; also the most that it shrinks
-_FINEST_FEATURE = 200  # parts of the largest step: shorter steps are taken to be plain
+_FINEST_FEATURE = 200  # parts of the largest step: shorter steps are taken to be resolved
 _CORNER = 100  # times the smallest step: a turn that is still sharp is a corner
 _PAST_CORNER = 1e-4  # scaled: clear of where differences blur a corner
 _STRAIGHT = 0.05  # radians
@@ -63,7 +63,7 @@ class Curve(ABC):
         """The least and greatest value of each unknown. The last point lies exactly on the one it meets."""
         return -np.inf, np.inf
 
-    def is_plain(self, first: np.ndarray, second: np.ndarray) -> bool:
+    def step_is_resolved(self, first: np.ndarray, second: np.ndarray) -> bool:
         """False if something may happen between two points that neither of them shows."""
         return True
 
@@ -72,25 +72,25 @@ class Curve(ABC):
         return point
 
     def solve_bordered(
-        self, jacobian: Any, scale: np.ndarray, row: np.ndarray, sides: np.ndarray
+        self, jacobian: Any, scale: np.ndarray, row: np.ndarray, rhs: np.ndarray
     ) -> np.ndarray:
         """Solve the scaled Jacobian with one more row: the place to use a structure that it has."""
-        return _bordered_solve(jacobian, scale, row, sides)
+        return _bordered_solve(jacobian, scale, row, rhs)
 
 
-def _bordered_solve(jacobian: Any, scale: np.ndarray, row: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def _bordered_solve(jacobian: Any, scale: np.ndarray, row: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """Solve the scaled Jacobian with one more row. NaN if that is singular."""
     try:
         if isinstance(jacobian, np.ndarray):
             matrix = np.vstack([jacobian * scale, row])
             sizes = np.abs(matrix).max(axis=1, keepdims=True)
-            return np.linalg.solve(matrix / sizes, sides / sizes)
+            return np.linalg.solve(matrix / sizes, rhs / sizes)
         from scipy.sparse import diags_array, vstack
         from scipy.sparse.linalg import splu
 
-        return splu(vstack([jacobian @ diags_array(scale), row[None]], format="csc")).solve(sides)  # type: ignore[no-any-return]
+        return splu(vstack([jacobian @ diags_array(scale), row[None]], format="csc")).solve(rhs)  # type: ignore[no-any-return]
     except (np.linalg.LinAlgError, RuntimeError):
-        return np.full(sides.shape, np.nan)
+        return np.full(rhs.shape, np.nan)
 
 
 def correct(curve: Curve, guess: np.ndarray, direction: np.ndarray) -> Point | None:
@@ -101,14 +101,14 @@ def correct(curve: Curve, guess: np.ndarray, direction: np.ndarray) -> Point | N
     x, scale = np.array(guess, float), curve.scale(guess)
     row = direction / scale / np.linalg.norm(direction / scale)
     fixed = (row != 0) & (np.count_nonzero(row) == 1)
-    sides = np.zeros((len(x), 2))
-    sides[-1, 1] = 1
+    rhs = np.zeros((len(x), 2))
+    rhs[-1, 1] = 1
     before = math.inf
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ITERATIONS):
             residual, jacobian = curve.system(x)
-            sides[:-1, 0] = -residual
-            update, tangent = curve.solve_bordered(jacobian, scale, row, sides).T
+            rhs[:-1, 0] = -residual
+            update, tangent = curve.solve_bordered(jacobian, scale, row, rhs).T
             size = np.linalg.norm(update)
             allowed = before * (curve.contraction if size > _SETTLING else 2)
             if not size < allowed or not np.isfinite(tangent).all():
@@ -158,9 +158,9 @@ def _first_bound(curve: Curve, start: np.ndarray, end: np.ndarray) -> tuple[np.n
     with np.errstate(all="ignore"):
         fractions = np.nan_to_num((inside - start)[leaving] / (end - start)[leaving]).clip(0, 1)
     index = int(leaving[np.argmin(fractions)])
-    place = start + fractions.min() * (end - start)
-    place[index] = inside[index]
-    return place, index
+    hit = start + fractions.min() * (end - start)
+    hit[index] = inside[index]
+    return hit, index
 
 
 def _step(curve: Curve, point: Point, length: float) -> tuple[Point | None, bool]:
@@ -172,14 +172,14 @@ def _step(curve: Curve, point: Point, length: float) -> tuple[Point | None, bool
         bound = _first_bound(curve, point.x, new.x) if new else None
         if not bound:
             return new, False
-    place, index = bound
-    if place[index] == point.x[index] and length < 1e-3 * curve.largest_step:
+    hit, index = bound
+    if hit[index] == point.x[index] and length < 1e-3 * curve.largest_step:
         return point, True
-    if place[index] == point.x[index]:  # it starts on this bound, and may dip inside before it leaves
+    if hit[index] == point.x[index]:  # it starts on this bound, and may dip inside before it leaves
         return None, False
-    outward = np.zeros(len(place))
-    outward[index] = place[index] - point.x[index]
-    new = correct(curve, place, outward)
+    outward = np.zeros(len(hit))
+    outward[index] = hit[index] - point.x[index]
+    new = correct(curve, hit, outward)
     return (new if new and not _first_bound(curve, point.x, new.x) else None), True
 
 
@@ -197,10 +197,10 @@ def _turn(curve: Curve, first: Point, second: Point) -> float:
 
 def _past_corner(curve: Curve, point: Point) -> Point | None:
     """The first point of another piece, which leaves where this one has stalled, perhaps backwards."""
-    scale, sides = curve.scale(point.x), np.eye(len(point.x))[:, -1:]
+    scale, rhs = curve.scale(point.x), np.eye(len(point.x))[:, -1:]
     with np.errstate(all="ignore"):
         jacobian = curve.system(point.x + _PAST_CORNER * point.tangent)[1]
-        other = curve.solve_bordered(jacobian, scale, point.tangent / scale, sides)[:, 0]
+        other = curve.solve_bordered(jacobian, scale, point.tangent / scale, rhs)[:, 0]
         other /= np.linalg.norm(other)
     if not other @ (point.tangent / scale) < math.cos(_STRAIGHT):
         return None
@@ -246,7 +246,7 @@ def advance(curve: Curve, path: Path, step: float | None = None) -> Iterator[Poi
         if (
             not new
             or too_long
-            or (length > curve.largest_step / _FINEST_FEATURE and not curve.is_plain(point.x, new.x))
+            or (length > curve.largest_step / _FINEST_FEATURE and not curve.step_is_resolved(point.x, new.x))
         ):
             length /= 2
             if length < curve.smallest_step and curve.has_corners and (new := _past_corner(curve, point)):

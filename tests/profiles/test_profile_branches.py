@@ -5,7 +5,7 @@ import pytest
 from test_steady_profiles import on_a_line
 
 import spatialnpz as npz
-from spatialnpz._analysis.profiles.crossings import Crossings
+from spatialnpz._analysis.profiles.crossings import RootCrossings
 from spatialnpz._analysis.profiles.curve import Profiles
 from spatialnpz._analysis.profiles.pseudo_transient import sample_run
 from spatialnpz._model.runfile.setup import problem_of
@@ -55,9 +55,9 @@ def test_an_extinction_that_no_count_of_roots_can_locate_is_warned_of():
     alive, extinct = (Point(np.array([u, u, u, u, r]), tangent) for u, r in ((1.0, 1.4), (0.0, 1.5)))
 
     def doubts(*points):
-        crossings = Crossings(curve)
+        crossings = RootCrossings(curve)
         with np.errstate(all="ignore"):
-            crossings.along(list(points))
+            crossings.stations(list(points))
         return crossings.doubts
 
     uncounted = "The roots could not be counted at r = 1.5."

@@ -97,11 +97,12 @@ def test_a_column_with_a_pool_and_a_sinking_delay_is_where_its_run_ends():
 def as_a_profile(setup):
     """The rightmost root by the method for profiles, which `steady` would not use on a uniform state."""
     problem = problem_of(setup)
-    course = sample_run(problem)
-    model = ProfileModel(problem, course)
-    balance = model.balance(problem)
-    y = model.settled(balance, {name: late.mean(axis=0) for name, late in course.late.items()}, course.span)
-    return rightmost(balance.pencil(y, model.sizes(y)))
+    samples = sample_run(problem)
+    model = ProfileModel(problem, samples)
+    steady = model.equations_at(problem)
+    means = {name: late.mean(axis=0) for name, late in samples.late.items()}
+    y = model.find_steady(steady, means, samples.span)
+    return rightmost(steady.pencil(y, model.sizes(y)))
 
 
 @pytest.mark.parametrize(
@@ -148,12 +149,12 @@ def test_the_count_is_that_of_a_dense_eigensolver(seed):
     setup = on_a_line("0", 0, 30, 8, parameters=parameters) | {"fields": fields, "initial": {"u": 0, "v": 0}}
     problem = problem_of(setup)
     model = ProfileModel(problem, sample_run(problem, run=False))
-    balance = model.balance(problem)
-    matrix = balance.jacobian(np.zeros(balance.shape), model.usual).toarray()
+    steady = model.equations_at(problem)
+    matrix = steady.jacobian(np.zeros(steady.shape), model.usual).toarray()
     roots = np.linalg.eigvals(
         matrix[:60, :60] - matrix[:60, 60:] @ np.linalg.solve(matrix[60:, 60:], matrix[60:, :60])
     )
-    pencil = balance.pencil(np.zeros(balance.shape), model.usual)
+    pencil = steady.pencil(np.zeros(steady.shape), model.usual)
     for line in (-3, 0.01, 1):
         assert pencil_root_count.count_right(pencil, line).roots == np.sum(roots.real > line)
     root, verified = rightmost(pencil)

@@ -1,4 +1,4 @@
-"""The branches of equilibria in one parameter, with the points where they meet."""
+"""Branches of equilibria in one parameter, and where they meet. A place is a vector (unknowns, parameter)."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -31,12 +31,16 @@ _MAX_DISTANCE = 0.3  # scaled distance from an invasion point to a state on the 
 
 @dataclass(frozen=True)
 class _Seed:
+    """A point from which to follow a branch, with that branch's equations."""
+
     locus: Equilibria
     start: Point
     origin: np.ndarray | None = None  # the invasion point that the branch leaves
 
 
 class Network:
+    """The `branches` of equilibria found so far, with messages about `stalls` and other `doubts`."""
+
     def __init__(self, family: Family) -> None:
         self.family = family
         self.branches: list[Branch] = []
@@ -141,7 +145,7 @@ class Network:
         yield from self._seeds_at(ends, branch.trace.locus.typical)
         for event in (event for event in branch.events if self._should_switch(event.place)):
             if isinstance(event.locus, Crossing):
-                tangent = branch.trace.tangents(np.array(event.along))
+                tangent = branch.trace.tangents(np.array(event.arclength))
                 direction = _other_direction(event.locus, event.place, tangent)
                 yield from _switch_branch(branch.trace.locus, event.place, direction)
             elif isinstance(event.locus, Invasion):
@@ -203,6 +207,7 @@ def _is_continuum(trace: Trace) -> bool:
 
 
 def _covers(known: Trace, new: Trace) -> bool:
+    """Return whether four places spread over the new curve all lie on the known one."""
     sample = new.places[np.linspace(0, len(new.points) - 1, 6).astype(int)[1:-1]]
     return np.array_equal(known.locus.living, new.locus.living) and all(map(known.contains, sample))
 
@@ -219,9 +224,9 @@ def _other_direction(locus: Crossing, x: np.ndarray, tangent: np.ndarray) -> np.
 
 
 def _switch_branch(locus: Equilibria, x: np.ndarray, direction: np.ndarray) -> Iterator[_Seed]:
-    """Yield the first point of the other branch, on whichever side of x is within bounds."""
-    for side in (_SWITCH_STEP, -_SWITCH_STEP):
-        start = correct(locus, x + side * direction, direction)
+    """Yield the first point of the other branch, in whichever direction from x is within bounds."""
+    for step in (_SWITCH_STEP, -_SWITCH_STEP):
+        start = correct(locus, x + step * direction, direction)
         if start and (start.x.clip(*locus.bounds(x)) == start.x).all():
             yield _Seed(locus, start)
             return
@@ -237,7 +242,7 @@ def _invasion_seed(invasion: Invasion, x: np.ndarray) -> Iterator[_Seed]:
     direction[:size][group] = np.abs(mix) * invasion.typical[group].max()
     living, scale = living_at(family, x + direction), invasion.scale(x)
     new = np.append(living & ~invasion.living, False)
-    locus = Equilibria(family, living, invasion.typical, invasion.floor)
+    locus = Equilibria(family, living, invasion.typical, invasion.lower)
     for amount in _INVADER_AMOUNTS:
         start = correct(locus, x + amount * direction, direction)
         moved = np.linalg.norm(((start.x - x) / scale)[~new]) if start else np.inf
@@ -256,10 +261,10 @@ def _joint_invasions(invasion: Invasion, x: np.ndarray) -> list[np.ndarray]:
     A predator with no linear loss can invade together with its prey, which no null vector shows.
     """
     family, places = invasion.family, []
-    for side in (_SWITCH_STEP, -_SWITCH_STEP):
-        near = np.append(x[:-1], np.clip(x[-1] + side * invasion.scale(x)[-1], *family.limits[:, 0]))
+    for step in (_SWITCH_STEP, -_SWITCH_STEP):
+        near = np.append(x[:-1], np.clip(x[-1] + step * invasion.scale(x)[-1], *family.limits[:, 0]))
         parameters = {name: float(value) for name, value in family.parameters(near).items()}
         [found] = search_of(family.problem, parameters).everything()
         places += [np.append(one.state, near[-1]) for one in found if one.state[invasion.group].all()]
-    reach = np.where(np.append(invasion.living, True), _MAX_DISTANCE * invasion.scale(x), np.inf)
-    return [place for place in places if np.all(np.abs(place - x) < reach)]
+    radius = np.where(np.append(invasion.living, True), _MAX_DISTANCE * invasion.scale(x), np.inf)
+    return [place for place in places if np.all(np.abs(place - x) < radius)]

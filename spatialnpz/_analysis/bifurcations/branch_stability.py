@@ -1,4 +1,4 @@
-"""The modes that can be unstable on a branch, their bifurcations, and a count of roots as a check."""
+"""The unstable modes of a branch, and their bifurcations. A place is a vector (unknowns, parameters)."""
 
 import math
 from collections.abc import Iterator
@@ -46,6 +46,7 @@ def modes_to_examine(family: Family, places: np.ndarray, least: int = 1) -> tupl
 
 
 def _batches(modes: int) -> Iterator[range]:
+    """Yield the modes in batches. The uniform one is alone, since conserved totals change its matrix."""
     yield range(1)
     yield from (range(start, min(start + _BATCH_SIZE, modes)) for start in range(1, modes, _BATCH_SIZE))
 
@@ -70,11 +71,11 @@ def mode_events(trace: Trace) -> tuple[list[Event], int, list[str]]:
     return events, modes, doubts + trace.doubts
 
 
-def missed_hopfs(trace: Trace, along: np.ndarray, gaps: list[tuple[int, int]]) -> list[Event]:
+def missed_hopfs(trace: Trace, s: np.ndarray, gaps: list[tuple[int, int]]) -> list[Event]:
     """Search the steps in `gaps` again for Hopf points, which long delays put very close together."""
     events = []
     for mode in {mode for _, mode in gaps}:
-        intervals = np.array([along[point - 1 : point + 1] for point, own in gaps if own == mode])
+        intervals = np.array([s[point - 1 : point + 1] for point, own in gaps if own == mode])
         highest = _highest_frequency(trace.locus.family, trace.places, mode)
         events += hopf_events(trace, range(mode, mode + 1), highest, intervals)
     return events
@@ -102,12 +103,12 @@ def _count(family: Family, places: np.ndarray, modes: range, offset: float) -> n
     return np.broadcast_to(counts, len(x)).reshape(len(places), len(modes))
 
 
-def unexplained_changes(along: np.ndarray, counts: np.ndarray, events: list[Event]) -> list[tuple[int, int]]:
+def unexplained_changes(s: np.ndarray, counts: np.ndarray, events: list[Event]) -> list[tuple[int, int]]:
     """Return each (point, mode) whose count changed by more than the events in the step before allow."""
-    crossing = np.zeros((len(along) + 1, counts.shape[1]), int)
+    crossing = np.zeros((len(s) + 1, counts.shape[1]), int)
     for event in events:
         roots = event.multiplicity * (2 if event.frequency else 1)
-        crossing[np.searchsorted(along, event.along), event.mode] += roots
+        crossing[np.searchsorted(s, event.arclength), event.mode] += roots
     known = (counts[1:] >= 0) & (counts[:-1] >= 0)
     wrong = known & (np.abs(np.diff(counts, axis=0)) > crossing[1:-1])
     return [(int(point) + 1, int(mode)) for point, mode in np.argwhere(wrong)]

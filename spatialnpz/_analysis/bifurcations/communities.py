@@ -1,4 +1,4 @@
-"""Which fields stay extinct, and which groups of those can invade."""
+"""Which fields stay extinct, and which groups can invade. A place x is a vector (unknowns, parameters)."""
 
 import numpy as np
 
@@ -52,9 +52,9 @@ def equilibria_through(family: Family, x: np.ndarray, typical: np.ndarray | None
     state, living = x[: family.size], living_at(family, x)
     if typical is None:
         typical = np.where(state == 0, np.abs(state).max() or 1.0, np.abs(state))
-    floor = np.where(state > 0, np.minimum(_FLOOR * typical, state / 2), -ROUNDING * typical)
-    floor[family.steady.signed] = -np.inf
-    if (state[: len(family.steady.fields)] < floor[: len(family.steady.fields)]).any():
-        floor[:] = -np.inf  # [equilibrium] has led to a state with a negative field that is not signed
-    floor[len(family.steady.fields) :] = -np.inf
-    return Equilibria(family, living, typical, floor)
+    lower = np.where(state > 0, np.minimum(_FLOOR * typical, state / 2), -ROUNDING * typical)
+    lower[family.steady.signed] = -np.inf
+    if (state[: len(family.steady.fields)] < lower[: len(family.steady.fields)]).any():
+        lower[:] = -np.inf  # [equilibrium] has led to a state with a negative field that is not signed
+    lower[len(family.steady.fields) :] = -np.inf
+    return Equilibria(family, living, typical, lower)

@@ -1,7 +1,8 @@
 """Finding the bifurcations on a branch of equilibria.
 
 Each is a zero of a smooth function: of the arclength for a real root, and of the arclength and the
-frequency for a Hopf point. No root is tracked, so none can be confused with another.
+frequency for a Hopf point. No root is tracked, so none can be confused with another. A place is a vector
+(unknowns, parameters), and s is the arclength.
 """
 
 from __future__ import annotations
@@ -35,12 +36,12 @@ _SINGULAR = 1e-6  # a singular value below this fraction of an absent species' g
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """A bifurcation on a branch: a solution `x` of the equations `locus`."""
+    """A bifurcation on a branch, not a run file's event: a solution `x` of the equations `locus`."""
 
     locus: Equilibria
     x: np.ndarray
-    along: float  # its arclength on the branch
-    listed: bool = True
+    arclength: float
+    listed: bool = True  # whether the dataset shows it; if not, it only explains a change in stability
     multiplicity: int = 1
 
     @cached_property
@@ -76,19 +77,19 @@ class Event:
 def distinct(events: list[Event]) -> list[Event]:
     kept: list[Event] = []
     for event in sorted(events, key=lambda event: event.place[-1]):
-        if not any(event.repeats(other) for other in kept[-32:]):
+        if not any(event.repeats(other) for other in kept[-32:]):  # sorted, so repeats are close
             kept.append(event)
     return kept
 
 
 def _cell_edges(trace: Trace) -> np.ndarray:
-    """Return arclengths that group the steps into cells. Short steps mark a narrow feature, so stay apart."""
-    along, edges = trace.arclength, [0]
-    for end in range(2, len(along)):
-        steps = np.diff(along[edges[-1] : end + 1])
+    """Return arclengths that group the steps into cells. Short steps show a narrow feature, so stay apart."""
+    s, edges = trace.arclength, [0]
+    for end in range(2, len(s)):
+        steps = np.diff(s[edges[-1] : end + 1])
         if len(steps) > _STEPS_PER_CELL or steps.max() > 3 * steps.min():
             edges.append(end - 1)
-    return np.append(along[edges], along[-1])
+    return np.append(s[edges], s[-1])
 
 
 def sign_changes(
@@ -114,44 +115,44 @@ def sign_changes(
     return zeros.points[zeros.simple, 0], zeros.labels[zeros.simple]
 
 
-def _events(trace: Trace, loci: Sequence[Bifurcation], solved: np.ndarray, along: np.ndarray) -> list[Event]:
+def _events(trace: Trace, loci: Sequence[Bifurcation], solved: np.ndarray, s: np.ndarray) -> list[Event]:
     """Return an event for each distinct row of `solved` that lies on the branch and in the range."""
     found = np.flatnonzero(np.isfinite(solved).all(axis=1))
     if not found.size:
         return []
     places = solved[found, : trace.places.shape[1]]
-    along = trace.position(places, along[found]).clip(0, trace.arclength[-1])
-    events = [Event(loci[int(i)], solved[i], float(s)) for i, s in zip(found, along, strict=True)]
-    on_branch = [event.is_at(x, _BRANCH_ERROR) for event, x in zip(events, trace.at(along), strict=True)]
+    s = trace.position(places, s[found]).clip(0, trace.arclength[-1])
+    events = [Event(loci[int(i)], solved[i], float(own)) for i, own in zip(found, s, strict=True)]
+    on_branch = [event.is_at(x, _BRANCH_ERROR) for event, x in zip(events, trace.at(s), strict=True)]
     return distinct([event for event, on in zip(events, on_branch, strict=True) if on and event.in_range])
 
 
 def _determinant_zeros(trace: Trace, locus: Bifurcation) -> list[Event]:
     """Locate the bifurcations of a kind whose only condition is that a determinant vanishes."""
-    along, _ = sign_changes(trace, lambda along, _: locus.conditions(trace.at(along))[0], locus.kind)
-    return _events(trace, [locus] * len(along), locus.solve(trace.at(along)), along) if along.size else []
+    s, _ = sign_changes(trace, lambda s, _: locus.conditions(trace.at(s))[0], locus.kind)
+    return _events(trace, [locus] * len(s), locus.solve(trace.at(s)), s) if s.size else []
 
 
 def _branch_points(trace: Trace) -> list[Event]:
     """Locate the points where the Jacobian, bordered by the tangent, is singular. At a fold it is not."""
     locus, family = trace.locus, trace.locus.family
 
-    def bordered(along: np.ndarray, _: np.ndarray) -> np.ndarray:
-        x = trace.at(along)
-        border = (trace.tangents(along) / locus.scale(x) ** 2)[:, None]
+    def bordered(s: np.ndarray, _: np.ndarray) -> np.ndarray:
+        x = trace.at(s)
+        border = (trace.tangents(s) / locus.scale(x) ** 2)[:, None]
         matrix = np.concatenate([family.jacobian(x, with_parameters=True), border], axis=1)
         return determinant(matrix, np.append(locus.living, True))
 
     events = []
-    for along in sign_changes(trace, bordered, "transcritical")[0][:, None]:
-        around = trace.at(np.append(along, along + np.array([-0.1, 0.1])).clip(0, trace.arclength[-1]))
+    for s in sign_changes(trace, bordered, "transcritical")[0][:, None]:
+        around = trace.at(np.append(s, s + np.array([-0.1, 0.1])).clip(0, trace.arclength[-1]))
         rows = (family.jacobian(around, with_parameters=True) * locus.scale(around[0]))[:, locus.living]
         sizes = np.nanmax(np.abs(rows), axis=(0, 2))
         crossing = locus.with_condition(Crossing, parameter=next(iter(family.ranges)), sizes=sizes)
         if not np.all(sizes > 0):
             continue
         solved = crossing.solve(crossing.completed(around[0])[None])
-        events += _events(trace, [crossing], solved, along) if abs(solved[0, -1]) < _MAX_UNFOLDING else []
+        events += _events(trace, [crossing], solved, s) if abs(solved[0, -1]) < _MAX_UNFOLDING else []
     return distinct(events)
 
 
@@ -166,40 +167,40 @@ def real_events(trace: Trace) -> list[Event]:
         folds += _corner_folds(trace, [*folds, *crossings]) if locus.has_corners else []
         events += [f for f in folds if not any(f.is_at(one.place, _BRANCH_ERROR) for one in crossings)]
         # On the very end of a range, as where a washout rate is 0, the other branch is often a continuum.
-        events += [one for one in crossings if _END_GAP < one.along < trace.arclength[-1] - _END_GAP]
+        events += [one for one in crossings if _END_GAP < one.arclength < trace.arclength[-1] - _END_GAP]
     return events
 
 
 def _corner_folds(trace: Trace, known: list[Event]) -> list[Event]:
     """Locate where the branch turns back at a corner of abs(), min() or max(), with no root at 0."""
     found, slopes = list[Event](), np.array([point.tangent[-1] for point in trace.points])
-    for along in trace.arclength[np.flatnonzero(slopes[1:] * slopes[:-1] < 0)]:
-        if any(abs(event.along - along) < _CORNER for event in (*known, *found)):
+    for s in trace.arclength[np.flatnonzero(slopes[1:] * slopes[:-1] < 0)]:
+        if any(abs(event.arclength - s) < _CORNER for event in (*known, *found)):
             continue
         # The pieces on either side are straight, and the corner is where they meet.
-        sides = np.searchsorted(trace.arclength, [along - _CORNER / 10, along + _CORNER / 10]) - [1, 0]
-        before, after = (trace.points[index] for index in sides.clip(0, len(slopes) - 1))
+        around = np.searchsorted(trace.arclength, [s - _CORNER / 10, s + _CORNER / 10]) - [1, 0]
+        before, after = (trace.points[index] for index in around.clip(0, len(slopes) - 1))
         scale = trace.locus.scale(before.x)
         headings = np.column_stack([before.tangent / scale, -after.tangent / scale])
         lengths = np.linalg.lstsq(headings, (after.x - before.x) / scale, rcond=None)[0]
         if before.tangent[-1] * after.tangent[-1] < 0 and np.abs(lengths).max() < _CORNER:
             x = before.x + lengths[0] * before.tangent
-            found.append(Event(trace.locus.with_condition(Fold), x, float(along)))
+            found.append(Event(trace.locus.with_condition(Fold), x, float(s)))
     return found
 
 
 def turing_events(trace: Trace, modes: range) -> list[Event]:
     family = trace.locus.family
-    along, found = sign_changes(
+    s, found = sign_changes(
         trace, lambda s, mode: family.characteristic(trace.at(s), 0.0, mode).real, "turing", modes
     )
-    if not along.size:
+    if not s.size:
         return []
     loci = [trace.locus.with_condition(Turing, mode=int(mode)) for mode in found]
-    solved = trace.locus.with_condition(Turing, mode=found).solve(trace.at(along))
+    solved = trace.locus.with_condition(Turing, mode=found).solve(trace.at(s))
     # With no diffusion at all, every mode has the neutral root of a conserved total.
     least = _NO_DIFFUSION * np.max(family.diffusion(trace.places))
-    events = [e for e in _events(trace, loci, solved, along) if abs(family.diffusion(e.place)) > least]
+    events = [e for e in _events(trace, loci, solved, s) if abs(family.diffusion(e.place)) > least]
     return list(map(unlist_if_negative, events))
 
 
@@ -224,11 +225,11 @@ def hopf_events(
         )
     if not zeros.labels.size:
         return []
-    along, omega = zeros.points.T
+    s, omega = zeros.points.T
     batch = trace.locus.with_condition(Hopf, mode=zeros.labels, frequency=omega[:, None])
     loci = [replace(batch, mode=int(mode), frequency=w) for mode, w in zip(zeros.labels, omega, strict=True)]
-    solved = batch.solve(np.column_stack([trace.at(along), omega]))
-    return list(map(unlist_if_negative, _events(trace, loci, solved, along)))
+    solved = batch.solve(np.column_stack([trace.at(s), omega]))
+    return list(map(unlist_if_negative, _events(trace, loci, solved, s)))
 
 
 def unlist_if_negative(event: Event) -> Event:

@@ -28,6 +28,8 @@ _MIN_SCALE = 1e-3  # relative to a parameter's value: with a smaller scale, roun
 
 @dataclass(frozen=True, eq=False)
 class Family:
+    """A problem whose parameters in `ranges` are free, and those in `fixed` are set to other values."""
+
     problem: Problem
     ranges: Mapping[str, tuple[float, float]]
     fixed: Mapping[str, float] = field(default_factory=dict)
@@ -52,7 +54,7 @@ class Family:
         """The lower and upper bounds of the free parameters, with shape (2, parameter)."""
         return np.array(list(self.ranges.values())).T
 
-    def along(self, name: str, value: float) -> Family:
+    def with_fixed(self, name: str, value: float) -> Family:
         """Return the family in which one of the free parameters is fixed at the given value."""
         ranges = {other: limits for other, limits in self.ranges.items() if other != name}
         return replace(self, ranges=ranges, fixed={name: value})

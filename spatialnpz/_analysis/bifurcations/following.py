@@ -1,4 +1,4 @@
-"""One branch of equilibria, followed to both its ends."""
+"""One branch of equilibria, followed to both its ends. A place is a vector (unknowns, parameter)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from .traces import Trace, joined
 
 _SMALL = 100  # a field below this multiple of its lower bound may be dying out
 _MIN_PARAMETER_RATE = 1e-3  # scaled change per unit arclength above which the parameter is still changing
-_MAX_REACH = 1e100  # no field is followed beyond this multiple of its typical size
+_MAX_RATIO = 1e100  # no field is followed beyond this multiple of its typical size
 _LIMIT_DISTANCE = 1e-4  # scaled distance within which a place is at an end of the range
 _LOOK_AHEAD = 0.1  # arclength within which an extinction is sought
 _MAX_POWER = 6  # fields that vanish together do so as powers of the distance below this one
@@ -38,14 +38,14 @@ def follow_branch(locus: Equilibria, start: Point) -> Branch:
     locus, forward, last = _follow_one_way(locus, start)
     trace = joined(locus, backward, forward)
     ends = [(first, 0.0), (last, trace.arclength[-1])]
-    return Branch(trace, [replace(end, along=along) for end, along in ends if end])
+    return Branch(trace, [replace(end, arclength=s) for end, s in ends if end])
 
 
 def zero_crossing_warnings(trace: Trace) -> Iterator[str]:
     """Yield a warning for each field that crosses 0 at an end, unless it dies out or ends with the range."""
     family = trace.locus.family
     for end in (trace.points[0], trace.points[-1]):
-        at_zero = trace.locus.living & (end.x[:-1] <= trace.locus.floor.clip(None, 0))
+        at_zero = trace.locus.living & (end.x[:-1] <= trace.locus.lower.clip(None, 0))
         beside = end.x + np.array([[_PROBE_STEP], [-_PROBE_STEP]]) * end.tangent
         beside[:, :-1] *= np.abs(end.x[:-1]) > _SMALL * ROUNDING * trace.locus.typical
         if at_zero.any() and not _is_at_limit(family, end.x):
@@ -69,10 +69,10 @@ def _follow_one_way(locus: Equilibria, start: Point) -> tuple[Equilibria, Path, 
         for _ in advance(locus, path):
             pass
         last = path.points[-1]
-        if _needs_more_reach(locus, last):
-            locus = replace(locus, reach=locus.reach * UNBOUNDED)
+        if _should_raise_bound(locus, last):
+            locus = replace(locus, max_ratio=locus.max_ratio * UNBOUNDED)
             continue
-        low = locus.living & (last.x[: locus.family.size] <= _SMALL * np.abs(locus.floor)) & (locus.floor > 0)
+        low = locus.living & (last.x[: locus.family.size] <= _SMALL * np.abs(locus.lower)) & (locus.lower > 0)
         if path.end == "closed" or not low.any():
             return locus, path, None
         # A small field either dies out, which ends the branch, or is followed on down to 0.
@@ -80,14 +80,14 @@ def _follow_one_way(locus: Equilibria, start: Point) -> tuple[Equilibria, Path, 
             return locus, path, end
         if _is_at_limit(locus.family, last.x):
             return locus, path, None  # it vanishes with the parameter, and would be lost in round-off
-        locus = replace(locus, floor=np.where(low, -ROUNDING * locus.typical, locus.floor))
+        locus = replace(locus, lower=np.where(low, -ROUNDING * locus.typical, locus.lower))
 
 
-def _needs_more_reach(locus: Equilibria, last: Point) -> bool:
+def _should_raise_bound(locus: Equilibria, last: Point) -> bool:
     """Return whether a field is at its upper bound with the parameter still changing, unlike at a pole."""
-    is_huge = np.any(np.abs(last.x[:-1]) >= locus.reach * locus.typical)
+    is_huge = np.any(np.abs(last.x[:-1]) >= locus.max_ratio * locus.typical)
     is_changing = abs(last.tangent[-1]) > _MIN_PARAMETER_RATE * locus.scale(last.x)[-1]
-    return bool(is_huge and is_changing and locus.reach < _MAX_REACH)
+    return bool(is_huge and is_changing and locus.max_ratio < _MAX_RATIO)
 
 
 def _extinction(locus: Equilibria, last: Point, low: np.ndarray) -> Event | None:

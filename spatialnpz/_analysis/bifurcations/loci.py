@@ -1,7 +1,8 @@
 """The equations of equilibria and of each kind of bifurcation.
 
 With one free parameter the equilibria are a curve and a bifurcation is a point, which `solve` finds.
-With two, the same equations make the bifurcation a curve.
+With two, the same equations make the bifurcation a curve. Any such set of equations is a "locus". Its
+argument x is a "place": a vector of the steady unknowns, the free parameters and any extra unknowns.
 """
 
 from dataclasses import dataclass, field, fields
@@ -35,8 +36,8 @@ class Equilibria(Curve):
     family: Family
     living: np.ndarray
     typical: np.ndarray  # a size for each steady unknown
-    floor: np.ndarray  # the lower bound of each
-    reach: float = field(default=UNBOUNDED, kw_only=True)  # the upper bound, as a multiple of `typical`
+    lower: np.ndarray  # the lower bound of each
+    max_ratio: float = field(default=UNBOUNDED, kw_only=True)  # the upper bound, as a multiple of `typical`
 
     kind: ClassVar[str] = "equilibrium"
     largest_step = 0.1
@@ -45,10 +46,10 @@ class Equilibria(Curve):
 
     def equations(self, x: np.ndarray) -> np.ndarray:
         """Return the residuals of the equilibrium, then those of `conditions`, for a batch of places."""
-        size, held = self.family.size, x.copy()
-        held[..., :size] *= self.living
-        balance = np.where(self.living, self.family.residual(held), x[..., :size])
-        return np.concatenate([balance, *(value[..., None] for value in self.conditions(held))], axis=-1)
+        size, masked = self.family.size, x.copy()
+        masked[..., :size] *= self.living
+        residual = np.where(self.living, self.family.residual(masked), x[..., :size])
+        return np.concatenate([residual, *(value[..., None] for value in self.conditions(masked))], axis=-1)
 
     def conditions(self, x: np.ndarray) -> list[np.ndarray]:
         return []
@@ -81,10 +82,10 @@ class Equilibria(Curve):
 
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (low, high), extra = self.family.limits, np.full(len(x) - self.family.free.stop, np.inf)
-        far = self.reach * self.typical
-        return np.concatenate([np.maximum(self.floor, -far), low, -extra]), np.concatenate([far, high, extra])
+        far = self.max_ratio * self.typical
+        return np.concatenate([np.maximum(self.lower, -far), low, -extra]), np.concatenate([far, high, extra])
 
-    def is_plain(self, first: np.ndarray, second: np.ndarray) -> bool:
+    def step_is_resolved(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Return whether a cubic fits the Jacobian along a step, as it does not across a narrow optimum."""
         x = first + _SAMPLES[:, None] * (second - first)
         with np.errstate(all="ignore"):
@@ -94,7 +95,7 @@ class Equilibria(Curve):
             return not np.any(misfit > _MAX_MISFIT * sizes + _ROUND_OFF * sizes.max())
 
     def solve(self, x: np.ndarray) -> np.ndarray:
-        """Solve a square system by Newton's method from each of a batch of places. NaN marks a failure."""
+        """Solve a square system by Newton's method from each of a batch of places. A failure gives NaN."""
         return newton(self.equations, x, self.scale(x))
 
     def with_condition(self, kind: type[L], **details: Any) -> L:
@@ -104,6 +105,8 @@ class Equilibria(Curve):
 
 @dataclass(frozen=True, eq=False)
 class Bifurcation(Equilibria):
+    """The equilibrium equations, with the `conditions` for a bifurcation of one spatial `mode`."""
+
     mode: Any = 0  # an array, for a batch
 
     largest_step = 0.07
@@ -173,6 +176,8 @@ class Crossing(Bifurcation):
 
 
 class Turing(Bifurcation):
+    """A real root of a non-uniform mode is 0."""
+
     kind = "turing"
 
     def conditions(self, x: np.ndarray) -> list[np.ndarray]:

@@ -56,7 +56,7 @@ class _Expansion:
         self._names = (*steady.names, *(name for d in self._delays for name in (d.name, d.pending)))
         self._values = parameters | steady.memory_values(self._state, parameters)
 
-    def _form(self, expressions: tuple[Expr, ...], *waves: _Wave) -> np.ndarray:
+    def _multilinear(self, expressions: tuple[Expr, ...], *waves: _Wave) -> np.ndarray:
         """Evaluate the multilinear form of order len(waves), with shape (equilibrium, expression)."""
         values = self._values | {
             f"{name}'{order}": wave.amplitudes.get(name, 0.0)
@@ -70,7 +70,7 @@ class _Expansion:
     def _delay_response(self, *waves: _Wave) -> _Wave:
         """Return the response of the delays to the product of the waves."""
         sigma, amplitudes = sum(wave.sigma for wave in waves), {}
-        sources = self._form(self._sources, *waves).T
+        sources = self._multilinear(self._sources, *waves).T
         for delay, kernel, source in zip(self._delays, self._kernels, sources, strict=True):
             amplitudes[delay.name] = kernel.transform(sigma) * source
             amplitudes[delay.pending] = kernel.survival_transform(sigma) * source
@@ -81,15 +81,15 @@ class _Expansion:
         return _Wave(sigma, fields.amplitudes | self._delay_response(fields).amplitudes)
 
     def first(self, a: _Wave) -> np.ndarray:
-        return self._form(self._outputs, a)
+        return self._multilinear(self._outputs, a)
 
     def second(self, a: _Wave, b: _Wave) -> np.ndarray:
-        return self._form(self._outputs, a, b) + self.first(self._delay_response(a, b))
+        return self._multilinear(self._outputs, a, b) + self.first(self._delay_response(a, b))
 
     def third(self, a: _Wave, b: _Wave, c: _Wave) -> np.ndarray:
-        total = self._form(self._outputs, a, b, c) + self.first(self._delay_response(a, b, c))
+        total = self._multilinear(self._outputs, a, b, c) + self.first(self._delay_response(a, b, c))
         for one, pair in ((a, (b, c)), (b, (a, c)), (c, (a, b))):
-            total = total + self._form(self._outputs, one, self._delay_response(*pair))
+            total = total + self._multilinear(self._outputs, one, self._delay_response(*pair))
         return total
 
 
@@ -118,6 +118,7 @@ def lyapunov(locus: Hopf, x: np.ndarray) -> np.ndarray:
     h20 = expansion.wave(2 * root, solve_each(matrix(2 * root), expansion.second(q, q)[:, :size]))
     units = [expansion.wave(0 * root, unit[None]) for unit in np.eye(size)]
     rows = np.arange(size)
+    # In Δ(0), each conserved total replaces one rate. The expansion lists the totals after the rates.
     rows[list(family.steady.replaced.values())] = size + np.arange(len(family.steady.replaced))
     steady = -np.stack([expansion.first(unit)[:, rows] for unit in units], axis=-1)
     h11 = expansion.wave(0 * root, solve_each(steady, expansion.second(q, q_bar)[:, rows]))

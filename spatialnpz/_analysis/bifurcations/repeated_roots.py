@@ -21,17 +21,17 @@ def repeated_crossing(trace: Trace, mode: int, start: float, end: float) -> Even
     """Locate a change in the count of unstable roots by multisection. Return None if no root is imaginary."""
     family = trace.locus.family
 
-    def counts(along: np.ndarray) -> np.ndarray:
-        x = trace.at(along)
+    def counts(s: np.ndarray) -> np.ndarray:
+        x = trace.at(s)
         function = family.linearised(x).mode(family.squared_wavenumber(x, mode))
-        return np.broadcast_to(count_right(function, 0.0), len(along))
+        return np.broadcast_to(count_right(function, 0.0), len(s))
 
     before, after = counts(np.array([start, end]))
     for _ in range(_ROUNDS):
-        along = np.linspace(start, end, _PARTS + 1)
-        found = np.concatenate([[before], counts(along[1:-1]), [after]])
+        s = np.linspace(start, end, _PARTS + 1)
+        found = np.concatenate([[before], counts(s[1:-1]), [after]])
         first = int(np.argmax(found != before))
-        start, end = along[first - 1], along[first + int(np.argmax(found[first:] >= 0))]
+        start, end = s[first - 1], s[first + int(np.argmax(found[first:] >= 0))]
     middle = (start + end) / 2
     [x] = trace.at(np.array([middle]))
     function = family.linearised(x).mode(family.squared_wavenumber(x, mode))

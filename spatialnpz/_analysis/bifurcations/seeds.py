@@ -20,7 +20,7 @@ _STARTS = 24  # starting guesses for each set of living fields, at each value
 
 @dataclass(frozen=True)
 class Seeds:
-    """Starting places for continuation. Each row of an array holds the unknowns, then the parameter."""
+    """Starting values for continuation. Each row of an array holds the unknowns, then the parameter."""
 
     exact: np.ndarray  # isolated equilibria
     rough: np.ndarray  # near a branch, anywhere between the values that were searched
@@ -46,8 +46,8 @@ def seeds(family: Family) -> Seeds | None:
     if search.is_full:
         return None
     found = [
-        (np.append(one.state, places[member, -1]), not search.is_singular(one.state, member))
-        for member, equilibria in enumerate(search.found)
+        (np.append(one.state, places[index, -1]), not search.is_singular(one.state, index))
+        for index, equilibria in enumerate(search.found)
         for one in equilibria
     ]
     exact, continua = (
@@ -60,7 +60,7 @@ def seeds(family: Family) -> Seeds | None:
 
 
 def refine_seed(family: Family, x: np.ndarray) -> list[np.ndarray]:
-    """Refine an approximate place at its value of the parameter. Return the isolated equilibria found."""
+    """Refine an approximate x = (unknowns, parameter) at that parameter. Return the isolated equilibria."""
     search = Search(family.problem, family.parameters(x[None]))
     search.from_hints(x[None, None, :-1])
     return [np.append(one.state, x[-1]) for one in search.found[0] if not search.is_singular(one.state, 0)]

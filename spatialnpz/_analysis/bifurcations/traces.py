@@ -1,4 +1,7 @@
-"""A curve of equilibria or bifurcations, followed by pseudo-arclength continuation (Keller 1977)."""
+"""A curve of equilibria or bifurcations, followed by pseudo-arclength continuation (Keller 1977).
+
+A place is a vector (unknowns, parameters, any extra unknowns), and s is the arclength.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -67,16 +70,16 @@ class Trace:
         what = "branch" if self.locus.kind == "equilibrium" else f"{self.locus.kind} curve"
         return f"the {what} through {self.locus.family.describe(self.middle)}"
 
-    def tangents(self, along: np.ndarray) -> np.ndarray:
-        return self._spline(along, 1)  # type: ignore[no-any-return]
+    def tangents(self, s: np.ndarray) -> np.ndarray:
+        return self._spline(s, 1)  # type: ignore[no-any-return]
 
-    def at(self, along: np.ndarray) -> np.ndarray:
+    def at(self, s: np.ndarray) -> np.ndarray:
         """Return the places at the given arclengths, corrected from the spline by Newton's method."""
-        along, inverse = np.unique(along, return_inverse=True)
-        guess, family = self._spline(along), self.locus.family
+        s, inverse = np.unique(s, return_inverse=True)
+        guess, family = self._spline(s), self.locus.family
         guess[:, family.free] = guess[:, family.free].clip(*family.limits)
         scale = self.locus.scale(guess)
-        normal = self.tangents(along) / scale**2
+        normal = self.tangents(s) / scale**2
 
         def on_curve(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, jacobian = self.locus.system(x)
@@ -100,8 +103,8 @@ class Trace:
         scales = self.locus.scale(x)
         for part in np.array_split(np.arange(len(x)), 1 + len(x) * self.places.size // _MAX_BATCH):
             squares = np.sum(((x[part, None] - self.places) / scales[part, None]) ** 2, axis=-1)
-            along = self.position(x[part], self.arclength[squares.argmin(axis=1)]).clip(0, self.arclength[-1])
-            near[part] = np.linalg.norm((x[part] - self._spline(along)) / scales[part], axis=1) < _ROUGH_ERROR
+            s = self.position(x[part], self.arclength[squares.argmin(axis=1)]).clip(0, self.arclength[-1])
+            near[part] = np.linalg.norm((x[part] - self._spline(s)) / scales[part], axis=1) < _ROUGH_ERROR
         return near
 
     def contains(self, x: np.ndarray) -> bool:

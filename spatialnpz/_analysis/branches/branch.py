@@ -1,4 +1,4 @@
-"""Equilibria and their bifurcations as one parameter varies."""
+"""Equilibria and their bifurcations as one parameter varies. A place is a vector (unknowns, parameter)."""
 
 from dataclasses import dataclass, replace
 
@@ -133,32 +133,32 @@ def _analyse_branch(one: Branch) -> _Rows:
     trace, family = one.trace, one.trace.locus.family
     found, modes, doubts = mode_events(trace)
     events = [*one.events, *found]
-    along, places = _regular_points(trace, events)
+    s, places = _regular_points(trace, events)
     if not trace.is_smooth:
         return _Rows(places, np.zeros(len(places), bool), np.full(len(places), -1), [], doubts)
-    counts, neutral = _counts(trace, along, places, modes)
+    counts, neutral = _counts(trace, s, places, modes)
     # Where the events do not explain a change in the count, look for Hopf points, then for repeated roots.
     for _ in range(_MAX_SEARCHES):
-        missed = missed_hopfs(trace, along, unexplained_changes(along, counts, events)[:_MAX_GAPS])
+        missed = missed_hopfs(trace, s, unexplained_changes(s, counts, events)[:_MAX_GAPS])
         missed = [event for event in missed if not any(map(event.repeats, events))]
         if not missed:
             break
         events += missed
-        along, places = _regular_points(trace, events)
-        counts, neutral = _counts(trace, along, places, modes)
-    gaps = unexplained_changes(along, counts, events)[:_MAX_GAPS]
-    repeated = [repeated_crossing(trace, mode, along[point - 1], along[point]) for point, mode in gaps]
+        s, places = _regular_points(trace, events)
+        counts, neutral = _counts(trace, s, places, modes)
+    gaps = unexplained_changes(s, counts, events)[:_MAX_GAPS]
+    repeated = [repeated_crossing(trace, mode, s[point - 1], s[point]) for point, mode in gaps]
     for event in filter(None, repeated):
         size = len(event.x)
         events = [e for e in events if e.mode != event.mode or not event.is_at(e.x[:size], _SAME_CROSSING)]
         events.append(event)
     if any(repeated):
-        along, places = _regular_points(trace, events)
-        counts, neutral = _counts(trace, along, places, modes)
+        s, places = _regular_points(trace, events)
+        counts, neutral = _counts(trace, s, places, modes)
     doubts += [
         f"The number of unstable roots of mode {mode} changes near {family.describe(places[point])}, where "
         "no bifurcation was located. Roots may be repeated, or the model not smooth."
-        for point, mode in unexplained_changes(along, counts, events)[:3]
+        for point, mode in unexplained_changes(s, counts, events)[:3]
     ]
     unknown = (counts < 0).any(axis=1)
     if unknown.any():
@@ -167,40 +167,40 @@ def _analyse_branch(one: Branch) -> _Rows:
     stable = (roots == 0) & ~neutral.any(axis=1)
 
     # Insert the bifurcations among the points, each with the smaller of its neighbours' counts.
-    ends = [replace(end, along=np.inf if end.along else -np.inf) for end in one.ends]
+    ends = [replace(end, arclength=np.inf if end.arclength else -np.inf) for end in one.ends]  # last or first
     events = [event for event in (*events, *ends) if event.listed]
-    events.sort(key=lambda event: event.along)
-    slots = np.searchsorted(along, [event.along for event in events]).astype(int)
+    events.sort(key=lambda event: event.arclength)
+    slots = np.searchsorted(s, [event.arclength for event in events]).astype(int)
     fewer = np.minimum(roots[np.maximum(slots - 1, 0)], roots[np.minimum(slots, len(roots) - 1)])
     special = np.reshape([event.place for event in events], (-1, places.shape[1]))
     places = np.insert(places, slots, special, axis=0)
-    places[:, :-1] = places[:, :-1].clip(np.where(np.isfinite(trace.locus.floor), 0, -np.inf))
+    places[:, :-1] = places[:, :-1].clip(np.where(np.isfinite(trace.locus.lower), 0, -np.inf))
     return _Rows(places, np.insert(stable, slots, False), np.insert(roots, slots, fewer), events, doubts)
 
 
-def _counts(trace: Trace, along: np.ndarray, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Count unstable roots, but just inside the ends: at a corner the derivatives may be the other side's."""
-    if trace.locus.has_corners and len(along):
+def _counts(trace: Trace, s: np.ndarray, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Count unstable roots, but just inside the ends: at a corner the derivatives may be the next piece's."""
+    if trace.locus.has_corners and len(s):
         places = places.copy()
-        places[[0, -1]] = trace.at(along[[0, -1]].clip(_CLEARANCE, trace.arclength[-1] - _CLEARANCE))
+        places[[0, -1]] = trace.at(s[[0, -1]].clip(_CLEARANCE, trace.arclength[-1] - _CLEARANCE))
     return count_unstable(trace.locus.family, places, modes)
 
 
 def _regular_points(trace: Trace, events: list[Event]) -> tuple[np.ndarray, np.ndarray]:
     """Return arclengths and places for a smooth line, with one between any two events and none on one."""
-    steps, marks = trace.arclength, np.sort([event.along for event in events])
+    steps, at_events = trace.arclength, np.sort([event.arclength for event in events])
     parts = max(2, -(-_MIN_POINTS // len(steps)))
-    along = np.interp(np.arange(parts * (len(steps) - 1) + 1) / parts, np.arange(len(steps)), steps)
-    gaps = np.abs(along[:, None] - marks).min(axis=1, initial=np.inf)
-    middles = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > _MIN_SEPARATION]
-    along = np.union1d(along[gaps > _CLEARANCE], middles)
-    places = trace.at(along)
+    s = np.interp(np.arange(parts * (len(steps) - 1) + 1) / parts, np.arange(len(steps)), steps)
+    gaps = np.abs(s[:, None] - at_events).min(axis=1, initial=np.inf)
+    middles = ((at_events[1:] + at_events[:-1]) / 2)[np.diff(at_events) > _MIN_SEPARATION]
+    s = np.union1d(s[gaps > _CLEARANCE], middles)
+    places = trace.at(s)
     for end in (0, -1):  # exactly, so that a branch ends on the bounds of the range
-        places[along == steps[end]] = trace.places[end]
+        places[s == steps[end]] = trace.places[end]
         # An end has no derivative if a half-saturation is 0 there and its species is extinct.
         if trace.is_smooth and not trace.is_smooth_at(trace.places[end]):
-            along, places = along[along != steps[end]], places[along != steps[end]]
-    return along, places
+            s, places = s[s != steps[end]], places[s != steps[end]]
+    return s, places
 
 
 def _criticality(event: Event) -> tuple[float, str]:

@@ -1,5 +1,6 @@
 """The families of periodic orbits that are born at Hopf points of the uniform mode."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -9,7 +10,7 @@ import xarray as xr
 from spatialnpz._analysis.bifurcations.detection import Event
 from spatialnpz._analysis.bifurcations.family import Family
 from spatialnpz._analysis.orbits.collocation import Orbits
-from spatialnpz._analysis.orbits.floquet import KEPT_MULTIPLIERS, Monodromy, Spectrum
+from spatialnpz._analysis.orbits.floquet import KEPT_MULTIPLIERS, Monodromy, Multipliers
 from spatialnpz._analysis.orbits.jumps import MOVING_JUMP, has_moving_jump
 from spatialnpz._analysis.orbits.mesh import Mesh
 from spatialnpz._analysis.orbits.orbit_equations import OrbitEquations
@@ -70,7 +71,7 @@ def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
     vector = np.linalg.svd(matrix)[2][-1].conj() / np.where(equations.logged, state, 1)
     mesh = Mesh(np.full(_FIRST_INTERVALS, 2 * np.pi / frequency / _FIRST_INTERVALS))
     wave = (vector[:, None] * np.exp(1j * frequency * mesh.times)).real
-    rest = orbits.joined(mesh, equations.held(state[:, None]) + 0 * wave, value)
+    steady = orbits.pack(mesh, equations.to_unknowns(state[:, None]) + 0 * wave, value)
     largest = np.abs(state).max()
     about_zero = ~equations.logged & (np.abs(state) <= 1e-9 * largest) & (np.abs(vector) > 1e-9)
     # Where all fields rest at 0, only the effect of an oscillation on the parameter shows their scale.
@@ -79,18 +80,18 @@ def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
     for size, share in trials:
         orbits.least_sizes = about_zero * np.abs(vector) * size
         direction = np.append(wave, np.zeros(_FIRST_INTERVALS + 1))
-        direction /= np.linalg.norm(direction / orbits.scale(rest))
-        guess = rest + _FIRST_AMPLITUDE * share * direction
+        direction /= np.linalg.norm(direction / orbits.scale(steady))
+        guess = steady + _FIRST_AMPLITUDE * share * direction
         orbits.hold_phase(guess)
         point = correct(orbits, guess, direction)
-        if point and low <= point.x[-1] <= high and (largest or _is_near_hopf(orbits, point, rest)):
+        if point and low <= point.x[-1] <= high and (largest or _is_near_hopf(orbits, point, steady)):
             return point
     return None
 
 
-def _is_near_hopf(orbits: Orbits, point: Point, rest: np.ndarray) -> bool:
-    slower = orbits.mesh(point.x).period / orbits.mesh(rest).period - 1
-    return bool(max(abs(slower), abs(point.x[-1] - rest[-1]) / np.ptp(orbits.interval)) < 1e-4)
+def _is_near_hopf(orbits: Orbits, point: Point, steady: np.ndarray) -> bool:
+    slower = orbits.mesh(point.x).period / orbits.mesh(steady).period - 1
+    return bool(max(abs(slower), abs(point.x[-1] - steady[-1]) / np.ptp(orbits.interval)) < 1e-4)
 
 
 def _oscillation(orbits: Orbits, point: Point) -> np.ndarray:
@@ -99,17 +100,17 @@ def _oscillation(orbits: Orbits, point: Point) -> np.ndarray:
     return (unknowns - unknowns.mean(axis=1, keepdims=True)) / orbits.unknowns(orbits.scale(point.x))
 
 
-def _spectrum(orbits: Orbits, point: Point) -> Spectrum:
-    return Monodromy(orbits.along(point.x)).spectrum(_MULTIPLIER_TOLERANCE)
+def _spectrum(orbits: Orbits, point: Point) -> Multipliers:
+    return Monodromy(orbits.evaluated(point.x)).spectrum(_MULTIPLIER_TOLERANCE)
 
 
 def _row(orbits: Orbits, point: Point, kind: str = "") -> _Row:
     mesh = orbits.mesh(point.x)
-    extremes = orbits.equations.plain(mesh.extremes(orbits.unknowns(point.x)))
+    extremes = orbits.equations.to_fields(mesh.extremes(orbits.unknowns(point.x)))
     return _Row(point.x[-1], mesh.period, extremes, kind)
 
 
-def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: tuple[Spectrum, Spectrum]) -> list[_Row]:
+def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: Sequence[Multipliers]) -> list[_Row]:
     """Locate the fold, or the Floquet multiplier's crossing of the unit circle, between two neighbours."""
     orbits.hold_phase(before.x)
     slopes = before.tangent[-1], after.tangent[-1]
@@ -122,7 +123,7 @@ def _bifurcation(orbits: Orbits, before: Point, after: Point, ends: tuple[Spectr
 
     def critical(point: Point) -> complex:
         multipliers = np.append(_spectrum(orbits, point).multipliers, np.zeros(KEPT_MULTIPLIERS))
-        return complex(multipliers[min(end.outside for end in ends)])
+        return complex(multipliers[min(end.outside for end in ends)])  # the largest that may be inside
 
     def distance(point: Point) -> float:
         logarithm = float(np.log(np.clip(abs(critical(point)), 1e-10, 1e10)))
@@ -170,7 +171,7 @@ def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], sta
             rows += _final_hopf(rows[-1], interval, rest)  # it has shrunk through an equilibrium
             break
         resolved = orbits.rebased(point)
-        row, orbit = _row(orbits, resolved), orbits.along(resolved.x)
+        row, orbit = _row(orbits, resolved), orbits.evaluated(resolved.x)
         period = problem.clock.span(row.period, 4)
         left = f"{origin} were left at {name} = {row.value:.6g}, where the period is {period}"
         if orbits.excess(resolved.x).max() > _MAX_EXCESS:
@@ -206,6 +207,7 @@ def _final_hopf(last: _Row, interval: tuple[float, float], rest: list[Hopf]) -> 
 
 
 def _dataset(family: Family, branches: list[list[_Row]]) -> xr.Dataset:
+    """Return the dataset of all the orbits, with each one's period, stability and extremes."""
     problem, [name] = family.problem, family.ranges
     rows, table = [row for branch in branches for row in branch], BranchTable(ORBITS, problem, name)
     table.add_columns(

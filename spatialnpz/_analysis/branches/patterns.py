@@ -10,7 +10,7 @@ from spatialnpz._analysis.bifurcations.family import Family
 from spatialnpz._analysis.profiles.crossings import Station
 from spatialnpz._analysis.profiles.curve import Profiles
 from spatialnpz._analysis.profiles.pencil_roots import Root, polished
-from spatialnpz._analysis.profiles.profile_network import Network
+from spatialnpz._analysis.profiles.profile_network import ProfileNetwork
 from spatialnpz._analysis.profiles.profile_variables import add_axes, add_profile, dataset_of
 from spatialnpz._analysis.profiles.pseudo_transient import RunSamples
 from spatialnpz._errors import BadKey
@@ -38,7 +38,7 @@ def require_line(problem: Problem) -> None:
             )
 
 
-class _Stripes(Network):
+class _Stripes(ProfileNetwork):
     """Branches of patterns, each of which ends where it returns to a uniform state."""
 
     end_kind = "turing"
@@ -54,16 +54,16 @@ class _Stripes(Network):
         y = self.curve.state(x)[: len(self.curve.model.positive)]
         return ((y - y.mean(axis=1, keepdims=True)) / self.curve.sizes(x)[: len(y), None]).ravel()
 
-    def has_left(self, first: np.ndarray, second: np.ndarray) -> bool:
-        return bool(self._deviation(first) @ self._deviation(second) < 0) or super().has_left(first, second)
+    def passes_end(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return bool(self._deviation(first) @ self._deviation(second) < 0) or super().passes_end(first, second)
 
     def end_measure(self, first: np.ndarray, second: np.ndarray) -> Callable[[np.ndarray], float] | None:
         shape = self._deviation(first)
         return (lambda x: float(self._deviation(x) @ shape)) if shape @ self._deviation(second) < 0 else None
 
 
-def _course(family: Family, events: Sequence[Event]) -> RunSamples:
-    """Return the uniform states at the Turing points in the form of a run, to set the fields' scales."""
+def _as_samples(family: Family, events: Sequence[Event]) -> RunSamples:
+    """Return the uniform states at the Turing points as if sampled from a run, to set the fields' scales."""
     steady, count = family.steady, family.problem.domain.size
     states = np.array([event.place[: len(steady.fields)] for event in events])
     late = {field.name: np.repeat(states[:, [i]], count, axis=1) for i, field in enumerate(steady.fields)}
@@ -74,18 +74,18 @@ def _course(family: Family, events: Sequence[Event]) -> RunSamples:
 def _departures(curve: Profiles, event: Event, fields: dict[str, float]) -> list[tuple[Station, np.ndarray]]:
     """Return the Turing point with each direction in which stripes leave it, omitting mirror images."""
     value = float(event.place[-1])
-    balance = curve.balance(value)
-    x = np.append(balance.completed(fields), value)
+    equations = curve.equations_at(value)
+    x = np.append(equations.completed(fields), value)
     curve.restart(x)
-    domain, pencil = balance.domain, curve.pencil(x)
+    domain, pencil = equations.domain, curve.pencil(x)
     wave = np.cos(domain.wavenumber(0, event.mode) * domain.centres[domain.axes[0]])
-    guess = np.outer(np.random.default_rng(0).uniform(0.5, 1, balance.shape[0]), wave).ravel() + 0j
+    guess = np.outer(np.random.default_rng(0).uniform(0.5, 1, equations.shape[0]), wave).ravel() + 0j
     if not (pencil and (root := polished(pencil, Root(0j, guess)))):
         return []
     direction = np.append(root.vector.real * pencil.sizes, 0)
     direction *= np.sign(direction[0]) or 1
     junction = Station(Point(x, direction), kind="turing")
-    return [(junction, side * direction) for side in ((1,) if event.mode % 2 else (1, -1))]
+    return [(junction, sign * direction) for sign in ((1,) if event.mode % 2 else (1, -1))]
 
 
 def pattern_branches(
@@ -104,13 +104,13 @@ def pattern_branches(
     if not wanted:
         return _dataset(problem, name, None, modes, taken)
     with problem.blame(), progress("Following patterns") as report, np.errstate(all="ignore"), one_thread():
-        network = _Stripes(Profiles(problem, limits, _course(family, wanted)))
+        network = _Stripes(Profiles(problem, limits, _as_samples(family, wanted)))
         for done, event in enumerate(wanted):
             fields = {f.name: value for f, value in zip(family.steady.fields, event.place, strict=False)}
             for junction, direction in _departures(network.curve, event, fields):
                 if _is_followed(network, junction, direction, event.mode):
                     continue
-                if point := network.leaving(junction, direction):
+                if point := network.depart(junction, direction):
                     network.follow(point, junction)
                     modes.append(event.mode)
                 elif np.all(event.place[: len(fields)]) and limits[0] < event.place[-1] < limits[1]:
@@ -118,13 +118,13 @@ def pattern_branches(
                         f"No pattern was found to leave the Turing point at {name} = {event.place[-1]:.6g}."
                     )
             report((done + 1) / len(wanted))
-        doubts += [*network.doubts, *network.coarse()]
+        doubts += [*network.doubts, *network.grid_warnings()]
     stalls += network.stalls
     return _dataset(problem, name, network, modes, taken)
 
 
 def _is_followed(network: _Stripes, junction: Station, direction: np.ndarray, mode: int) -> bool:
-    """Return whether a known branch ends on this Turing point from that side (either, for an odd mode)."""
+    """Whether a known branch leaves this Turing point in `direction` (either way for an odd mode)."""
     curve = network.curve
     scale = curve.scale(junction.x)
     for branch in (branch for branch in network.branches if branch[-1].kind == "turing"):
@@ -136,8 +136,9 @@ def _is_followed(network: _Stripes, junction: Station, direction: np.ndarray, mo
 
 
 def _dataset(
-    problem: Problem, name: str, network: Network | None, modes: list[int], taken: Collection[str]
+    problem: Problem, name: str, network: ProfileNetwork | None, modes: list[int], taken: Collection[str]
 ) -> xr.Dataset:
+    """Return the dataset of the patterns. `modes` has the mode of each branch's Turing point."""
     table, branches = BranchTable(PATTERNS, problem, name), network.branches if network else []
     stations = [one for branch in branches for one in branch]
     table.add_columns(

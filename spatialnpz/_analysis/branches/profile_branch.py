@@ -10,7 +10,7 @@ import xarray as xr
 from spatialnpz._analysis.profiles.crossings import Station
 from spatialnpz._analysis.profiles.curve import Profiles
 from spatialnpz._analysis.profiles.local_equations import refuse_unsteady, require_constant_lags
-from spatialnpz._analysis.profiles.profile_network import Network
+from spatialnpz._analysis.profiles.profile_network import ProfileNetwork
 from spatialnpz._analysis.profiles.profile_variables import add_axes, add_profile, dataset_of
 from spatialnpz._analysis.profiles.pseudo_transient import RunSamples, sample_run
 from spatialnpz._analysis.results import finished
@@ -35,13 +35,13 @@ def profile_branch(problem: Problem, freed: Problem, key: str, limits: tuple[flo
         value = float(np.clip(freed.parameters[name], *limits))
         own = freed.overridden({name: value})
         try:
-            course = sample_run(own)
+            samples = sample_run(own)
         except ComputationError:  # as beyond a fold, where the run explodes
-            course = sample_run(own, run=False)
-        network = Network(Profiles(freed, limits, course))
+            samples = sample_run(own, run=False)
+        network = ProfileNetwork(Profiles(freed, limits, samples))
         for limit in network.curve.limits:  # a range that is no model at its ends is refused
-            network.curve.balance(limit)
-        for done, seed in enumerate(_seeds(network.curve, course, value), 1):
+            network.curve.equations_at(limit)
+        for done, seed in enumerate(_seeds(network.curve, samples, value), 1):
             network.explore(seed)
             report(done / (len(_SEEDS) + 1))
         if not network.branches:
@@ -49,7 +49,7 @@ def profile_branch(problem: Problem, freed: Problem, key: str, limits: tuple[flo
                 f"vary {key}: no steady profile was found from {limits[0]:g} to {limits[1]:g}. Try another "
                 "range, or a start that is nearer to one."
             )
-        doubts = [*network.doubts, *network.coarse()]
+        doubts = [*network.doubts, *network.grid_warnings()]
     data, names = _dataset(network)
     starts = f"from its start at {len(_SEEDS)} values of {name}"
     details: dict[str, Any] = {"varied_from": limits[0], "varied": names[0], "fields": " ".join(names[1:])}
@@ -57,15 +57,15 @@ def profile_branch(problem: Problem, freed: Problem, key: str, limits: tuple[flo
     return finished(data, problem, "branch", network.stalls, doubts, without=[name], **details)
 
 
-def _seeds(curve: Profiles, course: RunSamples, own: float) -> Iterator[Point]:
+def _seeds(curve: Profiles, samples: RunSamples, own: float) -> Iterator[Point]:
     """Yield steady profiles found from the run's late mean at `own`, and from its start at other values."""
     low, high = curve.limits
-    late = {name: values.mean(axis=0) for name, values in course.late.items()}
-    starts = [(low + part * (high - low), course.start) for part in _SEEDS]
+    late = {name: values.mean(axis=0) for name, values in samples.late.items()}
+    starts = [(low + part * (high - low), samples.start) for part in _SEEDS]
     for value, fields in [(max(own, low), late), *starts]:
         value = min(value, high)
         with suppress(InputError):
-            y = curve.model.settled(curve.balance(value), fields, course.span)
+            y = curve.model.find_steady(curve.equations_at(value), fields, samples.span)
             if y is not None:
                 curve.restart(x := np.append(y, value))
                 if (point := curve.at_value(x)) and curve.pencil(point.x):
@@ -80,10 +80,10 @@ def _unstable_roots(branch: list[Station]) -> list[int]:
     return [min(near[i], default=-1) if one.kind else counts[i] for i, one in enumerate(branch)]
 
 
-def _dataset(network: Network) -> tuple[xr.Dataset, list[str]]:
+def _dataset(network: ProfileNetwork) -> tuple[xr.Dataset, list[str]]:
     """Return the dataset, and the names that it gives to the parameter and the fields."""
     problem, name, fields = network.curve.problem, network.curve.name, network.curve.model.rows.fields
-    branches, table = network.joined(), BranchTable(PROFILES, problem, name)
+    branches, table = network.merged_branches(), BranchTable(PROFILES, problem, name)
     stations = [one for branch in branches for one in branch]
     names = [table.add_users(name, "point", [one.x[-1] for one in stations], problem.labels(name))]
     axes, states = add_axes(table, problem, [field.name for field in fields]), network.states(stations)
@@ -95,8 +95,8 @@ def _dataset(network: Network) -> tuple[xr.Dataset, list[str]]:
         for (suffix, word), measure in zip(_MEASURES.items(), measures, strict=True):
             units = problem.labels(field.name)["units"]
             table.add(f"{own}_{suffix}", "point", measure, float, f"{word} of {field.name}", units)
-    places = {id(one.x): index for index, one in reversed(list(enumerate(stations))) if one.kind}
-    at = sorted(places.values())
+    first_index = {id(one.x): index for index, one in reversed(list(enumerate(stations))) if one.kind}
+    at = sorted(first_index.values())  # branches that meet share one x, which is listed once
     table.add_columns(
         branch=branch_numbers(branches),
         stable=[one.count.roots == 0 for one in stations],

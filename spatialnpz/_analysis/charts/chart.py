@@ -95,6 +95,7 @@ def chart(setup: Source, vary: Vary, *, curves: bool = True) -> xr.Dataset:
 
 
 def _places(axes: list[np.ndarray], grid: GrowthGrid) -> np.ndarray:
+    """Return the vector (unknowns, both parameters) at each point of the grid, along the last axis."""
     return np.dstack([grid.state, *np.meshgrid(*axes, indexing="ij")])
 
 

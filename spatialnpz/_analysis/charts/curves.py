@@ -22,6 +22,8 @@ _NEUTRAL = 1e-12  # a growth rate smaller than this has a sign only by round-off
 
 
 class Curves:
+    """The bifurcation curves (`traces`) found so far, with messages about `stalls` and other `doubts`."""
+
     def __init__(self, family: Family, axes: list[np.ndarray]) -> None:
         self.family = family
         self.axes = [np.sort(values) for values in axes]
@@ -37,7 +39,7 @@ class Curves:
     def scan(self, axis: int, fraction: float) -> None:
         """Add the curves that cross the line on which one parameter is fixed."""
         value = self.value(axis, fraction)
-        network = Network(self.family.along(list(self.family.ranges)[axis], value))
+        network = Network(self.family.with_fixed(list(self.family.ranges)[axis], value))
         network.explore([self.value(1 - axis, start) for start in _STARTS])
         self.stalls += network.stalls
         self.doubts += network.doubts[:1] if not self.doubts else []
@@ -60,7 +62,7 @@ class Curves:
             return
         # The branch's lower bound may lie above a field that is only just positive here.
         state = x[: self.family.size]
-        locus = replace(locus, floor=np.where(state > 0, np.minimum(locus.floor, state / 2), locus.floor))
+        locus = replace(locus, lower=np.where(state > 0, np.minimum(locus.lower, state / 2), locus.lower))
         start = start_at(locus, x)
         if not start:
             self.stalls.append(f"the {locus.kind} curve is singular at {self.family.describe(x)}")

@@ -15,7 +15,7 @@ from spatialnpz._analysis.spectrum.linearisation import Linearisation
 from spatialnpz._analysis.spectrum.rightmost_roots import ZERO_REAL_PART, find_roots
 from spatialnpz._analysis.spectrum.root_bounds import height
 from spatialnpz._analysis.spectrum.root_count import count_right
-from spatialnpz._analysis.spectrum.root_refinement import frozen_roots, refine
+from spatialnpz._analysis.spectrum.root_refinement import OFF_AXIS, frozen_roots, refine
 from spatialnpz._equilibria.equilibrium_equations import Parameters
 from spatialnpz._errors import ComputationError
 from spatialnpz._model.runfile.problem import Problem
@@ -27,7 +27,9 @@ from .state_grid import StateGrid
 
 BRANCH_POINT = "no root lies right of the branch point of a gamma kernel"
 _MARGIN = 1e-9  # no root lies further right of the reported one than this
-_MAX_TURNS = 2e4  # a root count whose phase may turn more than this is left to the full search
+_MAX_PHASE = 2e4  # a root count whose phase may change by more radians than this is left to the full search
+# Seeds, as fractions of the bound on Im σ. They are denser near 0, where the rightmost root usually lies.
+_SEED_HEIGHTS = np.append([0, 1e-3, 1e-2], np.linspace(0.15, 0.85, 10) ** 2)
 _NAN = complex(np.nan, np.nan)
 
 
@@ -70,13 +72,13 @@ def growth_grid(
 
 
 class _Spectra:
-    """The rightmost root `best` at each point, over the modes so far. A NaN ω marks a branch point."""
+    """The rightmost root `best` at each point, over the modes so far. At a branch point, Im σ is NaN."""
 
     def __init__(self, problem: Problem, parameters: Parameters, found: StateGrid) -> None:
         self._problem, self._parameters, self._states = problem, parameters, found.states
         self.reasons = found.reasons
         self._defined = self.reasons == ""
-        # Points with the same fields extinct have the same zeros in Δ.
+        # Points with the same fields extinct have the same zeros in Δ. Each such set is hashed to a number.
         extinct = found.states == 0
         self._communities = extinct @ np.random.default_rng(0).integers(2**48, size=extinct.shape[1])
         self.best = np.full(len(self.reasons), complex(-np.inf, np.nan))
@@ -92,17 +94,18 @@ class _Spectra:
             self._fill_community(patch.where(self._communities[patch.points] == community))
 
     def _fill_community(self, patch: Patch) -> None:
+        """Update `best` and `modes` with the current mode, at points that have the same fields extinct."""
         points = patch.points
         linearisation = Linearisation(self._problem, self._states[points], taken(self._parameters, points))
         function = linearisation.mode(self._squares[points]).essential
         if self._mode and function.terms:  # a higher mode matters only where it has a root further right
-            keep = count_right(function, self.best.real[points] + _MARGIN, None, _MAX_TURNS) != 0
+            keep = count_right(function, self.best.real[points] + _MARGIN, None, _MAX_PHASE) != 0
             if not keep.any():
                 return
             patch, points, function = patch.where(keep), points[keep], function.take(keep)
         roots, failures = _rightmost(function, self._roots[patch.corners], patch.weights)
-        for member, reason in failures.items():
-            self.reasons[points[member]] = reason
+        for index, reason in failures.items():
+            self.reasons[points[index]] = reason
         roots.real[np.abs(roots.real) < ZERO_REAL_PART * function.rate_scale] = 0
         self._roots[points] = roots
         better = roots.real > self.best.real[points] + _MARGIN
@@ -111,10 +114,14 @@ class _Spectra:
 
 @np.errstate(all="ignore")
 def _rightmost(
-    function: Characteristic, corners: np.ndarray, weights: np.ndarray
+    function: Characteristic, nearby: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, dict[int, str]]:
-    """Return each member's rightmost root, trying the cheapest method first, and the reasons for failures."""
-    count = corners.shape[1]
+    """Return the rightmost root at each grid point of a batch, and the reason for each failure.
+
+    `nearby` has the roots at the four coarser points around each, shape (4, point), and `weights` would
+    interpolate them. The cheapest method is tried first.
+    """
+    count = nearby.shape[1]
     roots = np.full(count, _NAN)
     if not function.batch_shape:  # no coefficient varies
         left = np.arange(1)
@@ -122,26 +129,26 @@ def _rightmost(
         roots = _rightmost_of(frozen_roots(function).T)
         left = np.flatnonzero(np.isnan(roots))
     else:
-        spread = np.abs(corners - corners[0]).max(axis=0)
-        smooth = spread * (function.phase_rate(corners[0]) + 1 / np.abs(corners[0])) < 1
-        between = np.where(np.arange(len(corners))[:, None], _NAN, (corners * weights).sum(axis=0))
-        roots = _certified(function, np.where(smooth, between, corners))
-        for attempt in (_certified, _from_wide_seeds, _at_branch_point):
+        spread = np.abs(nearby - nearby[0]).max(axis=0)
+        smooth = spread * (function.phase_rate(nearby[0]) + 1 / np.abs(nearby[0])) < 1  # one seed will do
+        between = np.where(np.arange(len(nearby))[:, None], _NAN, (nearby * weights).sum(axis=0))
+        roots = _verified_root(function, np.where(smooth, between, nearby))
+        for attempt in (_verified_root, _from_wide_seeds, _at_branch_point):
             left = np.flatnonzero(np.isnan(roots.real))
             if len(left):
-                roots[left] = attempt(function.take(left), corners[:, left])
+                roots[left] = attempt(function.take(left), nearby[:, left])
         left = np.flatnonzero(np.isnan(roots.real))
     failures: dict[int, str] = {}
-    for member in left.tolist():
-        members = [member] if function.batch_shape else list(range(count))
+    for point in left.tolist():
+        points = [point] if function.batch_shape else list(range(count))
         try:
-            spectrum = find_roots(function.take(member), abscissa=np.inf, guesses=corners[:, member])
+            spectrum = find_roots(function.take(point), abscissa=np.inf, guesses=nearby[:, point])
         except ComputationError as error:
-            failures |= dict.fromkeys(members, str(error))
+            failures |= dict.fromkeys(points, str(error))
             continue
-        roots[members] = spectrum.rightmost if len(spectrum.roots) else complex(spectrum.floor, np.nan)
-        if not len(spectrum.roots) and spectrum.floor == -np.inf:
-            failures |= dict.fromkeys(members, "the characteristic function has no root")
+        roots[points] = spectrum.rightmost if len(spectrum.roots) else complex(spectrum.min_real, np.nan)
+        if not len(spectrum.roots) and spectrum.min_real == -np.inf:
+            failures |= dict.fromkeys(points, "the characteristic function has no root")
     return roots, failures
 
 
@@ -153,8 +160,11 @@ def _rightmost_of(roots: np.ndarray) -> np.ndarray:
     return roots[best, np.arange(roots.shape[1])]  # type: ignore[no-any-return]
 
 
-def _certified(function: Characteristic, seeds: np.ndarray, steps: int = 10) -> np.ndarray:
-    """Refine the seeds (seed, member). Return the rightmost result, or NaN unless a count confirms it."""
+def _verified_root(function: Characteristic, seeds: np.ndarray, steps: int = 10) -> np.ndarray:
+    """Run Newton's method from the seeds (seed, grid point), and return each point's rightmost result.
+
+    It is NaN unless the argument principle finds no root further right.
+    """
     found = np.full(seeds.shape, _NAN)
     usable = np.nonzero(np.isfinite(seeds))
     if len(usable[0]):
@@ -162,29 +172,33 @@ def _certified(function: Characteristic, seeds: np.ndarray, steps: int = 10) -> 
         found[usable] = np.where(converged, roots, _NAN)
     roots = _rightmost_of(found)
     if len(some := np.flatnonzero(np.isfinite(roots))):
-        others = count_right(function.take(some), roots.real[some] + _MARGIN, roots[some], _MAX_TURNS)
+        others = count_right(function.take(some), roots.real[some] + _MARGIN, roots[some], _MAX_PHASE)
         roots[some[others != 0]] = _NAN
     return roots
 
 
-def _from_wide_seeds(function: Characteristic, corners: np.ndarray) -> np.ndarray:
-    """Try seeds on the imaginary axis, at the undelayed roots, and in the chain of the corners' root."""
+def _from_wide_seeds(function: Characteristic, nearby: np.ndarray) -> np.ndarray:
+    """Return `_verified_root` from seeds of three kinds, for points where the `nearby` roots failed.
+
+    They lie on the imaginary axis, at the roots with the delays' responses fixed at σ = 0, and above and
+    below the rightmost nearby root, at the spacing of a delay's roots.
+    """
     top = np.maximum(height(function, 0.0), 1e-3 * function.rate_scale)
-    near = _rightmost_of(corners)
+    near = _rightmost_of(nearby)
     spacing = 2 * np.pi / function.phase_rate(1j * near.imag)
     seeds = [
-        1j * top * np.append([0, 1e-3, 1e-2], np.linspace(0.15, 0.85, 10) ** 2)[:, None],
-        frozen_roots(function, 0.0).T * (1 + 0.01j),
-        near + 1j * spacing * np.array([-2, -1, 0.01, 1, 2])[:, None],
+        1j * top * _SEED_HEIGHTS[:, None],
+        frozen_roots(function, 0.0).T * OFF_AXIS,
+        near + 1j * spacing * np.array([-2, -1, 0.01, 1, 2])[:, None],  # 0.01 leaves the real axis
     ]
-    return _certified(function, np.concatenate(seeds), 16)
+    return _verified_root(function, np.concatenate(seeds), 16)
 
 
-def _at_branch_point(function: Characteristic, corners: np.ndarray) -> np.ndarray:
+def _at_branch_point(function: Characteristic, nearby: np.ndarray) -> np.ndarray:
     """Return the kernel's branch point, with a NaN frequency, where no root lies right of it."""
-    floor = np.broadcast_to(function.floor, corners.shape[1])
-    roots = np.full(len(floor), _NAN)
-    if len(some := np.flatnonzero(np.isfinite(floor))):
-        bare = some[count_right(function.take(some), floor[some] + _MARGIN, None, _MAX_TURNS) == 0]
-        roots.real[bare] = floor[bare]
+    min_real = np.broadcast_to(function.min_real, nearby.shape[1])
+    roots = np.full(len(min_real), _NAN)
+    if len(some := np.flatnonzero(np.isfinite(min_real))):
+        bare = some[count_right(function.take(some), min_real[some] + _MARGIN, None, _MAX_PHASE) == 0]
+        roots.real[bare] = min_real[bare]
     return roots

@@ -1,4 +1,4 @@
-"""Points of codimension two on bifurcation curves, and the places where a curve turns."""
+"""Points of codimension two, and turns, on bifurcation curves. A place is a vector (unknowns, parameters)."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -80,10 +80,8 @@ def _cusps(trace: Trace) -> Iterator[tuple[int, Point]]:
 def _bautins(trace: Trace, locus: Hopf) -> Iterator[tuple[int, Point]]:
     """Yield the zeros of the Lyapunov coefficient, but not its poles, where 0 or 2iω is also a root."""
     # Where the equilibrium is degenerate the coefficient is round-off, which no subdivision resolves.
-    along, _ = sign_changes(
-        trace, lambda along, _: lyapunov(locus, trace.at(along)), "bautin", most_cells=_BAUTIN_CELLS
-    )
-    for index in np.unique(np.searchsorted(trace.arclength, along).clip(1, len(trace.points) - 1)) - 1:
+    s, _ = sign_changes(trace, lambda s, _: lyapunov(locus, trace.at(s)), "bautin", most_cells=_BAUTIN_CELLS)
+    for index in np.unique(np.searchsorted(trace.arclength, s).clip(1, len(trace.points) - 1)) - 1:
         for slot, point in _zeros(trace, index, lambda point: lyapunov(locus, point.x[None])[0]):
             here, *ends = np.abs(lyapunov(locus, np.vstack([point.x, trace.places[index : index + 2]])))
             if here < _ZERO_NOT_POLE * max(ends):
@@ -98,13 +96,14 @@ def _is_inside(family: Family, x: np.ndarray) -> bool:
 def sample_curve(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
     """Return places for a smooth line through the curve's turns and special points, and the latter."""
     locus, end = trace.locus, trace.locus.family.free.stop
-    marks, specials = list(_turns(trace)), []
+    inserted, specials = list(_turns(trace)), []
     if isinstance(locus, Fold):
         cusps = list(_cusps(trace))
-        marks, specials = marks + cusps, [Special("cusp", p.x[:end], (number, number)) for _, p in cusps]
+        inserted += cusps
+        specials = [Special("cusp", p.x[:end], (number, number)) for _, p in cusps]
     if isinstance(locus, Hopf):
         bautins = [] if why_unavailable(locus) else list(_bautins(trace, locus))
-        marks += bautins
+        inserted += bautins
         specials = [Special("bautin", p.x[:end], (number, number), (p.x[-1], np.nan)) for _, p in bautins]
         for point in (trace.points[0], trace.points[-1]):
             heading = point.tangent / locus.scale(point.x)
@@ -113,19 +112,19 @@ def sample_curve(trace: Trace, number: int) -> tuple[np.ndarray, list[Special]]:
     # On the very edge, as where a rate is 0, a degenerate model can pass for any of these.
     specials = [one for one in specials if _is_inside(locus.family, one.place)]
     middles = (trace.arclength[1:] + trace.arclength[:-1]) / 2
-    extra = np.reshape([point.x for _, point in marks], (-1, trace.places.shape[1]))
-    positions = trace.position(extra, middles[[slot - 1 for slot, _ in marks]])
+    extra = np.reshape([point.x for _, point in inserted], (-1, trace.places.shape[1]))
+    positions = trace.position(extra, middles[[slot - 1 for slot, _ in inserted]])
     order = np.argsort(np.concatenate([trace.arclength, middles, positions]), kind="stable")
     return np.vstack([trace.places, trace.at(middles), extra])[order], specials
 
 
-def _crossings(one: np.ndarray, other: np.ndarray, columns: slice) -> tuple[np.ndarray, np.ndarray]:
+def _intersections(one: np.ndarray, other: np.ndarray, columns: slice) -> tuple[np.ndarray, np.ndarray]:
     """Return the places on each of two polylines at which their projections on the parameter plane cross."""
-    a, b = (line[:, columns] @ np.array([1, 1j]) for line in (one, other))
-    along_a, along_b, gap = np.diff(a)[:, None], np.diff(b), b[:-1] - a[:-1, None]
+    a, b = (line[:, columns] @ np.array([1, 1j]) for line in (one, other))  # as complex numbers
+    step_a, step_b, gap = np.diff(a)[:, None], np.diff(b), b[:-1] - a[:-1, None]
     with np.errstate(all="ignore"):
-        area = (along_a.conj() * along_b).imag
-        s, t = (gap.conj() * along_b).imag / area, (gap.conj() * along_a).imag / area
+        area = (step_a.conj() * step_b).imag
+        s, t = (gap.conj() * step_b).imag / area, (gap.conj() * step_a).imag / area
     i, j = np.nonzero((s >= 0) & (s <= 1) & (t >= 0) & (t <= 1))
     on_one = one[i] + s[i, j, None] * (one[i + 1] - one[i])
     return on_one, other[j] + t[i, j, None] * (other[j + 1] - other[j])
@@ -138,7 +137,7 @@ def double_hopfs(traces: list[Trace], lines: list[np.ndarray]) -> list[Special]:
     for (i, first), (j, second) in combinations_with_replacement(hopfs, 2):
         if (first.living != second.living).any():
             continue
-        a, b = _crossings(lines[i], lines[j], first.family.free)
+        a, b = _intersections(lines[i], lines[j], first.family.free)
         apart = np.abs(a - b) / first.scale(a)
         kept = (apart[:, :-1].max(axis=1) < _SAME_STATE) & ((i != j) | (a[:, -1] > b[:, -1] * (1 + 1e-6)))
         if not kept.any():

@@ -1,8 +1,8 @@
 """The reference equilibrium at every point of a grid in two parameters.
 
-The coarsest points get the full search. A finer point is solved from its corners if they are of one
-kind: the same signs of the fields, and the same reason if undefined. Wherever neighbours differ in kind
-the search is repeated, which follows a border however thin the region behind it.
+The coarsest points get the full search. A finer point is solved from the four coarser ones around it if
+they are of one kind: the same signs of the fields, and the same reason if undefined. Wherever neighbours
+differ in kind the search is repeated, which follows a border however thin the region behind it.
 """
 
 import numpy as np
@@ -15,18 +15,19 @@ from spatialnpz._model.validity import Validity
 from spatialnpz._numerics.batches import taken
 from spatialnpz._numerics.levels import Patch, neighbours, patches
 
-_MAX_LOG_SPREAD = 1.0  # corners whose fields differ by more in logarithm may lie on different sheets
-_STARTS = 12  # starting guesses of a search: few, since the corners' states are tried too
+_MAX_LOG_SPREAD = 1.0  # neighbours whose fields differ by more in logarithm may lie on different sheets
+_STARTS = 12  # starting guesses of a search: few, since the neighbours' states are tried too
 _BATCH_SIZE = 512  # points searched at once, to bound memory
 _MAX_TIED = 3  # tied equilibria kept as guesses for a point's neighbours: there are three between two folds
 _INVALID = -1  # the kind of a point whose parameters are invalid, or that is not yet solved
-_MAX_OVERSHOOT = 1e-2  # relative distance that a state may lie outside the span of its corners
+_MAX_OVERSHOOT = 1e-2  # relative distance that a state may lie outside the span of its neighbours
 
 
 class StateGrid:
     """The `states` (point, unknown), NaN where `reasons` is not empty. `parameters` are flattened too."""
 
     def __init__(self, problem: Problem, parameters: Parameters, axes: list[np.ndarray]) -> None:
+        """Solve at every point, from the coarsest grid to the finest, and then along the borders."""
         self._problem, self._parameters = problem, parameters
         self._steady = steady = steady_of(problem)
         self._flows = Flows(steady, parameters)
@@ -54,10 +55,10 @@ class StateGrid:
 
     @np.errstate(all="ignore")
     def _interpolate(self, patch: Patch) -> np.ndarray:
-        """Solve by Newton's method from the interpolated corners. Return where it stayed near them."""
-        corners = self.states.take(patch.corners, axis=0)
-        low, high = np.abs(corners).min(axis=0), np.abs(corners).max(axis=0)
-        guess = np.einsum("cp,cpn->pn", patch.weights, corners)
+        """Solve by Newton's method from the coarser points' interpolant. Return where it stayed close."""
+        nearby = self.states.take(patch.corners, axis=0)
+        low, high = np.abs(nearby).min(axis=0), np.abs(nearby).max(axis=0)
+        guess = np.einsum("cp,cpn->pn", patch.weights, nearby)
         states, solved = self._flows.polish(guess, taken(self._parameters, patch.points), quick=True)
         self.states[patch.points] = states
         near = np.abs(states - guess) <= high - low + _MAX_OVERSHOOT * high
@@ -100,7 +101,7 @@ class StateGrid:
             return
         while len(points):
             around = neighbours(points, self._shape)
-            kinds = 2 * self._kinds + flipped
+            kinds = 2 * self._kinds + flipped  # kind and determinant's sign in one number
             border = ((kinds[around] != kinds[points]) & self._valid[around]).any(axis=0) & ~done[points]
             points, around = points[border], around[:, border]
             self._search(points, around)

@@ -1,4 +1,7 @@
-"""The model's values along one periodic function, which need not be an orbit yet, and their linearisation."""
+"""The model's values along one periodic function, which need not be an orbit yet, and their linearisation.
+
+A memory is a delayed or pending value. A delay's `Form` says if it is a chain of equations or an integral.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -52,7 +55,7 @@ class OrbitValues:
         values |= zip(equations.names, unknowns, strict=True)
         return values | (equations.forcing.values(times) if equations.forcing else {})
 
-    def of(self, *expressions: Expr, ages: Any = None) -> np.ndarray:
+    def evaluate(self, *expressions: Expr, ages: Any = None) -> np.ndarray:
         """Evaluate expressions (expression x node) at the nodes, or a time `ages` before them."""
         values = self.values
         if ages is not None:
@@ -73,8 +76,9 @@ class OrbitValues:
         return self._convolutions[memory, decay]
 
     def _add_delay(self, form: Form) -> None:
+        """Add a delay's memories to `values`, and the links of its chain, if any, to `states`."""
         delay, expression = form.delay, self.equations.sources[form.delay.name]
-        [source] = self.of(expression)
+        [source] = self.evaluate(expression)
         if form.links:
             chain: list[np.ndarray] = []
             solvers = {rate: relaxation(self.mesh, rate) for rate in set(form.rates)}
@@ -85,7 +89,7 @@ class OrbitValues:
             return
         for memory in self._memories(form):
             if _is_lag(form, memory):
-                [self.values[memory]] = self.of(expression, ages=form.kernel.mean)
+                [self.values[memory]] = self.evaluate(expression, ages=form.kernel.mean)
             else:
                 self.values[memory] = self._convolution(form, memory, 0.0)(source)
 
@@ -94,30 +98,31 @@ class OrbitValues:
         found = [pair for cohorts in self.cohorts for pair in cohorts.integrands()]
         for form in self.forms:
             if memories := [memory for memory in self._memories(form) if not _is_lag(form, memory)]:
-                found.append((self.of(self.equations.sources[form.delay.name])[0], memories))
+                found.append((self.evaluate(self.equations.sources[form.delay.name])[0], memories))
             found += [(self.values[memory], [memory]) for memory in memories if form.links]
         return found
 
     def residual(self) -> np.ndarray:
         """Return du/dt - f(u) (field x node), with each conserved total in place of one field's row."""
-        rows = self.mesh.slope(self.unknowns) - self.of(*self.equations.rates)
+        rows = self.mesh.slope(self.unknowns) - self.evaluate(*self.equations.rates)
         for index, total in self.equations.totals.items():
-            rows[index] = -self.of(total)[0]
+            rows[index] = -self.evaluate(total)[0]
         return rows
 
     def slopes(self, expression: Expr, names: Iterable[str], ages: Any = None) -> dict[str, np.ndarray]:
         used = [name for name in names if name in expression.names]
-        found = self.of(*(derivative(expression, name) for name in used), ages=ages) if used else ()
+        found = self.evaluate(*(derivative(expression, name) for name in used), ages=ages) if used else ()
         return dict(zip(used, found, strict=True))
 
-    def through(self, operator: Operator, expression: Expr) -> Variation:
+    def variation(self, operator: Operator, expression: Expr) -> Variation:
         """Linearise an expression of the unknowns, and apply an operator on the past to the result."""
-        return {name: operator.after(s) for name, s in self.slopes(expression, self.equations.names).items()}
+        slopes = self.slopes(expression, self.equations.names)
+        return {name: operator.scale_columns(slope) for name, slope in slopes.items()}
 
-    def earlier(self, ages: Any, expression: Expr) -> Variation:
+    def lagged_variation(self, ages: Any, expression: Expr) -> Variation:
         """Linearise an expression of the unknowns at a time `ages` before each node."""
         operator, slopes = lagged(self.mesh, ages), self.slopes(expression, self.equations.names, ages)
-        return {name: operator.times(slope) for name, slope in slopes.items()}
+        return {name: operator.scale_rows(slope) for name, slope in slopes.items()}
 
     def linearised(self, squared_wavenumber: float) -> dict[str, Variation]:
         """Linearise the rate of each state. In the uniform mode, each total replaces one rate."""
@@ -128,17 +133,17 @@ class OrbitValues:
             source, decay = equations.sources[form.delay.name], form.diffusivity * squared_wavenumber
             links = _link_names(form)
             for link, rate, feeder in zip(links, form.rates, form.feeders, strict=True):
-                supply = self.through(now, source) if feeder < 0 else {links[feeder]: now}
+                supply = self.variation(now, source) if feeder < 0 else {links[feeder]: now}
                 rows[link] = combined([(rate, supply), (-rate - decay, {link: now})])
             for memory in self._memories(form):
                 if links:
                     weights = form.shares if memory == form.delay.name else form.residences
-                    changes[memory] = {n: now.times(w) for n, w in zip(links, weights, strict=True) if w}
+                    changes[memory] = {n: now.scale_rows(w) for n, w in zip(links, weights, strict=True) if w}
                 elif _is_lag(form, memory):
                     lag = form.kernel.mean
-                    changes[memory] = combined([(np.exp(-decay * lag), self.earlier(lag, source))])
+                    changes[memory] = combined([(np.exp(-decay * lag), self.lagged_variation(lag, source))])
                 else:
-                    changes[memory] = self.through(self._convolution(form, memory, decay), source)
+                    changes[memory] = self.variation(self._convolution(form, memory, decay), source)
         for cohorts in self.cohorts:
             changes |= cohorts.changes(self)
         for index, field in enumerate(equations.fields):

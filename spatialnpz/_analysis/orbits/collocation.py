@@ -30,7 +30,7 @@ _BORDER_WEIGHT = 1e-6  # scales down the one dense row, which would cause fill-i
 class Orbits(Curve):
     """The collocation equations in x: the orbit (field x node), the log of each width, and the parameter.
 
-    The parameter is `name`. A forced orbit needs none, and has a fixed mesh with edges on the `corners`.
+    A forced orbit needs no parameter. Its mesh is fixed, with edges on the forcing's `corners` (kinks).
     """
 
     largest_step = 0.05
@@ -47,6 +47,7 @@ class Orbits(Curve):
         interval: tuple[float, float] = (0, 1),
         corners: Any = (0.0,),
     ) -> None:
+        """Set the mesh's relative tolerance `resolution`, and the `interval` of the parameter `name`."""
         self.equations, self.parameters, self.name, self.interval = equations, parameters, name, interval
         self.resolution = self.tolerance = resolution
         self.corners = np.array(corners)
@@ -56,7 +57,7 @@ class Orbits(Curve):
         self.max_intervals = max(most // (DEGREE * len(equations.names)), 50) + 2 * len(self.corners)
         self._rebased: tuple[Point, Point] | None = None
 
-    def joined(self, mesh: Mesh, unknowns: np.ndarray, value: float) -> np.ndarray:
+    def pack(self, mesh: Mesh, unknowns: np.ndarray, value: float) -> np.ndarray:
         return np.concatenate([unknowns.ravel(), np.log(mesh.widths), [value]])
 
     def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +71,7 @@ class Orbits(Curve):
     def mesh(self, x: np.ndarray) -> Mesh:
         return Mesh(np.exp(self._split(x)[1]))
 
-    def along(self, x: np.ndarray) -> OrbitValues:
+    def evaluated(self, x: np.ndarray) -> OrbitValues:
         parameters = {**self.parameters, self.name: x[-1]}
         return OrbitValues(self.equations, self.mesh(x), self.unknowns(x), parameters)
 
@@ -92,58 +93,62 @@ class Orbits(Curve):
             Operator.of(before[:, None], nodes, slopes * (1 - NODES)),
             Operator.of([intervals, before], unknowns.size + intervals, np.outer([1, -1], 1 / mesh.widths)),
         ]
-        self._phase = x, summed(motions).after(self.scale(x) ** -2.0)
+        self._phase = x, summed(motions).scale_columns(self.scale(x) ** -2.0)
 
     def system(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Return the residual, and a Jacobian whose auxiliary variables `solve_bordered` eliminates."""
+        """Return the residual and the Jacobian, as its entries, the columns of x in it, and column scales.
+
+        Its other columns are auxiliary variables, which `solve_bordered` eliminates.
+        """
         undefined, scale = (np.full(len(x) - 1, np.nan), None), self.scale(x)
-        held, phase = self._phase
+        reference, phase = self._phase
         # An iterate far from the last orbit has diverged, and its kernels might span countless periods.
-        if not np.isfinite(x).all() or np.abs(self._split(x - held)[1]).max() > np.log(_MAX_STRETCH):
+        if not np.isfinite(x).all() or np.abs(self._split(x - reference)[1]).max() > np.log(_MAX_STRETCH):
             return undefined
         shifted = x.copy()
         shifted[-1] += _DIFFERENCE_STEP * max(abs(x[-1]), 1e-2 * scale[-1])
         try:
-            along = self.along(x)
-            residual = along.residual().ravel()
-            change = self.along(shifted).residual().ravel() - residual if self.name else 0 * residual
+            orbit = self.evaluated(x)
+            residual = orbit.residual().ravel()
+            change = self.evaluated(shifted).residual().ravel() - residual if self.name else 0 * residual
         except FloatingPointError:
             return undefined
-        numbering, inner = Numbering(along), jacobian(along, 0.0, not self.equations.forcing)
+        numbering, inner = Numbering(orbit), jacobian(orbit, 0.0, not self.equations.forcing)
         size = numbering.size
-        places = np.concatenate([numbering.nodes[: len(along.unknowns)].ravel(), numbering.widths, [size]])
+        index = np.concatenate([numbering.nodes[: len(orbit.unknowns)].ravel(), numbering.widths, [size]])
         entries = [
             Operator(inner.rows, inner.columns % size, inner.values),
-            Operator(numbering.widths[phase.rows], places[phase.columns], phase.values),
-            Operator.of(places[: len(residual)], size, change / (shifted[-1] - x[-1])),
+            Operator(numbering.widths[phase.rows], index[phase.columns], phase.values),
+            Operator.of(index[: len(residual)], size, change / (shifted[-1] - x[-1])),
         ]
         sizes = np.ones(size + 1)
-        sizes[numbering.nodes] = np.abs([*along.states.values()]).max(axis=1, keepdims=True) + 1e-100
-        sizes *= np.sqrt(along.unknowns.size)
-        offsets = np.bincount(phase.rows, phase.after(x - held).values)
-        return np.append(residual, offsets), (summed(entries), places, sizes)
+        sizes[numbering.nodes] = np.abs([*orbit.states.values()]).max(axis=1, keepdims=True) + 1e-100
+        sizes *= np.sqrt(orbit.unknowns.size)
+        offsets = np.bincount(phase.rows, phase.scale_columns(x - reference).values)
+        return np.append(residual, offsets), (summed(entries), index, sizes)
 
     def solve_bordered(
-        self, jacobian: Any, scale: np.ndarray, row: np.ndarray, sides: np.ndarray
+        self, jacobian: Any, scale: np.ndarray, row: np.ndarray, rhs: np.ndarray
     ) -> np.ndarray:
-        failed = np.full(sides.shape, np.nan)
+        """Solve the Jacobian from `system`, bordered by `row`, by sparse LU. Return NaN if singular."""
+        failed = np.full(rhs.shape, np.nan)
         if jacobian is None:
             return failed
-        entries, places, sizes = jacobian
-        sizes[places] = scale
-        entries = summed([entries.after(sizes), Operator.of(places[-1], places, row)])
+        entries, index, sizes = jacobian
+        sizes[index] = scale
+        entries = summed([entries.scale_columns(sizes), Operator.of(index[-1], index, row)])
         largest = entries.row_maxima(len(sizes))
         largest[-1] /= _BORDER_WEIGHT
-        entries, padded = entries.times(1 / largest), np.zeros((len(sizes), sides.shape[1]))
+        entries, padded = entries.scale_rows(1 / largest), np.zeros((len(sizes), rhs.shape[1]))
         if not np.isfinite(entries.values).all():
             return failed
-        padded[places] = sides
+        padded[index] = rhs
         matrix = sparse.csc_array((entries.values, (entries.rows, entries.columns)))
         try:
             lu = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.1)
         except RuntimeError:
             return failed
-        return lu.solve(padded / largest[:, None])[places]
+        return lu.solve(padded / largest[:, None])[index]
 
     def scale(self, x: np.ndarray) -> np.ndarray:
         unknowns, widths = self._split(x)
@@ -174,14 +179,14 @@ class Orbits(Curve):
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         """Return each interval's error, in the orbit and its memories' integrands, over the tolerance."""
-        along, equations = self.along(x), self.equations
-        mesh, errors = along.mesh, self._errors(along.mesh, along.unknowns)
-        for values, memories in along.integrands():
+        orbit, equations = self.evaluated(x), self.equations
+        mesh, errors = orbit.mesh, self._errors(orbit.mesh, orbit.unknowns)
+        for values, memories in orbit.integrands():
             # A species that is supplied from the past needs that supply to its own relative accuracy.
             effects = [
                 np.abs(slope).max() * mesh.period
                 for rate, logged in zip(equations.rates, equations.logged, strict=True)
-                for slope in along.slopes(rate, memories if logged else ()).values()
+                for slope in orbit.slopes(rate, memories if logged else ()).values()
             ]
             local = np.abs(mesh.pieces(values)).max(axis=-1)
             if local.max() > 0:
@@ -197,6 +202,7 @@ class Orbits(Curve):
         return self._rebased[1]
 
     def _adapted(self, point: Point) -> Point:
+        """Return the point on a mesh that is refined to meet the tolerance, or coarsened if it can be."""
         for attempt in range(_MAX_MESHES):
             mesh, excess = self.mesh(point.x), self.excess(point.x)
             shares = intervals_needed(excess)
@@ -217,7 +223,7 @@ class Orbits(Curve):
         mesh, (change, stretch) = self.mesh(point.x), self._split(point.tangent)
         shifts = np.interp(new.edges, mesh.edges, np.append(0, np.cumsum(stretch * mesh.widths)))
         tangent = [mesh.at(change, new.times).ravel(), np.diff(shifts) / new.widths, point.tangent[-1:]]
-        guess = self.joined(new, mesh.at(self.unknowns(point.x), new.times), point.x[-1])
+        guess = self.pack(new, mesh.at(self.unknowns(point.x), new.times), point.x[-1])
         return self.corrected(guess, np.concatenate(tangent))
 
     def corrected(self, guess: np.ndarray, direction: np.ndarray) -> Point | None:

@@ -15,12 +15,14 @@ from .operators import Operator, derivative, summed
 
 
 class Numbering:
-    def __init__(self, along: OrbitValues) -> None:
-        self._states, intervals = len(along.states), len(along.mesh.widths)
+    """The index of each unknown: a `block` for each interval holds its nodes' states, then its width."""
+
+    def __init__(self, orbit: OrbitValues) -> None:
+        self._states, intervals = len(orbit.states), len(orbit.mesh.widths)
         self.block = DEGREE * self._states + 1
         self.size = self.block * intervals
         self.widths = self.width(np.arange(intervals))
-        self.nodes = self.node(np.arange(self._states)[:, None], np.arange(along.mesh.count))
+        self.nodes = self.node(np.arange(self._states)[:, None], np.arange(orbit.mesh.count))
 
     def node(self, state: Any, node: np.ndarray) -> np.ndarray:
         return node // DEGREE + node * self._states + state
@@ -29,23 +31,23 @@ class Numbering:
         return (interval + 1) * self.block - 1
 
 
-def jacobian(along: OrbitValues, squared_wavenumber: float, moving: bool) -> Operator:
+def jacobian(orbit: OrbitValues, squared_wavenumber: float, moving: bool) -> Operator:
     """Assemble the Jacobian. Negative columns are earlier periods. Widths count only if `moving`."""
-    mesh, numbering, changes = along.mesh, Numbering(along), along.linearised(squared_wavenumber)
-    place = {name: index for index, name in enumerate(along.states)}
-    slopes, slope = mesh.slope(np.array([*along.states.values()])), derivative(mesh)
+    mesh, numbering, changes = orbit.mesh, Numbering(orbit), orbit.linearised(squared_wavenumber)
+    number = {name: index for index, name in enumerate(orbit.states)}
+    slopes, slope = mesh.slope(np.array([*orbit.states.values()])), derivative(mesh)
     entries = []
-    for name, row in place.items():
+    for name, row in number.items():
         rows, past = numbering.nodes[row], []
         for other, block in changes[name].items():
-            columns = numbering.node(place[other], block.columns)
+            columns = numbering.node(number[other], block.columns)
             entries.append(Operator(rows[block.rows], columns, -block.values))
             if moving and (block.rows != block.columns).any():
-                past.append(block.after(slopes[place[other]]))
+                past.append(block.scale_columns(slopes[number[other]]))
         if past:
             stretch = _width_derivative(summed(past), mesh.widths)
             entries.append(Operator(rows[stretch.rows], numbering.width(stretch.columns), -stretch.values))
-        if squared_wavenumber or row not in along.equations.totals:
+        if squared_wavenumber or row not in orbit.equations.totals:
             entries.append(Operator(rows[slope.rows], numbering.node(row, slope.columns), slope.values))
             if moving:
                 entries.append(Operator(rows, numbering.widths.repeat(DEGREE), -slopes[row]))

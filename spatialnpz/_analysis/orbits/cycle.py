@@ -16,7 +16,7 @@ from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
 
 from .along import OrbitValues
-from .floquet import KEPT_MULTIPLIERS, Monodromy, Spectrum
+from .floquet import KEPT_MULTIPLIERS, Monodromy, Multipliers
 from .forcing import Forcing, steady_structure
 from .jumps import MOVING_JUMP, has_moving_jump
 from .refining import refined
@@ -111,7 +111,7 @@ def _with_all_totals(problem: Problem, forcing: Forcing | None) -> tuple[Problem
     )
 
 
-def _doubts(orbit: OrbitValues, orbit_error: float, spectra: list[Spectrum]) -> list[str]:
+def _doubts(orbit: OrbitValues, orbit_error: float, spectra: list[Multipliers]) -> list[str]:
     doubts, error = [], max(spectrum.error for spectrum in spectra)
     if orbit_error > _MAX_ORBIT_ERROR:
         doubts.append(
@@ -129,13 +129,13 @@ def _doubts(orbit: OrbitValues, orbit_error: float, spectra: list[Spectrum]) -> 
 
 def _sample_evenly(orbit: OrbitValues) -> np.ndarray:
     """Return the fields at even phases from 0 to 1, enough to show every spike and forcing period."""
-    mesh, plain, forcing = orbit.mesh, orbit.equations.plain, orbit.equations.forcing
+    mesh, to_fields, forcing = orbit.mesh, orbit.equations.to_fields, orbit.equations.forcing
     count = _MIN_PHASES * (round(mesh.period / forcing.period) if forcing else 1)
-    exact = plain(orbit.unknowns)
+    exact = to_fields(orbit.unknowns)
     allowed = _OUTPUT_TOLERANCE * np.ptp(exact, axis=1) + _MAX_ORBIT_ERROR * np.abs(exact).max()
     while True:
         times = np.linspace(0, mesh.period, count + 1)
-        fields = plain(mesh.at(orbit.unknowns, times))
+        fields = to_fields(mesh.at(orbit.unknowns, times))
         errors = np.abs([np.interp(mesh.times, times, row) for row in fields] - exact).max(axis=1)
         if count >= _MAX_PHASES or (errors <= allowed).all():
             return fields
@@ -143,8 +143,9 @@ def _sample_evenly(orbit: OrbitValues) -> np.ndarray:
 
 
 def _dataset(
-    orbit: OrbitValues, wavenumbers: list[float], spectra: list[Spectrum]
+    orbit: OrbitValues, wavenumbers: list[float], spectra: list[Multipliers]
 ) -> tuple[xr.Dataset, list[str]]:
+    """Return the dataset of the orbit and each mode's multipliers, and the names given to the fields."""
     equations, table = orbit.equations, Variables((*_FIXED, "multiplier_real", "multiplier_imag"))
     problem, names, even = equations.problem, equations.names, _sample_evenly(orbit)
     period, forcing = orbit.mesh.period, equations.forcing
@@ -153,7 +154,7 @@ def _dataset(
     table.add("phase", "phase", np.linspace(0, 1, even.shape[1]), float, "fraction of the period")
     values = zip(names, even, strict=True)
     fields = [table.add_users(name, "phase", row, problem.labels(name)) for name, row in values]
-    for name, pair in zip(names, equations.plain(orbit.mesh.extremes(orbit.unknowns)), strict=True):
+    for name, pair in zip(names, equations.to_fields(orbit.mesh.extremes(orbit.unknowns)), strict=True):
         for suffix, word, value in zip(("min", "max"), ("least", "greatest"), pair, strict=True):
             labels = {"units": problem.labels(name)["units"], "long_name": f"{word} {name} on the orbit"}
             table.add_users(f"{name}_{suffix}", (), value, labels)

@@ -35,7 +35,9 @@ _INNER_WEIGHT = 1e-6  # weight of a section's inner nodes, in case the orbit sta
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Multipliers:
+    """The largest Floquet multipliers of one mode, with an estimate of their error."""
+
     multipliers: np.ndarray  # the largest, by decreasing modulus
     error: float  # relative, for those outside the unit circle
 
@@ -54,6 +56,8 @@ class Spectrum:
 
 
 class Monodromy:
+    """The map over one period of an orbit, on ever finer meshes that all wavenumbers share."""
+
     def __init__(self, orbit: OrbitValues) -> None:
         self._orbit, parts = orbit, _subdivisions(orbit)
         self._levels = [orbit if parts.max() == 1 else self._interpolated(orbit.mesh.divided(parts))]
@@ -62,7 +66,7 @@ class Monodromy:
         orbit = self._orbit
         return OrbitValues(orbit.equations, mesh, orbit.mesh.at(orbit.unknowns, mesh.times), orbit.parameters)
 
-    def spectrum(self, tolerance: float, squared_wavenumber: float = 0.0) -> Spectrum:
+    def spectrum(self, tolerance: float, squared_wavenumber: float = 0.0) -> Multipliers:
         """Compute the multipliers, halving the mesh until they agree to `tolerance` or it is too large."""
         before, _ = _multipliers(self._levels[0], squared_wavenumber)
         for level in range(1, _MAX_HALVINGS + 1):
@@ -76,13 +80,13 @@ class Monodromy:
             if error < tolerance or entries > _MAX_ENTRIES:
                 break
             before = found
-        return Spectrum(found[np.abs(found) > error], error)
+        return Multipliers(found[np.abs(found) > error], error)
 
 
 def _subdivisions(orbit: OrbitValues) -> np.ndarray:
     """Return how many parts each interval needs: a perturbation can grow fast where the mesh is coarse."""
     equations, mesh = orbit.equations, orbit.mesh
-    slopes = orbit.of(*(derivative(rate, name) for rate in equations.rates for name in equations.names))
+    slopes = orbit.evaluate(*(derivative(rate, name) for rate in equations.rates for name in equations.names))
     matrices = np.nan_to_num(slopes.T.reshape(mesh.count, len(equations.names), -1))
     rates = np.linalg.eigvals(matrices).real.reshape(len(mesh.widths), -1) * mesh.widths[:, None]
     growth, decay = rates.max(axis=1).clip(0), -rates.min(axis=1)
@@ -97,23 +101,23 @@ def _multipliers(orbit: OrbitValues, squared_wavenumber: float) -> tuple[np.ndar
     numbering, moving = Numbering(orbit), not squared_wavenumber and not orbit.equations.forcing
     phase = _sections(orbit, numbering) if moving else Operator.of(numbering.widths, numbering.widths, 1.0)
     entries, size = summed([jacobian(orbit, squared_wavenumber, moving), phase]), numbering.size
-    entries = entries.times(1 / entries.row_maxima(size))
-    reach = size * -(entries.columns.min(initial=-1) // size)
-    matrix = sparse.csc_array((entries.values, (entries.rows, entries.columns + reach)), (size, reach + size))
+    entries = entries.scale_rows(1 / entries.row_maxima(size))
+    lead = size * -(entries.columns.min(initial=-1) // size)  # columns in the past, in whole periods
+    matrix = sparse.csc_array((entries.values, (entries.rows, entries.columns + lead)), (size, lead + size))
     # The state is what the equations read of the past, now or on a later lap.
-    read = (np.diff(matrix.indptr)[:reach] > 0).reshape(-1, size)
+    read = (np.diff(matrix.indptr)[:lead] > 0).reshape(-1, size)
     state = np.flatnonzero(np.logical_or.accumulate(read))
     past = matrix[:, state]
     if not len(state):
         return np.empty(0, complex), matrix.nnz
     try:
-        lu = splu(matrix[:, reach:], permc_spec="NATURAL", diag_pivot_thresh=0.01)
+        lu = splu(matrix[:, lead:], permc_spec="NATURAL", diag_pivot_thresh=0.01)
     except RuntimeError:  # a perturbation overflows
         return np.full(1, np.inf, complex), matrix.nnz
 
     def advance(before: np.ndarray) -> np.ndarray:
-        whole = np.zeros((reach + size, *before.shape[1:]))
-        whole[state], whole[reach:] = before, -lu.solve(past @ before)
+        whole = np.zeros((lead + size, *before.shape[1:]))
+        whole[state], whole[lead:] = before, -lu.solve(past @ before)
         return whole[state + size]
 
     count = len(state)

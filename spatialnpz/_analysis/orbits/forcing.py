@@ -22,6 +22,8 @@ _PROPAGATIONS = 2  # times that the lags repeat a corner; after that it is smoot
 
 
 class Forcing:
+    """The time-dependent terms of a model. Building it checks that they repeat after `period`."""
+
     def __init__(self, problem: Problem, period: float) -> None:
         is_number = isinstance(period, int | float | np.number) and not isinstance(period, bool)
         if not (is_number and 0 < period < math.inf):
@@ -47,6 +49,7 @@ class Forcing:
         return values
 
     def _check_repeats(self) -> None:
+        """Raise unless the rates at random states and times are the same some periods later."""
         problem, random = self._problem, np.random.default_rng(0)
         for name, table in problem.tables.items():
             if self._names & {name, f"slope({name})"} and not table.period:
@@ -74,20 +77,20 @@ class Forcing:
                 )
 
     def switches(self, expressions: list[Expr], span: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the times in [0, span] of the expressions' corners, and the lowest order that jumps."""
+        """Return the times in [0, span] of the expressions' corners, and the lowest derivative that jumps."""
         with self._problem.blame():
             # Curved switches are listed only for a span that starts in the history.
-            times, levels = find_corners(self._problem, expressions, "t", -self.period, span)
+            times, orders = find_corners(self._problem, expressions, "t", -self.period, span)
         within = (times >= -_SAME_CORNER * self.period) & (times <= span)
-        return times[within].clip(0), levels[within]
+        return times[within].clip(0), orders[within]
 
     def corners(self, span: float) -> np.ndarray:
         """Return 0 and the times up to `span` at which the orbit is known not to be smooth."""
         problem = self._problem
-        times, levels = self.switches(problem.equations.dynamics, span)
+        times, orders = self.switches(problem.equations.dynamics, span)
         kernels = [delay.kernel(problem.parameters) for delay in problem.equations.delays]
         lags = np.array([lag for kernel in kernels for lag, smoothing in kernel.corners if not smoothing])
-        delayed = times[levels < 2]
+        delayed = times[orders < 2]  # jumps in a rate or in its slope
         for _ in range(_PROPAGATIONS):
             delayed = np.unique(delayed[:, None] + lags) % span
             times = np.append(times, delayed)

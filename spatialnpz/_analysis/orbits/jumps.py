@@ -17,11 +17,12 @@ _MIN_JUMP = 1e-8  # fraction of a rate's maximum; a smaller jump is what the bis
 
 
 def has_moving_jump(orbit: OrbitValues) -> bool:
+    """Return whether a rate jumps somewhere on the orbit, at a time that depends on the fields."""
     equations = orbit.equations
     varying = {*equations.names, *equations.problem.equations.memories}
     forcing = equations.forcing
     for births, speed, _ in equations.stage_rates.values():
-        # A jump in the density of the newborn reaches maturity when their growth allows.
+        # A jump (order 0) in the density of the newborn reaches maturity when their growth allows.
         if forcing and speed.names & varying and 0 in forcing.switches([births, speed], forcing.period)[1]:
             return True
     inner = [rate for rates in equations.stage_rates.values() for rate in rates]
@@ -36,8 +37,8 @@ def has_moving_jump(orbit: OrbitValues) -> bool:
 
 def _jumps_at(orbit: OrbitValues, switch: Expr, rates: tuple[Expr, ...]) -> bool:
     """Whether a rate jumps where `switch` does, found by bisection. (P - 1)*step(P - 1) has only a kink."""
-    [sides] = orbit.of(switch)
-    after = np.flatnonzero(sides != np.roll(sides, 1))
+    [levels] = orbit.evaluate(switch)
+    after = np.flatnonzero(levels != np.roll(levels, 1))
     if not len(after):
         return False
 
@@ -51,7 +52,7 @@ def _jumps_at(orbit: OrbitValues, switch: Expr, rates: tuple[Expr, ...]) -> bool
     early, late = np.zeros(len(after)), np.ones(len(after))
     for _ in range(_BISECTIONS):
         middle = (early + late) / 2
-        unchanged = between(middle, (switch,))[0] == sides[after - 1]
+        unchanged = between(middle, (switch,))[0] == levels[after - 1]
         early, late = np.where(unchanged, middle, early), np.where(unchanged, late, middle)
-    sizes = np.abs(orbit.of(*rates)).max(axis=1, keepdims=True)
+    sizes = np.abs(orbit.evaluate(*rates)).max(axis=1, keepdims=True)
     return bool((np.abs(between(late, rates) - between(early, rates)) > _MIN_JUMP * sizes).any())

@@ -1,7 +1,7 @@
 """Periodic functions as continuous piecewise polynomials, held by their values at Radau points.
 
 Each interval has DEGREE nodes, the last on its right edge. The numbering of intervals and nodes continues
-across periods, so a negative number lies in the past, and its remainder is its place in the period.
+across periods, so a negative number lies in the past, and its remainder is its index in the period.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ MIN_AMPLITUDE = 1e-3  # fraction of a field's size, so that a nearly constant fi
 _SAFETY = 0.05  # a new mesh aims at this fraction of the tolerance, to last for a few continuation steps
 _MIN_PARTS, _MAX_PARTS = 0.4, 4  # limits on the new intervals for each old: its error predicts no further
 
+# The Radau points on (0, 1]: roots of the difference of two successive Legendre polynomials.
 NODES = np.append((np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)[:-1] + 1) / 2, 1.0)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * np.append(0, NODES) - 1, DEGREE))
 # The slope at each node, from the values on the left edge and at the nodes.
@@ -22,10 +23,12 @@ SLOPES = 2 * chebyshev.chebvander(2 * NODES - 1, DEGREE - 1) @ chebyshev.chebder
 _FIRST_SLOPE = 2 * chebyshev.chebval(-1, chebyshev.chebder(_TO_CHEBYSHEV))  # on the left edge
 # A forced rate may jump at an edge, so it is interpolated from the interval's own nodes alone.
 FROM_OWN_NODES = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, DEGREE - 1))
-_INTEGRALS = np.linalg.inv(SLOPES[:, 1:])
+_INTEGRALS = np.linalg.inv(SLOPES[:, 1:])  # from the left edge to each node
 
 
 class Mesh:
+    """Intervals of these `widths` that make up one period, with `count` nodes at `times`."""
+
     def __init__(self, widths: np.ndarray) -> None:
         self.widths, self.edges = widths, np.append(0, np.cumsum(widths))
         self.period, self.count = float(self.edges[-1]), DEGREE * len(widths)
@@ -35,8 +38,8 @@ class Mesh:
         """Return each time's interval and its fraction of it. An edge belongs to the interval it ends."""
         laps = np.ceil(times / self.period) - 1
         rest = times - laps * self.period
-        place = np.clip(np.searchsorted(self.edges, rest) - 1, 0, len(self.widths) - 1)
-        return place + laps.astype(int) * len(self.widths), (rest - self.edges[place]) / self.widths[place]
+        index = np.clip(np.searchsorted(self.edges, rest) - 1, 0, len(self.widths) - 1)
+        return index + laps.astype(int) * len(self.widths), (rest - self.edges[index]) / self.widths[index]
 
     def stencils(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the nodes and weights (time x DEGREE + 1) that interpolate at each time."""
@@ -67,13 +70,13 @@ class Mesh:
     def extremes(self, values: np.ndarray) -> np.ndarray:
         """Return each row's minimum and maximum (row x 2), by sampling and then Newton's method."""
         series = np.moveaxis(self.pieces(np.array([-values, values])) @ _TO_CHEBYSHEV.T, -1, 0)
-        places = np.linspace(-1, 1, 4 * DEGREE + 1)
-        sample = chebyshev.chebval(places, series)
-        place, slope, bend = places[sample.argmax(axis=-1)], *(chebyshev.chebder(series, n) for n in (1, 2))
+        grid = np.linspace(-1, 1, 4 * DEGREE + 1)
+        sample = chebyshev.chebval(grid, series)
+        x, slope, bend = grid[sample.argmax(axis=-1)], *(chebyshev.chebder(series, n) for n in (1, 2))
         for _ in range(3):
-            rise, turn = (chebyshev.chebval(place, part, tensor=False) for part in (slope, bend))
-            place = np.clip(place - rise / np.where(turn < 0, turn, np.inf), -1, 1)
-        best = np.maximum(sample.max(axis=-1), chebyshev.chebval(place, series, tensor=False))
+            rise, turn = (chebyshev.chebval(x, part, tensor=False) for part in (slope, bend))
+            x = np.clip(x - rise / np.where(turn < 0, turn, np.inf), -1, 1)
+        best = np.maximum(sample.max(axis=-1), chebyshev.chebval(x, series, tensor=False))
         return best.max(axis=-1).T * [-1, 1] + 0.0  # and not -0
 
     def errors(self, values: np.ndarray, sizes: np.ndarray, may_jump: bool = False) -> np.ndarray:
@@ -99,9 +102,9 @@ class Mesh:
         """Return a mesh with about `shares` intervals for each old one, and edges on `corners` (0 first)."""
         cumulative = np.append(0, np.cumsum(shares * max(1, _MIN_INTERVALS / shares.sum())))
         fixed = np.append(corners, self.period)
-        marks = np.interp(fixed, self.edges, cumulative)
-        firsts = np.append(0, np.cumsum(np.maximum(np.ceil(np.diff(marks) - 1e-6), 1))).astype(int)
-        edges = np.interp(np.interp(np.arange(firsts[-1] + 1), firsts, marks), cumulative, self.edges)
+        at_fixed = np.interp(fixed, self.edges, cumulative)
+        firsts = np.append(0, np.cumsum(np.maximum(np.ceil(np.diff(at_fixed) - 1e-6), 1))).astype(int)
+        edges = np.interp(np.interp(np.arange(firsts[-1] + 1), firsts, at_fixed), cumulative, self.edges)
         edges[firsts] = fixed
         return Mesh(np.diff(edges))
 

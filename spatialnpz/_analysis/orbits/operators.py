@@ -38,18 +38,18 @@ class Operator:
 
     @classmethod
     def of(cls, rows: Any, columns: Any, values: Any) -> Operator:
+        """Build it from arrays that broadcast together."""
         return cls(*(part.ravel() for part in np.broadcast_arrays(rows, columns, values)))
 
     def __call__(self, periodic: np.ndarray) -> np.ndarray:
-        return np.bincount(self.rows, self.after(periodic).values, len(periodic))
+        return np.bincount(self.rows, self.scale_columns(periodic).values, len(periodic))
 
-    def times(self, weight: Any) -> Operator:
-        """Scale the rows by a number, or by a function of time given at the nodes."""
+    def scale_rows(self, weight: Any) -> Operator:
+        """Multiply by a number, or by a function of time given at the nodes."""
         factors = weight[self.rows] if np.ndim(weight) else weight
         return Operator(self.rows, self.columns, self.values * factors)
 
-    def after(self, periodic: np.ndarray) -> Operator:
-        """Scale the columns by a periodic function."""
+    def scale_columns(self, periodic: np.ndarray) -> Operator:
         return Operator(self.rows, self.columns, self.values * periodic[self.columns % len(periodic)])
 
     def row_maxima(self, count: int) -> np.ndarray:
@@ -71,7 +71,7 @@ def combined(terms: Iterable[tuple[Any, Variation]]) -> Variation:
     parts: dict[str, list[Operator]] = {}
     for weight, change in terms:
         for name, operator in change.items():
-            parts.setdefault(name, []).append(operator.times(weight))
+            parts.setdefault(name, []).append(operator.scale_rows(weight))
     return {name: summed(operators) for name, operators in parts.items()}
 
 
@@ -87,7 +87,7 @@ def derivative(mesh: Mesh) -> Operator:
 
 def relaxation(mesh: Mesh, rate: float) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that takes a source and gives the periodic solution of q' + rate q = source."""
-    whole = summed([derivative(mesh), identity(mesh).times(rate)])
+    whole = summed([derivative(mesh), identity(mesh).scale_rows(rate)])
     matrix = sparse.csc_array((whole.values, (whole.rows, whole.columns % mesh.count)))
     return splu(matrix, permc_spec="NATURAL").solve  # type: ignore[no-any-return]
 
@@ -116,8 +116,8 @@ def window(
     for first in range(0, mesh.count, batch):
         rows = np.arange(first, min(first + batch, mesh.count))[:, None]
         passed = latest[rows] - np.arange(crossed)
-        laps, place = np.divmod(passed, intervals)
-        starts = mesh.times[rows] - mesh.edges[place] - laps * mesh.period  # the lag of each left edge
+        laps, index = np.divmod(passed, intervals)
+        starts = mesh.times[rows] - mesh.edges[index] - laps * mesh.period  # the lag of each left edge
         ends = np.hstack([starts, np.broadcast_to(breaks, (len(rows), len(breaks))), ages[rows]])
         order = np.argsort(ends, axis=1, kind="stable")
         ends = np.clip(np.take_along_axis(ends, order, 1), breaks[0], ages[rows])
@@ -125,7 +125,7 @@ def window(
         back = np.minimum(np.cumsum(order < crossed, axis=1)[row, panel], crossed - 1)
         width = np.diff(ends)[row, panel, None]
         lags = ends[row, panel, None] + width * nodes
-        part = (starts[row, back, None] - lags) / mesh.widths[place[row, back], None]
+        part = (starts[row, back, None] - lags) / mesh.widths[index[row, back], None]
         masses = width * weights * weight(lags) * np.exp(-decay * lags)
         moments = np.einsum("pn,pnk->pk", masses, chebyshev.chebvander(2 * part - 1, DEGREE - 1))
         new = np.flatnonzero(np.diff(row * crossed + back, prepend=-1))
@@ -136,15 +136,15 @@ def window(
 
 def convolution(mesh: Mesh, kernel: Kernel, decay: float, pending: bool) -> Operator:
     """Return the operator that convolves with the kernel's density, or its survival if `pending`."""
-    onset, reach = kernel.onset(_TAIL), kernel.reach(_TAIL)
+    onset, longest = kernel.onset(_TAIL), kernel.reach(_TAIL)
     breaks = [[0.0 if pending else onset], [lag for lag, _ in kernel.corners if lag > onset or pending]]
     if kernel.spread:
-        breaks += [np.linspace(onset, reach, _SMOOTH_PANELS + 1).tolist()]
-        breaks += [] if onset else [(reach / _SMOOTH_PANELS * 0.5 ** np.arange(1, _HALVINGS)).tolist()]
+        breaks += [np.linspace(onset, longest, _SMOOTH_PANELS + 1).tolist()]
+        breaks += [] if onset else [(longest / _SMOOTH_PANELS * 0.5 ** np.arange(1, _HALVINGS)).tolist()]
     edges = np.concatenate(breaks)
     if pending:
-        return window(mesh, reach, decay, kernel.survival, edges)
-    spread = window(mesh, reach, decay, kernel.density, edges)
+        return window(mesh, longest, decay, kernel.survival, edges)
+    spread = window(mesh, longest, decay, kernel.density, edges)
     # The rule misses some weight at a singularity, and where a kernel is so narrow that its lags are rounded.
     missed = kernel.transform(decay) - spread(np.ones(mesh.count))
-    return summed([spread, lagged(mesh, onset).times(missed)])
+    return summed([spread, lagged(mesh, onset).scale_rows(missed)])

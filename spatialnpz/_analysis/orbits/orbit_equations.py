@@ -22,6 +22,8 @@ _TRIALS, _DECADES = 500, 9  # number of random states, and the decades that they
 
 
 class OrbitEquations:
+    """The `rates` and `totals` as expressions in the unknowns, which are logarithms where `logged`."""
+
     def __init__(self, problem: Problem, positive: np.ndarray, forcing: Forcing | None = None) -> None:
         """Build the equations. `positive` says which fields are above 0 all along the orbit."""
         self.problem, self.forcing, steady = problem, forcing, steady_structure(problem, forcing)
@@ -31,13 +33,13 @@ class OrbitEquations:
         self.fields, self.names = steady.fields, steady.names
         off, self._values = switched_off(problem), {}
         for index, (field, above) in enumerate(zip(steady.fields, positive, strict=True)):
-            extinct, held = off | {field.name: ZERO}, symbol(field.name)
+            extinct, unknown = off | {field.name: ZERO}, symbol(field.name)
             if not above or index in steady.replaced.values():
                 continue
             if substitute(field.rate, extinct) is ZERO:
-                self._values[field.name] = apply("exp", apply("max", held, _MIN_LOG))
+                self._values[field.name] = apply("exp", apply("max", unknown, _MIN_LOG))
             elif substitute(steady.balances[index], extinct) is ZERO and _is_supplied(problem, field):
-                self._values[field.name] = apply("exp", held)
+                self._values[field.name] = apply("exp", unknown)
         self.logged = np.array([name in self._values for name in self.names])
         self.rates = [self.rewritten(field.rate) / self._values.get(field.name, 1.0) for field in self.fields]
         self.totals = {
@@ -53,13 +55,13 @@ class OrbitEquations:
     def rewritten(self, expression: Expr) -> Expr:
         return substitute(_without_cancellation(expression), self._values)
 
-    def held(self, fields: np.ndarray) -> np.ndarray:
+    def to_unknowns(self, fields: np.ndarray) -> np.ndarray:
         """Convert fields (field x time) to unknowns, by taking the logarithm of those that are `logged`."""
         return np.where(self.logged[:, None], np.log(np.maximum(fields, 1e-300)), fields)
 
-    def plain(self, unknowns: np.ndarray) -> np.ndarray:
+    def to_fields(self, unknowns: np.ndarray) -> np.ndarray:
         """Convert unknowns back to fields."""
-        return np.where(self.logged[:, None], np.exp(np.minimum(unknowns, 700)), unknowns)
+        return np.where(self.logged[:, None], np.exp(np.minimum(unknowns, 700)), unknowns)  # no overflow
 
 
 def _is_supplied(problem: Problem, field: Field) -> bool:
@@ -78,7 +80,7 @@ def _without_cancellation(expression: Expr) -> Expr:
     """Rewrite 1 - exp(x) with tanh. Ivlev's 1 - exp(-P) rounds to 0 in a crash, and is then divided by P."""
 
     def change(node: Expr, args: list[Expr]) -> Expr | None:
-        if node.op == "-" and ONE in args and (power := args[args[0] is ONE]).op == "exp":
+        if node.op == "-" and ONE in args and (power := args[1] if args[0] is ONE else args[0]).op == "exp":
             excess = apply("tanh", power.args[0] / 2) * (power + 1)
             return -excess if args[0] is ONE else excess
         return None

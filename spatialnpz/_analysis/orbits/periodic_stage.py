@@ -23,24 +23,24 @@ class Values(Protocol):
     mesh: Mesh
     parameters: Any
 
-    def of(self, *expressions: Expr, ages: Any = None) -> np.ndarray: ...
-    def through(self, operator: Operator, expression: Expr) -> Variation: ...
-    def earlier(self, ages: Any, expression: Expr) -> Variation: ...
+    def evaluate(self, *expressions: Expr, ages: Any = None) -> np.ndarray: ...
+    def variation(self, operator: Operator, expression: Expr) -> Variation: ...
+    def lagged_variation(self, ages: Any, expression: Expr) -> Variation: ...
 
 
 class Cohorts:
     """A stage's `outflow` and `total` at the nodes. Those maturing at each were born `ages` earlier."""
 
-    def __init__(self, along: Values, stage: Stage) -> None:
-        self.stage, self._rates, mesh = stage, along.equations.stage_rates[stage.name], along.mesh
-        self._now = births, speed, mortality = along.of(*self._rates)
-        self.ages = _ages(mesh, speed, evaluate(stage.maturity, along.parameters))
-        self._at_birth = along.of(*self._rates, ages=self.ages)
+    def __init__(self, orbit: Values, stage: Stage) -> None:
+        self.stage, self._rates, mesh = stage, orbit.equations.stage_rates[stage.name], orbit.mesh
+        self._now = births, speed, mortality = orbit.evaluate(*self._rates)
+        self.ages = _ages(mesh, speed, evaluate(stage.maturity, orbit.parameters))
+        self._at_birth = orbit.evaluate(*self._rates, ages=self.ages)
         self._mean_mortality, hazard = float(mesh.mean(mortality)), mesh.integral(mortality)
         self._factor = np.exp(hazard)  # the periodic part of the integrating factor for mortality
         hazard_then = mesh.at(hazard, mesh.times - self.ages)
         self._survival = np.exp(hazard_then - hazard - self._mean_mortality * self.ages)
-        self._surviving = window(mesh, self.ages, self._mean_mortality).after(self._factor)
+        self._surviving = window(mesh, self.ages, self._mean_mortality).scale_columns(self._factor)
         self.outflow = speed * self._survival * self._at_birth[0] / self._at_birth[1]
         self.total = self._surviving(births) / self._factor
 
@@ -48,28 +48,29 @@ class Cohorts:
         births, speed, mortality = self._now
         return [(births * self._factor, [self.stage.total]), (speed, []), (mortality, [])]
 
-    def changes(self, along: Values) -> dict[str, Variation]:
+    def changes(self, orbit: Values) -> dict[str, Variation]:
         """Linearise the outflow and the total. Faster growth moves a birth by ∫ δspeed / speed(birth)."""
-        mesh, ages, outflow, survival = along.mesh, self.ages, self.outflow, self._survival
+        mesh, ages, outflow, survival = orbit.mesh, self.ages, self.outflow, self._survival
         of_births, of_speed, of_mortality = self._rates
         births, speed, mortality = self._at_birth
         dt = _DIFFERENCE_STEP * mesh.widths[mesh.locate(mesh.times - ages)[0] % len(mesh.widths)]
-        later, sooner = (along.of(of_births / of_speed, ages=ages + step)[0] for step in (-dt, dt))
+        later, sooner = (orbit.evaluate(of_births / of_speed, ages=ages + step)[0] for step in (-dt, dt))
         since, maturing = window(mesh, ages), self._now[1] * survival
-        moved = combined([(1 / speed, along.through(since, of_speed))])
-        deaths = along.through(since, of_mortality)
+        moved = combined([(1 / speed, orbit.variation(since, of_speed))])
+        deaths = orbit.variation(since, of_mortality)
         leaving = [
-            (survival * births / speed, along.through(identity(mesh), of_speed)),
-            (-outflow / speed, along.earlier(ages, of_speed)),
-            (maturing / speed, along.earlier(ages, of_births)),
+            (survival * births / speed, orbit.variation(identity(mesh), of_speed)),
+            (-outflow / speed, orbit.lagged_variation(ages, of_speed)),
+            (maturing / speed, orbit.lagged_variation(ages, of_births)),
             (maturing * (later - sooner) / (2 * dt) + outflow * mortality, moved),
             (-outflow, deaths),
         ]
-        staying = [(1 / self._factor, along.through(self._surviving, of_births)), (-births * survival, moved)]
+        born = orbit.variation(self._surviving, of_births)
+        staying = [(1 / self._factor, born), (-births * survival, moved)]
         if deaths:  # `alive` counts the living as if none matured
             alive = relaxation(mesh, self._mean_mortality or 1)(self._now[0] * self._factor) / self._factor
             staying += [
-                (-1 / self._factor, along.through(self._surviving.after(alive), of_mortality)),
+                (-1 / self._factor, orbit.variation(self._surviving.scale_columns(alive), of_mortality)),
                 (mesh.at(alive, mesh.times - ages) * survival, deaths),
             ]
         return {self.stage.outflow: combined(leaving), self.stage.total: combined(staying)}

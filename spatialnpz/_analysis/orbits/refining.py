@@ -45,26 +45,27 @@ def refined(
     equations = OrbitEquations(problem, (fields > 0).all(axis=1) & ~dying, forcing)
     orbits = Orbits(equations, parameters, _RESOLUTION, corners=corners)
     for fit in range(_MAX_FITS):
-        held = equations.held(fields) * ~dying[:, None]
-        held = held[:, 1:] - (held[:, -1:] - held[:, :1]) * (mesh.times / period - 0.5)  # detrend to close it
-        excess = orbits.excess(orbits.joined(mesh, held, 0)) * _RESOLUTION / _GUESS_RESOLUTION
+        values = equations.to_unknowns(fields) * ~dying[:, None]
+        trend = (values[:, -1:] - values[:, :1]) * (mesh.times / period - 0.5)
+        values = values[:, 1:] - trend  # so that the lap closes
+        excess = orbits.excess(orbits.pack(mesh, values, 0)) * _RESOLUTION / _GUESS_RESOLUTION
         finer = mesh.redistributed(intervals_needed(excess), corners)
         if (fit and excess.max() < 1) or fit == _MAX_FITS - 1 or len(finer.widths) > orbits.max_intervals:
             break
         mesh, fields = finer, lap(finer.times)
-    guess = orbits.joined(mesh, held, 0)
+    guess = orbits.pack(mesh, values, 0)
     point = orbits.corrected(guess, np.ones(len(guess)))
-    amplitude = np.ptp(held, axis=1) + _SAME * np.abs(held).max() + 1e-100
-    if not point or (np.abs(orbits.unknowns(point.x) - held).max(axis=1) > _MAX_DISTANCE * amplitude).any():
+    amplitude = np.ptp(values, axis=1) + _SAME * np.abs(values).max() + 1e-100
+    if not point or (np.abs(orbits.unknowns(point.x) - values).max(axis=1) > _MAX_DISTANCE * amplitude).any():
         return None
     x = orbits.rebased(point).x
     unknowns = orbits.unknowns(x)  # a view of x
     unknowns[dying & (np.abs(unknowns).max(axis=1) < _DYING**2 * start_size)] = 0  # round-off
-    orbit = orbits.along(x)
+    orbit = orbits.evaluated(x)
     if (laps := _repetitions(orbit, loops, amplitude)) > 1:
 
         def once(times: np.ndarray) -> np.ndarray:
-            return equations.plain(orbit.mesh.at(orbit.unknowns, np.append(0, times)))
+            return equations.to_fields(orbit.mesh.at(orbit.unknowns, np.append(0, times)))
 
         period = orbit.mesh.period / laps
         return refined(problem, parameters, forcing, once, period, loops // laps, start_size)

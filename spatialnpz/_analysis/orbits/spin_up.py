@@ -1,4 +1,8 @@
-"""Running the well-mixed model until it repeats itself, to start Newton's method on its attractor."""
+"""Running the well-mixed model until it repeats itself, to start Newton's method on its attractor.
+
+A loop lasts from one crossing of a level to the next, or one period of the forcing. A lap is one or more
+loops after which the state nearly recurs.
+"""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +19,7 @@ from .forcing import Forcing, steady_structure
 _ROUNDS = 11  # rounds of running and sampling; each runs twice as long as the last
 _LAPS_SAMPLED, _SAMPLES_A_LAP = 32, 200
 _SAMPLES = _LAPS_SAMPLED * _SAMPLES_A_LAP
-_MAX_LOOPS = 16  # loops in one period: crossings of a level, or periods of the forcing
+_MAX_LOOPS = 16  # in one lap
 _NEARLY_CLOSED = 0.01  # a lap closes if its ends differ by less than this fraction of each field's amplitude
 _RTOL = 1e-8  # the run's tolerance, so that its own error does not keep a lap from closing
 _AT_REST = 1e-6  # an amplitude below this fraction of a field's size is the run's own error
@@ -56,12 +60,14 @@ class SpinUp:
         self.outcome = ""
 
     def _run(self, times: np.ndarray) -> tuple[np.ndarray, Run]:
+        """Run on from the saved state, which stays as it is. Return the fields (field x time) and the run."""
         run = run_once(self._problem, self._time + times, self._state, keep_state=True)
         if run.failure:
             raise ComputationError(f"The run settles on no cycle. {run.failure}")
         return np.array([run.values[name].ravel() for name in self._names]), run
 
     def _sample(self, wait: float, span: float) -> np.ndarray:
+        """Advance the run by `wait` and then `span`. Return the fields (field x time) sampled over `span`."""
         times = wait + span * np.arange(1, _SAMPLES + 1) / _SAMPLES
         values, run = self._run(times)
         self._state, self._time, self._latest = run.state, self._time + times[-1], values[:, -1:]
@@ -77,35 +83,39 @@ class SpinUp:
         wait = span = timing.end / 4 if timing and timing.end else 100
         if forcing:
             wait, span = math.ceil(wait / forcing.period) * forcing.period, _LAPS_SAMPLED * forcing.period
-        ranges, closings = [], 0
+        amplitudes, repeats = [], 0
         for attempt in range(_ROUNDS):
             run = self._sample(wait * 2**attempt, span)
             sizes = np.abs(run).max(axis=1)
-            amplitudes = np.ptp(run, axis=1) / np.maximum(sizes, 1e-9 * sizes.max() + 1e-100)
-            ranges.append(amplitudes.max())
+            relative = np.ptp(run, axis=1) / np.maximum(sizes, 1e-9 * sizes.max() + 1e-100)
+            amplitudes.append(relative.max())
             if forcing:
-                marks = forcing.period * np.arange(_LAPS_SAMPLED)
+                ends = forcing.period * np.arange(_LAPS_SAMPLED)
                 states = run[:, _SAMPLES_A_LAP - 1 :: _SAMPLES_A_LAP].T
-            elif amplitudes.max() < _AT_REST:
+            elif relative.max() < _AT_REST:
                 state = ", ".join(f"{n} = {v:.6g}" for n, v in zip(self._names, run[:, -1], strict=True))
                 self.outcome = f"it rests at an equilibrium, with {state}"
                 return
             else:
-                marks, states = _crossings(run, amplitudes > _AT_REST)
-                marks *= span / _SAMPLES
-                span = _LAPS_SAMPLED * np.diff(marks).mean() if len(marks) > 3 else min(4 * span, self._time)
-            loops = _closing_loops(marks, states / (np.ptp(run, axis=1) + _AT_REST * sizes.max() + 1e-100))
-            closings = closings + 1 if loops else 0
+                ends, states = _crossings(run, relative > _AT_REST)
+                ends *= span / _SAMPLES
+                span = _LAPS_SAMPLED * np.diff(ends).mean() if len(ends) > 3 else min(4 * span, self._time)
+            loops = _closing_loops(ends, states / (np.ptp(run, axis=1) + _AT_REST * sizes.max() + 1e-100))
+            repeats = repeats + 1 if loops else 0
             for count in loops[:2]:
-                period = count * forcing.period if forcing else marks[-1] - marks[-1 - count]
+                period = count * forcing.period if forcing else ends[-1] - ends[-1 - count]
                 yield period, count, attempt / _ROUNDS
         elapsed = self._problem.clock.span(self._time, 3)
-        self.outcome = f"after {elapsed} it {self._diagnose(ranges, closings)}"
+        self.outcome = f"after {elapsed} it {self._describe_failure(amplitudes, repeats)}"
 
-    def _diagnose(self, ranges: list[float], closings: int) -> str:
-        if ranges[-1] < _DECAY * ranges[-2] < _DECAY**2 * ranges[-3] and not self._forcing:
+    def _describe_failure(self, amplitudes: list[float], repeats: int) -> str:
+        """Return the end of a sentence "it ...", which says what the run did in place of cycling.
+
+        `amplitudes` has each round's largest relative amplitude. In the last `repeats` rounds a lap closed.
+        """
+        if amplitudes[-1] < _DECAY * amplitudes[-2] < _DECAY**2 * amplitudes[-3] and not self._forcing:
             return "is still creeping towards an equilibrium"
-        if closings > _ROUNDS / 2:
+        if repeats > _ROUNDS / 2:
             return (
                 "repeats itself, but no isolated orbit that attracts was found there. That happens in a "
                 "conservative model, and where a rate jumps as a field passes a threshold"
@@ -115,12 +125,12 @@ class SpinUp:
         return "is irregular, or quasi-periodic"
 
 
-def _closing_loops(marks: np.ndarray, states: np.ndarray) -> list[int]:
-    """Return the numbers of loops after which both the state and the length of a loop recur."""
-    if len(marks) < 3:
+def _closing_loops(ends: np.ndarray, states: np.ndarray) -> list[int]:
+    """Return after how many loops both state and loop length recur. `ends` are the loops' end times."""
+    if len(ends) < 3:
         return []
     # With a delay, the fields at one time are not the whole state. The lengths tell of the rest.
-    states = np.column_stack([states[1:], np.diff(marks) / np.diff(marks).mean()])
+    states = np.column_stack([states[1:], np.diff(ends) / np.diff(ends).mean()])
     gaps = np.abs(states[-2::-1] - states[-1]).max(axis=1)[:_MAX_LOOPS]
     return (1 + np.flatnonzero(gaps < _NEARLY_CLOSED)).tolist()
 

@@ -1,1 +1,1 @@
-"""Steady states that vary in space: their equations, their roots and their branches."""
+"""Steady states that vary in space. A row is one unknown in every cell; a pencil, the matrix T(σ)."""

@@ -1,4 +1,4 @@
-"""The unstable roots along a branch of profiles, and the places where their number changes."""
+"""The unstable roots along a branch of profiles, and the bifurcations where their number changes."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -47,12 +47,14 @@ def _absent_rows(curve: Profiles, x: np.ndarray) -> np.ndarray:
     return np.flatnonzero(curve.model.positive & gone[: len(curve.model.positive)])
 
 
-class Crossings:
+class RootCrossings:
+    """Locates where roots cross the imaginary axis on a curve, and adds what it cannot to `doubts`."""
+
     def __init__(self, curve: Profiles) -> None:
         self._curve = curve
         self.doubts: list[str] = []
 
-    def along(self, points: list[Point]) -> list[Station]:
+    def stations(self, points: list[Point]) -> list[Station]:
         """Count the unstable roots at each point, and insert the bifurcations between the points."""
         stations = [_with_count(self._curve, point) for point in points[:1]]
         for point in points[1:]:
@@ -101,8 +103,8 @@ class Crossings:
 
     def _turning_point(self, first: Point, second: Point) -> Point:
         """Estimate the parameter's extremum by Hermite interpolation, where Newton's method is singular."""
-        places = [hermite_point(self._curve, first, second, part) for part in np.linspace(0, 1, 1001)]
-        return Point(max(places, key=lambda x: x[-1] * first.tangent[-1]), first.tangent)
+        samples = [hermite_point(self._curve, first, second, part) for part in np.linspace(0, 1, 1001)]
+        return Point(max(samples, key=lambda x: x[-1] * first.tangent[-1]), first.tangent)
 
     def _root_at(self, x: np.ndarray, guess: Root) -> Root | None:
         pencil = self._curve.pencil(x)
@@ -141,6 +143,7 @@ class Crossings:
         return bool(part.size and min(part.max(), -part.min()) > _NEGLIGIBLE * np.abs(part).max())
 
     def _locate(self, first: Point, second: Point, root: Root, change: float) -> tuple[Point, Root] | None:
+        """Follow `root` to where its real part, which varies by `change` in the step, is 0. None if lost."""
         tried: list[tuple[Point, Root]] = []
 
         def real_part(point: Point) -> float:

@@ -1,4 +1,4 @@
-"""Steady profiles as a curve to continue. A point x holds every row, and then the parameter."""
+"""Steady profiles as a curve to continue. A vector x holds each unknown in each cell, then the parameter."""
 
 import math
 from collections.abc import Callable
@@ -21,40 +21,41 @@ _MIN_SIZE = 0.3  # fraction of a row's largest size so far: steps need not shrin
 _MIN_SCALE = 1e-3  # fraction of the parameter's value: in a narrower range, steps would be round-off
 _BORDER_WEIGHT = 1e-6  # scales down the one dense row, so that it is the last pivot and causes no fill-in
 _ZERO_OFFSET = 1e-4  # fraction of the range at which to start, if the model is singular at 0
-_GENERIC_FRACTION = 0.382  # a place in the range at which nothing is switched off by chance
+_GENERIC_FRACTION = 0.382  # fraction of the range at which nothing is switched off by chance
 NEAR_END = 0.02  # the longest scaled step that may pass the end of a branch
 
 
 class Profiles(Curve):
+    """The steady equations of a problem that has exactly one free parameter, between its `limits`."""
+
     largest_step = 0.08
     smallest_step = 1e-7
     largest_turn = 0.25
     tolerance = 1e-9
     most_points = 1000
 
-    def __init__(self, problem: Problem, limits: tuple[float, float], course: RunSamples) -> None:
-        """Set up the curve for a problem that has exactly one free parameter."""
+    def __init__(self, problem: Problem, limits: tuple[float, float], samples: RunSamples) -> None:
         self.problem, [self.name], (low, high) = problem, problem.free, limits
-        self.model = ProfileModel(self.problem_at(low + _GENERIC_FRACTION * (high - low)), course)
-        self.balance: Callable[[float], SteadyEquations] = lru_cache(8)(
-            lambda value: self.model.balance(self.problem_at(value))
+        self.model = ProfileModel(self.problem_at(low + _GENERIC_FRACTION * (high - low)), samples)
+        self.equations_at: Callable[[float], SteadyEquations] = lru_cache(8)(
+            lambda value: self.model.equations_at(self.problem_at(value))
         )
         self.largest = self.model.usual.copy()
-        self.has_left: Callable[[np.ndarray, np.ndarray], bool] = lambda first, second: False
+        self.passes_end: Callable[[np.ndarray, np.ndarray], bool] = lambda first, second: False
         self.limits = limits
-        if not low and not self._is_defined(course, 0.0):
+        if not low and not self._is_defined(samples, 0.0):
             self.limits = _ZERO_OFFSET * high, high
 
     def problem_at(self, value: float) -> Problem:
         return self.problem.overridden({self.name: float(value)})
 
-    def _is_defined(self, course: RunSamples, value: float) -> bool:
+    def _is_defined(self, samples: RunSamples, value: float) -> bool:
         try:
-            balance = self.balance(value)
+            equations = self.equations_at(value)
         except InputError:
             return False
-        usual = {name: np.abs(late).max() or 1.0 for name, late in course.late.items()}
-        return bool(np.isfinite(balance.residual(balance.completed(usual))).all())
+        usual = {name: np.abs(late).max() or 1.0 for name, late in samples.late.items()}
+        return bool(np.isfinite(equations.residual(equations.completed(usual))).all())
 
     def state(self, x: np.ndarray) -> np.ndarray:
         return x[:-1].reshape(len(self.largest), -1)
@@ -89,29 +90,30 @@ class Profiles(Curve):
         low, high = self.limits
         return np.append(np.full(len(x) - 1, -np.inf), low), np.append(np.full(len(x) - 1, np.inf), high)
 
-    def is_plain(self, first: np.ndarray, second: np.ndarray) -> bool:
-        return not self.has_left(first, second) or self.distance(first, second) < NEAR_END
+    def step_is_resolved(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Return False for a long step over the end of the branch, which must be approached closely."""
+        return not self.passes_end(first, second) or self.distance(first, second) < NEAR_END
 
     def system(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
         y, value = self.state(x), float(x[-1])
         step = math.copysign(_DIFFERENCE_STEP * self._span(value), sum(self.limits) / 2 - value)
         try:
-            balance, shifted = self.balance(value), self.balance(value + step)
+            equations, shifted = self.equations_at(value), self.equations_at(value + step)
         except InputError:
             return np.full(y.size, np.nan), sparse.csr_array((y.size, y.size + 1))
-        residual = balance.residual(y)
+        residual = equations.residual(y)
         slope = (shifted.residual(y) - residual)[:, None] / step
-        return residual, sparse.hstack([balance.jacobian(y, self.sizes(x)), sparse.csr_array(slope)], "csr")
+        return residual, sparse.hstack([equations.jacobian(y, self.sizes(x)), sparse.csr_array(slope)], "csr")
 
     def solve_bordered(
-        self, jacobian: Any, scale: np.ndarray, row: np.ndarray, sides: np.ndarray
+        self, jacobian: Any, scale: np.ndarray, row: np.ndarray, rhs: np.ndarray
     ) -> np.ndarray:
         matrix = sparse.vstack([jacobian, sparse.csr_array(row[None] / scale)], "csr")
         weights = np.append(np.ones(len(row) - 1), _BORDER_WEIGHT)
-        return solve_scaled(matrix, scale, sides, weights) / scale[:, None]
+        return solve_scaled(matrix, scale, rhs, weights) / scale[:, None]
 
     def pencil(self, x: np.ndarray) -> Pencil | None:
-        return self.balance(float(x[-1])).pencil(self.state(x), self.sizes(x))
+        return self.equations_at(float(x[-1])).pencil(self.state(x), self.sizes(x))
 
     def at_value(self, x: np.ndarray) -> Point | None:
         """Correct x onto the curve, with the parameter held fixed."""

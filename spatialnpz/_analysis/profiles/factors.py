@@ -17,6 +17,8 @@ _DENSE_FILL = 0.05  # a large one must also have this fraction of its entries fi
 
 @dataclass(frozen=True)
 class Factors:
+    """The LU factors of one matrix, as its determinant and a solver of linear systems."""
+
     log_determinant: complex  # up to a constant of the pattern, and to multiples of 2πi
     solve: Callable[[np.ndarray], np.ndarray]
 
@@ -27,7 +29,7 @@ def _log_product(diagonal: np.ndarray, swaps: int) -> complex:
 
 def _swaps(order: np.ndarray) -> int:
     graph = sparse.csr_array((np.ones(len(order)), (np.arange(len(order)), order)))
-    return len(order) - int(connected_components(graph)[0])
+    return len(order) - int(connected_components(graph)[0])  # a cycle of k needs k - 1 swaps
 
 
 class Pattern:
@@ -37,6 +39,7 @@ class Pattern:
     """
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, cells: int) -> None:
+        """Order the unknowns, and choose banded, dense or sparse elimination by the bandwidth."""
         self._rows, self._columns, self._size = rows, columns, size
         graph = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
         orders = np.arange(size).reshape(-1, cells).T.ravel(), reverse_cuthill_mckee(graph + graph.T, True)
@@ -45,7 +48,7 @@ class Pattern:
         offsets = self._rank[rows] - self._rank[columns]
         self._below, self._above = max(int(offsets.max()), 0), max(-int(offsets.min()), 0)
         band = max(self._below, self._above, 1)
-        self._places = self._below + self._above + offsets, self._rank[columns]
+        self._band_index = self._below + self._above + offsets, self._rank[columns]
         self.factored: Callable[[np.ndarray], Factors | None] = self._banded
         self.cost = 2.0 * size * band**2
         if band > _DENSE_BAND * size and (size < _MAX_BANDWIDTH or len(rows) > _DENSE_FILL * size**2):
@@ -56,11 +59,11 @@ class Pattern:
     def _banded(self, values: np.ndarray) -> Factors | None:
         below, above = self._below, self._above
         bands = np.zeros((2 * below + above + 1, self._size), complex, "F")
-        bands[self._places] = values
+        bands[self._band_index] = values
         lu, pivots, singular = lapack.zgbtrf(bands, below, above, overwrite_ab=True)
 
-        def solve(side: np.ndarray) -> Any:
-            return lapack.zgbtrs(lu, below, above, side[self._order], pivots)[0][self._rank]
+        def solve(rhs: np.ndarray) -> Any:
+            return lapack.zgbtrs(lu, below, above, rhs[self._order], pivots)[0][self._rank]
 
         swaps = int(np.count_nonzero(pivots != np.arange(self._size)))
         return None if singular else Factors(_log_product(lu[below + above], swaps), solve)
@@ -72,7 +75,7 @@ class Pattern:
         if singular:
             return None
         swaps = int(np.count_nonzero(pivots != np.arange(self._size)))
-        return Factors(_log_product(lu.diagonal(), swaps), lambda side: lapack.zgetrs(lu, pivots, side)[0])
+        return Factors(_log_product(lu.diagonal(), swaps), lambda rhs: lapack.zgetrs(lu, pivots, rhs)[0])
 
     def _sparse(self, values: np.ndarray) -> Factors | None:
         matrix = sparse.csc_array((values, (self._rows, self._columns)), (self._size, self._size))

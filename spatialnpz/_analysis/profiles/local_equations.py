@@ -2,6 +2,7 @@
 
 Every unknown is a row with a value in each cell. Besides the fields there is a row for each memory, link of
 a chain and sum. One number, such as a pool, is copied from cell to cell. The Jacobian is then banded.
+A "#" in a name keeps it apart from the user's names.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -45,8 +46,8 @@ class Row:
     name: str
     kind: Literal["rate", "value", "above", "mean", "delayed", "pending"]
     drive: Expr
-    anchor: int | None = None  # if it is one number, the cell in which its equation holds
-    moved: Field | None = None  # what the grid adds to the drive
+    anchor: int | None = None  # if it is one number, the cell of its equation: first (0) or last (-1)
+    moved: Field | None = None  # the field whose transport the grid adds to the drive
     delay: Delay | None = None
     feeder: Expr | None = None  # for a link of a chain, its input
 
@@ -59,7 +60,7 @@ class Rows:
     fields: tuple[Field, ...]
     outputs: dict[str, Expr]
     on_modes: bool
-    stocks: int = 0
+    stocks: int = 0  # the number of conserved totals
 
     @cached_property
     def names(self) -> list[str]:
@@ -93,9 +94,9 @@ def _dynamics(problem: Problem) -> Iterator[tuple[str, Expr]]:
 
 def _forcing(problem: Problem, axes: Collection[str]) -> Iterator[tuple[str, str]]:
     """Yield each key that depends on one of these axes, with the coordinate or data by which it does."""
-    along = axes_of_names(problem.equations, problem.domain, problem.document)
-    given = {name for name in along if name.removeprefix("slope(").removesuffix(")") in problem.tables}
-    given = {name for name in along if (name in given or name[0] == "@") and along[name] & set(axes)}
+    axes_of = axes_of_names(problem.equations, problem.domain, problem.document)
+    given = {name for name in axes_of if name.removeprefix("slope(").removesuffix(")") in problem.tables}
+    given = {name for name in axes_of if (name in given or name[0] == "@") and axes_of[name] & set(axes)}
     yield from ((key, name) for key, part in _dynamics(problem) for name in sorted(part.names & given))
 
 
@@ -186,6 +187,7 @@ def _with_sums(problem: Problem, rows: list[Row], outputs: Sequence[Expr]) -> tu
     dynamic = set(walk(roots))
 
     def as_row(node: Expr, args: list[Expr]) -> Expr | None:
+        """Append the rows for a node that is such a sum, and return the symbol that replaces it."""
         if node.op not in REDUCTIONS or (node not in dynamic and node.op not in ("top", "bottom")):
             return off.get(node.name)
         if node.free:

@@ -18,9 +18,9 @@ _DIFFERENCE_STEP = 1e-5  # step in σ for a central difference, times the longes
 
 @dataclass(frozen=True)
 class Memory:
-    """A delayed or pending row. It spreads by a `decay` of each mode, or by a `propagator` on cells."""
+    """A delayed or pending value K(σ). It spreads by a `decay` of each mode, or a `propagator` on cells."""
 
-    place: slice
+    unknowns: slice  # its indices among the unknowns
     kernel: Kernel
     pending: bool
     decay: Any = 0.0
@@ -31,9 +31,10 @@ class Memory:
         return (self.kernel.survival_transform if self.pending else self.kernel.transform)(sigma + self.decay)
 
     def steady(self) -> Any:
+        """Return the matrix K(0), which takes a steady source to the memory."""
         if self.modes is not None:
             return self.modes.T @ (np.real(self.response(0j))[:, None] * self.modes)
-        unit = sparse.eye_array(self.place.stop - self.place.start)
+        unit = sparse.eye_array(self.unknowns.stop - self.unknowns.start)
         return float(np.real(self.response(0j))) * (unit if self.propagator is None else self.propagator)
 
 
@@ -42,7 +43,7 @@ class Pencil:
 
     resolution          no root is known more closely than this
     asymptotic_height   beyond this |σ|, only the `degree` shows
-    floor               the real part of the rightmost pole of a memory
+    min_real            the real part of the rightmost pole of a memory
     fastest_cycle       an estimate of the highest frequency that the fields' coupling can make
     """
 
@@ -56,6 +57,7 @@ class Pencil:
         degree: int,
         fastest_cycle: float,
     ) -> None:
+        """Merge the entries of E (`dynamic`), J (`instant`) and each memory's B into one sparse pattern."""
         self.size, self.sizes, self.degree, self.fastest_cycle = len(sizes), sizes, degree, fastest_cycle
         self.dynamic = dynamic
         first, diagonal = instant.tocoo(), np.arange(self.size)
@@ -69,12 +71,12 @@ class Pencil:
                 used = np.unique(slopes.indices)
                 rows, columns = np.repeat(np.arange(cells), len(used)), np.tile(used, cells)
                 values = memory.modes @ slopes[:, used].toarray()
-            parts.append((memory.place.start + rows, columns))
+            parts.append((memory.unknowns.start + rows, columns))
             self._memories.append((memory, values))
         flat = np.concatenate([rows.astype(np.int64) * self.size + columns for rows, columns in parts])
         keys, where = np.unique(flat, return_inverse=True)
         self._rows, self._columns = np.divmod(keys, self.size)
-        self._diagonal, own, *self._places = np.split(where, np.cumsum([len(rows) for rows, _ in parts[:-1]]))
+        self._diagonal, own, *self._slots = np.split(where, np.cumsum([len(rows) for rows, _ in parts[:-1]]))
         self._units = sizes[self._columns] / sizes[self._rows]
         self._instant = np.bincount(own, first.data, len(keys))
         self._pattern = Pattern(self._rows, self._columns, self.size, cells)
@@ -85,20 +87,20 @@ class Pencil:
         self.resolution = _RESOLUTION * self.fastest_rate
         self.asymptotic_height = 100 * self.size * max(norm, self.fastest_rate)
         kernels = [memory.kernel for memory, _ in memories]
-        self.floor = max((-kernel.rate for kernel in kernels if isinstance(kernel, Gamma)), default=-math.inf)
+        self.min_real = max((-one.rate for one in kernels if isinstance(one, Gamma)), default=-math.inf)
         self.longest_mean = max((float(kernel.mean) for kernel in kernels), default=0.0)
 
     def entries(self, sigma: complex, share: float = 1.0) -> np.ndarray:
         """Return the entries of T(σ), with each memory multiplied by `share`."""
         values = -self._instant.astype(complex)
         values[self._diagonal] += sigma * self.dynamic
-        for (memory, block), places in zip(self._memories if share else (), self._places, strict=False):
+        for (memory, block), slots in zip(self._memories if share else (), self._slots, strict=False):
             response = share * memory.response(complex(sigma))
             if memory.modes is None:
-                values[places] -= response * block
+                values[slots] -= response * block
             else:
                 spread = (response[:, None] * block).view(float)  # real products are four times as quick
-                values[places] -= (memory.modes.T @ spread).view(complex).ravel()
+                values[slots] -= (memory.modes.T @ spread).view(complex).ravel()
         return values * self._units
 
     def factored(self, sigma: complex, share: float = 1.0) -> Factors | None:

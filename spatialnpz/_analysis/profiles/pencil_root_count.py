@@ -1,4 +1,4 @@
-"""How many roots of a pencil lie right of a line: the argument principle, on the pivots of its LU factors.
+"""How many roots of det T(σ) lie right of a line: the argument principle, on the pivots of T's LU factors.
 
 The phase turns by thousands of radians, far too many to follow. But log det is smooth in log Im σ, so
 adaptive Simpson quadrature of its derivative gives the whole turns. Panels shrink near a root.
@@ -47,7 +47,7 @@ def _loop_gain(pencil: Pencil, sigma: complex) -> float:
         vector = without.solve(memories @ vector)
         growths.append(np.linalg.norm(vector))
         vector /= growths[-1] or 1.0
-    return float(np.prod(growths[2:]) ** (1 / (_POWER_ITERATIONS - 2)))
+    return float(np.prod(growths[2:]) ** (1 / (_POWER_ITERATIONS - 2)))  # the first two are transient
 
 
 def _memory_height(pencil: Pencil, line: float) -> float:
@@ -70,7 +70,7 @@ class _Line:
     def __init__(self, pencil: Pencil, line: float) -> None:
         self.pencil, self.line, self.unit = pencil, line, 1e3 * pencil.resolution
         self.samples_left = min(_MAX_SAMPLES, _MAX_WORK / (2 * pencil.cost))
-        if self.samples_left < _MIN_SAMPLES or line <= pencil.floor:
+        if self.samples_left < _MIN_SAMPLES or line <= pencil.min_real:
             raise _CountFailed
         self.fade_height = _memory_height(pencil, line)
 
@@ -79,7 +79,7 @@ class _Line:
 
     def _log(self, s: float) -> complex:
         part = min(max(self.height(s) / self.fade_height - 1, 0.0), 1.0)
-        share = 1 - part**3 * (10 + part * (6 * part - 15))
+        share = 1 - part**3 * (10 + part * (6 * part - 15))  # fades the memories out by a smooth quintic
         if not (factors := self.pencil.factored(complex(self.line, self.height(s)), share)):
             raise _CountFailed
         return factors.log_determinant
@@ -99,7 +99,7 @@ def _principal(value: complex) -> complex:
 
 
 def count_right(pencil: Pencil, line: float) -> Count:
-    """Count the roots whose real part exceeds `line`."""
+    """Count the roots whose real part exceeds `line`, and note the heights where log det bends most."""
     widths: list[tuple[float, float]] = []
     try:
         path = _Line(pencil, line)
@@ -111,8 +111,8 @@ def count_right(pencil: Pencil, line: float) -> Count:
             (end, last, last_slope), (start, first, first_slope) = ahead[-2:]
             width, low, high = end - start, path.height(start), path.height(end)
             middle = _, value, slope = path.sample(start + width / 2, width)
-            whole = width * (first_slope + 4 * slope + last_slope) / 6
-            half = width * (5 * first_slope + 8 * slope - last_slope) / 24
+            whole = width * (first_slope + 4 * slope + last_slope) / 6  # Simpson's rule
+            half = width * (5 * first_slope + 8 * slope - last_slope) / 24  # its first half
             error = _principal(last - first - whole)
             aliased = low < 2 * path.fade_height and (high - low) * pencil.longest_mean > _MAX_TURN
             fits = abs(error) < _TOLERANCE and abs(_principal(value - first - half)) < 2 * _TOLERANCE

@@ -1,4 +1,4 @@
-"""Roots of a pencil: those near a shift, by Arnoldi's and Newton's methods, and the rightmost of all."""
+"""Roots of det T(σ): those near a shift, by Arnoldi's and Newton's methods, and the rightmost of all."""
 
 import math
 from collections.abc import Iterable
@@ -21,6 +21,8 @@ NEUTRAL = 10  # within this many resolutions of 0, the sign of a real part is un
 
 @dataclass(frozen=True)
 class Root:
+    """A root σ of det T, with the null vector of T(σ)."""
+
     value: complex  # on or above the real axis
     vector: np.ndarray  # in the pencil's scaled unknowns
 
@@ -35,7 +37,7 @@ def polished(pencil: Pencil, guess: Root) -> Root | None:
     sigma, vector = guess.value, guess.vector / np.linalg.norm(guess.vector)
     for _ in range(_MAX_ITERATIONS):
         factors = pencil.factored(sigma) or pencil.factored(sigma := sigma + pencil.resolution)
-        if not factors or sigma.real <= pencil.floor:
+        if not factors or sigma.real <= pencil.min_real:
             return None
         better = factors.solve(pencil.slope(sigma) @ vector)
         step = np.vdot(better, vector) / np.vdot(better, better)
@@ -60,7 +62,7 @@ def _ritz(pencil: Pencil, shift: complex) -> list[Root]:
     basis[0] = start / np.linalg.norm(start)
     for k in range(count):
         vector = factors.solve(slope @ basis[k])
-        for _ in range(2):
+        for _ in range(2):  # Gram–Schmidt twice, to stay orthogonal despite round-off
             shares = (basis[: k + 1] @ vector.conj()).conj()
             hessenberg[: k + 1, k] += shares
             vector -= shares @ basis[: k + 1]
@@ -95,7 +97,7 @@ def roots_near(pencil: Pencil, line: float, heights: Iterable[float]) -> list[Ro
 
 @np.errstate(all="ignore")
 def rightmost(pencil: Pencil) -> tuple[complex, bool]:
-    """Return the rightmost root found, or NaN, and whether a count shows that none lies right of it."""
+    """Return the rightmost root found or NaN, and whether the argument principle finds none further right."""
 
     def beyond(value: complex) -> float:
         return value.real + _MARGIN * abs(value.real) + 1e-7 * value.imag + NEUTRAL * pencil.resolution
@@ -103,7 +105,7 @@ def rightmost(pencil: Pencil) -> tuple[complex, bool]:
     found = roots_near(pencil, 0.0, [0.0, *([1 / pencil.longest_mean] if pencil.longest_mean else [])])
     best = found[0].value if found else complex(math.nan, math.nan)
     line = beyond(best) if found else pencil.resolution
-    low, high = pencil.floor, math.inf  # the rightmost root lies between
+    low, high = pencil.min_real, math.inf  # the rightmost root lies between
     stride = abs(best) if found else 1 / (pencil.longest_mean or 1e3 / pencil.fastest_rate)
     for _ in range(_MAX_COUNTS):
         count = count_right(pencil, line)

@@ -1,4 +1,4 @@
-"""Following branches of profiles from their seeds to their ends, and on from where they meet."""
+"""Following branches of profiles from their seeds to their ends, and on from junctions, where two meet."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from spatialnpz._numerics.continuation import Path, Point, advance, correct, passes, reverse
 
-from .crossings import Crossings, Station, hermite_point
+from .crossings import RootCrossings, Station, hermite_point
 from .curve import NEAR_END, Profiles
 from .steady_equations import without_roundoff
 from .transport_jacobian import grid_warning
@@ -23,17 +23,20 @@ _MAX_BRANCHES = 16
 _SAME = 1e-3  # junctions on two branches are one if their scaled distance is below this
 
 
-class Network:
-    end_kind = "transcritical"
+class ProfileNetwork:
+    """The `branches` of profiles found so far, with messages about `stalls` and other `doubts`."""
+
+    end_kind = "transcritical"  # the bifurcation at which a branch ends
 
     def __init__(self, curve: Profiles) -> None:
-        self.curve, self._crossings = curve, Crossings(curve)
+        self.curve, self._crossings = curve, RootCrossings(curve)
         self.branches: list[list[Station]] = []
         self.stalls: list[str] = []
         self.doubts = self._crossings.doubts
-        curve.has_left = self.has_left
+        curve.passes_end = self.passes_end
 
-    def has_left(self, first: np.ndarray, second: np.ndarray) -> bool:
+    def passes_end(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Return whether a step has passed the end of the branch: here, made a positive field negative."""
         return bool(self._negative(second).any())
 
     def _negative(self, x: np.ndarray) -> np.ndarray:
@@ -59,8 +62,8 @@ class Network:
         """Return the points in the tangent's direction, the junction at their end, and if they close."""
         curve, path = self.curve, Path([start])
         for new in advance(curve, path):
-            last, place = path.points[-2], curve.describe(new.x)
-            if self.has_left(last.x, new.x):
+            last, where = path.points[-2], curve.describe(new.x)
+            if self.passes_end(last.x, new.x):
                 points = path.points[:-1]
                 if not (measure := self.end_measure(last.x, new.x)):
                     name = curve.model.rows.names[int(np.argmax(self._negative(new.x)))]
@@ -68,7 +71,7 @@ class Network:
                     if any(f.name == name and f.breeds for f in curve.model.rows.fields):
                         advice = "Its equation does not allow that, so raise domain.cells."
                     self.doubts.append(
-                        f"A branch ends near {place}, where {name} reaches 0 somewhere. {advice}"
+                        f"A branch ends near {where}, where {name} reaches 0 somewhere. {advice}"
                     )
                     return points, None, False
                 part = brentq(lambda part: measure(hermite_point(curve, last, new, part)), 0, 1)  # noqa: B023
@@ -79,7 +82,7 @@ class Network:
             is_asymptote = last is not start and gaps.min() < _ASYMPTOTE * curve.scale(new.x)[-1]
             is_huge = (np.abs(curve.state(new.x)).max(axis=1) > _UNBOUNDED * curve.model.usual).any()
             if is_asymptote or is_huge:
-                self.doubts.append(f"A branch grows without bound near {place}, and was left there.")
+                self.doubts.append(f"A branch grows without bound near {where}, and was left there.")
                 break
         if path.end == "stalled":
             self.stalls.append(f"a branch stops at {curve.describe(path.points[-1].x)}, since {path.reason}")
@@ -93,11 +96,11 @@ class Network:
             self.curve.restart(start.x)
             earlier, junction, _ = self._follow_one_way(reverse(start))
             points = [*map(reverse, earlier[:0:-1]), *points]
-        stations = [*filter(None, [junction]), *self._crossings.along(points), *filter(None, [last])]
+        stations = [*filter(None, [junction]), *self._crossings.stations(points), *filter(None, [last])]
         self.branches.append(stations)
         return stations
 
-    def leaving(self, junction: Station, direction: np.ndarray) -> Point | None:
+    def depart(self, junction: Station, direction: np.ndarray) -> Point | None:
         """Return the first point of the branch that leaves a junction in this direction, or None."""
         curve = self.curve
         direction = direction / np.linalg.norm(direction / curve.scale(junction.x))
@@ -114,10 +117,10 @@ class Network:
         for station in branch:
             if station.direction is not None:
                 weights, tangent = curve.scale(station.x) ** -2.0, self._secant(branch, station)
-                along = tangent * (station.direction * tangent @ weights) / (tangent**2 @ weights)
-                across = station.direction - along
+                parallel = tangent * (station.direction * tangent @ weights) / (tangent**2 @ weights)
+                across = station.direction - parallel
                 for direction in (across, -across):
-                    if not self._was_left(station, direction) and (point := self.leaving(station, direction)):
+                    if not self._is_taken(station, direction) and (point := self.depart(station, direction)):
                         yield point, replace(station, direction=None)
         for end, inner in ((branch[0], branch[1:2]), (branch[-1], branch[-2:-1])):
             if end.kind == self.end_kind and not self._located_junction(end) and inner:
@@ -140,14 +143,14 @@ class Network:
         index = next(index for index, other in enumerate(branch) if other is station)
         return branch[index + 1].x - branch[index - 1].x
 
-    def _was_left(self, junction: Station, direction: np.ndarray) -> bool:
-        """Whether a known branch ends on the junction from this side."""
+    def _is_taken(self, junction: Station, direction: np.ndarray) -> bool:
+        """Whether a known branch leaves the junction in this direction."""
         weights = self.curve.scale(junction.x) ** -2.0
         return any(
             self.curve.distance(junction.x, end.x) < _SAME and (inner.x - end.x) * direction @ weights > 0
             for branch in self.branches
             if len(branch) > 1
-            for end, inner in (branch[:2], branch[:-3:-1])
+            for end, inner in (branch[:2], branch[:-3:-1])  # each end, and the station next to it
         )
 
     def _located_junction(self, end: Station) -> Station | None:
@@ -166,7 +169,7 @@ class Network:
                     return
                 waiting.append(self._neighbours(self.follow(point, junction)))
 
-    def joined(self) -> list[list[Station]]:
+    def merged_branches(self) -> list[list[Station]]:
         """Return the branches, each ending exactly where the one that it meets has located the junction."""
         return [
             [(one.kind and one.direction is None and self._located_junction(one)) or one for one in branch]
@@ -179,12 +182,12 @@ class Network:
         found = [without_roundoff(curve.model.rows, curve.state(s.x), curve.sizes(s.x)) for s in stations]
         return np.reshape(found, (len(stations), len(curve.largest), curve.problem.domain.size))
 
-    def coarse(self) -> list[str]:
+    def grid_warnings(self) -> list[str]:
         """Return a warning for the worst resolved profile, if the grid is too coarse for any."""
         curve, found = self.curve, [(0.0, "")]
         for one in (one for branch in self.branches for one in branch if not one.kind):
-            balance, where = curve.balance(float(one.x[-1])), f"at {curve.describe(one.x)}"
+            equations, where = curve.equations_at(float(one.x[-1])), f"at {curve.describe(one.x)}"
             y, sizes = curve.state(one.x), curve.sizes(one.x)
-            found.append(grid_warning(balance.transport, balance.rows, y, sizes, where))
+            found.append(grid_warning(equations.transport, equations.rows, y, sizes, where))
         error, text = max(found)
         return [text] if error else []

@@ -43,8 +43,8 @@ def add_profile(
 ) -> str:
     """Add `values` (dims x cell) on just the axes that they can vary along. Return the variable's name."""
     domain, equations = problem.domain, problem.equations
-    along = axes_of_names(equations, domain, problem.document)
-    own = axes_in(equations.outputs.get(name, symbol(name)), along)
+    axes_of = axes_of_names(equations, domain, problem.document)
+    own = axes_in(equations.outputs.get(name, symbol(name)), axes_of)
     leading = values.shape[:-1]
     values = np.broadcast_to(values, (*leading, domain.size)).reshape(leading + domain.shape)
     values = values[..., *(slice(None) if axis in own else 0 for axis in domain.dims)]

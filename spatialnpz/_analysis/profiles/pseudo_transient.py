@@ -51,7 +51,7 @@ class RunSamples:
 def sample_run(problem: Problem, run: bool = True) -> RunSamples:
     """Run the model and sample it. Without `run`, the initial state stands for all the samples."""
     end = problem.timing.end if problem.timing and problem.timing.end else _DEFAULT_END
-    # Uneven times, so that no cycle is met in one phase only.
+    # Times spaced by the golden ratio, so that no cycle is met in one phase only.
     later = end * (0.5 + np.sort(np.arange(1, _SAMPLES) * (math.sqrt(5) - 1) / 2 % 1) / 2)
     times, fields = [0, *later, end] if run else [0.0], problem.equations.fields
     result = run_once(problem, times)
@@ -60,7 +60,7 @@ def sample_run(problem: Problem, run: bool = True) -> RunSamples:
     saved = {name: values.reshape(len(values), -1) for name, values in result.values.items()}
     return RunSamples(
         {field.name: saved[field.name][0] for field in fields},
-        {field.name: saved[field.name][run:] for field in fields},
+        {field.name: saved[field.name][1 if run else 0 :] for field in fields},
         {f.name for f in fields if f.signed or saved[f.name].min() < -_NEGATIVE * saved[f.name].max()},
         {name: saved[name][0].item() for name in problem.equations.conserved},
         end / 2,
@@ -97,23 +97,24 @@ def uses_modes(problem: Problem, run_used_modes: bool) -> bool:
 class ProfileModel:
     """The steady equations of a problem at any values of its parameters, and the usual size of each row."""
 
-    def __init__(self, problem: Problem, course: RunSamples) -> None:
+    def __init__(self, problem: Problem, samples: RunSamples) -> None:
+        """Build the rows, add those of conserved totals, and take their sizes from the run."""
         require_constant_lags(problem)
-        on_modes = uses_modes(problem, course.on_modes)
-        plain = SteadyEquations(build_rows(problem, on_modes, course.signed), problem)
+        on_modes = uses_modes(problem, samples.on_modes)
+        base = SteadyEquations(build_rows(problem, on_modes, samples.signed), problem)
         largest = {
-            name: np.maximum(np.abs(late).max(axis=0), np.abs(course.start[name]))
-            for name, late in course.late.items()
+            name: np.maximum(np.abs(late).max(axis=0), np.abs(samples.start[name]))
+            for name, late in samples.late.items()
         }
-        sizes = _row_sizes(plain.completed(largest))
-        self._stocks = Stocks(plain.rows, problem, sizes)
-        self.rows, self.balance = self._stocks.rows, self._stocks.balance
-        self.usual = _row_sizes(self.balance(problem).completed(largest)) if self.rows.stocks else sizes
+        sizes = _row_sizes(base.completed(largest))
+        self._stocks = Stocks(base.rows, problem, sizes)
+        self.rows, self.equations_at = self._stocks.rows, self._stocks.equations_at
+        self.usual = _row_sizes(self.equations_at(problem).completed(largest)) if self.rows.stocks else sizes
         for index, row in enumerate(self.rows.rows):  # a stock's source is a rate of its field
             for name in row.drive.names:
                 if name.startswith("#source") and row.kind == "rate":
                     source = self.rows.names.index(name)
-                    self.usual[[source - 1, source]] = self.usual[index]
+                    self.usual[[source - 1, source]] = self.usual[index]  # the stock's row is just before
         self.positive = np.array([not field.signed for field in self.rows.fields])
 
     def sizes(self, y: np.ndarray) -> np.ndarray:
@@ -125,43 +126,43 @@ class ProfileModel:
         return self.positive & (y[:count].min(axis=1) < -_NEGATIVE * sizes[:count])
 
     @np.errstate(all="ignore")
-    def settled(
-        self, balance: SteadyEquations, fields: dict[str, np.ndarray], span: float
+    def find_steady(
+        self, equations: SteadyEquations, fields: dict[str, np.ndarray], span: float
     ) -> np.ndarray | None:
         """Find a steady state, or None. If time steps circle an unstable one, try damped Newton steps."""
-        y = balance.completed(fields)
-        found = self._iterate(balance, y, span)
-        return self._iterate(balance, y, math.inf) if found is None else found
+        y = equations.completed(fields)
+        found = self._iterate(equations, y, span)
+        return self._iterate(equations, y, math.inf) if found is None else found
 
-    def _iterate(self, balance: SteadyEquations, y: np.ndarray, step: float) -> np.ndarray | None:
+    def _iterate(self, equations: SteadyEquations, y: np.ndarray, step: float) -> np.ndarray | None:
         """Take ever longer linearly implicit Euler steps until y is steady. Infinite ones are Newton's."""
         count, before, is_newton, system = len(self.positive), math.inf, math.isinf(step), None
-        is_ring = balance.domain.periodic
+        is_ring = equations.domain.periodic
         newton_step = (_RING_STEP if is_ring else _NEWTON_STEP) * step
         rounding = _RING_DRIFT if is_ring else _ROUNDOFF
-        for _ in range(_MAX_STEPS // (1 + 3 * is_newton)):
+        for _ in range(_MAX_STEPS // 4 if is_newton else _MAX_STEPS):
             sizes = self.sizes(y)
-            system = system or (balance.residual(y), balance.jacobian(y, sizes))
-            matrix = sparse.diags_array(balance.dynamic / step) - system[1]
+            system = system or (equations.residual(y), equations.jacobian(y, sizes))
+            matrix = sparse.diags_array(equations.dynamic / step) - system[1]
             update = solve_scaled(matrix, np.repeat(sizes, y.shape[1]), system[0]).reshape(y.shape)
             new, changes = y + update, np.abs(update).max(axis=1) / sizes
             if step >= newton_step and (changes.max() < _TOLERANCE or before / 2 < changes.max() < rounding):
                 return None if self.below_zero(new, sizes).any() else new
-            reach = (np.abs(update).max(axis=1) / np.maximum(sizes, 0.1 * self.usual))[:count].max()
+            largest = (np.abs(update).max(axis=1) / np.maximum(sizes, 0.1 * self.usual))[:count].max()
             lowest = -_UNDERSHOOT * y[:count].max(axis=1) - _NEGATIVE * sizes[:count]
             undershoots = new[:count].min(axis=1) < lowest
-            if is_newton and not np.isfinite(reach):
+            if is_newton and not np.isfinite(largest):
                 return None
             if is_newton:
-                new = y + update * min(1, _MAX_CHANGE / reach)
-            elif not reach < _MAX_CHANGE or (undershoots & self.positive).any():
+                new = y + update * min(1, _MAX_CHANGE / largest)
+            elif not largest < _MAX_CHANGE or (undershoots & self.positive).any():
                 step /= 4
                 continue
             if changes.max() > _CLIP_ABOVE:
                 own = np.flatnonzero(self.positive)
                 new[own] = np.maximum(new[own], _MIN_RATIO * np.abs(y[own]))
             y, system, before = new, None, changes.max()
-            step *= min(max(0.5 * _MAX_CHANGE / (reach + 1e-300), 1.2), 30)
+            step *= min(max(0.5 * _MAX_CHANGE / (largest + 1e-300), 1.2), 30)  # aim at half the limit
             step = min(step, newton_step) if is_ring else step
         return None
 
@@ -171,14 +172,14 @@ def _row_sizes(y: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def solve_scaled(matrix: Any, scale: np.ndarray, sides: np.ndarray, weights: Any = 1.0) -> np.ndarray:
+def solve_scaled(matrix: Any, scale: np.ndarray, rhs: np.ndarray, weights: Any = 1.0) -> np.ndarray:
     """Solve with the unknowns scaled, and each row scaled to its weight. Return NaN if singular."""
     matrix = sparse.csr_array(matrix @ sparse.diags_array(scale))
     factors = weights / (abs(matrix) @ np.ones(len(scale)))
     try:
         if np.isfinite(factors).all() and np.isfinite(matrix.data).all():
             lu = splu(sparse.csc_array(sparse.diags_array(factors) @ matrix))
-            return (lu.solve((sides.T * factors).T).T * scale).T
+            return (lu.solve((rhs.T * factors).T).T * scale).T
     except RuntimeError:
         pass
-    return np.full(sides.shape, np.nan)
+    return np.full(rhs.shape, np.nan)

@@ -32,6 +32,8 @@ _NO_DERIVATIVE = "The rates have no derivative at this state, which is not count
 
 @dataclass(frozen=True)
 class _State:
+    """A steady state's `values` in each cell, by name, with its rightmost `root` and any warnings."""
+
     values: dict[str, np.ndarray]
     root: complex
     stable: bool
@@ -75,8 +77,8 @@ def steady(setup: Source) -> xr.Dataset:
     problem = problem_of(setup)
     with problem.blame(), np.errstate(all="ignore"), one_thread():
         refuse_unsteady(problem)
-        course = sample_run(problem)
-        state = _search(problem, course)
+        samples = sample_run(problem)
+        state = _search(problem, samples)
     table = Variables(_FIXED)
     axes = add_axes(table, problem, state.values)
     names = {
@@ -90,18 +92,18 @@ def steady(setup: Source) -> xr.Dataset:
     return finished(dataset_of(table), problem, "steady", [], state.doubts, fields=fields)
 
 
-def _search(problem: Problem, course: RunSamples) -> _State:
+def _search(problem: Problem, samples: RunSamples) -> _State:
     """Find the steady state. A uniform one is analysed by modes, which allows stages and any size of grid."""
     equations = problem.equations
     is_flat = all(
-        np.ptp(late[-1]) <= _FLAT * max(np.abs(late).max(), np.abs(course.start[name]).max())
-        for name, late in course.late.items()
+        np.ptp(late[-1]) <= _FLAT * max(np.abs(late).max(), np.abs(samples.start[name]).max())
+        for name, late in samples.late.items()
     )
     searches = [_find_profile] * (not equations.stages)
     if has_uniform_state(problem):
         searches.insert(0 if is_flat else 1, _find_uniform)
     for search in searches:
-        if state := search(problem, course):
+        if state := search(problem, samples):
             if search is _find_uniform and not is_flat:
                 state.doubts.append(
                     "The run is not uniform, but no steady pattern was found near it. This is the nearest "
@@ -121,8 +123,9 @@ def _root_doubts(root: complex, verified: bool) -> list[str]:
     return [] if verified else [doubt]
 
 
-def _find_uniform(problem: Problem, course: RunSamples) -> _State | None:
-    if not (found := nearest_equilibrium(problem, course)):
+def _find_uniform(problem: Problem, samples: RunSamples) -> _State | None:
+    """Return the uniform equilibrium nearest to the run, with its stability over all modes, or None."""
+    if not (found := nearest_equilibrium(problem, samples)):
         return None
     problem, state = found
     equations, quantities = steady_of(problem), steady_quantities(problem, state)
@@ -138,17 +141,18 @@ def _find_uniform(problem: Problem, course: RunSamples) -> _State | None:
     return _State(values, root, stable and not math.isnan(root.real), _root_doubts(root, verified), labels)
 
 
-def _find_profile(problem: Problem, course: RunSamples) -> _State | None:
-    model = ProfileModel(problem, course)
-    rows, balance = model.rows, model.balance(problem)
-    y = model.settled(balance, {name: late.mean(axis=0) for name, late in course.late.items()}, course.span)
-    if y is None:
+def _find_profile(problem: Problem, samples: RunSamples) -> _State | None:
+    """Return the steady profile found from the run's late mean, with its stability, or None."""
+    model = ProfileModel(problem, samples)
+    rows, equations = model.rows, model.equations_at(problem)
+    means = {name: late.mean(axis=0) for name, late in samples.late.items()}
+    if (y := model.find_steady(equations, means, samples.span)) is None:
         return None
     sizes = model.sizes(y)
-    pencil, y = balance.pencil(y, sizes), without_roundoff(rows, y, sizes)
+    pencil, y = equations.pencil(y, sizes), without_roundoff(rows, y, sizes)
     values = {field.name: row for field, row in zip(rows.fields, y, strict=False)}
-    values |= zip(rows.outputs, balance.evaluated(Evaluator(list(rows.outputs.values())), y), strict=True)
-    _, coarse = grid_warning(balance.transport, rows, y, sizes)
+    values |= zip(rows.outputs, equations.evaluated(Evaluator(list(rows.outputs.values())), y), strict=True)
+    _, coarse = grid_warning(equations.transport, rows, y, sizes)
     doubts = [coarse] if coarse else []
     if not pencil:
         return _State(values, _NO_ROOT, False, [*doubts, _NO_DERIVATIVE], {})

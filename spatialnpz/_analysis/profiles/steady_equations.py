@@ -39,7 +39,7 @@ def _constant_parts(kinds: Kinds, domain: Domain) -> tuple[Any, Any, np.ndarray]
         elif kind == "mean":
             left, right = before - unit, sparse.diags_array(volumes / volumes.sum())
         elif anchor is not None:
-            left = (before.T if anchor else before) - unit
+            left = (before.T if anchor else before) - unit  # copies the cell nearer the anchor
         lefts.append(left + sparse.diags_array(holds) if kind == "rate" else left)
         rights.append(right)
         dynamic.append(holds * (kind == "rate"))
@@ -73,22 +73,23 @@ class SteadyEquations:
     def _memory(self, index: int, row: Row) -> Memory:
         assert row.delay
         problem, delay, count = self.problem, row.delay, self.domain.size
-        place, kernel = slice(index * count, (index + 1) * count), delay.kernel(problem.parameters)
+        unknowns, kernel = slice(index * count, (index + 1) * count), delay.kernel(problem.parameters)
         if count > 1 and kernel.mean and moves(delay, problem.parameters):
             if self.rows.on_modes:
                 decay = problem.value(delay.diffusivity) * self.domain.squared_wavenumbers
-                return Memory(place, kernel, row.kind == "pending", decay, mode_matrix(self.domain))
+                return Memory(unknowns, kernel, row.kind == "pending", decay, mode_matrix(self.domain))
             if row.kind == "delayed":  # what is pending serves only in a stock, which transport conserves
-                return Memory(place, kernel, False, propagator=propagator(problem, delay))
-        return Memory(place, kernel, row.kind == "pending")
+                return Memory(unknowns, kernel, False, propagator=propagator(problem, delay))
+        return Memory(unknowns, kernel, row.kind == "pending")
 
     @cached_property
     def _right(self) -> Any:
+        """The matrix M, with each memory's steady response."""
         right = self._instant
         for memory in self._memories:
-            block, first = sparse.coo_array(memory.steady()), memory.place.start
-            places = first + block.row, first + block.col
-            right = right + sparse.csr_array((block.data, places), right.shape)
+            block, first = sparse.coo_array(memory.steady()), memory.unknowns.start
+            index = first + block.row, first + block.col
+            right = right + sparse.csr_array((block.data, index), right.shape)
         return right
 
     def evaluated(self, evaluator: Evaluator, y: np.ndarray) -> np.ndarray:
@@ -105,6 +106,7 @@ class SteadyEquations:
         return self._left @ y.ravel() + self._right @ self.drives(y).ravel()
 
     def _slopes(self, y: np.ndarray, sizes: np.ndarray) -> sparse.csr_array:
+        """Return the Jacobian of d, the drives plus the transport."""
         (pairs, evaluator), cells = self.rows.slopes, np.arange(self.domain.size)
         blocks = [
             (row * len(cells) + cells, column * len(cells) + cells, values)
@@ -130,7 +132,7 @@ class SteadyEquations:
                 coupling[row, column] = np.abs(values).max()
         return Pencil(
             self._left + self._instant @ slopes,
-            [(memory, slopes[memory.place]) for memory in self._memories],
+            [(memory, slopes[memory.unknowns]) for memory in self._memories],
             self.dynamic,
             np.repeat(sizes, self.domain.size),
             cells=self.domain.size,

@@ -25,21 +25,21 @@ _NEARBY = 0.999  # factor on the free parameter, to test whether the weights dep
 
 
 class Stocks:
-    """A model's conserved stocks. `rows` are the model's rows plus theirs, and `balance` the equations."""
+    """A model's conserved stocks. Each is a weighted sum of parts: fields, links and pending amounts."""
 
-    def __init__(self, plain: Rows, problem: Problem, sizes: np.ndarray) -> None:
-        self._plain, self._sizes = plain, sizes
+    def __init__(self, base: Rows, problem: Problem, sizes: np.ndarray) -> None:
+        self._base, self._sizes = base, sizes
         self._parts = [
             index
-            for index, row in enumerate(plain.rows)
+            for index, row in enumerate(base.rows)
             if row.kind == "rate"
             or (row.kind == "delayed" and row.delay and all(w.kind == "closed" for w in row.delay.walls))
         ]
         sums = self._conserved(problem)
-        is_rate = np.array([plain.rows[index].kind == "rate" for index in self._parts])
+        is_rate = np.array([base.rows[index].kind == "rate" for index in self._parts])
         self._pivots = sums.pivots(is_rate, sizes[self._parts])
         self._weights = sums.weights(self._pivots)
-        self.rows = self._with_stock_rows() if sums.count else plain
+        self.rows = self._with_stock_rows() if sums.count else base
         self._is_fixed = not (sums.count and problem.free) or self._weights_are_constant(problem)
 
     def _weights_at(self, problem: Problem) -> np.ndarray:
@@ -55,32 +55,33 @@ class Stocks:
 
     def _conserved(self, problem: Problem, thorough: bool = True) -> ConservedSums:
         """Find the sums whose mean rate over the domain is 0 for random profiles."""
-        balance = SteadyEquations(self._plain, problem)
-        rows, domain, random = self._plain.rows, balance.domain, np.random.default_rng(0)
+        equations = SteadyEquations(self._base, problem)
+        rows, domain, random = self._base.rows, equations.domain, np.random.default_rng(0)
         terms = Evaluator([rounding_scale(row.drive) for row in rows])
         free = [i for i, row in enumerate(rows) if row.kind in ("rate", "delayed", "pending")]
         ramps = np.outer([rows[i].anchor is None for i in free], np.linspace(0, 3, domain.size))
         changes, scales = [], []
         for trial in range(2 * (len(self._parts) + _EXTRA_TRIALS) if thorough else len(self._parts) + 2):
             common = 10 ** random.uniform(-_DECADES, _DECADES) if trial % 2 else 1.0
-            waves = np.cos(ramps + random.uniform(0, 7, (len(free), 1)))
+            waves = np.cos(ramps + random.uniform(0, 7, (len(free), 1)))  # random phases
             heights = common * self._sizes[free, None] * random.uniform(0.3, 1, (len(free), 1))
             values = heights * (1 + waves / 2)
-            y = balance.completed({rows[i].name: row for i, row in zip(free, values, strict=True)})
+            y = equations.completed({rows[i].name: row for i, row in zip(free, values, strict=True)})
             waiting = y * np.array([[row.kind == "delayed"] for row in rows])
-            rates, moved = balance.drives(y) - waiting, balance.transport(y)
-            scale = balance.evaluated(terms, y) + np.abs(moved) + waiting
+            rates, moved = equations.drives(y) - waiting, equations.transport(y)
+            scale = equations.evaluated(terms, y) + np.abs(moved) + waiting
             if np.isfinite(rates + scale).all():
                 changes.append(domain.mean(rates[self._parts]))
                 scales.append(domain.mean(scale[self._parts]))
         return ConservedSums(*np.reshape([changes, scales], (2, len(changes), len(self._parts))))
 
     def _with_stock_rows(self) -> Rows:
-        rows, amounts = list(self._plain.rows), []
+        """Return the rows with a mean and a source for each stock, and any pending amount that it holds."""
+        rows, amounts = list(self._base.rows), []
         for index, weights in zip(self._parts, self._weights.T, strict=True):
             row = rows[index]
             name = row.delay.pending if row.delay and row.kind == "delayed" else row.name
-            if weights.any() and name not in self._plain.names:
+            if weights.any() and name not in self._base.names:
                 rows.append(Row(name, "pending", row.drive, delay=row.delay))
             amounts.append(symbol(name) if weights.any() else ZERO)
         for stock, pivot in enumerate(self._pivots):
@@ -89,22 +90,22 @@ class Stocks:
             held = sum((symbol(f"#weight{stock},{k}") * amount for k, amount in enumerate(amounts)), ZERO)
             rows.append(Row(mean.name, "mean", held))
             rows.append(Row(source.name, "value", source + (symbol(f"#amount{stock}") - mean), -1))
-        return replace(self._plain, rows=tuple(rows), stocks=len(self._pivots))
+        return replace(self._base, rows=tuple(rows), stocks=len(self._pivots))
 
-    def balance(self, problem: Problem) -> SteadyEquations:
+    def equations_at(self, problem: Problem) -> SteadyEquations:
         """Return the equations, with each stock as at the start. A declared total follows its parameter."""
-        balance = SteadyEquations(self.rows, problem)
+        equations = SteadyEquations(self.rows, problem)
         if not self.rows.stocks:
-            return balance
+            return equations
         weights = self._weights if self._is_fixed else self._weights_at(problem)
         for stock, amount in enumerate(weights @ self._initial_means(problem)):
-            balance.values |= {f"#weight{stock},{k}": weight for k, weight in enumerate(weights[stock])}
-            balance.values[f"#amount{stock}"] = amount
-        return balance
+            equations.values |= {f"#weight{stock},{k}": weight for k, weight in enumerate(weights[stock])}
+            equations.values[f"#amount{stock}"] = amount
+        return equations
 
     def _initial_means(self, problem: Problem) -> np.ndarray:
         """Return the mean of each part over the domain at the start."""
-        rows, totals = [self._plain.rows[index] for index in self._parts], problem.equations.conserved
+        rows, totals = [self._base.rows[index] for index in self._parts], problem.equations.conserved
         # What a part holds of a field or a pending(), for each unit of its own. Links share theirs evenly.
         names = [row.delay.pending if row.delay else row.name for row in rows]
         shares = np.array([1 / names.count(name) for name in names])

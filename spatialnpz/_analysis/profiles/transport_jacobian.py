@@ -37,20 +37,22 @@ def _stencil(cells: tuple[int, ...], periodic: bool) -> tuple[np.ndarray, np.nda
 
     No target has two sources of one colour, so those are perturbed together (Curtis, Powell and Reid 1974).
     """
-    reach, index = 3 if len(cells) == 1 else 2, np.arange(np.prod(cells)).reshape(cells[::-1])
-    span, pairs, colours = 2 * reach + 1, [], np.zeros(index.shape, int)
-    for axis, place in enumerate(np.indices(index.shape)):
+    radius, index = 3 if len(cells) == 1 else 2, np.arange(np.prod(cells)).reshape(cells[::-1])
+    span, pairs, colours = 2 * radius + 1, [], np.zeros(index.shape, int)
+    for axis, cell in enumerate(np.indices(index.shape)):
         count = index.shape[axis]
-        whole = count - count % span if periodic else count
-        colours = 2 * span * colours + np.where(place < whole, place % span, span + place - whole)
-        for offset in range(-reach, reach + 1):
-            inside = periodic | ((place + offset >= 0) & (place + offset < count))
+        whole = count - count % span if periodic else count  # on a ring, leftovers get new colours
+        colours = 2 * span * colours + np.where(cell < whole, cell % span, span + cell - whole)
+        for offset in range(-radius, radius + 1):
+            inside = periodic | ((cell + offset >= 0) & (cell + offset < count))
             pairs.append(index[inside] * index.size + np.roll(index, -offset, axis)[inside])
     targets, sources = np.divmod(np.unique(np.concatenate(pairs)), index.size)
     return targets, sources, np.unique(colours.ravel(), return_inverse=True)[1]
 
 
 class OnModes:
+    """Diffusion by cosine modes. A call returns its rate for a state y (row x cell)."""
+
     limits = ON_MODES
 
     def __init__(self, rows: Rows, problem: Problem) -> None:
@@ -70,11 +72,14 @@ class OnModes:
             yield first + targets, first + sources, self._mixing[row] * self._laplacian.ravel()
 
     def errors(self, y: np.ndarray) -> np.ndarray:
+        """Return the share of each diffusing row that lies in the highest modes."""
         modes = np.abs(y @ mode_matrix(self.domain).T)
         return (self._mixing > 0) * (modes @ self.domain.modes_above(TAIL)) / (modes.sum(axis=1) + 1e-300)
 
 
 class OnCells:
+    """Transport by the solver's finite volumes. A call returns its rate for a state y (row x cell)."""
+
     limits = ON_CELLS
 
     def __init__(self, rows: Rows, problem: Problem) -> None:
@@ -94,13 +99,13 @@ class OnCells:
         change[self._used] = self._volumes(y[self._used])
         return change
 
-    def _differences(self, y: np.ndarray, index: int, trace: float, size: float) -> np.ndarray:
+    def _differences(self, y: np.ndarray, index: int, offset: float, size: float) -> np.ndarray:
         """Differentiate each used row's transport by row `index`, centrally (row x stencil pair)."""
         targets, sources, colours = _stencil(self.domain.cells, self.domain.periodic)
         field, y = self._fields[index], y.copy()
         # Just past an extinction a whole profile is negative, and the limiter treats it as its mirror image.
-        sign = -1.0 if y[index].sum() < -trace * size * y.shape[1] else 1.0
-        base = y[index].copy() if field.signed else sign * (np.maximum(sign * y[index], 0) + trace * size)
+        sign = -1.0 if y[index].sum() < -offset * size * y.shape[1] else 1.0
+        base = y[index].copy() if field.signed else sign * (np.maximum(sign * y[index], 0) + offset * size)
         steps = (_STEP if field.velocity is ZERO else _ADVECTION_STEP) * (np.abs(base) + field.signed * size)
         changes = []
         for colour in range(colours.max() + 1):

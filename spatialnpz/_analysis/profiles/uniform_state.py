@@ -19,30 +19,31 @@ _NEAR_ZERO = 1e-4  # values below this fraction of a field's initial size count 
 _MARGIN = 1e-6  # another mode's root must lie further right by this fraction to count
 
 
-def nearest_equilibrium(problem: Problem, course: RunSamples) -> tuple[Problem, np.ndarray] | None:
+def nearest_equilibrium(problem: Problem, samples: RunSamples) -> tuple[Problem, np.ndarray] | None:
     """Return the problem with the run's totals, and its nearest equilibrium, or None if not isolated."""
-    if any(not np.isclose(total, problem.parameters[name], 1e-9, 0) for name, total in course.totals.items()):
-        problem = problem.overridden(course.totals)
+    if any(not np.isclose(own, problem.parameters[name], 1e-9, 0) for name, own in samples.totals.items()):
+        problem = problem.overridden(samples.totals)
     if (totals := undeclared_totals(problem, steady_of(problem))) and (found := declared(problem, totals)):
         problem = found[0]
     [candidates] = search_of(problem, problem.parameters, THOROUGH_STARTS).everything()
     names = [field.name for field in steady_of(problem).fields]
-    late = np.array([course.late[name].mean(axis=1) for name in names])
+    late = np.array([samples.late[name].mean(axis=1) for name in names])
     means = late.mean(axis=1)
-    faint = _NEAR_ZERO * np.array([np.abs(course.start[name]).max() for name in names])
+    faint = _NEAR_ZERO * np.array([np.abs(samples.start[name]).max() for name in names])
     rising = (np.diff(late) > 0).all(axis=1) & (late[:, 0] > 0)
 
     def distance(state: np.ndarray) -> float:
         own = state[: len(names)]
         gaps = np.abs(own - means) / (np.abs(own) + np.abs(means) + faint + 1e-300)
-        return float(np.sum(gaps + 2 * (rising & (own < late[:, 0]) & (own == 0))))  # it is leaving 0
+        is_leaving_zero = rising & (own < late[:, 0]) & (own == 0)
+        return float(np.sum(gaps + 2 * is_leaving_zero))  # the penalty outweighs a gap, which is below 1
 
     best = min(candidates, key=lambda one: distance(one.state), default=None)
     return (problem, best.state) if best and best.isolated else None
 
 
 def rightmost_mode(problem: Problem, state: np.ndarray) -> tuple[complex, bool, bool]:
-    """Return the rightmost root, whether a count shows none right of it, and whether every mode decays."""
+    """Return the rightmost root, whether the argument principle confirms it, and if all modes decay."""
     linearisation = Linearisation(problem, state)
     spectrum = find_roots(linearisation.mode())
     root, stable = spectrum.rightmost, spectrum.stable

@@ -1,7 +1,7 @@
 """The characteristic matrix of one mode, Δ(σ) = σE - A - Σ h_k(σ) b_k c_kᵀ, and its determinant.
 
 Matrices and vectors are dicts of their non-zero entries. Every entry may be an array over a batch
-of problems, against which σ broadcasts.
+of problems, against which σ broadcasts. A memory is a delayed or pending value, and h its response.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ class Characteristic:
         return len(self.dynamic)
 
     def take(self, index: Any) -> Characteristic:
-        """Return the members of the batch that `index` selects."""
+        """Return the function for the problems of the batch that `index` selects."""
         return taken(self, index)  # type: ignore[no-any-return]
 
     def diagonal(self, index: int, sigma: Any) -> Any:
@@ -89,7 +89,7 @@ class Characteristic:
 
     @property
     def essential(self) -> Characteristic:
-        """The same determinant in a form that is accurate far to the left, where responses are huge."""
+        """The same determinant, rearranged to stay accurate far to the left, where responses are huge."""
         return self if self.is_essential else self._essential
 
     @cached_property
@@ -110,9 +110,9 @@ class Characteristic:
         )
 
     @property
-    def floor(self) -> Any:
+    def min_real(self) -> Any:
         """The abscissa left of which no root is sought: the rightmost branch point, or -inf."""
-        return reduce(np.maximum, (term.response.floor for term in self.terms), -np.inf)
+        return reduce(np.maximum, (term.response.min_real for term in self.terms), -np.inf)
 
     def phase_rate(self, sigma: Any) -> Any:
         """Estimate the fastest that the memories can change the phase near σ, in radians per unit of σ."""
@@ -124,12 +124,12 @@ class Characteristic:
 
     @cached_property
     def poles(self) -> list[tuple[Any, Any]]:
-        """The position and order of each pole of the determinant. Valid only for the `essential` form."""
+        """The position and order of each pole of the determinant. Call it on `essential` only."""
         groups: list[list[Term]] = []
         for term in self.terms:
             if np.any(term.response.order):
-                place = term.response.singularity
-                same = (g for g in groups if np.allclose(g[0].response.singularity, place, _POLE_RTOL, 0))
+                position = term.response.singularity
+                same = (g for g in groups if np.allclose(g[0].response.singularity, position, _POLE_RTOL, 0))
                 if group := next(same, None):
                     group.append(term)
                 else:
@@ -168,7 +168,7 @@ def _cofactor_expansion(entries: Matrix, size: int) -> Any:
             for j in range(size):
                 if (row, j) in entries and not columns >> j & 1:
                     key, part = columns | 1 << j, entries[row, j] * minor
-                    if (columns & ((1 << j) - 1)).bit_count() % 2:
+                    if (columns & ((1 << j) - 1)).bit_count() % 2:  # the cofactor's sign
                         larger[key] = larger[key] - part if key in larger else -part
                     else:
                         larger[key] = larger[key] + part if key in larger else part
@@ -179,15 +179,15 @@ def _cofactor_expansion(entries: Matrix, size: int) -> Any:
 def _substitute_constraints(function: Characteristic) -> Characteristic:
     """Add multiples of each constraint to the dynamic rows, to move its damping onto the diagonal."""
     instant, terms = dict(function.instant), list(function.terms)
-    for bound in (index for index, dynamic in enumerate(function.dynamic) if not dynamic):
-        constraint = {j: value for (i, j), value in instant.items() if i == bound and j != bound}
-        for row in [i for i, j in instant if j == bound and function.dynamic[i]]:
-            factor = -instant.pop((row, bound)) / instant[bound, bound]
+    for fixed in (i for i, dynamic in enumerate(function.dynamic) if not dynamic):
+        constraint = {j: value for (i, j), value in instant.items() if i == fixed and j != fixed}
+        for row in [i for i, j in instant if j == fixed and function.dynamic[i]]:
+            factor = -instant.pop((row, fixed)) / instant[fixed, fixed]
             instant |= {(row, j): instant.get((row, j), 0.0) + factor * a for j, a in constraint.items()}
-            for place, term in enumerate(terms):
-                if bound in term.column:
-                    entry = term.column.get(row, 0.0) + factor * term.column[bound]
-                    terms[place] = replace(term, column=term.column | {row: entry})
+            for index, term in enumerate(terms):
+                if fixed in term.column:
+                    entry = term.column.get(row, 0.0) + factor * term.column[fixed]
+                    terms[index] = replace(term, column=term.column | {row: entry})
     return Characteristic(function.dynamic, instant, tuple(terms))
 
 
@@ -207,17 +207,17 @@ def _bordered(function: Characteristic) -> Characteristic:
 
 def _without_one_way_couplings(function: Characteristic) -> Characteristic:
     """Drop the entries that lie on no cycle of the matrix's graph: they do not enter the determinant."""
-    reaches = np.eye(function.size, dtype=bool)
+    has_path = np.eye(function.size, dtype=bool)
     delayed = [(i, j) for term in function.terms for i in term.column for j in term.row]
     for i, j in [*function.instant, *delayed]:
-        reaches[i, j] = True
+        has_path[i, j] = True
     for _ in range(function.size.bit_length()):
-        reaches = reaches @ reaches
+        has_path = has_path @ has_path  # doubles the length of the paths
     terms = []
     for term in function.terms:
-        column = {i: b for i, b in term.column.items() if any(reaches[j, i] for j in term.row)}
-        row = {j: c for j, c in term.row.items() if any(reaches[j, i] for i in term.column)}
+        column = {i: b for i, b in term.column.items() if any(has_path[j, i] for j in term.row)}
+        row = {j: c for j, c in term.row.items() if any(has_path[j, i] for i in term.column)}
         if column:
             terms.append(replace(term, column=column, row=row))
-    instant = {(i, j): value for (i, j), value in function.instant.items() if reaches[j, i]}
+    instant = {(i, j): value for (i, j), value in function.instant.items() if has_path[j, i]}
     return Characteristic(function.dynamic, instant, tuple(terms))

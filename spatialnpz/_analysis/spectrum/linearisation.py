@@ -31,7 +31,7 @@ from spatialnpz._model.runfile.problem import Problem
 from .characteristic import Characteristic, Matrix, Term
 from .responses import Exposure, Pending, Response, batch_kernel
 
-Row = dict[str, Expr]  # non-zero derivatives, by unknown or by memory
+Gradient = dict[str, Expr]  # non-zero derivatives, by unknown or by memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +41,14 @@ class _MemoryTerm:
     memory: str
     owner: Delay | Stage
     kind: str
-    row: Row
+    row: Gradient
 
 
 class _Coefficients:
     """Every coefficient of Δ as an expression in the unknowns."""
 
     def __init__(self, problem: Problem) -> None:
+        """Set the `rows` of A and B, the memories' `terms`, and the distinct `coefficients` to evaluate."""
         self.steady = steady = steady_of(problem)
         delays, stages = problem.equations.delays, problem.equations.stages
         self.rows = [self._gradient(rate) for rate in steady.rates]
@@ -68,14 +69,14 @@ class _Coefficients:
         self.lags = {d.name: steady_lag(problem, d) for d in delays if d.argument and d.name in used}
         self.coefficients = tuple(dict.fromkeys([*needed, *self.lags.values()]))
 
-    def _gradient(self, expression: Expr) -> Row:
+    def _gradient(self, expression: Expr) -> Gradient:
         """Return the derivatives by each unknown and each memory, with memories at their steady values."""
         steady = self.steady
         outer = {name: value for name, value in steady.memories.items() if name not in steady.names}
         names = [name for name in (*steady.names, *outer) if name in expression.names]
         return _weighted_sum((ONE, {name: substitute(derivative(expression, name), outer) for name in names}))
 
-    def _with_totals(self) -> list[Row]:
+    def _with_totals(self) -> list[Gradient]:
         """Replace redundant rows by conserved totals, each reduced to one replaced field with weight -1."""
         steady, rows = self.steady, list(self.rows)
         for name, index in steady.replaced.items():
@@ -105,8 +106,8 @@ class _Coefficients:
             yield _MemoryTerm(memory, stage, kind, _weighted_sum(*parts))
 
 
-def _weighted_sum(*parts: tuple[Expr, Row]) -> Row:
-    total: Row = {}
+def _weighted_sum(*parts: tuple[Expr, Gradient]) -> Gradient:
+    total: Gradient = {}
     for weight, row in parts:
         for name, value in row.items():
             total[name] = total.get(name, ZERO) + weight * value
@@ -157,12 +158,12 @@ class Linearisation:
                     instant |= {(i, j): instant.get((i, j), 0.0) + b * c for j, c in row.items()}
         return Characteristic(dynamic, instant, tuple(terms))
 
-    def _row(self, row: Row) -> dict[int, Any]:
+    def _row(self, row: Gradient) -> dict[int, Any]:
         """Return the non-zero values of a symbolic row, by index of the unknown."""
         values = {self._index[name]: self._values[row[name]] for name in row if name in self._index}
         return {index: value for index, value in values.items() if value.any()}
 
-    def _column(self, memory: str, rows: list[Row]) -> dict[int, Any]:
+    def _column(self, memory: str, rows: list[Gradient]) -> dict[int, Any]:
         """Return the vector b: the non-zero derivatives of each row by a memory."""
         if memory in self._index:
             return {self._index[memory]: 1.0}
@@ -170,6 +171,7 @@ class Linearisation:
         return {index: value for index, value in values.items() if value.any()}
 
     def _response(self, term: _MemoryTerm, squared_wavenumber: Any) -> Response:
+        """Return the transfer function h(σ) of one term, in the mode with this κ²."""
         owner, kind = term.owner, term.kind
         if owner.name in self._symbolic.lags:
             return Response(Discrete(self._values[self._symbolic.lags[owner.name]]))

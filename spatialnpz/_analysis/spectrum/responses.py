@@ -22,7 +22,7 @@ _INTEGER_RTOL = 1e-14  # a gamma shape this close to an integer is rounded to it
 
 
 def batch_kernel(delay: Delay, parameters: Mapping[str, Any]) -> Kernel:
-    """Return the delay's kernel for a batch, in which some members may have zero mean or zero variance."""
+    """Return the delay's kernel for a batch, in which some problems may have zero mean or zero variance."""
     with np.errstate(all="ignore"):
         kernel = delay.measured or make_kernel(delay.kind, delay.kernel_numbers(parameters))
     if isinstance(kernel, Gamma):
@@ -46,7 +46,7 @@ class Response:
         if not self._links:
             return self.kernel.transform(sigma + self.shift)
         link = power = np.reciprocal((sigma + self.shift) * (self.kernel.mean / self._links) + 1)
-        for bit in bin(self._links)[3:]:  # link ** shape, by repeated squaring
+        for bit in bin(self._links)[3:]:  # link ** shape by squaring, for each binary digit after the first
             power = power * power * link if bit == "1" else power * power
         return power
 
@@ -78,7 +78,7 @@ class Response:
         return self.kernel.shape if isinstance(self.kernel, Gamma) else 0.0
 
     @property
-    def floor(self) -> Any:
+    def min_real(self) -> Any:
         """The abscissa past which h cannot be continued, set by a branch point or an infinite delay."""
         if isinstance(self.kernel, Gamma):
             return np.where(self.order % 1 == 0, -np.inf, self.singularity)
@@ -97,18 +97,18 @@ class Pending(Response):
     """The transfer function of what has entered a delay and not yet left: (1 - f̄(z))/z at z = σ + shift."""
 
     def __call__(self, sigma: Any) -> Any:
+        """Return h(σ). For a gamma kernel of whole shape it is stay (link + link² + ... + link ** shape)."""
         if not self._links:
             return self.kernel.survival_transform(sigma + self.shift)
-        # Sum the geometric series stay (link + link² + ... + link ** shape), doubling its length each time.
         stay = self.kernel.mean / self._links
         link = power = np.reciprocal((sigma + self.shift) * stay + 1)
         total = link * stay
-        for place, bit in enumerate(bits := bin(self._links)[3:], 1):
+        for digit, bit in enumerate(bits := bin(self._links)[3:], 1):  # each doubles the terms summed
             total *= power + 1
             if bit == "1":
                 power = power * power * link
                 total += power * stay
-            elif place < len(bits):
+            elif digit < len(bits):
                 power = power * power
         return total
 
@@ -133,7 +133,7 @@ class Exposure(Response):
         by_gap = (mean_decay(a) - mean_decay(b)) / gap
         by_b = (mean_decay(a) - np.exp(-a) * mean_decay(gap)) / b
         series, power, total = 0.5, 1.0, 1.0
-        for term in range(1, 12):
+        for term in range(1, 12):  # its Taylor series, for small arguments
             power = power * a
             total = total * b + power
             series = series + (-1) ** term * total / math.factorial(term + 2)

@@ -15,7 +15,7 @@ from spatialnpz._errors import ComputationError
 from .characteristic import Characteristic
 from .root_bounds import height, right_bound
 from .root_count import MAX_PHASE, ON_THE_LINE, TOO_MANY, count_in_box, count_right, in_box
-from .root_refinement import SMALL_ROOT, frozen_roots, length_scale, refine, roots_in_disc
+from .root_refinement import OFF_AXIS, SMALL_ROOT, frozen_roots, length_scale, refine, roots_in_disc
 
 ZERO_REAL_PART = 1e-12  # times `rate_scale`: a smaller real part is round-off, and is set to 0
 _SPARE_ROOTS = 40  # finding up to this many unwanted roots is cheaper than moving the line
@@ -38,11 +38,11 @@ class Spectrum:
     """Every root right of some line, with Im σ ≥ 0, by decreasing real part. Multiple roots are repeated."""
 
     roots: np.ndarray
-    floor: float  # a gamma kernel's branch point, past which no root is sought, or -inf
+    min_real: float  # a gamma kernel's branch point, past which no root is sought, or -inf
 
     @property
     def rightmost(self) -> complex:
-        """The root with the largest real part, or NaN if none lies right of the floor."""
+        """The root with the largest real part, or NaN if none lies right of `min_real`."""
         return complex(self.roots[0]) if len(self.roots) else complex(math.nan, math.nan)
 
     @property
@@ -53,7 +53,7 @@ class Spectrum:
     @property
     def stable(self) -> bool:
         """Whether every perturbation decays. A root on the imaginary axis makes this false."""
-        return not np.any(self.roots.real >= 0) and self.floor < 0
+        return not np.any(self.roots.real >= 0) and self.min_real < 0
 
 
 def find_roots(
@@ -70,7 +70,7 @@ def find_roots(
     edge = search.complete(abscissa, wanted)
     roots = search.roots[search.roots.real > edge]
     roots = np.where(np.abs(roots.real) < ZERO_REAL_PART * function.rate_scale, 1j * roots.imag, roots)
-    return Spectrum(roots[np.argsort(-roots.real, kind="stable")], search.floor)
+    return Spectrum(roots[np.argsort(-roots.real, kind="stable")], search.min_real)
 
 
 def _with_conjugates(roots: np.ndarray) -> np.ndarray:
@@ -78,21 +78,23 @@ def _with_conjugates(roots: np.ndarray) -> np.ndarray:
 
 
 class _RootSearch:
+    """The `roots` found so far, with Im σ ≥ 0. `complete` adds to them until a count agrees."""
+
     def __init__(self, function: Characteristic, guesses: np.ndarray) -> None:
-        """Find a first set of `roots`, with Im σ ≥ 0, by Newton's method from the guesses and other seeds."""
+        """Find the first roots by Newton's method, from the guesses and from seeds of its own."""
         self.function = function
-        self.floor = float(function.floor)
+        self.min_real = float(function.min_real)
         self.roots = np.empty(0, complex)
         if not function.terms:
             roots = frozen_roots(function)
             self.roots = roots[np.isfinite(roots)]
             return
-        seeds = [guesses, np.concatenate([frozen_roots(function), frozen_roots(function, 0.0)]) * (1 + 0.01j)]
+        seeds = [guesses, np.concatenate([frozen_roots(function), frozen_roots(function, 0.0)]) * OFF_AXIS]
         seeds.append(np.zeros(1))  # a root near a fold or a transcritical point
-        phases = np.array([0.05, 1.5, 3, 5, 8, 11, 14, 20])  # Im σ times the mean lag
+        phases = np.array([0.05, 1.5, 3, 5, 8, 11, 14, 20])  # Im σ times the mean lag, over about three turns
         for response in (term.response for term in function.terms):
             seeds.append(1j * phases / response.kernel.mean - response.shift)
-            if response.order:  # seed around a gamma kernel's singularity too
+            if response.order:  # also seed two half circles around a gamma kernel's singularity
                 ring = np.outer([0.05, 0.6], np.exp([0.2j, 1.4j, 2.8j])).ravel()
                 seeds.append(response.singularity + ring * response.order / response.kernel.mean)
         self._add(np.concatenate(seeds), steps=16)
@@ -115,17 +117,17 @@ class _RootSearch:
     def _line_left_of(self, real: float) -> float:
         """Return an abscissa a little left of `real` that is clear of the known roots and poles."""
         scale = float(length_scale(self.function, real))
-        obstacles = np.append(self.roots.real, [place for place, _ in self.function.poles])
+        obstacles = np.append(self.roots.real, [pole for pole, _ in self.function.poles])
         for obstacle in -np.sort(-obstacles[obstacles <= real]):
             if real - obstacle > _MIN_GAP * scale:
                 return max(real - _CLEARANCE * scale, (real + obstacle) / 2)
             real = obstacle
-        return max(real - _CLEARANCE * scale, (real + self.floor) / 2)
+        return max(real - _CLEARANCE * scale, (real + self.min_real) / 2)
 
     def complete(self, abscissa: float, wanted: int) -> float:
         """Find every root right of some line that is left of the abscissa, and return that line."""
-        if self.floor > -math.inf:
-            abscissa = max(abscissa, self.floor + _MIN_GAP * (abs(self.floor) + self.function.rate_scale))
+        if (least := self.min_real) > -math.inf:
+            abscissa = max(abscissa, least + _MIN_GAP * (abs(least) + self.function.rate_scale))
         edge, count = self._choose_line(abscissa, wanted)
         for remedy in (self._split_clusters, self._seed_line, self._search_boxes, self._split_clusters):
             if count != self._known_count(edge) and 0 <= count <= _MAX_ROOTS:
@@ -159,7 +161,7 @@ class _RootSearch:
             edge, count = self._count(self._line_left_of(min(real, abscissa)), max_phase)
             if 0 < count <= self._known_count(edge) + _SPARE_ROOTS:
                 return edge, count
-        abscissa = min(abscissa, right_bound(self.function, max(self.floor, 0.0)))
+        abscissa = min(abscissa, right_bound(self.function, max(self.min_real, 0.0)))
         edge, count = self._count(self._line_left_of(abscissa))
         if count or not (self.function.terms or len(self.roots)):
             return edge, count
@@ -168,15 +170,16 @@ class _RootSearch:
     def _first_roots_left_of(self, empty: float, max_phase: float) -> tuple[float, int]:
         """Move left from a line with no roots to its right, and return a line with a few, and their count.
 
-        The stride doubles each time. From a line with too many roots, `crowded`, the search bisects back.
+        The stride doubles each time, but covers at most 7/8 of the way to `min_real`. From a line with too
+        many roots, `crowded`, the search bisects back.
         """
         crowded, stride = -math.inf, float(length_scale(self.function, empty))
         rational = all(term.response.order for term in self.function.terms)
         for _ in range(150):
             stride *= 2
-            edge = max(empty - stride, (empty + crowded) / 2, (empty + 7 * self.floor) / 8)
+            edge = max(empty - stride, (empty + crowded) / 2, (empty + 7 * self.min_real) / 8)
             is_past_all = rational and stride > 1e12 * self.function.rate_scale
-            if edge - self.floor < 1e-10 * abs(edge) or is_past_all:
+            if edge - self.min_real < 1e-10 * abs(edge) or is_past_all:
                 return empty, 0
             gap = (empty - crowded) / length_scale(self.function, edge)
             edge, count = self._count(edge, max_phase)
@@ -206,14 +209,15 @@ class _RootSearch:
         for root in self.roots[self.roots.real > edge] if few else ():
             radius = _CLUSTER_RADIUS * float(length_scale(self.function, root))
             centre = complex(root if root.imag > radius else root.real)
-            members = roots_in_disc(self.function, centre, radius)
+            cluster = roots_in_disc(self.function, centre, radius)
             known = np.abs(self.roots - centre) < radius
-            if len(members) != 1 or known.sum() > 1:
-                self.roots = np.append(self.roots[~known], members[members.imag >= 0])
+            if len(cluster) != 1 or known.sum() > 1:
+                self.roots = np.append(self.roots[~known], cluster[cluster.imag >= 0])
 
     def _search_boxes(self, edge: float) -> None:
         """Bisect the region right of `edge`, and run Newton's method in each box that has a missing root."""
         top = float(height(self.function, edge))
+        # The box starts below the real axis, by no round number, so that real roots lie on no edge or cut.
         below = 0.0123 * min(top, float(length_scale(self.function, edge)))
         low, high = complex(edge, -below), complex(right_bound(self.function, edge), top + below)
         boxes = [(low, high, count_in_box(self.function, low, high))]

@@ -55,19 +55,19 @@ def threshold(holds: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...] 
     fractions = np.arange(1, 16).reshape(-1, *[1] * len(shape)) / 16 if np.prod(shape) <= 32 else None
     while (high - low > 1).any():
         if fractions is None:
-            reach = np.maximum(np.minimum(np.abs(low), np.abs(high)), _FIRST_STRIDE)
-            trials = np.clip((low + high) // 2, high - reach, None)
-            trials = np.where(low >= 0, np.minimum((low + high) // 2, low + reach), trials)[None]
+            stride = np.maximum(np.minimum(np.abs(low), np.abs(high)), _FIRST_STRIDE)
+            trials = np.clip((low + high) // 2, high - stride, None)
+            trials = np.where(low >= 0, np.minimum((low + high) // 2, low + stride), trials)[None]
         else:
             trials = low + (fractions * (high - low)).astype(int)
-        held = holds(np.exp2(trials / 2)) & (trials > low)
-        high = np.where(held, trials, high).min(axis=0)
+        is_true = holds(np.exp2(trials / 2)) & (trials > low)
+        high = np.where(is_true, trials, high).min(axis=0)
         low = np.where(trials < high, trials, low).max(axis=0)
     return np.where(high < _MAX_POWER, np.exp2(high / 2), np.inf)
 
 
 def height(function: Characteristic, abscissa: Any) -> np.ndarray:
-    """Bound Im σ of the roots right of the abscissa. Above it, det(I - M) also has a phase within ±π."""
+    """Return a bound on Im σ of roots right of the abscissa. Above it, det(I - M) has a phase within ±π."""
     shape = np.broadcast_shapes(np.shape(abscissa), function.batch_shape)
     determinant = _comparison_determinant(function, abscissa)
     return threshold(lambda imag: determinant(imag) > _MIN_DETERMINANT, shape)

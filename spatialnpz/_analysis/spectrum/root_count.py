@@ -11,7 +11,7 @@ from .characteristic import Characteristic
 from .root_bounds import height
 
 ON_THE_LINE = -1  # in place of a count: a root lies on the contour
-TOO_MANY = -2  # in place of a count: the line needs too many samples, or is not right of the floor
+TOO_MANY = -2  # in place of a count: the line needs too many samples, or is not right of `min_real`
 MAX_PHASE = 1e6  # the limit on the phase change along a line, in radians, to which the work is proportional
 _MAX_BATCH_PHASE = 2e5  # a batch with a larger total phase change is split, to bound its memory
 # The limit on the change in log F between samples. A double root between two would exceed it on one side.
@@ -74,7 +74,7 @@ def count_right(
 ) -> Any:
     """Count the roots with Re σ > abscissa, conjugates included, for one problem or a 1-D batch.
 
-    `deflate` is a known root of each member, which is divided out with its conjugate. Where the roots
+    `deflate` is a known root of each problem, which is divided out with its conjugate. Where the roots
     cannot be counted, the result is ON_THE_LINE or TOO_MANY, both negative.
     """
     function = function.essential
@@ -84,7 +84,7 @@ def count_right(
     top = np.maximum(top, MIN_HEIGHT * function.rate_scale)
     divided = [] if deflate is None else [(deflate, True), (deflate.conj(), deflate.imag != 0)]
     phase = top * function.phase_rate(line + 1j * top)
-    feasible = (phase < max_phase) & (line > function.floor)
+    feasible = (phase < max_phase) & (line > function.min_real)
 
     if len(top) > 1 and np.sum(phase, where=feasible) > _MAX_BATCH_PHASE:
         halves = np.array_split(np.arange(len(top)), 2)
@@ -92,36 +92,37 @@ def count_right(
         return np.concatenate([count_right(*part) for part in parts])
 
     def sample(sigma: np.ndarray, path: np.ndarray | None) -> tuple[np.ndarray, Any]:
-        members = function.take(path) if function.batch_shape and path is not None else function
-        value = members(sigma)
+        selected = function.take(path) if function.batch_shape and path is not None else function
+        value = selected(sigma)
         if deflate is not None:
             root = deflate if path is None else deflate[path]
             value = value / ((sigma - root) * np.where(root.imag == 0, 1, sigma - root.conj()))
-        return value, members.phase_rate(sigma)
+        return value, selected.phase_rate(sigma)
 
+    # The first heights, as fractions of `top`. A large batch starts with few, and halves where it must.
     grid = np.geomspace(1e-4, 1, 40) if len(top) < 32 else np.array([1 / 16, 1 / 4, 1])
     change = _phase_change(sample, line + 1j * np.append(0, grid)[:, None] * np.where(feasible, top, np.nan))
     # Above `top` the phase is that of the diagonal, plus a remainder that stays within ±π and tends to 0.
-    corner = line + 1j * top
-    remainder = function(corner)
+    path_end = line + 1j * top
+    remainder = function(path_end)
     for i, dynamic in enumerate(function.dynamic):
-        remainder = remainder / function.diagonal(i, corner)
-        change -= dynamic * np.angle(function.diagonal(i, corner))
-    change += sum(present * np.angle(corner - root) for root, present in divided) - np.angle(remainder)
-    count = -change / np.pi + sum(np.where(place > line, order, 0) for place, order in function.poles)
+        remainder = remainder / function.diagonal(i, path_end)
+        change -= dynamic * np.angle(function.diagonal(i, path_end))
+    change += sum(present * np.angle(path_end - root) for root, present in divided) - np.angle(remainder)
+    count = -change / np.pi + sum(np.where(pole > line, order, 0) for pole, order in function.poles)
     is_integer = (np.abs(count - np.rint(count)) < _INTEGER_ATOL) & (count > -0.5)
     counts = np.where(feasible, np.where(is_integer, np.rint(count), ON_THE_LINE), TOO_MANY)
     return counts.astype(int).reshape(shape)[()]
 
 
 def count_in_box(function: Characteristic, low: complex, high: complex) -> int:
-    """Count the roots of an `essential` function in the box with these corners, or return ON_THE_LINE."""
-    corners = np.array([low, complex(high.real, low.imag), high, complex(low.real, high.imag)])
-    nodes = corners + np.linspace(0, 1, 7)[:, None] * (np.roll(corners, -1) - corners)
+    """Count the roots of an `essential` function in the box from `low` to `high`, or return ON_THE_LINE."""
+    vertices = np.array([low, complex(high.real, low.imag), high, complex(low.real, high.imag)])
+    nodes = vertices + np.linspace(0, 1, 7)[:, None] * (np.roll(vertices, -1) - vertices)
     turns = _phase_change(lambda z, _: (function(z), function.phase_rate(z)), nodes).sum() / (2 * np.pi)
     if not np.isfinite(turns):
         return ON_THE_LINE
-    return round(turns + sum(order for place, order in function.poles if in_box(complex(place), low, high)))
+    return round(turns + sum(order for pole, order in function.poles if in_box(complex(pole), low, high)))
 
 
 def in_box(sigma: Any, low: complex, high: complex) -> Any:

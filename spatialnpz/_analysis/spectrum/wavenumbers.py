@@ -36,7 +36,7 @@ def stable_beyond(linearisation: Linearisation) -> float:
     coarse = float(threshold(decays))
     if coarse < _MIN_WAVENUMBER or math.isinf(coarse):
         return 0.0 if coarse < _MIN_WAVENUMBER else coarse
-    finer = coarse * np.linspace(0.7, 1, 301)
+    finer = coarse * np.linspace(0.7, 1, 301)  # `threshold` is within a factor of √2
     return float(finer[np.argmax(decays(finer))])
 
 
@@ -62,7 +62,7 @@ def _resolvent_bound(linearisation: Linearisation, immobile: list[int]) -> np.nd
     if not spectrum.stable:
         return None
     top = max(float(height(limit.essential, 0.0)), float(limit.rate_scale))
-    samples = top * np.append(np.linspace(0, 4, 4000), np.geomspace(1e-6, 1e3, 900))
+    samples = top * np.append(np.linspace(0, 4, 4000), np.geomspace(1e-6, 1e3, 900))  # even, and over decades
     frequencies = np.append(spectrum.roots.imag, samples)
     return _SAFETY_FACTOR * np.abs(np.linalg.inv(limit.matrix(1j * frequencies))).max(axis=0)  # type: ignore[no-any-return]
 

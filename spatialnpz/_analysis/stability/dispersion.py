@@ -143,11 +143,12 @@ class _Dispersion:
             raise ComputationError(f"The check disagrees by more than {TOLERANCE:g}: {listed}.")
 
     def dataset(self, status: str) -> xr.Dataset:
+        """Return the dataset of the modes that are solved so far."""
         count, domain, table = len(self.spectra), self.problem.domain, Variables()
         roots = np.full((count, _LEADING_ROOTS), complex(math.nan, math.nan))
         for row, spectrum in zip(roots, self.spectra, strict=True):
             row[: len(spectrum.roots)] = spectrum.roots[:_LEADING_ROOTS]
-        along, curves = np.reshape(self.curves, (count, 2, _CURVE_SAMPLES)).swapaxes(0, 1)
+        frequencies, curves = np.reshape(self.curves, (count, 2, _CURVE_SAMPLES)).swapaxes(0, 1)
         wavenumbers, unstable = [mode[0] for mode in self.modes[:count]], [s.unstable for s in self.spectra]
         add, by_root, by_sample = table.add, ("mode", "root"), ("mode", "sample")
         add("mode", "mode", range(count), int, "mode, by rising wavenumber")
@@ -157,13 +158,13 @@ class _Dispersion:
         add("unstable_roots", "mode", unstable, int, "number of roots with a positive real part")
         add("root_real", by_root, roots.real, float, "real part of the root", FREQUENCY)
         add("root_imag", by_root, roots.imag, float, "imaginary part of the root", FREQUENCY)
-        add("curve_frequency", by_sample, along.real, float, "R, along the imaginary axis", FREQUENCY)
+        add("curve_frequency", by_sample, frequencies.real, float, "R, along the imaginary axis", FREQUENCY)
         curve = "the characteristic function at iR"
         add("curve_real", by_sample, curves.real, float, f"real part of {curve}")
         add("curve_imag", by_sample, curves.imag, float, f"imaginary part of {curve}")
-        if any(spectrum.floor > -math.inf for spectrum in self.spectra):
+        if any(spectrum.min_real > -math.inf for spectrum in self.spectra):
             meaning = "branch point of a gamma kernel, past which no root is sought"
-            add("branch_point", "mode", [s.floor for s in self.spectra], float, meaning, FREQUENCY)
+            add("branch_point", "mode", [s.min_real for s in self.spectra], float, meaning, FREQUENCY)
         if self.measured:
             found, starts = (np.array(part) for part in zip(*self.measured, strict=True))
             how = "measured in the nonlinear solver"

@@ -35,10 +35,11 @@ def _all_equilibria(problem: Problem) -> tuple[list[Equilibrium], bool]:
 
 def branch_point_warning(noun: str, spectra: Sequence[Spectrum | None]) -> list[str]:
     """Return a warning, in a list, if some spectra have no root right of a branch point, else []."""
-    rootless = {i: s.floor for i, s in enumerate(spectra) if s and not len(s.roots) and s.floor > -math.inf}
+    rootless = {i: s.min_real for i, s in enumerate(spectra) if s and not len(s.roots)}
+    rootless = {index: real for index, real in rootless.items() if real > -math.inf}
     if not rootless:
         return []
-    listed = ", ".join(f"{index} ({floor:.6g})" for index, floor in list(rootless.items())[:8])
+    listed = ", ".join(f"{index} ({real:.6g})" for index, real in list(rootless.items())[:8])
     return [
         f"No root lies right of the branch point of a gamma kernel whose shape is not whole, for {noun} "
         f"{listed}{', ...' * (len(rootless) > 8)}. Perturbations decay as a power of time times the "

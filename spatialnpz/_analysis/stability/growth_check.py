@@ -40,6 +40,8 @@ _RTOL = 1e-13  # nearly the tightest tolerance that the solver accepts
 
 
 class Measurement(NamedTuple):
+    """A measured root, and the `start` of the run that gave it: KICK or EIGENFUNCTION."""
+
     root: complex
     start: str
     reliable: bool = True  # whether either run's fit stayed the same when less of its signal was used
@@ -61,7 +63,7 @@ def measure(
     # A reliable fit to the right of the prediction is a missed root, which a second run would hide.
     if agrees(root, predicted, _FIT_TOL) or (spread < _FIT_TOL and root.real > predicted.real + TOLERANCE):
         return Measurement(root, KICK)
-    if any(axis in problem.document.get(section, {}) for axis in runs.along for section in _NAME_TABLES):
+    if any(axis in problem.document.get(section, {}) for axis in runs.waves for section in _NAME_TABLES):
         return Measurement(root, KICK)  # the history needs the coordinate, but the model redefines its name
     second, second_spread = runs.fit_root(*runs.eigenfunction())
     reliable = spread < _FIT_TOL or second_spread < _FIT_TOL
@@ -72,16 +74,18 @@ def measure(
 
 
 class _Experiment:
+    """Runs that perturb one mode of the equilibrium `state`. `root` is the σ that they should show."""
+
     def __init__(self, problem: Problem, state: np.ndarray, mode: Mode, predicted: complex) -> None:
-        """Set up runs that perturb one mode of the equilibrium `state`, on a coarse grid."""
+        """Choose a coarse grid, the mode's `profile` on it, and the diffusivity that the runs leave out."""
         self.problem, self.state, self.steady = problem, state, steady_of(problem)
         self.wavenumber, indices = mode
         # The fewest cells that hold the mode and its square.
         cells = tuple(2 * n + 2 if n else 1 for n in indices)
         self.domain = domain = replace(problem.domain, uneven=(), cells=cells)
-        self.along = {domain.axes[axis]: domain.wavenumber(axis, n) for axis, n in enumerate(indices) if n}
+        self.waves = {domain.axes[axis]: domain.wavenumber(axis, n) for axis, n in enumerate(indices) if n}
         self.profile = np.ones(domain.size)
-        for axis, wavenumber in self.along.items():
+        for axis, wavenumber in self.waves.items():
             self.profile = self.profile * domain.along(axis, np.cos(wavenumber * domain.centres[axis]))
         self.predicted = predicted
         self.values = state[: len(self.steady.fields)]
@@ -117,6 +121,7 @@ class _Experiment:
         growth, speed = self.root.real, abs(self.root)
         longest = _MAX_DURATION / min(self.problem.clock.days, 1)
         wanted = max(min(_RUN_RADIANS / (speed + 1e-300), longest), _RUN_DELAYS * self.max_lag)
+        # The limits are e-folds: of this mode's growth or decay, and of the fastest mode's growth.
         self.end = min(wanted, (5 if growth > 0 else 9) / (abs(growth) + 1e-300), 8 / (fastest + 1e-300))
         self.samples = int(np.clip(2 * self.end * speed, 360, 20_000))
         # Squares of the perturbation seed the other modes, which may grow faster.
@@ -143,51 +148,51 @@ class _Experiment:
         matrix = Linearisation(self.problem, self.state).mode(self.wavenumber**2).matrix(self.predicted)
         matrix = matrix * np.append(self.scales, np.abs(self.state[len(self.scales) :]) + 1e-30)
         vector = np.linalg.svd(matrix)[2][-1].conj()[: len(self.scales)]
-        clock, decay = "t", -self.root.real
+        time, decay = "t", -self.root.real
         if decay > 0:
             kernels = [delay.kernel(self.problem.parameters) for delay in self.delays]
-            reach = max([self.max_lag, *(kernel.reach(0) for kernel in kernels if kernel.corners)])
-            e_folds = min(max(decay * reach, 6), _MAX_E_FOLDS)
-            clock = f"max(t, {-e_folds / decay!r})"
+            memory = max([self.max_lag, *(kernel.reach(0) for kernel in kernels if kernel.corners)])
+            e_folds = min(max(decay * memory, 6), _MAX_E_FOLDS)
+            time = f"max(t, {-e_folds / decay!r})"
             if e_folds > 6:
                 self.amplitude, self.end = 1e-3 * math.exp(-e_folds), min(self.end, 3 / decay)
-        return self.scales * vector / vector[np.argmax(np.abs(vector))], clock
+        return self.scales * vector / vector[np.argmax(np.abs(vector))], time
 
-    def fit_root(self, change: np.ndarray, clock: str | None) -> tuple[complex, float]:
+    def fit_root(self, change: np.ndarray, time: str | None) -> tuple[complex, float]:
         """Run the solver, and return the signal's leading root and how far it moves in a shorter fit.
 
-        `clock` is None to perturb only the initial state, or else the time expression of `eigenfunction`.
+        `time` is None to perturb only the initial state, or else the formula for t from `eigenfunction`.
         """
         # Richardson extrapolation in the amplitude: the quadratic terms cancel.
-        signal = 4 * self._run(change, clock, self.amplitude) - self._run(change, clock, 2 * self.amplitude)
+        signal = 4 * self._run(change, time, self.amplitude) - self._run(change, time, 2 * self.amplitude)
         fits = []
         for first in (self.samples // 4, self.samples // 2):
             if np.abs(signal[:, first:]).max() < _MIN_SIGNAL:
                 return complex(math.nan, math.nan), math.nan
             rates, shares = fit_exponentials(signal[:, first:], self.end / self.samples, _ROUND_OFF)
-            ranks = shares if clock else np.where(shares > _MIN_SHARE, rates.real, -np.inf)
+            ranks = shares if time else np.where(shares > _MIN_SHARE, rates.real, -np.inf)
             best = rates[np.argmax(ranks)] if len(rates) else complex(math.nan, math.nan)
             fits.append(complex(best.real - self.removed * self.wavenumber**2, abs(best.imag)))
         return fits[0], abs(fits[1] - fits[0])
 
-    def _run(self, change: np.ndarray, clock: str | None, amplitude: float) -> np.ndarray:
+    def _run(self, change: np.ndarray, time: str | None, amplitude: float) -> np.ndarray:
         """Run from a perturbed equilibrium. Return the mode's relative coefficient, as (field, time)."""
-        problem = self.problem.overridden_by_class(self._overrides(amplitude * change, clock))
+        problem = self.problem.overridden_by_class(self._overrides(amplitude * change, time))
         run, shape = run_once(problem, np.linspace(0, self.end, self.samples + 1)), self.profile
         if run.failure:
             raise ComputationError(run.failure)
         fields = np.array([run.values[field.name].reshape(-1, len(shape)) for field in self.steady.fields])
         return (fields - self.values[:, None, None]) @ shape / (shape @ shape) / self.scales[:, None]
 
-    def _overrides(self, change: np.ndarray, clock: str | None) -> dict[str, Any]:
+    def _overrides(self, change: np.ndarray, time: str | None) -> dict[str, Any]:
         """Return the run-file overrides for a run from the equilibrium plus `change` times the mode."""
         equations, domain = self.problem.equations, self.domain
         overrides: dict[str, Any] = {f"initial.{s.name}": self._stage_start(s) for s in equations.stages}
         overrides |= {f"{when}.{f.name}": 0 for f in equations.fields for when in ("initial", "history")}
         shape = self.profile.reshape(domain.shape)
         for field, value, size in zip(self.steady.fields, self.values.tolist(), change, strict=True):
-            start = self._wave_formula(value, size, clock) if clock else value + size * shape
-            overrides |= {f"initial.{field.name}": start, f"history.{field.name}": start if clock else value}
+            start = self._wave_formula(value, size, time) if time else value + size * shape
+            overrides |= {f"initial.{field.name}": start, f"history.{field.name}": start if time else value}
         if domain.axes:
             overrides |= {"domain.cells": list(domain.cells), "solver.space": "modes"}
             overrides |= {"domain.depth": domain.lengths[0]} if domain.column else {}
@@ -205,11 +210,11 @@ class _Experiment:
         births, speed, mortality = rates.tolist()
         return f"{births / speed!r}*exp({-mortality / speed!r}*s)" if births and speed else "0"
 
-    def _wave_formula(self, value: float, size: complex, clock: str) -> str:
+    def _wave_formula(self, value: float, size: complex, time: str) -> str:
         """Return the formula for value + Re(size exp(σt)) times the mode's cosines."""
         factors = [
-            f"{float(abs(size))!r}*exp(({self.root.real!r})*{clock})",
-            f"cos({self.root.imag!r}*{clock} + ({float(np.angle(size))!r}))",
-            *(f"cos({wavenumber!r}*{axis})" for axis, wavenumber in self.along.items()),
+            f"{float(abs(size))!r}*exp(({self.root.real!r})*{time})",
+            f"cos({self.root.imag!r}*{time} + ({float(np.angle(size))!r}))",
+            *(f"cos({wavenumber!r}*{axis})" for axis, wavenumber in self.waves.items()),
         ]
         return f"{value!r} + {'*'.join(factors)}"
