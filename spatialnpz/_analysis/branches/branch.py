@@ -133,10 +133,10 @@ def _analyse_branch(one: Branch) -> _Rows:
     trace, family = one.trace, one.trace.locus.family
     found, modes, doubts = mode_events(trace)
     events = [*one.events, *found]
-    s, places = _regular_points(trace, events)
     if not trace.is_smooth:
+        _, places = _regular_points(trace, events)
         return _Rows(places, np.zeros(len(places), bool), np.full(len(places), -1), [], doubts)
-    counts, neutral = _counts(trace, s, places, modes)
+    s, places, counts, neutral = _counted_points(trace, events, modes)
     # Where the events do not explain a change in the count, look for Hopf points, then for repeated roots.
     for _ in range(_MAX_SEARCHES):
         missed = missed_hopfs(trace, s, unexplained_changes(s, counts, events)[:_MAX_GAPS])
@@ -144,8 +144,7 @@ def _analyse_branch(one: Branch) -> _Rows:
         if not missed:
             break
         events += missed
-        s, places = _regular_points(trace, events)
-        counts, neutral = _counts(trace, s, places, modes)
+        s, places, counts, neutral = _counted_points(trace, events, modes)
     gaps = unexplained_changes(s, counts, events)[:_MAX_GAPS]
     repeated = [repeated_crossing(trace, mode, s[point - 1], s[point]) for point, mode in gaps]
     for event in filter(None, repeated):
@@ -153,8 +152,7 @@ def _analyse_branch(one: Branch) -> _Rows:
         events = [e for e in events if e.mode != event.mode or not event.is_at(e.x[:size], _SAME_CROSSING)]
         events.append(event)
     if any(repeated):
-        s, places = _regular_points(trace, events)
-        counts, neutral = _counts(trace, s, places, modes)
+        s, places, counts, neutral = _counted_points(trace, events, modes)
     doubts += [
         f"The number of unstable roots of mode {mode} changes near {family.describe(places[point])}, where "
         "no bifurcation was located. Roots may be repeated, or the model not smooth."
@@ -178,12 +176,13 @@ def _analyse_branch(one: Branch) -> _Rows:
     return _Rows(places, np.insert(stable, slots, False), np.insert(roots, slots, fewer), events, doubts)
 
 
-def _counts(trace: Trace, s: np.ndarray, places: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Count unstable roots, but just inside the ends: at a corner the derivatives may be the next piece's."""
-    if trace.locus.has_corners and len(s):
-        places = places.copy()
-        places[[0, -1]] = trace.at(s[[0, -1]].clip(_CLEARANCE, trace.arclength[-1] - _CLEARANCE))
-    return count_unstable(trace.locus.family, places, modes)
+def _counted_points(trace: Trace, events: list[Event], modes: int) -> tuple[np.ndarray, ...]:
+    """Return the two arrays of `_regular_points`, then the two of `count_unstable` at those points."""
+    s, places = _regular_points(trace, events)
+    inside = places.copy()
+    if trace.locus.has_corners and len(s):  # on a corner at an end, the derivatives may be the next piece's
+        inside[[0, -1]] = trace.at(s[[0, -1]].clip(_CLEARANCE, trace.arclength[-1] - _CLEARANCE))
+    return s, places, *count_unstable(trace.locus.family, inside, modes)
 
 
 def _regular_points(trace: Trace, events: list[Event]) -> tuple[np.ndarray, np.ndarray]:

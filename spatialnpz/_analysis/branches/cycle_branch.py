@@ -20,7 +20,6 @@ from spatialnpz._progress import progress
 
 from .branch_table import ORBITS, BranchTable, branch_numbers
 
-Hopf = tuple[float, np.ndarray, float]  # the parameter, the equilibrium and the frequency
 _FIRST_AMPLITUDE = 0.004  # scaled distance of the first orbit from the Hopf point
 _FIRST_INTERVALS = 6  # collocation intervals of the first orbit
 _RESOLUTION = 1e-7  # error tolerance of the collocation mesh
@@ -50,7 +49,7 @@ class _Row:
 
 def cycle_branches(family: Family, events: list[Event], doubts: list[str], stalls: list[str]) -> xr.Dataset:
     """Follow the cycles from each Hopf point of the uniform mode, and add to `doubts` and `stalls`."""
-    hopfs = [(float(e.place[-1]), e.place[:-1], e.frequency) for e in events if e.frequency and not e.mode]
+    hopfs = [event for event in events if event.frequency and not event.mode]
     waiting, branches = list(hopfs), []
     with progress("Following cycles") as report, np.errstate(all="ignore"):
         while waiting:
@@ -59,13 +58,13 @@ def cycle_branches(family: Family, events: list[Event], doubts: list[str], stall
     return _dataset(family, branches)
 
 
-def _at_hopf(hopf: Hopf) -> _Row:
-    return _Row(hopf[0], 2 * np.pi / hopf[2], np.column_stack([hopf[1], hopf[1]]), "hopf")
+def _at_hopf(hopf: Event) -> _Row:
+    return _Row(hopf.place[-1], 2 * np.pi / hopf.frequency, np.column_stack([hopf.place[:-1]] * 2), "hopf")
 
 
-def _first_point(orbits: Orbits, hopf: Hopf) -> Point | None:
+def _first_point(orbits: Orbits, hopf: Event) -> Point | None:
     """Return a small orbit near the Hopf point, corrected from the critical eigenvector, or None."""
-    value, state, frequency = hopf
+    state, value, frequency = hopf.place[:-1], float(hopf.place[-1]), hopf.frequency
     equations, (low, high) = orbits.equations, orbits.interval
     matrix = Linearisation(equations.problem, state, {orbits.name: value}).mode(0.0).matrix(1j * frequency)
     vector = np.linalg.svd(matrix)[2][-1].conj() / np.where(equations.logged, state, 1)
@@ -155,14 +154,17 @@ def _why_period_diverges(rows: list[_Row], name: str, interval: tuple[float, flo
     return "they approach a homoclinic orbit" if same_value and same_loop.all() else ""
 
 
-def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], stalls: list[str]) -> list[_Row]:
+def _follow(
+    family: Family, hopf: Event, rest: list[Event], doubts: list[str], stalls: list[str]
+) -> list[_Row]:
     """Follow the family born at `hopf`. If it ends on another Hopf point, remove that one from `rest`."""
     problem, [(name, interval)] = family.problem, family.ranges.items()
-    orbits = Orbits(OrbitEquations(problem, hopf[1] > 0), problem.parameters, _RESOLUTION, name, interval)
-    rows, origin = [_at_hopf(hopf)], f"The cycles born at {name} = {hopf[0]:.6g}"
+    state, value = hopf.place[:-1], hopf.place[-1]
+    orbits = Orbits(OrbitEquations(problem, state > 0), problem.parameters, _RESOLUTION, name, interval)
+    rows, origin = [_at_hopf(hopf)], f"The cycles born at {name} = {value:.6g}"
     start = _first_point(orbits, hopf)
     if not start:
-        stalls.append(f"no small cycle was found beside the Hopf point at {name} = {hopf[0]:.6g}")
+        stalls.append(f"no small cycle was found beside the Hopf point at {name} = {value:.6g}")
         return rows
     path, before, earlier = Path([start]), orbits.rebased(start), None
     for point in advance(orbits, path):
@@ -179,7 +181,7 @@ def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], sta
             break
         spectrum, jumps = Monodromy(orbit).spectrum(_MULTIPLIER_TOLERANCE), has_moving_jump(orbit)
         if jumps:
-            doubts.append(f"One of the cycles born at {name} = {hopf[0]:.6g} {MOVING_JUMP}")
+            doubts.append(f"One of the cycles born at {name} = {value:.6g} {MOVING_JUMP}")
         if earlier:
             rows += _bifurcation(orbits, before, point, (earlier, spectrum))
         unsure = jumps or not spectrum.decided
@@ -192,7 +194,7 @@ def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], sta
         stalls.append(f"the cycles stall at {name} = {path.points[-1].x[-1]:.6g}: {path.reason}")
     runs = [[row.value for row in run] for unsure, run in groupby(rows, lambda row: row.unsure) if unsure]
     ends = [(run[0], run[-1]) for run in runs if run[1:]]  # a lone one has merely landed beside a bifurcation
-    if spans := [" to ".join(dict.fromkeys(f"{value:.6g}" for value in pair)) for pair in ends]:
+    if spans := [" to ".join(dict.fromkeys(f"{end:.6g}" for end in pair)) for pair in ends]:
         doubts.append(
             f"{origin} have multipliers too inexact to tell their stability at {name} = {', '.join(spans)}. "
             "They are marked `orbit_unsure`."
@@ -200,9 +202,10 @@ def _follow(family: Family, hopf: Hopf, rest: list[Hopf], doubts: list[str], sta
     return rows
 
 
-def _final_hopf(last: _Row, interval: tuple[float, float], rest: list[Hopf]) -> list[_Row]:
+def _final_hopf(last: _Row, interval: tuple[float, float], rest: list[Event]) -> list[_Row]:
     """Remove from `rest` the Hopf point next to the last orbit, if there is one, and return its row."""
-    gaps = [abs(h[0] - last.value) / np.ptp(interval) + abs(2 * np.pi / h[2] / last.period - 1) for h in rest]
+    rows = map(_at_hopf, rest)
+    gaps = [abs(h.value - last.value) / np.ptp(interval) + abs(h.period / last.period - 1) for h in rows]
     return [_at_hopf(rest.pop(int(np.argmin(gaps))))] if gaps and min(gaps) < _SAME_HOPF else []
 
 

@@ -9,11 +9,11 @@ from scipy.sparse.linalg import splu
 
 from spatialnpz._numerics.continuation import Curve, Point, correct
 
-from .along import OrbitValues, delay_forms
 from .collocation_jacobian import Numbering, jacobian
 from .mesh import DEGREE, MIN_AMPLITUDE, NODES, Mesh, intervals_needed
 from .operators import Operator, summed
 from .orbit_equations import OrbitEquations
+from .orbit_values import OrbitValues, delay_forms
 
 # Limits on nodes times fields. A stored past fills the matrix, whose factors then cost the cube of its size.
 _MAX_UNKNOWNS, _MAX_UNKNOWNS_WITH_PAST = 200_000, 6000

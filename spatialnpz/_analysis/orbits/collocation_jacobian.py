@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .along import OrbitValues
 from .mesh import DEGREE, NODES
 from .operators import Operator, derivative, summed
+from .orbit_values import OrbitValues
 
 
 class Numbering:

@@ -15,10 +15,10 @@ from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.units import units_inverse
 from spatialnpz._progress import progress
 
-from .along import OrbitValues
 from .floquet import KEPT_MULTIPLIERS, Monodromy, Multipliers
 from .forcing import Forcing, steady_structure
 from .jumps import MOVING_JUMP, has_moving_jump
+from .orbit_values import OrbitValues
 from .refining import refined
 from .spin_up import SpinUp
 from .totals import declared, undeclared_totals

@@ -16,10 +16,10 @@ from spatialnpz._errors import ComputationError
 from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.kernels import Gamma
 
-from .along import OrbitValues
 from .collocation_jacobian import Numbering, jacobian
 from .mesh import DEGREE, MIN_AMPLITUDE, Mesh
 from .operators import Operator, summed
+from .orbit_values import OrbitValues
 
 KEPT_MULTIPLIERS = 6  # number of multipliers kept for each mode
 _ROUNDOFF = 1e-10  # round-off in the map, relative to the larger of 1 and the largest multiplier

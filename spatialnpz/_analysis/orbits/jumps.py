@@ -6,7 +6,7 @@ from spatialnpz._model.expressions.calculus import derivative
 from spatialnpz._model.expressions.classes import members
 from spatialnpz._model.expressions.graph import ZERO, Expr, prepared, walk
 
-from .along import OrbitValues
+from .orbit_values import OrbitValues
 
 MOVING_JUMP = (
     "has a rate that jumps at a time which depends on the fields, and the multipliers leave out that the "

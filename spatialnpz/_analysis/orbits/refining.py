@@ -6,11 +6,11 @@ import numpy as np
 
 from spatialnpz._model.runfile.problem import Problem
 
-from .along import OrbitValues
 from .collocation import Orbits
 from .forcing import Forcing
 from .mesh import Mesh, intervals_needed
 from .orbit_equations import OrbitEquations
+from .orbit_values import OrbitValues
 
 Lap = Callable[[np.ndarray], np.ndarray]  # the fields at time 0 and then at the times given
 _RESOLUTION = 1e-9

@@ -114,9 +114,10 @@ class ProfileNetwork:
     def _neighbours(self, branch: list[Station]) -> Iterator[tuple[Point, Station | None]]:
         """Yield a first point on each branch that meets this one, with the junction that it leaves."""
         curve = self.curve
-        for station in branch:
+        for index, station in enumerate(branch):
             if station.direction is not None:
-                weights, tangent = curve.scale(station.x) ** -2.0, self._secant(branch, station)
+                # A secant stands for the tangent, which Newton's method cannot give at a junction.
+                weights, tangent = curve.scale(station.x) ** -2.0, branch[index + 1].x - branch[index - 1].x
                 parallel = tangent * (station.direction * tangent @ weights) / (tangent**2 @ weights)
                 across = station.direction - parallel
                 for direction in (across, -across):
@@ -137,11 +138,6 @@ class ProfileNetwork:
                         f"The branch that goes on from {curve.describe(end.x)} without what dies out there "
                         "was not followed. The rates may have no derivative on it."
                     )
-
-    def _secant(self, branch: list[Station], station: Station) -> np.ndarray:
-        """Approximate the tangent at a junction, where Newton's method cannot give it."""
-        index = next(index for index, other in enumerate(branch) if other is station)
-        return branch[index + 1].x - branch[index - 1].x
 
     def _is_taken(self, junction: Station, direction: np.ndarray) -> bool:
         """Whether a known branch leaves the junction in this direction."""
