@@ -1,7 +1,9 @@
-"""Tests of whether a model has a uniform state whose modes can be analysed one by one."""
+"""Checks that a model has a uniform state whose modes can be analysed one by one, and of how many."""
+
+import numpy as np
 
 from spatialnpz._equilibria.constant_lags import refuse_events
-from spatialnpz._errors import BadKey
+from spatialnpz._errors import BadKey, InputError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.transport import beyond_modes
 
@@ -25,3 +27,8 @@ def require_uniform(problem: Problem) -> Problem:
                 "`steady` for its steady profile and the stability of that.",
             )
     return problem
+
+
+def require_mode_count(modes: int, limit: int) -> None:
+    if isinstance(modes, bool) or not isinstance(modes, int | np.integer) or not 1 <= modes <= limit:
+        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {limit}.")

@@ -124,6 +124,13 @@ def test_a_run_that_settles_on_no_cycle_says_so():
         npz.cycle(equations({"u": "sin(t) - u"}, {"u": 0}, 10))
 
 
+@pytest.mark.parametrize("analysis", [npz.cycle, npz.dispersion])
+@pytest.mark.parametrize("modes", [True, 0, 2.0, 10_001])
+def test_modes_must_be_a_whole_number_in_range(analysis, modes):
+    with pytest.raises(npz.InputError, match=f"modes = {modes}: give a whole number from 1 to"):
+        analysis("gourley-ruan", modes=modes)
+
+
 def test_a_family_with_a_fold_of_cycles_exactly():
     """r' = r (p + r² - r⁴): subcritical at p = 0, with a fold at p = -1/4."""
     gain = "(p + u^2 + v^2 - (u^2 + v^2)^2)"

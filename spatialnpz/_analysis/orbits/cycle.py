@@ -1,15 +1,14 @@
 """The periodic orbit that a run settles on, and its stability to each wavenumber."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from spatialnpz._analysis.results import DURATION, MODE, Variables, finished
-from spatialnpz._analysis.uniform import require_uniform
+from spatialnpz._analysis.uniform import require_mode_count, require_uniform
 from spatialnpz._equilibria.constant_lags import refuse_moving_lags
-from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._errors import ComputationError
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
 from spatialnpz._model.units import units_inverse
@@ -70,11 +69,10 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
     """
     problem = require_uniform(problem_of(setup))
     refuse_moving_lags(problem)
-    if not isinstance(modes, Integral) or not 1 <= modes <= _MAX_MODES:
-        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MAX_MODES}.")
+    require_mode_count(modes, _MAX_MODES)
     forcing = None if period is None else Forcing(problem, period)
     with progress("Finding the cycle") as report, np.errstate(all="ignore"):
-        spin_up, closed, totals = SpinUp(problem, forcing), None, {}
+        spin_up, closed, totals = SpinUp(problem, forcing), None, dict[str, float]()
         for length, loops, done in spin_up.guesses():
             report(done)
             if not closed:

@@ -12,9 +12,9 @@ from spatialnpz._analysis.spectrum.linearisation import Linearisation
 from spatialnpz._analysis.spectrum.rightmost_roots import Spectrum, find_roots
 from spatialnpz._analysis.spectrum.root_bounds import height
 from spatialnpz._analysis.spectrum.wavenumbers import stable_beyond, survey
-from spatialnpz._analysis.uniform import require_uniform
+from spatialnpz._analysis.uniform import require_mode_count, require_uniform
 from spatialnpz._equilibria.reference import reference_state
-from spatialnpz._errors import ComputationError, InputError
+from spatialnpz._errors import ComputationError
 from spatialnpz._files.format import COMPLETE, FAILED
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.setup import Source, problem_of
@@ -60,8 +60,7 @@ def dispersion(setup: Source, modes: int = 8, *, check: bool = False) -> xr.Data
     >>> dispersion("gourley-ruan", modes=4).growth_rate.values
     """
     problem = require_uniform(problem_of(setup))
-    if isinstance(modes, bool) or not isinstance(modes, int | np.integer) or not 1 <= modes <= _MAX_MODES:
-        raise InputError(f"modes = {modes!r}: give a whole number from 1 to {_MAX_MODES}.")
+    require_mode_count(modes, _MAX_MODES)
     result = _Dispersion(problem, int(modes))
     try:
         result.solve()
