@@ -12,7 +12,7 @@ from spatialnpz._solver import rig, simulation
 from spatialnpz._solver.adams.adams_state import adams_at
 from spatialnpz._solver.adams.passes import weights_of
 from spatialnpz._solver.core.evaluation import deliver, evaluate
-from spatialnpz._solver.layout import CORRECTED, PREDICTED, Workspace
+from spatialnpz._solver.layout import ToTrack, Workspace
 from spatialnpz._solver.runtime.compiler import link
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.lanes import LANES, absolute, lanes, load, store
@@ -48,7 +48,7 @@ def _repeat(address: int, count: int, work: int) -> None:
             _stream(w)
         deliver(w, w.solution, w.present)
         if work != _IDLE:
-            evaluate(w, w.trial_time, CORRECTED if index & 1 else PREDICTED)
+            evaluate(w, w.trial_time, ToTrack.CORRECTED if index & 1 else ToTrack.PREDICTED)
 
 
 @cache

@@ -13,7 +13,7 @@ from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.workspace import build_workspace, load_start
 
 from .grids import make_grid
-from .layout import CHECK_GRID, EVALUATE, FLOOR, STEP
+from .layout import FLOOR, STEP, ToGrid
 from .setup.starting_state import StartingState
 from .simulation import Simulation
 
@@ -42,16 +42,16 @@ class FrozenVolumes:
         """Return each field's rate plus its transport. This and `values` are arrays (field, cell)."""
         w = self._w
         w.cells[: w.fields, : w.entries] = values
-        self._request(w.address, EVALUATE)
+        self._request(w.address, ToGrid.EVALUATE)
         for watch in self._jumps:  # the formulas read a jump's side, inner ones first
             argument = np.nan_to_num(w.forcing[watch.row, : watch.count])
             watch.side[:] = argument >= 0 if watch.kind == STEP else np.floor(argument)
-            self._request(w.address, EVALUATE)
+            self._request(w.address, ToGrid.EVALUATE)
         return w.forcing[w.channel[: w.fields], : w.entries]
 
     def errors(self, values: np.ndarray) -> np.ndarray:
         """Return the grid's estimate of each field's discretisation error, in the field's units."""
         self(values)
         self._grid.struct.roughest[:] = 0
-        self._request(self._w.address, CHECK_GRID)
+        self._request(self._w.address, ToGrid.CHECK)
         return np.fmax(self._grid.struct.roughest[:, 0], 0)

@@ -6,6 +6,7 @@ or the state before it in a chain. An *input* is a row that the generated formul
 past of a delay's source or of a stage. A break point's *level* is the lowest derivative that jumps there.
 """
 
+from enum import IntEnum
 from types import MappingProxyType
 
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
@@ -25,32 +26,6 @@ OTHER_METHOD, OTHER_GRID = 3, 4  # the run should go on with the other method; s
 NOT_FINITE, STEP_VANISHED = 5, 6  # the shortest step failed: its error is not finite; for another reason
 HALTED = 7  # an event or a moving lag has stopped the run
 
-# What the time loop asks of a track. The order matters: those from REPORT on add no point.
-AT_RESTART, PREDICTED, CORRECTED = 0, 1, 2  # give the value at a new point: at a restart, or in a trial step
-STORE = 3  # keep that point
-REPORT = 4  # give the value and the measured amounts at a saved time
-INSPECT = 5  # check the accuracy, every few steps
-LIMIT = 6  # shorten the next step if need be
-
-# What it asks of a time method.
-RESTART = 0  # discard the earlier steps, and start from the lowest order
-PREDICT = 1  # set the states at `trial_time` to a first guess
-CORRECT = 2  # given the rates at that guess, correct the states and set `error`
-REVIEW = 3  # given the rates at the corrected states, recheck `error` and test for stiffness
-ACCEPT, REJECT = 4, 5  # keep or drop the trial step, and choose the next step size and order
-INTERPOLATE = 6  # set `between` to the states at `elapsed` into the last step
-FLUSH = 7  # finish any deferred update, so that a checkpoint can be taken
-
-# What it asks of a grid.
-EVALUATE, BOUND_ROUNDING = 0, 1  # compute from the inputs: the channels; bounds on their round-off
-SHOW_CELLS = 2  # set `cells` to the inputs' values in the cells, for a record
-CHECK_GRID, STEPPED = 3, 4  # check the accuracy: fully, every few steps; quickly, after each step
-UPDATE_SCALES = 5  # recompute `scales`, after a step has failed or the states have jumped
-INTO_CELLS, INTO_ENTRIES = 6, 7  # transform `operand` from modes to cells, or back
-
-# What it tells the detectors of an unstable state: a restart; some steps have passed; one implicit step has.
-RESTARTED, INSPECTED, STEPPED_IMPLICITLY = range(3)
-
 # Kinds of watch, by what is watched. The order matters: those up to KINK are switches, the others smooth.
 STEP, FLOOR = 0, 1  # the argument of a jump: from 0 to 1; at each whole number
 PIECE = 2  # t - lag of a moving lag, which passes from one smooth piece of the past to the next
@@ -64,6 +39,36 @@ NO_BREAK = 1000  # the level of a time that is no break point
 DISCRETE, DISTRIBUTED, STAGE, MOVING = range(4)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
 GROWTH, HAZARD, NEWBORN, BIRTHS = range(4)
+
+
+class ToTrack(IntEnum):  # the time loop's requests to a track
+    AT_RESTART, PREDICTED, CORRECTED = 0, 1, 2  # give the value at a new point: at a restart, or in a trial
+    STORE = 3  # keep that point. The order matters: the requests that follow add no point
+    REPORT = 4  # give the value and the measured amounts at a saved time
+    INSPECT = 5  # check the accuracy, every few steps
+    LIMIT = 6  # shorten the next step if need be
+
+
+class ToMethod(IntEnum):  # its requests to a time method
+    RESTART = 0  # discard the earlier steps, and start from the lowest order
+    PREDICT = 1  # set the states at `trial_time` to a first guess
+    CORRECT = 2  # given the rates at that guess, correct the states and set `error`
+    REVIEW = 3  # given the rates at the corrected states, recheck `error` and test for stiffness
+    ACCEPT, REJECT = 4, 5  # keep or drop the trial step, and choose the next step size and order
+    INTERPOLATE = 6  # set `between` to the states at `elapsed` into the last step
+    FLUSH = 7  # finish any deferred update, so that a checkpoint can be taken
+
+
+class ToGrid(IntEnum):  # its requests to a grid
+    EVALUATE, BOUND_ROUNDING = 0, 1  # compute from the inputs: the channels; bounds on their round-off
+    SHOW_CELLS = 2  # set `cells` to the inputs' values in the cells, for a record
+    CHECK, STEPPED = 3, 4  # check the accuracy: fully, every few steps; quickly, after each step
+    UPDATE_SCALES = 5  # recompute `scales`, after a step has failed or the states have jumped
+    INTO_CELLS, INTO_ENTRIES = 6, 7  # transform `operand` from modes to cells, or back
+
+
+class ToDetectors(IntEnum):  # what it tells the detectors of an unstable state
+    RESTARTED, INSPECTED, STEPPED_IMPLICITLY = 0, 1, 2  # a restart; some steps have passed; an implicit one
 
 
 class Weight(Struct):

@@ -10,16 +10,7 @@ import numpy as np
 
 from spatialnpz._solver.core.control import scaled_norm, set_tolerances
 from spatialnpz._solver.core.seams import Method, restore, saved
-from spatialnpz._solver.layout import (
-    ACCEPT,
-    CORRECT,
-    INTERPOLATE,
-    PREDICT,
-    REJECT,
-    RESTART,
-    REVIEW,
-    Workspace,
-)
+from spatialnpz._solver.layout import ToMethod, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined, linked
 from spatialnpz._solver.runtime.lanes import LANES, lanes, load, quad, shifted, store, store_at
 from spatialnpz._solver.runtime.threads import run_job
@@ -110,21 +101,21 @@ def _interpolate(w: Workspace, adams: Adams) -> None:
 
 def adams_request(w: Workspace, request: int) -> None:
     adams = adams_at(w.method)
-    if request == PREDICT:
+    if request == ToMethod.PREDICT:
         _predict(w, adams)
-    elif request == CORRECT:
+    elif request == ToMethod.CORRECT:
         _correct(w, adams)
-    elif request == REVIEW:
+    elif request == ToMethod.REVIEW:
         if adams.defect:
             finish_stiffness_test(w, adams)
-    elif request == ACCEPT:
+    elif request == ToMethod.ACCEPT:
         _accept(w, adams)
-    elif request == REJECT:
+    elif request == ToMethod.REJECT:
         plan_retry(w, adams)
-    elif request == RESTART:
+    elif request == ToMethod.RESTART:
         adams.depth = adams.order = adams.ramping = adams.shift_pending = 1
         adams.fastest = 0.0
-    elif request == INTERPOLATE:
+    elif request == ToMethod.INTERPOLATE:
         _interpolate(w, adams)
     else:
         finish_shift(w, adams)

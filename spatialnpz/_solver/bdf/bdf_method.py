@@ -13,7 +13,7 @@ from spatialnpz._solver.adams.passes import shift
 from spatialnpz._solver.core.control import scaled_norm
 from spatialnpz._solver.core.evaluation import copy_links, deliver
 from spatialnpz._solver.core.seams import Method, Partials, restore, saved
-from spatialnpz._solver.layout import ACCEPT, CORRECT, INTERPOLATE, PREDICT, REJECT, RESTART, Workspace
+from spatialnpz._solver.layout import ToMethod, Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill
 from spatialnpz._solver.runtime.jit import compiled, inlined, linked
 from spatialnpz._solver.runtime.lanes import LANES, Lanes, lanes, load_at, store_at
@@ -141,17 +141,17 @@ def _interpolate(w: Workspace, bdf: Bdf) -> None:
 
 def bdf_request(w: Workspace, request: int) -> None:
     bdf = bdf_at(w.method)
-    if request == PREDICT:
+    if request == ToMethod.PREDICT:
         _predict(w, bdf)
-    elif request == CORRECT:
+    elif request == ToMethod.CORRECT:
         _correct(w, bdf)
-    elif request == ACCEPT:
+    elif request == ToMethod.ACCEPT:
         _accept(w, bdf)
-    elif request == REJECT:
+    elif request == ToMethod.REJECT:
         plan_retry(w, bdf)
-    elif request == RESTART:
+    elif request == ToMethod.RESTART:
         _restart(w, bdf)
-    elif request == INTERPOLATE:
+    elif request == ToMethod.INTERPOLATE:
         _interpolate(w, bdf)
 
 

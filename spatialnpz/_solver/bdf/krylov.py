@@ -6,7 +6,7 @@ I + B⁻¹ γ D. On modes, the mean of B⁻¹ over the cells approximates that b
 
 import math
 
-from spatialnpz._solver.layout import INTO_CELLS, INTO_ENTRIES, Workspace
+from spatialnpz._solver.layout import ToGrid, Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill, magnitude
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
@@ -55,9 +55,9 @@ def _factor(w: Workspace, bdf: Bdf, krylov: Krylov) -> None:
 @compiled
 def _solve_within_cells(w: Workspace, krylov: Krylov, values: Floats) -> None:
     w.operand = values
-    call(w.grid_function, (w, INTO_CELLS))
+    call(w.grid_function, (w, ToGrid.INTO_CELLS))
     solve_blocks(lanes(0.0), krylov.matrix, values, w.states, w.stride)
-    call(w.grid_function, (w, INTO_ENTRIES))
+    call(w.grid_function, (w, ToGrid.INTO_ENTRIES))
 
 
 @compiled

@@ -5,7 +5,7 @@ import math
 from spatialnpz._solver.core.control import row_error_norm, scaled_norm, set_tolerances
 from spatialnpz._solver.core.evaluation import copy_links, deliver, evaluate, newest_weight
 from spatialnpz._solver.core.trial import is_shortest
-from spatialnpz._solver.layout import CORRECTED, EPSILON, Workspace
+from spatialnpz._solver.layout import EPSILON, ToTrack, Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, assign, magnitude
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, call, skip
@@ -100,7 +100,7 @@ def solve_step(w: Workspace, bdf: Bdf) -> bool:
     for iteration in range(iterations):
         for _ in range(extra_evaluation + (iteration > 0 or at_shortest_step)):
             deliver(w, w.solution, w.trial)
-            evaluate(w, w.rate_time, CORRECTED)
+            evaluate(w, w.rate_time, ToTrack.CORRECTED)
         if must_refactor:
             _refactor(w, bdf)
             weight = 1.0

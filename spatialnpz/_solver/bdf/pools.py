@@ -7,7 +7,7 @@ are needed. With them the linearised step conserves whatever the equations do.
 from collections.abc import Sequence
 
 from spatialnpz._solver.core.evaluation import deliver
-from spatialnpz._solver.layout import EVALUATE, Workspace
+from spatialnpz._solver.layout import ToGrid, Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill, magnitude
 from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
@@ -60,7 +60,7 @@ def _directional_derivative(w: Workspace, bdf: Bdf, border: Border, direction: F
     assign(border.channels, 1.0, w.forcing[0], w.channels * w.stride)
     accumulate(w.solution[w.trial], _PERTURBATION / longest, direction, count)
     deliver(w, w.solution, w.trial)
-    call(w.grid_function, (w, EVALUATE))
+    call(w.grid_function, (w, ToGrid.EVALUATE))
     for state in range(w.states):
         rates = skip(border.rates, state * w.stride)
         factor = bdf.factored_gamma * w.gain[state] * longest / _PERTURBATION

@@ -6,7 +6,7 @@ however far it falls. `small_values.py` lists the exceptions.
 
 import math
 
-from spatialnpz._solver.layout import BOUND_ROUNDING, EPSILON, KINK, Workspace
+from spatialnpz._solver.layout import EPSILON, KINK, ToGrid, Workspace
 from spatialnpz._solver.runtime.array_loops import all_above, magnitude, weighted_magnitude
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import (
@@ -80,7 +80,7 @@ def row_error_norm(w: Workspace, row: int, errors: Floats) -> float:
 @compiled
 def estimate_round_off(w: Workspace) -> None:
     """Bound the round-off in each rate and switch at the latest evaluation. No step size can reduce it."""
-    call(w.grid_function, (w, BOUND_ROUNDING))
+    call(w.grid_function, (w, ToGrid.BOUND_ROUNDING))
     for row in range(w.rows):
         if w.channel[row] >= w.links:
             round_off = ROUND_OFF_ULPS * EPSILON * row_error_norm(w, row, w.extrapolated[w.channel[row]])

@@ -1,6 +1,6 @@
 """Dense output: records are interpolated within the last step, so saved times never affect the steps."""
 
-from spatialnpz._solver.layout import INTERPOLATE, REPORT, SHOW_CELLS, Workspace
+from spatialnpz._solver.layout import ToGrid, ToMethod, ToTrack, Workspace
 from spatialnpz._solver.memory.past import mean
 from spatialnpz._solver.runtime.array_loops import assign
 from spatialnpz._solver.runtime.jit import compiled
@@ -28,14 +28,14 @@ def record(w: Workspace) -> None:
         assign(w.between[0], 1.0, w.solution[w.present], w.states * w.stride)
     else:
         w.elapsed = w.last_step - (w.time - time)
-        call(w.method_function, (w, INTERPOLATE))
+        call(w.method_function, (w, ToMethod.INTERPOLATE))
         zero_undershoots(w, w.guards)
     deliver(w, w.between, 0)
     for state in range(w.states):
         w.sampled[state] = mean(w, w.between[state])
     set_time(w, time)
-    ask_tracks(w, REPORT, time)
-    call(w.grid_function, (w, SHOW_CELLS))
+    ask_tracks(w, ToTrack.REPORT, time)
+    call(w.grid_function, (w, ToGrid.SHOW_CELLS))
     for row in range(w.inputs + 1):
         values, count = (w.cells[row], w.entries) if row < w.inputs else (w.sampled, w.measures)
         assign(skip(w.records[w.recorded], row * w.entries), 1.0, values, count)

@@ -2,7 +2,7 @@
 
 import math
 
-from spatialnpz._solver.layout import BLOCK, EVALUATE, STAGE, Formulas, TimeTable, Workspace
+from spatialnpz._solver.layout import BLOCK, STAGE, Formulas, TimeTable, ToGrid, Workspace
 from spatialnpz._solver.runtime.array_loops import assign
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.lanes import Lanes, load, store
@@ -89,7 +89,7 @@ def evaluate(w: Workspace, time: float, request: int) -> None:
     set_time(w, time)
     ask_tracks(w, request, time)
     w.evaluations += 1
-    call(w.grid_function, (w, EVALUATE))
+    call(w.grid_function, (w, ToGrid.EVALUATE))
 
 
 @inlined

@@ -1,6 +1,6 @@
 """Keeping a field from falling below zero, unless its own equation takes it there. Nothing is clipped."""
 
-from spatialnpz._solver.layout import AT_RESTART, CORRECTED, EVALUATE, Guards, Workspace
+from spatialnpz._solver.layout import Guards, ToGrid, ToTrack, Workspace
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import call
 
@@ -39,7 +39,7 @@ def _is_overshoot(w: Workspace, guards: Guards, time: float) -> bool:
         for i in range(w.entries):
             if w.cells[field][i] < 0 and w.solution[w.present + field][i] >= lowest_zero(w, field):
                 w.cells[field][i] = 0.0
-    call(w.grid_function, (w, EVALUATE))
+    call(w.grid_function, (w, ToGrid.EVALUATE))
     for field in range(w.fields):
         for i in range(w.entries if guards.positive[field] else 0):
             if _went_below(w, field, i) and not w.forcing[w.channel[field]][i] < 0:
@@ -47,7 +47,7 @@ def _is_overshoot(w: Workspace, guards: Guards, time: float) -> bool:
                 return True
     deliver(w, w.solution, w.trial)
     for _ in range(2):  # the first restores the sources that the tracks read
-        evaluate(w, time, CORRECTED)
+        evaluate(w, time, ToTrack.CORRECTED)
     return False
 
 
@@ -59,7 +59,7 @@ def zero_exhausted_fields(w: Workspace, guards: Guards) -> bool:
     horizon, found = _EXHAUSTION_STEPS * w.trial_step, False
     deliver(w, w.solution, w.present)
     w.trial_time = w.time
-    evaluate(w, w.time, AT_RESTART)
+    evaluate(w, w.time, ToTrack.AT_RESTART)
     for field in range(w.fields):
         values, rates = w.solution[w.present + field], w.forcing[w.channel[field]]
         for i in range(w.entries):

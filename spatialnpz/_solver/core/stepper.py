@@ -8,29 +8,19 @@ from collections.abc import Callable
 from functools import cache
 
 from spatialnpz._solver.layout import (
-    ACCEPT,
-    AT_RESTART,
-    CHECK_GRID,
     FINISHED,
-    FLUSH,
     HALTED,
-    INSPECT,
-    INSPECTED,
-    LIMIT,
     NEEDS_MEMORY,
     NOT_FINITE,
     OTHER_GRID,
     OTHER_METHOD,
     PAUSED,
-    REJECT,
-    RESTART,
-    RESTARTED,
     STEP_VANISHED,
-    STEPPED,
-    STEPPED_IMPLICITLY,
-    STORE,
-    UPDATE_SCALES,
     Guards,
+    ToDetectors,
+    ToGrid,
+    ToMethod,
+    ToTrack,
     Workspace,
 )
 from spatialnpz._solver.memory.past import count_unreachable, is_storage_full
@@ -71,27 +61,27 @@ def _restart(w: Workspace) -> None:
     If an event fires, or a lag needs more history, `at_break` stays set and the restart is made again.
     """
     pass_breaks(w)
-    call(w.detectors_function, (w, RESTARTED))
+    call(w.detectors_function, (w, ToDetectors.RESTARTED))
     copy_links(w, w.present)
     w.trial_time = w.time
     for _ in range(w.guards.switches + 1):
         for _ in range(2 if w.moving_lags else 1):  # a lag that has vanished reads the evaluation before
             deliver(w, w.solution, w.present)
-            evaluate(w, w.time + 4 * resolution(w.time), AT_RESTART)
+            evaluate(w, w.time + 4 * resolution(w.time), ToTrack.AT_RESTART)
         if w.needs_memory:
             return
         if w.guards.switches:
             call(w.guards.switch_function, (w, TAKE_SIDES))
         if not w.guards.moved:
             break
-    call(w.grid_function, (w, UPDATE_SCALES))
+    call(w.grid_function, (w, ToGrid.UPDATE_SCALES))
     estimate_round_off(w)
     store_watches(w, w.guards, True)
     if w.events:
         call(w.events_function, (w,))
         if w.break_level == 0:
             return
-    ask_tracks(w, STORE, w.time)
+    ask_tracks(w, ToTrack.STORE, w.time)
     for row in range(w.rows):
         values = w.solution[w.present + row] if row < w.states else w.forcing[w.channel[row]]
         size = magnitude(values, w.entries)
@@ -100,13 +90,13 @@ def _restart(w: Workspace) -> None:
     w.guards.jacobian_outdated = 1
     w.step = min(math.sqrt(w.rtol) * w.typical_step, FIRST_STEP_SHARE * (w.next_stop - w.time))
     w.step = min(w.step, decay_step_limit(w, True))
-    ask_method(w, RESTART)
+    ask_method(w, ToMethod.RESTART)
 
 
 @inlined
 def _plan_trial(w: Workspace) -> float:
     """Return the time to step to. The last two steps before a stop are made equal, so neither is tiny."""
-    ask_tracks(w, LIMIT, w.time)
+    ask_tracks(w, ToTrack.LIMIT, w.time)
     step = max(min(w.step, w.max_step), 8 * resolution(w.time))
     remaining = w.next_stop - w.time
     time = w.next_stop if remaining <= _MAX_STRETCH * step else w.time + min(step, remaining / 2)
@@ -130,25 +120,25 @@ def _accept(w: Workspace, guards: Guards) -> None:
     w.typical_step = max(w.last_step, _TYPICAL_STEP_DECAY * w.typical_step)
     w.steps += 1
     w.failures = w.stop_at_end = 0
-    ask_tracks(w, STORE, w.time)
+    ask_tracks(w, ToTrack.STORE, w.time)
     longest = decay_step_limit(w, False)
     update_sizes(w)
     track_swings(w)
     if w.entries > 1:
-        call(w.grid_function, (w, STEPPED))
+        call(w.grid_function, (w, ToGrid.STEPPED))
         note_underflow(w)
     for index in range(w.track_count):
         track = w.tracks[index]
         w.at_break |= track.arriving or next_break_growth(w, track) <= w.solution[w.present + track.state][0]
     if w.steps % _INSPECT_EVERY == 1:
-        call(w.grid_function, (w, CHECK_GRID))
-        call(w.detectors_function, (w, INSPECTED))
-        ask_tracks(w, INSPECT, w.time)
+        call(w.grid_function, (w, ToGrid.CHECK))
+        call(w.detectors_function, (w, ToDetectors.INSPECTED))
+        ask_tracks(w, ToTrack.INSPECT, w.time)
     if w.steps % _INSPECT_EVERY == 1 or longest < math.inf:  # round-off falls with a decaying field
         estimate_round_off(w)
-    ask_method(w, ACCEPT)
+    ask_method(w, ToMethod.ACCEPT)
     if w.implicit:
-        call(w.detectors_function, (w, STEPPED_IMPLICITLY))
+        call(w.detectors_function, (w, ToDetectors.STEPPED_IMPLICITLY))
     if w.entries == 1:
         flush_underflow(w)
     if guards.max_step_ratio < AMPLE_STEP_RATIO:
@@ -186,8 +176,8 @@ def _attempt(w: Workspace, guards: Guards) -> int:
         return PAUSED
     w.failures += 1
     w.error = max(w.error, 2.0)
-    call(w.grid_function, (w, UPDATE_SCALES))
-    ask_method(w, REJECT)
+    call(w.grid_function, (w, ToGrid.UPDATE_SCALES))
+    ask_method(w, ToMethod.REJECT)
     w.step = min(w.step, w.trial_step / 2) if negative else w.step
     return PAUSED
 
@@ -254,7 +244,7 @@ def _advance(address: int, thread: int) -> int:
         else:
             status = _attempt(w, w.guards)
         w.attempts_left -= 1
-    ask_method(w, FLUSH)
+    ask_method(w, ToMethod.FLUSH)
     for index in range(w.track_count):
         count_unreachable(w, w.tracks[index])
     return status

@@ -2,7 +2,7 @@
 
 import math
 
-from spatialnpz._solver.layout import CORRECT, CORRECTED, PREDICT, PREDICTED, REVIEW, Guards, Workspace
+from spatialnpz._solver.layout import Guards, ToMethod, ToTrack, Workspace
 from spatialnpz._solver.runtime.array_loops import magnitude
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import call
@@ -56,7 +56,7 @@ def _predict(w: Workspace, time: float) -> None:
         w.tracks[index].arriving = 0
     for _ in range(_MAX_ITERATIONS):
         w.trial_time, w.trial_step = time, time - w.time
-        ask_method(w, PREDICT)
+        ask_method(w, ToMethod.PREDICT)
         time = _shortened_for_stages(w)
         if time == w.trial_time:
             break
@@ -70,7 +70,7 @@ def _predict(w: Workspace, time: float) -> None:
 @compiled
 def _evaluate_again(w: Workspace, time: float) -> None:
     deliver(w, w.solution, w.trial)
-    evaluate(w, time, CORRECTED)
+    evaluate(w, time, ToTrack.CORRECTED)
 
 
 @inlined
@@ -80,14 +80,14 @@ def _step_to(w: Workspace, time: float) -> None:
     time = w.trial_time
     if time == w.next_stop:
         time -= min(4 * resolution(time), w.trial_step / 2)
-    evaluate(w, time, PREDICTED)
+    evaluate(w, time, ToTrack.PREDICTED)
     twice = w.track_count and not w.implicit and newest_weight(w) > _MAX_STALE_WEIGHT
     if twice:
         _evaluate_again(w, time)
-    ask_method(w, CORRECT)
+    ask_method(w, ToMethod.CORRECT)
     # At a jump that no break point announced, the shortest step may still be too long.
     if w.error <= 1 or (is_shortest(w) and w.error < math.inf):
-        evaluate(w, time, CORRECTED)
+        evaluate(w, time, ToTrack.CORRECTED)
         if twice:
             _evaluate_again(w, time)
         # A transform spreads a NaN over all entries.
@@ -97,7 +97,7 @@ def _step_to(w: Workspace, time: float) -> None:
             rates = w.forcing[w.channel[row]]
             if not (abs(rates[0]) if entries == 1 else magnitude(rates, entries)) < math.inf:
                 w.worst_row, w.error = row, math.inf
-        ask_method(w, REVIEW)
+        ask_method(w, ToMethod.REVIEW)
 
 
 @inlined

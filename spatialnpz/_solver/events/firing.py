@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from spatialnpz._solver.core.breaks import resolution
-from spatialnpz._solver.layout import INTO_ENTRIES, Workspace
+from spatialnpz._solver.layout import ToGrid, Workspace
 from spatialnpz._solver.runtime.array_loops import assign, fill, magnitude
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, Ints, call
@@ -93,7 +93,7 @@ def _set_fields(w: Workspace, event: Event) -> None:
             assign(w.between[field], 1.0, w.forcing[event.rows[field]], w.entries)
     if not w.in_cells:
         w.operand = w.between[0]
-        call(w.grid_function, (w, INTO_ENTRIES))
+        call(w.grid_function, (w, ToGrid.INTO_ENTRIES))
     for field in range(w.fields):
         if event.rows[field] >= 0:
             assign(w.solution[w.present + field], 1.0, w.between[field], w.entries)

@@ -8,7 +8,7 @@ import numpy as np
 from spatialnpz._model.expressions.graph import GRID
 from spatialnpz._solver.bdf.bdf_state import bdf_at
 from spatialnpz._solver.core.seams import Method
-from spatialnpz._solver.layout import RESTARTED, STEPPED_IMPLICITLY, Workspace
+from spatialnpz._solver.layout import ToDetectors, Workspace
 from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.setup.assembly import Assembly
@@ -25,9 +25,9 @@ _detectors_at = viewer(Detectors)
 
 def detectors_request(w: Workspace, request: int) -> None:
     detectors = _detectors_at(w.detectors)
-    if request == STEPPED_IMPLICITLY:
+    if request == ToDetectors.STEPPED_IMPLICITLY:
         sample_jacobian(w, bdf_at(w.method))
-    elif request != RESTARTED:
+    elif request != ToDetectors.RESTARTED:
         check_departure(w, detectors)
         if w.entries > 1:
             check_fronts(w, detectors)

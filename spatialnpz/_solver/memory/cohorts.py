@@ -10,21 +10,7 @@ import math
 import numpy as np
 
 from spatialnpz._numerics.piecewise import gauss_rule
-from spatialnpz._solver.layout import (
-    AT_RESTART,
-    BIRTHS,
-    EPSILON,
-    GROWTH,
-    HAZARD,
-    INSPECT,
-    LIMIT,
-    NEWBORN,
-    PREDICTED,
-    REPORT,
-    STORE,
-    Track,
-    Workspace,
-)
+from spatialnpz._solver.layout import BIRTHS, EPSILON, GROWTH, HAZARD, NEWBORN, ToTrack, Track, Workspace
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import skip
 
@@ -156,27 +142,27 @@ def _limit_step(w: Workspace, track: Track) -> None:
 
 
 def stage_request(w: Workspace, track: Track, request: int, time: float) -> None:
-    if request == REPORT:
+    if request == ToTrack.REPORT:
         _report(w, track, time)
         _note_mismatch(track, w.sampled[track.budget], w.sampled[track.measured])
-    elif request == INSPECT:
+    elif request == ToTrack.INSPECT:
         _check_budget(w, track)
-    elif request == LIMIT:
+    elif request == ToTrack.LIMIT:
         _limit_step(w, track)
-    if request >= REPORT:
+    if request >= ToTrack.REPORT:
         return
-    channels = w.extrapolated if request == PREDICTED else w.forcing
-    state = track.state + (w.present if request in (AT_RESTART, STORE) else w.trial)
+    channels = w.extrapolated if request == ToTrack.PREDICTED else w.forcing
+    state = track.state + (w.present if request in (ToTrack.AT_RESTART, ToTrack.STORE) else w.trial)
     point = skip(track.values, track.count * track.width)
     # Rounding must not make G fall, or the time of a birth would not be unique.
     point[GROWTH] = max(w.solution[state][0], point[GROWTH - track.width])
     point[HAZARD] = w.solution[state + 1][0]
     point[NEWBORN] = channels[track.channel][0]
     point[BIRTHS] = channels[track.channel + 1][0]
-    if request == STORE:
+    if request == ToTrack.STORE:
         track.count += 1
         return
-    if request in (AT_RESTART, PREDICTED):
-        open_point(track, w.trial_time, 1 if request == AT_RESTART else w.stencil)
+    if request in (ToTrack.AT_RESTART, ToTrack.PREDICTED):
+        open_point(track, w.trial_time, 1 if request == ToTrack.AT_RESTART else w.stencil)
     birth_time(track, maturing_growth(w, track, point[GROWTH]), track.count)
     w.cells[track.input][0] = density(track, point[HAZARD])

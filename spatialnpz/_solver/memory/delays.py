@@ -1,16 +1,6 @@
 """A constant delay, discrete or distributed: its answers to the stepper's requests."""
 
-from spatialnpz._solver.layout import (
-    AT_RESTART,
-    DISCRETE,
-    INSPECT,
-    LIMIT,
-    PREDICTED,
-    REPORT,
-    STORE,
-    Track,
-    Workspace,
-)
+from spatialnpz._solver.layout import DISCRETE, ToTrack, Track, Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate_product, assign
 from spatialnpz._solver.runtime.jit import compiled, inlined
 from spatialnpz._solver.runtime.pointers import Floats, skip
@@ -63,25 +53,27 @@ def _limit_step(w: Workspace, track: Track) -> None:
 
 
 def delay_request(w: Workspace, track: Track, request: int, time: float) -> None:
-    if request == LIMIT:
+    if request == ToTrack.LIMIT:
         _limit_step(w, track)
         return
     width = w.entries
-    last = track.count - 1 if request in (REPORT, INSPECT) else track.count
+    last = track.count - 1 if request in (ToTrack.REPORT, ToTrack.INSPECT) else track.count
     newest = skip(track.values, last * width)
-    if request == INSPECT:
+    if request == ToTrack.INSPECT:
         _inspect(w, track, last)
         return
-    if request != REPORT:
-        assign(newest, 1.0, (w.extrapolated if request == PREDICTED else w.forcing)[track.channel], width)
-    if request == STORE:
+    if request != ToTrack.REPORT:
+        assign(
+            newest, 1.0, (w.extrapolated if request == ToTrack.PREDICTED else w.forcing)[track.channel], width
+        )
+    if request == ToTrack.STORE:
         track.count += 1
         return
-    if request in (AT_RESTART, PREDICTED):
-        open_point(track, w.trial_time, 1 if request == AT_RESTART else w.stencil)
-    if request in (AT_RESTART, PREDICTED, REPORT):
+    if request in (ToTrack.AT_RESTART, ToTrack.PREDICTED):
+        open_point(track, w.trial_time, 1 if request == ToTrack.AT_RESTART else w.stencil)
+    if request in (ToTrack.AT_RESTART, ToTrack.PREDICTED, ToTrack.REPORT):
         _evaluate_delay(w, track, time, last)
     assign(w.cells[track.input], 1.0, track.known, width)
     accumulate_product(w.cells[track.input], 1.0, track.response, newest, width)
-    if request == REPORT and track.measured >= 0:
+    if request == ToTrack.REPORT and track.measured >= 0:
         w.sampled[track.measured] = mean(w, _pending(track, time, last, w.mean_count))

@@ -6,19 +6,7 @@ overshoots extrapolates that piece, and is then cut to end on its edge (Guglielm
 
 import math
 
-from spatialnpz._solver.layout import (
-    AT_RESTART,
-    EPSILON,
-    INSPECT,
-    LIMIT,
-    PREDICTED,
-    REPORT,
-    STORE,
-    Formulas,
-    Track,
-    Watch,
-    Workspace,
-)
+from spatialnpz._solver.layout import EPSILON, Formulas, ToTrack, Track, Watch, Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, Rows, call, skip
@@ -77,7 +65,9 @@ def _is_stored(w: Workspace, track: Track, lag: Lag, request: int, time: float, 
     elif key <= lag.barrier:
         fault = NO_HISTORY
     elif key < -lag.reach:
-        furthest = -math.inf if request == AT_RESTART else -_MAX_EXTENSION * (lag.reach + w.typical_step)
+        furthest = (
+            -math.inf if request == ToTrack.AT_RESTART else -_MAX_EXTENSION * (lag.reach + w.typical_step)
+        )
         lag.wanted, w.needs_memory = min(lag.wanted, max(key, furthest)), 1
         return False
     if fault:
@@ -93,10 +83,10 @@ def _evaluate_delay(w: Workspace, track: Track, lag: Lag, request: int, time: fl
     call(formulas.function, (0, time, w.constants, numbers, places, w.cells, lag.outputs, 0, 1))
     argument = lag.outputs[0][0]
     # In a branch that is not taken, and at the start, the watch has no value and holds nothing.
-    held = request != REPORT and not math.isnan(watch.past[w.guards.latest][0])
+    held = request != ToTrack.REPORT and not math.isnan(watch.past[w.guards.latest][0])
     key = _within_piece(watch, argument, held)
     lag.frozen[0], lag.slope[0], track.response[0] = argument, 0.0, 0.0
-    if request != REPORT and not _is_stored(w, track, lag, request, time, key):
+    if request != ToTrack.REPORT and not _is_stored(w, track, lag, request, time, key):
         fill(out, math.nan, w.entries)  # the step is cut, so that a run stops just where the lag goes wrong
         return
     point = seek(track, track.times, 1, key, last)
@@ -127,18 +117,18 @@ def _limit_step(w: Workspace, track: Track, watch: Watch) -> None:
 
 def moving_request(w: Workspace, track: Track, request: int, time: float) -> None:
     lag = _lag_at(track.moving)
-    if request == LIMIT:
+    if request == ToTrack.LIMIT:
         _limit_step(w, track, lag.watch)
-    elif request == REPORT:
+    elif request == ToTrack.REPORT:
         _evaluate_delay(w, track, lag, request, time, track.count - 1)
-    elif request != INSPECT:
-        source = (w.extrapolated if request == PREDICTED else w.forcing)[track.channel]
+    elif request != ToTrack.INSPECT:
+        source = (w.extrapolated if request == ToTrack.PREDICTED else w.forcing)[track.channel]
         assign(skip(track.values, track.count * w.entries), 1.0, source, w.entries)
-        if request == STORE:
+        if request == ToTrack.STORE:
             track.count += 1
             kept = KEPT_LAGS * (time - lag.outputs[0][0])
             track.lag = kept if kept > track.lag else track.lag
             return
-        if request in (AT_RESTART, PREDICTED):
-            open_point(track, w.trial_time, 1 if request == AT_RESTART else w.stencil)
+        if request in (ToTrack.AT_RESTART, ToTrack.PREDICTED):
+            open_point(track, w.trial_time, 1 if request == ToTrack.AT_RESTART else w.stencil)
         _evaluate_delay(w, track, lag, request, time, track.count)

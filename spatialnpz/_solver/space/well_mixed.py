@@ -3,15 +3,15 @@
 from spatialnpz._solver.bdf.blocks import DenseSolver
 from spatialnpz._solver.core.evaluation import RATES, ROUNDING, run_formulas
 from spatialnpz._solver.core.seams import Grid
-from spatialnpz._solver.layout import BOUND_ROUNDING, EVALUATE, MIN_STIFF_STEPS, Workspace
+from spatialnpz._solver.layout import MIN_STIFF_STEPS, ToGrid, Workspace
 from spatialnpz._solver.runtime.jit import linked
 
 
 def mixed_request(w: Workspace, request: int) -> None:
     """Answer one of the stepper's requests to the grid, which `layout.py` lists."""
-    if request == EVALUATE:
+    if request == ToGrid.EVALUATE:
         run_formulas(w, w.rates, RATES, w.forcing, 0)
-    elif request == BOUND_ROUNDING:
+    elif request == ToGrid.BOUND_ROUNDING:
         run_formulas(w, w.rates, ROUNDING, w.extrapolated, 0)
 
 

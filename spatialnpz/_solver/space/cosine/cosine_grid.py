@@ -12,16 +12,7 @@ from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._solver.bdf.krylov import KrylovSolver
 from spatialnpz._solver.core.evaluation import RATES, ROUNDING, run_formulas
 from spatialnpz._solver.core.seams import Grid
-from spatialnpz._solver.layout import (
-    BOUND_ROUNDING,
-    CHECK_GRID,
-    EVALUATE,
-    INTO_CELLS,
-    MIN_STIFF_STEPS,
-    SHOW_CELLS,
-    STEPPED,
-    Workspace,
-)
+from spatialnpz._solver.layout import MIN_STIFF_STEPS, ToGrid, Workspace
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.pointers import Floats
 from spatialnpz._solver.runtime.threads import run_job
@@ -58,20 +49,20 @@ def transform(w: Workspace, grid: Cosine, values: Floats, rows: int, kind: int) 
 def cosine_request(w: Workspace, request: int) -> None:
     """Answer one of the stepper's requests to the grid, which `layout.py` lists."""
     grid = cosine_at(w.grid)
-    if request == STEPPED:
+    if request == ToGrid.STEPPED:
         check_signs(w, grid)
         if w.last_step > _LONG_STEP * w.time:
             measure_tails(w, grid)
-    elif request == CHECK_GRID:
+    elif request == ToGrid.CHECK:
         check(w, grid)
-    elif request >= INTO_CELLS:
-        transform(w, grid, w.operand, w.states, TO_CELLS if request == INTO_CELLS else TO_MODES)
-    elif request == BOUND_ROUNDING:
+    elif request in (ToGrid.INTO_CELLS, ToGrid.INTO_ENTRIES):
+        transform(w, grid, w.operand, w.states, TO_CELLS if request == ToGrid.INTO_CELLS else TO_MODES)
+    elif request == ToGrid.BOUND_ROUNDING:
         run_job(w.team, grid.job_function, ROUNDING, w.blocks)
-    elif request == SHOW_CELLS:
+    elif request == ToGrid.SHOW_CELLS:
         transform(w, grid, w.cells[0], w.inputs, TO_CELLS)
         zero_ripples(w)
-    elif request == EVALUATE:
+    elif request == ToGrid.EVALUATE:
         transform(w, grid, w.cells[0], w.inputs, TO_CELLS)
         run_job(w.team, grid.job_function, RATES, w.blocks)
         transform(w, grid, w.forcing[w.links], w.channels - w.links, TO_MODES)

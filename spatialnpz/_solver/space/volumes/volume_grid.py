@@ -9,16 +9,7 @@ from spatialnpz._solver.bdf.krylov import KrylovSolver
 from spatialnpz._solver.core.evaluation import RATES, ROUNDING, run_formulas
 from spatialnpz._solver.core.seams import Grid
 from spatialnpz._solver.core.small_values import CELL_FLOOR_DEPTHS, MIN_SIZE_ON_CELLS, UNDERFLOW, zero_between
-from spatialnpz._solver.layout import (
-    BOUND_ROUNDING,
-    CHECK_GRID,
-    EVALUATE,
-    MIN_STIFF_STEPS,
-    SHOW_CELLS,
-    STEPPED,
-    UPDATE_SCALES,
-    Workspace,
-)
+from spatialnpz._solver.layout import MIN_STIFF_STEPS, ToGrid, Workspace
 from spatialnpz._solver.runtime.array_loops import assign, fill
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.pointers import Floats, call, skip
@@ -98,15 +89,15 @@ def _evaluate(w: Workspace, grid: Volumes) -> None:
 def volumes_request(w: Workspace, request: int) -> None:
     """Answer one of the stepper's requests to the grid, which `layout.py` lists."""
     grid = volumes_at(w.grid)
-    if request == EVALUATE:
+    if request == ToGrid.EVALUATE:
         _evaluate(w, grid)
-    elif request == UPDATE_SCALES or (request == STEPPED and w.steps % _REWEIGH_EVERY == 0):
-        update_error_weights(w, grid, request == UPDATE_SCALES and not w.at_break)
-    elif request == BOUND_ROUNDING:
+    elif request == ToGrid.UPDATE_SCALES or (request == ToGrid.STEPPED and w.steps % _REWEIGH_EVERY == 0):
+        update_error_weights(w, grid, request == ToGrid.UPDATE_SCALES and not w.at_break)
+    elif request == ToGrid.BOUND_ROUNDING:
         run_job(w.team, grid.job_function, ROUNDING, w.blocks)
-    elif request == CHECK_GRID:
+    elif request == ToGrid.CHECK:
         check(w, grid)
-    elif request == SHOW_CELLS:
+    elif request == ToGrid.SHOW_CELLS:
         _complete_inputs(w, grid, 1)
         for index in range(grid.tracer_count if grid.has_walls else 0):
             for side in range(2):
