@@ -7,7 +7,6 @@ past of a delay's source or of a stage. A break point's *level* is the lowest de
 """
 
 from enum import IntEnum
-from types import MappingProxyType
 
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
 from spatialnpz._solver.runtime.structs import Struct
@@ -85,7 +84,6 @@ class Weight(Struct):
 class Track(Struct):
     """Stored points. Between points p - 1 and p the past is the polynomial through p's stencil."""
 
-    FIELD_OF_KEY = MappingProxyType({"forgotten": "tail_ratio", "strayed": "mismatch"})
     function: int  # the address of what answers the stepper's requests
     kind: int
     width: int  # values at each point
@@ -157,7 +155,6 @@ class Formulas(Struct):
 class Watch(Struct):
     """The argument of a node of the graph that could hide a feature. The rates compute it in passing."""
 
-    FIELD_OF_KEY = MappingProxyType({"noise": "round_off"})
     kind: int
     row: int  # the row of `forcing` that holds the argument
     count: int  # 1 if it is the same in all cells
@@ -182,7 +179,6 @@ class Watch(Struct):
 
 
 class Guards(Struct):
-    FIELD_OF_KEY = MappingProxyType({"shaken": "jacobian_outdated", "ambiguous": "joint_since"})
     count: int
     watches: list[Watch]
     switches: int  # how many of the watches are located
@@ -222,18 +218,6 @@ class Underflows(Struct):
 
 
 class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1, scaled_rows=0):
-    FIELD_OF_KEY = MappingProxyType(
-        {
-            "floor": "stand_in_size",
-            "noise": "round_off",
-            "least_size": "min_size",
-            "cautious": "stop_at_end",
-            "roughness": "forced_error",
-            "forced": "forced_steps",
-            "changing": "change_method",
-            "patience": "stiff_limit",
-        }
-    )
     team: Team  # the threads
     # The grid.
     grid: int  # the address of its own struct

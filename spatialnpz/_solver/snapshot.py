@@ -13,17 +13,27 @@ from .runtime.lanes import LANES
 from .runtime.structs import Struct
 
 _WORKSPACE_KEYS = (
-    *("time", "step", "typical_step", "present", "trial", "failures", "forced", "cautious"),
-    *("at_break", "next_stop", "next_corner", "carrier_next", "size", "floor", "noise"),
-    *("steps", "rejections", "evaluations"),
-    *("last_step", "break_level", "changing", "roughness", "patience", "transport_rate", "tolerance"),
-    *("least_size", "last_size"),
+    *("time", "step", "last_step", "typical_step", "present", "trial", "steps", "rejections", "evaluations"),
+    *("failures", "forced_steps as forced", "forced_error as roughness", "stop_at_end as cautious"),
+    *("at_break", "break_level", "next_stop", "next_corner", "carrier_next"),
+    *("size", "last_size", "stand_in_size as floor", "min_size as least_size", "round_off as noise"),
+    *("tolerance", "change_method as changing", "stiff_limit as patience", "transport_rate"),
 )
 _ROWS = ("solution", "forcing")
-_GUARD_KEYS = ("latest", "points", "shaken", "flips", "sliding", "ambiguous", "positive", "peak")
-_DETECTOR_KEYS = ("least_pace", "stillest", "at_rest", "poised", "checked", "amplified")
+_GUARD_KEYS = (
+    *("latest", "points", "flips", "sliding", "positive", "peak"),
+    *("jacobian_outdated as shaken", "joint_since as ambiguous"),
+)
+_SWITCH_KEYS = ("past", "round_off as noise", "side", "band")
+_DETECTOR_KEYS = (
+    *("min_rate as least_pace", "min_rate_time as stillest", "rest_sizes as at_rest"),
+    *("front_growth as poised", "checked", "departure_times as amplified"),
+)
 _DRIFT_KEYS = ("errors", "sizes", "frequency", "departure", "checked", "times")
-_TRACK_KEYS = ("forgotten", "strayed", "largest", "next_break", "passed_mark", "arriving")
+_TRACK_KEYS = (
+    *("tail_ratio as forgotten", "mismatch as strayed", "largest"),
+    *("next_break", "passed_mark", "arriving"),
+)
 
 
 def _parts(w: Workspace, detectors: Detectors) -> Iterator[tuple[str, Struct, tuple[str, ...]]]:
@@ -35,18 +45,20 @@ def _parts(w: Workspace, detectors: Detectors) -> Iterator[tuple[str, Struct, tu
     yield "symptoms_", detectors, _DETECTOR_KEYS
     yield "drift_", detectors.drift, _DRIFT_KEYS
     for index, watch in enumerate(w.guards.watches):
-        yield f"watch{index}_", watch, ("past", "noise", "side", "band") if watch.kind <= KINK else ("past",)
+        yield f"watch{index}_", watch, _SWITCH_KEYS if watch.kind <= KINK else ("past",)
+    for index, track in enumerate(w.tracks):
+        yield f"track{index}_", track, _TRACK_KEYS
 
 
 def take_snapshot(w: Workspace, detectors: Detectors) -> dict[str, np.ndarray]:
     state = {name: getattr(w, name)[:, : w.entries].copy() for name in _ROWS}
     for prefix, struct, names in _parts(w, detectors):
-        state |= {prefix + name: value for name, value in saved(struct, names).items()}
+        state |= saved(struct, names, prefix)
     state |= {name: getattr(w, name)[: w.log_count].copy() for name in ("log_times", "log_levels")}
     regrowth = np.where(w.underflows.is_washed_out, np.nan, w.underflows.regrowth_time)
     state["symptoms_floored"] = np.column_stack([w.underflows.fall_time, regrowth])
     for index, track in enumerate(w.tracks):
-        own = reachable_points(track) | saved(track, _TRACK_KEYS)
+        own = reachable_points(track)
         if track.kind == STAGE:
             own["marks"] = track.marks[: w.log_count]
         state |= {f"track{index}_{name}": np.array(value) for name, value in own.items()}
@@ -56,18 +68,17 @@ def take_snapshot(w: Workspace, detectors: Detectors) -> dict[str, np.ndarray]:
 def restore_snapshot(w: Workspace, detectors: Detectors, state: Mapping[str, np.ndarray]) -> None:
     """Load what `take_snapshot` returned. Raise KeyError or ValueError if it does not fit the workspace."""
     for prefix, struct, names in _parts(w, detectors):
-        restore(struct, names, {name: state[prefix + name] for name in names})
+        restore(struct, names, state, prefix)
     log, (fall, regrowth) = w.underflows, np.transpose(state["symptoms_floored"])
     log.fall_time[:], log.is_washed_out[:] = fall, np.isnan(regrowth)
     log.regrowth_time[:] = np.where(log.is_washed_out, np.inf, regrowth)
     for name in _ROWS:
         getattr(w, name)[: len(state[name]), : w.entries] = state[name]
     for index, track in enumerate(w.tracks):
-        own = {name: np.asarray(state[f"track{index}_{name}"]) for name in (*POINT_ARRAYS, *_TRACK_KEYS)}
+        own = {name: np.asarray(state[f"track{index}_{name}"]) for name in POINT_ARRAYS}
         if own["values"].shape != (len(own["times"]), track.width):
             raise ValueError("its stored past has another shape")
         set_points(track, own)
-        restore(track, _TRACK_KEYS, own)
     marks = [state[f"track{w.tracks.index(track)}_marks"] for track in stage_tracks(w)]
     set_log(w, state["log_times"], state["log_levels"], marks)
 

@@ -28,8 +28,9 @@ from .newton import solve_step, sum_errors, update_tolerances
 
 _MAX_SAMPLES, _MAX_SAMPLED_VALUES = 256, 2**15
 _SAVED = (
-    *("order", "last_order", "held_steps", "fresh", "depth", "differences", "first_slope", "gaps"),
-    *("factored_gamma", "age", "mild_steps", "has_paid", "samples", "sampled", "next_sample"),
+    *("order", "last_order", "held_steps", "at_restart as fresh", "depth", "differences", "first_slope"),
+    *("gaps", "factored_gamma", "age", "nonstiff_steps as mild_steps", "has_saved_work as has_paid"),
+    *("samples", "sampled", "next_sample"),
 )
 _OF_JACOBIAN = ("stiffness", "damping", "fastest", "longest", "partials")
 

@@ -1,7 +1,5 @@
 """What the BDF method keeps from step to step."""
 
-from types import MappingProxyType
-
 from spatialnpz._solver.layout import Formulas
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
 from spatialnpz._solver.runtime.structs import Struct, viewer
@@ -39,9 +37,6 @@ class Jacobian(Struct):
 
 
 class Bdf(Struct):
-    FIELD_OF_KEY = MappingProxyType(
-        {"fresh": "at_restart", "mild_steps": "nonstiff_steps", "has_paid": "has_saved_work"}
-    )
     order: int
     last_order: int
     max_order: int

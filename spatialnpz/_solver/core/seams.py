@@ -14,19 +14,24 @@ from spatialnpz._solver.runtime.structs import Struct
 from .small_values import UNDERFLOW
 
 
-def saved(struct: Struct, names: Iterable[str]) -> dict[str, np.ndarray]:
-    """Return copies of a struct's fields under these names, which are part of the checkpoint format."""
-    return {name: np.array(getattr(struct, struct.FIELD_OF_KEY.get(name, name))) for name in names}
+def _field_and_key(name: str) -> tuple[str, str]:
+    """Split "field as key". The keys are part of the checkpoint format, so a renamed field keeps its key."""
+    field, _, key = name.partition(" as ")
+    return field, key or field
 
 
-def restore(struct: Struct, names: Iterable[str], state: Mapping[str, np.ndarray]) -> None:
+def saved(struct: Struct, names: Iterable[str], prefix: str = "") -> dict[str, np.ndarray]:
+    """Return copies of the named fields of a struct, each under `prefix` plus its key."""
+    return {prefix + key: np.array(getattr(struct, field)) for field, key in map(_field_and_key, names)}
+
+
+def restore(struct: Struct, names: Iterable[str], state: Mapping[str, np.ndarray], prefix: str = "") -> None:
     """Set the fields that `saved` returned."""
-    for name in names:
-        field = struct.FIELD_OF_KEY.get(name, name)
+    for field, key in map(_field_and_key, names):
         if isinstance(own := getattr(struct, field), np.ndarray):
-            own[...] = np.reshape(state[name], own.shape)
+            own[...] = np.reshape(state[prefix + key], own.shape)
         else:
-            setattr(struct, field, np.asarray(state[name]).item())
+            setattr(struct, field, np.asarray(state[prefix + key]).item())
 
 
 class Method(ABC):

@@ -106,11 +106,11 @@ class EventLog:
     def save(self) -> dict[str, np.ndarray]:
         state = dict(zip(_SAVED_LOG, map(np.copy, self._log()), strict=True)) if self.names else {}
         for index, event in enumerate(self._struct.events):
-            state |= {f"event{index}_{name}": value for name, value in saved(event, _SAVED).items()}
+            state |= saved(event, _SAVED, f"event{index}_")
         return state
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         for index, event in enumerate(self._struct.events):
-            restore(event, _SAVED, {name: state[f"event{index}_{name}"] for name in _SAVED})
+            restore(event, _SAVED, state, f"event{index}_")
         if self.names:
             self._set_log(*(state[name] for name in _SAVED_LOG))

@@ -20,6 +20,7 @@ from spatialnpz._solver.setup.starting_state import StartingState
 from spatialnpz._solver.setup.wiring import Wiring
 
 _SAVED = ("reach", "oldest", "wanted", "barrier")
+_OF_TRACK = ("lag as kept",)
 _MAX_BISECTIONS = 30  # towards the time at which the history is known to be undefined
 _SPARE_BREAKS = 64
 _FAULT_WINDOW = 1e4  # a lag's fault explains a failure within this many resolutions of time
@@ -113,17 +114,17 @@ class MovingLags:
     def save(self) -> dict[str, np.ndarray]:
         state: dict[str, np.ndarray] = {}
         for index, (_, track, lag) in enumerate(self._lags):
-            marks, levels = _marks(lag.watch)
-            own = saved(lag, _SAVED) | {"kept": track.lag, "marks": marks, "levels": levels}
-            state |= {f"lag{index}_{name}": np.array(value) for name, value in own.items()}
+            prefix, (marks, levels) = f"lag{index}_", _marks(lag.watch)
+            state |= saved(lag, _SAVED, prefix) | saved(track, _OF_TRACK, prefix)
+            state |= {prefix + "marks": marks.copy(), prefix + "levels": levels.copy()}
         return state
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         for index, (_, track, lag) in enumerate(self._lags):
-            own = {name: state[f"lag{index}_{name}"] for name in (*_SAVED, "kept", "marks", "levels")}
-            restore(lag, _SAVED, own)
-            track.lag = own["kept"].item()
-            _set_marks(lag.watch, own["marks"], own["levels"])
+            prefix = f"lag{index}_"
+            restore(lag, _SAVED, state, prefix)
+            restore(track, _OF_TRACK, state, prefix)
+            _set_marks(lag.watch, state[prefix + "marks"], state[prefix + "levels"])
             self._w.needs_memory |= bool(lag.wanted)
 
 

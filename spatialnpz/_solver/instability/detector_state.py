@@ -1,7 +1,5 @@
 """The state of the detectors, and the size below which a perturbation is not resolved."""
 
-from types import MappingProxyType
-
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, Ints
 from spatialnpz._solver.runtime.structs import Struct
@@ -28,10 +26,6 @@ class Drift(Struct):
 
 
 class Detectors(Struct):
-    FIELD_OF_KEY = MappingProxyType(
-        {"least_pace": "min_rate", "stillest": "min_rate_time", "at_rest": "rest_sizes"}
-        | {"amplified": "departure_times", "poised": "front_growth"}
-    )
     is_forced: int  # forcing, or a pulse in the past, can set a resting state moving
     relative_rate: float  # the largest |y'| / |y| of any state
     min_rate: float  # its minimum since the last break point

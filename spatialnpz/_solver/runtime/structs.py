@@ -148,8 +148,6 @@ def numba_type(annotation: Any) -> Any:
 
 class Struct:
     numba_type: ClassVar[_StructType]
-    # The field that a checkpoint's key stands for, where their names differ. Set it without an annotation.
-    FIELD_OF_KEY: ClassVar[Any] = {}
     _kinds: ClassVar[dict[str, tuple[int, Any]]]  # each field's index and annotation
 
     def __init_subclass__(cls, **when_mixed: int) -> None:

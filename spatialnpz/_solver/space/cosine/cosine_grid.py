@@ -71,7 +71,10 @@ def cosine_request(w: Workspace, request: int) -> None:
 class CosineGrid(Grid):
     name = "modes"
     in_cells = False
-    SAVED = ("roughest", "steepness", "noisy", "floored", "amplified", "checked", "went_below")
+    SAVED = (
+        *("roughest", "tail_ratio as steepness", "noisy"),
+        *("floor_times as floored", "floor_growth as amplified", "checked", "went_below"),
+    )
 
     def __init__(self, problem: Problem, can_leave: bool) -> None:
         """`can_leave` says whether finite volumes could take the run."""

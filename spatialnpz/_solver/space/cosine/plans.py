@@ -1,7 +1,5 @@
 """The structs of the cosine grid and of its transforms."""
 
-from types import MappingProxyType
-
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
@@ -38,9 +36,6 @@ class CosineTransform(Struct):
 
 
 class Cosine(Struct):
-    FIELD_OF_KEY = MappingProxyType(
-        {"steepness": "tail_ratio", "amplified": "floor_growth", "floored": "floor_times"}
-    )
     job_function: int
     transform: CosineTransform
     # How well the grid resolves each field. Its tail is its highest modes.

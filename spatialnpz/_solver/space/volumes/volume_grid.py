@@ -120,7 +120,10 @@ def apply_transport(w: Workspace, gamma: float, values: Floats, out: Floats) -> 
 
 class VolumesGrid(Grid):
     name, has_fluxes, min_size = "cells", True, MIN_SIZE_ON_CELLS
-    SAVED = ("amplified", "lag", "wear", "roughest", "checked", "negative_since", "scales", "floors")
+    SAVED = (
+        *("floor_growth as amplified", "front_lag as lag", "smearing as wear"),
+        *("roughest", "checked", "negative_since", "scales", "floors"),
+    )
 
     def __init__(self, problem: Problem, attempt: int) -> None:
         super().__init__(problem)

@@ -1,7 +1,5 @@
 """The structs of the finite volumes. Face j lies between cells j - 1 and j. Side 0 is the wall at face 0."""
 
-from types import MappingProxyType
-
 from spatialnpz._solver.layout import Formulas
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
 from spatialnpz._solver.runtime.structs import Struct, viewer
@@ -100,7 +98,6 @@ class Line(Struct):
 
 
 class Volumes(Struct):
-    FIELD_OF_KEY = MappingProxyType({"amplified": "floor_growth", "lag": "front_lag", "wear": "smearing"})
     transport_function: int  # the address of `add_transport` or `add_box_diffusion`
     job_function: int
     box_function: int
