@@ -1,12 +1,13 @@
 """The passes of a step in a well-mixed run. SIMD vectors then run across the channels and the fields."""
 
 from spatialnpz._solver.layout import Workspace
+from spatialnpz._solver.runtime.array_loops import shift
 from spatialnpz._solver.runtime.jit import inlined
 from spatialnpz._solver.runtime.lanes import LANES, Lanes, absolute, lanes, load_at, quad, quad_at, store_at
 from spatialnpz._solver.runtime.pointers import skip
 
 from .adams_state import Adams, adams_at
-from .passes import CORRECTOR, DIFFERENCE, PREDICTOR, SHIFT, advance, do_job, extrapolate, shift, weights_of
+from .passes import CORRECTOR, DIFFERENCE, PREDICTOR, SHIFT, advance, do_job, extrapolate, weights_of
 from .weights import find_scalar_weights
 
 

@@ -5,19 +5,9 @@ The type of `zero` says what a vector is: `Lanes` on a grid, and a float where t
 
 from spatialnpz._solver.core.evaluation import deliver_share
 from spatialnpz._solver.layout import BLOCK, Workspace
+from spatialnpz._solver.runtime.array_loops import shift
 from spatialnpz._solver.runtime.jit import compiled, inlined
-from spatialnpz._solver.runtime.lanes import (
-    LANES,
-    Lanes,
-    absolute,
-    lanes,
-    load,
-    load_at,
-    store,
-    store_at,
-    total,
-    width,
-)
+from spatialnpz._solver.runtime.lanes import LANES, Lanes, absolute, lanes, load, load_at, store, total, width
 from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.threads import run_job
 
@@ -39,16 +29,6 @@ def _differences(w: Workspace, adams: Adams, zero: Lanes, vector: int, channel: 
 def weights_of(w: Workspace, adams: Adams, zero: Lanes, vector: int, operator: int) -> Floats:
     place = vector * adams.own_weights * w.operators + operator
     return skip(adams.weights, place * adams.terms * width(zero))
-
-
-@inlined
-def shift(carry: Lanes, differences: Floats, pitch: int, ratios: Floats, depth: int) -> None:
-    """Update modified divided differences, `pitch` floats apart, with a new point whose value is `carry`."""
-    for j in range(depth - 1):
-        earlier = load_at(carry, differences, j * pitch)
-        store_at(differences, j * pitch, carry)
-        carry -= ratios[j] * earlier
-    store_at(differences, (depth - 1) * pitch, carry)
 
 
 @inlined

@@ -9,21 +9,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from spatialnpz._solver.adams.passes import shift
 from spatialnpz._solver.core.control import scaled_norm
 from spatialnpz._solver.core.evaluation import copy_links, deliver
 from spatialnpz._solver.core.seams import Method, Partials, restore, saved
 from spatialnpz._solver.layout import ToMethod, Workspace
-from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill
+from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill, shift
 from spatialnpz._solver.runtime.jit import compiled, inlined, linked
 from spatialnpz._solver.runtime.lanes import LANES, Lanes, lanes, load_at, store_at
 from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.structs import Struct
 
 from .bdf_control import plan_next_step, plan_retry, switch_to_adams_if_cheaper
-from .bdf_state import MAX_ORDER, MAX_SCREENED_STATES, Bdf, bdf_at
+from .bdf_state import MAX_ORDER, MAX_SCREENED_STATES, Bdf, LinearSolver, bdf_at
 from .jacobian import make_jacobian
-from .linear import LinearSolver
 from .newton import solve_step, sum_errors, update_tolerances
 
 _MAX_SAMPLES, _MAX_SAMPLED_VALUES = 256, 2**15

@@ -1,4 +1,6 @@
-"""What the BDF method keeps from step to step."""
+"""What the BDF method keeps from step to step, and what it needs of a linear solver."""
+
+from typing import ClassVar
 
 from spatialnpz._solver.layout import Formulas
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
@@ -74,3 +76,13 @@ class Bdf(Struct):
 
 
 bdf_at = viewer(Bdf)
+
+
+class LinearSolver:
+    SAVED: ClassVar[tuple[str, ...]]  # the fields of its struct that hold the factored matrix
+    struct: Struct
+    function: int  # the address of the function that answers FACTOR and SOLVE
+    inner: "LinearSolver | None" = None  # a solver to which it delegates part of the matrix
+    goal_factor = 1.0  # multiplies the convergence tolerance of Newton's method
+    max_age: int  # steps for which a factored matrix is used
+    cost: float  # the cost of a BDF step, in Adams steps

@@ -6,14 +6,13 @@ which could then invade; and a poor pivot only slows Newton's method, which shor
 
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, fill
-from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
-from spatialnpz._solver.runtime.jit import compiled, linked
+from spatialnpz._solver.runtime.jit import compiled, inlined, linked
+from spatialnpz._solver.runtime.lanes import Lanes, absolute, load, store, total, width
 from spatialnpz._solver.runtime.pointers import Floats, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
-from .bdf_state import FACTOR, Bdf, bdf_at
+from .bdf_state import FACTOR, Bdf, LinearSolver, bdf_at
 from .jacobian import evaluate_term
-from .linear import LinearSolver
 
 _ALWAYS_REFACTOR_UP_TO = 8  # states: so few cost no more to factor than the iterations that this saves
 MAX_MATRIX_AGE = 20  # steps for which a factored matrix is otherwise reused
@@ -31,6 +30,44 @@ def assemble_blocks(w: Workspace, bdf: Bdf, matrix: Floats) -> None:
         evaluate_term(w, jacobian, term)
         place = (jacobian.of_state[term] * states + jacobian.by_state[term]) * w.stride
         accumulate(skip(matrix, place), -bdf.gamma, jacobian.values, w.entries)
+
+
+@inlined
+def factor_blocks(zero: Lanes, matrix: Floats, states: int, stride: int) -> None:
+    """Factor a (row, column, cell) matrix in place, by Gaussian elimination without pivoting.
+
+    The diagonal is left holding the reciprocals of the pivots.
+    """
+    vectors = stride // width(zero)
+    for k in range(states):
+        pivots = skip(matrix, k * states * stride)
+        for v in range(vectors):
+            store(pivots, k * vectors + v, 1.0 / load(zero, pivots, k * vectors + v))
+        for i in range(k + 1, states):
+            row = skip(matrix, i * states * stride)
+            for v in range(vectors):
+                factor = load(zero, row, k * vectors + v) * load(zero, pivots, k * vectors + v)
+                store(row, k * vectors + v, factor)
+                if total(absolute(factor)):
+                    for j in range((k + 1) * vectors + v, states * vectors, vectors):
+                        store(row, j, load(zero, row, j) - factor * load(zero, pivots, j))
+
+
+@inlined
+def solve_blocks(zero: Lanes, matrix: Floats, values: Floats, states: int, stride: int) -> None:
+    """Overwrite `values` (row, cell) with the solution, using the LU factors from `factor_blocks`."""
+    vectors = stride // width(zero)
+    for v in range(vectors):
+        for i in range(1, states):
+            row, value = skip(matrix, i * states * stride), load(zero, values, i * vectors + v)
+            for j in range(i):
+                value -= load(zero, row, j * vectors + v) * load(zero, values, j * vectors + v)
+            store(values, i * vectors + v, value)
+        for i in range(states - 1, -1, -1):
+            row, value = skip(matrix, i * states * stride), load(zero, values, i * vectors + v)
+            for j in range(i + 1, states):
+                value -= load(zero, row, j * vectors + v) * load(zero, values, j * vectors + v)
+            store(values, i * vectors + v, value * load(zero, row, i * vectors + v))
 
 
 class Dense(Struct):

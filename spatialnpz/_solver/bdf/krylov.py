@@ -8,15 +8,13 @@ import math
 
 from spatialnpz._solver.layout import ToGrid, Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill, magnitude
-from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.lanes import lanes
 from spatialnpz._solver.runtime.pointers import Floats, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
-from .bdf_state import FACTOR, Bdf, bdf_at
-from .blocks import MAX_MATRIX_AGE, assemble_blocks
-from .linear import LinearSolver
+from .bdf_state import FACTOR, Bdf, LinearSolver, bdf_at
+from .blocks import MAX_MATRIX_AGE, assemble_blocks, factor_blocks, solve_blocks
 
 _MAX_ITERATIONS = 30
 _TARGET_REDUCTION = 1e-3  # of the residual; the next Newton iteration removes the rest

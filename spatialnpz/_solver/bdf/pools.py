@@ -9,13 +9,12 @@ from collections.abc import Sequence
 from spatialnpz._solver.core.evaluation import deliver
 from spatialnpz._solver.layout import ToGrid, Workspace
 from spatialnpz._solver.runtime.array_loops import accumulate, assign, fill, magnitude
-from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows, call, skip
 from spatialnpz._solver.runtime.structs import Struct, viewer
 
-from .bdf_state import FACTOR, SOLVE, Bdf, bdf_at
-from .linear import LinearSolver
+from .bdf_state import FACTOR, SOLVE, Bdf, LinearSolver, bdf_at
+from .blocks import factor_blocks, solve_blocks
 
 _PERTURBATION = 1e-7  # of a finite difference, relative to the state that the direction moves most
 _MIN_RELATIVE_SIZE = 1e-6  # an empty state is given this fraction of the size of the largest

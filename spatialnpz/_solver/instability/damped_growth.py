@@ -9,9 +9,8 @@ import numpy as np
 
 from spatialnpz._model.transport import beyond_modes
 from spatialnpz._solver.bdf.bdf_state import MAX_SCREENED_STATES, Bdf
-from spatialnpz._solver.bdf.blocks import assemble_blocks
+from spatialnpz._solver.bdf.blocks import assemble_blocks, factor_blocks
 from spatialnpz._solver.layout import Workspace
-from spatialnpz._solver.runtime.dense import factor_blocks
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.setup.assembly import Assembly
 

@@ -6,10 +6,10 @@ of one tolerance are fed to the linearised equations. If they are large when it 
 
 import math
 
+from spatialnpz._solver.bdf.blocks import factor_blocks, solve_blocks
 from spatialnpz._solver.core.evaluation import deliver, rates_in_cells
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import assign, fill, magnitude
-from spatialnpz._solver.runtime.dense import factor_blocks, solve_blocks
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, Ints
 

@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 
 from .elementary import exp
 from .jit import compiled, inlined, vectorised
-from .lanes import absolute, lesser, load_at, quad, smallest
+from .lanes import Lanes, absolute, lesser, load_at, quad, smallest, store_at
 from .pointers import Floats
 
 _MAX_DECAY = 40.0  # exp(-x) is taken as 0 beyond this: products of such factors would underflow slowly
@@ -87,3 +87,13 @@ def max_abs(values: Floats, count: int) -> float:
     for i in range(count):
         largest = abs(values[i]) if abs(values[i]) > largest else largest
     return largest
+
+
+@inlined
+def shift(carry: Lanes, differences: Floats, pitch: int, ratios: Floats, depth: int) -> None:
+    """Update modified divided differences, `pitch` floats apart, with a new point whose value is `carry`."""
+    for j in range(depth - 1):
+        earlier = load_at(carry, differences, j * pitch)
+        store_at(differences, j * pitch, carry)
+        carry -= ratios[j] * earlier
+    store_at(differences, (depth - 1) * pitch, carry)

@@ -1,61 +1,9 @@
-"""Small dense matrices: LU factors in all cells at once, and a matrix times a vector for classes."""
+"""A small dense matrix times a vector, for sums over classes."""
 
 from .array_loops import add
 from .jit import inlined
-from .lanes import (
-    LANES,
-    Lanes,
-    absolute,
-    lanes,
-    load,
-    load_at,
-    quad,
-    quad_at,
-    store,
-    store_at,
-    total,
-    transposed,
-    width,
-)
+from .lanes import LANES, Lanes, lanes, load_at, quad, quad_at, store_at, transposed
 from .pointers import Floats, skip
-
-
-@inlined
-def factor_blocks(zero: Lanes, matrix: Floats, states: int, stride: int) -> None:
-    """Factor a (row, column, cell) matrix in place, by Gaussian elimination without pivoting.
-
-    The diagonal is left holding the reciprocals of the pivots.
-    """
-    vectors = stride // width(zero)
-    for k in range(states):
-        pivots = skip(matrix, k * states * stride)
-        for v in range(vectors):
-            store(pivots, k * vectors + v, 1.0 / load(zero, pivots, k * vectors + v))
-        for i in range(k + 1, states):
-            row = skip(matrix, i * states * stride)
-            for v in range(vectors):
-                factor = load(zero, row, k * vectors + v) * load(zero, pivots, k * vectors + v)
-                store(row, k * vectors + v, factor)
-                if total(absolute(factor)):
-                    for j in range((k + 1) * vectors + v, states * vectors, vectors):
-                        store(row, j, load(zero, row, j) - factor * load(zero, pivots, j))
-
-
-@inlined
-def solve_blocks(zero: Lanes, matrix: Floats, values: Floats, states: int, stride: int) -> None:
-    """Overwrite `values` (row, cell) with the solution, using the LU factors from `factor_blocks`."""
-    vectors = stride // width(zero)
-    for v in range(vectors):
-        for i in range(1, states):
-            row, value = skip(matrix, i * states * stride), load(zero, values, i * vectors + v)
-            for j in range(i):
-                value -= load(zero, row, j * vectors + v) * load(zero, values, j * vectors + v)
-            store(values, i * vectors + v, value)
-        for i in range(states - 1, -1, -1):
-            row, value = skip(matrix, i * states * stride), load(zero, values, i * vectors + v)
-            for j in range(i + 1, states):
-                value -= load(zero, row, j * vectors + v) * load(zero, values, j * vectors + v)
-            store(values, i * vectors + v, value * load(zero, row, i * vectors + v))
 
 
 @inlined

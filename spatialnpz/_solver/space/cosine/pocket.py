@@ -5,14 +5,14 @@ import math
 import numba
 import rocket_fft
 
-from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, bare
 
 from .plans import LineTransform
 
 
-@compiled
-def _transform(plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int) -> None:
+def transform_by_pocketfft(
+    plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
+) -> None:
     """Transform, in place, a batch of lines that is laid out as for `lines.py`."""
     length = plan.length
     if plan.inner == 1:
@@ -24,9 +24,3 @@ def _transform(plan: LineTransform, kind: int, values: Floats, lines: int, pitch
         rocket_fft.r2r_separable_hartley(batch, batch, axis, 1 / math.sqrt(length), 1)
     else:
         rocket_fft.dct(batch, batch, axis, kind, 1 / math.sqrt(2 * length), True, 1)
-
-
-def transform_by_pocketfft(
-    plan: LineTransform, kind: int, values: Floats, lines: int, pitch: int, scratch: Floats
-) -> None:
-    _transform(plan, kind, values, lines, pitch)

@@ -9,10 +9,9 @@ import numpy as np
 
 from spatialnpz import _limits
 from spatialnpz._solver.bdf.band_lu import WORK, eliminate, entry, substitute
-from spatialnpz._solver.bdf.bdf_state import FACTOR, Bdf, bdf_at
+from spatialnpz._solver.bdf.bdf_state import FACTOR, Bdf, LinearSolver, bdf_at
 from spatialnpz._solver.bdf.blocks import MAX_MATRIX_AGE
 from spatialnpz._solver.bdf.jacobian import evaluate_term
-from spatialnpz._solver.bdf.linear import LinearSolver
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.array_loops import fill
 from spatialnpz._solver.runtime.jit import compiled, linked

@@ -11,7 +11,8 @@ from .volume_structs import GHOSTS, Axis, Line
 
 _IDEAL_WEIGHTS = (0.1, 0.6, 0.3)  # WENO's weights, from upstream on, that make three parabolas a quartic
 _WIDTH_TOLERANCE = 1e-6  # cells whose widths differ by less than this share count as even
-SPARE = 8  # entries after a line, so that it can be worked in whole vectors
+_SPARE = 8  # entries after a line, so that it can be worked in whole vectors
+PADDING = 2 * GHOSTS + _SPARE  # the entries that a padded line has besides its cells
 
 
 def _neighbours(length: int, periodic: bool) -> np.ndarray:
@@ -49,7 +50,7 @@ def make_line(domain: Domain) -> Line:
     def centred(averaged: bool) -> np.ndarray:
         straight = np.pad(_face_weights(widths, range(-1, 1), False), ((0, 0), (1, 1)))
         cubic = np.where(fits(range(-2, 2))[:, None], _face_weights(widths, range(-2, 2), averaged), straight)
-        return np.pad(cubic.T, ((0, 0), (0, SPARE)))
+        return np.pad(cubic.T, ((0, 0), (0, _SPARE)))
 
     weno = np.zeros((count + 1, 2, 3, 4))
     for backwards in (0, 1):
@@ -62,11 +63,11 @@ def make_line(domain: Domain) -> Line:
     centres = domain.centres[domain.axes[0]]
     return Line(
         inverse_widths=1 / domain.volumes,
-        inverse_gaps=np.pad(2 / (widths[:-1] + widths[1:])[GHOSTS - 2 : count + GHOSTS + 1], (0, SPARE)),
-        even=np.pad((np.ptp(about, axis=1) < _WIDTH_TOLERANCE * about[:, 0]) / 12, (0, SPARE)),
+        inverse_gaps=np.pad(2 / (widths[:-1] + widths[1:])[GHOSTS - 2 : count + GHOSTS + 1], (0, _SPARE)),
+        even=np.pad((np.ptp(about, axis=1) < _WIDTH_TOLERANCE * about[:, 0]) / 12, (0, _SPARE)),
         from_averages=centred(True),
         from_points=centred(False),
-        weno=np.pad(weno.reshape(count + 1, 24).T, ((0, 0), (0, SPARE))),
+        weno=np.pad(weno.reshape(count + 1, 24).T, ((0, 0), (0, _SPARE))),
         near=[centres[0], domain.lengths[0] - centres[-1]],
         far=[centres[1], domain.lengths[0] - centres[-2]],
     )

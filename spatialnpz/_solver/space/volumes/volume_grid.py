@@ -23,8 +23,7 @@ from .banded import BandedSolver
 from .cell_checks import check, update_error_weights, warnings_of
 from .initial_mixing import fastest_mixing
 from .line import interpolate_to_faces
-from .staging import stage_transport
-from .volume_setup import make_volumes
+from .volume_setup import make_volumes, stage_transport
 from .volume_structs import ABOVE, TOP, Reduction, Volumes, volumes_at
 from .walls import solve_walls, tracer_values
 

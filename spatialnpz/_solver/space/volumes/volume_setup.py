@@ -1,46 +1,56 @@
-"""The construction of the `Volumes` struct from a model's transport."""
-
-from dataclasses import replace
+"""Setting up finite volumes: the expressions that they evaluate besides the rates, and their struct."""
 
 import numpy as np
 
 from spatialnpz._errors import BadKey
 from spatialnpz._model.equations import Carried
 from spatialnpz._model.expressions.calculus import derivative
-from spatialnpz._model.expressions.graph import Expr, evaluate, substitute
-from spatialnpz._model.transport import vanishes
+from spatialnpz._model.expressions.graph import Expr, substitute, walk
+from spatialnpz._model.transport import axes_of_names, vanishes
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.setup.assembly import Assembly
-from spatialnpz._solver.setup.rates import AT_WALLS, memory, memory_values, needs_walls, recalled
+from spatialnpz._solver.setup.rates import AT_WALLS, Staging, memory, memory_values, needs_walls
 from spatialnpz._solver.setup.start import ambient_values
 from spatialnpz._solver.setup.wiring import Wiring, time_table
 
 from .box import add_box_diffusion, box_job
-from .geometry import SPARE, make_axes, make_line
+from .geometry import PADDING, make_axes, make_line
 from .line import add_transport
-from .spreading import transport_delays
-from .volume_structs import (
-    EXTRAPOLATED,
-    FIXED,
-    GHOSTS,
-    NEAREST,
-    Band,
-    Boundary,
-    CarriedDelay,
-    Coefficient,
-    Reduction,
-    Tracer,
-    Volumes,
-)
+from .spreading import add_carried_delays
+from .volume_structs import EXTRAPOLATED, FIXED, NEAREST, Boundary, Coefficient, Reduction, Tracer, Volumes
 
 _WALL_KINDS = ("closed", "open", "value", "inflow")  # in the order of their numbers
 _REDUCTION_KINDS = ("above", "integral", "top", "bottom")
 
 
+def stage_transport(assembly: Assembly) -> Staging:
+    """Collect the varying coefficients, integrands and wall formulas, with a symbol for each reduction."""
+    problem, equations = assembly.problem, assembly.problem.equations
+    plain, values = Staging(tuple(assembly.reductions.items())), memory_values(equations)
+    owners = list({id(state.carried): state.carried for state in assembly.states if state.carried}.values())
+    varying = [part for owner in owners for part in owner.transport[:2] if not equations.is_constant(part)]
+    at_walls = [substitute(wall.value, values) for owner in owners for wall in owner.walls]
+    at_walls += [node.args[0] for node in assembly.reductions if node.op in AT_WALLS]
+    for node in walk(at_walls + varying if problem.domain.walls else []):
+        if node in assembly.reductions and node.op not in AT_WALLS and needs_walls(node):
+            raise BadKey("fields", f"a wall cannot depend on {node.op}() of something at a wall.")
+    at_walls = [plain.apply(part) for part in at_walls]
+    coefficients = tuple(dict.fromkeys(map(plain.apply, varying)))
+    integrands = [plain.apply(node.args[0]) for node in assembly.reductions if node.op not in AT_WALLS]
+    # Watches are evaluated in the cells, so they can cover only the uniform parts of a wall's formula.
+    axes_of = axes_of_names(equations, problem.domain, problem.document)
+    local = {name for name, axes in axes_of.items() if axes - {"t"}}
+    local |= {memory(name) for name in local}
+    local |= {name for name in assembly.reductions.values() if name.startswith("above")}
+    uniform = [node for node in walk(at_walls) if node.args and node.names.isdisjoint(local)]
+    watched = (*coefficients, *integrands, *uniform)
+    return Staging(plain.reductions, coefficients, (*integrands, *at_walls), watched)
+
+
 def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
     domain = assembly.problem.domain
-    is_line, padded = len(domain.axes) == 1, domain.cells[0] + 2 * GHOSTS + SPARE
+    is_line, padded = len(domain.axes) == 1, domain.cells[0] + PADDING
     grid = Volumes(
         periodic=domain.periodic,
         axis_count=len(domain.axes),
@@ -55,7 +65,7 @@ def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
     at_walls: list[Expr] = []  # the outputs of the walls' formulas
     _add_tracers(grid, assembly, wiring, at_walls)
     _add_reductions(grid, assembly, wiring, at_walls)
-    _add_delays(grid, assembly)
+    add_carried_delays(grid, assembly)
     if domain.walls:
         _add_walls(w, grid, assembly, wiring, at_walls)
     return grid
@@ -164,25 +174,3 @@ def _add_walls(w: Workspace, grid: Volumes, assembly: Assembly, wiring: Wiring, 
         wall_outputs=np.zeros((len(at_walls), 2)),
         wall_record_job=len(jobs) - 1,
     )
-
-
-def _add_delays(grid: Volumes, assembly: Assembly) -> None:
-    """Fill in the transported discrete delays, each with its matrix exp(τ A) along every axis."""
-    domain, delays = assembly.problem.domain, []
-    for form in (form for form in assembly.outline.forms if form.carried and not form.links):
-        from spatialnpz._solver.memory.carried_delays import lag_propagator
-
-        name = form.delay.name
-        mixing, velocity = (
-            np.full(domain.size, evaluate(part, ambient_values(assembly.problem, part.names)))
-            for part in form.delay.transport[:2]
-        )
-        bands = []
-        for length, count in zip(domain.lengths, domain.cells, strict=True):
-            line, walls = replace(domain, lengths=(length,), cells=(count,)), form.delay.walls
-            first, weights = lag_propagator(line, mixing[:count], velocity[:count], walls, form.kernel.mean)
-            bands.append(Band(first=first, count=weights.shape[1], weights=weights))
-        source, row = assembly.inputs.index(recalled(name)), assembly.inputs.index(memory(name))
-        delays.append(CarriedDelay(recalled=source, row=row, bands=bands))
-    if delays:
-        grid.fill(delay_count=len(delays), delays=delays, delay_function=linked(transport_delays))
