@@ -131,11 +131,9 @@ def _kernel_tail_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
 
 
 def _stage_budget_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
+    tolerance = max(_MAX_BUDGET_ERROR * w.rtol, _HARMLESS_BUDGET_ERROR)
     for name, track in assembly.tracks.items():
-        if (
-            track.mismatch
-            > max(_MAX_BUDGET_ERROR * w.rtol, _HARMLESS_BUDGET_ERROR) * track.largest + w.underflows.level
-        ):
+        if track.mismatch > tolerance * track.largest + w.underflows.level:
             yield (
                 f"{name}_total differs by {track.mismatch:.2g} from births less deaths and outflow: a "
                 "narrow cohort, born while the stage's speed was low, is not resolved. Lower solver.rtol."
@@ -149,11 +147,9 @@ def aliasing(w: Workspace, assembly: Assembly) -> list[str]:
     gap = w.save_gap
     min_time = gap * max(_MIN_ALIASED_SHARE * w.save_count, MIN_SAVES / 2)
     for name, swing in zip(assembly.inputs, w.swings.tolist(), strict=False):
-        duration = swing[ALIASED_TIME]
-        if duration >= min_time and swing[ALIASED_HEIGHT] / duration > _MIN_ALIASED_HEIGHT * (
-            swing[GREATEST] - swing[LEAST]
-        ):
-            period = 2 * swing[ALIASED_TIME] / swing[ALIASED_TURNS]
+        duration, spread = swing[ALIASED_TIME], swing[GREATEST] - swing[LEAST]
+        if duration >= min_time and swing[ALIASED_HEIGHT] / duration > _MIN_ALIASED_HEIGHT * spread:
+            period = 2 * duration / swing[ALIASED_TURNS]
             return [
                 f"{name} oscillates with a period of about {period:.3g}, too fast for time.save_every = "
                 f"{gap:.6g}. Each saved value is right, but a curve through them hides the oscillation or "

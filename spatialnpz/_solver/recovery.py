@@ -54,9 +54,8 @@ def _growing_together(w: Workspace, problem: Problem, lost: np.ndarray, times: n
     values |= {field.name: w.cells[index, : w.entries] for index, field in enumerate(fields)}
     seeds = {fields[index].name: symbol(f"seed#{index}") for index in lost}
     values |= dict.fromkeys(seeds, TRIAL_POPULATION)
-    values |= {
-        seed.name: row for seed, row in zip(seeds.values(), np.eye(len(lost))[:, :, None], strict=True)
-    }
+    directions = np.eye(len(lost))[:, :, None]
+    values |= {seed.name: row for seed, row in zip(seeds.values(), directions, strict=True)}
     changes = directional_derivatives(rates, seeds)
     rows = prepared(tuple(changes[rate] for rate in rates))(values)
     shape = len(times), len(lost), w.entries

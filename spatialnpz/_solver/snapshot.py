@@ -106,24 +106,16 @@ def upgraded(
         return state
     floored = state["floored"] if w.entries == 1 else np.full((w.fields, 2), np.inf)
     if "method" in state:  # format 2, with fewer keys
-        return {
-            "highest_error": np.zeros(()),
-            "symptoms_floored": floored,
-            **state,
-            **_upgrade_floors(state, w),
-        }
+        defaults = {"highest_error": np.zeros(()), "symptoms_floored": floored}
+        return {**defaults, **state, **_upgrade_floors(state, w)}
     new = at_start() | dict(state)
     new["forcing"] = np.zeros((len(w.forcing), w.entries))
     new["forcing"][: len(state["forcing"])] = state["forcing"]
     # Its corners included switches that are now located on the way.
     time = state["time"].item()
     passed = time + resolution(time) * (-1 if state["at_break"] else 1)
-    changes = {
-        "last_step": state["gaps"][1],
-        "gaps": np.resize(state["gaps"], LANES),
-        "at_break": 1,
-        "next_corner": np.searchsorted(w.corners, passed),
-    }
+    changes = {"method": "adams", "last_step": state["gaps"][1], "gaps": np.resize(state["gaps"], LANES)}
+    changes |= {"at_break": 1, "next_corner": np.searchsorted(w.corners, passed)}
     if w.entries == 1:  # the second column meant something else, and any underflow gave a warning
         changes["symptoms_floored"] = floored[:, [0, 0]]
-    return new | {name: np.array(value) for name, value in (changes | {"method": "adams"}).items()}
+    return new | {name: np.array(value) for name, value in changes.items()}

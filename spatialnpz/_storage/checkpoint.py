@@ -101,14 +101,11 @@ def _settings(problem: Problem) -> dict[str, Any]:
     document = tomllib.loads(problem.run_file)
     for name, entry in document.get("parameters", {}).items():
         formula = entry["value"] if isinstance(entry, dict) else entry
-        document["parameters"][name] = (
-            formula if _names_others(problem, formula) else problem.parameters.get(name, entry)
-        )
+        value = problem.parameters.get(name, entry)
+        document["parameters"][name] = formula if _names_others(problem, formula) else value
     document["time"] = asdict(problem.timing) if problem.timing else {}
-    document["time"] |= {
-        "units": problem.clock.unit,
-        "start": problem.clock.start and problem.clock.instant(0),
-    }
+    clock = problem.clock
+    document["time"] |= {"units": clock.unit, "start": clock.start and clock.instant(0)}
     for name, entry in document.get("data", {}).items():
         # Older files do not record a table's units of time, so compare the times that they lead to.
         entry.pop("point_units", None)

@@ -12,14 +12,13 @@ import numpy as np
 from spatialnpz._model.expressions.arrays import Index, Indices, shape_of
 from spatialnpz._model.expressions.classes import member_names
 from spatialnpz._model.runfile.classes.indices import Classes
+from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._model.runfile.starts.labelled import CLASS
 
 from .dataset_layout import Labels, unused_name
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from spatialnpz._model.runfile.problem import Problem
 
 _PLACE = re.compile(r"\[[\d,]+\]")
 

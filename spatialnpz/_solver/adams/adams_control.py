@@ -92,9 +92,8 @@ def plan_next_step(w: Workspace, adams: Adams) -> None:
         if higher > growth:
             adams.order, growth = order + 1, higher
     if is_small and adams.own_weights and not adams.ramping:
-        growth = min(
-            growth, max(step_size_factor(adams.highest_error / _MODES_TARGET_ERROR, order, limit), 1.0)
-        )
+        by_highest = step_size_factor(adams.highest_error / _MODES_TARGET_ERROR, order, limit)
+        growth = min(growth, max(by_highest, 1.0))
     adams.ramping = (adams.ramping and adams.order > order) or growth > _RAMPING_GROWTH
     if is_small and _KEEP_FROM < growth < _FULL_GROWTH_FROM and growth < limit:
         growth = math.sqrt(growth) if growth > _KEEP_TO else 1.0

@@ -35,13 +35,11 @@ class EventLog:
             w.fill(events=self._struct.address, events_function=linked(fire_next))
 
     def _event(self, name: str, event_rows: Mapping[tuple[str, str], int]) -> Event:
-        schedule = self._problem.schedules[name]
+        schedule, fields = self._problem.schedules[name], self._problem.equations.fields
         digits = max(-int(Decimal(repr(v)).as_tuple().exponent) for v in (schedule.first, schedule.every))
         return Event(
             condition=event_rows.get((name, WHEN), -1),
-            rows=[
-                event_rows.get((name, new_value(field.name)), -1) for field in self._problem.equations.fields
-            ],
+            rows=[event_rows.get((name, new_value(field.name)), -1) for field in fields],
             times=[*schedule.times, np.inf],
             first=schedule.first,
             every=schedule.every,

@@ -63,9 +63,8 @@ def delay_request(w: Workspace, track: Track, request: int, time: float) -> None
         _inspect(w, track, last)
         return
     if request != ToTrack.REPORT:
-        assign(
-            newest, 1.0, (w.extrapolated if request == ToTrack.PREDICTED else w.forcing)[track.channel], width
-        )
+        channels = w.extrapolated if request == ToTrack.PREDICTED else w.forcing
+        assign(newest, 1.0, channels[track.channel], width)
     if request == ToTrack.STORE:
         track.count += 1
         return

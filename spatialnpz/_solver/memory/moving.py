@@ -65,9 +65,8 @@ def _is_stored(w: Workspace, track: Track, lag: Lag, request: int, time: float, 
     elif key <= lag.barrier:
         fault = NO_HISTORY
     elif key < -lag.reach:
-        furthest = (
-            -math.inf if request == ToTrack.AT_RESTART else -_MAX_EXTENSION * (lag.reach + w.typical_step)
-        )
+        extended = -_MAX_EXTENSION * (lag.reach + w.typical_step)
+        furthest = -math.inf if request == ToTrack.AT_RESTART else extended
         lag.wanted, w.needs_memory = min(lag.wanted, max(key, furthest)), 1
         return False
     if fault:

@@ -120,21 +120,17 @@ def _tables(
 ) -> dict[str, Any]:
     """Return the fields of `Loops` that say what to copy and which steps to run."""
     stores, table = list[list[int]](), []
-    spare = program.size
+    inputs, spare = program.inputs, program.size
     for results, steps, own in zip(program.results, program.bounds, passes, strict=True):
         for one in own:
             first = len(stores)
             stores += _stretches(zip(results[list(one.values)].tolist(), one.rows, strict=True))
-            table.append([program.inputs.get(one.seed, spare), *steps, first, len(stores)])
-    from_constants, from_rows = (
-        _stretches(
-            (program.inputs[name], place) for place, name in enumerate(names) if name in program.inputs
-        )
-        for names in (constants, rows)
-    )
+            table.append([inputs.get(one.seed, spare), *steps, first, len(stores)])
+    from_constants = _stretches((inputs[name], k) for k, name in enumerate(constants) if name in inputs)
+    from_rows = _stretches((inputs[name], k) for k, name in enumerate(rows) if name in inputs)
     return {
         "steps": program.steps,
-        "time": program.inputs.get(TIME, spare),
+        "time": inputs.get(TIME, spare),
         "constant_count": len(from_constants),
         "constants": np.array(from_constants, int),
         "load_count": len(from_rows),

@@ -97,9 +97,8 @@ def find_corners(
             if table.period:
                 first, last = (math.floor((time - knots[0]) / table.period) for time in (start, end))
                 if (last - first + 3) * len(knots) > _limits.RECORDS:
-                    raise BadKey(
-                        f"{table.key}.period", f"the run would pass over {_limits.RECORDS} of its rows."
-                    )
+                    key = f"{table.key}.period"
+                    raise BadKey(key, f"the run would pass over {_limits.RECORDS} of its rows.")
                 knots = (knots[:-1] + table.period * np.arange(first, last + 3)[:, None]).ravel()
             points.append(knots)
             levels.append(max(table.smoothness - sloped, 0))

@@ -69,9 +69,8 @@ class DelayPast:
                 edges = _past_edges(start, [self._source], self.reach)
                 self._panels = fit_probed(self._entries, edges, fit_tolerance(self._problem))
         except TooRough as fault:
-            raise BadKey(
-                form.delay.key, f"in the past that it delays, {fault}. Mend [history] or [initial]."
-            ) from None
+            mend = "Mend [history] or [initial]."
+            raise BadKey(form.delay.key, f"in the past that it delays, {fault}. {mend}") from None
 
     def _entries(self, times: np.ndarray) -> np.ndarray:
         return self._grid.to_entries(self._start.evaluate([self._source], times)[0])
@@ -126,9 +125,8 @@ class DelayPast:
 
             return steady_chain(*self._transport(), form.rate, self._constant, form.links)
         if self._panels:
-            return np.array(
-                [self._integral(Gamma(p / form.rate, p), False) for p in range(1, form.links + 1)]
-            )
+            kernels = [Gamma(p / form.rate, p) for p in range(1, form.links + 1)]
+            return np.array([self._integral(kernel, False) for kernel in kernels])
         passed = form.rates[:, None] / (form.rates[:, None] + self._decay)
         chain = self._constant * np.cumprod(passed[: form.links], axis=0)
         return np.vstack([chain, chain[-1] * passed[form.links :]])
@@ -184,11 +182,10 @@ class StagePast:
             raise BadKey(self._key, 'is missing. Give a size spectrum in s, 0 for none, or "history".')
         self.from_profile = not isinstance(value, str)
         try:
-            self.points, self.total = (
-                self._from_history() if isinstance(value, str) else self._from_spectrum(value)
-            )
+            past = self._from_history() if isinstance(value, str) else self._from_spectrum(value)
         except TooRough as fault:
             raise BadKey(self._key, f"{fault}. Mend it, or the history that it comes from.") from None
+        self.points, self.total = past
 
     def _from_earlier(self, panels: Panels, maturity: float, from_profile: bool) -> tuple[Points, float]:
         """Return the points and total of an earlier run's stage, which is empty beyond its own maturity."""

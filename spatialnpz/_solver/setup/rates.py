@@ -100,13 +100,8 @@ def find_reductions(equations: Equations) -> dict[Expr, str]:
     """
     values = memory_values(equations)
     saved = [node for node in walk(equations.outputs.values()) if node.op in AT_WALLS]
-    found = [
-        node
-        for node in walk(
-            [substitute(root, values) for root in (*equations.dynamics, *equations.changes, *saved)]
-        )
-        if node.op in REDUCTIONS
-    ]
+    roots = [substitute(root, values) for root in (*equations.dynamics, *equations.changes, *saved)]
+    found = [node for node in walk(roots) if node.op in REDUCTIONS]
     return {node: f"{node.op}#{index}" for index, node in enumerate(sorted(found, key=needs_walls))}
 
 

@@ -52,9 +52,8 @@ class Replay:
         simulation = self._simulate(self.problem, times, state)
         with _raising_on_failure(simulation):
             values = simulation.finish()
-        return simulation, {
-            f.name: values[f.name].reshape(len(times), -1) for f in self.problem.equations.fields
-        }
+        fields = self.problem.equations.fields
+        return simulation, {f.name: values[f.name].reshape(len(times), -1) for f in fields}
 
     def _mismatch_warnings(
         self, sizes: Mapping[str, float], records: Mapping[str, np.ndarray]
@@ -117,10 +116,8 @@ class Replay:
         # A window's own edge may lie on a break point, as the start of the run does.
         found.append(self._edges[:-1])
         if span > self._length:
-            found.append(
-                self._start.corners([self._start.past[name]], span - self._length, all_edges)[0]
-                - self._length
-            )
+            in_its_history = self._start.corners([self._start.past[name]], span - self._length, all_edges)[0]
+            found.append(in_its_history - self._length)
         return np.concatenate(found)
 
     def stage(self, name: str) -> tuple[Panels, float, bool] | None:
@@ -172,10 +169,8 @@ def replay_of(problem: Problem, simulate: Simulate) -> Replay:
     if not any(latest[: len(keys)] == keys for latest in _LATEST):
         _LATEST.clear()
         _LATEST[keys] = made
-    if made.problem.clock.unit != problem.clock.unit:
-        raise BadKey(
-            "initial", f"its time.units is {made.problem.clock.unit}, and this run's must be the same."
-        )
+    if (unit := made.problem.clock.unit) != problem.clock.unit:
+        raise BadKey("initial", f"its time.units is {unit}, and this run's must be the same.")
     if made.problem.domain.size > 1 and made.problem.domain.shape != problem.domain.shape:
         raise BadKey("domain.cells", "must be those of the earlier run, whose past this one needs.")
     return made

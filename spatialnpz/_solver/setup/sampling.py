@@ -39,10 +39,8 @@ def missed_between_cells(start: Start) -> Iterator[str]:
     equations = problem.equations
     if domain.size == 1 or not any(moves(owner, problem.parameters) for owner in equations.carried):
         return  # cells that do not interact are exact on any grid
-    spatial = frozenset(
-        {f"@{axis}" for axis in domain.axes}
-        | {n for n, t in problem.tables.items() if t.along in domain.axes}
-    )
+    profiles = [name for name, table in problem.tables.items() if table.along in domain.axes]
+    spatial = frozenset([*(f"@{axis}" for axis in domain.axes), *profiles])
     numbers = {name: value for name, value in start.fixed.items() if not np.ndim(value)}
     known = spatial | equations.parameters | numbers.keys()
     candidates = [(f"initial.{name}", value) for name, value in start.initial.items()]
@@ -62,11 +60,9 @@ def missed_between_cells(start: Start) -> Iterator[str]:
                 continue
             if (error := abs(means(domain)[0] - true)) > _WARN_ERROR * scale:
                 factors = (2**power for power in range(1, finest.bit_length()))
-                factor = next(
-                    (n for n in factors if abs(means(domain.refined(n))[0] - true) < _GOOD_ERROR * scale), 100
-                )
+                good = (n for n in factors if abs(means(domain.refined(n))[0] - true) < _GOOD_ERROR * scale)
                 yield (
                     f"The grid is too coarse: {key} has a feature between the centres of the cells, which "
-                    f"get its amount wrong by {error / scale:.0%}. {more_cells(domain, factor)}"
+                    f"get its amount wrong by {error / scale:.0%}. {more_cells(domain, next(good, 100))}"
                 )
                 return

@@ -26,10 +26,9 @@ def ambient_values(problem: Problem, names: frozenset[str], **coordinates: Any) 
     values: dict[str, Any] = {name: parameters[name] for name in parameters.keys() & names}
     values[GRID] = domain
     needed = {name.removeprefix("slope(").removesuffix(")") for name in names} if problem.tables else ()
+    of_tables = {axis for n, t in problem.tables.items() if n in needed for axis in (t.along, t.across)}
     for axis in domain.axes:
-        if f"@{axis}" in names or any(
-            axis in (t.along, t.across) and n in needed for n, t in problem.tables.items()
-        ):
+        if f"@{axis}" in names or axis in of_tables:
             coordinates.setdefault(axis, domain.along(axis, domain.centres[axis]))
     values |= {f"@{axis}": where for axis, where in coordinates.items()}
     for name, table in problem.tables.items():
@@ -65,9 +64,8 @@ class Start:
         try:
             self.initial = dict(_resolve_references(tuple(initial.items())))
         except CycleError as error:
-            raise BadKey(
-                f"initial.{error.args[1][0]}", "depends on itself. Give it a value of its own."
-            ) from None
+            key = f"initial.{error.args[1][0]}"
+            raise BadKey(key, "depends on itself. Give it a value of its own.") from None
         self.replay: Replay | None = None
         self._earlier: dict[str, str] = {}
         if problem.equations.memories and (chain := problem.document.get("earlier")):
@@ -77,19 +75,15 @@ class Start:
             if fields or any(stage.name not in problem.start.initial for stage in problem.equations.stages):
                 self.replay = replay_of(problem, simulate)
         self.past = self.initial | {name: symbol(key) for key, name in self._earlier.items()}
-        self.past |= {
-            name: substitute(self._expression("history", name), self.initial)
-            for name in problem.start.history
-        }
+        for name in problem.start.history:
+            self.past[name] = substitute(self._expression("history", name), self.initial)
         self._fix_symbols([*self.initial.values(), *self.past.values()], problem.domain.size)
 
     def _expression(self, section: str, name: str) -> Expr:
         key, value = f"{section}.{name}", getattr(self.problem.start, section).get(name)
         if value is None:
-            example = f"{family_of(name)} = 0.1"
-            raise BadKey(
-                key, f"is missing. Give every field a starting value, such as {example} in [initial]."
-            )
+            example = f"such as {family_of(name)} = 0.1 in [initial]"
+            raise BadKey(key, f"is missing. Give every field a starting value, {example}.")
         if isinstance(value, Expr):
             return value
         if isinstance(value, str):
@@ -100,9 +94,8 @@ class Start:
             try:
                 self.fixed[key] = np.broadcast_to(value, shape or 1).ravel()
             except ValueError:
-                raise BadKey(
-                    key, f"has shape {value.shape}, but the grid has shape {shape}, as z, y, x."
-                ) from None
+                fault = f"has shape {value.shape}, but the grid has shape {shape}, as z, y, x."
+                raise BadKey(key, fault) from None
         return symbol(key)
 
     def _fix_symbols(self, expressions: Sequence[Expr], cells: int) -> None:
@@ -175,9 +168,8 @@ class Start:
         steady: Mapping[str, Expr] = {name: symbol(f"{name}@eq") for name in self.initial}
         if f"{stage.name}@eq" in value.names:
             if any(rate.names & self.problem.equations.memories for rate in stage.rates):
-                raise BadKey(
-                    f"initial.{stage.name}", "a stage that depends on delays or stages has no known _eq."
-                )
+                key = f"initial.{stage.name}"
+                raise BadKey(key, "a stage that depends on delays or stages has no known _eq.")
             births, speed, mortality = (substitute(rate, steady) for rate in stage.rates)
             speed = apply("max", speed, LEAST_SPEED)
             profile = births / speed * apply("exp", -mortality * symbol(SIZE) / speed)

@@ -143,20 +143,15 @@ class StartingState:
 
     def _assign_totals(self) -> list[str]:
         """Return the name of the conserved total that each balanced field makes up."""
+        conserved, balanced = self.problem.equations.conserved, self.start.balanced
         totals: list[str] = []
-        for field in self.start.balanced:
-            conserved = self.problem.equations.conserved
-            choices = [
-                name for name, total in conserved.items() if field in total.names and name not in totals
-            ]
+        for field in balanced:
+            choices = [name for name in conserved if field in conserved[name].names and name not in totals]
             if not choices:
-                raise BadKey(
-                    f"initial.{field}", "needs a total of its own in [conserved] that it is part of."
-                )
+                key = f"initial.{field}"
+                raise BadKey(key, "needs a total of its own in [conserved] that it is part of.")
             # A total that no other balanced field could serve goes first.
-            totals.append(
-                min(choices, key=lambda name: len(conserved[name].names & set(self.start.balanced)))
-            )
+            totals.append(min(choices, key=lambda name: len(conserved[name].names & set(balanced))))
         return totals
 
     def _uses_balanced(self, *expressions: Expr) -> bool:
@@ -211,15 +206,11 @@ class StartingState:
             if np.abs(residual).max() <= _BALANCE_RTOL * scale:
                 break
             delta = 2.0 ** np.floor(np.log2(scale) - 12)
-            jacobian = [
-                (residual_at(guess + delta * unit[:, None]) - residual) / delta
-                for unit in np.eye(len(fields))
-            ]
-            guess = guess - _newton_step(np.array(jacobian), residual)
+            moved = np.array([residual_at(guess + delta * unit[:, None]) for unit in np.eye(len(fields))])
+            guess = guess - _newton_step((moved - residual) / delta, residual)
         else:
-            raise BadKey(
-                f"initial.{fields[0]}", f"no value makes up {totals[0]}. Give it a value of its own."
-            )
+            key = f"initial.{fields[0]}"
+            raise BadKey(key, f"no value makes up {totals[0]}. Give it a value of its own.")
         for name, total, row in zip(fields, totals, guess, strict=True):
             if row.min() < -10 * _BALANCE_RTOL * scale:
                 raise BadKey(

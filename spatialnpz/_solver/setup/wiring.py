@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby
+from itertools import compress, groupby
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from spatialnpz._solver.core.switches import switch_request
 from spatialnpz._solver.layout import KINK, PEAK, PIECE, Formulas, Guards, TimeTable, Watch, Workspace
 from spatialnpz._solver.runtime.jit import linked
 
-from .assembly import Assembly
+from .assembly import Assembly, State
 from .class_formulas import Pass
 from .formulas import Job, Symbols
 from .fractional_powers import root_cutoff
@@ -143,12 +143,8 @@ class Wiring:
         )
         # The formula of each channel, with its jumps held on one side.
         self._held = {key: value for key, value in zip(self._outputs, plan.jobs[0], strict=False) if value}
-        self.sides = [
-            name
-            for watch, in_cells in zip(plan.watches, plan.in_cells, strict=True)
-            if watch.kind <= KINK and in_cells
-            for name in (watch.name, watch.band)
-        ]
+        varying = compress(plan.watches, plan.in_cells)
+        self.sides = [name for watch in varying if watch.kind <= KINK for name in (watch.name, watch.band)]
         # The rows that a grid may transform come first.
         self.symbols = Symbols(
             plan.constants,
@@ -173,15 +169,10 @@ class Wiring:
         w.allocate(cells=(len(self.symbols.rows), w.stride), forcing=outputs, extrapolated=outputs)
         for name in self.static:
             self.storage(w, name)[:] = values[name]
-        domain = problem.domain
-        tables = [
-            time_table(
-                table,
-                domain.along(table.across, domain.centres[table.across]) if table.across else None,
-                *(self.storage(w, name) for name in pair),
-            )
-            for pair, table in self.tables.items()
-        ]
+        domain, tables = problem.domain, []
+        for pair, table in self.tables.items():
+            positions = domain.along(table.across, domain.centres[table.across]) if table.across else None
+            tables.append(time_table(table, positions, *(self.storage(w, name) for name in pair)))
         w.fill(table_count=len(tables), tables=tables)
         self._set_guards(w, rows - len(plan.watches))
 
@@ -211,19 +202,11 @@ class Wiring:
                 watch.offset = ramp_offset(found.kind, found.written)
                 watch.joint = found.written in joint_switches(self._written)
             watches.append(watch)
-        w.guards = Guards(
-            count=len(watches),
-            watches=watches,
-            switches=sum(watch.located for watch in watches),
-            max_step_ratio=np.inf,
-            fraction=np.inf,
-            joint_since=np.inf,
-            positive=[
-                not f.signed and (w.entries == 1 or f.name in outline.non_negative)
-                for f in problem.equations.fields
-            ],
-        )
-        w.guards.switch_function = linked(switch_request) if w.guards.switches else 0
+        located, fields = sum(watch.located for watch in watches), problem.equations.fields
+        positive = [not f.signed and (w.entries == 1 or f.name in outline.non_negative) for f in fields]
+        w.guards = Guards(count=len(watches), watches=watches, switches=located, positive=positive)
+        w.guards.fill(max_step_ratio=np.inf, fraction=np.inf, joint_since=np.inf)
+        w.guards.switch_function = linked(switch_request) if located else 0
         longest = max([w.entries, *(watch.count for watch in watches)])
         w.guards.allocate(sliding_row=w.entries, kinks=longest, peak=w.rows)
 
@@ -257,18 +240,17 @@ class Wiring:
         watched = [(found.kind, found.written) for found in self.plan.watches]
         return self.plan.hold(self._outputs[key]), watched.index((PIECE, self._outputs[key]))
 
+    def origin(self, state: State) -> int:
+        """Return the row of the rate that drives a state, or -1 if another state does."""
+        return self.channels.index(state.channel) if state.link < 0 else -1
+
     def partials(self) -> Partials:
         """Compile the Jacobian of the channels by the inputs. Only an implicit method needs it."""
         # Written out, the derivatives need about one operation for each node and each state that it uses.
-        nodes = walk(self._held.values())
-        is_small = self.symbols.fixed is None and (
-            sum(len(node.names & self.stateful) for node in nodes) <= _MAX_WRITTEN_PARTIALS
-        )
+        operations = (len(node.names & self.stateful) for node in walk(self._held.values()))
+        is_small = self.symbols.fixed is None and sum(operations) <= _MAX_WRITTEN_PARTIALS
         formulas, count, rows = self._written_partials() if is_small else self._partials_by_column()
-        origins = [
-            (self.channels.index(state.channel) if state.link < 0 else -1, state.link)
-            for state in self._assembly.states
-        ]
+        origins = [(self.origin(state), state.link) for state in self._assembly.states]
         pools = [index for index, field in enumerate(self._assembly.problem.equations.fields) if field.pool]
         return Partials(formulas, count, rows, origins, pools)
 

@@ -48,10 +48,9 @@ def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, W
     capacity = min(max(_RECORD_BYTES // (8 * record_size), 1), len(times))
     w.fill(save_count=len(times), save_times=times, record_capacity=capacity, measures=assembly.measures)
     w.fill(swings=np.tile(NO_SWING, (w.fields, 1)), save_gap=times[1] - times[0] if len(times) > 1 else 0.0)
+    per_row = ("size", "last_size", "stand_in_size", "round_off", "tolerance", "round_off_time")
     w.allocate(
-        **dict.fromkeys(
-            ("size", "last_size", "stand_in_size", "round_off", "tolerance", "round_off_time"), w.rows
-        ),
+        **dict.fromkeys(per_row, w.rows),
         sums=(w.blocks, 2 * w.rows),
         between=(w.states, w.stride),
         records=(capacity, record_size),
@@ -84,13 +83,9 @@ def load_start(w: Workspace, assembly: Assembly, starting: StartingState) -> Non
 def _set_states(w: Workspace, assembly: Assembly) -> list[Channel]:
     """Lay out the states and what drives each, and return the channels in the order of their rows."""
     states, inputs = assembly.states, assembly.inputs
-    # A link that is carried has a channel of its own, to which the grid adds its transport.
-    in_chain = [bool(state.carried and state.decay) for state in states]
     links = list(dict.fromkeys(state.channel for state in states if state.link >= 0 and not state.carried))
-    rows = [
-        (state.owner, f"carried {index}") if in_chain[index] else state.channel
-        for index, state in enumerate(states)
-    ]
+    # A link that is carried has a channel of its own, to which the grid adds its transport.
+    rows = [(s.owner, f"carried {k}") if s.carried and s.decay else s.channel for k, s in enumerate(states)]
     rows += assembly.stored
     channels = list(dict.fromkeys(links + rows + [state.channel for state in states if state.link < 0]))
     place = {channel: index for index, channel in enumerate(channels)}

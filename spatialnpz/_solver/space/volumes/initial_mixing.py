@@ -25,9 +25,8 @@ def fastest_mixing(start: Start, end: float) -> float:
         values = start.evaluate([mixing], times)[0]
         time, cell = np.unravel_index(np.argmin(values), values.shape)
         if not values[time, cell] >= 0:
-            place = ", ".join(
-                f"{axis} = {domain.along(axis, domain.centres[axis])[cell]:g}" for axis in domain.axes
-            )
+            centre = {axis: domain.along(axis, domain.centres[axis])[cell] for axis in domain.axes}
+            place = ", ".join(f"{axis} = {position:g}" for axis, position in centre.items())
             raise BadKey(
                 f"{owner.key}.diffusivity",
                 f"is {values[time, cell]:.3g} at {place}, t = {times[time]:g}, but must not be negative.",

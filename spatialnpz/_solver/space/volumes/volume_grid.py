@@ -151,11 +151,8 @@ class VolumesGrid(Grid):
         self.struct.allocate(scales=(count, w.stride), roughest=(count, 4), **per_field)
         w.fill(grid=self.struct.address, grid_function=linked(volumes_request))
         w.fill(mean_count=w.entries, mean_weights=volumes, mean_divisor=volumes.sum())
-        w.fill(
-            scaled_rows=count,
-            scales=self.struct.scales,
-            stiff_limit=MIN_STIFF_STEPS * (1 if self._is_line else 4),
-        )
+        w.fill(scaled_rows=count, scales=self.struct.scales)
+        w.stiff_limit = MIN_STIFF_STEPS * (1 if self._is_line else 4)
 
     def linear_solver(self, w: Workspace) -> BandedSolver | KrylovSolver:
         return BandedSolver(w, self.struct) if self._is_line else KrylovSolver(w, linked(apply_transport))

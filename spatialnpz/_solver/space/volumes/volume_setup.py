@@ -107,7 +107,7 @@ def _add_tracers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: li
     tracers = [
         Tracer(
             state=index,
-            origin=wiring.channels.index(state.channel) if state.link < 0 else -1,
+            origin=wiring.origin(state),
             feeder=state.link,
             limited=positive.get(state.owner, all(positive.values()) and state.owner in non_negative),
             advected=not vanishes(state.carried.velocity, problem.parameters),
@@ -163,13 +163,11 @@ def _add_walls(w: Workspace, grid: Volumes, assembly: Assembly, wiring: Wiring, 
             tables.append(time_table(table, places, *(grid.wall_inputs[rows.index(name)] for name in pair)))
     w.fill(table_count=len(tables), tables=tables)
     extrapolated = set(assembly.inputs) - set(assembly.reductions.values())
+    rules = dict.fromkeys(wiring.sides, NEAREST) | dict.fromkeys(extrapolated, EXTRAPOLATED)
     jobs = tuple(map(tuple, _held_and_unheld(wiring, at_walls)))
     grid.fill(
         input_rows=len(rows),
-        wall_rules=[
-            EXTRAPOLATED if name in extrapolated else NEAREST if name in wiring.sides else FIXED
-            for name in rows
-        ],
+        wall_rules=[rules.get(name, FIXED) for name in rows],
         wall_formulas=wiring.symbols.formulas(jobs, range(len(at_walls))),
         wall_outputs=np.zeros((len(at_walls), 2)),
         wall_record_job=len(jobs) - 1,
