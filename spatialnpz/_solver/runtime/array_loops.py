@@ -1,17 +1,14 @@
 """Elementary compiled loops over arrays."""
 
 import math
-from typing import Any
-
-from numba import types
-from numba.extending import intrinsic
 
 from .elementary import exp
 from .jit import compiled, inlined, vectorised
 from .lanes import Lanes, absolute, lesser, load_at, quad, smallest, store_at
-from .pointers import Floats
+from .pointers import Floats, primitive
 
 _MAX_DECAY = 40.0  # exp(-x) is taken as 0 beyond this: products of such factors would underflow slowly
+_REORDERED = ("reassoc", "contract", "nsz")  # LLVM's flags
 
 
 @vectorised
@@ -72,13 +69,8 @@ def decay_factors(out: Floats, decay: Floats, duration: float, count: int) -> No
         out[i] = exp(-exponent) if exponent < _MAX_DECAY else 0.0
 
 
-@intrinsic
-def add(context: Any, total: Any, term: Any) -> Any:
-    """Add two floats, and allow reordering, so that a sum is vectorised while its terms stay as written."""
-    real = types.float64
-    return real(real, real), lambda _, builder, __, args: builder.fadd(
-        *args, flags=("reassoc", "contract", "nsz")
-    )
+# Adds two floats, and allows reordering, so that a sum is vectorised while its terms stay as written.
+add = primitive(lambda a, b: a, lambda builder, a, b: builder.fadd(a, b, flags=_REORDERED))
 
 
 @compiled

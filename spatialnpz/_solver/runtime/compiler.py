@@ -48,10 +48,8 @@ def _disable_unrolling(module: ir.Module) -> None:
         passed = set()
         for block in function.blocks:
             passed.add(block)
-            targets = [operand for operand in block.terminator.operands if isinstance(operand, ir.Block)]
-            for header in (
-                target for target in targets if target in passed
-            ):  # a jump backwards closes a loop
+            backwards = [to for to in block.terminator.operands if isinstance(to, ir.Block) and to in passed]
+            for header in backwards:  # a jump backwards closes a loop
                 if header not in loops:
                     loops[header] = loop = ir.MDValue(module, [], str(len(module.metadata)))
                     loop.operands = loop, hint

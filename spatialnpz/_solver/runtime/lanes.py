@@ -7,16 +7,17 @@ the compiler vectorises by itself cannot achieve.
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .bounds_checks import element
 from .jit import inlined
-from .pointers import Floats, skip, tag_alias
+from .pointers import Floats, primitive, skip, tag_alias
 
 LANES = 16
 Lanes: TypeAlias = Any
@@ -56,9 +57,8 @@ def _splat(builder: Any, value: Any, kind: Any) -> Any:
 def _llvm(builder: Any, name: str, value: Any) -> Any:
     suffix = f"v{_count(value)}f64" if _count(value) > 1 else "f64"
     kind = ir.FunctionType(value.type, [value.type])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [value]
-    )
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
+    return builder.call(function, [value])
 
 
 def _define_operator(function: Any, instruction: str) -> None:
@@ -82,20 +82,6 @@ for _name in ("add", "sub", "mul", "truediv"):
         _define_operator(getattr(operator, _prefix + _name), "f" + _name.removeprefix("true"))
 
 
-def _primitive(result: Callable[..., Any], generate: Callable[..., Any]) -> Any:
-    """Return an intrinsic of one to three arguments. `result` maps their types to its type."""
-
-    def define(*kinds: Any) -> Any:
-        return result(*kinds)(*kinds), lambda _, builder, __, args: generate(builder, *args)
-
-    arities = {
-        1: lambda context, a: define(a),
-        2: lambda context, a, b: define(a, b),
-        3: lambda context, a, b, c: define(a, b, c),
-    }
-    return intrinsic(arities[result.__code__.co_argcount])
-
-
 def _at(builder: Any, like: Any, pointer: Any, index: Any, verb: str = "reads") -> Any:
     return element(builder, builder.bitcast(pointer, like.type.as_pointer()), index, verb)
 
@@ -114,23 +100,19 @@ def _reduce(builder: Any, value: Any, join: Callable[[Any, Any], Any]) -> Any:
     return builder.extract_element(value, _INDEX(0))
 
 
-def _extreme_lane(comparison: str) -> Any:
-    def generate(builder: Any, value: Any) -> Any:
-        return _reduce(
-            builder, value, lambda a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
-        )
+def _extremes(comparison: str) -> tuple[Any, Any]:
+    """Return `max` or `min` of a value's lanes, and of two values lane by lane (the first, given a NaN)."""
 
-    return _primitive(lambda value: types.float64, generate)
+    def pick(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
+    def over_lanes(builder: Any, value: Any) -> Any:
+        return _reduce(builder, value, partial(pick, builder))
 
-def _lanewise_extreme(comparison: str) -> Any:
-    """Return `max` or `min` for each lane: the first value, unless the second lies beyond it."""
+    def by_lane(builder: Any, first: Any, second: Any) -> Any:
+        return pick(builder, _splat(builder, second, first.type), first)
 
-    def generate(builder: Any, first: Any, second: Any) -> Any:
-        second = _splat(builder, second, first.type)
-        return builder.select(builder.fcmp_ordered(comparison, second, first), second, first)
-
-    return _primitive(lambda first, second: first, generate)
+    return primitive(lambda value: types.float64, over_lanes), primitive(lambda first, second: first, by_lane)
 
 
 def _choose(builder: Any, test: Any, positive: Any, other: Any) -> Any:
@@ -158,25 +140,24 @@ def _power_of_two(builder: Any, exponent: Any) -> Any:
     return builder.bitcast(bits, exponent.type)
 
 
-lanes = _primitive(lambda value: _LANES, lambda builder, value: _splat(builder, value, _LANES.vector))
-quad = _primitive(lambda value: _QUAD, lambda builder, value: _splat(builder, value, _QUAD.vector))
-transposed = _primitive(lambda quads: quads, _transpose)
-width = _primitive(lambda like: types.int64, lambda _, like: ir.IntType(64)(_count(like)))
+lanes = primitive(lambda value: _LANES, lambda builder, value: _splat(builder, value, _LANES.vector))
+quad = primitive(lambda value: _QUAD, lambda builder, value: _splat(builder, value, _QUAD.vector))
+transposed = primitive(lambda quads: quads, _transpose)
+width = primitive(lambda like: types.int64, lambda _, like: ir.IntType(64)(_count(like)))
 # Indices count whole values, of `width` floats each.
-load = _primitive(
+load = primitive(
     lambda like, row, index: like,
     lambda builder, *place: tag_alias(builder.load(_at(builder, *place), align=8), types.float64),
 )
-store = _primitive(lambda row, index, value: index, _store)
-absolute = _primitive(lambda value: value, lambda builder, value: _llvm(builder, "fabs", value))
-nearest_whole = _primitive(lambda value: value, lambda builder, value: _llvm(builder, "rint", value))
-power_of_two = _primitive(lambda exponent: exponent, _power_of_two)
-shifted = _primitive(lambda value: value, _shift)  # each lane moves up by one, and the first becomes 0
-where_positive = _primitive(lambda test, positive, other: test, _choose)
-total = _primitive(lambda value: types.float64, lambda builder, value: _reduce(builder, value, builder.fadd))
-largest = _extreme_lane(">")
-smallest = _extreme_lane("<")
-greater, lesser = _lanewise_extreme(">"), _lanewise_extreme("<")
+store = primitive(lambda row, index, value: index, _store)
+absolute = primitive(lambda value: value, lambda builder, value: _llvm(builder, "fabs", value))
+nearest_whole = primitive(lambda value: value, lambda builder, value: _llvm(builder, "rint", value))
+power_of_two = primitive(lambda exponent: exponent, _power_of_two)
+shifted = primitive(lambda value: value, _shift)  # each lane moves up by one, and the first becomes 0
+where_positive = primitive(lambda test, positive, other: test, _choose)
+total = primitive(lambda value: types.float64, lambda builder, value: _reduce(builder, value, builder.fadd))
+largest, greater = _extremes(">")
+smallest, lesser = _extremes("<")
 
 
 @inlined

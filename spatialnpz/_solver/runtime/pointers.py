@@ -4,6 +4,8 @@ They have no length, and their bounds are checked only in tests (`bounds_checks.
 """
 
 import operator
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -60,29 +62,32 @@ def skip(context: Any, pointer: Any, count: Any) -> Any:
     return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
 
 
-@intrinsic
-def ints_at(context: Any, address: Any) -> Any:
-    """Return the array of integers at an address."""
-    return Pointer(types.int64)(address), lambda _, builder, __, args: builder.inttoptr(args[0], _WORDS)
+def primitive(result: Callable[..., Any], generate: Callable[..., Any]) -> Any:
+    """Return an intrinsic of one to three arguments. `result` maps their types to its type.
+
+    `generate` takes an LLVM builder and the arguments' values, emits the code, and returns its value.
+    """
+
+    def define(*kinds: Any) -> Any:
+        return result(*kinds)(*kinds), lambda _, builder, __, args: generate(builder, *args)
+
+    arities = {
+        1: lambda context, a: define(a),
+        2: lambda context, a, b: define(a, b),
+        3: lambda context, a, b, c: define(a, b, c),
+    }
+    return intrinsic(arities[result.__code__.co_argcount])
 
 
-@intrinsic
-def bare(context: Any, pointer: Any, count: Any) -> Any:
-    """Return the plain address for `numba.carray` or a C library, which will use `count` values."""
-    return pointer(pointer, types.int64), lambda _, builder, __, args: element(
-        builder, args[0], _WORD(0), "hands over", args[1]
-    )
+def _bare(builder: Any, pointer: Any, count: Any) -> Any:
+    """Emit the plain address for `numba.carray` or a C library, which will use `count` values."""
+    return element(builder, pointer, _WORD(0), "hands over", count)
 
 
-@intrinsic
-def distance(context: Any, first: Any, second: Any) -> Any:
-    """Return the count for which `skip(first, count)` is `second`."""
-
-    def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start, end = (builder.ptrtoint(pointer, _WORD) for pointer in args)
-        return builder.ashr(builder.sub(end, start), _WORD(3))
-
-    return types.int64(first, second), generate
+def _distance(builder: Any, first: Any, second: Any) -> Any:
+    """Emit the count for which `skip(first, count)` is `second`."""
+    start, end = builder.ptrtoint(first, _WORD), builder.ptrtoint(second, _WORD)
+    return builder.ashr(builder.sub(end, start), _WORD(3))
 
 
 @intrinsic
@@ -98,22 +103,18 @@ def call(context: Any, address: Any, arguments: Any) -> Any:
     return types.none(address, arguments), generate
 
 
-def _atomic(operation: str) -> Any:
-    @intrinsic
-    def change(context: Any, pointer: Any, value: Any) -> Any:
-        return types.int64(pointer, types.int64), lambda _, builder, __, args: builder.atomic_rmw(
-            operation, element(builder, args[0], _WORD(0), "writes"), args[1], "seq_cst"
-        )
-
-    return change
+def _atomic_change(operation: str, builder: Any, pointer: Any, value: Any) -> Any:
+    """Emit an indivisible change of an integer, and return its earlier value."""
+    return builder.atomic_rmw(operation, element(builder, pointer, _WORD(0), "writes"), value, "seq_cst")
 
 
-@intrinsic
-def atomic_load(context: Any, pointer: Any) -> Any:
-    return types.int64(pointer), lambda _, builder, __, args: builder.load_atomic(
-        element(builder, args[0], _WORD(0), "reads"), "acquire", 8
-    )
+def _atomic_load(builder: Any, pointer: Any) -> Any:
+    return builder.load_atomic(element(builder, pointer, _WORD(0), "reads"), "acquire", 8)
 
 
-atomic_add = _atomic("add")  # both return the earlier value
-atomic_swap = _atomic("xchg")
+ints_at = primitive(lambda address: Pointer(types.int64), lambda builder, at: builder.inttoptr(at, _WORDS))
+bare = primitive(lambda pointer, count: pointer, _bare)
+distance = primitive(lambda first, second: types.int64, _distance)
+atomic_add = primitive(lambda pointer, value: types.int64, partial(_atomic_change, "add"))
+atomic_swap = primitive(lambda pointer, value: types.int64, partial(_atomic_change, "xchg"))
+atomic_load = primitive(lambda pointer: types.int64, _atomic_load)

@@ -15,11 +15,11 @@ from llvmlite import ir
 from numba import types
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from .allocation import BlockPlan, Shape, address_of
 from .bounds_checks import CHECKED, Extent
-from .pointers import Ints, Pointer, Rows, tag_alias
+from .pointers import Ints, Pointer, Rows, primitive, tag_alias
 
 MIXED = "spatialnpz_mixed"  # a constant of each program: whether it serves only well-mixed runs
 _WORD = ir.IntType(64)
@@ -204,11 +204,5 @@ class Struct:
 
 def viewer(struct: type[Struct]) -> Any:
     """Return a compiled function that turns an address into a struct of this type."""
-
-    @intrinsic
-    def view(context: Any, address: Any) -> Any:
-        return struct.numba_type(address), lambda _, builder, __, args: builder.inttoptr(
-            args[0], _WORD.as_pointer()
-        )
-
-    return view
+    words = _WORD.as_pointer()
+    return primitive(lambda address: struct.numba_type, lambda builder, at: builder.inttoptr(at, words))
