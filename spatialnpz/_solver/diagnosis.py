@@ -133,7 +133,7 @@ def _kernel_tail_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
 def _stage_budget_warnings(w: Workspace, assembly: Assembly) -> Iterator[str]:
     tolerance = max(_MAX_BUDGET_ERROR * w.rtol, _HARMLESS_BUDGET_ERROR)
     for name, track in assembly.tracks.items():
-        if track.mismatch > tolerance * track.largest + w.underflows.level:
+        if track.mismatch > tolerance * track.largest + w.underflows.threshold:
             yield (
                 f"{name}_total differs by {track.mismatch:.2g} from births less deaths and outflow: a "
                 "narrow cohort, born while the stage's speed was low, is not resolved. Lower solver.rtol."

@@ -121,9 +121,9 @@ class Track(Struct):
     has_masses: Ints
     # Stages.
     state: int  # the state that is GROWTH; HAZARD follows it
-    marks: Floats  # GROWTH at each logged break point
+    break_growths: Floats  # GROWTH at each logged break point
     next_break: int  # the first of those that has not yet reached maturity
-    passed_mark: float  # GROWTH just after the last one that has
+    passed_growth: float  # GROWTH just after the last one that has
     arriving: int  # whether the next one does so at the end of the trial step
     profile_cells: int  # sizes at which the spectrum is saved
     from_profile: int  # whether the past before t = 0 stands for an initial size spectrum
@@ -169,11 +169,11 @@ class Watch(Struct):
     joint: int  # whether it is multiplied by another switch
     offset: float  # its value on the ramp where its argument is 0
     side: Floats  # in each cell: 0 or 1, the whole number of a FLOOR, or the index of a PIECE
-    band: Floats  # while the state slides, the slope of the narrow ramp that stands for the jump; else 0
+    ramp_slope: Floats  # while the state slides: of the narrow ramp that stands for the jump; else 0
     # Moving lags. The side is the piece between two of these break points, of which the outer are infinite.
-    mark_count: int
-    mark_capacity: int
-    marks: Floats
+    break_count: int
+    break_capacity: int
+    breaks: Floats
     levels: Ints  # of those break points
     has_no_solution: int  # the argument is driven back to a jump from both sides, so that no solution goes on
 
@@ -211,7 +211,7 @@ class Guards(Struct):
 class Underflows(Struct):
     """For each field, whether it fell to the end of floating-point numbers. A time is infinite until then."""
 
-    level: float  # below which a field has underflowed
+    threshold: float  # below which a field has underflowed
     fall_time: Floats
     regrowth_time: Floats  # when a tiny population could first have grown again
     is_washed_out: Ints  # it could grow even as it fell, so transport or events remove it
@@ -321,10 +321,10 @@ class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1,
     log_capacity: int
     log_times: Floats  # the break points passed so far
     log_levels: Ints  # the lowest derivative of the stored past that jumps
-    carriers: int  # constant lags and corners of kernels, each of which propagates every logged break point
-    carrier_lags: Floats
-    carrier_smoothing: Ints  # by how much each raises the level
-    carrier_next: Ints  # the next logged break point that each will propagate
+    lag_count: int  # constant lags and corners of kernels, each of which propagates every logged break point
+    fixed_lags: Floats
+    lag_smoothing: Ints  # by how much each raises the level
+    lag_next_break: Ints  # the next logged break point that each will propagate
     # Events and moving lags.
     events: int  # the address of their struct, or 0
     events_function: int

@@ -21,7 +21,7 @@ def regrowth_warnings(w: Workspace, problem: Problem) -> Iterator[str]:
     fallen = w.underflows.fall_time
     if min(fallen.tolist()) == np.inf:
         return
-    growing, smallest = w.underflows.regrowth_time, w.underflows.level
+    growing, smallest = w.underflows.regrowth_time, w.underflows.threshold
     if growing.min() == np.inf and (w.entries == 1 or not w.in_cells):  # on cells it may be washed out
         end = min(w.time, w.save_times[-1])
         gone = (fallen <= end) & (np.abs(w.cells[: w.fields, : w.entries]).mean(axis=1) < smallest)

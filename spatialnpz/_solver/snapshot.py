@@ -15,7 +15,7 @@ from .runtime.structs import Struct
 _WORKSPACE_KEYS = (
     *("time", "step", "last_step", "typical_step", "present", "trial", "steps", "rejections", "evaluations"),
     *("failures", "forced_steps as forced", "forced_error as roughness", "stop_at_end as cautious"),
-    *("at_break", "break_level", "next_stop", "next_corner", "carrier_next"),
+    *("at_break", "break_level", "next_stop", "next_corner", "lag_next_break as carrier_next"),
     *("size", "last_size", "stand_in_size as floor", "min_size as least_size", "round_off as noise"),
     *("tolerance", "change_method as changing", "stiff_limit as patience", "transport_rate"),
 )
@@ -24,7 +24,7 @@ _GUARD_KEYS = (
     *("latest", "points", "flips", "sliding", "positive", "peak"),
     *("jacobian_outdated as shaken", "joint_since as ambiguous"),
 )
-_SWITCH_KEYS = ("past", "round_off as noise", "side", "band")
+_SWITCH_KEYS = ("past", "round_off as noise", "side", "ramp_slope as band")
 _DETECTOR_KEYS = (
     *("min_rate as least_pace", "min_rate_time as stillest", "rest_sizes as at_rest"),
     *("front_growth as poised", "checked", "departure_times as amplified"),
@@ -32,7 +32,7 @@ _DETECTOR_KEYS = (
 _DRIFT_KEYS = ("errors", "sizes", "frequency", "departure", "checked", "times")
 _TRACK_KEYS = (
     *("tail_ratio as forgotten", "mismatch as strayed", "largest"),
-    *("next_break", "passed_mark", "arriving"),
+    *("next_break", "passed_growth as passed_mark", "arriving"),
 )
 
 
@@ -60,7 +60,7 @@ def take_snapshot(w: Workspace, detectors: Detectors) -> dict[str, np.ndarray]:
     for index, track in enumerate(w.tracks):
         own = reachable_points(track)
         if track.kind == STAGE:
-            own["marks"] = track.marks[: w.log_count]
+            own["marks"] = track.break_growths[: w.log_count]
         state |= {f"track{index}_{name}": np.array(value) for name, value in own.items()}
     return state
 
@@ -79,8 +79,8 @@ def restore_snapshot(w: Workspace, detectors: Detectors, state: Mapping[str, np.
         if own["values"].shape != (len(own["times"]), track.width):
             raise ValueError("its stored past has another shape")
         set_points(track, own)
-    marks = [state[f"track{w.tracks.index(track)}_marks"] for track in stage_tracks(w)]
-    set_log(w, state["log_times"], state["log_levels"], marks)
+    growths = [state[f"track{w.tracks.index(track)}_marks"] for track in stage_tracks(w)]
+    set_log(w, state["log_times"], state["log_levels"], growths)
 
 
 def _upgrade_floors(state: Mapping[str, np.ndarray], w: Workspace) -> dict[str, np.ndarray]:

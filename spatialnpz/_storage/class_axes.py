@@ -20,7 +20,7 @@ from .dataset_layout import Labels, unused_name
 if TYPE_CHECKING:
     import xarray as xr
 
-_PLACE = re.compile(r"\[[\d,]+\]")
+_SUBSCRIPT = re.compile(r"\[[\d,]+\]")
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def families(names: Iterable[str], classes: Classes) -> dict[str, Family]:
     """Each name without its class, in order. There may be more around a member's name, as in P[3]_eq."""
     found = {}
     for name in names:
-        before, *after = _PLACE.split(name, maxsplit=1)
+        before, *after = _SUBSCRIPT.split(name, maxsplit=1)
         if not after:
             found[name] = Family((), (name,))
         elif before + after[0] not in found:
@@ -44,7 +44,7 @@ def families(names: Iterable[str], classes: Classes) -> dict[str, Family]:
 
 
 def without_places(labels: Labels) -> dict[str, Any]:
-    return {key: _PLACE.sub("", text) if key == "long_name" else text for key, text in labels.items()}
+    return {key: _SUBSCRIPT.sub("", text) if key == "long_name" else text for key, text in labels.items()}
 
 
 def class_coordinate(index: Index) -> tuple[np.ndarray, dict[str, str]]:
@@ -57,7 +57,7 @@ def gathered(data: xr.Dataset, problem: Problem) -> xr.Dataset:
         return data
     import xarray as xr
 
-    members = [str(name) for name in data.variables if _PLACE.search(str(name))]
+    members = [str(name) for name in data.variables if _SUBSCRIPT.search(str(name))]
     taken = {str(name) for name in (*data.variables, *data.dims)}
     entries, dims, renamed = {}, dict[Index, str](), {}
     for name, family in families(members, problem.classes).items():

@@ -37,7 +37,7 @@ _LIST_CHUNK = 256  # times of an event
 _COPY_BYTES = 2**19  # at a time, so that a stop is answered
 _REUSE_FROM_BYTES = 2**25  # a smaller file is copied afresh in a few milliseconds
 _FIRST_CHECKPOINT_SECONDS = 1.0  # a shorter run is written once
-_PATIENCE_SECONDS = 0.4  # for which a stop waits on a copy, so that the file can be marked as interrupted
+_STOP_WAIT_SECONDS = 0.4  # for which a stop waits on a copy, so that the file can be marked as interrupted
 _WORK_PER_CHECKPOINT = 4  # compute for at least this many times as long as a checkpoint takes
 
 Index = tuple[int | slice, ...]
@@ -46,18 +46,18 @@ Index = tuple[int | slice, ...]
 class GrowingFile:
     """Use as a context manager, which removes the draft and turns a disk error into a `ComputationError`."""
 
-    def __init__(self, place: Destination, layout: Layout, stop: Stop, checkpoint_seconds: float) -> None:
-        self._place, self._layout, self._stop, self._seconds = place, layout, stop, checkpoint_seconds
+    def __init__(self, dest: Destination, layout: Layout, stop: Stop, checkpoint_seconds: float) -> None:
+        self._dest, self._layout, self._stop, self._seconds = dest, layout, stop, checkpoint_seconds
         self._draft: DraftFile | None = None
         self._file: h5py.File | None = None
         self._variables: dict[str, h5py.Dataset] = {}
         # Dated years are t in an open draft, and days in a published file.
         labelled = {**layout.coordinates, **layout.variables}
         self._years = [name for name, (_, labels) in labelled.items() if "scale_factor" in labels]
-        self._spare = draft_path(place.path)
+        self._spare = draft_path(dest.path)
         self._written: list[tuple[str, Index]] = []  # since the last checkpoint
         self._published_as: tuple[int, ...] | None = None
-        self._began = self._patient_until = time.monotonic()
+        self._began = self._stop_deadline = time.monotonic()
         self._due = self._began + min(checkpoint_seconds, _FIRST_CHECKPOINT_SECONDS)
 
     def __enter__(self) -> Self:
@@ -68,10 +68,10 @@ class GrowingFile:
         if self._draft:
             self._draft.discard()
         self._discard_spare()
-        self._stop.advice = self._place.advice()
+        self._stop.advice = self._dest.advice()
         if isinstance(error, OSError):
             raise ComputationError(
-                f"{self._place.path} could not be written: {error.strerror or error}. {self._stop.advice}"
+                f"{self._dest.path} could not be written: {error.strerror or error}. {self._stop.advice}"
             ) from None
 
     @property
@@ -82,8 +82,8 @@ class GrowingFile:
 
     def begin(self, unlimited: str | None = None) -> None:
         """Make the draft: empty, or a copy of the file to be resumed. The dimension `unlimited` grows."""
-        self._draft = DraftFile(draft_path(self._place.path), self._place.path)
-        if self._place.resuming:
+        self._draft = DraftFile(draft_path(self._dest.path), self._dest.path)
+        if self._dest.resuming:
             self._copy_checkpoint()
         else:
             _create(self._draft, self._layout, unlimited)
@@ -105,22 +105,22 @@ class GrowingFile:
         return time.monotonic() >= self._due
 
     @property
-    def has_news(self) -> bool:
+    def has_new_data(self) -> bool:
         return bool(self._written)
 
     def checkpoint(self, attributes: Mapping[str, Any]) -> None:
         """Make the draft the output, and go on in another."""
         start = time.monotonic()
         with suppress(OSError):  # there may be no checkpoint yet, and not every file system has links
-            last = self._place.unfinished.stat()
+            last = self._dest.unfinished.stat()
             if _fingerprint(last) == self._published_as and last.st_size >= _REUSE_FROM_BYTES:
-                os.link(self._place.unfinished, self._spare)
+                os.link(self._dest.unfinished, self._spare)
         try:
             self._publish(attributes)
         except PermissionError:  # on Windows a reader is in the way; go on in this draft until the next time
             assert self._draft
             self._discard_spare()
-            self._draft = DraftFile(self._draft.path, self._place.path)
+            self._draft = DraftFile(self._draft.path, self._dest.path)
             self._open()
         else:
             self._next_draft()
@@ -132,7 +132,7 @@ class GrowingFile:
     def finish(self, attributes: Mapping[str, Any], good: bool) -> Path:
         """The last checkpoint. Only a `good` result takes the place of an old file."""
         self._publish(attributes)
-        return self._place.complete() if good else self._place.unfinished
+        return self._dest.complete() if good else self._dest.unfinished
 
     def _open(self) -> None:
         assert self._draft
@@ -153,7 +153,7 @@ class GrowingFile:
             store_as_days(self.file[name])
         self._close()
         self._draft.seal()
-        self._place.save(self._draft.path)
+        self._dest.save(self._draft.path)
 
     def _history(self, line: Any) -> Any:
         """What other releases and other programs have added to a resumed file is kept."""
@@ -163,13 +163,13 @@ class GrowingFile:
         return earlier if line in earlier.splitlines() else f"{earlier}\n{line}"
 
     def _next_draft(self) -> None:
-        self._patient_until = time.monotonic() + _PATIENCE_SECONDS
-        self._published_as = _fingerprint(self._place.unfinished.stat())
+        self._stop_deadline = time.monotonic() + _STOP_WAIT_SECONDS
+        self._published_as = _fingerprint(self._dest.unfinished.stat())
         if is_surely_unused(self._spare):
             self._catch_up()
         else:
             self._discard_spare()
-            self._draft = DraftFile(draft_path(self._place.path), self._place.path)
+            self._draft = DraftFile(draft_path(self._dest.path), self._dest.path)
             self._copy_checkpoint()
             self._open()
         self._written.clear()
@@ -177,32 +177,32 @@ class GrowingFile:
     def _discard_spare(self) -> None:
         with suppress(OSError):
             self._spare.unlink()
-        self._spare = draft_path(self._place.path)
+        self._spare = draft_path(self._dest.path)
 
-    def _give_way(self) -> None:
+    def _stop_if_overdue(self) -> None:
         """Copying can take long, and the checkpoint just made is the latest, so a stop need not wait."""
         assert self._draft
         self._draft.check()
-        if self._stop.requested and time.monotonic() > self._patient_until:
+        if self._stop.requested and time.monotonic() > self._stop_deadline:
             raise KeyboardInterrupt
 
     def _copy_checkpoint(self) -> None:
         assert self._draft
-        with self._place.unfinished.open("rb") as source:
+        with self._dest.unfinished.open("rb") as source:
             while block := source.read(_COPY_BYTES):
                 self._draft.write(block)
-                self._give_way()
+                self._stop_if_overdue()
 
     def _catch_up(self) -> None:
-        self._draft, self._spare = DraftFile(self._spare, self._place.path), draft_path(self._place.path)
+        self._draft, self._spare = DraftFile(self._spare, self._dest.path), draft_path(self._dest.path)
         self._open()
-        with stored(self._place.unfinished) as latest:
+        with stored(self._dest.unfinished) as latest:
             for name, index in self._written:
                 if self.file[name].shape != latest[name].shape:
                     self.file[name].resize(latest[name].shape)
                 source = read_times(latest[name]) if name in self._years else latest[name]
                 self.file[name][index] = source[index]
-                self._give_way()
+                self._stop_if_overdue()
 
 
 def _fingerprint(stat: os.stat_result) -> tuple[int, int, int]:

@@ -39,23 +39,23 @@ class _Checkpoint(NamedTuple):
 def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> Path:
     problem.saved_times()  # a missing end is refused before any file is touched
     # Ctrl-C is put off only once there is something to save, and is delivered after the claim ends.
-    with ExitStack() as outer, destination(problem, output, force, resume) as place:
-        checkpoint = place.recall(lambda path: _read_checkpoint(problem, path))
+    with ExitStack() as outer, destination(problem, output, force, resume) as dest:
+        checkpoint = dest.recall(lambda path: _read_checkpoint(problem, path))
         if checkpoint and not checkpoint.extended and checkpoint.status == COMPLETE:
-            path = place.complete()
+            path = dest.complete()
             warn(checkpoint.doubts)
             return path
         if checkpoint and checkpoint.status.startswith(FAILED):
-            raise _failure(checkpoint.status.removeprefix(FAILED), place.unfinished)
+            raise _failure(checkpoint.status.removeprefix(FAILED), dest.unfinished)
         problem = checkpoint.problem if checkpoint else problem
-        place.require_room(least_bytes(problem), SAVE_LESS)
+        dest.require_room(least_bytes(problem), SAVE_LESS)
         from spatialnpz._solver.simulation import Simulation
 
         simulation = Simulation(problem, state=checkpoint.state if checkpoint else None)
         del checkpoint
         own = RunLayout(simulation.recorder, simulation.events.times())
-        place.require_room(own.layout.nbytes, SAVE_LESS)
-        path = _stream(problem, simulation, own, place, outer.enter_context(deferred_stop()))
+        dest.require_room(own.layout.nbytes, SAVE_LESS)
+        path = _stream(problem, simulation, own, dest, outer.enter_context(deferred_stop()))
     warn(simulation.doubts())
     if simulation.failure:
         raise _failure(simulation.failure, path)
@@ -77,18 +77,18 @@ def _failure(reason: str, path: Path) -> ComputationError:
     return ComputationError(f"{reason} What was saved before that is in {path}.", open_output(path))
 
 
-def _stream(problem: Problem, simulation: Simulation, own: RunLayout, place: Destination, stop: Stop) -> Path:
+def _stream(problem: Problem, simulation: Simulation, own: RunLayout, dest: Destination, stop: Stop) -> Path:
     def attributes(status: str) -> dict[str, Any]:
         return global_attributes(problem, "run", status, simulation.doubts(), **simulation.statistics())
 
     layout = own.layout
     with (
-        GrowingFile(place, layout, stop, problem.solver.checkpoint_seconds) as growing,
+        GrowingFile(dest, layout, stop, problem.solver.checkpoint_seconds) as growing,
         progress(problem.name) as report,
     ):
         growing.begin(unlimited="time")
         if len(growing.file["time"]) < simulation.saved:
-            raise InputError(f"{place.unfinished} has lost records, so it cannot be resumed.")
+            raise InputError(f"{dest.unfinished} has lost records, so it cannot be resumed.")
         # An earlier end that lay between two saved times is dropped.
         _resize(growing, layout, simulation.saved)
         while not simulation.done and not stop.requested:

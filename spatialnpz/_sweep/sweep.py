@@ -179,7 +179,7 @@ def _to_file(results: Results, workers: Workers, place: Destination, stop: Stop,
             if growing.due:
                 if held:
                     held.pass_on(growing.write)
-                if growing.has_news:
+                if growing.has_new_data:
                     growing.checkpoint(results.attributes(RUNNING))
         if held:
             held.pass_on(growing.write)

@@ -1,6 +1,6 @@
 """Block LU factorisation of a banded matrix, in blocks of 4 x 4 whose columns each fill a vector register.
 
-There are `count` rows of blocks, with `reach` on either side of the diagonal. No pivoting: see `blocks.py`.
+It has `count` rows of blocks, and `bandwidth` on either side of the diagonal. No pivoting: see `blocks.py`.
 """
 
 from spatialnpz._solver.runtime.jit import compiled, inlined
@@ -11,14 +11,14 @@ WORK = 48  # floats of workspace: the 4 x 4 identity, then room for a block and 
 
 
 @inlined
-def entry(reach: int, row: int, column: int) -> int:
+def entry(bandwidth: int, row: int, column: int) -> int:
     """Return the index of an element in the band's storage."""
-    return ((row >> 2) * 2 + 1) * 16 * reach + 4 * column + (row & 3)
+    return ((row >> 2) * 2 + 1) * 16 * bandwidth + 4 * column + (row & 3)
 
 
 @inlined
-def _block(matrix: Floats, reach: int, row: int, column: int) -> Floats:
-    return skip(matrix, 16 * ((2 * row + 1) * reach + column))
+def _block(matrix: Floats, bandwidth: int, row: int, column: int) -> Floats:
+    return skip(matrix, 16 * ((2 * row + 1) * bandwidth + column))
 
 
 @inlined
@@ -51,32 +51,32 @@ def _invert(block: Floats, work: Floats) -> None:
 
 
 @compiled
-def eliminate(matrix: Floats, count: int, reach: int, work: Floats) -> None:
+def eliminate(matrix: Floats, count: int, bandwidth: int, work: Floats) -> None:
     """Factor in place. Each diagonal block becomes its inverse, which also multiplies the rest of its row."""
     for k in range(count):
-        _invert(_block(matrix, reach, k, k), work)
-        inverse, last = _columns(_block(matrix, reach, k, k)), min(k + reach, count - 1)
-        for j in range(last, max(k - reach, 0) - 1, -1):
-            block = _block(matrix, reach, k, j)
+        _invert(_block(matrix, bandwidth, k, k), work)
+        inverse, last = _columns(_block(matrix, bandwidth, k, k)), min(k + bandwidth, count - 1)
+        for j in range(last, max(k - bandwidth, 0) - 1, -1):
+            block = _block(matrix, bandwidth, k, j)
             for column in range(4 if j != k else 0):
                 store(block, column, _times(inverse, skip(block, 4 * column)))
-        above = _block(matrix, reach, k, k + 1)
+        above = _block(matrix, bandwidth, k, k + 1)
         for i in range(k + 1, last + 1):
-            factor, row = _columns(_block(matrix, reach, i, k)), _block(matrix, reach, i, k + 1)
+            factor, row = _columns(_block(matrix, bandwidth, i, k)), _block(matrix, bandwidth, i, k + 1)
             for column in range(4 * (last - k)):
                 store(row, column, quad_at(row, 4 * column) - _times(factor, skip(above, 4 * column)))
 
 
 @compiled
-def substitute(matrix: Floats, vector: Floats, count: int, reach: int) -> None:
+def substitute(matrix: Floats, vector: Floats, count: int, bandwidth: int) -> None:
     """Solve in place by forward and back substitution. Sums take their newest term last, to hide latency."""
     for k in range(count):
-        value = _times(_columns(_block(matrix, reach, k, k)), skip(vector, 4 * k))
-        for j in range(max(k - reach, 0), k):
-            value -= _times(_columns(_block(matrix, reach, k, j)), skip(vector, 4 * j))
+        value = _times(_columns(_block(matrix, bandwidth, k, k)), skip(vector, 4 * k))
+        for j in range(max(k - bandwidth, 0), k):
+            value -= _times(_columns(_block(matrix, bandwidth, k, j)), skip(vector, 4 * j))
         store(vector, k, value)
     for k in range(count - 1, -1, -1):
         value = quad_at(vector, 4 * k)
-        for j in range(min(k + reach, count - 1), k, -1):
-            value -= _times(_columns(_block(matrix, reach, k, j)), skip(vector, 4 * j))
+        for j in range(min(k + bandwidth, count - 1), k, -1):
+            value -= _times(_columns(_block(matrix, bandwidth, k, j)), skip(vector, 4 * j))
         store(vector, k, value)

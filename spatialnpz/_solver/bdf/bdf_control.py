@@ -16,7 +16,7 @@ _MAX_RETRY, _MIN_RETRY, _MIN_EULER_RETRY = 0.85, 0.2, 0.02  # bounds on the step
 _DIVERGED_RETRY = 0.25  # the step factor if Newton's method failed even with a new Jacobian
 _ADAMS_STABILITY_LIMIT = 0.5  # the step size times the spectral radius up to which Adams is safely stable
 _NONSTIFF_STEPS = 100  # several times the steps that the step size needs to recover from a restart
-_MIN_PATIENCE, _MAX_PATIENCE = 48, 2**17  # stiff steps that Adams takes before it next asks for BDF
+_MIN_STIFF_LIMIT, _MAX_STIFF_LIMIT = 48, 2**17  # stiff steps that Adams takes before it next asks for BDF
 
 
 @compiled
@@ -78,4 +78,4 @@ def switch_to_adams_if_cheaper(w: Workspace, bdf: Bdf) -> None:
     bdf.has_saved_work |= 10 * w.implicit_cost < adams_steps < 1e300
     if bdf.nonstiff_steps > _NONSTIFF_STEPS:
         w.change_method = 1
-        w.stiff_limit = _MIN_PATIENCE if bdf.has_saved_work else min(2 * w.stiff_limit, _MAX_PATIENCE)
+        w.stiff_limit = _MIN_STIFF_LIMIT if bdf.has_saved_work else min(2 * w.stiff_limit, _MAX_STIFF_LIMIT)

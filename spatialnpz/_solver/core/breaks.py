@@ -22,7 +22,7 @@ def next_break_growth(w: Workspace, track: Track) -> float:
     """Return the growth G = ∫ speed at which a stage next propagates a break point, or infinity."""
     if track.kind != STAGE or track.next_break == w.log_count:
         return math.inf
-    return track.marks[track.next_break] + track.lag
+    return track.break_growths[track.next_break] + track.lag
 
 
 @compiled
@@ -30,25 +30,25 @@ def _pass_propagated(w: Workspace) -> int:
     """Skip the propagated break points up to now, and return their lowest level. May lower `next_stop`."""
     level = NO_BREAK
     now = w.time + resolution(w.time)
-    for carrier in range(w.carriers):
-        while w.carrier_next[carrier] < w.log_count:
-            entry = w.carrier_next[carrier]
-            arriving = w.log_levels[entry] + w.carrier_smoothing[carrier]
-            time = w.log_times[entry] + w.carrier_lags[carrier]
+    for lag in range(w.lag_count):
+        while w.lag_next_break[lag] < w.log_count:
+            entry = w.lag_next_break[lag]
+            arriving = w.log_levels[entry] + w.lag_smoothing[lag]
+            time = w.log_times[entry] + w.fixed_lags[lag]
             if arriving <= w.max_level:
                 if time > now:
                     w.next_stop = min(w.next_stop, time)
                     break
                 level = min(level, arriving)
-            w.carrier_next[carrier] += 1
+            w.lag_next_break[lag] += 1
     for index in range(w.track_count):
         track = w.tracks[index]
         while track.kind == STAGE:
             growth = track.values[(track.count - 1) * track.width + GROWTH]
             if not track.arriving and next_break_growth(w, track) > growth + resolution(growth):
                 break
-            mark = track.marks[track.next_break]
-            track.passed_mark = mark + resolution(mark)
+            at_birth = track.break_growths[track.next_break]
+            track.passed_growth = at_birth + resolution(at_birth)
             level = min(level, w.log_levels[track.next_break])
             track.next_break += 1
             track.arriving = 0
@@ -58,12 +58,12 @@ def _pass_propagated(w: Workspace) -> int:
 @compiled
 def _begin_piece(w: Workspace, watch: Watch, level: int) -> None:
     """Begin a new smooth piece of a moving lag's past. A lag that has vanished enters it at once."""
-    last, tolerance = watch.mark_count - 1, 2 * resolution(w.time)
-    if w.time - watch.marks[last - 1] <= tolerance:
+    last, tolerance = watch.break_count - 1, 2 * resolution(w.time)
+    if w.time - watch.breaks[last - 1] <= tolerance:
         watch.levels[last - 1] = min(watch.levels[last - 1], level)
         return
-    watch.marks[last], watch.levels[last] = w.time, level
-    watch.mark_count += 1
+    watch.breaks[last], watch.levels[last] = w.time, level
+    watch.break_count += 1
     if watch.past[w.guards.latest][0] >= w.time - 4 * tolerance:
         watch.side[0] = last
 
@@ -81,7 +81,7 @@ def pass_breaks(w: Workspace) -> None:
         for index in range(w.track_count):
             track = w.tracks[index]
             if track.kind == STAGE:
-                track.marks[w.log_count] = track.values[(track.count - 1) * track.width + GROWTH]
+                track.break_growths[w.log_count] = track.values[(track.count - 1) * track.width + GROWTH]
         w.log_count += 1
         for index in range(w.guards.count if w.moving_lags else 0):
             if w.guards.watches[index].kind == PIECE:

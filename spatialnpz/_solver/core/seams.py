@@ -76,8 +76,8 @@ class Grid(ABC):
         """Return the rate at which diffusion damps each entry, as far as it acts on each alone."""
         return np.zeros(self.problem.domain.size)
 
-    def stage_expressions(self, assembly: Any) -> Any:
-        """Return the `Staging` of what the grid evaluates besides the rates, or None if there is nothing."""
+    def extra_expressions(self, assembly: Any) -> Any:
+        """Return the `GridExpressions` that the grid evaluates besides the rates, or None."""
         return None
 
     def starts_stiff(self, start: Any, end: float) -> bool:

@@ -84,7 +84,8 @@ def note_underflow(w: Workspace) -> None:
     """After a step, record when each field first underflowed in all cells, and when it could first regrow."""
     log, count = w.underflows, w.entries
     for field in range(w.fields):
-        if abs(w.cells[field][0]) >= log.level or magnitude(w.cells[field], count) >= log.level * count:
+        values = w.cells[field]
+        if abs(values[0]) >= log.threshold or magnitude(values, count) >= log.threshold * count:
             continue
         now, before = w.solution[w.present + field], w.solution[w.trial + field]
         if 0 < magnitude(now, count) <= magnitude(before, count):

@@ -25,12 +25,12 @@ _MAX_FLIPS_AT_JUMP = 4  # after this many flips at one time, a lag on a jump in 
 @inlined
 def edges(watch: Watch, cell: int) -> tuple[float, float]:
     """Return the interval of its argument within which a switch stays on its side, or on its ramp."""
-    side, band = watch.side[cell], watch.band[cell]
+    side, slope = watch.side[cell], watch.ramp_slope[cell]
     if watch.kind == PIECE:
-        return watch.marks[int(side)], watch.marks[int(side) + 1]
+        return watch.breaks[int(side)], watch.breaks[int(side) + 1]
     edge = side + 1 if watch.kind == FLOOR else 0.0
-    if band:
-        return edge - watch.offset / band, edge + (1 - watch.offset) / band
+    if slope:
+        return edge - watch.offset / slope, edge + (1 - watch.offset) / slope
     if watch.kind == FLOOR:
         return side, edge
     return (0.0, math.inf) if side else (-math.inf, 0.0)
@@ -64,11 +64,11 @@ def _start_sliding(w: Workspace, guards: Guards, row: int, cell: int) -> None:
         scale = max(watch.round_off / (ROUND_OFF_ULPS * EPSILON), abs(change) * w.typical_step / w.trial_step)
         width = max(_RAMP_WIDTH * w.rtol, _MIN_RAMP_WIDTH) * scale
         edge = np.rint(value) if watch.kind == FLOOR else 0.0
-        if not watch.band[i] and (watch.row == row or abs(value - edge) < width / 2):
-            watch.side[i], watch.band[i] = edge - (watch.kind == FLOOR), 1 / width
+        if not watch.ramp_slope[i] and (watch.row == row or abs(value - edge) < width / 2):
+            watch.side[i], watch.ramp_slope[i] = edge - (watch.kind == FLOOR), 1 / width
             guards.sliding += 1
             guards.cannot_slide |= watch.slides == 2
-        joint += watch.joint and watch.band[i] > 0
+        joint += watch.joint and watch.ramp_slope[i] > 0
     if joint > 1:
         guards.joint_since = min(guards.joint_since, w.time)
 
@@ -78,13 +78,13 @@ def _flip(w: Workspace, guards: Guards, watch: Watch, cell: int, upwards: int) -
     """Move a switch to its next side or off its ramp. One that flips straight back is marked to slide."""
     if watch.kind == PIECE:
         level = watch.levels[int(watch.side[0]) + upwards]
-        watch.side[0] = min(max(watch.side[0] + 2 * upwards - 1, 0), watch.mark_count - 2)
+        watch.side[0] = min(max(watch.side[0] + 2 * upwards - 1, 0), watch.break_count - 2)
         watch.has_no_solution = level == 0 and guards.flips >= _MAX_FLIPS_AT_JUMP
         w.break_level, w.halted = min(w.break_level, level + 1), w.halted | watch.has_no_solution
         return
-    if watch.band[cell]:
+    if watch.ramp_slope[cell]:
         watch.side[cell] += upwards
-        watch.band[cell] = 0.0
+        watch.ramp_slope[cell] = 0.0
         guards.sliding -= 1
     elif guards.flips and watch.slides:
         guards.sliding_row[cell] = watch.row  # for `_flip_reached`, once the others have been flipped
@@ -129,9 +129,9 @@ def _take_sides(w: Workspace, guards: Guards) -> bool:
                 continue
             side = np.floor(now[i]) if watch.kind == FLOOR else 1.0 * (now[i] >= 0)
             side = 1.0 * piece_at(watch, now[i]) if watch.kind == PIECE else side
-            if side != watch.side[i] or watch.band[i]:
-                guards.sliding -= watch.band[i] != 0
-                watch.side[i], watch.band[i], moved = side, 0.0, True
+            if side != watch.side[i] or watch.ramp_slope[i]:
+                guards.sliding -= watch.ramp_slope[i] != 0
+                watch.side[i], watch.ramp_slope[i], moved = side, 0.0, True
         if moved:  # later switches may depend on it, so the rates must be evaluated again
             return True
     return False

@@ -38,12 +38,12 @@ def _shortened_for_stages(w: Workspace) -> float:
     fraction = math.inf
     for index in range(w.track_count):
         track = w.tracks[index]
-        mark = next_break_growth(w, track)
-        if mark < math.inf:
+        target = next_break_growth(w, track)
+        if target < math.inf:
             now, then = w.solution[w.present + track.state][0], w.solution[w.trial + track.state][0]
-            track.arriving |= then >= mark
+            track.arriving |= then >= target
             if track.arriving:
-                fraction = min(fraction, (mark - now) / (then - now))
+                fraction = min(fraction, (target - now) / (then - now))
     if fraction == math.inf or abs(fraction - 1) * step <= resolution(w.time):
         return w.trial_time
     return w.time + max(step * min(fraction, 2.0), resolution(w.time))
@@ -63,8 +63,8 @@ def _predict(w: Workspace, time: float) -> None:
     for index in range(w.track_count):
         track = w.tracks[index]
         if track.arriving:  # of several stages, only the first to get there
-            mark = next_break_growth(w, track)
-            track.arriving = w.solution[w.trial + track.state][0] >= mark - w.rtol * track.lag
+            target = next_break_growth(w, track)
+            track.arriving = w.solution[w.trial + track.state][0] >= target - w.rtol * track.lag
 
 
 @compiled

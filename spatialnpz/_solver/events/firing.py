@@ -32,8 +32,8 @@ class Event(Struct):
     holds: int  # whether its condition is true
     waiting: int  # its condition has become true, and it has not fired yet
     latest: float  # when it last fired
-    at_once: int  # how often it has fired again at that time
-    close: int  # how many tiny gaps in a row lie between its last firings
+    repeats: int  # how often it has fired again at that time
+    tiny_gaps: int  # how many tiny gaps in a row lie between its last firings
 
 
 class Events(Struct):
@@ -75,14 +75,16 @@ def _update_conditions(w: Workspace, events: Events) -> None:
 def _check_firing(w: Workspace, events: Events, event: Event) -> int:
     """Count this firing, and return why it must stop the run, or 0."""
     gap, event.latest = w.time - event.latest, w.time
-    event.at_once = 0 if gap else event.at_once + 1
+    event.repeats = 0 if gap else event.repeats + 1
     if gap and event.condition >= 0:
-        event.close = event.close + 1 if gap < _TINY_GAP * max(w.time, w.typical_step) else 0
+        event.tiny_gaps = event.tiny_gaps + 1 if gap < _TINY_GAP * max(w.time, w.typical_step) else 0
     for field in range(w.fields):
         if event.rows[field] >= 0 and not magnitude(w.forcing[event.rows[field]], w.entries) < math.inf:
             events.field = field
             return NOT_A_NUMBER
-    return ENDLESS_CHAIN if event.at_once >= MAX_AT_ONCE else PILED_UP if event.close >= _MAX_TINY_GAPS else 0
+    if event.repeats >= MAX_AT_ONCE:
+        return ENDLESS_CHAIN
+    return PILED_UP if event.tiny_gaps >= _MAX_TINY_GAPS else 0
 
 
 @compiled

@@ -18,7 +18,7 @@ from spatialnpz._solver.setup.wiring import Wiring
 
 from .firing import ENDLESS_CHAIN, MAX_AT_ONCE, NOT_A_NUMBER, Event, Events, fire_next
 
-_SAVED = ("passed", "holds", "waiting", "latest", "at_once", "close")
+_SAVED = ("passed", "holds", "waiting", "latest", "repeats as at_once", "tiny_gaps as close")
 _SAVED_LOG = ("fired_times", "fired_events")
 _SPARE_ENTRIES = 64  # in the log
 _GAP_COUNT, _SMALL_GAP = 4, 1e-3  # so many shrinking gaps in a row, down to this share of t, pile up

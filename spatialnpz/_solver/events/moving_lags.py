@@ -19,7 +19,7 @@ from spatialnpz._solver.setup.rates import ARGUMENT, frozen_argument, past_slope
 from spatialnpz._solver.setup.starting_state import StartingState
 from spatialnpz._solver.setup.wiring import Wiring
 
-_SAVED = ("reach", "oldest", "wanted", "barrier")
+_SAVED = ("reach", "oldest", "wanted", "undefined_at as barrier")
 _OF_TRACK = ("lag as kept",)
 _MAX_BISECTIONS = 30  # towards the time at which the history is known to be undefined
 _SPARE_BREAKS = 64
@@ -33,7 +33,7 @@ class MovingLags:
         for form in assembly.outline.forms:
             if form.delay.argument:
                 track, lag = assembly.tracks[form.delay.name], _make_lag(w, wiring, form.delay.name)
-                _set_marks(lag.watch, np.empty(0), np.empty(0))
+                _set_breaks(lag.watch, np.empty(0), np.empty(0))
                 track.moving, lag.oldest = lag.address, track.times[0]
                 self._lags.append((form, track, lag))
         w.moving_lags = len(self._lags)
@@ -42,8 +42,8 @@ class MovingLags:
         for form, track, lag in self._lags:
             if lag.wanted:
                 self._extend_history(starting, form, track, lag)
-            if lag.watch.mark_count == lag.watch.mark_capacity:
-                _set_marks(lag.watch, *_marks(lag.watch))
+            if lag.watch.break_count == lag.watch.break_capacity:
+                _set_breaks(lag.watch, *_breaks(lag.watch))
 
     def _extend_history(self, starting: StartingState, form: Form, track: Track, lag: Lag) -> None:
         """Fit more history than is wanted, as far as it is defined: a table ends, and so does log(t + 1)."""
@@ -52,15 +52,15 @@ class MovingLags:
             try:
                 return DelayPast(starting.start, form, starting.grid, reach)
             except InputError:
-                lag.barrier = -reach
+                lag.undefined_at = -reach
                 return None
 
         wanted, lag.wanted = -lag.wanted, 0.0
         ample = wanted + max(wanted, self._w.typical_step)
-        past = history_to(ample) if ample < -lag.barrier else None
+        past = history_to(ample) if ample < -lag.undefined_at else None
         if not past and (past := history_to(wanted)):
             for _ in range(_MAX_BISECTIONS):
-                if further := history_to((wanted - lag.barrier) / 2):
+                if further := history_to((wanted - lag.undefined_at) / 2):
                     past = further
                     break
         if not past:
@@ -72,18 +72,18 @@ class MovingLags:
         own["first"] = own["first"] + len(history["times"]) - start
         set_points(track, {name: np.concatenate([history[name], own[name][start:]]) for name in own})
         lag.fill(reach=np.inf if past.is_constant else past.reach, oldest=track.times[0])
-        self._add_marks(lag.watch, *past.corners())
+        self._add_breaks(lag.watch, *past.corners())
 
-    def _add_marks(self, watch: Watch, times: np.ndarray, levels: np.ndarray) -> None:
+    def _add_breaks(self, watch: Watch, times: np.ndarray, levels: np.ndarray) -> None:
         """Merge break points into a watch's own, keeping the lower level of two and the argument's piece."""
-        lower, upper = watch.marks[int(watch.side[0]) :][:2]
+        lower, upper = watch.breaks[int(watch.side[0]) :][:2]
         argument = np.nan_to_num(watch.past[self._w.guards.latest, 0])
         inside = np.clip(argument, lower, np.nextafter(upper, lower))
-        old_times, old_levels = _marks(watch)
+        old_times, old_levels = _breaks(watch)
         times, levels = np.append(old_times, times), np.append(old_levels, levels)
         order = np.lexsort((levels, times))
         times, kept = np.unique(times[order], return_index=True)
-        _set_marks(watch, times, levels[order][kept])
+        _set_breaks(watch, times, levels[order][kept])
         watch.side[0] = np.searchsorted(times, inside, side="right")
 
     def failure(self, when: str) -> str | None:
@@ -114,9 +114,9 @@ class MovingLags:
     def save(self) -> dict[str, np.ndarray]:
         state: dict[str, np.ndarray] = {}
         for index, (_, track, lag) in enumerate(self._lags):
-            prefix, (marks, levels) = f"lag{index}_", _marks(lag.watch)
+            prefix, (times, levels) = f"lag{index}_", _breaks(lag.watch)
             state |= saved(lag, _SAVED, prefix) | saved(track, _OF_TRACK, prefix)
-            state |= {prefix + "marks": marks.copy(), prefix + "levels": levels.copy()}
+            state |= {prefix + "marks": times.copy(), prefix + "levels": levels.copy()}
         return state
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
@@ -124,7 +124,7 @@ class MovingLags:
             prefix = f"lag{index}_"
             restore(lag, _SAVED, state, prefix)
             restore(track, _OF_TRACK, state, prefix)
-            _set_marks(lag.watch, state[prefix + "marks"], state[prefix + "levels"])
+            _set_breaks(lag.watch, state[prefix + "marks"], state[prefix + "levels"])
             self._w.needs_memory |= bool(lag.wanted)
 
 
@@ -144,17 +144,17 @@ def _make_lag(w: Workspace, wiring: Wiring, name: str) -> Lag:
         watch=w.guards.watches[watch],
         slope=slope,
         frozen=frozen,
-        barrier=-np.inf,
+        undefined_at=-np.inf,
     )
 
 
-def _marks(watch: Watch) -> tuple[np.ndarray, np.ndarray]:
+def _breaks(watch: Watch) -> tuple[np.ndarray, np.ndarray]:
     """Return a watch's break points and their levels, without the infinities at either end."""
-    return watch.marks[1 : watch.mark_count - 1], watch.levels[1 : watch.mark_count - 1]
+    return watch.breaks[1 : watch.break_count - 1], watch.levels[1 : watch.break_count - 1]
 
 
-def _set_marks(watch: Watch, times: np.ndarray, levels: np.ndarray) -> None:
+def _set_breaks(watch: Watch, times: np.ndarray, levels: np.ndarray) -> None:
     spare = len(times) + _SPARE_BREAKS
-    watch.fill(mark_count=len(times) + 2, mark_capacity=len(times) + 1 + spare)
-    watch.marks = np.concatenate([[-np.inf], times, np.full(spare, np.inf)])
+    watch.fill(break_count=len(times) + 2, break_capacity=len(times) + 1 + spare)
+    watch.breaks = np.concatenate([[-np.inf], times, np.full(spare, np.inf)])
     watch.levels = np.concatenate([[0], levels, np.zeros(spare)])

@@ -39,7 +39,7 @@ def detectors_request(w: Workspace, request: int) -> None:
 
 def attach_detectors(w: Workspace, assembly: Assembly, is_forced: bool) -> Detectors:
     """Make the detectors' struct, and enter it in the workspace."""
-    is_forced |= not assembly.outline.has_plain_past
+    is_forced |= not assembly.outline.is_undisturbed
     detectors, equations = Detectors(is_forced=is_forced, min_rate=np.inf), assembly.problem.equations
     detectors.fill(departure_times=[np.inf, np.inf], drift=make_drift(w))
     detectors.allocate(rest_sizes=w.fields, is_uncoupled=w.fields, front_growth=w.fields)

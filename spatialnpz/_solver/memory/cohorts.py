@@ -58,8 +58,8 @@ def density(track: Track, hazard: float) -> float:
 @compiled
 def maturing_growth(w: Workspace, track: Track, growth: float) -> float:
     """Return G at the birth of those now maturing, clamped between the break points before and after."""
-    born = max(growth - track.lag, track.passed_mark)
-    return min(born, track.marks[track.next_break]) if track.next_break < w.log_count else born
+    born = max(growth - track.lag, track.passed_growth)
+    return min(born, track.break_growths[track.next_break]) if track.next_break < w.log_count else born
 
 
 @compiled

@@ -33,7 +33,7 @@ class Lag(Struct):
     reach: float  # how far back the history has been fitted
     oldest: float  # the track's first time, until some of the past is dropped
     wanted: float  # an argument for which more history must be fitted, or 0
-    barrier: float  # an argument at which the history is known to be undefined
+    undefined_at: float  # an argument at which the history is known to be undefined
     fault: int  # why the past last could not be read; the next two fields say when, and at what lag
     fault_time: float
     fault_lag: float
@@ -46,7 +46,7 @@ _lag_at = viewer(Lag)
 def _within_piece(watch: Watch, argument: float, held: bool) -> float:
     """Return the argument, clamped to the smooth piece that the watch holds, or else to its own piece."""
     piece = int(watch.side[0]) if held else piece_at(watch, argument)
-    lower, upper = watch.marks[piece], watch.marks[piece + 1]
+    lower, upper = watch.breaks[piece], watch.breaks[piece + 1]
     if lower > -math.inf:
         argument = max(argument, lower + _SAME_TIME * max(abs(lower), 1e-6))
     return min(argument, upper - _SAME_TIME * max(abs(upper), 1e-6)) if upper < math.inf else argument
@@ -62,7 +62,7 @@ def _is_stored(w: Workspace, track: Track, lag: Lag, request: int, time: float, 
         fault = FUTURE
     elif key < track.times[0] and track.times[0] > lag.oldest:
         fault = FORGOTTEN
-    elif key <= lag.barrier:
+    elif key <= lag.undefined_at:
         fault = NO_HISTORY
     elif key < -lag.reach:
         extended = -_MAX_EXTENSION * (lag.reach + w.typical_step)

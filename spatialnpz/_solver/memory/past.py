@@ -70,9 +70,9 @@ def seek(track: Track, keys: Floats, stride: int, key: float, last: int) -> int:
 def piece_at(watch: Watch, argument: float) -> int:
     """Return the smooth piece of the past in which a moving lag's argument lies. A break point begins one."""
     piece = int(watch.side[0])
-    while piece < watch.mark_count - 2 and argument >= watch.marks[piece + 1]:
+    while piece < watch.break_count - 2 and argument >= watch.breaks[piece + 1]:
         piece += 1
-    while argument < watch.marks[piece]:
+    while argument < watch.breaks[piece]:
         piece -= 1
     return piece
 
@@ -161,7 +161,7 @@ def is_storage_full(w: Workspace) -> bool:
             _drop_unreachable(w, track)
             crowded |= track.count + RESERVE > track.capacity
     for index in range(w.guards.count if w.moving_lags else 0):
-        crowded |= 0 < w.guards.watches[index].mark_capacity <= w.guards.watches[index].mark_count
+        crowded |= 0 < w.guards.watches[index].break_capacity <= w.guards.watches[index].break_count
     return crowded
 
 

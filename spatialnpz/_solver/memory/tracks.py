@@ -67,16 +67,16 @@ def reachable_points(track: Track) -> dict[str, np.ndarray]:
     return points | {"first": np.maximum(points["first"] - start, 0)}
 
 
-def set_log(w: Workspace, times: np.ndarray, levels: np.ndarray, marks: list[np.ndarray]) -> None:
+def set_log(w: Workspace, times: np.ndarray, levels: np.ndarray, growths: list[np.ndarray]) -> None:
     """Set the log of break points, and each stage's growth at them, with spare capacity."""
     count, capacity = len(times), len(times) + _SPARE_BREAKS
     w.fill(log_count=count, log_capacity=capacity)
     w.allocate(log_times=capacity, log_levels=capacity)
     if count:
         w.log_times[:count], w.log_levels[:count] = times, levels
-    for track, growth in zip(stage_tracks(w), marks, strict=True):
-        track.allocate(marks=capacity)
-        track.marks[:count] = growth
+    for track, growth in zip(stage_tracks(w), growths, strict=True):
+        track.allocate(break_growths=capacity)
+        track.break_growths[:count] = growth
 
 
 def stage_tracks(w: Workspace) -> list[Track]:
@@ -89,9 +89,9 @@ def make_room(w: Workspace) -> None:
         if track.count + RESERVE > track.capacity:
             set_points(track, reachable_points(track))
     stages, count = stage_tracks(w), w.log_count
-    start = min([count, *w.carrier_next, *(track.next_break for track in stages)])
-    marks = [track.marks[start:count] for track in stages]
-    set_log(w, w.log_times[start:count], w.log_levels[start:count], marks)
-    w.carrier_next -= start
+    start = min([count, *w.lag_next_break, *(track.next_break for track in stages)])
+    growths = [track.break_growths[start:count] for track in stages]
+    set_log(w, w.log_times[start:count], w.log_levels[start:count], growths)
+    w.lag_next_break -= start
     for track in stages:
         track.next_break -= start

@@ -58,10 +58,10 @@ def _take_tickets(team: Team, thread: int) -> int:
 
 
 @compiled
-def _work_until(team: Team, thread: int, signal: int, level: int) -> None:
-    """Take tickets, or spin, until a signal has reached this level."""
+def _work_until(team: Team, thread: int, signal: int, goal: int) -> None:
+    """Take tickets, or spin, until a signal has reached `goal`."""
     idle = 0
-    while atomic_load(skip(team.signals, signal)) < level:
+    while atomic_load(skip(team.signals, signal)) < goal:
         idle += 1
         taken = _take_tickets(team, thread)
         if taken:
@@ -118,13 +118,13 @@ def helper_threads(team: Team, work: Callable[[int], object]) -> Iterator[None]:
         yield
         return
     team.signals[_STOP] = 0
-    members = [threading.Thread(target=work, args=(n,), daemon=True) for n in range(1, team.threads)]
+    helpers = [threading.Thread(target=work, args=(n,), daemon=True) for n in range(1, team.threads)]
     try:
-        for thread in members:
+        for thread in helpers:
             thread.start()
         yield
     finally:
         team.signals[_STOP] = 1
-        for thread in members:
+        for thread in helpers:
             if thread.is_alive():
                 thread.join()

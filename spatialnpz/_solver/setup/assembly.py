@@ -53,7 +53,7 @@ class Assembly:
         self.inputs: list[str] = []
         self.tracks: dict[str, Track] = {}
         self.switches: dict[str, float] = {}  # the constants that `instant` and `relaxation` name
-        self.carriers: list[tuple[float, int]] = []  # each lag, and by how many orders it smooths a jump
+        self.fixed_lags: list[tuple[float, int]] = []  # each lag, and by how many orders it smooths a jump
         self.first_state: dict[str, int] = {}
         fields = problem.equations.fields
         self.slopes = {} if grid.has_fluxes else self._constant_slopes()
@@ -83,8 +83,8 @@ class Assembly:
                 self.measures += 2 + track.profile_cells if track.kind == STAGE else 1
         self.inflows: dict[tuple[str, int], int] = {}  # for a field and a wall, its place in a record
         for field in fields if grid.has_fluxes else ():
-            for side in (side for side, wall in enumerate(field.walls) if wall.kind != "closed"):
-                self.inflows[field.name, side], self.measures = self.measures, self.measures + 1
+            for end in (end for end, wall in enumerate(field.walls) if wall.kind != "closed"):
+                self.inflows[field.name, end], self.measures = self.measures, self.measures + 1
 
     def _constant_slopes(self) -> dict[str, Expr]:
         """Return ∂rate/∂field for each field where it is constant. A field's classes are done together."""
@@ -156,7 +156,7 @@ class Assembly:
             track.survival = survival_weight(kernel, reach, anchored * decay.max(), fit_tolerance(problem))
         self.tracks[name] = track
         self.stored.append((name, "source"))
-        self.carriers += [(lag, smoothing) for lag, smoothing in kernel.corners if lag > 0]
+        self.fixed_lags += [(lag, smoothing) for lag, smoothing in kernel.corners if lag > 0]
 
     def _add_moving_track(self, name: str) -> None:
         entries = self.problem.domain.size
@@ -169,7 +169,7 @@ class Assembly:
     def _add_stage(self, stage: Stage) -> None:
         name, maturity = stage.name, self.problem.value(stage.maturity)
         track = Track(kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity)
-        track.fill(state=len(self.states), basis=np.zeros(LANES), passed_mark=-np.inf)
+        track.fill(state=len(self.states), basis=np.zeros(LANES), passed_growth=-np.inf)
         track.function = linked(stage_request, True)
         track.fill(budget=len(self.states) + 2, budget_in_rates=stage.total in self.problem.equations.names)
         track.profile_cells = profile_cells(self.problem, stage)

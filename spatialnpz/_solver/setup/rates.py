@@ -15,7 +15,7 @@ WHEN, ARGUMENT = "when", "argument"  # the roles of an event's condition, and of
 
 
 @dataclass(frozen=True)
-class Staging:
+class GridExpressions:
     """The expressions that a grid evaluates besides the rates, and the input that stands for each sum."""
 
     reductions: tuple[tuple[Expr, str], ...] = ()

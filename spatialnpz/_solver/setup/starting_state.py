@@ -44,7 +44,7 @@ class Outline:
     regularised: dict[Expr, Expr]  # see `fractional_powers.py`
     root_cutoffs: dict[str, float]
     noisy: bool
-    has_plain_past: bool  # the past is constant, and no stage or event can disturb the state later
+    is_undisturbed: bool  # the past is constant, and no stage or event can disturb the state later
 
 
 class StartingState:

@@ -32,7 +32,7 @@ class Watched:
     sharpness: Expr  # the exponent of a PEAK
 
     @property
-    def band(self) -> str:
+    def slope_name(self) -> str:
         """Name the input that holds the slope of a switch's ramp, while the state slides."""
         return f"{self.name}#band"
 
@@ -102,10 +102,10 @@ def find_watches(
         name = names.get((_SWITCHES[node.op], node.args[0])) if node.op in ("step", "floor") else None
         if name is None:
             return None
-        side, band = symbols(name, node.free), symbols(name, node.free, "#band")
+        side, slope = symbols(name, node.free), symbols(name, node.free, "#band")
         beyond = args[0] - (side + 1) if node.op == "floor" else args[0]
-        ramp = ramp_offset(_SWITCHES[node.op], node.args[0]) + band * beyond
-        return side + apply("if", is_positive(band), ramp, 0)
+        ramp = ramp_offset(_SWITCHES[node.op], node.args[0]) + slope * beyond
+        return side + apply("if", is_positive(slope), ramp, 0)
 
     taken = _branches_taken(roots)
     masks = {

@@ -23,7 +23,7 @@ from .assembly import Assembly, State
 from .class_formulas import Pass
 from .formulas import Job, Symbols
 from .fractional_powers import root_cutoff
-from .rates import ARGUMENT, Channel, Staging, channel_expressions, event_expressions, memory
+from .rates import ARGUMENT, Channel, GridExpressions, channel_expressions, event_expressions, memory
 from .start import ambient_values, time_symbols
 from .watches import Watched, find_watches, joint_switches, ramp_offset
 
@@ -54,7 +54,7 @@ def _replace(expression: Expr, nodes: Mapping[Expr, Expr]) -> Expr:
 def _plan(
     outputs: tuple[tuple[Channel, Expr], ...],
     written: tuple[Expr, ...],
-    staging: Staging,
+    extras: GridExpressions,
     stateful: frozenset[str],
     in_rows: frozenset[str],
     tables: tuple[str, ...],
@@ -62,33 +62,33 @@ def _plan(
     """Find the watches and write the jobs. `in_rows` names data that vary in space, `tables` in time."""
     evolving = stateful | {TIME, *tables}
     lags = tuple((memory(name), output) for (name, role), output in outputs if role == ARGUMENT)
-    watches, held = find_watches((*written, *staging.watched), evolving, stateful | in_rows, lags)
+    watches, held = find_watches((*written, *extras.watched), evolving, stateful | in_rows, lags)
     in_cells = {*stateful, *in_rows}
     varies = []
     for watch in watches:
         varies.append(watch.kind != PIECE and not watch.value.names.isdisjoint(in_cells))
-        in_cells.update((watch.name, watch.band) if varies[-1] else ())
+        in_cells.update((watch.name, watch.slope_name) if varies[-1] else ())
     rewritten = rewrite([output for _, output in outputs], lambda node, _: held.get(node))
     values = [rewritten[output] for _, output in outputs]
     steps = [new for node, new in held.items() if node.op == "step"]
     scales = rounding_scales([*values, *(watch.value for watch in watches if watch.kind <= KINK)], steps)
     watch_scales = [scales[watch.value] if watch.kind <= KINK else None for watch in watches]
-    coefficients = [_replace(part, held) for part in staging.coefficients]
+    coefficients = [_replace(part, held) for part in extras.coefficients]
     jobs = (
         (*values, *coefficients, *(watch.value for watch in watches)),
         (*(scales[value] for value in values), *[None] * len(coefficients), *watch_scales),
     )
-    names = frozenset[str]().union(tables, *(value.names for value in (*jobs[0], *staging.elsewhere)))
-    names |= {name for watch in watches if watch.kind <= KINK for name in (watch.name, watch.band)}
+    names = frozenset[str]().union(tables, *(value.names for value in (*jobs[0], *extras.elsewhere)))
+    names |= {name for watch in watches if watch.kind <= KINK for name in (watch.name, watch.slope_name)}
     return _Plan(watches, held, jobs, tuple(sorted(names - in_cells - {TIME})), tuple(varies))
 
 
-def _staged(
-    equations: Equations, relaxed: tuple[str, ...], staging: Staging, roots: Mapping[Expr, Expr]
+def _channel_formulas(
+    equations: Equations, relaxed: tuple[str, ...], extras: GridExpressions, roots: Mapping[Expr, Expr]
 ) -> tuple[dict[Channel, Expr], tuple[Expr, ...]]:
     outputs, written = channel_expressions(equations, relaxed)
-    outputs = {key: _replace(staging.apply(output), roots) for key, output in outputs.items()}
-    return outputs, tuple(map(staging.apply, written))
+    outputs = {key: _replace(extras.apply(output), roots) for key, output in outputs.items()}
+    return outputs, tuple(map(extras.apply, written))
 
 
 def time_table(
@@ -114,14 +114,14 @@ class Wiring:
     def __init__(self, w: Workspace, assembly: Assembly, channels: list[Channel]) -> None:
         problem, equations = assembly.problem, assembly.problem.equations
         self._assembly, self.channels = assembly, channels
-        self.staging = staging = assembly.grid.stage_expressions(assembly) or Staging()
+        self.extras = extras = assembly.grid.extra_expressions(assembly) or GridExpressions()
         roots, cutoffs = assembly.outline.regularised, assembly.outline.root_cutoffs
         relaxed = tuple(assembly.slopes)
         self._outputs, self._written = equations.remember(
-            (relaxed, staging, *roots), lambda: _staged(equations, relaxed, staging, roots)
+            (relaxed, extras, *roots), lambda: _channel_formulas(equations, relaxed, extras, roots)
         )
         self.is_forced = not equations.names.isdisjoint(time_symbols(problem))
-        names = equations.names.union(*(part.names for part in staging.elsewhere))
+        names = equations.names.union(*(part.names for part in extras.elsewhere))
         values = ambient_values(problem, names - equations.parameters) | assembly.switches
         values |= {root_cutoff(name): size for name, size in cutoffs.items()}
         self.static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
@@ -136,7 +136,7 @@ class Wiring:
         self.plan = plan = _plan(
             tuple(self._outputs.items()),
             self._written,
-            staging,
+            extras,
             frozenset({*self.stateful, *assembly.reductions.values()}),
             frozenset({*self.static, *profiles}),
             sum(self.tables, ()),
@@ -144,7 +144,9 @@ class Wiring:
         # The formula of each channel, with its jumps held on one side.
         self._held = {key: value for key, value in zip(self._outputs, plan.jobs[0], strict=False) if value}
         varying = compress(plan.watches, plan.in_cells)
-        self.sides = [name for watch in varying if watch.kind <= KINK for name in (watch.name, watch.band)]
+        self.sides = [
+            name for watch in varying if watch.kind <= KINK for name in (watch.name, watch.slope_name)
+        ]
         # The rows that a grid may transform come first.
         self.symbols = Symbols(
             plan.constants,
@@ -158,7 +160,7 @@ class Wiring:
         self.first_coefficient = first = spare + len(self.event_rows)
         row_of = {channel: row for row, channel in enumerate(channels)} | self.event_rows
         places = [row_of.get(key, spare - 1) for key in self._outputs]
-        rows = first + len(staging.coefficients) + len(plan.watches)
+        rows = first + len(extras.coefficients) + len(plan.watches)
         w.fill(
             rates=self.symbols.formulas(plan.jobs, [*places, *range(first, rows)]),
             constants=[values.get(name, 0.0) for name in plan.constants],
@@ -196,7 +198,7 @@ class Wiring:
             if found.kind > KINK:
                 watch.fill(**movement_limits(found.kind, abs(problem.value(found.sharpness))))
             else:
-                watch.fill(side=self.storage(w, found.name), band=self.storage(w, found.band))
+                watch.fill(side=self.storage(w, found.name), ramp_slope=self.storage(w, found.slope_name))
                 watch.located = found.kind != KINK or count == 1
                 watch.slides = 0 if found.name in event_only else self._slides(found)
                 watch.offset = ramp_offset(found.kind, found.written)
@@ -218,7 +220,7 @@ class Wiring:
             return 2
         if found.written.names.isdisjoint(self.stateful):
             return 0
-        return 2 if found.written in walk(self.staging.coefficients) else 1
+        return 2 if found.written in walk(self.extras.coefficients) else 1
 
     def _event_only_switches(self) -> set[str]:
         """Return the switches that only events use. They drive nothing, so no state slides along them."""
@@ -226,7 +228,7 @@ class Wiring:
             return set()
         held = {key: value.names for key, value in self._held.items()}
         return {name for key in self.event_rows for name in held.pop(key)}.difference(
-            *held.values(), *(self.plan.hold(part).names for part in self.staging.watched)
+            *held.values(), *(self.plan.hold(part).names for part in self.extras.watched)
         )
 
     def storage(self, w: Workspace, name: str) -> np.ndarray:

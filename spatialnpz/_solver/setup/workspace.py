@@ -65,7 +65,7 @@ def _set_small_values(w: Workspace, assembly: Assembly) -> None:
     w.fill(min_size=np.full(w.rows, grid.min_size), negligible=np.full(w.fields, UNDERFLOW))
     w.fill(root_cutoff=[assembly.outline.root_cutoffs.get(name, 0.0) for name in fields])
     w.min_size[: w.fields] += ROOT_CUTOFF_ERROR * w.root_cutoff * grid.unit / w.rtol
-    w.underflows = Underflows(level=UNDERFLOW_MARGIN * grid.min_size)
+    w.underflows = Underflows(threshold=UNDERFLOW_MARGIN * grid.min_size)
     w.underflows.allocate(fall_time=w.fields, regrowth_time=w.fields, is_washed_out=w.fields)
     w.underflows.fall_time[:] = w.underflows.regrowth_time[:] = np.inf
 
@@ -128,16 +128,16 @@ def _set_breaks(w: Workspace, assembly: Assembly, end: float) -> None:
     if problem.tables:  # refuses one that is too short
         ambient_values(problem, equations.names - equations.parameters, t=np.array([[0], [end]]))
     corners, levels = find_corners(problem, equations.dynamics, "t", 0, end)
-    carriers = sorted(set(assembly.carriers))
-    w.fill(corner_count=len(corners) + 1, carriers=len(carriers))
+    lags = sorted(set(assembly.fixed_lags))
+    w.fill(corner_count=len(corners) + 1, lag_count=len(lags))
     w.allocate(
         **dict.fromkeys(("corners", "corner_levels"), len(corners) + 1),
-        **dict.fromkeys(("carrier_next", "carrier_lags", "carrier_smoothing"), len(carriers)),
+        **dict.fromkeys(("lag_next_break", "fixed_lags", "lag_smoothing"), len(lags)),
     )
     if len(corners):
         w.corners[1:], w.corner_levels[1:] = corners, levels
-    if carriers:
-        w.carrier_lags[:], w.carrier_smoothing[:] = zip(*carriers, strict=True)
-    count = len(carriers) + sum(track.kind in (STAGE, MOVING) for track in w.tracks)
+    if lags:
+        w.fixed_lags[:], w.lag_smoothing[:] = zip(*lags, strict=True)
+    count = len(lags) + sum(track.kind in (STAGE, MOVING) for track in w.tracks)
     affordable = [level for level in range(3, 8) if math.comb(count + level, level) <= _MAX_BREAKS]
     w.max_level = max(affordable, default=2)

@@ -29,7 +29,7 @@ _MIN_SCALE = 1e-200  # that value is at least this share of the state's size, so
 
 class Banded(Struct):
     band: Floats  # the matrix, laid out as in `band_lu.py`
-    band_reach: int  # blocks on either side of the diagonal
+    bandwidth: int  # blocks on either side of the diagonal
     band_work: Floats
     place: Ints  # each cell's position. A ring is folded in two, so that its ends meet within the band
     starts: Ints  # for each state and cell: the index in `band` that column 0 of its row would have
@@ -86,17 +86,17 @@ def _assemble(w: Workspace, bdf: Bdf, banded: Banded) -> None:
         radius = max(radius, grid.tracers[index].radius)
         fastest = max(fastest, max_crossing_rate(w, grid, grid.tracers[index]))
     jacobian.stiffness = max(jacobian.stiffness, 4 * fastest)
-    reach = banded.band_reach = (radius * states * (1 + grid.periodic) + 3) // 4
+    bandwidth = banded.bandwidth = (radius * states * (1 + grid.periodic) + 3) // 4
     count, matrix = states * w.entries, banded.band
-    fill(matrix, 0.0, (count + 3) // 4 * 16 * (2 * reach + 1))
+    fill(matrix, 0.0, (count + 3) // 4 * 16 * (2 * bandwidth + 1))
     for row in range(count, (count + 3) // 4 * 4):
-        matrix[entry(reach, row, row)] = 1.0
+        matrix[entry(bandwidth, row, row)] = 1.0
     for state in range(states):
         diagonal = 1 + bdf.gamma * w.decay[w.operator[state]][0]
         for i in range(w.entries):
             row = banded.place[i] * states + state
-            banded.starts[state * w.entries + i] = entry(reach, row, 0)
-            matrix[entry(reach, row, row)] = diagonal
+            banded.starts[state * w.entries + i] = entry(bandwidth, row, 0)
+            matrix[entry(bandwidth, row, row)] = diagonal
     for term in range(jacobian.terms):
         evaluate_term(w, jacobian, term)
         starts = skip(banded.starts, jacobian.of_state[term] * w.entries)
@@ -114,13 +114,13 @@ def banded_request(w: Workspace, request: int) -> None:
     vector, blocks = banded.vector, (states * w.entries + 3) // 4
     if request == FACTOR:
         _assemble(w, bdf, banded)
-        eliminate(banded.band, blocks, banded.band_reach, banded.band_work)
+        eliminate(banded.band, blocks, banded.bandwidth, banded.band_work)
         return
     store(vector, blocks - 1, quad(0.0))
     for state in range(states):
         for i in range(w.entries):
             vector[banded.place[i] * states + state] = bdf.residual[state * w.stride + i]
-    substitute(banded.band, vector, blocks, banded.band_reach)
+    substitute(banded.band, vector, blocks, banded.bandwidth)
     for state in range(states):
         for i in range(w.entries):
             bdf.residual[state * w.stride + i] = vector[banded.place[i] * states + state]
@@ -135,7 +135,7 @@ def _colours(count: int, radius: int, periodic: bool) -> np.ndarray:
 
 
 class BandedSolver(LinearSolver):
-    SAVED = ("band", "band_reach")
+    SAVED = ("band", "bandwidth as band_reach")
 
     def __init__(self, w: Workspace, grid: Volumes) -> None:
         cells, blocks = np.arange(w.entries), -(-w.entries * w.states // 4)

@@ -189,10 +189,10 @@ def _check_resolution(w: Workspace, grid: Volumes, tracer: Tracer, rate: float) 
         renewal += (1 - grid.periodic) * rate / w.entries
         smeared = grid.smearing[field] + elapsed * rate * rough**1.5 / 60
         grid.smearing[field] = smeared / (1 + elapsed * renewal)
-    for side in range(2 if grid.has_walls and largest else 0):
-        mismatch = min(wall_mismatch(w, grid, tracer, side) / largest, 1.0)
+    for end in range(2 if grid.has_walls and largest else 0):
+        mismatch = min(wall_mismatch(w, grid, tracer, end) / largest, 1.0)
         if mismatch > rough:
-            rough, cell = mismatch, side * (w.entries - 1)
+            rough, cell = mismatch, end * (w.entries - 1)
     share = max(_ERROR_BY_ROUGHNESS * rough, _ERROR_BY_LAG * grid.front_lag[field], grid.smearing[field])
     roughest[_LARGEST] = max(roughest[_LARGEST], largest)
     is_smoothed = w.time * _crossing_rate(w, grid, tracer, cell) > _SMOOTHING_CROSSINGS

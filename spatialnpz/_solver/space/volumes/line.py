@@ -56,12 +56,12 @@ def _set_gradient_weights(line: Line, diffusivity: Coefficient, smooth: Floats, 
     for j in range(0, count + 1, 4):
         weight = 0.5 * quad_at(line.even, j) * quad_at(line.inverse_gaps, j + 1)
         weight *= quad_at(smooth, j) * quad_at(smooth, j + 1) * quad_at(smooth, j + 2)
-        for side in range(2):
-            own, other = quad_at(diffusivity.faces, j + 1), quad_at(diffusivity.faces, j + 2 * side)
+        for k in range(2):
+            own, other = quad_at(diffusivity.faces, j + 1), quad_at(diffusivity.faces, j + 2 * k)
             contrast = (other - own) / (other + own)
             # Fade out where the two faces differ by much, since the fluxes would then sharpen a ripple.
             share = weight * (1.0 - contrast * contrast)
-            store_at(diffusivity.gradient_weights[side], j, where_positive(share, share * (other - own), 0.0))
+            store_at(diffusivity.gradient_weights[k], j, where_positive(share, share * (other - own), 0.0))
 
 
 @compiled

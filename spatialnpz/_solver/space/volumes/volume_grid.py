@@ -15,7 +15,7 @@ from spatialnpz._solver.runtime.jit import compiled, linked
 from spatialnpz._solver.runtime.pointers import Floats, call, skip
 from spatialnpz._solver.runtime.threads import run_job
 from spatialnpz._solver.setup.assembly import Assembly
-from spatialnpz._solver.setup.rates import Staging
+from spatialnpz._solver.setup.rates import GridExpressions
 from spatialnpz._solver.setup.start import Start
 from spatialnpz._solver.setup.wiring import Wiring
 
@@ -23,7 +23,7 @@ from .banded import BandedSolver
 from .cell_checks import check, update_error_weights, warnings_of
 from .initial_mixing import fastest_mixing
 from .line import interpolate_to_faces
-from .volume_setup import make_volumes, stage_transport
+from .volume_setup import make_volumes, transport_expressions
 from .volume_structs import ABOVE, TOP, Reduction, Volumes, volumes_at
 from .walls import solve_walls, tracer_values
 
@@ -99,8 +99,8 @@ def volumes_request(w: Workspace, request: int) -> None:
     elif request == ToGrid.SHOW_CELLS:
         _complete_inputs(w, grid, 1)
         for index in range(grid.tracer_count if grid.has_walls else 0):
-            for side in range(2):
-                wall = grid.tracers[index].walls[side]
+            for end in range(2):
+                wall = grid.tracers[index].walls[end]
                 if wall.record_slot >= 0:
                     w.sampled[wall.record_slot] = 0.0 - wall.outflow
 
@@ -129,8 +129,8 @@ class VolumesGrid(Grid):
         self.attempt, self.unit = max(attempt, 1), float(problem.domain.size)
         self._is_line = len(problem.domain.axes) == 1
 
-    def stage_expressions(self, assembly: Assembly) -> Staging:
-        return stage_transport(assembly)
+    def extra_expressions(self, assembly: Assembly) -> GridExpressions:
+        return transport_expressions(assembly)
 
     def starts_stiff(self, start: Start, end: float) -> bool:
         return fastest_mixing(start, end) > _STIFF_MIXING * self.problem.clock.days and self._is_line

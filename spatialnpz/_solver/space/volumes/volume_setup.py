@@ -10,7 +10,7 @@ from spatialnpz._model.transport import axes_of_names, vanishes
 from spatialnpz._solver.layout import Workspace
 from spatialnpz._solver.runtime.jit import linked
 from spatialnpz._solver.setup.assembly import Assembly
-from spatialnpz._solver.setup.rates import AT_WALLS, Staging, memory, memory_values, needs_walls
+from spatialnpz._solver.setup.rates import AT_WALLS, GridExpressions, memory, memory_values, needs_walls
 from spatialnpz._solver.setup.start import ambient_values
 from spatialnpz._solver.setup.wiring import Wiring, time_table
 
@@ -24,10 +24,10 @@ _WALL_KINDS = ("closed", "open", "value", "inflow")  # in the order of their num
 _REDUCTION_KINDS = ("above", "integral", "top", "bottom")
 
 
-def stage_transport(assembly: Assembly) -> Staging:
+def transport_expressions(assembly: Assembly) -> GridExpressions:
     """Collect the varying coefficients, integrands and wall formulas, with a symbol for each reduction."""
     problem, equations = assembly.problem, assembly.problem.equations
-    plain, values = Staging(tuple(assembly.reductions.items())), memory_values(equations)
+    plain, values = GridExpressions(tuple(assembly.reductions.items())), memory_values(equations)
     owners = list({id(state.carried): state.carried for state in assembly.states if state.carried}.values())
     varying = [part for owner in owners for part in owner.transport[:2] if not equations.is_constant(part)]
     at_walls = [substitute(wall.value, values) for owner in owners for wall in owner.walls]
@@ -45,7 +45,7 @@ def stage_transport(assembly: Assembly) -> Staging:
     local |= {name for name in assembly.reductions.values() if name.startswith("above")}
     uniform = [node for node in walk(at_walls) if node.args and node.names.isdisjoint(local)]
     watched = (*coefficients, *integrands, *uniform)
-    return Staging(plain.reductions, coefficients, (*integrands, *at_walls), watched)
+    return GridExpressions(plain.reductions, coefficients, (*integrands, *at_walls), watched)
 
 
 def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
@@ -73,7 +73,7 @@ def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
 
 def _add_tracers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: list[Expr]) -> None:
     """Fill in the tracers and their coefficients. Append what they need at the walls to `at_walls`."""
-    problem, staging, non_negative = assembly.problem, wiring.staging, assembly.outline.non_negative
+    problem, extras, non_negative = assembly.problem, wiring.extras, assembly.outline.non_negative
     values, padded = memory_values(problem.equations), grid.scratch.shape[1]
     fields = {field.name for field in problem.equations.fields}
     positive = {f.name: not f.signed and f.name in non_negative for f in problem.equations.fields}
@@ -82,10 +82,10 @@ def _add_tracers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: li
     def coefficient(written: Expr, is_diffusivity: bool) -> Coefficient:
         if problem.equations.is_constant(written):
             return Coefficient(row=-1, faces=np.full(padded, problem.value(written)))
-        part = staging.apply(written)
+        part = extras.apply(written)
         if (part, is_diffusivity) not in varying:
             varying[part, is_diffusivity] = Coefficient(
-                row=wiring.first_coefficient + staging.coefficients.index(part),
+                row=wiring.first_coefficient + extras.coefficients.index(part),
                 wall_row=len(at_walls),
                 is_diffusivity=is_diffusivity,
                 # Not if it depends on a field: a harmonic mean of 0 would keep that out of an empty cell.
@@ -96,12 +96,12 @@ def _add_tracers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: li
             at_walls.append(part)
         return varying[part, is_diffusivity]
 
-    def boundary(owner: str, carried: Carried, side: int) -> Boundary:
-        wall, row = carried.walls[side], len(at_walls)
+    def boundary(owner: str, carried: Carried, end: int) -> Boundary:
+        wall, row = carried.walls[end], len(at_walls)
         if wall.kind in ("value", "inflow"):
-            at_walls.append(staging.apply(substitute(wall.value, values)))
+            at_walls.append(extras.apply(substitute(wall.value, values)))
             at_walls.extend([derivative(at_walls[-1], owner)] if wall.kind == "inflow" else [])
-        slot = assembly.inflows.get((owner, side), -1)
+        slot = assembly.inflows.get((owner, end), -1)
         return Boundary(kind=_WALL_KINDS.index(wall.kind), row=row, record_slot=slot)
 
     tracers = [
@@ -113,7 +113,7 @@ def _add_tracers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: li
             advected=not vanishes(state.carried.velocity, problem.parameters),
             diffusivity=coefficient(state.carried.diffusivity, True),
             velocity=coefficient(state.carried.velocity, False),
-            walls=[boundary(state.owner, state.carried, side) for side in (0, 1)],
+            walls=[boundary(state.owner, state.carried, end) for end in (0, 1)],
             radius=2,
         )
         for index, state in enumerate(assembly.states)
@@ -136,7 +136,7 @@ def _add_reductions(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls:
         evaluated = at_walls if node.op in AT_WALLS else integrands
         kind, row = _REDUCTION_KINDS.index(node.op), assembly.inputs.index(name)
         reductions.append(Reduction(kind=kind, row=row, source=len(evaluated)))
-        evaluated.append(wiring.staging.apply(node.args[0]))
+        evaluated.append(wiring.extras.apply(node.args[0]))
     before_walls = sum(not needs_walls(node) for node in assembly.reductions)
     grid.fill(reduction_count=len(reductions), reductions=reductions, before_walls=before_walls)
     if integrands:

@@ -1,4 +1,4 @@
-"""The structs of the finite volumes. Face j lies between cells j - 1 and j. Side 0 is the wall at face 0."""
+"""The structs of the finite volumes. Face j lies between cells j - 1 and j; face 0 is the wall at end 0."""
 
 from spatialnpz._solver.layout import Formulas
 from spatialnpz._solver.runtime.pointers import Floats, Ints, Rows
@@ -93,7 +93,7 @@ class Line(Struct):
     from_averages: Rows  # (4, face): the centred stencil for a field, whose values are cell averages
     from_points: Rows  # (4, face): that for a coefficient, whose values are taken at the centres
     weno: Rows  # (24, face): for 2 directions and 3 parabolas, 3 stencil weights and the ideal weight
-    near: Floats  # by side: the distance from the wall to the nearest centre
+    near: Floats  # by end: the distance from the wall to the nearest centre
     far: Floats  # and to the next
 
 
@@ -124,7 +124,7 @@ class Volumes(Struct):
     before_walls: int  # this many come first, and need no value at a wall
     reductions: list[Reduction]
     integrands: Formulas
-    # The walls have their own formulas, whose inputs and outputs are arrays (row, side).
+    # The walls have their own formulas, whose inputs and outputs are arrays (row, end).
     has_walls: int
     wall_formulas: Formulas
     input_rows: int

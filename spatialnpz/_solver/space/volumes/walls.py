@@ -23,38 +23,38 @@ def tracer_values(w: Workspace, tracer: Tracer) -> Floats:
 
 
 @compiled
-def _extrapolated(w: Workspace, grid: Volumes, values: Floats, side: int, is_limited: int) -> float:
+def _extrapolated(w: Workspace, grid: Volumes, values: Floats, end: int, is_limited: int) -> float:
     """Return the value at a wall of the straight line through the two nearest centres."""
-    first, second = (values[w.entries - 1], values[w.entries - 2]) if side else (values[0], values[1])
-    change = (first - second) * grid.line.near[side] / (grid.line.far[side] - grid.line.near[side])
+    first, second = (values[w.entries - 1], values[w.entries - 2]) if end else (values[0], values[1])
+    change = (first - second) * grid.line.near[end] / (grid.line.far[end] - grid.line.near[end])
     return first + (limit(change, first) if is_limited and change * first < 0 else change)
 
 
 @compiled
-def set_wall_flux(w: Workspace, grid: Volumes, tracer: Tracer, values: Floats, side: int) -> None:
+def set_wall_flux(w: Workspace, grid: Volumes, tracer: Tracer, values: Floats, end: int) -> None:
     """Set a tracer's `value` and `outflow` at one wall, from its boundary condition."""
-    wall, near, far = tracer.walls[side], grid.line.near[side], grid.line.far[side]
-    first, second = (values[w.entries - 1], values[w.entries - 2]) if side else (values[0], values[1])
-    face = 1 + side * w.entries
+    wall, near, far = tracer.walls[end], grid.line.near[end], grid.line.far[end]
+    first, second = (values[w.entries - 1], values[w.entries - 2]) if end else (values[0], values[1])
+    face = 1 + end * w.entries
     conductance = tracer.diffusivity.faces[face] * (1 / near + 1 / far)
-    outwards = tracer.velocity.faces[face] * (2 * side - 1)
-    # The wall's value would be `level` at zero gradient. The diffusive inflow is conductance (value - level).
+    outwards = tracer.velocity.faces[face] * (2 * end - 1)
+    # The wall's value would be `flat` at zero gradient. The diffusive inflow is conductance (value - flat).
     change = (first - second) * near * near / (far * far - near * near)
-    level = first + (limit(change, first) if tracer.limited and wall.kind != VALUE else change)
+    flat = first + (limit(change, first) if tracer.limited and wall.kind != VALUE else change)
     # A boundary layer thinner than a cell is not resolved: `thin` is the share that takes only its flux.
     thin = upwind_share(outwards, 3 / 8 * conductance) if outwards >= 0 else 0.0
-    arriving = _extrapolated(w, grid, values, side, tracer.limited) if thin else 0.0
+    arriving = _extrapolated(w, grid, values, end, tracer.limited) if thin else 0.0
     if wall.kind == VALUE or wall.pinned:
         held = wall.base_value if wall.pinned else wall.given
-        resolved = outwards * held - conductance * (held - level)
+        resolved = outwards * held - conductance * (held - flat)
         wall.value, wall.outflow = held, (1 - thin) * resolved + thin * outwards * arriving
     elif wall.kind == OPEN and outwards > 0:
-        wall.value = (1 - thin) * level + thin * arriving
+        wall.value = (1 - thin) * flat + thin * arriving
         wall.outflow = outwards * wall.value
     else:
         wall.value = thin * (first if outwards else arriving)
         if thin < 1:
-            gained = conductance * level + wall.given - wall.slope * wall.base_value
+            gained = conductance * flat + wall.given - wall.slope * wall.base_value
             wall.value += (1 - thin) * gained / (conductance - outwards - wall.slope)
         # Once converged, match the formula to the last bit, so that a pool gains just what the wall loses.
         moved = wall.value - wall.base_value
@@ -63,29 +63,29 @@ def set_wall_flux(w: Workspace, grid: Volumes, tracer: Tracer, values: Floats, s
 
 
 @compiled
-def wall_mismatch(w: Workspace, grid: Volumes, tracer: Tracer, side: int) -> float:
+def wall_mismatch(w: Workspace, grid: Volumes, tracer: Tracer, end: int) -> float:
     """Return |given - extrapolated| at a VALUE wall; 0 at a strong outflow, whose layer does no harm."""
-    face = 1 + side * w.entries
-    conductance = tracer.diffusivity.faces[face] / grid.line.near[side]
-    if tracer.walls[side].kind != VALUE or 2 * tracer.velocity.faces[face] * (2 * side - 1) >= conductance:
+    face = 1 + end * w.entries
+    conductance = tracer.diffusivity.faces[face] / grid.line.near[end]
+    if tracer.walls[end].kind != VALUE or 2 * tracer.velocity.faces[face] * (2 * end - 1) >= conductance:
         return 0.0
-    return abs(tracer.walls[side].given - _extrapolated(w, grid, tracer_values(w, tracer), side, 0))
+    return abs(tracer.walls[end].given - _extrapolated(w, grid, tracer_values(w, tracer), end, 0))
 
 
 @compiled
-def _iterate_wall(w: Workspace, grid: Volumes, tracer: Tracer, side: int, iteration: int) -> bool:
+def _iterate_wall(w: Workspace, grid: Volumes, tracer: Tracer, end: int, iteration: int) -> bool:
     """Take one Newton or bisection step for a tracer's value at a wall. Return whether it changed."""
-    wall, is_field = tracer.walls[side], tracer.state < w.fields
-    old = grid.wall_inputs[tracer.state][side] if is_field else 0.0
+    wall, is_field = tracer.walls[end], tracer.state < w.fields
+    old = grid.wall_inputs[tracer.state][end] if is_field else 0.0
     if iteration == 0:
         wall.lowest, wall.highest, wall.pinned = -math.inf, math.inf, 0
     if wall.kind >= VALUE:
-        wall.given, wall.slope = grid.wall_outputs[wall.row][side], 0.0
+        wall.given, wall.slope = grid.wall_outputs[wall.row][end], 0.0
     if wall.kind == INFLOW:
-        slope = grid.wall_outputs[wall.row + 1][side]
+        slope = grid.wall_outputs[wall.row + 1][end]
         wall.slope = slope if -1e300 < slope < 0 else 0.0  # positive feedback: fixed-point iteration
         wall.base_value = old
-    set_wall_flux(w, grid, tracer, tracer_values(w, tracer), side)
+    set_wall_flux(w, grid, tracer, tracer_values(w, tracer), end)
     if not is_field:
         return False
     value = wall.value
@@ -97,9 +97,9 @@ def _iterate_wall(w: Workspace, grid: Volumes, tracer: Tracer, side: int, iterat
         wall.pinned = wall.highest - wall.lowest < _ROUND_OFF * abs(value - old)
         if not wall.lowest < value < wall.highest:
             value = old if wall.pinned else (wall.lowest + wall.highest) / 2
-        set_wall_flux(w, grid, tracer, tracer_values(w, tracer), side)
+        set_wall_flux(w, grid, tracer, tracer_values(w, tracer), end)
     changed = abs(value - old) > _TOLERANCE * abs(value)
-    grid.wall_inputs[tracer.state][side] = value if changed else old
+    grid.wall_inputs[tracer.state][end] = value if changed else old
     return changed
 
 
@@ -108,10 +108,10 @@ def solve_walls(w: Workspace, grid: Volumes, job: int) -> None:
     """Iterate the walls' formulas and the values at the walls, which may depend on each other."""
     inputs, outputs, formulas = grid.wall_inputs, grid.wall_outputs, grid.wall_formulas
     for row in range(grid.input_rows):
-        for side in range(2 if grid.wall_rules[row] != FIXED else 0):
-            inputs[row][side] = w.cells[row][side * (w.entries - 1)]
+        for end in range(2 if grid.wall_rules[row] != FIXED else 0):
+            inputs[row][end] = w.cells[row][end * (w.entries - 1)]
             if grid.wall_rules[row] == EXTRAPOLATED:
-                inputs[row][side] = _extrapolated(w, grid, w.cells[row], side, 1)
+                inputs[row][end] = _extrapolated(w, grid, w.cells[row], end, 1)
     for index in range(grid.before_walls, grid.reduction_count):  # forget the previous evaluation
         inputs[grid.reductions[index].row][0] = inputs[grid.reductions[index].row][1] = 0.0
     for iteration in range(_MAX_ITERATIONS):
@@ -120,12 +120,12 @@ def solve_walls(w: Workspace, grid: Volumes, job: int) -> None:
         changed = False
         for index in range(grid.coefficient_count):
             coefficient, faces = grid.coefficients[index], grid.coefficients[index].faces
-            for side in range(2):
-                value = outputs[coefficient.wall_row][side]
-                faces[1 + side * w.entries] = max(value, 0.0) if coefficient.is_diffusivity else value
+            for end in range(2):
+                value = outputs[coefficient.wall_row][end]
+                faces[1 + end * w.entries] = max(value, 0.0) if coefficient.is_diffusivity else value
         for index in range(grid.tracer_count):
-            for side in range(2):
-                changed |= _iterate_wall(w, grid, grid.tracers[index], side, iteration)
+            for end in range(2):
+                changed |= _iterate_wall(w, grid, grid.tracers[index], end, iteration)
         for index in range(grid.before_walls, grid.reduction_count):
             reduction = grid.reductions[index]
             if reduction.kind >= TOP:
