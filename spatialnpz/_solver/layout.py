@@ -99,7 +99,7 @@ class Track(Struct):
     cursor: int  # the point that the last search found
     channel: int  # the channel that it stores
     input: int  # the input that it sets
-    lag: float  # of a discrete delay; a stage's maturity; a distributed delay's reach
+    lag: float  # of a discrete delay; a stage's maturity; a kernel's *reach*: the longest lag that counts
     measured: int  # where in a record its pending amount or total goes, or -1
     budget: int  # the state that integrates that amount from what enters and leaves, or -1
     budget_in_rates: int  # whether a rate uses that state
@@ -132,11 +132,13 @@ class Track(Struct):
 
 
 class TimeTable(Struct):
+    """A table of data in time, as a piecewise cubic."""
+
     pieces: int
     knots: Floats  # the times between the cubic pieces
     coefficients: Rows
     period: float  # or 0
-    count: int  # of places in space; each piece holds a row of them for each power
+    count: int  # of points in space; each piece holds a row of them for each power
     values: Floats  # where the formulas read it, at the time last set
     slopes: Floats
 
@@ -153,19 +155,20 @@ class Formulas(Struct):
 
 
 class Watch(Struct):
-    """The argument of a node of the graph that could hide a feature. The rates compute it in passing."""
+    """The argument of a function, such as step or exp, that could hide a feature within a step."""
 
     kind: int
-    row: int  # the row of `forcing` that holds the argument
+    row: int  # the row of `forcing` to which the rates write the argument
     count: int  # 1 if it is the same in all cells
     past: Rows  # its values at the last two accepted points
     sharpness: float  # the exponent of a PEAK
     abs_limit: float  # a movement below this absolute limit, plus the relative one times |value|,
     rel_limit: float  # needs no closer check
     round_off: float
-    # Switches. The formulas read the side in place of a jump, so that a step can overshoot it smoothly.
+    # Switches. A switch's *side* numbers the interval, between its jumps, in which its argument lies. The
+    # formulas read the side in place of the jump, so that a step can overshoot it smoothly.
     located: int  # whether steps are made to end on it; if not, it is left to error control
-    slides: int  # 1 if the state can slide along it; 2 if it can, but the Jacobian lacks the terms for that
+    slides: int  # whether the state can slide along it: one of the constants in `core/switches.py`
     joint: int  # whether it is multiplied by another switch
     offset: float  # its value on the ramp where its argument is 0
     side: Floats  # in each cell: 0 or 1, the whole number of a FLOOR, or the index of a PIECE
@@ -179,6 +182,8 @@ class Watch(Struct):
 
 
 class Guards(Struct):
+    """The watches, and what they found in the trial step: see `core/guards.py` and `core/switches.py`."""
+
     count: int
     watches: list[Watch]
     switches: int  # how many of the watches are located
@@ -201,7 +206,7 @@ class Guards(Struct):
     flips: int  # of switches, since time last moved on
     sliding: int  # how many switches the state slides along, counting each cell
     sliding_row: Ints  # in each cell, the row of a switch along which sliding is about to start, or 0
-    cannot_slide: int  # set when the state starts to slide along a switch whose `slides` is 2
+    cannot_slide: int  # set when the state starts to slide along a switch that is CANNOT_FOLLOW
     joint_since: float  # when it first slid along two joint switches at once, or infinity
     # Fields that must not fall below 0 unless their own equation takes them there.
     positive: Ints
@@ -218,6 +223,8 @@ class Underflows(Struct):
 
 
 class Workspace(Struct, entries=1, stride=1, blocks=1, mean_count=1, in_cells=1, scaled_rows=0):
+    """All the data of a run that compiled code shares. The class's keywords hold in well-mixed runs."""
+
     team: Team  # the threads
     # The grid.
     grid: int  # the address of its own struct

@@ -14,8 +14,9 @@ _NAMES = ("adams", "bdf")
 
 
 class Methods:
+    """A run's time methods, of which one is `current`. Each is built when needed, and added to `image`."""
+
     def __init__(self, w: Workspace, wiring: Wiring, grid: Grid, image: MemoryImage) -> None:
-        """Hold a run's methods. Each is built when first needed, and added to the `image`."""
         self._w, self._wiring, self._grid, self._image = w, wiring, grid, image
         self._built: dict[str, Method] = {}
         w.may_change = grid.problem.solver.method == "auto"

@@ -20,7 +20,7 @@ def global_attributes(
     without: Collection[str] = (),
     **details: Any,
 ) -> dict[str, Any]:
-    """`doubts` are the accuracy warnings of the computation, and `details` its statistics.
+    """Return a dataset's attributes, with its accuracy warnings `doubts` and its statistics `details`.
 
     The parameters in `without` have no one value in this dataset, and are left out.
     """

@@ -70,7 +70,7 @@ def read_state(file: h5py.File, path: Path) -> dict[str, np.ndarray]:
 
 
 def resumable(problem: Problem, file: h5py.File, path: Path, command: str) -> tuple[Problem, Problem]:
-    """The problem to carry on with, and the one in the file. Only the keys that do no harm may differ."""
+    """Return the problem to carry on with, and the file's. Refuse any difference but in `_MAY_CHANGE`."""
     attributes = read_attributes(file)
     if attributes.get("command") != command:
         raise InputError(f"{path} was written by {attributes.get('command')}, not {command}. {_START_AGAIN}")
@@ -97,7 +97,7 @@ def changed(path: Path, key: str, old: Any, new: Any) -> InputError:
 
 
 def _settings(problem: Problem) -> dict[str, Any]:
-    """Each dotted key with its value; as a number and with defaults filled in, where that is known."""
+    """Return each dotted key's value: as a number and with defaults filled in, where that is known."""
     document = tomllib.loads(problem.run_file)
     for name, entry in document.get("parameters", {}).items():
         formula = entry["value"] if isinstance(entry, dict) else entry
@@ -119,7 +119,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
 
 
 def _names_others(problem: Problem, formula: Any) -> bool:
-    """A formula in other parameters is compared as text, since a sweep may vary those."""
+    """Return whether a formula uses parameters. It is then compared as text, as a sweep may vary them."""
     return isinstance(formula, str) and not problem.parameters.keys().isdisjoint(tokens(formula))
 
 

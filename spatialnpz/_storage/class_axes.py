@@ -25,12 +25,14 @@ _SUBSCRIPT = re.compile(r"\[[\d,]+\]")
 
 @dataclass(frozen=True)
 class Family:
+    """The indices of a variable over classes, and its *members*: the names P[1], P[2], ..."""
+
     over: Indices
     members: tuple[str, ...]
 
 
 def families(names: Iterable[str], classes: Classes) -> dict[str, Family]:
-    """Each name without its class, in order. There may be more around a member's name, as in P[3]_eq."""
+    """Group names by what is left without the subscript, in order: P[3] goes under P, P[3]_eq under P_eq."""
     found = {}
     for name in names:
         before, *after = _SUBSCRIPT.split(name, maxsplit=1)
@@ -52,7 +54,7 @@ def class_coordinate(index: Index) -> tuple[np.ndarray, dict[str, str]]:
 
 
 def gathered(data: xr.Dataset, problem: Problem) -> xr.Dataset:
-    """The classes come before the axes of space. One that the dataset lacks is NaN."""
+    """Return the dataset with each family as one variable, classes before space. A missing class is NaN."""
     if not problem.classes.indices:
         return data
     import xarray as xr
@@ -85,7 +87,7 @@ def class_dims(variable: xr.DataArray) -> list[str]:
 
 
 def spread_out(variable: xr.DataArray) -> dict[str, xr.DataArray]:
-    """Each of its classes, under what follows the name: "[1]", "[2]", ..."""
+    """Return each class of a variable, under its subscript: "[1]", "[2]", ..."""
     dims, found = class_dims(variable), {}
     for place in np.ndindex(*(variable.sizes[dim] for dim in dims)):
         member = variable.isel(dict(zip(dims, place, strict=True)))

@@ -17,7 +17,7 @@ Labels = Mapping[str, Any]
 
 
 def unused_name(name: str, taken: set[str]) -> str:
-    """`name`, with underscores added until it is not in `taken`, to which it is then added."""
+    """Return `name`, with underscores added until it is not in `taken`, and add it to `taken`."""
     while name in taken:
         name += "_"
     taken.add(name)
@@ -39,7 +39,7 @@ class Variables:
         self.entries[unused_name(name, {*self.entries})] = dims, np.array(values, kind), labels
 
     def add_users(self, name: str, dims: Any, values: Any, labels: Labels) -> str:
-        """With None for `dims` it is a coordinate. Returns the name that it was given."""
+        """Add a variable that the user named, and return the name it got. Without `dims`, a coordinate."""
         name = unused_name(name, {*self._fixed, *self.entries})
         self.entries[name] = name if dims is None else dims, np.array(values, float), labels
         return name
@@ -75,7 +75,7 @@ class Layout:
         return 8 * (sum(self.sizes.values()) + sum(math.prod(self.shape(name)) for name in self.variables))
 
     def dataset(self, values: Mapping[str, np.ndarray], attributes: Labels) -> xr.Dataset:
-        """`values` holds each variable, and the times if a run has not reached them all."""
+        """Return the dataset. `values` holds each variable, and the times if a run has not reached all."""
         times = values.get("time")
         whole = times is None or len(times) == self.sizes["time"]
         frame = self._whole_frame if whole else self._frame_with(time=times)
@@ -89,7 +89,7 @@ class Layout:
 
     @cached_property
     def _named_coordinates(self) -> set[str]:
-        """What xarray makes of this attribute when it reads a file."""
+        """Return the variables that a "coordinates" attribute names, which xarray reads as coordinates."""
         return {labels["coordinates"] for _, labels in self.variables.values() if "coordinates" in labels}
 
     @cached_property

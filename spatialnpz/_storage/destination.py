@@ -19,13 +19,15 @@ T = TypeVar("T")
 
 @dataclass
 class Destination:
+    """The files to which a result and its checkpoints are written."""
+
     path: Path  # of the finished result
     unfinished: Path  # of checkpoints: the same, unless an old file there must be kept meanwhile
     force: bool
     resuming: bool
 
     def recall(self, read: Callable[[Path], T]) -> T | None:
-        """What `read` makes of the file to be resumed, or None to start from the beginning."""
+        """Return what `read` makes of the file to be resumed, or None to start from the beginning."""
         if not self.resuming:
             return None
         try:
@@ -90,6 +92,7 @@ def _beside(path: Path) -> Path:
 
 @contextmanager
 def destination(problem: Problem, output: Output, force: bool, resume: bool) -> Iterator[Destination]:
+    """Lock the output, and yield where to write. Refuse an existing file without `force` or `resume`."""
     require_dataset_name(output, problem.layers.tables)
     path = check_output(output, force=True)
     with ExitStack() as stack:

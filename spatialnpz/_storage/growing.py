@@ -44,7 +44,7 @@ Index = tuple[int | slice, ...]
 
 
 class GrowingFile:
-    """Use as a context manager, which removes the draft and turns a disk error into a `ComputationError`."""
+    """The output being written. Its context removes the draft and makes a disk error a ComputationError."""
 
     def __init__(self, dest: Destination, layout: Layout, stop: Stop, checkpoint_seconds: float) -> None:
         self._dest, self._layout, self._stop, self._seconds = dest, layout, stop, checkpoint_seconds
@@ -76,7 +76,7 @@ class GrowingFile:
 
     @property
     def file(self) -> h5py.File:
-        """The draft."""
+        """Return the open draft."""
         assert self._file is not None
         return self._file
 
@@ -130,7 +130,7 @@ class GrowingFile:
         self._due = now + max(wait, _WORK_PER_CHECKPOINT * (now - start))
 
     def finish(self, attributes: Mapping[str, Any], good: bool) -> Path:
-        """The last checkpoint. Only a `good` result takes the place of an old file."""
+        """Make the last checkpoint, and return its path. Only a `good` result replaces an old file."""
         self._publish(attributes)
         return self._dest.complete() if good else self._dest.unfinished
 
@@ -156,7 +156,7 @@ class GrowingFile:
         self._dest.save(self._draft.path)
 
     def _history(self, line: Any) -> Any:
-        """What other releases and other programs have added to a resumed file is kept."""
+        """Return the history with this line, keeping what other releases and programs have added."""
         earlier = read_attributes(self.file).get("history")
         if not isinstance(line, str) or not isinstance(earlier, str):  # a parameter may have that name
             return line
@@ -180,7 +180,7 @@ class GrowingFile:
         self._spare = draft_path(self._dest.path)
 
     def _stop_if_overdue(self) -> None:
-        """Copying can take long, and the checkpoint just made is the latest, so a stop need not wait."""
+        """Interrupt a long copy if a stop is requested. Nothing is lost: a checkpoint was just made."""
         assert self._draft
         self._draft.check()
         if self._stop.requested and time.monotonic() > self._stop_deadline:
@@ -194,6 +194,7 @@ class GrowingFile:
                 self._stop_if_overdue()
 
     def _catch_up(self) -> None:
+        """Make the previous checkpoint the draft, and copy into it what has been written since."""
         self._draft, self._spare = DraftFile(self._spare, self._dest.path), draft_path(self._dest.path)
         self._open()
         with stored(self._dest.unfinished) as latest:
@@ -206,11 +207,12 @@ class GrowingFile:
 
 
 def _fingerprint(stat: os.stat_result) -> tuple[int, int, int]:
-    """Differs once another program has replaced a file or written to it."""
+    """Return numbers that change once another program has replaced a file or written to it."""
     return stat.st_ino, stat.st_size, stat.st_mtime_ns
 
 
 def _create(draft: DraftFile, layout: Layout, unlimited: str | None) -> None:
+    """Write the layout's dimensions, coordinates and empty variables into a new draft."""
     with h5netcdf.File(draft, "w") as file:
         lists = {layout.variables[name][0][-1]: _LIST_CHUNK for name in layout.lists.values()}
         file.dimensions = {dim: None if dim in (unlimited, *lists) else n for dim, n in layout.sizes.items()}
@@ -230,7 +232,7 @@ def _create(draft: DraftFile, layout: Layout, unlimited: str | None) -> None:
 
 
 def _chunks(dims: tuple[str, ...], sizes: Mapping[str, int]) -> tuple[int, ...]:
-    """Runs of consecutive values, in equal parts so that little of the last is empty."""
+    """Return a chunk shape of consecutive values, in equal parts so that little of the last is empty."""
     room, chunks = _CHUNK_VALUES, []
     for dim in reversed(dims):
         size = max(sizes[dim], 1)

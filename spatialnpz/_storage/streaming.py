@@ -37,6 +37,7 @@ class _Checkpoint(NamedTuple):
 
 
 def stream_run(problem: Problem, output: Output, force: bool, resume: bool) -> Path:
+    """Run or resume a problem into a file, and return its path. Raise if the run fails, after saving."""
     problem.saved_times()  # a missing end is refused before any file is touched
     # Ctrl-C is put off only once there is something to save, and is delivered after the claim ends.
     with ExitStack() as outer, destination(problem, output, force, resume) as dest:
@@ -78,6 +79,8 @@ def _failure(reason: str, path: Path) -> ComputationError:
 
 
 def _stream(problem: Problem, simulation: Simulation, own: RunLayout, dest: Destination, stop: Stop) -> Path:
+    """Append records and make checkpoints until the run ends or is stopped. Return the file's path."""
+
     def attributes(status: str) -> dict[str, Any]:
         return global_attributes(problem, "run", status, simulation.doubts(), **simulation.statistics())
 

@@ -100,6 +100,7 @@ def _interpolate(w: Workspace, adams: Adams) -> None:
 
 
 def adams_request(w: Workspace, request: int) -> None:
+    """Answer a request `ToMethod`. The last branch is FLUSH."""
     adams = adams_at(w.method)
     if request == ToMethod.PREDICT:
         _predict(w, adams)
@@ -125,6 +126,7 @@ class AdamsMethod(Method):
     name = "adams"
 
     def __init__(self, w: Workspace) -> None:
+        """Compile the method, and allocate its differences and weights."""
         on_grid = w.entries > 1
         width, max_order = (LANES, _MAX_GRID_ORDER) if on_grid else (1, MAX_ORDER)
         vectors, terms, pitch = w.stride // width, max_order + 2, -(-w.channels // 4) * 4

@@ -68,6 +68,7 @@ def _update_weights(w: Workspace, adams: Adams, vector: int, out: Floats) -> Non
 
 @compiled
 def _predict_grid(w: Workspace, adams: Adams, job: int, start: int, stop: int, scratch: Floats) -> None:
+    """Add a pending point to the differences. Then, unless the job is SHIFT, predict by Adams-Bashforth."""
     zero = lanes(0.0)
     for vector in range(start, stop):
         for channel in range(w.channels if adams.shift_pending else 0):

@@ -31,6 +31,7 @@ def _step_factor(w: Workspace, bdf: Bdf, order: int, limit: float) -> float:
 
 @compiled
 def plan_next_step(w: Workspace, bdf: Bdf) -> None:
+    """Set `w.step` and the order: of this order and its neighbours, the one that allows the longest step."""
     order = bdf.order
     bdf.held_steps += 1
     w.step = w.last_step

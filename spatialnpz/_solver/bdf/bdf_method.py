@@ -159,6 +159,7 @@ class BdfMethod(Method):
     implicit = True
 
     def __init__(self, w: Workspace, partials: Partials, solver: LinearSolver) -> None:
+        """Compile the method, and allocate its differences, its Jacobian and the samples of that."""
         count, room = w.rows * w.stride, MAX_ORDER + 4
         self._w, self._solver = w, solver
         self.function = linked(bdf_request, w.entries == 1)

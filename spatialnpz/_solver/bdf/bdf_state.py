@@ -85,4 +85,4 @@ class LinearSolver:
     inner: "LinearSolver | None" = None  # a solver to which it delegates part of the matrix
     goal_factor = 1.0  # multiplies the convergence tolerance of Newton's method
     max_age: int  # steps for which a factored matrix is used
-    cost: float  # the cost of a BDF step, in Adams steps
+    cost: float  # the cost of a BDF step, in Adams steps: a rough figure, which only picks the method

@@ -67,7 +67,7 @@ def _estimate_spectral_radius(w: Workspace, jacobian: Jacobian) -> None:
     """Set `stiffness` by the power method. Links are left out, since Adams corrects them in order."""
     count, probe = w.states * w.stride, jacobian.probe
     for state in range(w.states):
-        fill(probe[state], math.sin(1.0 + state), w.entries)
+        fill(probe[state], math.sin(1.0 + state), w.entries)  # arbitrary, so unlikely to miss an eigenvector
     growth = 1.0
     for power in range(_POWER_ITERATIONS + 2):
         fill(probe[w.states], 0.0, count)

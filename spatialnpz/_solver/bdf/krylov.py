@@ -114,6 +114,7 @@ def _arnoldi_step(w: Workspace, bdf: Bdf, krylov: Krylov, size: int) -> None:
 
 @compiled
 def _gmres(w: Workspace, bdf: Bdf, krylov: Krylov) -> None:
+    """Solve in place of `bdf.residual`, without restarts. Clear `bdf.solved` if that falls short."""
     values, count, rhs = bdf.residual, w.states * w.stride, krylov.rhs
     _solve_within_cells(w, krylov, values)
     _divide_by_diagonal(w, bdf, krylov, values)

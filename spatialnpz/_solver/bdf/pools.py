@@ -84,6 +84,7 @@ def _solve_cells(w: Workspace, bdf: Bdf, border: Border) -> None:
 
 
 def border_request(w: Workspace, request: int) -> None:
+    """Solve in place of `bdf.residual` on SOLVE. Otherwise factor the cells and the Schur complement."""
     bdf = bdf_at(w.method)
     border, count = _border_at(bdf.solver), w.states * w.stride
     if request == SOLVE:
@@ -111,6 +112,7 @@ class BorderedSolver(LinearSolver):
     goal_factor = 1e-4  # with an old matrix, totals are conserved only as far as Newton's method converges
 
     def __init__(self, w: Workspace, inner: LinearSolver, pools: Sequence[int]) -> None:
+        """Extend `inner`, which solves for the cells, to the states `pools`, each a single number."""
         count = w.states * w.stride
         self.inner = inner
         self.struct = Border(

@@ -75,7 +75,7 @@ def _allowed_ratio(watch: Watch, start: float, end: float, bulge: float, tangent
 def _needs_check(w: Workspace, guards: Guards, watch: Watch, ratio: float, share: float) -> bool:
     """Return whether a smooth watch moves enough to need the full check."""
     now, before, earlier = w.forcing[watch.row], watch.past[guards.latest], watch.past[1 - guards.latest]
-    bent = 1.0 if guards.kinked else share / 4
+    bent = 1.0 if guards.kinked else share / 4  # θ (1 - θ) is at most 1/4
     if watch.count == 1:
         return _moves_far(watch, now[0], before[0], earlier[0], ratio, bent)
     return _count_far(watch, now, before, earlier, ratio, bent) > 0

@@ -35,6 +35,8 @@ def restore(struct: Struct, names: Iterable[str], state: Mapping[str, np.ndarray
 
 
 class Method(ABC):
+    """A time method, such as Adams or BDF, which can take over a run and be saved in a checkpoint."""
+
     name: ClassVar[str]
     implicit: ClassVar[bool] = False
     struct: Any

@@ -17,6 +17,8 @@ from .breaks import resolution
 from .control import ROUND_OFF_ULPS
 
 TAKE_SIDES, FLIP_AT_START, FLIP_AT_END = range(3)
+# Whether the state can slide along a switch: no; yes; yes, but the Jacobian lacks the terms to follow it.
+NEVER_SLIDES, SLIDES, CANNOT_FOLLOW = range(3)
 _RAMP_WIDTH = 0.25  # in tolerances of the switch's argument
 _MIN_RAMP_WIDTH = 3e-10  # relative: on a narrower ramp, round-off would blur when the state leaves
 _MAX_FLIPS_AT_JUMP = 4  # after this many flips at one time, a lag on a jump in the past can leave on no side
@@ -67,7 +69,7 @@ def _start_sliding(w: Workspace, guards: Guards, row: int, cell: int) -> None:
         if not watch.ramp_slope[i] and (watch.row == row or abs(value - edge) < width / 2):
             watch.side[i], watch.ramp_slope[i] = edge - (watch.kind == FLOOR), 1 / width
             guards.sliding += 1
-            guards.cannot_slide |= watch.slides == 2
+            guards.cannot_slide |= watch.slides == CANNOT_FOLLOW
         joint += watch.joint and watch.ramp_slope[i] > 0
     if joint > 1:
         guards.joint_since = min(guards.joint_since, w.time)

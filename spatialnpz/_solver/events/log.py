@@ -25,6 +25,8 @@ _GAP_COUNT, _SMALL_GAP = 4, 1e-3  # so many shrinking gaps in a row, down to thi
 
 
 class EventLog:
+    """A run's events and the times at which they fired. Making one enters them in the workspace."""
+
     def __init__(self, w: Workspace, wiring: Wiring, problem: Problem) -> None:
         self._problem = problem
         self.names = [event.name for event in problem.equations.events]
@@ -35,6 +37,7 @@ class EventLog:
             w.fill(events=self._struct.address, events_function=linked(fire_next))
 
     def _event(self, name: str, event_rows: Mapping[tuple[str, str], int]) -> Event:
+        """Return an event's struct. `event_rows` has the rows of its condition and of its new values."""
         schedule, fields = self._problem.schedules[name], self._problem.equations.fields
         digits = max(-int(Decimal(repr(v)).as_tuple().exponent) for v in (schedule.first, schedule.every))
         return Event(
@@ -84,6 +87,7 @@ class EventLog:
         return bool(len(gaps) == _GAP_COUNT and (np.diff(gaps) < 0).all() and gaps[-2] < _SMALL_GAP * time)
 
     def failure(self, when: str, time: float) -> str | None:
+        """Return a message if an event explains why the run stopped at `time`, which `when` puts in words."""
         struct = self._struct
         if not (struct.fault or (self.names and self._is_piling_up(time))):
             return None

@@ -1,4 +1,4 @@
-"""Moving lags from the Python side. Their reach is not known, so their history is fitted on demand."""
+"""Moving lags from the Python side. How far back they read is not known, so history is fitted on demand."""
 
 from collections.abc import Mapping
 
@@ -27,6 +27,8 @@ _FAULT_WINDOW = 1e4  # a lag's fault explains a failure within this many resolut
 
 
 class MovingLags:
+    """A run's lags that vary with time or the state. Making one gives each one's track its `Lag` struct."""
+
     def __init__(self, w: Workspace, wiring: Wiring, assembly: Assembly) -> None:
         self._w = w
         self._lags: list[tuple[Form, Track, Lag]] = []
@@ -39,6 +41,7 @@ class MovingLags:
         w.moving_lags = len(self._lags)
 
     def make_room(self, starting: StartingState) -> None:
+        """Fit the further history that a lag has asked for, and enlarge each full list of break points."""
         for form, track, lag in self._lags:
             if lag.wanted:
                 self._extend_history(starting, form, track, lag)
@@ -87,6 +90,7 @@ class MovingLags:
         watch.side[0] = np.searchsorted(times, inside, side="right")
 
     def failure(self, when: str) -> str | None:
+        """Return a message if a lag explains why the run has stopped. `when` puts the time in words."""
         time = self._w.time
         near = _FAULT_WINDOW * resolution(time)
         for form, _, lag in self._lags:
@@ -129,6 +133,7 @@ class MovingLags:
 
 
 def _make_lag(w: Workspace, wiring: Wiring, name: str) -> Lag:
+    """Compile a lag's argument a = t - lag and its sensitivity Σ |y ∂a/∂y|, and return their struct."""
     argument, watch = wiring.argument((name, ARGUMENT))
     moves = [
         apply("abs", directional_derivative(argument, {used: ONE}) * symbol(used))

@@ -91,7 +91,7 @@ def _propagate_errors(w: Workspace, drift: Drift, elapsed: float) -> None:
     substeps = int(min(max(2 * elapsed * drift.frequency, _MIN_SUBSTEPS), _MAX_SUBSTEPS))
     _linearise(w, drift, elapsed / substeps)
     for i in range(count):  # new errors of pseudo-random sign, in the states on a feedback loop
-        sign = ((w.steps + 7919 * i) * 2654435761 >> 13 & 2) - 1.0
+        sign = ((w.steps + 7919 * i) * 2654435761 >> 13 & 2) - 1.0  # one bit of a multiplicative hash
         work[i] = sign * (drift.depends_on[i] >> i & 1) / count
     for _ in range(2):  # filter out stiff components, which the trapezoidal rule would not damp
         solve_blocks(0.0, drift.matrix, work, count, 1)

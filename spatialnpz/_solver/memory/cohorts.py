@@ -142,6 +142,7 @@ def _limit_step(w: Workspace, track: Track) -> None:
 
 
 def stage_request(w: Workspace, track: Track, request: int, time: float) -> None:
+    """Answer a request `ToTrack`. At a new point, set the stage's input to the density at maturity."""
     if request == ToTrack.REPORT:
         _report(w, track, time)
         _note_mismatch(track, w.sampled[track.budget], w.sampled[track.measured])

@@ -53,6 +53,7 @@ def _limit_step(w: Workspace, track: Track) -> None:
 
 
 def delay_request(w: Workspace, track: Track, request: int, time: float) -> None:
+    """Answer a request `ToTrack`. At a new point or a saved time, set the delay's input to its value."""
     if request == ToTrack.LIMIT:
         _limit_step(w, track)
         return

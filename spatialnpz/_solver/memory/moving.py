@@ -24,6 +24,8 @@ _MAX_EXTENSION = 4  # a trial step may be far off, so it can extend the history 
 
 
 class Lag(Struct):
+    """What a moving lag needs besides its `Track`."""
+
     formulas: Formulas
     outputs: Rows  # the argument, and its sensitivity to relative errors in the state
     watch: Watch
@@ -54,7 +56,7 @@ def _within_piece(watch: Watch, argument: float, held: bool) -> float:
 
 @compiled
 def _is_stored(w: Workspace, track: Track, lag: Lag, request: int, time: float, key: float) -> bool:
-    """Return whether the past can be read at `key`. If not, record the fault or ask for more history."""
+    """Return whether the past can be read at the time `key`. If not, record the fault or ask for history."""
     argument, fault = lag.outputs[0][0], 0
     scale = lag.outputs[1][0] + track.lag / KEPT_LAGS
     allowed = min(_NEGATIVE_LAG * w.rtol, _MAX_NEGATIVE_LAG)
@@ -115,6 +117,7 @@ def _limit_step(w: Workspace, track: Track, watch: Watch) -> None:
 
 
 def moving_request(w: Workspace, track: Track, request: int, time: float) -> None:
+    """Answer a request `ToTrack`. On STORE, also raise `track.lag`, the span of the past that is kept."""
     lag = _lag_at(track.moving)
     if request == ToTrack.LIMIT:
         _limit_step(w, track, lag.watch)

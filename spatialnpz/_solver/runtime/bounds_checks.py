@@ -30,6 +30,8 @@ _TEXT = ir.IntType(8).as_pointer()
 
 
 class _Table:
+    """The first and last address of each tagged array, and the violations so far."""
+
     def __init__(self) -> None:
         self.ends = np.zeros((_TAGS, 2), np.int64)
         self.ends[0] = _LOWEST_ADDRESS, _ADDRESS_MASK  # plain addresses

@@ -57,6 +57,8 @@ def _disable_unrolling(module: ir.Module) -> None:
 
 
 class _Fragment(JITCodeLibrary):
+    """One function's LLVM code, which is neither optimised nor made into machine code."""
+
     def add_ir_module(self, module: ir.Module) -> None:
         _disable_unrolling(module)
         super().add_ir_module(module)
@@ -75,6 +77,8 @@ class _Fragment(JITCodeLibrary):
 
 
 class _Linked(_Fragment):
+    """A whole program. All but its entry point is made internal, so that LLVM may inline or drop it."""
+
     finalize = JITCodeLibrary.finalize
 
     def _optimize_final_module(self) -> None:

@@ -19,7 +19,7 @@ def _product(zero: Lanes, matrix: Floats, vector: Floats, rows: int, columns: in
 
 @inlined
 def by_columns(memory: Floats, rows: int, out: int, matrix: int, vector: int, columns: int) -> None:
-    """Multiply a column-major matrix by a vector. `out`, `matrix` and `vector` are places in `memory`."""
+    """Multiply a column-major matrix by a vector. `out`, `matrix` and `vector` index `memory`."""
     factors, whole = skip(memory, vector), rows - rows % LANES
     for row in range(0, whole, LANES):
         store_at(memory, out + row, _product(lanes(0.0), skip(memory, matrix + row), factors, rows, columns))

@@ -83,6 +83,8 @@ def _block_plan(kind: Any, shapes: tuple[tuple[str, Shape], ...]) -> BlockPlan:
 
 
 class _PointerField:
+    """A descriptor for a field that holds an array, a struct or a list of structs, and keeps it alive."""
+
     def __init__(self, index: int, annotation: Any) -> None:
         self.index = index
         self.is_list = get_origin(annotation) is list

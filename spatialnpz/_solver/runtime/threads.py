@@ -29,6 +29,8 @@ _SPINS = 2000  # idle iterations, some microseconds in all, before a thread offe
 
 
 class Team(Struct, threads=1):
+    """The threads of a run, and the job that they are sharing."""
+
     context: int  # the address of what the jobs work on
     threads: int
     signals: Ints

@@ -46,6 +46,11 @@ class State(NamedTuple):
 
 
 class Assembly:
+    """The lists of a run's states, inputs and tracks, and where each measured value lies in a record.
+
+    The fields come first, in the run file's order, then the delays, then the stages.
+    """
+
     def __init__(self, problem: Problem, grid: Grid, outline: Outline) -> None:
         self.problem, self.grid, self.outline = problem, grid, outline
         self.states: list[State] = []
@@ -75,13 +80,13 @@ class Assembly:
                 raise BadKey(f"{key}.maturity", "must be above 0 where births use an outflow().")
         self.reductions = find_reductions(problem.equations) if grid.has_fluxes else {}
         self.inputs += self.reductions.values()
-        self.measures = len(self.states)
+        self.measures = len(self.states)  # the values in a record after the inputs: first each state's mean
         totals = problem.equations.conserved.values()
         for name, track in self.tracks.items():
             if track.kind == STAGE or any(f"pending({name})" in total.names for total in totals):
                 track.measured = self.measures
                 self.measures += 2 + track.profile_cells if track.kind == STAGE else 1
-        self.inflows: dict[tuple[str, int], int] = {}  # for a field and a wall, its place in a record
+        self.inflows: dict[tuple[str, int], int] = {}  # for a field and a wall, the index among those
         for field in fields if grid.has_fluxes else ():
             for end in (end for end, wall in enumerate(field.walls) if wall.kind != "closed"):
                 self.inflows[field.name, end], self.measures = self.measures, self.measures + 1
@@ -95,6 +100,7 @@ class Assembly:
         return slopes
 
     def _add_field(self, field: Field) -> None:
+        """Add a field's state. Without fluxes, a fast constant decay is split off, to be taken exactly."""
         problem, name = self.problem, field.name
         self.inputs.append(name)
         if self.grid.has_fluxes:
@@ -109,6 +115,7 @@ class Assembly:
         self.states.append(State(name, (name, "rate"), diffusivity, decay, feeds=name))
 
     def _add_delay(self, form: Form) -> None:
+        """Add a delay's input and its chain or track; and states for its pending amount, if that is used."""
         name, pending = form.delay.name, form.delay.pending
         self.first_state[name] = len(self.states)
         self.inputs.append(memory(name))
@@ -138,6 +145,7 @@ class Assembly:
             self.states.append(state._replace(feeds=feeds if share else "", share=share))
 
     def _add_delay_track(self, form: Form) -> None:
+        """Add the track of a constant delay, with its kernel fitted, and note the lags of its corners."""
         problem, kernel, name = self.problem, form.kernel, form.delay.name
         reach, entries = self.outline.reaches[name], problem.domain.size
         decay = self.grid.decay(form.diffusivity)
@@ -167,6 +175,7 @@ class Assembly:
         self.stored.append((name, "source"))
 
     def _add_stage(self, stage: Stage) -> None:
+        """Add a stage's track, and its states: ∫ speed, ∫ mortality and the total."""
         name, maturity = stage.name, self.problem.value(stage.maturity)
         track = Track(kind=STAGE, width=4, mass_width=1, input=len(self.inputs), lag=maturity)
         track.fill(state=len(self.states), basis=np.zeros(LANES), passed_growth=-np.inf)

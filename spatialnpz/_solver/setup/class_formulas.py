@@ -22,6 +22,8 @@ _SEED, _FIRST_STEP, _LAST_STEP, _FIRST_STORE, _LAST_STORE, _COLUMNS = range(6)
 
 
 class Loops(Struct):
+    """A `LoopProgram` as compiled code runs it. An *address* is an index into its memory."""
+
     kernels: int
     steps: Ints
     memory: Rows  # one for each block of cells, since threads share those out
@@ -104,13 +106,13 @@ def _compile(jobs: tuple[tuple[Expr, ...], ...], fixed: frozenset[str]) -> tuple
 
 
 def _stretches(pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
-    """Return [address, place, length] for each stretch of the pairs in which both count up by 1."""
+    """Return [address, row, length] for each stretch of (address, row) pairs in which both count up by 1."""
     runs: list[list[int]] = []
-    for address, place in pairs:
-        if runs and address - runs[-1][0] == place - runs[-1][1] == runs[-1][2]:
+    for address, row in pairs:
+        if runs and address - runs[-1][0] == row - runs[-1][1] == runs[-1][2]:
             runs[-1][2] += 1
         else:
-            runs.append([address, place, 1])
+            runs.append([address, row, 1])
     return runs
 
 

@@ -1,4 +1,4 @@
-"""Finding where expressions in time or size jump or bend, as far as their form shows it."""
+"""Finding where expressions in time or size jump or bend, as far as their formulas show it."""
 
 import math
 from collections.abc import Iterable
@@ -53,7 +53,7 @@ def _sign_changes(problem: Problem, switch: Expr, start: float, end: float) -> n
     times, signs = np.insert(times, places, vertices), np.insert(values >= 0, places, positive(vertices))
     before = np.flatnonzero(signs[1:] != signs[:-1])
     early, late = times[before], times[before + 1]
-    for _ in range(60 if len(before) else 0):
+    for _ in range(60 if len(before) else 0):  # enough bisections to reach round-off
         middle = (early + late) / 2
         unchanged = positive(middle) == signs[before]
         early, late = np.where(unchanged, middle, early), np.where(unchanged, late, middle)

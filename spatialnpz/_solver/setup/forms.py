@@ -1,4 +1,4 @@
-"""Choosing how each delay is computed: not at all, over the stored past, or by auxiliary equations."""
+"""Choosing each delay's *form*: no lag, an integral over the stored past, or auxiliary equations."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -75,6 +75,7 @@ def _kernel(kind: str, *numbers: tuple[str, float]) -> Kernel:
 
 
 def choose_form(problem: Problem, delay: Delay, constant_past: bool, on_cells: bool = False) -> Form:
+    """Return the form that `solver.form` asks for, or the cheapest. `on_cells` means finite volumes."""
     if delay.argument:
         return Form(delay, Discrete(np.inf), 0.0)  # it may reach anywhere
     kernel = delay.measured or _kernel(delay.kind, *delay.kernel_numbers(problem.parameters).items())

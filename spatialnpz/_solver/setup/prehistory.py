@@ -50,7 +50,7 @@ class DelayPast:
     """A delay's source before t = 0, as the grid's entries."""
 
     def __init__(self, start: Start, form: Form, grid: Grid, reach: float = 0.0) -> None:
-        """Fit the source over `reach`, or by default as far back as the kernel needs."""
+        """Fit the source from t = -reach to 0, or by default as far back as the kernel needs."""
         self._grid = grid
         self._start, self._form, self._problem = start, form, start.problem
         self._source = start.in_the_past(form.delay.source)
@@ -169,6 +169,7 @@ class StagePast:
     """A stage's track before t = 0, and its total then."""
 
     def __init__(self, start: Start, stage: Stage) -> None:
+        """Set `points` and `total` from a size spectrum, the fields' history or an earlier run."""
         self._start, self._stage, self._problem = start, stage, start.problem
         self._maturity = self._problem.value(stage.maturity)
         self._key = f"initial.{stage.name}"

@@ -32,6 +32,7 @@ class Replay:
     """An earlier run, fitted window by window as needed. Its times count from its end, so none is above 0."""
 
     def __init__(self, chain: list[dict[str, Any]], simulate: Simulate, before: "Replay | None") -> None:
+        """Compute the last run of `chain` again, and keep its state at the start of each window."""
         self._before = before  # kept alive, since that run may have started from another
         entry, self._simulate = chain[-1], simulate
         document = parse_toml(entry["run_file"], _LABEL) | ({"earlier": chain[:-1]} if before else {})

@@ -57,6 +57,7 @@ class Start:
     """Fields as expressions in time, space and `fixed` arrays. A balanced field is one of those arrays."""
 
     def __init__(self, problem: Problem, simulate: Simulate) -> None:
+        """Set `initial` and `past`, each field's expression at t = 0 and before. Replay a run if need be."""
         self.problem = problem
         self.fixed: dict[str, Any] = {}
         self.balanced: list[str] = []
@@ -80,6 +81,7 @@ class Start:
         self._fix_symbols([*self.initial.values(), *self.past.values()], problem.domain.size)
 
     def _expression(self, section: str, name: str) -> Expr:
+        """Return a field's entry in a section. An array or "balance" becomes a symbol, valued in `fixed`."""
         key, value = f"{section}.{name}", getattr(self.problem.start, section).get(name)
         if value is None:
             example = f"such as {family_of(name)} = 0.1 in [initial]"

@@ -48,6 +48,8 @@ class Outline:
 
 
 class StartingState:
+    """The fields at t = 0 and the fitted past of each delay and stage, with any warnings about them."""
+
     def __init__(self, problem: Problem, grid: Grid, simulate: Simulate) -> None:
         self.problem, self.grid = problem, grid
         self.start = start = Start(problem, simulate)
@@ -205,7 +207,7 @@ class StartingState:
             residual = residual_at(guess)
             if np.abs(residual).max() <= _BALANCE_RTOL * scale:
                 break
-            delta = 2.0 ** np.floor(np.log2(scale) - 12)
+            delta = 2.0 ** np.floor(np.log2(scale) - 12)  # a power of 2, so that dividing by it is exact
             moved = np.array([residual_at(guess + delta * unit[:, None]) for unit in np.eye(len(fields))])
             guess = guess - _newton_step((moved - residual) / delta, residual)
         else:

@@ -25,6 +25,8 @@ _MAX_UNWATCHED_POWER = 4  # up to this, a power of a resolved wave is resolved a
 
 @dataclass(frozen=True)
 class Watched:
+    """A `Watch` as expressions, before it has a struct."""
+
     kind: int
     written: Expr  # the argument, as the model has it
     value: Expr  # the same, with each jump replaced by the input that holds its side
@@ -32,9 +34,9 @@ class Watched:
     sharpness: Expr  # the exponent of a PEAK
 
     @property
-    def slope_name(self) -> str:
-        """Name the input that holds the slope of a switch's ramp, while the state slides."""
-        return f"{self.name}#band"
+    def inputs(self) -> tuple[str, str]:
+        """Name the inputs that hold a switch's side, and the slope of its ramp while the state slides."""
+        return self.name, f"{self.name}#band"
 
 
 def switch_argument(node: Expr) -> Expr:

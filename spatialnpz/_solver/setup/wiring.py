@@ -15,7 +15,7 @@ from spatialnpz._model.runfile.classes.indices import family_of
 from spatialnpz._model.table import Table
 from spatialnpz._solver.core.guards import movement_limits
 from spatialnpz._solver.core.seams import Partials
-from spatialnpz._solver.core.switches import switch_request
+from spatialnpz._solver.core.switches import CANNOT_FOLLOW, NEVER_SLIDES, SLIDES, switch_request
 from spatialnpz._solver.layout import KINK, PEAK, PIECE, Formulas, Guards, TimeTable, Watch, Workspace
 from spatialnpz._solver.runtime.jit import linked
 
@@ -34,7 +34,7 @@ _PADDING = 1  # a last row, so that with the spare ones well-mixed channels can 
 
 @dataclass(frozen=True)
 class _Plan:
-    """All that depends only on the form of the equations."""
+    """All that depends only on the equations, and not on any number."""
 
     watches: tuple[Watched, ...]
     held: Mapping[Expr, Expr]  # each node, with its jumps held on one side
@@ -67,7 +67,7 @@ def _plan(
     varies = []
     for watch in watches:
         varies.append(watch.kind != PIECE and not watch.value.names.isdisjoint(in_cells))
-        in_cells.update((watch.name, watch.slope_name) if varies[-1] else ())
+        in_cells.update(watch.inputs if varies[-1] else ())
     rewritten = rewrite([output for _, output in outputs], lambda node, _: held.get(node))
     values = [rewritten[output] for _, output in outputs]
     steps = [new for node, new in held.items() if node.op == "step"]
@@ -79,7 +79,7 @@ def _plan(
         (*(scales[value] for value in values), *[None] * len(coefficients), *watch_scales),
     )
     names = frozenset[str]().union(tables, *(value.names for value in (*jobs[0], *extras.elsewhere)))
-    names |= {name for watch in watches if watch.kind <= KINK for name in (watch.name, watch.slope_name)}
+    names |= {name for watch in watches if watch.kind <= KINK for name in watch.inputs}
     return _Plan(watches, held, jobs, tuple(sorted(names - in_cells - {TIME})), tuple(varies))
 
 
@@ -96,7 +96,7 @@ def time_table(
 ) -> TimeTable:
     """Return the struct of a table in time. One that also varies in space is taken at `positions`."""
     if positions is not None:
-        size = 8 * 4 * len(table.knots) * len(positions)
+        size = 8 * 4 * len(table.knots) * len(positions)  # four coefficients of a cubic
         _limits.require_memory(size, table.key, "Use fewer times or cells.")
     pieces = table.coefficients if positions is None else table.profiles(positions)
     return TimeTable(
@@ -111,6 +111,11 @@ def time_table(
 
 
 class Wiring:
+    """The compiled rates, and the row or constant of the workspace that holds each name in them.
+
+    Making one allocates `w.cells` and `w.forcing`, and sets the workspace's rates, tables and guards.
+    """
+
     def __init__(self, w: Workspace, assembly: Assembly, channels: list[Channel]) -> None:
         problem, equations = assembly.problem, assembly.problem.equations
         self._assembly, self.channels = assembly, channels
@@ -125,6 +130,7 @@ class Wiring:
         values = ambient_values(problem, names - equations.parameters) | assembly.switches
         values |= {root_cutoff(name): size for name, size in cutoffs.items()}
         self.static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
+        # The inputs that follow from the solution, unlike `static` data, which vary only in space.
         self.stateful = {field.name for field in equations.fields} | equations.memories
         self.stateful |= {memory(owner.name) for owner in equations.delays + equations.stages}
         self.tables = {
@@ -144,9 +150,7 @@ class Wiring:
         # The formula of each channel, with its jumps held on one side.
         self._held = {key: value for key, value in zip(self._outputs, plan.jobs[0], strict=False) if value}
         varying = compress(plan.watches, plan.in_cells)
-        self.sides = [
-            name for watch in varying if watch.kind <= KINK for name in (watch.name, watch.slope_name)
-        ]
+        self.sides = [name for watch in varying if watch.kind <= KINK for name in watch.inputs]
         # The rows that a grid may transform come first.
         self.symbols = Symbols(
             plan.constants,
@@ -183,6 +187,7 @@ class Wiring:
         self.symbols.set_fixed(self._assembly.switches | parameters)
 
     def _set_guards(self, w: Workspace, first_row: int) -> None:
+        """Set `w.guards`, with a struct for each watch. Their arguments are the rows from `first_row` on."""
         problem, plan, watches = self._assembly.problem, self.plan, []
         event_only, outline = self._event_only_switches(), self._assembly.outline
 
@@ -198,9 +203,9 @@ class Wiring:
             if found.kind > KINK:
                 watch.fill(**movement_limits(found.kind, abs(problem.value(found.sharpness))))
             else:
-                watch.fill(side=self.storage(w, found.name), ramp_slope=self.storage(w, found.slope_name))
+                watch.side, watch.ramp_slope = (self.storage(w, name) for name in found.inputs)
                 watch.located = found.kind != KINK or count == 1
-                watch.slides = 0 if found.name in event_only else self._slides(found)
+                watch.slides = NEVER_SLIDES if found.name in event_only else self._slides(found)
                 watch.offset = ramp_offset(found.kind, found.written)
                 watch.joint = found.written in joint_switches(self._written)
             watches.append(watch)
@@ -213,14 +218,14 @@ class Wiring:
         w.guards.allocate(sliding_row=w.entries, kinks=longest, peak=w.rows)
 
     def _slides(self, found: Watched) -> int:
-        """Return `Watch.slides`. It is 2 for sums and coefficients, whose slopes the Jacobian lacks."""
-        if found.kind >= PIECE:
-            return 0
+        """Return `Watch.slides`. The Jacobian lacks the slopes of sums and of transport's coefficients."""
+        if found.kind >= PIECE:  # neither STEP nor FLOOR
+            return NEVER_SLIDES
         if not found.written.names.isdisjoint(self._assembly.reductions.values()):
-            return 2
+            return CANNOT_FOLLOW
         if found.written.names.isdisjoint(self.stateful):
-            return 0
-        return 2 if found.written in walk(self.extras.coefficients) else 1
+            return NEVER_SLIDES
+        return CANNOT_FOLLOW if found.written in walk(self.extras.coefficients) else SLIDES
 
     def _event_only_switches(self) -> set[str]:
         """Return the switches that only events use. They drive nothing, so no state slides along them."""

@@ -32,7 +32,7 @@ def bytes_per_cell(states: int) -> int:
 
 
 def build_workspace(assembly: Assembly, times: np.ndarray) -> tuple[Workspace, Wiring]:
-    """Return a workspace that lacks only the method, the parameters and the start; and its wiring."""
+    """Return a workspace that lacks only the method, the parameters and the start; and its `Wiring`."""
     problem, grid = assembly.problem, assembly.grid
     size = problem.domain.size
     w = Workspace(entries=size, stride=-(-size // LANES) * LANES if size > 1 else 1, blocks=-(-size // BLOCK))

@@ -91,6 +91,7 @@ class CosineGrid(Grid):
         return diffusivity * self.problem.domain.squared_wavenumbers
 
     def attach(self, w: Workspace, assembly: Assembly, wiring: object) -> None:
+        """Plan the transforms, make the struct for the checks, and enter both in the workspace."""
         problem, domain, count = self.problem, self.problem.domain, w.fields
         fields = problem.equations.fields
         others = problem.equations.memories.union(field.name for field in fields)

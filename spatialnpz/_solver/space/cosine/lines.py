@@ -12,6 +12,7 @@ _PADDING = 40  # between buffers, which would otherwise compete for the same cac
 
 
 def scratch_size(length: int, inner: int) -> int:
+    """Return the floats that a thread needs: a buffer for each four lines in hand, and a spare one."""
     return (2 if inner == 1 else STRIP // 4 + 1) * (4 * length + _PADDING)
 
 

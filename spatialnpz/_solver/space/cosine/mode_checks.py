@@ -95,7 +95,7 @@ def _check_floor(w: Workspace, grid: Cosine, field: int) -> None:
         growth = growth_when_rare(w, field, 0.0, 0.0, floor)[1]
         grid.floor_growth[field] += max(growth - w.decay[w.operator[field]][0], 0.0) * (w.time - grid.checked)
     elif grid.coupled[field] and w.guards.positive[field]:
-        # It may grow through another field, at a rate that round-off hides.
+        # It may grow through another field, at a rate that round-off hides. Give up at the fourth check.
         grid.floor_growth[field] += 0.3 * _MAX_FLOOR_GROWTH
     if grid.floor_growth[field] > _MAX_FLOOR_GROWTH:
         grid.floor_times[field][_NOISE_GREW] = min(grid.floor_times[field][_NOISE_GREW], w.time)

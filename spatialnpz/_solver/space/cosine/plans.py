@@ -29,7 +29,7 @@ class CosineTransform(Struct):
     lines: list[LineTransform]
     stride: int
     scratch: Rows
-    values: Floats  # this and the rest warnings_of the current job, for the threads
+    values: Floats  # this and the rest describe the current job, for the threads
     rows: int
     kind: int
     axis: int

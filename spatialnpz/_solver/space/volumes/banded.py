@@ -85,7 +85,7 @@ def _assemble(w: Workspace, bdf: Bdf, banded: Banded) -> None:
     for index in range(grid.tracer_count):
         radius = max(radius, grid.tracers[index].radius)
         fastest = max(fastest, max_crossing_rate(w, grid, grid.tracers[index]))
-    jacobian.stiffness = max(jacobian.stiffness, 4 * fastest)
+    jacobian.stiffness = max(jacobian.stiffness, 4 * fastest)  # diffusion's spectral radius is 4 K / h²
     bandwidth = banded.bandwidth = (radius * states * (1 + grid.periodic) + 3) // 4
     count, matrix = states * w.entries, banded.band
     fill(matrix, 0.0, (count + 3) // 4 * 16 * (2 * bandwidth + 1))
@@ -138,6 +138,7 @@ class BandedSolver(LinearSolver):
     SAVED = ("band", "bandwidth as band_reach")
 
     def __init__(self, w: Workspace, grid: Volumes) -> None:
+        """Allocate the band for the widest stencil that may be used, and colour the cells."""
         cells, blocks = np.arange(w.entries), -(-w.entries * w.states // 4)
         radius = 3 if any(tracer.advected for tracer in grid.tracers) else 2
         size = blocks * 16 * (2 * -(-radius * w.states * (1 + grid.periodic) // 4) + 1)

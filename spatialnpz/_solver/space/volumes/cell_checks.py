@@ -166,6 +166,7 @@ def _front_lag_rate(w: Workspace, grid: Volumes, tracer: Tracer, largest: float)
             mixing = _diffusivity(w, tracer, i) * inverse
             kh2 = min(growth / mixing, 10.0) if mixing else 0.0  # (κ h)²
             carried = abs(tracer.velocity.faces[1 + i]) * math.sqrt(inverse * kh2) if tracer.advected else 0.0
+            # The leading errors of fourth-order differences: (κ h)⁴ / 90 of u'', and (κ h)⁴ / 30 of u'.
             worst = max(worst, kh2 * kh2 * (mixing * kh2 / 90 + carried / 30))
     return worst
 

@@ -3,7 +3,7 @@
 As in flux-corrected transport (Zalesak 1979), a flux is one of first order, which keeps a field positive,
 plus a limited correction. For diffusion the correction gives fourth order on even cells. For advection it
 gives the centred value of fourth order at low Péclet numbers, and elsewhere WENO-Z of fifth order (Borges
-et al. 2008), which does not ripple at a jump. In a padded line, face j lies between places j + 2 and j + 3.
+et al. 2008), which does not ripple at a jump. In a padded line, face j lies between entries j + 2 and j + 3.
 """
 
 from spatialnpz._solver.layout import Workspace
@@ -156,7 +156,7 @@ def _advected_face_values(w: Workspace, grid: Volumes, tracer: Tracer, padded: F
         conductance = quad_at(diffusivity, j) * quad_at(line.inverse_gaps, j + 1)
         if largest(absolute(speed) - conductance) > 0:
             # Next to an inflow wall no upwind stencil fits, so the value stays centred.
-            usable = _upstream(speed, line.weno[7], line.weno[19], j)
+            usable = _upstream(speed, line.weno[7], line.weno[19], j)  # the middle parabola's weight
             share = where_positive(usable, upwind_share(absolute(speed), conductance), 0.0)
             value += share * (_weno(line, padded, speed, j) - value)
             tracer.radius = 3 if largest(share) > 0 else tracer.radius

@@ -136,6 +136,7 @@ class VolumesGrid(Grid):
         return fastest_mixing(start, end) > _STIFF_MIXING * self.problem.clock.days and self._is_line
 
     def attach(self, w: Workspace, assembly: Assembly, wiring: Wiring) -> None:
+        """Make the struct, with the floor of this attempt, and enter it in the workspace."""
         count, volumes = w.fields, self.problem.domain.volumes
         self.struct = make_volumes(w, assembly, wiring)
         self.struct.fill(

@@ -49,6 +49,7 @@ def transport_expressions(assembly: Assembly) -> GridExpressions:
 
 
 def make_volumes(w: Workspace, assembly: Assembly, wiring: Wiring) -> Volumes:
+    """Return the struct with the geometry, tracers, reductions, transported delays and walls filled in."""
     domain = assembly.problem.domain
     is_line, padded = len(domain.axes) == 1, domain.cells[0] + PADDING
     grid = Volumes(
@@ -80,6 +81,7 @@ def _add_tracers(grid: Volumes, assembly: Assembly, wiring: Wiring, at_walls: li
     varying: dict[tuple[Expr, bool], Coefficient] = {}
 
     def coefficient(written: Expr, is_diffusivity: bool) -> Coefficient:
+        """Return the struct of a diffusivity or velocity. Tracers share one that varies."""
         if problem.equations.is_constant(written):
             return Coefficient(row=-1, faces=np.full(padded, problem.value(written)))
         part = extras.apply(written)

@@ -6,7 +6,7 @@ from spatialnpz._solver.runtime.structs import Struct, viewer
 
 GHOSTS = 3  # ghost cells beyond each end of a padded line
 CLOSED, OPEN, VALUE, INFLOW = range(4)  # kinds of boundary
-ABOVE, INTEGRAL, TOP, BOTTOM = range(4)  # kinds of reduction
+ABOVE, INTEGRAL, TOP, BOTTOM = range(4)  # kinds of reduction. Those from TOP on are at the end kind - TOP
 FIXED, EXTRAPOLATED, NEAREST = range(3)  # how a row of inputs gets its values at the walls
 
 
@@ -52,6 +52,8 @@ class Tracer(Struct):
 
 
 class Reduction(Struct):
+    """One use of above(), integral(), top() or bottom()."""
+
     kind: int
     row: int  # the row of the inputs that gets the result
     source: int  # the job that gives the integrand, or for TOP and BOTTOM the row of `wall_outputs`
@@ -92,7 +94,7 @@ class Line(Struct):
     even: Floats  # 1/12 where the four cells about a face are equally wide, else 0
     from_averages: Rows  # (4, face): the centred stencil for a field, whose values are cell averages
     from_points: Rows  # (4, face): that for a coefficient, whose values are taken at the centres
-    weno: Rows  # (24, face): for 2 directions and 3 parabolas, 3 stencil weights and the ideal weight
+    weno: Rows  # (24, face): row 12 direction + 4 parabola + k is stencil weight k; 3 is the ideal weight
     near: Floats  # by end: the distance from the wall to the nearest centre
     far: Floats  # and to the next
 

@@ -1,4 +1,8 @@
-"""The value and the flux at each wall of a line, from a parabola through it and the two nearest centres."""
+"""The value and the flux at each wall of a line. `end` is 0 for the wall at face 0, and 1 for the other.
+
+A flux comes from the parabola through the wall and the two nearest centres. The first guess of a value, and
+the value that advection brings to a wall, are extrapolated linearly.
+"""
 
 import math
 
@@ -42,7 +46,7 @@ def set_wall_flux(w: Workspace, grid: Volumes, tracer: Tracer, values: Floats, e
     change = (first - second) * near * near / (far * far - near * near)
     flat = first + (limit(change, first) if tracer.limited and wall.kind != VALUE else change)
     # A boundary layer thinner than a cell is not resolved: `thin` is the share that takes only its flux.
-    thin = upwind_share(outwards, 3 / 8 * conductance) if outwards >= 0 else 0.0
+    thin = upwind_share(outwards, 3 / 8 * conductance) if outwards >= 0 else 0.0  # K / h on even cells
     arriving = _extrapolated(w, grid, values, end, tracer.limited) if thin else 0.0
     if wall.kind == VALUE or wall.pinned:
         held = wall.base_value if wall.pinned else wall.given
@@ -64,22 +68,26 @@ def set_wall_flux(w: Workspace, grid: Volumes, tracer: Tracer, values: Floats, e
 
 @compiled
 def wall_mismatch(w: Workspace, grid: Volumes, tracer: Tracer, end: int) -> float:
-    """Return |given - extrapolated| at a VALUE wall; 0 at a strong outflow, whose layer does no harm."""
+    """Return how far a wall's prescribed value lies from the linear extrapolation of the cells.
+
+    Return 0 if none is prescribed, or if outward velocity × distance to the first centre / diffusivity ≥ 1/2:
+    the cells upstream of so thin a boundary layer are right without resolving it.
+    """
     face = 1 + end * w.entries
-    conductance = tracer.diffusivity.faces[face] / grid.line.near[end]
-    if tracer.walls[end].kind != VALUE or 2 * tracer.velocity.faces[face] * (2 * end - 1) >= conductance:
+    outwards, diffusivity = tracer.velocity.faces[face] * (2 * end - 1), tracer.diffusivity.faces[face]
+    if tracer.walls[end].kind != VALUE or 2 * outwards >= diffusivity / grid.line.near[end]:
         return 0.0
     return abs(tracer.walls[end].given - _extrapolated(w, grid, tracer_values(w, tracer), end, 0))
 
 
 @compiled
 def _iterate_wall(w: Workspace, grid: Volumes, tracer: Tracer, end: int, iteration: int) -> bool:
-    """Take one Newton or bisection step for a tracer's value at a wall. Return whether it changed."""
+    """Set a wall's flux, and take a Newton or bisection step for its value. Return whether that changed."""
     wall, is_field = tracer.walls[end], tracer.state < w.fields
     old = grid.wall_inputs[tracer.state][end] if is_field else 0.0
     if iteration == 0:
         wall.lowest, wall.highest, wall.pinned = -math.inf, math.inf, 0
-    if wall.kind >= VALUE:
+    if wall.kind == VALUE or wall.kind == INFLOW:
         wall.given, wall.slope = grid.wall_outputs[wall.row][end], 0.0
     if wall.kind == INFLOW:
         slope = grid.wall_outputs[wall.row + 1][end]
