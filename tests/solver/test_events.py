@@ -173,7 +173,7 @@ def test_a_checkpoint_anywhere_neither_repeats_nor_misses_an_event(method):
     broken, records = Simulation(problem), []
     while not broken.done:
         broken = Simulation(problem, state=broken.state())
-        broken._run_slice = partial(broken._spend, 3)
+        broken._run_slice = partial(broken._call_loop, 3)
         records.append(broken.advance()["P"])
     assert np.array_equal(np.concatenate(records), expected)
     assert {k: v.tolist() for k, v in broken.events.times().items()} == {

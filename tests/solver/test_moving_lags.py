@@ -242,7 +242,7 @@ def test_a_checkpoint_anywhere_changes_nothing(method):
     broken, records = Simulation(problem), []
     while not broken.done:
         broken = Simulation(problem, state=broken.state())
-        broken._run_slice = partial(broken._spend, 7)
+        broken._run_slice = partial(broken._call_loop, 7)
         records.append(broken.advance()["u"])
     assert np.array_equal(np.concatenate(records), finish(Simulation(problem))["u"])
 
