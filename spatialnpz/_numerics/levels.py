@@ -11,10 +11,10 @@ _CHUNK = 4096  # points at a time, so that the work stays in the processor's cac
 
 @dataclass(frozen=True)
 class Patch:
-    """Flat indices of some points, of the corners around each as (4, point), and the corners' weights."""
+    """Flat indices of some points, of the coarser points around each as (4, point), and their weights."""
 
     points: np.ndarray
-    corners: np.ndarray
+    surrounding: np.ndarray
     weights: np.ndarray
 
     def where(self, keep: np.ndarray) -> "Patch":
@@ -22,22 +22,22 @@ class Patch:
         return self if keep.all() else self.at(np.flatnonzero(keep))
 
     def at(self, places: np.ndarray) -> "Patch":
-        return Patch(self.points[places], self.corners.take(places, 1), self.weights.take(places, 1))
+        return Patch(self.points[places], self.surrounding.take(places, 1), self.weights.take(places, 1))
 
 
 def patches(axes: list[np.ndarray]) -> Iterator[Patch]:
-    """Every point of a grid with rising axes, after its corners. The coarsest are their own corners."""
+    """Yield each point of a grid with rising axes, after the coarser ones around it, if it has any."""
     strides = [1 << int(np.ceil(np.log2(max((len(axis) - 1) / _COARSEST, 1)))) for axis in axes]
     seen = np.zeros(len(axes[0]) * len(axes[1]), bool)
     finer = strides
     while not seen.all():
         rows, columns = (_bracket(*arguments) for arguments in zip(axes, finer, strides, strict=True))
         points = (rows[0][:, None] * len(axes[1]) + columns[0]).ravel()
-        corners = (rows[1][:, None, :, None] * len(axes[1]) + columns[1][None, :, None, :]).reshape(4, -1)
+        surrounding = (rows[1][:, None, :, None] * len(axes[1]) + columns[1][None, :, None, :]).reshape(4, -1)
         weights = (rows[2][:, None, :, None] * columns[2][None, :, None, :]).reshape(4, -1)
         new = np.flatnonzero(~seen[points])
         for chunk in np.array_split(new, 1 + len(new) // _CHUNK):
-            yield Patch(points, corners, weights).at(chunk)
+            yield Patch(points, surrounding, weights).at(chunk)
         seen[points] = True
         strides, finer = finer, [max(stride // 2, 1) for stride in finer]
 

@@ -195,6 +195,8 @@ class Recorder(Remembering):
         self, problem: Problem, expression: Expr, values: dict[str, Any], times: np.ndarray
     ) -> np.ndarray:
         """Return the value of an expression, as an array (time, cell)."""
-        known = ambient_values(problem, expression.names, t=times[:, None]) | self._assembly.switches | values
+        known = (
+            ambient_values(problem, expression.names, t=times[:, None]) | self._assembly.constants | values
+        )
         result = evaluate(expression, dict.fromkeys(expression.names, 0.0) | known)
         return np.full((len(times), problem.domain.size), result)

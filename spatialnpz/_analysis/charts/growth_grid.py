@@ -103,7 +103,7 @@ class _Spectra:
             if not keep.any():
                 return
             patch, points, function = patch.where(keep), points[keep], function.take(keep)
-        roots, failures = _rightmost(function, self._roots[patch.corners], patch.weights)
+        roots, failures = _rightmost(function, self._roots[patch.surrounding], patch.weights)
         for index, reason in failures.items():
             self.reasons[points[index]] = reason
         roots.real[np.abs(roots.real) < ZERO_REAL_PART * function.rate_scale] = 0

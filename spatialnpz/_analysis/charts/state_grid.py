@@ -44,19 +44,19 @@ class StateGrid:
         self._follow_borders()
 
     def _fill(self, patch: Patch) -> None:
-        kinds = self._kinds[patch.corners]
+        kinds = self._kinds[patch.surrounding]
         alike = (kinds == kinds[0]).all(axis=0) & (kinds[0] != _INVALID)
         self._kinds[patch.points[alike]] = kinds[0, alike]
-        self.reasons[patch.points[alike]] = self.reasons[patch.corners[0, alike]]
-        defined = np.isfinite(self.states[patch.corners[0], 0])
+        self.reasons[patch.points[alike]] = self.reasons[patch.surrounding[0, alike]]
+        defined = np.isfinite(self.states[patch.surrounding[0], 0])
         doubtful = ~alike
         doubtful[alike & defined] = ~self._interpolate(patch.where(alike & defined))
-        self._search(patch.points[doubtful], patch.corners[:, doubtful])
+        self._search(patch.points[doubtful], patch.surrounding[:, doubtful])
 
     @np.errstate(all="ignore")
     def _interpolate(self, patch: Patch) -> np.ndarray:
         """Solve by Newton's method from the coarser points' interpolant. Return where it stayed close."""
-        nearby = self.states.take(patch.corners, axis=0)
+        nearby = self.states.take(patch.surrounding, axis=0)
         low, high = np.abs(nearby).min(axis=0), np.abs(nearby).max(axis=0)
         guess = np.einsum("cp,cpn->pn", patch.weights, nearby)
         states, solved = self._flows.polish(guess, taken(self._parameters, patch.points), quick=True)

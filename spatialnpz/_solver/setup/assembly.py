@@ -57,7 +57,7 @@ class Assembly:
         self.stored: list[Channel] = []  # channels that only tracks use
         self.inputs: list[str] = []
         self.tracks: dict[str, Track] = {}
-        self.switches: dict[str, float] = {}  # the constants that `instant` and `relaxation` name
+        self.constants: dict[str, float] = {}  # the constants that `instant` and `relaxation` name
         self.fixed_lags: list[tuple[float, int]] = []  # each lag, and by how many orders it smooths a jump
         self.first_state: dict[str, int] = {}
         fields = problem.equations.fields
@@ -65,13 +65,13 @@ class Assembly:
         for field in fields:
             self._add_field(field)
         for form in outline.forms:
-            self.switches[instant(form.delay.name)] = form.instant
+            self.constants[instant(form.delay.name)] = form.instant
             if not form.instant:
                 self._add_delay(form)
         outflows = {stage.outflow for stage in problem.equations.stages}
         for stage in problem.equations.stages:
             key = f"stages.{stage.name}"
-            self.switches[instant(stage.name)] = stage not in outline.stages
+            self.constants[instant(stage.name)] = stage not in outline.stages
             if stage.speed.names & outflows:
                 raise BadKey(f"{key}.speed", "may not depend on an outflow(), which depends on speed.")
             if stage in outline.stages:
@@ -110,7 +110,7 @@ class Assembly:
         rate = -self.slopes.get(name, ZERO)
         is_stiff = problem.verdict(is_positive(rate - _STIFF_RATE * problem.clock.days))
         decay = problem.value(rate) if is_stiff and problem.value(rate) < math.inf else 0.0
-        self.switches |= {relaxation(name): decay} if name in self.slopes else {}
+        self.constants |= {relaxation(name): decay} if name in self.slopes else {}
         diffusivity = problem.value(field.diffusivity) if problem.domain.size > 1 else 0.0
         self.states.append(State(name, (name, "rate"), diffusivity, decay, feeds=name))
 

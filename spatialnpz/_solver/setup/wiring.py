@@ -127,7 +127,7 @@ class Wiring:
         )
         self.is_forced = not equations.names.isdisjoint(time_symbols(problem))
         names = equations.names.union(*(part.names for part in extras.elsewhere))
-        values = ambient_values(problem, names - equations.parameters) | assembly.switches
+        values = ambient_values(problem, names - equations.parameters) | assembly.constants
         values |= {root_cutoff(name): size for name, size in cutoffs.items()}
         self.static = [name for name, value in values.items() if isinstance(value, np.ndarray)]
         # The inputs that follow from the solution, unlike `static` data, which vary only in space.
@@ -155,7 +155,7 @@ class Wiring:
         self.symbols = Symbols(
             plan.constants,
             (*assembly.inputs, "", *self.static, *profiles, *self.sides),
-            frozenset({*equations.parameters, *assembly.switches}) if problem.classes.indices else None,
+            frozenset({*equations.parameters, *assembly.constants}) if problem.classes.indices else None,
             w.entries,
         )
         spare = len(channels) + _SPARE_ROWS
@@ -184,7 +184,7 @@ class Wiring:
 
     def set_parameters(self, w: Workspace, parameters: dict[str, float]) -> None:
         w.constants[self._places] = [parameters[name] for name in self._parameters]
-        self.symbols.set_fixed(self._assembly.switches | parameters)
+        self.symbols.set_fixed(self._assembly.constants | parameters)
 
     def _set_guards(self, w: Workspace, first_row: int) -> None:
         """Set `w.guards`, with a struct for each watch. Their arguments are the rows from `first_row` on."""
