@@ -1,1 +1,1 @@
-"""Equilibria, characteristic roots, continuation, charts and periodic orbits."""
+"""Equilibria, spectra, bifurcations and cycles. The glossary in docs/internals.md defines the terms."""

@@ -228,9 +228,8 @@ def _coupled_fields(equations: Equations) -> tuple[Field, ...]:
 
 def switched_off(problem: Problem) -> dict[str, Expr]:
     """The parameters that are 0 and stay so, for `substitute`."""
-    return {
-        name: ZERO for name, value in problem.parameters.items() if value == 0 and name not in problem.free
-    }
+    zeros = (name for name, value in problem.parameters.items() if value == 0)
+    return {name: ZERO for name in zeros if name not in problem.free}
 
 
 def _idle_forcing(problem: Problem, balances: Sequence[Expr], unknowns: Sequence[str]) -> set[str]:

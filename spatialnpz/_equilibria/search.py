@@ -245,9 +245,7 @@ class Search(Findings):
             return []
         ends, arrived = self._flows.descend(starts, taken(self._parameters, owners))
         ends, owners = ends[arrived], owners[arrived]
-        known = {
-            (o, key) for o in set(owners.tolist()) for f in self.found[o] for key in _keys(f.state[None])
-        }
+        known = {(o, key) for o in {*owners.tolist()} for f in self.found[o] for key in _keys(f.state[None])}
         fresh = {key: index for index, key in enumerate(zip(owners.tolist(), _keys(ends), strict=True))}
         chosen = [index for key, index in fresh.items() if key not in known]
         if not chosen:

@@ -33,7 +33,7 @@ System = Callable[[list[float]], list[float]]  # of the unknowns and then the si
 
 
 def sole_equilibrium(problem: Problem) -> np.ndarray | None:
-    """None if there may be several, or if it is not readily found."""
+    """Return the equilibrium; or None if there may be several, or if it is not readily found."""
     system, constants = proof(problem, problem.parameters)
     try:
         return _newton(system, len(steady_of(problem).names), np.abs(constants).tolist()) if system else None
@@ -65,7 +65,7 @@ def _sign(value: Any) -> int | None:
 
 @np.errstate(all="ignore")
 def _newton(system: System, size: int, constants: list[float]) -> np.ndarray | None:
-    """In logarithms, halving a step that brings no gain."""
+    """Solve by Newton's method in logarithms, halving a failed step. The general search is far slower."""
     state, step, least = np.ones(size), np.zeros(size), math.inf
     for _ in range(_MOST_TRIALS):
         trial = state * np.exp(step)

@@ -95,9 +95,7 @@ def open_output(output: Output, *, private: bool = False) -> xr.Dataset:
     path, reader = output_path(output), _checked_reader(output)
     # Time stays the t of the equations, as in a result that never was a file.
     with h5py.File(reader, "r") as file:
-        times = [
-            name for name in file if name.rstrip("_").endswith("time") and "calendar" in file[name].attrs
-        ]
+        times = [n for n in file if n.rstrip("_").endswith("time") and "calendar" in file[n].attrs]
         years = {name: read_times(file[name]) for name in times if DAYS_PER_YEAR in file[name].attrs}
     reader.seek(0)
     undecoded: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}

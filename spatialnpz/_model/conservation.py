@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 
 from spatialnpz._errors import BadKey
-from spatialnpz._model.expressions.calculus import derivative, directional_derivative, rounding_scale
+from spatialnpz._model.expressions.calculus import (
+    derivative,
+    directional_derivative,
+    is_arithmetic,
+    rounding_scale,
+)
 from spatialnpz._model.expressions.graph import GRID, REDUCTIONS, Expr, evaluate, prepared, standing_in, walk
 
 from .equations import Equations
 
 _TRIALS = 8
-_ARITHMETIC = {"number", "symbol", "+", "-", "*", "/", "neg"}
 _CANCELLED = 1e-12  # of the terms of a total's rate: some thousands of roundings
 
 
@@ -48,8 +52,7 @@ def check_conserved(equations: Equations, parameters: Mapping[str, float], spati
 
 def _always(equations: Equations, spatial: bool) -> bool:
     """Return whether the totals are conserved for all parameters. In plain arithmetic, random ones tell."""
-    nodes = walk([*equations.reactions, *equations.conserved.values()])
-    if any(node.op not in _ARITHMETIC for node in nodes):
+    if not is_arithmetic([*equations.reactions, *equations.conserved.values()]):
         return False
     names, random = sorted(equations.parameters), np.random.default_rng(1)
     try:

@@ -39,9 +39,8 @@ class Domain:
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        return (
-            np.diff(self.uneven) if self.uneven else np.full(self.size, math.prod(self.lengths) / self.size)
-        )
+        even = math.prod(self.lengths) / self.size
+        return np.diff(self.uneven) if self.uneven else np.full(self.size, even)
 
     def refined(self, factor: int) -> "Domain":
         """With each cell cut into this many along each axis."""

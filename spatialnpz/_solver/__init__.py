@@ -1,1 +1,1 @@
-"""The compiled core: stepper, stored past, memories and code generation."""
+"""The solver of the differential equations. The glossary in docs/internals.md defines its terms."""

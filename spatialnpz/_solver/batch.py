@@ -20,6 +20,7 @@ from .recorder import Recorder
 from .simulation import Simulation
 
 Columns = Mapping[str, np.ndarray]  # for each key, its value in each member
+Member = tuple[int, Problem]  # with its index in the batch
 _GROUP_SIZE = 512  # members that are checked and unpacked at once
 
 
@@ -74,53 +75,47 @@ def run_batch(
     deadline = time.perf_counter() + seconds
     for first in range(len(runs)):
         if not runs[first]:
-            waiting = [
-                index for index in range(first, min(first + _GROUP_SIZE, len(runs))) if not runs[index]
-            ]
-            for place, run in _run_group(problem, _taken(columns, waiting), times, deadline).items():
-                runs[waiting[place]] = _reordered(run, order)
+            waiting = [index for index, run in enumerate(runs[first : first + _GROUP_SIZE], first) if not run]
+            for index, run in _run_group(problem, columns, waiting, times, deadline).items():
+                runs[index] = _reordered(run, order)
             if time.perf_counter() > deadline:
                 break
     return runs
 
 
-def _taken(columns: Columns, places: list[int]) -> Columns:
-    return {key: values[places] for key, values in columns.items()}
-
-
-def _run_group(base: Problem, columns: Columns, times: Any, deadline: float) -> dict[int, Run]:
-    """Run the first member, and then until the deadline the others that its workspace serves."""
+def _run_group(base: Problem, columns: Columns, waiting: list[int], times: Any, end: float) -> dict[int, Run]:
+    """Run the first waiting member, and then, until the clock shows `end`, those its workspace serves."""
     try:
-        problem = base.overridden({key: values[0].item() for key, values in columns.items()})
+        problem = base.overridden({key: values[waiting[0]].item() for key, values in columns.items()})
         simulation = Simulation(problem, times)
-        runs = {0: _result(simulation, simulation.finish())}
+        runs = {waiting[0]: _result(simulation, simulation.finish())}
     except (InputError, ComputationError) as error:
-        return {0: Run(failure=str(error))}
+        return {waiting[0]: Run(failure=str(error))}
     members, records = {}, []
-    for place, member in _served(simulation, problem, columns):
-        if time.perf_counter() > deadline:
+    for index, member in _served(simulation, problem, columns, waiting):
+        if time.perf_counter() > end:
             break
         if (raw := simulation.run_again(member)) is None:
-            runs[place] = _run_group(base, _taken(columns, [place]), times, deadline)[0]
+            runs[index] = _run_group(base, columns, [index], times, end)[index]
         else:
-            runs[place], members[place] = _result(simulation, {}), member
+            runs[index], members[index] = _result(simulation, {}), member
             records.append(raw)
     if members:
         unpacked = simulation.recorder.unpack_each([*members.values()], records, simulation.times)
-        for place, values in zip(members, unpacked, strict=True):
-            runs[place].values = values
+        for index, values in zip(members, unpacked, strict=True):
+            runs[index].values = values
     simulation.release()
     return runs
 
 
-def _served(simulation: Simulation, problem: Problem, columns: Columns) -> Iterator[tuple[int, Problem]]:
-    """Yield the place and the problem of each later member that the first one's simulation can run."""
-    if len(next(iter(columns.values()))) == 1 or not simulation.can_run_again:
-        return
-    changed, alike = problem.parameters_of_batch(columns)
-    places = 1 + np.flatnonzero((alike & simulation.serves(problem.parameters | changed))[1:])
-    for place, *row in zip(places.tolist(), *(own[places].tolist() for own in changed.values()), strict=True):
-        yield place, problem.replaced(parameters=problem.parameters | dict(zip(changed, row, strict=True)))
+def _served(first: Simulation, problem: Problem, columns: Columns, waiting: list[int]) -> Iterator[Member]:
+    """Yield each later member that the first one's simulation can run."""
+    if len(waiting) > 1 and first.can_run_again:
+        changed, alike = problem.parameters_of_batch({key: own[waiting] for key, own in columns.items()})
+        served = 1 + np.flatnonzero((alike & first.serves(problem.parameters | changed))[1:])
+        for k, *row in zip(served.tolist(), *(own[served].tolist() for own in changed.values()), strict=True):
+            parameters = problem.parameters | dict(zip(changed, row, strict=True))
+            yield waiting[k], problem.replaced(parameters=parameters)
 
 
 def _result(simulation: Simulation, values: dict[str, np.ndarray]) -> Run:

@@ -9,7 +9,7 @@ from spatialnpz._solver.setup.assembly import Assembly
 from .core.aliasing import ALIASED_HEIGHT, ALIASED_TIME, ALIASED_TURNS, GREATEST, LEAST, MIN_SAVES
 from .core.small_values import PRODUCTS_UNDERFLOW
 from .instability.detectors import instability_doubts
-from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, NOT_FINITE, OTHER_METHOD, STAGE, Workspace
+from .layout import BIRTHS, DISTRIBUTED, GROWTH, NEWBORN, STAGE, Status, Workspace
 from .recovery import regrowth_warnings
 from .rig import Rig
 
@@ -64,7 +64,7 @@ def failure(w: Workspace, assembly: Assembly, status: int) -> str:
         )
     if message := _underflow_message(w, assembly):
         return message
-    if status == OTHER_METHOD:
+    if status == Status.OTHER_METHOD:
         return (
             f'At {when} the state begins to slide along a switch, which solver.method = "adams" cannot '
             'follow. Use "auto".'
@@ -82,7 +82,7 @@ def failure(w: Workspace, assembly: Assembly, status: int) -> str:
     if size > 1e100:
         return f"{field} blows up: at {when} it has passed 1e100."
     # Newton's method may also fail on rates that are numbers.
-    if status == NOT_FINITE and not (w.implicit and np.isfinite(w.forcing[: w.channels]).all()):
+    if status == Status.NOT_FINITE and not (w.implicit and np.isfinite(w.forcing[: w.channels]).all()):
         return (
             f"At {when} the {'rate' if role == 'rate' else 'source'} of {name} is not a number (NaN) or is "
             "infinite. Look for a division by zero, or a root, power or logarithm of a negative value."

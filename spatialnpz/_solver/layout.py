@@ -18,13 +18,6 @@ FAR_NODES = 5  # Gauss points for a step of the past that is short against the k
 MIN_STIFF_STEPS = 256  # explicit steps limited by stability before BDF is tried; more if slow to set up
 EPSILON = 2.0**-52
 
-# Why the time loop returned to Python.
-FINISHED, PAUSED = 0, 1  # all times are saved; this call's attempts or its space for records are used up
-NEEDS_MEMORY = 2  # a track or a log is full, or a moving lag needs more history
-OTHER_METHOD, OTHER_GRID = 3, 4  # the run should go on with the other method; start again on another grid
-NOT_FINITE, STEP_VANISHED = 5, 6  # the shortest step failed: its error is not finite; for another reason
-HALTED = 7  # an event or a moving lag has stopped the run
-
 # Kinds of watch, by what is watched. The order matters: those up to KINK are switches, the others smooth.
 STEP, FLOOR = 0, 1  # the argument of a jump: from 0 to 1; at each whole number
 PIECE = 2  # t - lag of a moving lag, which passes from one smooth piece of the past to the next
@@ -38,6 +31,14 @@ NO_BREAK = 1000  # the level of a time that is no break point
 DISCRETE, DISTRIBUTED, STAGE, MOVING = range(4)
 # The columns of a stage's track: ∫ speed, ∫ mortality, births / speed, births.
 GROWTH, HAZARD, NEWBORN, BIRTHS = range(4)
+
+
+class Status(IntEnum):  # why the time loop returned to Python
+    FINISHED, PAUSED = 0, 1  # all times are saved; this call's attempts or its records are used up
+    NEEDS_MEMORY = 2  # a track or a log is full, or a moving lag needs more history
+    OTHER_METHOD, OTHER_GRID = 3, 4  # go on with the other method; start again on another grid
+    NOT_FINITE, STEP_VANISHED = 5, 6  # the shortest step failed: its error is not finite; otherwise
+    HALTED = 7  # an event or a moving lag has stopped the run
 
 
 class ToTrack(IntEnum):  # the time loop's requests to a track

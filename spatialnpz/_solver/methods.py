@@ -56,11 +56,8 @@ class Methods:
     def statistics(self) -> dict[str, str | int]:
         steps = self._steps_so_far()
         used = [name for name, count in zip(_NAMES, steps, strict=True) if count] or [self.current.name]
-        return {
-            "solver_method": ", ".join(used),
-            "solver_bdf_steps": steps[1],
-            "solver_method_changes": self._changes,
-        }
+        names = ", ".join(used)
+        return {"solver_method": names, "solver_bdf_steps": steps[1], "solver_method_changes": self._changes}
 
     def save(self) -> dict[str, np.ndarray]:
         own = {"method": self.current.name, "method_steps": self._steps, "method_changes": self._changes}

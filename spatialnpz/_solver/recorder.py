@@ -1,6 +1,7 @@
 """Turning the time loop's raw records into named, labelled variables."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,8 @@ class Recorder(Remembering):
         self.variables: dict[str, tuple[tuple[str, ...], Labels]] = {}
         self._pools = [field.name for field in equations.fields if field.pool]
         self._delays = [delay for delay in equations.delays if delay.named]
-        sizes = {
-            stage.name: "s" if len(equations.stages) == 1 else f"{stage.name}_s" for stage in equations.stages
-        }
+        stages = equations.stages
+        sizes = {stage.name: "s" if len(stages) == 1 else f"{stage.name}_s" for stage in stages}
         for stage in equations.stages:
             maturity = problem.value(stage.maturity)
             points = np.linspace(0, maturity, profile_cells(problem, stage))
@@ -70,9 +70,7 @@ class Recorder(Remembering):
             dims = tuple(dim for dim in domain.dims if dim in axes)
             self._declare("output.also", name, dims, problem.labels(name))
             self.timeless |= set() if "t" in axes else {name}
-            self._outputs[name] = standing_in(
-                substitute(output, memory_values(equations)), assembly.reductions
-            )
+            self._outputs[name] = substitute(output, memory_values(equations))
         self._inflows = {}
         for (field, side), place in assembly.inflows.items():
             wall = domain.walls[side]
@@ -117,9 +115,9 @@ class Recorder(Remembering):
             joined = self.unpack(first, np.concatenate(records), np.tile(times, len(records)))
             split = [own.reshape(len(records), len(times), *own.shape[1:]) for own in joined.values()]
             runs = [dict(zip(joined, own, strict=True)) for own in zip(*split, strict=True)]
-        return (
-            [run | {name: run[name][:1] for name in self.timeless} for run in runs] if self.timeless else runs
-        )
+        for name, run in product(self.timeless, runs):
+            run[name] = run[name][:1]
+        return runs
 
     def unpack(self, problem: Problem, records: np.ndarray, times: np.ndarray) -> dict[str, np.ndarray]:
         """Return each variable as (time, ...), from the raw records of a run of this problem."""
@@ -151,9 +149,7 @@ class Recorder(Remembering):
         out |= {name: np.tile(widths, (count, 1)) for name, widths in self._widths.items()}
         # Inside a rate a stage's total is a budget; the measured one is better.
         values |= {name: total[:, None] for name, total in totals.items()}
-        out |= {
-            name: self._evaluate(problem, output, values, times) for name, output in self._outputs.items()
-        }
+        out |= {name: self._evaluate(problem, own, values, times) for name, own in self._outputs.items()}
         found = dict(zip(inputs, fields.reshape(len(fields), count, *domain.shape), strict=False))
         return found | {name: self._shaped(own, self.variables[name][0], count) for name, own in out.items()}
 
@@ -189,14 +185,11 @@ class Recorder(Remembering):
             expression = substitute(stage.births / stage.speed, memory_values(equations))
         else:
             expression = next(delay.source for delay in self._delays if delay.name == name)
-        return self._evaluate(problem, standing_in(expression, self._assembly.reductions), values, times)
+        return self._evaluate(problem, expression, values, times)
 
-    def _evaluate(
-        self, problem: Problem, expression: Expr, values: dict[str, Any], times: np.ndarray
-    ) -> np.ndarray:
-        """Return the value of an expression, as an array (time, cell)."""
-        known = (
-            ambient_values(problem, expression.names, t=times[:, None]) | self._assembly.constants | values
-        )
-        result = evaluate(expression, dict.fromkeys(expression.names, 0.0) | known)
+    def _evaluate(self, problem: Problem, formula: Expr, values: dict[str, Any], times: np.ndarray) -> Any:
+        """Return the value of a formula in the solver's inputs, as an array (time, cell)."""
+        formula = standing_in(formula, self._assembly.reductions)
+        known = ambient_values(problem, formula.names, t=times[:, None]) | self._assembly.constants | values
+        result = evaluate(formula, dict.fromkeys(formula.names, 0.0) | known)
         return np.full((len(times), problem.domain.size), result)

@@ -16,7 +16,7 @@ from spatialnpz._solver.runtime.threads import helper_threads
 
 from . import diagnosis
 from .core.seams import restore, saved
-from .layout import FINISHED, NEEDS_MEMORY, OTHER_GRID, OTHER_METHOD, PAUSED
+from .layout import Status
 from .rig import Rig
 from .snapshot import restore_snapshot, take_snapshot, upgraded
 
@@ -66,9 +66,8 @@ class Simulation:
                 part.restore(state)
             self._last_saved = float(np.asarray(state["last_saved"]).item())
         except (KeyError, ValueError) as error:
-            raise InputError(
-                f"The checkpoint does not fit this run ({error}). Start afresh with --force."
-            ) from None
+            message = f"The checkpoint does not fit this run ({error}). Start afresh with --force."
+            raise InputError(message) from None
         self._w.saved = int(np.searchsorted(self.times, self._last_saved, side="right"))
 
     @property
@@ -162,11 +161,11 @@ class Simulation:
         w = self._w
         w.attempts_left = attempts
         status = self._advance(w.address, 0)
-        if status == NEEDS_MEMORY:
+        if status == Status.NEEDS_MEMORY:
             self._make_room()
-        elif status == OTHER_METHOD and w.may_change:
+        elif status == Status.OTHER_METHOD and w.may_change:
             self._methods.change()
-        elif status not in (FINISHED, PAUSED, OTHER_GRID):
+        elif status not in (Status.FINISHED, Status.PAUSED, Status.OTHER_GRID):
             when = f"t = {w.time:.9g}"
             named = self._lags.failure(when) or self.events.failure(when, w.time)
             self.failure = named or diagnosis.failure(w, self.assembly, status)

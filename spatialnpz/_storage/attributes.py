@@ -40,11 +40,8 @@ def global_attributes(
     taken = {*attributes, "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "coordinates"}
     # It has no date, so that the same run gives the same dataset. A parameter may take the name.
     attributes["history"] = f"spatialnpz {__version__} {command}"
-    return attributes | {
-        f"parameter_{name}" if name in taken else name: value
-        for name, value in problem.parameters.items()
-        if name not in without
-    }
+    kept = {name: value for name, value in problem.parameters.items() if name not in without}
+    return attributes | {f"parameter_{name}" if name in taken else name: kept[name] for name in kept}
 
 
 def warn(doubts: Sequence[str]) -> None:

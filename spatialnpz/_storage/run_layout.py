@@ -77,8 +77,6 @@ def arranged(run: Run) -> tuple[Layout, dict[str, np.ndarray]]:
     recorder = run.recorder
     assert recorder
     own = recorder.remember("layout", lambda: RunLayout(recorder, run.events))
-    values = {
-        name: records[: run.reached] if own.layout.has_time(name) else records[0, ...]
-        for name, records in own.by_class(run.values).items()
-    }
-    return own.layout, values | {own.layout.lists[key]: times for key, times in run.events.items()}
+    layout, records = own.layout, own.by_class(run.values)
+    values = {n: rows[: run.reached] if layout.has_time(n) else rows[0, ...] for n, rows in records.items()}
+    return layout, values | {layout.lists[key]: times for key, times in run.events.items()}

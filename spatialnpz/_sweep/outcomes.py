@@ -42,9 +42,7 @@ class Results:
                     raise changed(path, f"vary {key}", file[dim][()].tolist(), values.tolist())
             if any(getattr(file.get(n), "shape", None) != plan.layout.shape(n) for n in plan.layout.shapes):
                 raise InputError(f"{path} cannot be resumed: it is not the whole sweep as it was written.")
-            results.status, results.warnings = (
-                file[name].asstr()[:] for name in (plan.status, plan.warnings)
-            )
+            results.status, results.warnings = file[plan.status].asstr()[:], file[plan.warnings].asstr()[:]
         return results
 
     def missing(self) -> list[Point]:

@@ -38,14 +38,11 @@ class Plan:
         self.layout = self._layout()
 
     def overrides(self, point: Point) -> dict[str, float]:
-        return {key: float(values[i]) for (key, values), i in zip(self.grid.items(), point, strict=True)}
+        return {key: values[0] for key, values in self.members([point]).items()}
 
     def members(self, points: Sequence[Point]) -> Members:
-        places = zip(*points, strict=True)
-        return {
-            key: values[list(own)].tolist()
-            for (key, values), own in zip(self.grid.items(), places, strict=True)
-        }
+        places = np.transpose(points)
+        return {key: values[places[axis]].tolist() for axis, (key, values) in enumerate(self.grid.items())}
 
     def describe(self, point: Point) -> str:
         return ", ".join(f"{key} = {value:.12g}" for key, value in self.overrides(point).items())
@@ -63,10 +60,8 @@ class Plan:
             warnings_variable=self.warnings,
         )
 
-    def _run_layouts(
-        self, points: Iterable[Point], faults: list[Exception]
-    ) -> Iterator[tuple[Point, Layout]]:
-        """The layout at each of these points that is a valid run."""
+    def _layouts(self, points: Iterable[Point], faults: list[Exception]) -> Iterator[tuple[Point, Layout]]:
+        """Yield the layout at each of these points that is a valid run."""
         from spatialnpz._solver.simulation import Simulation
 
         for point in points:
@@ -81,7 +76,7 @@ class Plan:
         drawn = np.random.default_rng(0).choice(self.size, min(self.size, 4 * _TRIALS), replace=False)
         points = (tuple(map(int, np.unravel_index(i, self.shape))) for i in (0, self.size - 1, *drawn))
         faults: list[Exception] = []
-        for found in self._run_layouts(points, faults):
+        for found in self._layouts(points, faults):
             return found
         raise faults[0]
 
@@ -89,7 +84,7 @@ class Plan:
         """The valid runs nearest to each end of one axis."""
         others = [(*sample[:axis], i, *sample[axis + 1 :]) for i in _spread(self.shape[axis])]
         for side in (others, others[::-1]):
-            for _, layout in self._run_layouts(takewhile(lambda point: point != sample, side), []):
+            for _, layout in self._layouts(takewhile(lambda point: point != sample, side), []):
                 yield layout
                 break
 
@@ -97,11 +92,8 @@ class Plan:
         moving = set()
         for axis, key in enumerate(self.grid):
             for other in self._neighbours(sample, axis):
-                differing = {
-                    dim
-                    for dim, (values, _) in self.run.coordinates.items()
-                    if not np.array_equal(values, other.coordinates[dim][0])
-                }
+                ours, theirs = self.run.coordinates, other.coordinates
+                differing = {dim for dim in ours if not np.array_equal(ours[dim][0], theirs[dim][0])}
                 if "time" in differing or other.sizes != self.run.sizes:
                     raise InputError(
                         f"vary {key}: it changes the saved times or the number of cells or classes, which "
@@ -111,10 +103,8 @@ class Plan:
         return sorted(moving)
 
     def _layout(self) -> Layout:
-        varied = {
-            dim: (values, self._labels(key))
-            for dim, (key, values) in zip(self.dims, self.grid.items(), strict=True)
-        }
+        keys = dict(zip(self.dims, self.grid, strict=True))
+        varied = {dim: (self.grid[key], self._labels(key)) for dim, key in keys.items()}
         shared = {dim: entry for dim, entry in self.run.coordinates.items() if dim not in self.moving}
         variables = {name: (self.dims + dims, labels) for name, (dims, labels) in self.run.variables.items()}
         for dim, name in self.moving.items():
@@ -122,9 +112,8 @@ class Plan:
         variables[self.status] = (self.dims, {"long_name": "how the run ended", "units": "1"})
         variables[self.warnings] = (self.dims, {"long_name": "accuracy warnings of the run", "units": "1"})
         sizes = dict(zip(self.dims, self.shape, strict=True)) | self.run.sizes
-        return Layout(
-            sizes, varied | shared, variables, frozenset((self.status, self.warnings)), self.run.lists
-        )
+        texts = frozenset((self.status, self.warnings))
+        return Layout(sizes, varied | shared, variables, texts, self.run.lists)
 
     def _labels(self, key: str) -> dict[str, str]:
         if _plain(key) in self.problem.parameters:
@@ -152,9 +141,8 @@ def _spread(count: int) -> list[int]:
 
 def _dependants(problem: Problem, names: set[str]) -> set[str]:
     """These parameters, and all that are derived from them."""
-    uses = {
-        name: tokens(str(entry["value"])) for name, entry in problem.document.get("parameters", {}).items()
-    }
+    entries = problem.document.get("parameters", {})
+    uses = {name: tokens(str(entry["value"])) for name, entry in entries.items()}
     while more := {name for name, words in uses.items() if not names.isdisjoint(words)} - names:
         names = names | more
     return names

@@ -13,7 +13,7 @@ import numpy as np
 
 from spatialnpz._model.runfile.problem import Problem
 from spatialnpz._storage.run_layout import arranged, final_status
-from spatialnpz._version import __version__, source_hash
+from spatialnpz._version import source_hash
 
 if TYPE_CHECKING:
     from spatialnpz._solver.batch import Run
@@ -45,13 +45,9 @@ class Workers(Protocol):
         """Those that are done or never will be, after waiting at most `seconds` for one."""
 
 
-def pack(problem: Problem) -> bytes:
-    """The whole problem with its tables, so that a worker needs no file."""
-    return pickle.dumps(problem)
-
-
 @lru_cache(maxsize=1)
 def _unpack(packed: bytes) -> Problem:
+    """Return the pickled problem. It holds its tables, so that a worker needs no file."""
     return at_point(pickle.loads(packed), {})
 
 
@@ -63,9 +59,7 @@ def at_point(problem: Problem, overrides: Mapping[str, float]) -> Problem:
 def run_points(packed: bytes, members: Members, source: str | None = None) -> Outcomes:
     """Run those points that fit in a short while, and at least one. `source` is the sender's hash."""
     if source not in (None, source_hash()):
-        return lost(
-            members, f"the worker has another copy of spatialnpz {__version__}. Install the same there."
-        )
+        return lost(members, "the worker has another copy of spatialnpz. Install the same source code there.")
     try:
         from spatialnpz._solver.batch import run_batch
 

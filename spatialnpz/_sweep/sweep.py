@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import pickle
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -34,7 +35,7 @@ from .held import Held
 from .local import local_workers
 from .outcomes import Results, Write
 from .plan import Plan, Point, check_keys
-from .point import LOST, Outcome, Outcomes, Workers, pack
+from .point import LOST, Outcome, Outcomes, Workers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -156,7 +157,7 @@ def _start_workers(
     stack: ExitStack, problem: Problem, points: int, run_bytes: int, jobs: int | None, scheduler: Any
 ) -> Workers:
     if scheduler is not None:
-        return stack.enter_context(cluster_workers(pack(problem), scheduler, jobs))
+        return stack.enter_context(cluster_workers(pickle.dumps(problem), scheduler, jobs))
     jobs = min(jobs or usable_cores(), points)
     # A run's records are held by its worker, and two for each worker may wait here to be stored.
     _limits.require_memory(
@@ -164,7 +165,7 @@ def _start_workers(
         f"{problem.layers.label}: a sweep with jobs = {jobs}",
         f"Use fewer jobs. {SAVE_LESS}",
     )
-    return stack.enter_context(local_workers(pack(problem), jobs))
+    return stack.enter_context(local_workers(pickle.dumps(problem), jobs))
 
 
 def _to_file(results: Results, workers: Workers, place: Destination, stop: Stop, held: Held | None) -> Path:

@@ -25,7 +25,7 @@ CHEMOSTAT = equations(
         "K": 0.5,
         "first": 0.1,
         "loss": 1,
-        "chl": 1.6,
+        "chl": "2*K + 0.6",
     },
     definitions={"pigment": "chl*P^K", "ratio": "supply/K"},
     output={"also": ["pigment", "ratio"]},

@@ -1,6 +1,7 @@
 """Sweeps on local processes and on a Dask cluster, with failures, lost workers and resumption."""
 
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -214,7 +215,7 @@ def test_short_runs_go_in_batches_and_one_that_kills_its_worker_is_lost_alone(mo
 
 
 def test_a_worker_with_other_source_code_computes_nothing():
-    packed = point.pack(npz.load(MODEL)._problem)
+    packed = pickle.dumps(npz.load(MODEL)._problem)
     assert point.run_points(packed, {"c": [1]}, source_hash())[0].status == "complete"
     assert "another copy of spatialnpz" in point.run_points(packed, {"c": [1]}, "edited")[0].status
 

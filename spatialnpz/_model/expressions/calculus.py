@@ -125,6 +125,10 @@ def _changes(rates: tuple[Expr, ...], names: tuple[str, ...]) -> tuple[Evaluator
     return Evaluator([change[rate] for rate in rates]), used - {seed.name for seed in seeds.values()}
 
 
+def is_arithmetic(expressions: Sequence[Expr]) -> bool:
+    return all(node.op in ("number", "symbol", "+", "-", "*", "/", "neg") for node in walk(expressions))
+
+
 def slope_in(expression: Expr, name: str) -> Expr | None:
     """Its derivative by that name if it is a straight line in it, with no jump; otherwise None."""
     if any(node.op in ("step", "floor") and name in node.names for node in walk([expression])):

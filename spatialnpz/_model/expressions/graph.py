@@ -309,9 +309,8 @@ class Evaluator:
                 function, args = _rule(node)
                 needed.update(args)
                 own = [place[arg] for arg in args]
-                steps.append(
-                    (place[node], function, *((*own, -1, -1)[:3] if len(own) < 4 else (own, -2, -2)))
-                )
+                operands = (*own, -1, -1)[:3] if len(own) < 4 else (own, -2, -2)
+                steps.append((place[node], function, *operands))
         self._steps: list[tuple[Any, ...]] = steps[::-1]
         self._results = [place[expression] for expression in expressions]
 

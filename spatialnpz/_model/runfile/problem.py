@@ -15,6 +15,7 @@ import numpy as np
 from spatialnpz._errors import BadKey, InputError, suggestion
 from spatialnpz._model.conservation import check_conserved
 from spatialnpz._model.expressions.arrays import in_order
+from spatialnpz._model.expressions.calculus import is_arithmetic
 from spatialnpz._model.expressions.graph import Expr, evaluate, number
 from spatialnpz._model.expressions.parser import tokens
 from spatialnpz._model.remembering import NotedValues, Remembering
@@ -176,10 +177,8 @@ class Problem(Remembering):
         for key in sorted(self.layers.added):
             section, name = key.split(".")
             if name not in used:
-                others = [other for other in self.document[section] if other != name]
-                raise BadKey(
-                    key, f"the model has no such name and nothing uses it. {suggestion(name, others)}"
-                )
+                hint = suggestion(name, [other for other in self.document[section] if other != name])
+                raise BadKey(key, f"the model has no such name and nothing uses it. {hint}")
 
     @property
     def document(self) -> Document:
@@ -256,8 +255,9 @@ class Problem(Remembering):
             else:
                 alike &= values == values[0]
         for name, formula in self._formulas.items():
-            if used := formula.names & changed.keys():
-                # One by one, since NumPy's powers of arrays and of numbers can differ in the last digit.
+            if (used := formula.names & changed.keys()) and is_arithmetic([formula]):
+                changed[name] = evaluate(formula, self.parameters | changed)
+            elif used:  # one by one, since NumPy's powers of arrays and numbers can differ in the last digit
                 rows = zip(*(changed[other].tolist() for other in used), strict=True)
                 each = (self.parameters | dict(zip(used, row, strict=True)) for row in rows)
                 changed[name] = np.array([evaluate(formula, values) for values in each])
@@ -273,11 +273,8 @@ class Problem(Remembering):
         return changed, alike & noted.agree_with(every)
 
     def differs_only_in_parameters(self, other: Problem) -> bool:
-        return (
-            self.equations is other.equations
-            and self.start is other.start
-            and _NUMBERS(self) == _NUMBERS(other)
-        )
+        shares_formulas = self.equations is other.equations and self.start is other.start
+        return shares_formulas and _NUMBERS(self) == _NUMBERS(other)
 
     def whole(self) -> Problem:
         """For work that uses all the parameters, and that other users of this problem are to share."""

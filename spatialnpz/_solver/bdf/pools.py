@@ -115,9 +115,8 @@ class BorderedSolver(LinearSolver):
         """Extend `inner`, which solves for the cells, to the states `pools`, each a single number."""
         count = w.states * w.stride
         self.inner = inner
-        self.struct = Border(
-            inner=inner.struct.address, inner_function=inner.function, count=len(pools), pools=pools
-        )
+        self.struct = Border(inner=inner.struct.address, inner_function=inner.function)
+        self.struct.fill(count=len(pools), pools=pools)
         self.struct.allocate(
             responses=(len(pools), count),
             complement=len(pools) ** 2,

@@ -7,22 +7,7 @@ import math
 from collections.abc import Callable
 from functools import cache
 
-from spatialnpz._solver.layout import (
-    FINISHED,
-    HALTED,
-    NEEDS_MEMORY,
-    NOT_FINITE,
-    OTHER_GRID,
-    OTHER_METHOD,
-    PAUSED,
-    STEP_VANISHED,
-    Guards,
-    ToDetectors,
-    ToGrid,
-    ToMethod,
-    ToTrack,
-    Workspace,
-)
+from spatialnpz._solver.layout import Guards, Status, ToDetectors, ToGrid, ToMethod, ToTrack, Workspace
 from spatialnpz._solver.memory.past import count_unreachable, is_storage_full
 from spatialnpz._solver.runtime.array_loops import magnitude
 from spatialnpz._solver.runtime.jit import compiled, entry_point, inlined
@@ -147,23 +132,23 @@ def _accept(w: Workspace, guards: Guards) -> None:
 
 
 @inlined
-def _attempt(w: Workspace, guards: Guards) -> int:
-    """Try one step, and accept or reject it. Return PAUSED unless the time loop must return."""
+def _attempt(w: Workspace, guards: Guards) -> Status:
+    """Try one step, and accept or reject it. Return Status.PAUSED unless the time loop must return."""
     w.evaluated = w.trial
     try_step(w, guards, _plan_trial(w))
     shortest = is_shortest(w)
     if w.change_method and w.error > 1:
-        return PAUSED
+        return Status.PAUSED
     if guards.fraction == 0 and (w.error <= 1 or shortest) and guards.flips < _MAX_FLIPS:
         call(guards.switch_function, (w, FLIP_AT_START))
-        return PAUSED
+        return Status.PAUSED
     guards.at_pole = guards.at_pole and shortest and _is_true_pole(w, guards)
     accurate = w.error <= 1 and (guards.max_step_ratio >= 1 or shortest) and not guards.at_pole
     negative = (accurate or shortest) and w.error < math.inf and overshoots_zero(w, guards, w.rate_time)
     if accurate and not negative:
         w.forced_steps = 0 if w.trial_step > _RECOVERED_STEP * resolution(w.time) else w.forced_steps
         _accept(w, guards)
-        return PAUSED
+        return Status.PAUSED
     if shortest:
         return _at_shortest_step(w, guards, negative)
     # An iteration that merely failed to converge is no sign that the rates are undefined.
@@ -173,13 +158,13 @@ def _attempt(w: Workspace, guards: Guards) -> int:
     w.rejections += 1
     if w.error <= 1 and not negative:
         w.step = w.trial_step * max(_GUARD_SAFETY * guards.max_step_ratio, _MIN_GUARD_FACTOR)
-        return PAUSED
+        return Status.PAUSED
     w.failures += 1
     w.error = max(w.error, 2.0)
     call(w.grid_function, (w, ToGrid.UPDATE_SCALES))
     ask_method(w, ToMethod.REJECT)
     w.step = min(w.step, w.trial_step / 2) if negative else w.step
-    return PAUSED
+    return Status.PAUSED
 
 
 @compiled
@@ -196,7 +181,7 @@ def _is_true_pole(w: Workspace, guards: Guards) -> bool:
 
 
 @compiled
-def _at_shortest_step(w: Workspace, guards: Guards, negative: bool) -> int:
+def _at_shortest_step(w: Workspace, guards: Guards, negative: bool) -> Status:
     """Handle a failed step that cannot be cut: force it, zero an exhausted field, or return why not."""
     limit = _MAX_FORCED_IMPLICIT if w.implicit else _MAX_FORCED
     if w.error < math.inf and not negative and not guards.at_pole and w.forced_steps < limit:
@@ -206,13 +191,13 @@ def _at_shortest_step(w: Workspace, guards: Guards, negative: bool) -> int:
         w.forced_error = constant
         loosen_worst_tolerance(w)
         _accept(w, guards)
-        return PAUSED
+        return Status.PAUSED
     if zero_exhausted_fields(w, guards):
         w.at_break, w.forced_steps = 1, 0
-        return PAUSED
+        return Status.PAUSED
     if negative and w.may_change and not w.implicit:
-        return OTHER_METHOD
-    return STEP_VANISHED if w.error < math.inf else NOT_FINITE
+        return Status.OTHER_METHOD
+    return Status.STEP_VANISHED if w.error < math.inf else Status.NOT_FINITE
 
 
 def _advance(address: int, thread: int) -> int:
@@ -220,25 +205,25 @@ def _advance(address: int, thread: int) -> int:
     w = _workspace_at(address)
     if thread:
         serve(w.team, thread)
-        return FINISHED
-    status = PAUSED
-    while status == PAUSED:
+        return Status.FINISHED.value
+    status = Status.PAUSED
+    while status == Status.PAUSED:
         if w.change_grid:
-            status = OTHER_GRID
+            status = Status.OTHER_GRID
         elif w.saved == w.save_count:
-            status = FINISHED
+            status = Status.FINISHED
         elif w.attempts_left <= 0 or w.recorded == w.record_capacity:
             break
         elif is_record_due(w):
             record(w)
         elif w.halted:
-            status = HALTED
+            status = Status.HALTED
         elif is_storage_full(w):
-            status = NEEDS_MEMORY
+            status = Status.NEEDS_MEMORY
         elif w.guards.cannot_slide:
-            status = STEP_VANISHED
+            status = Status.STEP_VANISHED
         elif w.change_method or (w.guards.sliding and not w.implicit):
-            status = OTHER_METHOD
+            status = Status.OTHER_METHOD
         elif w.at_break:
             _restart(w)
         else:
@@ -247,7 +232,7 @@ def _advance(address: int, thread: int) -> int:
     ask_method(w, ToMethod.FLUSH)
     for index in range(w.track_count):
         count_unreachable(w, w.tracks[index])
-    return status
+    return status.value
 
 
 @cache

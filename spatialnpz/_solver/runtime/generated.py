@@ -97,10 +97,8 @@ def _begin_part(program: Program, kinds: list[Any], code: Code) -> Any:
 
 def _job_function(program: Program, code: Code, input_count: int, one_cell: bool) -> Any:
     """Return a new function that runs one job in a range of cells, or in the only cell."""
-    time, constants, numbers, places, inputs, outputs, start, stop = _begin_part(
-        program, _JOB_ARGUMENTS, code
-    )
-    builder = program.builder
+    builder, arguments = program.builder, _begin_part(program, _JOB_ARGUMENTS, code)
+    time, constants, numbers, places, inputs, outputs, start, stop = arguments
 
     def row(rows: Any, place: int) -> Any:
         return _load(builder, rows, _load(builder, places, place))

@@ -62,11 +62,8 @@ def _llvm(builder: Any, name: str, value: Any) -> Any:
 
 
 def _define_operator(function: Any, instruction: str) -> None:
-    results = {
-        pair: kind
-        for kind in (_LANES, _QUAD)
-        for pair in ((kind, kind), (kind, types.float64), (types.float64, kind))
-    }
+    real = types.float64
+    results = {pair: kind for kind in (_LANES, _QUAD) for pair in ((kind, kind), (kind, real), (real, kind))}
     type_callable(function)(lambda _: lambda left, right: results.get((left, right)))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -72,10 +72,7 @@ def event_expressions(equations: Equations) -> dict[Channel, Expr]:
 
 def memory_values(equations: Equations) -> dict[str, Expr]:
     """Return each delay and outflow as an expression in the inputs."""
-    values = {
-        delay.name: symbol(instant(delay.name)) * delay.source + symbol(memory(delay.name))
-        for delay in equations.delays
-    }
+    values = {d.name: symbol(instant(d.name)) * d.source + symbol(memory(d.name)) for d in equations.delays}
     stateful = equations.memories.union(field.name for field in equations.fields)
     for delay in equations.delays:
         if delay.argument:
@@ -83,10 +80,7 @@ def memory_values(equations: Equations) -> dict[str, Expr]:
             moved = substitute(delay.argument, values) - symbol(frozen_argument(delay.name))
             slope = symbol(past_slope(delay.name)) if delay.argument.names & stateful else 0
             values[delay.name] = symbol(memory(delay.name)) + slope * moved
-    maturing = {
-        stage.outflow: substitute(stage.speed, values) * symbol(memory(stage.name))
-        for stage in equations.stages
-    }
+    maturing = {s.outflow: substitute(s.speed, values) * symbol(memory(s.name)) for s in equations.stages}
     for stage in equations.stages:
         births = substitute(stage.births, values | maturing)
         values[stage.outflow] = symbol(instant(stage.name)) * births + maturing[stage.outflow]

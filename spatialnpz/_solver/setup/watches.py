@@ -69,9 +69,8 @@ def joint_switches(roots: tuple[Expr, ...]) -> frozenset[Expr]:
 
 def is_scheduled(node: Expr, changing: frozenset[str]) -> bool:
     """Return whether a switch is linear in t and uses nothing else that changes, so its time is known."""
-    return (
-        node.op != "floor" and node.names & changing == {TIME} and bool(slope_in(switch_argument(node), TIME))
-    )
+    only_time = node.names & changing == {TIME}
+    return node.op != "floor" and only_time and bool(slope_in(switch_argument(node), TIME))
 
 
 @lru_cache(maxsize=64)

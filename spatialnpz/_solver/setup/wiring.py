@@ -165,10 +165,8 @@ class Wiring:
         row_of = {channel: row for row, channel in enumerate(channels)} | self.event_rows
         places = [row_of.get(key, spare - 1) for key in self._outputs]
         rows = first + len(extras.coefficients) + len(plan.watches)
-        w.fill(
-            rates=self.symbols.formulas(plan.jobs, [*places, *range(first, rows)]),
-            constants=[values.get(name, 0.0) for name in plan.constants],
-        )
+        w.rates = self.symbols.formulas(plan.jobs, [*places, *range(first, rows)])
+        w.fill(constants=[values.get(name, 0.0) for name in plan.constants])
         self._parameters = [name for name in plan.constants if name in equations.parameters]
         self._places = np.array([plan.constants.index(name) for name in self._parameters], int)
         outputs = rows + _PADDING, w.stride
