@@ -92,10 +92,8 @@ class Domain:
     def centres(self) -> dict[str, np.ndarray]:
         if self.uneven:
             return {self.axes[0]: np.array(self.uneven[:-1]) + self.volumes / 2}
-        return {
-            axis: (np.arange(count) + 0.5) * length / count
-            for axis, length, count in zip(self.axes, self.lengths, self.cells, strict=True)
-        }
+        axes = zip(self.axes, self.lengths, self.cells, strict=True)
+        return {axis: (np.arange(count) + 0.5) * length / count for axis, length, count in axes}
 
     def along(self, axis: str, values: np.ndarray) -> np.ndarray:
         """Values along one axis, spread over the flattened grid."""

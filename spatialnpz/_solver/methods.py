@@ -6,7 +6,10 @@ import numpy as np
 
 from .adams.adams_method import AdamsMethod
 from .core.seams import Grid, Method
+from .instability.damped_growth import sample_jacobian
+from .instability.detector_state import Detectors
 from .layout import Workspace
+from .runtime.jit import linked
 from .runtime.memory_image import MemoryImage
 from .setup.wiring import Wiring
 
@@ -16,8 +19,10 @@ _NAMES = ("adams", "bdf")
 class Methods:
     """A run's time methods, of which one is `current`. Each is built when needed, and added to `image`."""
 
-    def __init__(self, w: Workspace, wiring: Wiring, grid: Grid, image: MemoryImage) -> None:
-        self._w, self._wiring, self._grid, self._image = w, wiring, grid, image
+    def __init__(
+        self, w: Workspace, wiring: Wiring, grid: Grid, image: MemoryImage, checks: Detectors
+    ) -> None:
+        self._w, self._wiring, self._grid, self._image, self._detectors = w, wiring, grid, image, checks
         self._built: dict[str, Method] = {}
         w.may_change = grid.problem.solver.method == "auto"
 
@@ -33,6 +38,8 @@ class Methods:
                 self._built[name] = AdamsMethod(self._w) if name == "adams" else self._build_bdf()
         self.current = self._built[name]
         self.current.take_over(self._w)
+        if self.current.implicit:
+            self._detectors.sample_function = linked(sample_jacobian, self._w.entries == 1)
 
     def _build_bdf(self) -> Method:
         from .bdf.bdf_method import BdfMethod

@@ -114,7 +114,7 @@ class Rig:
             self.detectors = attach_detectors(self.w, self.assembly, self._wiring.is_forced)
             self.events = EventLog(self.w, self._wiring, self._problem)
             self.lags = MovingLags(self.w, self._wiring, self.assembly)
-            self.methods = Methods(self.w, self._wiring, self.grid, self._image)
+            self.methods = Methods(self.w, self._wiring, self.grid, self._image, self.detectors)
 
 
 def _take_idle(problem: Problem, attempt: int, times: np.ndarray) -> Rig | None:

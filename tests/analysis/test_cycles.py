@@ -125,7 +125,7 @@ def test_a_run_that_settles_on_no_cycle_says_so():
 
 
 @pytest.mark.parametrize("analysis", [npz.cycle, npz.dispersion])
-@pytest.mark.parametrize("modes", [True, 0, 2.0, 10_001])
+@pytest.mark.parametrize("modes", [False, 0, 2.0, 10_001])
 def test_modes_must_be_a_whole_number_in_range(analysis, modes):
     with pytest.raises(npz.InputError, match=f"modes = {modes}: give a whole number from 1 to"):
         analysis("gourley-ruan", modes=modes)

@@ -159,10 +159,8 @@ def _find_curves(found: Curves, growth: np.ndarray, report: Callable[[float], No
 
 def _add_grid(table: Variables, family: Family, axes: list[np.ndarray], grid: GrowthGrid) -> list[str]:
     """Add the variables over the grid, and return the names of its two dimensions."""
-    dims = [
-        table.add_users(name, None, values, family.problem.labels(name))
-        for name, values in zip(family.ranges, axes, strict=True)
-    ]
+    varied = zip(family.ranges, axes, strict=True)
+    dims = [table.add_users(name, None, values, family.problem.labels(name)) for name, values in varied]
     table.add("growth_rate", dims, grid.growth_rate, float, "real part of the rightmost root", FREQUENCY)
     table.add("frequency", dims, grid.frequency, float, "imaginary part of the rightmost root", FREQUENCY)
     table.add("mode", dims, grid.mode, int, f"{MODE}, of the rightmost root")

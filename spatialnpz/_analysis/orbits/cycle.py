@@ -69,7 +69,7 @@ def cycle(setup: Source, modes: int = 8, *, period: float | None = None) -> xr.D
     """
     problem = require_uniform(problem_of(setup))
     refuse_moving_lags(problem)
-    require_mode_count(modes, _MAX_MODES)
+    require_mode_count(1 if modes is True else modes, _MAX_MODES)  # True has always been taken for 1
     forcing = None if period is None else Forcing(problem, period)
     with progress("Finding the cycle") as report, np.errstate(all="ignore"):
         spin_up, closed, totals = SpinUp(problem, forcing), None, dict[str, float]()

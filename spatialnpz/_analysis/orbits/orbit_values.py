@@ -25,10 +25,8 @@ _DIFFERENCE_STEP = 1e-4  # fraction of an interval, for a central difference in 
 
 
 def delay_forms(equations: OrbitEquations, parameters: Mapping[str, float]) -> list[Form]:
-    return [
-        cheapest_form(d, d.kernel(parameters), evaluate(d.diffusivity, parameters), _MIXTURE_TOLERANCE)
-        for d in equations.delays
-    ]
+    numbers = ((d, d.kernel(parameters), evaluate(d.diffusivity, parameters)) for d in equations.delays)
+    return [cheapest_form(delay, kernel, mixing, _MIXTURE_TOLERANCE) for delay, kernel, mixing in numbers]
 
 
 class OrbitValues:

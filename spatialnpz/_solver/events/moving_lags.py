@@ -135,10 +135,8 @@ class MovingLags:
 def _make_lag(w: Workspace, wiring: Wiring, name: str) -> Lag:
     """Compile a lag's argument a = t - lag and its sensitivity Σ |y ∂a/∂y|, and return their struct."""
     argument, watch = wiring.argument((name, ARGUMENT))
-    moves = [
-        apply("abs", directional_derivative(argument, {used: ONE}) * symbol(used))
-        for used in sorted(argument.names & wiring.stateful)
-    ]
+    states = sorted(argument.names & wiring.stateful)
+    moves = [apply("abs", directional_derivative(argument, {used: ONE}) * symbol(used)) for used in states]
     slope, frozen = (
         wiring.storage(w, slot) if slot in wiring.symbols.constants else np.zeros(1)
         for slot in (past_slope(name), frozen_argument(name))

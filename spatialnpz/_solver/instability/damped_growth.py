@@ -41,7 +41,6 @@ def _excludes_fast_growth(w: Workspace, bdf: Bdf) -> bool:
     return not bad_pivots
 
 
-@compiled
 def sample_jacobian(w: Workspace, bdf: Bdf) -> None:
     """Store the first cell's states and partials if a sample is due, unless fast growth is ruled out."""
     if w.time < bdf.next_sample:

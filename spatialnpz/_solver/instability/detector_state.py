@@ -36,6 +36,8 @@ class Detectors(Struct):
     front_growth: Floats  # for each field: e-folds of growth ahead of a front, from an unstable value not 0
     checked: float  # the time of the last check
     drift: Drift
+    check_function: int  # the address of `check_fronts` or `check_drift`, or 0; compiled only if it applies
+    sample_function: int  # likewise of `sample_jacobian`, once the implicit method is in use
 
 
 @compiled

@@ -10,11 +10,12 @@ from spatialnpz._solver.bdf.bdf_state import bdf_at
 from spatialnpz._solver.core.seams import Method
 from spatialnpz._solver.layout import ToDetectors, Workspace
 from spatialnpz._solver.runtime.jit import linked
+from spatialnpz._solver.runtime.pointers import call
 from spatialnpz._solver.runtime.structs import viewer
 from spatialnpz._solver.setup.assembly import Assembly
 from spatialnpz._solver.setup.starting_state import StartingState
 
-from .damped_growth import has_damped_growth, sample_jacobian
+from .damped_growth import has_damped_growth
 from .detector_state import Detectors
 from .drift import check_drift, make_drift
 from .rest_states import check_departure, check_fronts
@@ -26,13 +27,11 @@ _detectors_at = viewer(Detectors)
 def detectors_request(w: Workspace, request: int) -> None:
     detectors = _detectors_at(w.detectors)
     if request == ToDetectors.STEPPED_IMPLICITLY:
-        sample_jacobian(w, bdf_at(w.method))
+        call(detectors.sample_function, (w, bdf_at(w.method)))
     elif request != ToDetectors.RESTARTED:
         check_departure(w, detectors)
-        if w.entries > 1:
-            check_fronts(w, detectors)
-        else:
-            check_drift(w, detectors.drift, detectors.relative_rate)
+        if detectors.check_function:
+            call(detectors.check_function, (w, detectors))
     elif w.guards.switches or w.track_count:  # what follows may move for other reasons than instability
         detectors.min_rate = math.inf
 
@@ -46,6 +45,9 @@ def attach_detectors(w: Workspace, assembly: Assembly, is_forced: bool) -> Detec
     if w.entries > 1:
         others = {*(field.name for field in equations.fields), *equations.memories, GRID}
         detectors.is_uncoupled[:] = [field.rate.names & others == {field.name} for field in equations.fields]
+        detectors.check_function = linked(check_fronts) if detectors.is_uncoupled.any() else 0
+    elif detectors.drift.is_enabled:
+        detectors.check_function = linked(check_drift, True)
     w.fill(detectors=detectors.address, detectors_function=linked(detectors_request, w.entries == 1))
     return detectors
 

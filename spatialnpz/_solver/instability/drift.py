@@ -13,7 +13,7 @@ from spatialnpz._solver.runtime.array_loops import assign, fill, magnitude
 from spatialnpz._solver.runtime.jit import compiled
 from spatialnpz._solver.runtime.pointers import Floats, Ints
 
-from .detector_state import Drift, unresolved_size
+from .detector_state import Detectors, Drift, unresolved_size
 
 _MAX_STATES = 24  # beyond this, the matrix would cost more than the steps
 _SLOW_CHANGE = 0.1  # a drifting state's relative change is less, both in a step and in 1 / `frequency`
@@ -110,11 +110,10 @@ def _propagate_errors(w: Workspace, drift: Drift, elapsed: float) -> None:
     drift.frequency = frequency if frequency < math.inf else 0.0
 
 
-@compiled
-def check_drift(w: Workspace, drift: Drift, relative_rate: float) -> None:
+def check_drift(w: Workspace, detectors: Detectors) -> None:
     """Propagate the errors while the state drifts. When it stops, set `times[1]` if they have grown large."""
-    elapsed = w.time - drift.checked
-    if not drift.is_enabled or drift.times[1] or elapsed <= 0:
+    drift, relative_rate, elapsed = detectors.drift, detectors.relative_rate, w.time - detectors.drift.checked
+    if drift.times[1] or elapsed <= 0:
         return
     drift.checked, slow = w.time, relative_rate * w.last_step < _SLOW_CHANGE and not w.guards.sliding
     gain = magnitude(drift.errors, w.states)

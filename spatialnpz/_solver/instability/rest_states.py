@@ -53,7 +53,6 @@ def check_departure(w: Workspace, detectors: Detectors) -> None:
         times[0], times[1] = detectors.min_rate_time, w.time
 
 
-@compiled
 def check_fronts(w: Workspace, detectors: Detectors) -> None:
     """Add to `front_growth` where cells lie within round-off of an unstable value other than 0.
 

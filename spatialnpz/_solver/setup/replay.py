@@ -110,10 +110,8 @@ class Replay:
 
     def corners(self, name: str, span: float, all_edges: bool) -> np.ndarray:
         """Return the times at which a field may jump or bend; with `all_edges`, wherever its panels join."""
-        found = [
-            self._fitted(window, name).edges if all_edges else self._breaks_in(window)
-            for window in self._windows_within(span)
-        ]
+        windows = self._windows_within(span)
+        found = [self._fitted(k, name).edges if all_edges else self._breaks_in(k) for k in windows]
         # A window's own edge may lie on a break point, as the start of the run does.
         found.append(self._edges[:-1])
         if span > self._length:

@@ -54,10 +54,8 @@ class StartingState:
         self.problem, self.grid = problem, grid
         self.start = start = Start(problem, simulate)
         equations = problem.equations
-        self.forms = [
-            choose_form(problem, delay, start.is_constant(delay.source), grid.has_fluxes)
-            for delay in equations.delays
-        ]
+        delays = equations.delays
+        self.forms = [choose_form(problem, d, start.is_constant(d.source), grid.has_fluxes) for d in delays]
         self.stages = [stage for stage in equations.stages if problem.value(stage.maturity) > 0]
         self.delay_pasts: dict[str, DelayPast] = {}
         self.stage_pasts: dict[str, StagePast] = {}

@@ -109,10 +109,7 @@ def find_watches(
         return side + apply("if", is_positive(slope), ramp, 0)
 
     taken = _branches_taken(roots)
-    masks = {
-        key: _any_of([_in_any_class(taken.get(node, ONE), key[1]) for node in nodes])
-        for key, (_, nodes) in found.items()
-    }
+    masks = {key: _any_of([_in_any_class(taken.get(n, ONE), key[1]) for n in found[key][1]]) for key in found}
     held = rewrite([*roots, *(argument for _, argument in found), *masks.values()], hold)
     watches = []
     for (kind, argument), (sharpness, _) in found.items():
