@@ -97,8 +97,7 @@ def shares(setup):
     """
     setup = npz.load(setup, {"solver.threads": 1})
     ended = simulation.Simulation(setup._problem)
-    while not ended.done:
-        ended.advance()
+    ended.finish()
     w, count = ended._w, ended._w.evaluations
     w.trial_time = w.time + w.last_step
     repeat = _repeater(w.entries == 1)

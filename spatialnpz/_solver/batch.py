@@ -1,8 +1,8 @@
 """Running a problem to the end, once or for many values of its parameters.
 
 A member of a batch gives what an ordinary run with its parameters gives, bit for bit. Members that need the
-same workspace are checked together, take turns on that workspace, and are unpacked together, so that a small
-run costs little more than its steps. Any other member is an ordinary run.
+same workspace are checked together, take turns on that workspace, and are unpacked together, which spares
+them most of a small run's cost. Any other member is an ordinary run.
 """
 
 import math

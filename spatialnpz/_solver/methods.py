@@ -20,9 +20,9 @@ class Methods:
     """A run's time methods, of which one is `current`. Each is built when needed, and added to `image`."""
 
     def __init__(
-        self, w: Workspace, wiring: Wiring, grid: Grid, image: MemoryImage, checks: Detectors
+        self, w: Workspace, wiring: Wiring, grid: Grid, image: MemoryImage, detectors: Detectors
     ) -> None:
-        self._w, self._wiring, self._grid, self._image, self._detectors = w, wiring, grid, image, checks
+        self._w, self._wiring, self._grid, self._image, self._detectors = w, wiring, grid, image, detectors
         self._built: dict[str, Method] = {}
         w.may_change = grid.problem.solver.method == "auto"
 

@@ -38,7 +38,7 @@ class Plan:
         self.layout = self._layout()
 
     def overrides(self, point: Point) -> dict[str, float]:
-        return {key: values[0] for key, values in self.members([point]).items()}
+        return {key: float(values[i]) for (key, values), i in zip(self.grid.items(), point, strict=True)}
 
     def members(self, points: Sequence[Point]) -> Members:
         places = np.transpose(points)

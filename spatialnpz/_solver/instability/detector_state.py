@@ -12,7 +12,6 @@ _ALWAYS_RESOLVED = 1e-4  # caps the first bound, as a relative size: a loose rto
 class Drift(Struct):
     """How errors grow while the state moves slowly; see `drift.py`."""
 
-    is_enabled: int
     errors: Floats  # the simulated error of each state, in tolerances
     sizes: Floats  # the states' sizes at the last check
     frequency: float  # the rate at which those errors oscillate or grow

@@ -46,7 +46,7 @@ def attach_detectors(w: Workspace, assembly: Assembly, is_forced: bool) -> Detec
         others = {*(field.name for field in equations.fields), *equations.memories, GRID}
         detectors.is_uncoupled[:] = [field.rate.names & others == {field.name} for field in equations.fields]
         detectors.check_function = linked(check_fronts) if detectors.is_uncoupled.any() else 0
-    elif detectors.drift.is_enabled:
+    elif len(detectors.drift.errors):  # `make_drift` leaves it empty where that check does not apply
         detectors.check_function = linked(check_drift, True)
     w.fill(detectors=detectors.address, detectors_function=linked(detectors_request, w.entries == 1))
     return detectors

@@ -27,7 +27,7 @@ _MIN_SUBSTEPS, _MAX_SUBSTEPS = 2, 64  # between two checks
 
 def make_drift(w: Workspace) -> Drift:
     is_enabled = w.states <= _MAX_STATES and w.entries == 1 and not w.track_count
-    drift, count = Drift(is_enabled=is_enabled), w.states * is_enabled
+    drift, count = Drift(), w.states * is_enabled
     vectors = dict.fromkeys(("errors", "sizes", "work", "depends_on"), count)
     drift.allocate(times=2, jacobian=count**2, matrix=count**2, **vectors)
     return drift
